@@ -1,0 +1,1 @@
+"""Scripts that use the public interface only. Run them with `python -m` from the checkout."""

@@ -1,0 +1,1 @@
+"""Benchmarks: ratios to peers, on equal work, in one run."""

@@ -1,0 +1,33 @@
+"""Our models in QuantLib's terms, for benchmarks and cross-checks."""
+
+import QuantLib as ql
+
+import ivi_jax as ivi
+
+TODAY = ql.Date(2, 1, 2025)
+DAY_COUNT = ql.Actual360()  # So that a year is twelve months of 30 days.
+ql.Settings.instance().evaluationDate = TODAY
+
+
+def date(years: float) -> ql.Date:
+    return TODAY + round(360 * years)
+
+
+def flat_curve(rate: float) -> ql.YieldTermStructureHandle:
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAY_COUNT))
+
+
+def process(model: ivi.Heston, market: ivi.Market, *discretisation: int) -> ql.HestonProcess:
+    spot = ql.QuoteHandle(ql.SimpleQuote(market.spot))
+    curves = flat_curve(market.rate), flat_curve(market.dividend)
+    return ql.HestonProcess(*curves, spot, *vars(model).values(), *discretisation)
+
+
+def payoff(strike: float, is_call: bool = True) -> ql.PlainVanillaPayoff:
+    return ql.PlainVanillaPayoff(ql.Option.Call if is_call else ql.Option.Put, float(strike))
+
+
+def european(strike: float, maturity: float, engine: ql.PricingEngine) -> ql.VanillaOption:
+    option = ql.VanillaOption(payoff(strike), ql.EuropeanExercise(date(maturity)))
+    option.setPricingEngine(engine)
+    return option

@@ -1,0 +1,73 @@
+"""Differentiable simulation of square-root processes and the Heston model, by the iVi scheme.
+
+The names listed here are public; every module below is free to change. They load on first use,
+so that the command line can answer `--help` without importing JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ivi_jax.analytic.black import black_price as black_price
+    from ivi_jax.analytic.black import implied_vol as implied_vol
+    from ivi_jax.analytic.pricing import fourier_greeks as fourier_greeks
+    from ivi_jax.analytic.pricing import fourier_price as fourier_price
+    from ivi_jax.analytic.pricing import scheme_price as scheme_price
+    from ivi_jax.calibration.fit import calibrate as calibrate
+    from ivi_jax.calibration.result import Calibration as Calibration
+    from ivi_jax.market import Curve as Curve
+    from ivi_jax.market import Market as Market
+    from ivi_jax.models import Heston as Heston
+    from ivi_jax.models import SquareRoot as SquareRoot
+    from ivi_jax.montecarlo.blocks import Estimate as Estimate
+    from ivi_jax.montecarlo.greeks import greeks as greeks
+    from ivi_jax.montecarlo.pricing import price as price
+    from ivi_jax.montecarlo.sampler import inverse_gaussian as inverse_gaussian
+    from ivi_jax.montecarlo.simulation import simulate as simulate
+    from ivi_jax.products.base import Paths as Paths
+    from ivi_jax.products.european import European as European
+    from ivi_jax.quotes.reader import read_quotes as read_quotes
+    from ivi_jax.quotes.surface import Surface as Surface
+    from ivi_jax.schemes.base import Noise as Noise
+    from ivi_jax.schemes.base import Scheme as Scheme
+    from ivi_jax.schemes.base import Step as Step
+    from ivi_jax.sensitivities import Greeks as Greeks
+    from ivi_jax.support.errors import InputError as InputError
+    from ivi_jax.support.errors import IviWarning as IviWarning
+
+__version__ = "0.1.0"
+
+_NAMES_BY_MODULE = {
+    "analytic.black": ["black_price", "implied_vol"],
+    "analytic.pricing": ["fourier_greeks", "fourier_price", "scheme_price"],
+    "calibration.fit": ["calibrate"],
+    "calibration.result": ["Calibration"],
+    "market": ["Curve", "Market"],
+    "models": ["Heston", "SquareRoot"],
+    "montecarlo.blocks": ["Estimate"],
+    "montecarlo.greeks": ["greeks"],
+    "montecarlo.pricing": ["price"],
+    "montecarlo.sampler": ["inverse_gaussian"],
+    "montecarlo.simulation": ["simulate"],
+    "products.base": ["Paths"],
+    "products.european": ["European"],
+    "quotes.reader": ["read_quotes"],
+    "quotes.surface": ["Surface"],
+    "schemes.base": ["Noise", "Scheme", "Step"],
+    "sensitivities": ["Greeks"],
+    "support.errors": ["InputError", "IviWarning"],
+}
+_MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+
+__all__ = sorted(_MODULES)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'ivi_jax' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"ivi_jax.{_MODULES[name]}"), name)
+    return value

@@ -1,0 +1,3 @@
+from ivi_jax.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Prices without simulation: transforms, Fourier inversion, Black's formula and its inverse."""

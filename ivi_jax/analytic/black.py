@@ -1,0 +1,141 @@
+"""Black's formula and its inverse."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.market import Market, market_as_arrays
+from ivi_jax.products.base import sign_of
+from ivi_jax.products.european import European
+from ivi_jax.request import price_shape, product_as_arrays
+from ivi_jax.support import lognormal
+from ivi_jax.support.data import Numeric, as_array, peek
+from ivi_jax.support.rules import (
+    all_hold,
+    enforce,
+    nan_unless,
+    non_negative,
+    require_broadcastable,
+    require_type,
+)
+from ivi_jax.support.stable import horner
+
+_ITERATIONS = 4
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def black_price(vol: Numeric, option: European, market: Market = Market()) -> jax.Array:
+    """The Black-Scholes price at `vol` (0.2 is 20%), which broadcasts with the option."""
+    vol, option, market = _convert("vol", vol, option, market)
+    enforce([non_negative("vol", peek(vol))])
+    return _black_price(vol, option, market)
+
+
+def implied_vol(price: Numeric, option: European, market: Market = Market()) -> jax.Array:
+    """The volatility at which `black_price` gives `price`.
+
+    It is NaN outside the no-arbitrage bounds, and 0 at the intrinsic value. An in-the-money price
+    holds few digits of its time value, so prefer the out-of-the-money option.
+    """
+    return _implied_vol(*_convert("price", price, option, market))
+
+
+def _convert(name: str, value: Numeric, option: European, market: Market) -> tuple[Any, Any, Any]:
+    require_type("option", option, European, "a European")
+    value, converted = as_array(value, name), product_as_arrays(option)
+    market = market_as_arrays(market)
+    enforce(peek(market)._rules())
+    require_broadcastable(**{name: value.shape, "option": price_shape(converted)})
+    return value, converted, market
+
+
+@jax.jit
+def _black_price(vol: jax.Array, option: European, market: Market) -> jax.Array:
+    strike, maturity = option.strike, option.maturity
+    # In units of the forward, the intrinsic value is the same to the last digit as in the inverse.
+    forward = market.forward(maturity)
+    out_of_the_money = jnp.where(strike >= forward, 1.0, -1.0)
+    time_value = lognormal.vanilla(0.0, strike / forward, vol**2 * maturity, out_of_the_money)
+    sign = sign_of(option.is_call)
+    intrinsic = jnp.where(sign == out_of_the_money, 0.0, sign * (forward - strike))
+    valid = all_hold([non_negative("vol", vol), *option._rules(), *market._rules()])
+    return nan_unless(valid, market.discount(maturity) * (intrinsic + forward * time_value))
+
+
+@jax.jit
+def _implied_vol(price: jax.Array, option: European, market: Market) -> jax.Array:
+    strike, maturity = option.strike, option.maturity
+    forward, sign = market.forward(maturity), sign_of(option.is_call)
+    in_the_money = sign != jnp.where(strike >= forward, 1.0, -1.0)
+    intrinsic = jnp.where(in_the_money, sign * (forward - strike), 0.0)
+    time_value = price / market.discount(maturity) - intrinsic
+    # Undoing the discount and the intrinsic value costs a few roundings.
+    rounding = 2 * jnp.finfo(time_value.dtype).eps * intrinsic
+    valid = all_hold([*option._rules(), *market._rules()]) & (maturity > 0)
+    valid &= (time_value >= -rounding) & (time_value < jnp.minimum(forward, strike))
+    solvable = valid & (time_value > rounding)
+    forward, strike = (jnp.where(solvable, level, 1.0) for level in (forward, strike))
+    deviation = implied_deviation(
+        jnp.where(solvable, time_value, 0.1) / (jnp.sqrt(forward) * jnp.sqrt(strike)),
+        jnp.log(forward / strike),
+        jnp.where(strike >= forward, 1.0, -1.0),
+    )
+    vol = deviation / jnp.sqrt(jnp.where(solvable, maturity, 1.0))
+    return nan_unless(valid, jnp.where(solvable, vol, 0.0))
+
+
+def _mills(d: jax.Array) -> jax.Array:
+    """Mills' ratio. JAX's `erfcx` would do, but it returns 0 near 26.5, where erfc underflows."""
+    far = d > (30 if d.dtype == jnp.float64 else 10)
+    near, inverse = jnp.where(far, 0.0, d), 1 / jnp.where(far, d, 1.0)
+    direct = lognormal.normal_cdf(-near) / lognormal.normal_pdf(near)
+    return jnp.where(far, inverse * horner([1, -1, 3, -15, 105, -945, 10395], inverse**2), direct)
+
+
+def _log_vega(x: jax.Array, s: jax.Array) -> jax.Array:
+    return -((x / s) ** 2 + s * s / 4) / 2 - _LOG_ROOT_TWO_PI
+
+
+def _value_over_vega(x: jax.Array, s: jax.Array, upper: Numeric) -> jax.Array:
+    """The normalised time value over its vega; if `upper`, its distance to the bound instead."""
+    h, t = abs(x) / s, s / 2
+    inner, outer = _mills(jnp.where(upper, t - h, h - t)), _mills(h + t)
+    # The difference of two close Mills' ratios, by its series.
+    first = 1 - h * (inner + outer) / 2
+    close = t < jnp.finfo(s.dtype).eps ** (1 / 3)
+    return jnp.where(upper, inner + outer, jnp.where(close, s * first, inner - outer))
+
+
+@jax.custom_jvp
+def implied_deviation(value: jax.Array, x: jax.Array, sign: jax.Array) -> jax.Array:
+    """Solve for vol sqrt(T), given time value / sqrt(F K) and x = log(F / K).
+
+    `sign` is that of the out-of-the-money option. Halley's method runs on the logarithm of the
+    value, or of its distance to the upper bound, from a bound on the root.
+    """
+    bound = jnp.exp(-abs(x) / 2)
+    upper = value > bound / 2
+    target = jnp.log(jnp.where(upper, jnp.maximum(bound - value, bound * 1e-17), value))
+    root = -target + jnp.sqrt(jnp.maximum(target**2 - x * x / 4, 0.0))
+    lower_start = jnp.maximum(abs(x) / jnp.sqrt(root), math.sqrt(2 * math.pi) * value)
+    direction = jnp.where(upper, -1.0, 1.0)
+
+    def halley(_: int, s: jax.Array) -> jax.Array:
+        ratio = _value_over_vega(x, s, upper)
+        miss = jnp.log(ratio) + _log_vega(x, s) - target
+        bend = direction * (ratio / s) * ((x / s) ** 2 - s * s / 4) - 1
+        return s - direction * miss * ratio / jnp.maximum(1 - miss * bend / 2, 0.3)
+
+    start = jnp.where(upper, 2 * jnp.sqrt(root), lower_start)
+    return jax.lax.fori_loop(0, _ITERATIONS, halley, start)
+
+
+@implied_deviation.defjvp
+def _implied_deviation_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (value, x, sign), (d_value, d_x, _) = primals, tangents
+    s = implied_deviation(value, x, sign)
+    h, t = -sign * x / s, s / 2
+    slope_in_x = sign * (_mills(h - t) + _mills(h + t)) / 2
+    return s, d_value * jnp.exp(-_log_vega(x, s)) - slope_in_x * d_x

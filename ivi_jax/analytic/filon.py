@@ -1,0 +1,98 @@
+"""Fourier integrals by Filon's method: (1 / pi) Re of the integral of e^{iuk} f(u) over u > 0.
+
+f is sampled once, on panels that grow geometrically up to where it has died out. On each panel
+its own linear phase is taken out and the rest is expanded in Legendre polynomials, which are
+integrated against e^{iuk} exactly. So the cost and the error do not depend on the strike, however
+fast the integrand oscillates, and f is needed on the real axis only.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
+
+PANELS = 18
+NODES = 16
+
+
+class Expansion(NamedTuple):
+    """f on each panel. The axes are (..., panel), and one more for the Legendre degree."""
+
+    centre: jax.Array
+    half_width: jax.Array
+    phase_slope: jax.Array
+    coefficients: jax.Array
+
+
+def expand(
+    exponent: Callable[[jax.Array], jax.Array], kernel: Callable[[jax.Array], jax.Array]
+) -> Expansion:
+    """Expand f = exp(exponent) kernel. Both map frequencies on a last axis to complex values.
+
+    The exponent's imaginary part must be continuous, and f smooth on the scale of max(u, 1/2).
+    """
+    edges = _panel_edges(jax.lax.stop_gradient(_cutoff(exponent)))
+    centre = (edges[..., 1:] + edges[..., :-1]) / 2
+    half_width = (edges[..., 1:] - edges[..., :-1]) / 2
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    offsets = half_width[..., None] * nodes
+    frequencies = centre[..., None] + offsets
+    logs = exponent(frequencies.reshape(*edges.shape[:-1], -1)).reshape(frequencies.shape)
+    # Any slope gives the same integral, so it needs no derivative.
+    phase = jax.lax.stop_gradient(logs.imag)
+    slope = (phase[..., -1] - phase[..., 0]) / (2 * offsets[..., -1])
+    values = jnp.exp(logs - 1j * slope[..., None] * offsets) * kernel(frequencies)
+    degrees = np.arange(NODES)
+    projection = np.polynomial.legendre.legvander(nodes, NODES - 1) * weights[:, None]
+    projection = projection * (2 * degrees + 1) * 1j**degrees / math.pi
+    coefficients = jnp.matmul(values, projection, precision="highest") * half_width[..., None]
+    return Expansion(centre, half_width, slope, coefficients)
+
+
+def integrate(expansion: Expansion, k: jax.Array) -> jax.Array:
+    """The integral for each k, which broadcasts with the expansion's leading axes."""
+    missing = tuple(range(k.ndim - (expansion.centre.ndim - 1)))
+    # Panels go first, so that the innermost loop runs over strikes and vectorises.
+    centre, half_width, slope, coefficients = (
+        jnp.moveaxis(jnp.expand_dims(leaf, missing), expansion.centre.ndim - 1 + len(missing), 0)
+        for leaf in expansion
+    )
+    bessel = spherical_bessel((k + slope) * half_width, NODES)
+    real, imaginary = (
+        sum(value * part[..., degree] for degree, value in enumerate(bessel))
+        for part in (coefficients.real, coefficients.imag)
+    )
+    sine, cosine = sine_and_cosine(k * centre)
+    return (real * cosine - imaginary * sine).sum(0)
+
+
+def _cutoff(exponent: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """The frequency at which exp(exponent) has fallen below rounding."""
+    precision = jnp.finfo(jnp.result_type(float))
+    octaves = jnp.arange(-2.0, precision.nmant * 0.85, 2.0)
+    target = math.log(-math.log(precision.eps))
+    logs = jax.lax.stop_gradient(exponent(2**octaves).real)
+    decay = jnp.log(jnp.maximum(-logs, 1e-6))
+    last = jnp.where(decay < target, jnp.arange(len(octaves)), 0).max(-1, keepdims=True)
+    last = jnp.minimum(last, len(octaves) - 2)
+    low, high = (jnp.take_along_axis(decay, last + shift, -1) for shift in (0, 1))
+    share = jnp.where(high > target, (target - low) / jnp.maximum(high - low, 1e-3), 1.0)
+    return 2 ** (octaves[last] + 2 * jnp.clip(share, 0.0, 1.0))
+
+
+def _panel_edges(cutoff: jax.Array) -> jax.Array:
+    """0, then a geometric sequence up to the cutoff.
+
+    Early panels span at most an octave. Any excess goes to the late ones, where f is small.
+    """
+    first = jnp.minimum(0.5, cutoff / 16)
+    octaves = jnp.log2(cutoff / first)
+    even = jnp.minimum(octaves, PANELS - 1)
+    position = np.linspace(0, 1, PANELS)
+    edges = first * 2 ** (even * position + (octaves - even) * position**3)
+    return jnp.concatenate([jnp.zeros_like(first), edges], -1)

@@ -1,0 +1,80 @@
+"""The exact law of a model or a scheme on a product's dates; see `products.base.Law`."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.analytic import filon
+from ivi_jax.models import Dynamics
+from ivi_jax.schemes.affine import Riccati, log_transform
+from ivi_jax.support.data import Numeric
+from ivi_jax.support.lognormal import log_level
+from ivi_jax.support.stable import negligible
+
+
+@dataclasses.dataclass(frozen=True)
+class AffineLaw:
+    """`intervals` has a row for each grid, and `rows` maps the product's elements to them.
+
+    A grid may be finer than the product's dates: `owners` gives each interval's next date.
+    """
+
+    riccati: Riccati
+    model: Dynamics
+    intervals: jax.Array
+    owners: jax.Array
+    rows: jax.Array
+    times: jax.Array
+    forwards: jax.Array
+
+    def _exponent(self, tilt: Numeric, weights: Numeric, u: Numeric, w: Numeric = 0.0) -> jax.Array:
+        """log E[exp((tilt + u weights) . R + w U)] for each grid, with u and w on a last axis."""
+        tilt, weights = (
+            jnp.broadcast_to(x, self.times.shape[-1])[self.owners.T][..., None]
+            for x in (tilt, weights)
+        )
+        lengths = self.intervals.T[..., None]
+        return log_transform(self.riccati, self.model, lengths, tilt + weights * u + 0j, w)
+
+    def _invert(self, expansion: filon.Expansion, k: Numeric) -> jax.Array:
+        return filon.integrate(jax.tree.map(lambda leaf: leaf[self.rows], expansion), k)
+
+    def _is_flat(self) -> jax.Array:
+        """Where there is no variance at all: no transform decays, and the payoff is certain."""
+        return self.model.mean_integrated_variance(self.times[..., -1]) < negligible() ** 2
+
+    def log_moment(self, weights: Numeric, variance_weight: Numeric = 0.0) -> jax.Array:
+        return self._exponent(0.0, weights, 1.0, variance_weight).real[self.rows, 0]
+
+    def vanilla(
+        self,
+        level: Numeric,
+        strike: Numeric,
+        sign: Numeric,
+        *,
+        weights: Numeric = 1.0,
+        tilt: Numeric = 0.0,
+        convexity: Numeric = 0.0,
+    ) -> jax.Array:
+        """By Lewis's formula for E[min(S, strike)], whose contour always lies in the strip."""
+        expansion = filon.expand(
+            lambda u: self._exponent(tilt, weights, 0.5 + 1j * u), lambda u: 1 / (u * u + 0.25)
+        )
+        certain = (strike <= 0) | self._is_flat()
+        k = jnp.where(certain, 0.0, -log_level(strike / level))
+        forward, scale = level * jnp.exp(convexity), level * jnp.exp(-k / 2)
+        smaller = jnp.where(forward < strike, forward, strike)
+        time_value = _denoise(smaller - scale * self._invert(expansion, k), scale, smaller)
+        intrinsic = jnp.where(sign > 0, forward, strike) - smaller
+        return intrinsic + jnp.where(certain, 0.0, time_value)
+
+
+def _denoise(value: jax.Array, scale: Numeric, most: Numeric) -> jax.Array:
+    """Keep a value in [0, most], and report as 0 what is only the rounding of `scale`.
+
+    The derivatives are left as they are: they are accurate in absolute terms either way.
+    """
+    noise = 16 * jnp.finfo(value.dtype).eps * scale
+    cleaned = jnp.where(value < noise, 0.0, jnp.minimum(value, most))
+    return jax.lax.stop_gradient(cleaned) + (value - jax.lax.stop_gradient(value))

@@ -1,0 +1,103 @@
+"""Exact prices: of the Heston model itself, and of the iVi scheme on a given grid."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.analytic.law import AffineLaw
+from ivi_jax.analytic.riccati import heston_riccati
+from ivi_jax.grid import admissible, require_admissible
+from ivi_jax.market import Market
+from ivi_jax.models import Model
+from ivi_jax.products.base import NoExactPriceError
+from ivi_jax.request import Products, Request, like, make_request, price_shape
+from ivi_jax.schemes import resolve
+from ivi_jax.schemes.affine import Riccati
+from ivi_jax.schemes.base import Scheme
+from ivi_jax.schemes.ivi import Ivi
+from ivi_jax.sensitivities import Greeks, differentiate
+from ivi_jax.support.rules import nan_unless, require_count
+
+
+def fourier_price(model: Model, product: Products, market: Market = Market()) -> Any:
+    """The model's own price, by Fourier inversion: an array, or a list for a list of products.
+
+    In float64 a European is within 1e-10 of spot, and never negative.
+    """
+    return like(product, [exact_price(each)[0] for each in _apart(model, product, market)])
+
+
+def scheme_price(
+    model: Model,
+    product: Products,
+    market: Market = Market(),
+    *,
+    steps: int,
+    scheme: str | Scheme = "ivi",
+) -> Any:
+    """The exact mean of `price` with the same `steps`, without noise.
+
+    Its distance from `fourier_price` is the bias of that grid.
+    """
+    request, stepper = make_request(model, product, market), resolve(scheme)
+    steps = require_count("steps", steps)
+    require_admissible(request, stepper, steps)
+    return like(product, exact_price(request, stepper, steps))
+
+
+def scheme_riccati(scheme: Scheme, steps: int) -> Riccati:
+    if not isinstance(scheme, Ivi):
+        raise NoExactPriceError(f'the law of scheme "{scheme.name}" is not known: use "ivi"')
+    return functools.partial(scheme.riccati, steps=steps)
+
+
+@functools.partial(jax.jit, static_argnames=("scheme", "steps"))
+def exact_price(request: Request, scheme: Scheme | None = None, steps: int = 1) -> list[jax.Array]:
+    """The price of each product under the scheme's law, or the model's if there is no scheme."""
+    riccati = heston_riccati if scheme is None else scheme_riccati(scheme, steps)
+    calendar, market = request.calendar, request.market
+    grid_ok = jnp.ones(len(calendar.dates), bool)
+    if scheme is not None:
+        grid_ok = admissible(request, scheme, steps)
+    prices = []
+    for index, (product, valid) in enumerate(zip(request.products, request.valid(), strict=True)):
+        law = _law(request, index, riccati)
+        value = product._exact(law)
+        if product._discounted:
+            value = value * market.discount(law.times[..., -1])
+        value = nan_unless(valid & grid_ok[calendar.rows[index]], value)
+        prices.append(jnp.broadcast_to(value, price_shape(product)))
+    return prices
+
+
+def _law(request: Request, index: int, riccati: Riccati) -> AffineLaw:
+    """The law on the dates of the product at `index`."""
+    calendar, market = request.calendar, request.market
+    rows, columns = calendar.rows[index], calendar.columns[index]
+    times, count = calendar.times(index), columns.shape[-1]
+    # An interval belongs to the product's next date. Those after its last one are emptied.
+    owners = (columns.reshape(-1, count, 1) < jnp.arange(calendar.dates.shape[-1])).sum(1)
+    intervals = jnp.where(owners < count, calendar.intervals(), 0.0)
+    if columns.ndim > 1:  # Elements with dates of their own, on a grid shared with other products.
+        rows = jnp.arange(len(owners)).reshape(columns.shape[:-1])
+    owners = jnp.minimum(owners, count - 1)
+    forwards = market.forward(times)
+    return AffineLaw(riccati, request.dynamics(), intervals, owners, rows, times, forwards)
+
+
+def fourier_greeks(model: Model, product: Products, market: Market = Market()) -> Any:
+    """The model's own `Greeks`, by autodiff of `fourier_price`; a list for a list of products."""
+    return like(product, [exact_greeks(each)[0] for each in _apart(model, product, market)])
+
+
+@functools.partial(jax.jit, static_argnames=("scheme", "steps"))
+def exact_greeks(request: Request, scheme: Scheme | None = None, steps: int = 1) -> list[Greeks]:
+    return differentiate(lambda moved: exact_price(moved, scheme, steps), request)
+
+
+def _apart(model: Model, product: Products, market: Market) -> list[Request]:
+    """A request for each product: the model's law needs no common grid."""
+    listed = product if isinstance(product, list | tuple) and product else [product]
+    return [make_request(model, item, market) for item in listed]

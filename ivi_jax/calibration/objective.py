@@ -1,0 +1,126 @@
+"""What a calibration minimises: a weighted mean of squared errors, in units of volatility."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtr
+
+from ivi_jax.calibration.smiles import SMALLEST_PRICE, Smile, Tiling
+from ivi_jax.calibration.space import Space
+from ivi_jax.models import Model, model_as_arrays
+from ivi_jax.quotes.surface import Surface
+from ivi_jax.records import field_names
+from ivi_jax.support.data import Numeric, as_array, namespace, peek
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.rules import enforce, non_negative, require_choice, require_type
+
+_NARROWEST_SPREAD = 1e-4
+
+
+class Errors:
+    """The model's errors at a surface's quotes, scaled so that their squares sum to the loss."""
+
+    def __init__(self, surface: Surface, errors: str, weights: str | Numeric | None) -> None:
+        require_type("surface", surface, Surface, "a Surface, as read_quotes returns")
+        require_choice("errors", errors, ("vol", "price"))
+        self.tiling, self.in_prices = Tiling(surface), errors == "price"
+        moneyness, root_time = surface.strike / surface.forward, np.sqrt(surface.maturity)
+        deviation, sign = surface.implied_vol * root_time, np.where(moneyness >= 1, 1.0, -1.0)
+        d1 = -np.log(moneyness) / deviation + deviation / 2
+        price = sign * (ndtr(sign * d1) - moneyness * ndtr(sign * (d1 - deviation)))
+        vega = np.exp(-d1 * d1 / 2) * root_time / np.sqrt(2 * np.pi)
+        self.quoted = Smile(price, surface.implied_vol)
+        self.floor = SMALLEST_PRICE * np.sqrt(moneyness)
+        # How much each quoted number moves with its vol.
+        self.per_vol = vega if self.in_prices else np.ones_like(vega)
+        shares = _weights(surface, weights, self.per_vol)
+        self.scale = np.sqrt(shares / max((shares * self.per_vol**2).sum(), 1e-300))
+
+    def compared(self, smile: Smile) -> Numeric:
+        return smile.price if self.in_prices else smile.vol
+
+    def both_unresolved(self, smile: Smile) -> Numeric:
+        """Where the model's price and the quote are both too small to tell apart."""
+        return (smile.price < self.floor) & (self.quoted.price < self.floor)
+
+    def __call__(self, smile: Smile) -> Numeric:
+        gap = self.compared(smile) - self.compared(self.quoted)
+        return self.scale * namespace(gap).where(self.both_unresolved(smile), 0.0, gap)
+
+
+def _weights(surface: Surface, weights: str | Numeric | None, per_vol: np.ndarray) -> Numeric:
+    if weights is None:
+        weights = "equal" if surface.weight is None else surface.weight
+    if isinstance(weights, str):
+        require_choice("weights", weights, ("equal", "spread"))
+        if weights == "equal":
+            return np.ones(len(surface))
+        if surface.bid_vol is None or surface.ask_vol is None:
+            raise InputError('weights="spread" needs bids and asks, and this surface has none')
+        spread = np.maximum(surface.ask_vol - surface.bid_vol, _NARROWEST_SPREAD)
+        spread = np.nan_to_num(spread, nan=np.nanmax(np.r_[spread, _NARROWEST_SPREAD]))
+        return 1 / np.maximum(spread * per_vol, 1e-8) ** 2
+    shares = as_array(weights, "weights")
+    if shares.shape != (len(surface),):
+        raise InputError(f"weights must hold one number for each of the {len(surface)} quotes")
+    enforce([non_negative("weights", shares)])
+    if not shares.any():
+        raise InputError("weights must not all be 0")
+    return shares
+
+
+def calibration_loss(
+    model: Model, surface: Surface, *, errors: str = "vol", weights: str | Numeric | None = None
+) -> jax.Array:
+    """The weighted mean squared error that `calibrate` minimises; its root is in vol.
+
+    Pure in `model`: it works under `jit`, `grad` and `vmap`, with the surface closed over.
+    """
+    model, measure = model_as_arrays(model), Errors(surface, errors, weights)
+    enforce(peek(model)._rules())
+    if not model.has_spot:
+        raise InputError("options need a spot: use Heston, not SquareRoot")
+    return (measure(measure.tiling.smile(model)) ** 2).sum()
+
+
+class Evaluation(NamedTuple):
+    """The loss near a point, to the order of Gauss and Newton."""
+
+    point: np.ndarray
+    loss: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+    smile: Smile
+    slopes: Smile  # In the coordinates.
+
+
+class Objective:
+    """The loss as a function of a point of `space`, with an optional pull towards `anchor`."""
+
+    def __init__(self, errors: Errors, space: Space, anchor: np.ndarray, pull: float) -> None:
+        self.errors, self.space, self.anchor, self.pull = errors, space, anchor, pull
+        self._free = [field_names(space.template).index(name) for name in space.names]
+        self.evaluations = 0
+
+    def __call__(self, point: np.ndarray) -> Evaluation:
+        self.evaluations += 1
+        model = model_as_arrays(self.space.model_at(point))
+        smile, slopes = self.errors.tiling.smile_with_slopes(model)
+        slopes = Smile(*(part[:, self._free] * self.space.slopes(point) for part in slopes))
+        residuals = np.r_[self.errors(smile), self.pull * (point - self.anchor)]
+        jacobian = np.vstack([self.jacobian(slopes), self.pull * np.eye(len(point))])
+        # einsum, unlike @, wakes no BLAS threads to compete with XLA's.
+        gradient = 2 * np.einsum("qi,q->i", jacobian, residuals)
+        curvature = 2 * np.einsum("qi,qj->ij", jacobian, jacobian)
+        return Evaluation(point, (residuals**2).sum(), gradient, curvature, smile, slopes)
+
+    def jacobian(self, slopes: Smile) -> Numeric:
+        return self.errors.scale[:, None] * self.errors.compared(slopes)
+
+    def traced_loss(self, point: jax.Array) -> Numeric:
+        """The same loss for optimisers that search along a line inside their own update."""
+        smile = self.errors.tiling.smile(
+            self.space.model_at(point.clip(self.space.low, self.space.high))
+        )
+        return (self.errors(smile) ** 2).sum() + ((self.pull * (point - self.anchor)) ** 2).sum()

@@ -1,0 +1,135 @@
+"""The coordinates a fit moves in, and the constraints on them.
+
+Positive parameters move by their logarithms. Bounds and the Feller condition are then linear.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ivi_jax.models import Model, model_as_arrays
+from ivi_jax.records import field_names, require_known
+from ivi_jax.support.data import Numeric, as_array, namespace
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.rules import enforce
+
+_SMALLEST = 1e-10  # Stands for a lower bound of 0 on a logarithmic axis.
+_TOUCHING = 1e-9
+
+
+class _Axis(NamedTuple):
+    logarithmic: bool
+    low: float
+    high: float
+
+
+_AXES = {
+    "v0": _Axis(True, 1e-6, 25.0),
+    "kappa": _Axis(True, 1e-3, 100.0),
+    "theta": _Axis(True, 1e-6, 25.0),
+    "sigma": _Axis(True, 1e-3, 20.0),
+    "rho": _Axis(False, -0.999, 0.999),
+}
+
+
+class Space:
+    """The free parameters of `template`, confined to `normals @ point <= limits`."""
+
+    def __init__(
+        self,
+        template: Model,
+        fixed: Mapping[str, float],
+        bounds: Mapping[str, tuple[float | None, float | None]],
+        feller: bool,
+    ) -> None:
+        names = field_names(template)
+        require_known(fixed, names, "fixed")
+        require_known(bounds, names, "bounds")
+        self.template = model_as_arrays(template.replace(**fixed))
+        enforce(self.template._rules())
+        self.names = [name for name in names if name not in fixed]
+        if not self.names:
+            raise InputError("every parameter is fixed: there is nothing to calibrate")
+        self.logarithmic = np.array([_AXES[name].logarithmic for name in self.names])
+        ranges = {name: self._range(name, bounds.get(name, (None, None))) for name in names}
+        for name in fixed.keys() & bounds.keys():
+            if not ranges[name][0] <= fixed[name] <= ranges[name][1]:
+                raise InputError(f"{name} is fixed at {fixed[name]}, outside its bounds")
+        self.low, self.high = (
+            self._coordinates([ranges[name][side] for name in self.names]) for side in (0, 1)
+        )
+        identity = np.eye(len(self.names))
+        self.normals = np.concatenate([-identity, identity])
+        self.limits = np.concatenate([-self.low, self.high])
+        self.labels = self.names * 2
+        if feller:
+            self._add_feller(fixed)
+
+    def _range(self, name: str, given: Any) -> tuple[float, float]:
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise InputError(f"bounds of {name} must be a pair (low, high), got {given!r}")
+        default = _AXES[name][1:]
+        low, high = (
+            usual if end is None or end in (math.inf, -math.inf) else float(as_array(end, name))
+            for end, usual in zip(given, default, strict=True)
+        )
+        for end in (low, high):
+            enforce(model_as_arrays(self.template.replace(**{name: end}))._rules())
+        if not low < high:
+            raise InputError(f"bounds of {name} must have low < high, got ({low:g}, {high:g})")
+        return low, high
+
+    def _add_feller(self, fixed: Mapping[str, float]) -> None:
+        """sigma^2 <= 2 kappa theta."""
+        powers = {"sigma": 2.0, "kappa": -1.0, "theta": -1.0}
+        normal = np.array([powers.get(name, 0.0) for name in self.names])
+        held = sum(p * math.log(max(fixed[n], 1e-150)) for n, p in powers.items() if n in fixed)
+        limit = math.log(2) - held - 1e-12
+        if normal @ np.where(normal > 0, self.low, self.high) > limit:
+            raise InputError("no parameters within the bounds and fixed values meet feller")
+        if normal.any():
+            self.normals, self.limits = np.vstack([self.normals, normal]), np.r_[self.limits, limit]
+            self.labels.append("feller")
+
+    def _coordinates(self, values: Numeric) -> Numeric:
+        return np.where(self.logarithmic, np.log(np.maximum(values, _SMALLEST)), values)
+
+    def point_of(self, model: Model) -> np.ndarray:
+        return self._coordinates([float(getattr(model, name)) for name in self.names])
+
+    def values(self, point: Numeric) -> Numeric:
+        xp = namespace(point)
+        return xp.where(self.logarithmic, xp.exp(point), point)
+
+    def model_at(self, point: Numeric) -> Model:
+        return self.template.replace(**dict(zip(self.names, self.values(point), strict=True)))
+
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """Each parameter's derivative in its coordinate."""
+        return np.where(self.logarithmic, np.exp(point), 1.0)
+
+    def touching(self, point: np.ndarray) -> np.ndarray:
+        """Which constraints the point sits on."""
+        return np.flatnonzero(self.limits - self.normals @ point < _TOUCHING)
+
+    def project(self, point: np.ndarray) -> np.ndarray:
+        """The nearest allowed point."""
+        inside = np.clip(point, self.low, self.high)
+        normal, limit = self.normals[-1], self.limits[-1]
+        if normal @ inside <= limit:
+            return inside
+        short, enough = 0.0, 1e3  # Bisect on the Feller constraint's multiplier.
+        for _ in range(64):
+            middle = (short + enough) / 2
+            moved = np.clip(point - middle * normal, self.low, self.high)
+            short, enough = (short, middle) if normal @ moved <= limit else (middle, enough)
+        return np.clip(point - enough * normal, self.low, self.high)
+
+    def directions(self, held: np.ndarray) -> np.ndarray:
+        """An orthonormal basis, in columns, of the moves that stay on the `held` constraints."""
+        if not len(held):
+            return np.eye(len(self.names))
+        _, sizes, rows = np.linalg.svd(self.normals[held])
+        return rows[(sizes > 1e-9).sum() :].T

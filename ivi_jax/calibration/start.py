@@ -1,0 +1,22 @@
+"""Where a fit starts."""
+
+import numpy as np
+
+from ivi_jax.models import Heston
+from ivi_jax.quotes.surface import Surface
+
+
+def first_guess(surface: Surface) -> Heston:
+    """Read the variance levels and the sign of the skew off the quotes nearest the money."""
+    distance = np.log(surface.strike / surface.forward) / np.sqrt(surface.maturity)
+
+    def at_the_money(maturity: float) -> float:
+        own = surface.maturity == maturity
+        return float(np.median(surface.implied_vol[own][np.argsort(abs(distance[own]))[:3]]))
+
+    short, long = at_the_money(surface.maturity.min()), at_the_money(surface.maturity.max())
+    near = abs(distance) <= max(2 * long, np.median(abs(distance)))
+    spread = distance[near] - distance[near].mean()
+    skew = (spread * surface.implied_vol[near]).sum() / max((spread**2).sum(), 1e-12)
+    sigma = 4 * long
+    return Heston(short**2, 3.0, long**2, sigma, float(np.clip(4 * skew / sigma * 2, -0.65, 0.65)))

@@ -1,0 +1,1 @@
+"""The `ivi-jax` command: the only part of the package that prints."""

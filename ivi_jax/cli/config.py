@@ -1,0 +1,72 @@
+"""Config files and flags, merged into one table of sections."""
+
+import argparse
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ivi_jax.calibration.result import Calibration
+from ivi_jax.cli.options import OPTIONS, keys_of
+from ivi_jax.records import MODELS, PRODUCTS, as_record, field_names, require_known
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.files import decode, read_bytes
+from ivi_jax.support.rules import require_type
+
+Config = dict[str, dict[str, Any]]
+
+_VERSION = 1
+_LARGEST_FILE = 50_000_000
+_CASES = ("case1", "case2", "case3")
+_SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
+_TYPES: dict[str, dict[str, Any]] = {"model": MODELS, "product": PRODUCTS}
+
+
+def load_config(arguments: argparse.Namespace) -> Config:
+    """Merge the named configs in order, and then the flags."""
+    flags: Config = {section: {} for section in _SECTIONS}
+    for name, value in vars(arguments).items():
+        section, dot, key = name.partition(".")
+        if dot and value is not None:
+            flags[section][key] = value
+    config: Config = {section: {} for section in _SECTIONS}
+    for layer in [*map(_read, arguments.configs), flags]:
+        for section, values in layer.items():
+            config[section] = _override(section, config[section], values)
+    return config
+
+
+def _override(section: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """A change of type keeps only the earlier keys that the new type also has."""
+    kinds = _TYPES.get(section, {})
+    name = new.get("type")
+    if isinstance(name, str) and name in kinds and name != old.get("type", next(iter(kinds))):
+        old = {key: value for key, value in old.items() if key in field_names(kinds[name])}
+    return old | new
+
+
+def _read(source: str) -> Config:
+    path = _case_path(source) if source in _CASES else Path(source)
+    if not path.exists():
+        raise InputError(f"no file {source}; the built-in configs are {', '.join(_CASES)}")
+    text = decode(read_bytes(path, _LARGEST_FILE), source)[0]
+    if text.lstrip().startswith("{"):
+        fit = Calibration.load(path)
+        return {"model": as_record(fit.model), "market": as_record(fit.market)}
+    try:
+        config = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not valid TOML: {error}") from None
+    if (version := config.pop("version", _VERSION)) != _VERSION:
+        raise InputError(f"{source} has format version {version!r}; this release reads {_VERSION}")
+    require_known(config, _SECTIONS, source)
+    for section, values in config.items():
+        require_type(f"[{section}] in {source}", values, dict, "a table")
+        extra = ["is_call"] if section == "product" else []
+        require_known(values, keys_of(section) + extra, f"[{section}] of {source}")
+    return config
+
+
+def _case_path(name: str) -> Path:
+    here = Path(__file__).parent
+    packaged = here / "cases" / f"{name}.toml"
+    return packaged if packaged.exists() else here.parents[1] / "configs" / f"{name}.toml"

@@ -1,0 +1,58 @@
+"""From a merged config to the arguments of the library's functions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ivi_jax.cli.config import Config
+from ivi_jax.market import Market
+from ivi_jax.models import Model
+from ivi_jax.products.base import Product
+from ivi_jax.records import MODELS, PRODUCTS, build_market, build_typed, field_names
+from ivi_jax.request import price_shape, product_as_arrays
+from ivi_jax.support.data import as_array
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.rules import require_count
+
+
+class Job(NamedTuple):
+    key: jax.Array
+    model: Model
+    market: Market
+    options: dict[str, Any]
+
+
+def make_job(config: Config) -> Job:
+    if not config["model"]:
+        raise InputError("no model: name a config, a saved calibration or case1, case2 or case3")
+    options = dict(config["simulation"])
+    key = jax.random.key(require_count("seed", options.pop("seed", 0), least=0, most=2**63 - 1))
+    model = build_typed(MODELS, config["model"], "[model]")
+    return Job(key, model, build_market(config["market"]), options)
+
+
+def make_product(config: Config, market: Market) -> Product:
+    """Several maturities, with several strikes, make a grid with a row for each maturity."""
+    record = dict(config["product"])
+    kind = PRODUCTS.get(str(record.get("type", "european")))
+    if kind is not None and "strike" in field_names(kind):
+        record.setdefault("strike", market.spot)
+    for name in {"strike", "maturity"} & record.keys():
+        record[name] = as_array(record[name], name).squeeze()
+    if np.ndim(record.get("maturity", 0)) == np.ndim(record.get("strike", 0)) == 1:
+        record["maturity"] = record["maturity"][:, None]
+    return product_as_arrays(build_typed(PRODUCTS, record, "[product]"))
+
+
+def terms_of(product: Product) -> dict[str, np.ndarray]:
+    """The fields that tell a product's elements apart, one entry for each element."""
+    shape = price_shape(product)
+    terms = {
+        rule.name: np.broadcast_to(rule.value, shape).ravel()
+        for rule in product._rules()
+        if rule.holds.shape == rule.value.shape
+    }
+    if "is_call" in terms:
+        terms["is_call"] = terms["is_call"].astype(bool)
+    return terms

@@ -1,0 +1,116 @@
+"""Arguments, start-up and errors. JAX is imported only once there is work to do."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ivi_jax import __version__
+from ivi_jax.cli.options import OPTIONS
+from ivi_jax.support.errors import InputError
+
+_PRICING = ("model", "market", "product", "simulation")
+_COMMANDS = {
+    "price": ("price a product by simulation, with its error bar and its grid's bias", _PRICING),
+    "calibrate": ("fit a model to a file of option quotes", ("quotes", "calibration")),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ivi-jax",
+        description="Heston prices, Greeks and calibration by the iVi scheme.",
+        epilog="Try: ivi-jax price case2 --spot 100 --strike 90 100 110",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (summary, sections) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        _add_arguments(command, name)
+        for section in sections:
+            _add_section(command, section)
+    return parser
+
+
+def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
+    if name == "calibrate":
+        command.add_argument("quotes", metavar="FILE", help="option quotes")
+        command.add_argument("-o", "--output", metavar="JSON", help="save the result")
+    command.add_argument(
+        "configs",
+        nargs="*",
+        metavar="CONFIG",
+        help="a TOML file, a saved calibration, or case1, case2 or case3. Later ones override "
+        "earlier ones, and flags override all",
+    )
+    command.add_argument("--json", action="store_true", help="print JSON instead of tables")
+
+
+def _add_section(command: argparse.ArgumentParser, section: str) -> None:
+    group = command.add_argument_group(f"[{section}]")
+    for option in OPTIONS:
+        if option.section != section:
+            continue
+        name = option.flag or option.key
+        details: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        if option.kind is not bool:
+            details = {"type": option.kind, "metavar": name.upper()}
+            details |= {"nargs": "+", "action": "extend"} if option.many else {}
+        flag = "--" + name.replace("_", "-")
+        group.add_argument(flag, dest=f"{section}.{option.key}", help=option.help, **details)
+    if section == "product":
+        for flag, action in (("--call", "store_true"), ("--put", "store_false")):
+            group.add_argument(flag, dest="product.is_call", action=action, default=None)
+
+
+def _start_jax() -> None:
+    """Compute in float64, and keep compiled programs for the next run."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ivi-jax"
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(cache, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def printable(text: object) -> str:
+    """Text from a user's file must not drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def report(level: str, message: object) -> None:
+    print(f"ivi-jax: {level}: {printable(message)}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 2 for bad input, 1 for any other failure."""
+    arguments = _parser().parse_args(argv)
+    try:
+        _start_jax()
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: report("warning", message)
+            return importlib.import_module(f"ivi_jax.cli.{arguments.command}").run(arguments)
+    except InputError as error:
+        report("error", error)
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        report("error", error)
+        return 1
+    except KeyboardInterrupt:
+        report("error", "interrupted")
+        return 130

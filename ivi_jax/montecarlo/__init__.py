@@ -1,0 +1,1 @@
+"""Simulation: random numbers, the one scan, and the estimators built on it."""

@@ -1,0 +1,58 @@
+"""Which derivatives of a simulation autodiff would get wrong."""
+
+from ivi_jax.products.base import SMOOTH, Product
+from ivi_jax.request import Request
+from ivi_jax.schemes.base import Scheme
+from ivi_jax.support.data import Numeric, is_traced
+from ivi_jax.support.refusals import Refusal
+
+
+def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
+    """Those lost in the paths themselves."""
+    model, dates = request.model, request.calendar.dates
+    refusals = model._pathwise_refusals()
+    if not scheme.differentiable:
+        reason = (
+            f'scheme "{scheme.name}" has no valid pathwise derivative in time or in the parameters '
+            'of the variance, because its draws jump as they move: use scheme="ivi"'
+        )
+        drivers = [value for name, value in vars(model).items() if name != "rho"]
+        refusals.append(Refusal((drivers, dates), True, reason, raises=True))
+    if request.needs_spot():
+        reason = "the simulated derivative in rho is NaN at |rho| = 1: use scheme_price"
+        refusals.append(Refusal(vars(model)["rho"], _perfectly_correlated(request), reason))
+    return refusals
+
+
+def payoff_refusals(request: Request, product: Product, conditioning: bool) -> list[Refusal]:
+    """Those lost at a jump or a kink that conditioning does not smooth."""
+    smoothness = product._smoothness()
+    if smoothness >= SMOOTH:
+        return []
+    when: Numeric = True
+    if not product._conditioned:
+        cause = product._roughness_advice
+    elif not conditioning:
+        cause = "conditioning, which would smooth it, is off"
+    else:
+        when, cause = _perfectly_correlated(request), "at |rho| = 1 nothing is left to smooth it"
+    reason = (
+        f"{('first', 'second')[smoothness]} derivatives of the simulated {product._label()} are "
+        f"NaN: its payoff has a {('jump', 'kink')[smoothness]}, and {cause}"
+    )
+    market = request.market if product._needs_spot else None
+    inputs = (request.model, market, product, request.calendar.dates)
+    return [Refusal(inputs, when, reason, order=smoothness + 1)]
+
+
+def shared_date_refusals(request: Request) -> list[Refusal]:
+    """Those lost where two products' dates coincide, so that one interval is empty."""
+    calendar = request.calendar
+    if len(request.products) < 2 or not is_traced(calendar.dates):
+        return []
+    reason = "the derivative in a date that two listed products share is NaN: price them apart"
+    return [Refusal(calendar.dates, (calendar.intervals()[0, 1:] == 0).any(), reason)]
+
+
+def _perfectly_correlated(request: Request) -> Numeric:
+    return abs(request.dynamics().rho) == 1

@@ -1,0 +1,78 @@
+"""Monte Carlo Greeks, with a standard error for each."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.grid import require_admissible
+from ivi_jax.market import Market
+from ivi_jax.models import Model
+from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals
+from ivi_jax.montecarlo.estimator import (
+    DEFAULT_PATHS,
+    DEFAULT_STEPS,
+    Settings,
+    estimate,
+    make_settings,
+)
+from ivi_jax.montecarlo.noise import Source, require_key
+from ivi_jax.montecarlo.payoffs import Payoffs
+from ivi_jax.montecarlo.pricing import by_product
+from ivi_jax.request import Products, Request, like, make_request
+from ivi_jax.schemes.base import Scheme
+from ivi_jax.sensitivities import Greeks, differentiate
+from ivi_jax.support.refusals import Refusal, announce, marked
+
+
+def greeks(
+    key: jax.Array,
+    model: Model,
+    product: Products,
+    market: Market = Market(),
+    *,
+    paths: int = DEFAULT_PATHS,
+    steps: int = DEFAULT_STEPS,
+    scheme: str | Scheme = "ivi",
+    conditioning: bool = True,
+) -> Any:
+    """Estimate the price and all its Greeks: an `Estimate` of `Greeks`, or a list of them.
+
+    The arguments are those of `price`, and each Greek is what autodiff of `price` gives. One that
+    simulation cannot give is NaN, and a warning says why.
+    """
+    require_key(key)
+    settings = make_settings(paths, steps, scheme, conditioning=conditioning)
+    request = make_request(model, product, market)
+    require_admissible(request, settings.scheme, settings.steps)
+    announce(refusal for own in _refusals(request, settings) for refusal in own)
+    return like(product, _greeks(key, request, settings))
+
+
+def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
+    shared = path_refusals(request, settings.scheme)
+    return [
+        [*shared, *payoff_refusals(request, product, settings.conditioning)]
+        for product in request.products
+    ]
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _greeks(key: jax.Array, request: Request, settings: Settings) -> list[Estimate[Greeks]]:
+    def sampler(source: Source, paths: int) -> list[Greeks]:
+        def value(moved: Request) -> list[jax.Array]:
+            payoffs = Payoffs(moved, settings.scheme, settings.steps, settings.conditioning)
+            return payoffs(source, paths)
+
+        return differentiate(value, request)
+
+    def markers(moved: Request) -> list[jax.Array]:
+        return [marked(jnp.zeros(()), own, quiet=True) for own in _refusals(moved, settings)]
+
+    results = by_product(estimate(key, sampler, request, settings), request, settings)
+    return [
+        Estimate(*(jax.tree.map(jnp.add, part, refused) for part in result))
+        for result, refused in zip(results, differentiate(markers, request), strict=True)
+    ]

@@ -1,0 +1,48 @@
+"""The public Inverse Gaussian sampler."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.montecarlo.noise import noise_from_words, require_key
+from ivi_jax.schemes.inverse_gaussian import first_passage
+from ivi_jax.support.data import Numeric, as_array, peek
+from ivi_jax.support.rules import (
+    Rule,
+    all_hold,
+    enforce,
+    nan_unless,
+    positive,
+    require_broadcastable,
+    require_count,
+)
+
+
+def inverse_gaussian(
+    key: jax.Array, mean: Numeric, shape: Numeric, size: int | tuple[int, ...] = ()
+) -> jax.Array:
+    """Draw from the Inverse Gaussian law with this mean and variance mean^3 / shape.
+
+    `mean`, `shape` and `size` broadcast to the shape of the result. Derivatives hold each draw's
+    quantile fixed: their mean is right, but they are not the slope of one key's draws.
+    """
+    require_key(key)
+    mean, shape = as_array(mean, "mean"), as_array(shape, "shape")
+    enforce(_rules(peek(mean), peek(shape)))
+    size = tuple(require_count("size", n) for n in (size if isinstance(size, tuple) else (size,)))
+    return _draw(
+        key, mean, shape, require_broadcastable(mean=mean.shape, shape=shape.shape, size=size)
+    )
+
+
+def _rules(mean: Numeric, shape: Numeric) -> list[Rule]:
+    return [positive("mean", mean), positive("shape", shape)]
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def _draw(key: jax.Array, mean: jax.Array, shape: jax.Array, size: tuple[int, ...]) -> jax.Array:
+    noise = noise_from_words(*jax.random.bits(key, (2, *size), jnp.uint32))
+    # Drawn at mean 1 and scaled, so that no mean is too small or too large.
+    unit, _ = first_passage(jnp.ones(size), jnp.sqrt(mean / shape), noise)
+    return nan_unless(all_hold(_rules(mean, shape)), mean * unit)

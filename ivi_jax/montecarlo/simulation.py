@@ -1,0 +1,75 @@
+"""Whole paths."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.grid import admissible, require_admissible
+from ivi_jax.market import Market, market_as_arrays
+from ivi_jax.models import Model, model_as_arrays
+from ivi_jax.montecarlo.blocks import block_size
+from ivi_jax.montecarlo.derivatives import path_refusals
+from ivi_jax.montecarlo.estimator import Settings, make_settings
+from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
+from ivi_jax.montecarlo.walk import plan_walk
+from ivi_jax.products.base import Paths, Point
+from ivi_jax.request import Calendar, Request
+from ivi_jax.schemes.base import Scheme
+from ivi_jax.support.data import Numeric, as_array, is_traced, peek
+from ivi_jax.support.refusals import marked
+from ivi_jax.support.rules import all_hold, enforce, nan_unless, schedule
+
+
+def simulate(
+    key: jax.Array,
+    model: Model,
+    times: Numeric,
+    market: Market = Market(),
+    *,
+    paths: int,
+    steps: int = 1,
+    scheme: str | Scheme = "ivi",
+) -> Paths:
+    """Simulate paths at `times`, with `steps` steps between consecutive ones.
+
+    Time 0 may be in `times` or not. With one key, the first paths of a larger run are the same.
+    """
+    require_key(key)
+    settings = make_settings(paths, steps, scheme)
+    model, market, times = (
+        model_as_arrays(model),
+        market_as_arrays(market),
+        as_array(times, "times"),
+    )
+    enforce([*peek(model)._rules(), *peek(market)._rules(), schedule("times", peek(times))])
+    request = Request(model, market, (), Calendar(times[None]))
+    require_admissible(request, settings.scheme, settings.steps)
+    result = _simulate(key, request, settings)
+    if not is_traced(request):
+        return result
+    spot, refusals = result.spot, path_refusals(request, settings.scheme)
+    # rho moves the spot alone, so a refusal in rho must not spoil the variance.
+    others = [refusal for refusal in refusals if refusal.inputs is not vars(model).get("rho")]
+    variances = marked(result._replace(times=None, spot=None), others, quiet=spot is not None)
+    return variances._replace(times=result.times, spot=marked(spot, refusals))
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _simulate(key: jax.Array, request: Request, settings: Settings) -> Paths:
+    times, seed = request.calendar.dates[0], seed_of(key)
+    walk = plan_walk(request, settings.scheme, settings.steps)
+    block = block_size(settings.paths, len(times), len(times) * settings.steps)
+
+    def run(numbers: jax.Array) -> Paths:
+        history: Point = walk.run(PseudoRandom(seed, numbers), block, lambda *_: (), (), None)[1]
+        paths = history.as_paths(request.model.has_spot)
+        by_path: Paths = jax.tree.map(lambda x: x[:, 0].T, paths._replace(times=None))
+        return by_path
+
+    numbers = jnp.arange(-(-settings.paths // block) * block, dtype=jnp.uint32).reshape(-1, block)
+    blocks = jax.lax.map(jax.checkpoint(run, prevent_cse=False), numbers)
+    rules = [*request.model._rules(), *request.market._rules(), schedule("times", times)]
+    valid = all_hold(rules) & admissible(request, settings.scheme, settings.steps)[0]
+    paths: Paths = jax.tree.map(lambda x: x.reshape(-1, len(times))[: settings.paths], blocks)
+    return nan_unless(valid, paths)._replace(times=times)

@@ -1,0 +1,1 @@
+"""From a file of option quotes to a clean surface. Plain NumPy: nothing here is traced."""

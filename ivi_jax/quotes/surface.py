@@ -1,0 +1,89 @@
+"""A volatility surface: clean quotes, and the market they were quoted in."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from ivi_jax.market import Curve, Market, market_as_arrays
+from ivi_jax.support.data import Numeric, as_array, is_traced
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.rules import Rule, enforce, non_negative, positive, require_broadcastable
+
+MOST_QUOTES = 1_000_000
+HIGHEST_VOL = 10.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Surface:
+    """Implied volatilities of European options, one for each strike and maturity.
+
+    The arrays broadcast together and are stored flat. Vols are fractions and maturities are years.
+    `market` gives each maturity's forward and discount factor.
+    """
+
+    strike: Numeric
+    maturity: Numeric
+    implied_vol: Numeric
+    market: Market = Market()
+    _: dataclasses.KW_ONLY
+    bid_vol: Numeric = None
+    ask_vol: Numeric = None
+    weight: Numeric = None
+    labels: Mapping[float, str] = dataclasses.field(default_factory=dict)
+    """A name for each maturity, such as its date."""
+    notes: tuple[str, ...] = ()
+    """What `read_quotes` inferred."""
+    dropped: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    """How many quotes `read_quotes` left out, by reason."""
+
+    def __post_init__(self) -> None:
+        names = ("strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight")
+        arrays = {n: as_array(vars(self)[n], n) for n in names if vars(self)[n] is not None}
+        if is_traced((arrays, self.market)):
+            raise InputError("a Surface holds concrete numbers: build it outside jit and grad")
+        shape = require_broadcastable(**{name: array.shape for name, array in arrays.items()})
+        if np.prod(shape) > MOST_QUOTES:
+            raise InputError(f"{np.prod(shape):,} quotes are over the limit of {MOST_QUOTES:,}")
+        market = market_as_arrays(self.market)
+        vol = arrays["implied_vol"]
+        allowed = f"above 0 and at most {HIGHEST_VOL:g} (a fraction, not a percent)"
+        enforce(
+            [
+                positive("strike", arrays["strike"]),
+                positive("maturity", arrays["maturity"]),
+                Rule("implied_vol", vol, (vol > 0) & (vol <= HIGHEST_VOL), allowed),
+                non_negative("weight", arrays.get("weight", np.ones(()))),
+                *market._rules(),
+            ]
+        )
+        for name, array in arrays.items():
+            flat = np.broadcast_to(array, shape).flatten()
+            flat.flags.writeable = False
+            object.__setattr__(self, name, flat)
+        object.__setattr__(self, "market", market)
+
+    def __len__(self) -> int:
+        return len(self.strike)
+
+    def __repr__(self) -> str:
+        return f"Surface({len(self)} quotes, {len(np.unique(self.maturity))} expiries)"
+
+    @property
+    def forward(self) -> Numeric:
+        """Each quote's forward."""
+        return self.market.forward(self.maturity)
+
+    @property
+    def discount(self) -> Numeric:
+        """Each quote's discount factor."""
+        return self.market.discount(self.maturity)
+
+
+def market_through(
+    spot: float, maturities: np.ndarray, forwards: np.ndarray, discounts: np.ndarray
+) -> Market:
+    """The market with exactly these forwards and discount factors, at increasing maturities."""
+    rates = -np.log(discounts) / maturities
+    dividends = rates - np.log(forwards / spot) / maturities
+    return Market(spot, Curve(maturities, rates), Curve(maturities, dividends))

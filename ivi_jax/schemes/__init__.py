@@ -1,0 +1,19 @@
+"""Schemes, one file each: a pure step from state and noise to state."""
+
+from ivi_jax.schemes.base import Scheme
+from ivi_jax.schemes.ivi import Ivi
+from ivi_jax.support.errors import InputError
+
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Ivi(),)}
+
+
+def resolve(scheme: str | Scheme) -> Scheme:
+    """Return the built-in scheme of that name, or the user's own object."""
+    if isinstance(scheme, Scheme):
+        return scheme
+    if isinstance(scheme, str) and scheme in SCHEMES:
+        return SCHEMES[scheme]
+    raise InputError(
+        f"scheme must be one of {', '.join(map(repr, SCHEMES))} or an instance of a subclass of "
+        f"Scheme, got {scheme!r}"
+    )

@@ -1,0 +1,55 @@
+"""The interface between a scheme and the loop that drives it."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.models import Dynamics
+from ivi_jax.support.data import Numeric
+
+
+class Noise(NamedTuple):
+    """One step's independent random numbers, one of each for every path."""
+
+    normal: jax.Array
+    uniform: jax.Array  # Strictly inside (0, 1), and finest near 0.
+
+
+class Step(NamedTuple):
+    """The result of one step. log S then gains, with N a new normal,
+
+    -integrated_variance / 2 + rho martingale + drift + sqrt((1 - rho^2) spot_variance) N.
+    """
+
+    variance: jax.Array  # The state at the end of the step; reported as 0 where it is negative.
+    integrated_variance: jax.Array
+    martingale: jax.Array
+    drift: jax.Array | None = None  # 0 if absent.
+    spot_variance: jax.Array | None = None  # `integrated_variance` if absent.
+
+
+class Scheme(abc.ABC):
+    """Subclass this to add a scheme. An instance is compiled once, so it must not change."""
+
+    name: str = "custom"
+    weak_order: int = 1
+    differentiable: bool = False
+    """Whether autodiff through `step` is unbiased in the model and in the step length."""
+
+    @abc.abstractmethod
+    def init(self, model: Dynamics, dt: jax.Array) -> Any:
+        """Return what all steps of length `dt` share: a pytree of arrays, elementwise in `dt`."""
+
+    @abc.abstractmethod
+    def step(self, constants: Any, variance: jax.Array, noise: Noise) -> Step:
+        """Advance a block of paths by one step."""
+
+    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+        """Map each condition that a step must meet, in words, to where `dt` meets it."""
+        return {}
+
+    def heavy_tailed(self, model: Dynamics, intervals: jax.Array, steps: int) -> jax.Array:
+        """For each row of `intervals`: is S known to be a martingale with too heavy a tail?"""
+        return jnp.zeros(len(intervals), bool)

@@ -1,0 +1,78 @@
+"""The Inverse Gaussian draw at the heart of iVi, and its unbiased derivative."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.schemes.base import Noise
+from ivi_jax.support.stable import fit_polynomial, horner, negligible
+
+_FIT_SCALE = 4.0
+
+
+def _mills_defect(d: float) -> float:
+    """d^2 (1 - d M(d)), where M is Mills' ratio. It rises from 0 to 1."""
+    if d < 2:
+        mills = math.sqrt(math.pi / 2) * math.exp(d * d / 2) * math.erfc(d / math.sqrt(2))
+        return d * d * (1 - d * mills)
+    tail = 0.0
+    for depth in range(200, 0, -1):  # Laplace's continued fraction: M = 1 / (d + tail).
+        tail = depth / (d + tail)
+    return d * d * tail / (d + tail)
+
+
+def _defect_over_t_squared(z: float) -> float:
+    t = (1 + z) / 2
+    return _mills_defect(_FIT_SCALE * t / (1 - t)) / t**2
+
+
+_DEFECT = fit_polynomial(_defect_over_t_squared, 13)
+
+
+@jax.custom_jvp
+def first_passage(alpha: jax.Array, sigma: jax.Array, noise: Noise) -> tuple[jax.Array, jax.Array]:
+    """Draw U ~ IG(alpha, (alpha / sigma)^2) and Z = (U - alpha) / sigma, without cancellation.
+
+    sqrt(U) is one of two roots, r or alpha / r. The large root has probability
+    alpha / (r^2 + alpha) <= 1/2. It is taken only when the normal has sigma's sign, so Z follows
+    the normal wherever the step is nearly Gaussian. Antithetic and Sobol points rely on that.
+    """
+    half = 0.5 * sigma * noise.normal
+    root = abs(half) + jnp.sqrt(alpha + half * half)
+    large = (half >= 0) & (noise.uniform * (root * root + alpha) < 2 * alpha)
+    # One division, last: XLA stores its result once instead of recomputing it for each use.
+    signed = jnp.where(large, root, -alpha) / jnp.where(large | (root == 0), 1.0, root)
+    direction = jnp.where(sigma == 0, noise.normal, jnp.sign(sigma) * abs(noise.normal))
+    return signed * signed, signed * direction
+
+
+@first_passage.defjvp
+def _first_passage_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Hold the quantile of U fixed. Plain autodiff would miss that the choice of root moves.
+
+    With p = U / (U + alpha), d = (U + alpha) / (|sigma| sqrt(U)) and g = 2 p^3 d^2 (1 - d M(d)):
+
+        dU/dalpha = 2p + g sigma^2 / alpha         dU/dsigma = 2pZ - 2g sigma
+        dZ/dalpha = Z / (U + alpha) + g sigma / alpha   dZ/dsigma = Z^2 / (U + alpha) - 2g
+
+    Nothing cancels as sigma -> 0, and only U and Z appear, so the rule can be differentiated.
+    """
+    (alpha, sigma, noise), (d_alpha, d_sigma, _) = primals, tangents
+    u, z = first_passage(alpha, sigma, noise)
+    # At the boundary only the mean is kept: U = alpha and Z = 0.
+    absorbed = alpha < negligible()
+    alpha = jnp.where(absorbed, 1.0, alpha)
+    safe_u = jnp.where(absorbed, 1.0, u + negligible() ** 2)
+    inverse = jnp.where(absorbed, 0.0, 1.0) / (safe_u + alpha)
+    t = 1 / (1 + _FIT_SCALE * abs(sigma) * jnp.sqrt(safe_u) * inverse)
+    p = u * inverse
+    g_over_alpha = 2 * p**3 * t * t * horner(_DEFECT, 2 * t - 1) / alpha
+    g = g_over_alpha * alpha
+    d_u = (jnp.where(absorbed, 1.0, 2 * p) + g_over_alpha * sigma**2) * d_alpha
+    d_z = (z * inverse + g_over_alpha * sigma) * d_alpha
+    return (u, z), (
+        d_u + 2 * (p * z - g * sigma) * d_sigma,
+        d_z + (z * z * inverse - 2 * g) * d_sigma,
+    )

@@ -1,0 +1,67 @@
+"""Greeks of any function of a request, by forward-mode autodiff."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.request import Request
+
+
+class Greeks(NamedTuple):
+    """A price P and its derivatives, each for a change of 1, not of 1% or of one day."""
+
+    price: jax.Array
+    delta: jax.Array  # dP / d spot
+    gamma: jax.Array  # d^2 P / d spot^2
+    vega: jax.Array  # dP / d sqrt(v0)
+    theta: jax.Array  # dP / d today, in years: every future date comes nearer.
+    rho: jax.Array  # dP / d rate, for a parallel shift.
+    model: Any  # dP / d each parameter, shaped like the model.
+
+
+def differentiate(value: Callable[[Request], list[jax.Array]], request: Request) -> list[Greeks]:
+    """The Greeks of each array that `value` returns.
+
+    The directions are nested in groups. The market's do not move the variance, so the steps carry
+    no tangents for them, and JAX drops the cross terms that nothing reads.
+    """
+    leaves, structure = jax.tree.flatten(request.model)
+    dates = request.calendar.dates
+
+    def moved(inner: jax.Array, spot: jax.Array, rate_shift: jax.Array) -> list[jax.Array]:
+        return value(
+            request._replace(
+                model=jax.tree.unflatten(structure, list(inner[:-1])),
+                market=request.market.replace(spot=spot)._shift_rate(rate_shift),
+                calendar=request.calendar._replace(
+                    dates=dates - jnp.where(dates > 0, inner[-1], 0)
+                ),
+            )
+        )
+
+    def with_market_greeks(inner: jax.Array) -> tuple[list[jax.Array], Any]:
+        spot, zero, one = request.market.spot, jnp.zeros(()), jnp.ones(())
+
+        def with_rho(spot: jax.Array) -> Any:
+            return jax.jvp(lambda shift: moved(inner, spot, shift), (zero,), (one,))
+
+        def with_delta(spot: jax.Array) -> Any:
+            (price, rho), (delta, _) = jax.jvp(with_rho, (spot,), (one,))
+            return delta, (price, rho)
+
+        delta, gamma, (price, rho) = jax.jvp(with_delta, (spot,), (one,), has_aux=True)
+        return price, (delta, gamma, rho)
+
+    inner = jnp.stack([*leaves, jnp.zeros(())])
+    prices, slopes, (deltas, gammas, rhos) = jax.vmap(
+        lambda direction: jax.jvp(with_market_greeks, (inner,), (direction,), has_aux=True),
+        out_axes=(None, 0, None),
+    )(jnp.eye(len(inner)))
+    greeks = []
+    for price, slope, delta, gamma, rho in zip(prices, slopes, deltas, gammas, rhos, strict=True):
+        model = jax.tree.unflatten(structure, list(slope[:-1]))
+        vega = 2 * jnp.sqrt(request.model.v0) * model.v0
+        greeks.append(Greeks(price, delta, gamma, vega, slope[-1], rho, model))
+    return greeks

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, input checks and stable arithmetic."""

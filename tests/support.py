@@ -1,0 +1,100 @@
+"""What many tests share."""
+
+import contextlib
+import io
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+
+import ivi_jax as ivi
+from ivi_jax.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+KEY = jax.random.key(0)
+
+# Table 1 of the paper, with its maturities.
+CASES = {
+    "case1": (ivi.Heston(0.006, 17.25, 0.018, 2.95, -0.68), 1.0),
+    "case2": (ivi.Heston(0.023, 2.15, 0.057, 0.86, -0.7), 1.0),
+    "case3": (ivi.Heston(0.04, 0.5, 0.04, 1.0, -0.9), 10.0),
+}
+MODEL = CASES["case2"][0]
+MARKET = ivi.Market(100.0, 0.03, 0.01)
+CALL = ivi.European(100.0, 1.0)
+
+each_case = pytest.mark.parametrize(("model", "maturity"), CASES.values(), ids=CASES)
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"../shared/{name} is absent: the project may not ship it")
+    return path
+
+
+def published(section):
+    return json.loads(shared("reference/published.json").read_text())[section]
+
+
+def from_published(params):
+    model = ivi.Heston(*(params[name] for name in ("v0", "kappa", "theta", "sigma", "rho")))
+    return model, ivi.Market(params["S0"], params["r"], params["q"])
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def assert_agrees(estimate, truth, cap, slack=0.0):
+    """Within 4 standard errors, each of which is at most `cap`."""
+    value, stderr, truth = flat(estimate[0]), flat(estimate[1]), flat(truth)
+    assert (stderr <= cap).all(), f"standard errors {stderr} exceed {cap}"
+    misses = abs(value - truth) - slack - 1e-12 * (1 + abs(truth))
+    assert (misses <= 4 * stderr).all(), f"{value} +- {stderr} against {truth}"
+
+
+def mean_of(samples):
+    """The mean over the first axis, with its standard error."""
+    samples = np.asarray(samples, float)
+    return ivi.Estimate(samples.mean(0), samples.std(0, ddof=1) / np.sqrt(len(samples)))
+
+
+def over_keys(function, count=32):
+    """The mean of `function(key)`, flattened, over independent keys."""
+    return mean_of([flat(function(key)) for key in jax.random.split(KEY, count)])
+
+
+def exact_surface(model, market=MARKET, maturities=(1 / 12, 0.25, 0.5, 1, 2, 5)):
+    times = np.array(maturities, float)[:, None]
+    forwards = market.forward(times)
+    strikes = forwards * np.exp(np.linspace(-2, 2, 11) * np.sqrt(model.theta * times))
+    options = ivi.European(strikes, times, strikes >= forwards)
+    vols = np.asarray(ivi.implied_vol(ivi.fourier_price(model, options, market), options, market))
+    priced = vols > 0
+    return ivi.Surface(strikes[priced], (times + 0 * vols)[priced], vols[priced], market)
+
+
+class Run(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+def command(*words):
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+    return Run(status, out.getvalue(), err.getvalue())
+
+
+def command_json(*words):
+    run = command(*words, "--json")
+    assert run.status == 0, run.err
+    return json.loads(run.out)

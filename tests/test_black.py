@@ -1,0 +1,59 @@
+import jax
+import mpmath
+import numpy as np
+import pytest
+
+import ivi_jax as ivi
+from tests.support import CALL, MARKET
+
+
+@pytest.fixture(scope="module")
+def table():
+    """Out-of-the-money prices in 140 digits, for a forward of 1 and one year."""
+    random, rows = np.random.default_rng(0), []
+    with mpmath.workdps(140):
+        for _ in range(1000):
+            vol = np.exp(random.uniform(np.log(1e-4), np.log(6)))
+            distance = random.choice([0, random.uniform(0, 22), np.exp(random.uniform(-12, 1))])
+            strike = np.exp(distance * vol * random.choice([-1, 1]))
+            sign, d1 = 1 if strike >= 1 else -1, -mpmath.log(strike) / vol + mpmath.mpf(vol) / 2
+            price = sign * (mpmath.ncdf(sign * d1) - strike * mpmath.ncdf(sign * (d1 - vol)))
+            rows.append((vol, strike, float(price)))
+    vol, strike, price = np.array(rows).T
+    return vol, ivi.European(strike, 1, strike >= 1), price
+
+
+def test_black_price_keeps_its_digits_in_the_wings(table):
+    vol, options, price = table
+    np.testing.assert_allclose(ivi.black_price(vol, options), price, rtol=1e-7)
+
+
+def test_implied_vol_down_to_1e_minus_100(table):
+    vol, options, price = table
+    assert price.min() < 1e-100
+    np.testing.assert_allclose(ivi.implied_vol(price, options), vol, rtol=0, atol=1e-10)
+
+
+def test_tiny_price_at_the_money():
+    vol = ivi.implied_vol(1e-100, ivi.European(1, 1))
+    np.testing.assert_allclose(vol, 1e-100 * np.sqrt(2 * np.pi), 1e-10)
+
+
+def test_nan_outside_the_bounds_and_zero_at_intrinsic():
+    forward, discount = MARKET.forward(1), MARKET.discount(1)
+    intrinsic, most = discount * (forward - 100), discount * forward
+    prices = np.array([-1, intrinsic - 1e-9, most + 1e-9, np.inf, np.nan, intrinsic])
+    np.testing.assert_array_equal(ivi.implied_vol(prices, CALL, MARKET), [np.nan] * 5 + [0])
+
+
+@pytest.mark.parametrize("is_call", [True, False])
+def test_round_trip_has_the_identitys_derivatives(is_call, precision):
+    def round_trip(vol, strike, maturity, market):
+        option = ivi.European(strike, maturity, is_call)
+        return ivi.implied_vol(ivi.black_price(vol, option, market), option, market)
+
+    function = jax.jit(jax.value_and_grad(round_trip, (0, 1, 2, 3)))
+    for strike in (80.0, 100.0, 130.0):
+        result = function(0.3, strike, 0.5, ivi.Market(100.0, 0.02, 0.02))
+        tolerance = 1e-11 if precision == "float64" else 2e-4
+        np.testing.assert_allclose(jax.tree.leaves(result), [0.3, 1, 0, 0, 0, 0, 0], atol=tolerance)

@@ -1,0 +1,105 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import ivi_jax as ivi
+from tests.support import CASES, MODEL, assert_agrees, command, command_json, exact_surface
+
+SMALL = ("--paths", "20000", "--steps", "4")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_built_in_cases_are_the_papers(name):
+    model, maturity = CASES[name]
+    result = command_json("price", name, *SMALL)
+    assert result["model"] == {"type": "heston", **vars(model)}
+    (row,) = result["results"]
+    assert row["fourier"] == pytest.approx(ivi.fourier_price(model, ivi.European(1, maturity)))
+    assert_agrees((row["price"], row["stderr"]), row["fourier"] + row["bias"], cap=1e-3)
+
+
+def test_flags_override_later_configs_which_override_earlier_ones(tmp_path):
+    config = tmp_path / "mine.toml"
+    config.write_text("[model]\nsigma = 0.5\nrho = 0.1\n[market]\nspot = 50\n")
+    result = command_json("price", "case2", config, "--rho", "-0.2", "--put", *SMALL)
+    assert result["model"] == {"type": "heston", **vars(MODEL.replace(sigma=0.5, rho=-0.2))}
+    assert (result["results"][0]["strike"], result["results"][0]["is_call"]) == (50, False)
+
+
+def test_the_table_shows_the_same_numbers():
+    (row,) = command_json("price", "case2", *SMALL)["results"]
+    assert f"{row['price']:.6g}" in command("price", "case2", *SMALL).out
+
+
+def test_price_takes_a_saved_calibration(tmp_path):
+    surface = exact_surface(MODEL)
+    columns = [365 * surface.maturity, surface.strike, surface.forward, surface.implied_vol]
+    quotes, saved = tmp_path / "quotes.csv", tmp_path / "fit.json"
+    header = "days,strike,forward,implied_vol"
+    np.savetxt(quotes, np.transpose(columns), delimiter=",", header=header, comments="")
+    assert command("calibrate", quotes, "-o", saved).status == 0
+    (row,) = command_json("price", saved, "--maturity", 2, "--strike", 95, *SMALL)["results"]
+    truth = ivi.fourier_price(MODEL, ivi.European(95, 2), ivi.Market(100 * np.exp(0.04)))
+    assert row["fourier"] == pytest.approx(truth, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("price case2 --v0 -0.1", "v0 must be"),
+        ("price case2 --rho 1.5", "rho must be"),
+        ("price case2 --sigma nan", "sigma must be"),
+        ("price case2 --paths 0", "paths must be"),
+        ("price case2 --paths many", "--paths"),
+        ("price case3 --rho 0.9 --steps 4", "steps=7 or more"),
+        ("price case4", "no file case4"),
+        ("price", "no model"),
+        ("price --v0 0.1", "lacks kappa, theta, sigma, rho"),
+        ("calibrate absent.csv", "cannot read absent.csv"),
+    ],
+)
+def test_bad_arguments_exit_with_the_cause(words, message):
+    run = command(*words.split())
+    assert (run.status, run.out) == (2, "")
+    assert message in run.err
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[model]\nkapa = 1", "unknown key 'kapa' in [model]"),
+        ("[modle]\nkappa = 1", "did you mean 'model'"),
+        ("[model", "not valid TOML"),
+        ("version = 2", "format version 2"),
+        ("[simulation]\npaths = 'many'", "paths must be"),
+        ("[market]\nrate = {times = [1], rates = [0]}", "unknown key 'rates'"),
+        ('{"model": 1}', "not a saved calibration"),
+    ],
+)
+def test_bad_configs_exit_with_the_cause(tmp_path, text, message):
+    (tmp_path / "bad.toml").write_text(text)
+    run = command("price", "case2", tmp_path / "bad.toml")
+    assert run.status == 2
+    assert message in run.err
+
+
+def test_a_failing_process_prints_one_line_and_no_traceback():
+    words = [sys.executable, "-m", "ivi_jax", "price", "case2", "--rho", "2"]
+    run = subprocess.run(words, capture_output=True, text=True)
+    assert run.returncode == 2
+    assert run.stderr.startswith("ivi-jax: error: rho")
+    assert run.stderr.count("\n") == 1
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    script = (
+        "import sys, ivi_jax.cli.main; assert 'jax' not in sys.modules\n"
+        "import jax; before = dict(jax.config.values)\n"
+        "from ivi_jax import price, greeks, simulate, fourier_price\n"
+        "assert not {'matplotlib', 'scipy.stats', 'optax', 'pandas'} & set(sys.modules)\n"
+        "from ivi_jax import *\n"
+        "assert all(jax.config.values[name] == value for name, value in before.items())\n"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
