@@ -42,7 +42,7 @@ def test_price_takes_a_saved_calibration(tmp_path):
     assert command("calibrate", quotes, "-o", saved).status == 0
     (row,) = command_json("price", saved, "--maturity", 2, "--strike", 95, *SMALL)["results"]
     truth = ivi.fourier_price(MODEL, ivi.European(95, 2), ivi.Market(100 * np.exp(0.04)))
-    assert row["fourier"] == pytest.approx(truth, 1e-6)
+    assert row["fourier"] == pytest.approx(float(truth), 1e-6)
 
 
 @pytest.mark.parametrize(

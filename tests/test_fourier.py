@@ -140,7 +140,9 @@ def test_gradient_on_an_edge_is_its_limit(edge):
             for bump in (1e-5, 2e-5)
         )
         here = ivi.fourier_price(MODEL.replace(**edge), CALL, MARKET)
-        assert vars(slopes)[name] == pytest.approx((4 * near - far - 3 * here) / 2e-5, 1e-5, 1e-6)
+        np.testing.assert_allclose(
+            vars(slopes)[name], (4 * near - far - 3 * here) / 2e-5, 1e-5, 1e-6
+        )
 
 
 @pytest.mark.parametrize(

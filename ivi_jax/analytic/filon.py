@@ -8,11 +8,12 @@ fast the integrand oscillates, and f is needed on the real axis only.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
 
@@ -54,7 +55,8 @@ def expand(
     return Expansion(centre, half_width, slope, coefficients)
 
 
-def integrate(expansion: Expansion, k: jax.Array) -> jax.Array:
+@jax.jit
+def _integrate(expansion: Expansion, k: jax.Array) -> jax.Array:
     """The integral for each k, which broadcasts with the expansion's leading axes."""
     missing = tuple(range(k.ndim - (expansion.centre.ndim - 1)))
     # Panels go first, so that the innermost loop runs over strikes and vectorises.
@@ -69,6 +71,32 @@ def integrate(expansion: Expansion, k: jax.Array) -> jax.Array:
     )
     sine, cosine = sine_and_cosine(k * centre)
     return (real * cosine - imaginary * sine).sum(0)
+
+
+def _integrate_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """The derivative in k is the integral of iu f(u): far less to compile than Bessel's own."""
+    (expansion, k), (d_expansion, d_k) = primals, tangents
+    value = integrate(expansion, k)
+    slope = jnp.zeros_like(value)
+    if not isinstance(d_expansion.coefficients, SymbolicZero):
+        # Linear in the coefficients, so reverse mode can transpose the function itself.
+        slope += _integrate(expansion._replace(coefficients=d_expansion.coefficients), k)
+    if not isinstance(d_k, SymbolicZero):
+        slope += d_k * integrate(_times_iu(expansion), k)
+    return value, slope
+
+
+integrate = jax.custom_jvp(_integrate)
+integrate.defjvp(_integrate_jvp, symbolic_zeros=True)
+
+
+def _times_iu(expansion: Expansion) -> Expansion:
+    """By x P_n = ((n + 1) P_{n+1} + n P_{n-1}) / (2n + 1); the coefficients carry a factor i^n."""
+    centre, half_width, _, coefficients = expansion
+    n = np.arange(1, NODES)
+    times_ix = np.diag(n / (2 * n + 1), -1) - np.diag(n / (2 * n - 1), 1)
+    shifted = jnp.matmul(coefficients, times_ix, precision="highest") * half_width[..., None]
+    return expansion._replace(coefficients=1j * centre[..., None] * coefficients + shifted)
 
 
 def _cutoff(exponent: Callable[[jax.Array], jax.Array]) -> jax.Array:

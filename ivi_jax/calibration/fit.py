@@ -34,7 +34,7 @@ def calibrate(
         else:
             outcome = descend_with(optimizer, objective, start, max_iterations, tolerance)
     smile = outcome.best.smile
-    vol: np.ndarray = np.where(errors.both_unresolved(smile), surface.implied_vol, smile.vol)
+    vol = np.asarray(np.where(errors.both_unresolved(smile), surface.implied_vol, smile.vol))
     return Calibration(
         model=jax.tree.map(float, space.model_at(outcome.best.point)),
         market=surface.market,

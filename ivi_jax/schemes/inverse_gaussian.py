@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.schemes.base import Noise
+from ivi_jax.support.primitive import with_fixed_jvp
 from ivi_jax.support.stable import fit_polynomial, horner, negligible
 
 _FIT_SCALE = 4.0
@@ -31,7 +32,6 @@ def _defect_over_t_squared(z: float) -> float:
 _DEFECT = fit_polynomial(_defect_over_t_squared, 13)
 
 
-@jax.custom_jvp
 def first_passage(alpha: jax.Array, sigma: jax.Array, noise: Noise) -> tuple[jax.Array, jax.Array]:
     """Draw U ~ IG(alpha, (alpha / sigma)^2) and Z = (U - alpha) / sigma, without cancellation.
 
@@ -39,17 +39,21 @@ def first_passage(alpha: jax.Array, sigma: jax.Array, noise: Noise) -> tuple[jax
     alpha / (r^2 + alpha) <= 1/2. It is taken only when the normal has sigma's sign, so Z follows
     the normal wherever the step is nearly Gaussian. Antithetic and Sobol points rely on that.
     """
-    half = 0.5 * sigma * noise.normal
+    u, z = _first_passage(alpha, sigma, *noise)
+    return u, z
+
+
+def _draw(alpha: Any, sigma: Any, normal: Any, uniform: Any) -> list[jax.Array]:
+    half = 0.5 * sigma * normal
     root = abs(half) + jnp.sqrt(alpha + half * half)
-    large = (half >= 0) & (noise.uniform * (root * root + alpha) < 2 * alpha)
+    large = (half >= 0) & (uniform * (root * root + alpha) < 2 * alpha)
     # One division, last: XLA stores its result once instead of recomputing it for each use.
     signed = jnp.where(large, root, -alpha) / jnp.where(large | (root == 0), 1.0, root)
-    direction = jnp.where(sigma == 0, noise.normal, jnp.sign(sigma) * abs(noise.normal))
-    return signed * signed, signed * direction
+    direction = jnp.where(sigma == 0, normal, jnp.sign(sigma) * abs(normal))
+    return [signed * signed, signed * direction]
 
 
-@first_passage.defjvp
-def _first_passage_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _draw_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Hold the quantile of U fixed. Plain autodiff would miss that the choice of root moves.
 
     With p = U / (U + alpha), d = (U + alpha) / (|sigma| sqrt(U)) and g = 2 p^3 d^2 (1 - d M(d)):
@@ -59,8 +63,8 @@ def _first_passage_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     Nothing cancels as sigma -> 0, and only U and Z appear, so the rule can be differentiated.
     """
-    (alpha, sigma, noise), (d_alpha, d_sigma, _) = primals, tangents
-    u, z = first_passage(alpha, sigma, noise)
+    (alpha, sigma, *_), (d_alpha, d_sigma, *_) = primals, tangents
+    u, z = _first_passage(*primals)
     # At the boundary only the mean is kept: U = alpha and Z = 0.
     absorbed = alpha < negligible()
     alpha = jnp.where(absorbed, 1.0, alpha)
@@ -76,3 +80,6 @@ def _first_passage_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         d_u + 2 * (p * z - g * sigma) * d_sigma,
         d_z + (z * z * inverse - 2 * g) * d_sigma,
     )
+
+
+_first_passage = with_fixed_jvp(_draw, _draw_jvp, outputs=2)

@@ -4,16 +4,15 @@
 refused, in forward and in reverse mode.
 """
 
-import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.support.data import Numeric, Tree, is_traced, peek
 from ivi_jax.support.errors import InputError, warn
+from ivi_jax.support.primitive import with_fixed_jvp
 
 
 class Refusal(NamedTuple):
@@ -38,7 +37,10 @@ def marked(result: Tree, refusals: Iterable[Refusal], *, quiet: bool = False) ->
         if traced and (is_traced(when) or when):
             silent = quiet or is_traced(when)
             notice = None if silent else (refusal.reason, refusal.raises)
-            zeros.append(_zero(refusal.order, notice, jnp.asarray(when), jnp.concatenate(traced)))
+            (zero,) = _refusing_zeros(
+                jnp.concatenate(traced), when, order=refusal.order, notice=notice
+            )
+            zeros.append(zero.sum())
     return jax.tree.map(lambda leaf: leaf + sum(zeros), result) if zeros else result
 
 
@@ -49,20 +51,16 @@ def announce(refusals: Iterable[Refusal]) -> None:
         warn(reason)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _zero(order: int, notice: tuple[str, bool] | None, when: jax.Array, x: jax.Array) -> jax.Array:
-    return jnp.zeros((), x.dtype)
+def _zeros(x: jax.Array, when: jax.Array, **_: Any) -> list[jax.Array]:
+    return [jnp.zeros_like(x)]
 
 
-def _zero_jvp(
-    order: int, notice: tuple[str, bool] | None, primals: Any, tangents: Any
-) -> tuple[jax.Array, jax.Array]:
-    (when, x), (_, tangent) = primals, tangents
-    zero = _zero(order, notice, when, x)
-    if isinstance(tangent, SymbolicZero):
-        return zero, jnp.zeros_like(zero)
+def _zeros_jvp(primals: Any, tangents: Any, order: int, notice: tuple[str, bool] | None) -> Any:
+    (x, when), (tangent, _) = primals, tangents
+    zeros = _refusing_zeros(x, when, order=order, notice=notice)
     if order > 1:
-        return zero, _zero(order - 1, notice, when, x) * tangent.sum()
+        (lower,) = _refusing_zeros(x, when, order=order - 1, notice=notice)
+        return zeros, [lower.sum(-1, keepdims=True) * tangent]
     if notice is not None:
         reason, raises = notice
         if raises:
@@ -72,9 +70,9 @@ def _zero_jvp(
     # NaN * 0 must be 0 here, or one refused input would spoil all the others. A linear solve is
     # the public way to give JAX a self-transposing map that it does not look inside.
     def spoil(_: Any, direction: jax.Array) -> jax.Array:
-        return jnp.where(when & (direction != 0), jnp.nan, jnp.zeros_like(direction))
+        return jnp.where((when != 0) & (direction != 0), jnp.nan, jnp.zeros_like(direction))
 
-    return zero, jax.lax.custom_linear_solve(lambda v: v, tangent, spoil, symmetric=True).sum()
+    return zeros, [jax.lax.custom_linear_solve(lambda v: v, tangent, spoil, symmetric=True)]
 
 
-_zero.defjvp(_zero_jvp, symbolic_zeros=True)
+_refusing_zeros = with_fixed_jvp(_zeros, _zeros_jvp, outputs=1)

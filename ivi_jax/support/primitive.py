@@ -1,0 +1,45 @@
+"""Functions whose derivative rule JAX cannot drop.
+
+Reverse mode through `lax.scan` replaces a `jax.custom_jvp` function by its body in the forward
+pass. A second derivative, such as `jax.hessian`'s, then differentiates that body: harmless where
+the rule is only faster, silently wrong where it is the point. A primitive keeps its rule.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+def with_fixed_jvp(
+    function: Callable[..., Sequence[jax.Array]], jvp: Callable[..., Any], outputs: int
+) -> Callable[..., Sequence[jax.Array]]:
+    """Bind `jvp(primals, tangents, **static)` to `function(*arrays, **static)`.
+
+    The arrays are broadcast together, and each output is like the first. Both functions must treat
+    leading axes as a batch.
+    """
+    primitive = Primitive(function.__name__.strip("_"))
+    primitive.multiple_results = True
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(lambda first, *_, **__: [first] * outputs)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=True))
+
+    def differentiate(primals: Any, tangents: Any, **static: Any) -> Any:
+        return jvp(primals, [ad.instantiate_zeros(tangent) for tangent in tangents], **static)
+
+    def batch(arrays: Any, axes: Any, **static: Any) -> Any:
+        pairs = zip(arrays, axes, strict=True)
+        leading = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+        return call(*leading, **static), [0] * outputs
+
+    def call(*arrays: Any, **static: Any) -> Sequence[jax.Array]:
+        arrays = tuple(x.astype(float) for x in jnp.broadcast_arrays(*arrays))
+        return primitive.bind(*arrays, **static)
+
+    ad.primitive_jvps[primitive] = differentiate
+    batching.primitive_batchers[primitive] = batch
+    return call
