@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint paper bench
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo

@@ -26,6 +26,10 @@ if TYPE_CHECKING:
     from ivi_jax.montecarlo.simulation import simulate as simulate
     from ivi_jax.products.base import Paths as Paths
     from ivi_jax.products.european import European as European
+    from ivi_jax.products.variance import VarianceOption as VarianceOption
+    from ivi_jax.products.variance import VarianceSwap as VarianceSwap
+    from ivi_jax.products.variance import VolatilitySwap as VolatilitySwap
+    from ivi_jax.products.variance import ZeroCouponBond as ZeroCouponBond
     from ivi_jax.quotes.reader import read_quotes as read_quotes
     from ivi_jax.quotes.surface import Surface as Surface
     from ivi_jax.schemes.base import Noise as Noise
@@ -51,6 +55,7 @@ _NAMES_BY_MODULE = {
     "montecarlo.simulation": ["simulate"],
     "products.base": ["Paths"],
     "products.european": ["European"],
+    "products.variance": ["VarianceOption", "VarianceSwap", "VolatilitySwap", "ZeroCouponBond"],
     "quotes.reader": ["read_quotes"],
     "quotes.surface": ["Surface"],
     "schemes.base": ["Noise", "Scheme", "Step"],

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from experiments.paper.plain_autodiff import PlainAutodiff
 from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, each_case, flat, over_keys
 
 
@@ -39,24 +40,6 @@ def test_price_and_gradient_match_the_exact_law(model, maturity, steps):
     truth = flat(exact(*inputs))
     estimate = over_keys(lambda key: simulated(key, *inputs))
     assert_agrees(estimate, truth, cap=0.02 * abs(truth) + 5e-4)
-
-
-class PlainAutodiff(ivi.Scheme):
-    """Algorithms 1 and 2 as printed, differentiated as they stand."""
-
-    differentiable = True
-
-    def init(self, model, dt):
-        return model, dt, jnp.expm1(model.b * dt) / model.b
-
-    def step(self, constants, variance, noise):
-        (_, a, b, c, _), dt, e1 = constants
-        alpha, sigma = variance * e1 + a * (e1 - dt) / b, c * e1
-        y = (sigma * noise.normal) ** 2
-        small = alpha + y / 2 - jnp.sqrt(4 * alpha * y + y * y) / 2
-        u = jnp.where(noise.uniform <= alpha / (alpha + small), small, alpha**2 / small)
-        z = (u - alpha) / sigma
-        return ivi.Step(variance + a * dt + b * u + c * z, u, z)
 
 
 def test_plain_autodiff_has_the_right_price_but_fails_that_check():

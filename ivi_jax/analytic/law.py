@@ -1,6 +1,7 @@
 """The exact law of a model or a scheme on a product's dates; see `products.base.Law`."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from ivi_jax.schemes.affine import Riccati, log_transform
 from ivi_jax.support.data import Numeric
 from ivi_jax.support.lognormal import log_level
 from ivi_jax.support.stable import negligible
+
+_LOG_SPACING = 0.35  # The trapezoid rule then errs by about exp(-pi^2 / 0.35).
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +71,56 @@ class AffineLaw:
         time_value = _denoise(smaller - scale * self._invert(expansion, k), scale, smaller)
         intrinsic = jnp.where(sign > 0, forward, strike) - smaller
         return intrinsic + jnp.where(certain, 0.0, time_value)
+
+    def _log_laplace(self, z: Numeric) -> jax.Array:
+        """log E[exp(-z U)] for each grid, with z on a last axis."""
+        return self._exponent(0.0, 0.0, 0.0, -z)
+
+    def _grid_means(self) -> jax.Array:
+        zero = jnp.zeros(1)
+        return -jax.jvp(lambda z: self._log_laplace(z).real, (zero,), (zero + 1,))[1]
+
+    def mean_variance(self) -> jax.Array:
+        return self._grid_means()[self.rows, 0]
+
+    def mean_volatility(self) -> jax.Array:
+        """The integral of (1 - E[exp(-z U)]) z^(-3/2) / (2 sqrt(pi)), by trapezoids in log z.
+
+        The same integral for a constant U is known, and taking it out shortens both tails.
+        """
+        mean = self._grid_means()
+        flat = mean < negligible()
+        mean, reach = jnp.where(flat, 1.0, mean), -1.5 * math.log(jnp.finfo(mean.dtype).eps)
+        z = jnp.exp(jnp.arange(-reach, reach, _LOG_SPACING))
+        excess = jnp.expm1(self._log_laplace(z / mean).real) - jnp.expm1(-z)
+        concavity = (excess / jnp.sqrt(z)).sum(-1, keepdims=True) * _LOG_SPACING
+        value = jnp.sqrt(mean) * (1 - concavity / (2 * math.sqrt(math.pi)))
+        return jnp.where(flat, 0.0, value)[self.rows, 0]
+
+    def variance_option(self, strike: Numeric, sign: Numeric) -> jax.Array:
+        """The put's Laplace transform in the strike is E[exp(-z U)] / z^2."""
+        mean = self.mean_variance()
+        certain = (strike <= 0) | (mean < negligible())
+        # The contour is z = (1 + 2iu) / scale, so each strike needs a transform of its own.
+        scale = jax.lax.stop_gradient(jnp.where(certain, 1.0, jnp.maximum(strike, mean)))
+        each = self._with_a_grid_for_each(scale.shape)
+        expansion = filon.expand(
+            lambda u: each._log_laplace((1 + 2j * u) / scale.reshape(-1, 1)),
+            lambda u: 2 / (1 + 2j * u) ** 2,
+        )
+        put = scale * jnp.exp(strike / scale) * each._invert(expansion, 2 * strike / scale)
+        smaller = jnp.where(mean < strike, mean, strike)
+        time_value = _denoise(put - (strike - smaller), 16 * scale, smaller)
+        return jnp.where(sign > 0, mean, strike) - smaller + jnp.where(certain, 0.0, time_value)
+
+    def _with_a_grid_for_each(self, shape: tuple[int, ...]) -> "AffineLaw":
+        rows = jnp.broadcast_to(self.rows, shape).ravel()
+        return dataclasses.replace(
+            self,
+            intervals=self.intervals[rows],
+            owners=jnp.broadcast_to(self.owners, self.intervals.shape)[rows],
+            rows=jnp.arange(len(rows)).reshape(shape),
+        )
 
 
 def _denoise(value: jax.Array, scale: Numeric, most: Numeric) -> jax.Array:

@@ -3,7 +3,7 @@
 from ivi_jax.products.base import SMOOTH, Product
 from ivi_jax.request import Request
 from ivi_jax.schemes.base import Scheme
-from ivi_jax.support.data import Numeric, is_traced
+from ivi_jax.support.data import Numeric, is_traced, peek
 from ivi_jax.support.refusals import Refusal
 
 
@@ -11,13 +11,13 @@ def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
     """Those lost in the paths themselves."""
     model, dates = request.model, request.calendar.dates
     refusals = model._pathwise_refusals()
-    if not scheme.differentiable:
+    drivers = [value for name, value in vars(model).items() if name != "rho"]
+    for fault, applies in scheme.derivative_faults(peek(model)._dynamics()).items():
         reason = (
             f'scheme "{scheme.name}" has no valid pathwise derivative in time or in the parameters '
-            'of the variance, because its draws jump as they move: use scheme="ivi"'
+            f'of the variance, because {fault}: use scheme="ivi"'
         )
-        drivers = [value for name, value in vars(model).items() if name != "rho"]
-        refusals.append(Refusal((drivers, dates), True, reason, raises=True))
+        refusals.append(Refusal((drivers, dates), applies, reason, raises=True))
     if request.needs_spot():
         reason = "the simulated derivative in rho is NaN at |rho| = 1: use scheme_price"
         refusals.append(Refusal(vars(model)["rho"], _perfectly_correlated(request), reason))

@@ -54,9 +54,18 @@ def greeks(
 def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
     shared = path_refusals(request, settings.scheme)
     return [
-        [*shared, *payoff_refusals(request, product, settings.conditioning)]
+        [
+            refusal
+            for refusal in (*shared, *payoff_refusals(request, product, settings.conditioning))
+            # Gamma is the only second derivative here.
+            if refusal.order == 1 or any(x is request.market for x in _listed(refusal.inputs))
+        ]
         for product in request.products
     ]
+
+
+def _listed(inputs: Any) -> tuple[Any, ...]:
+    return inputs if isinstance(inputs, tuple) else (inputs,)
 
 
 @functools.partial(jax.jit, static_argnames="settings")

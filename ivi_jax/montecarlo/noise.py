@@ -100,7 +100,8 @@ def noise_from_words(first: jax.Array, second: jax.Array) -> Noise:
     z = t * (2 / (_T_HIGH - _T_LOW)) - (_T_HIGH + _T_LOW) / (_T_HIGH - _T_LOW)
     size = horner(_QUANTILE, z) * (1 - tail)
     normal, uniform = _store(jnp.where(negative, -size, size), _unit(second >> 1))
-    return Noise(normal.astype(float), uniform.astype(float))
+    # Reading both keeps `_store` at work for a caller that needs only the normal.
+    return Noise((normal + 0 * uniform).astype(float), uniform.astype(float))
 
 
 def _unit(bits: jax.Array) -> jax.Array:

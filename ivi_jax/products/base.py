@@ -89,6 +89,15 @@ class Law(Protocol):
         exp(tilt . R) must have mean 1, and `convexity` must be `log_moment(tilt + weights)`.
         """
 
+    def mean_variance(self) -> jax.Array:
+        """E[U]."""
+
+    def mean_volatility(self) -> jax.Array:
+        """E[sqrt(U)]."""
+
+    def variance_option(self, strike: Numeric, sign: Numeric) -> jax.Array:
+        """E[(sign (U - strike))^+]."""
+
 
 class Product(Data):
     """A claim paid on its last date. Its fields broadcast to the shape of its price."""

@@ -50,6 +50,10 @@ class Scheme(abc.ABC):
         """Map each condition that a step must meet, in words, to where `dt` meets it."""
         return {}
 
+    def derivative_faults(self, model: Dynamics) -> dict[str, Numeric]:
+        """Map each reason not to trust autodiff through `step`, in words, to whether it applies."""
+        return {"its draws jump as they move": not self.differentiable}
+
     def heavy_tailed(self, model: Dynamics, intervals: jax.Array, steps: int) -> jax.Array:
         """For each row of `intervals`: is S known to be a martingale with too heavy a tail?"""
         return jnp.zeros(len(intervals), bool)

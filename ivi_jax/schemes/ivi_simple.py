@@ -1,0 +1,26 @@
+"""The simpler iVi scheme of the paper's Remark 1.2."""
+
+import jax
+
+from ivi_jax.models import Dynamics
+from ivi_jax.schemes.ivi import Constants, Ivi
+from ivi_jax.support.data import Numeric
+
+
+class IviSimple(Ivi):
+    """The same draw, with the drift taken at the right end of the step instead of solved for."""
+
+    name = "ivi-simple"
+
+    def init(self, model: Dynamics, dt: jax.Array) -> Constants:
+        slope = dt / (1 - model.b * dt)
+        half = model.a * dt / 2
+        return Constants(slope, level=half * slope, sigma=model.c * slope, gain=1 / dt, floor=half)
+
+    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+        room = 1 - model.b * dt
+        martingale = "the martingale condition rho sigma dt <= 1 + kappa dt"
+        return {
+            "the condition 1 - b dt > 0": room > 0,
+            martingale: model.rho * model.c * dt <= room,
+        }
