@@ -15,6 +15,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+paper: $(VENV)/.base
+	$(BIN)/python -m experiments.paper
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.bench
 
