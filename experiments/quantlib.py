@@ -31,3 +31,14 @@ def european(strike: float, maturity: float, engine: ql.PricingEngine) -> ql.Van
     option = ql.VanillaOption(payoff(strike), ql.EuropeanExercise(date(maturity)))
     option.setPricingEngine(engine)
     return option
+
+
+def barrier_by_finite_differences(
+    model: ivi.Heston, option: ivi.Barrier, market: ivi.Market, *grid: int
+) -> float:
+    """`grid` is the number of points in time, spot and variance."""
+    kind = getattr(ql.Barrier, option.kind.title().replace("-And-", ""))
+    terms = payoff(option.strike, option.is_call), ql.EuropeanExercise(date(option.maturity))
+    theirs = ql.BarrierOption(kind, option.barrier, 0.0, *terms)
+    theirs.setPricingEngine(ql.FdHestonBarrierEngine(ql.HestonModel(process(model, market)), *grid))
+    return theirs.NPV()

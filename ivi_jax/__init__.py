@@ -24,8 +24,16 @@ if TYPE_CHECKING:
     from ivi_jax.montecarlo.pricing import price as price
     from ivi_jax.montecarlo.sampler import inverse_gaussian as inverse_gaussian
     from ivi_jax.montecarlo.simulation import simulate as simulate
+    from ivi_jax.montecarlo.tolerance import ToleranceEstimate as ToleranceEstimate
+    from ivi_jax.montecarlo.tolerance import price_to_tolerance as price_to_tolerance
+    from ivi_jax.products.asian import Asian as Asian
+    from ivi_jax.products.barrier import Barrier as Barrier
     from ivi_jax.products.base import Paths as Paths
+    from ivi_jax.products.digital import Digital as Digital
     from ivi_jax.products.european import European as European
+    from ivi_jax.products.forward_start import ForwardStart as ForwardStart
+    from ivi_jax.products.payoff import Payoff as Payoff
+    from ivi_jax.products.realised_variance import RealisedVarianceSwap as RealisedVarianceSwap
     from ivi_jax.products.variance import VarianceOption as VarianceOption
     from ivi_jax.products.variance import VarianceSwap as VarianceSwap
     from ivi_jax.products.variance import VolatilitySwap as VolatilitySwap
@@ -53,8 +61,15 @@ _NAMES_BY_MODULE = {
     "montecarlo.pricing": ["price"],
     "montecarlo.sampler": ["inverse_gaussian"],
     "montecarlo.simulation": ["simulate"],
+    "montecarlo.tolerance": ["ToleranceEstimate", "price_to_tolerance"],
+    "products.asian": ["Asian"],
+    "products.barrier": ["Barrier"],
     "products.base": ["Paths"],
+    "products.digital": ["Digital"],
     "products.european": ["European"],
+    "products.forward_start": ["ForwardStart"],
+    "products.payoff": ["Payoff"],
+    "products.realised_variance": ["RealisedVarianceSwap"],
     "products.variance": ["VarianceOption", "VarianceSwap", "VolatilitySwap", "ZeroCouponBond"],
     "quotes.reader": ["read_quotes"],
     "quotes.surface": ["Surface"],

@@ -1,32 +1,40 @@
 """Models, markets and products as plain dictionaries, for configs and saved results."""
 
 import dataclasses
-import difflib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ivi_jax.market import Curve, Market
 from ivi_jax.models import Heston, Model, SquareRoot
+from ivi_jax.products.asian import Asian
+from ivi_jax.products.barrier import Barrier
 from ivi_jax.products.base import Product
+from ivi_jax.products.digital import Digital
 from ivi_jax.products.european import European
+from ivi_jax.products.forward_start import ForwardStart
+from ivi_jax.products.realised_variance import RealisedVarianceSwap
+from ivi_jax.products.variance import VarianceOption, VarianceSwap, VolatilitySwap, ZeroCouponBond
 from ivi_jax.support.data import Data
 from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import require_choice, require_type
+from ivi_jax.support.rules import require_choice, require_known, require_type
 
 Built = TypeVar("Built")
 
 MODELS: dict[str, type[Model]] = {"heston": Heston, "square-root": SquareRoot}
-PRODUCTS: dict[str, type[Product]] = {"european": European}
-
-
-def require_known(keys: Collection[str], known: Collection[str], where: str) -> None:
-    for key in keys:
-        if key not in known:
-            close = difflib.get_close_matches(str(key).lower(), list(known), 1)
-            hint = f"did you mean {close[0]!r}? " if close else ""
-            raise InputError(f"unknown key {key!r} in {where}: {hint}allowed: {', '.join(known)}")
+PRODUCTS: dict[str, type[Product]] = {
+    "european": European,
+    "digital": Digital,
+    "asian": Asian,
+    "barrier": Barrier,
+    "forward-start": ForwardStart,
+    "variance-swap": VarianceSwap,
+    "volatility-swap": VolatilitySwap,
+    "variance-option": VarianceOption,
+    "realised-variance-swap": RealisedVarianceSwap,
+    "zero-coupon-bond": ZeroCouponBond,
+}
 
 
 def field_names(kind: Any) -> list[str]:

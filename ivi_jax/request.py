@@ -44,12 +44,21 @@ class Request(NamedTuple):
 
     def needs_spot(self) -> bool:
         wanted = [product._needs_spot for product in self.products]
-        return any(wanted) if wanted else self.model.has_spot
+        return self.model.has_spot and (any(wanted) or not wanted)
 
     def dynamics(self) -> Dynamics:
         """The model's dynamics. Without a spot to simulate, its correlation plays no part."""
         dynamics = self.model._dynamics()
         return dynamics if self.needs_spot() else dynamics._replace(rho=0 * dynamics.rho)
+
+    def alone(self, index: int, product: Product) -> "Request":
+        """A request for `product` only, on the grid and dates of the product at `index`."""
+        dates, rows, columns = self.calendar
+        calendar = Calendar(dates, (rows[index],), (columns[index],))
+        return self._replace(products=(product,), calendar=calendar)
+
+    def watches_every_step(self) -> bool:
+        return any(product._watches_every_step() for product in self.products)
 
     def valid(self) -> list[Numeric]:
         """For each product, the lanes whose inputs are all allowed."""
@@ -68,7 +77,7 @@ def make_request(model: Model, product: Products, market: Market) -> Request:
         raise InputError("product must not be an empty list")
     products = tuple(product_as_arrays(item) for item in listed)
     for item in products:
-        if item._needs_spot and not model.has_spot:
+        if item._needs_spot and not item._keeps_path and not model.has_spot:
             raise InputError(f"{item._label()} needs a spot: use Heston, not SquareRoot")
     dates = [item._dates() for item in products]
     calendar = _own_grids(dates[0]) if len(dates) == 1 else _common_grid(dates)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.models import Model
 from ivi_jax.request import Request
 
 
@@ -19,6 +20,18 @@ class Greeks(NamedTuple):
     theta: jax.Array  # dP / d today, in years: every future date comes nearer.
     rho: jax.Array  # dP / d rate, for a parallel shift.
     model: Any  # dP / d each parameter, shaped like the model.
+
+
+def greek_units(model: Model) -> dict[str, str]:
+    """A name and a unit for each leaf of this model's `Greeks`, in order."""
+    return {
+        "price": "currency",
+        "delta": "per 1 of spot",
+        "gamma": "per 1 of spot, squared",
+        "vega": "per 1 of sqrt(v0)",
+        "theta": "per year",
+        "rho": "per 1 of rate",
+    } | {f"d_{name}": f"per 1 of the model's {name}" for name in vars(model)}
 
 
 def differentiate(value: Callable[[Request], list[jax.Array]], request: Request) -> list[Greeks]:

@@ -98,3 +98,27 @@ def command_json(*words):
     run = command(*words, "--json")
     assert run.status == 0, run.err
     return json.loads(run.out)
+
+
+def wide_bumps(greeks, product, options):
+    """Delta, gamma and the slope in sigma with joint errors, and the same from wide bumps.
+
+    The bumped prices use the raw payoff, so they share nothing with the conditioning. Two widths
+    are combined to cancel the leading error of the bump.
+    """
+
+    def value(key, spot=0.0, sigma=0.0):
+        model, market = MODEL.replace(sigma=0.86 + sigma), MARKET.replace(spot=100 + spot)
+        return ivi.price(key, model, product, market, conditioning=False, **options).value
+
+    def differences(key, width):
+        down, middle, up = (value(key, spot=width * shift) for shift in (-1, 0, 1))
+        return np.array([(up - down) / (2 * width), (up - 2 * middle + down) / width**2])
+
+    def slopes(key):
+        in_sigma = (value(key, sigma=0.06) - value(key, sigma=-0.06)) / 0.12
+        return (4 * differences(key, 1.5) - differences(key, 3.0)) / 3, in_sigma
+
+    bumped = over_keys(slopes, 16)
+    ours, stderr = (flat([part.delta, part.gamma, part.model.sigma]) for part in greeks)
+    return ivi.Estimate(ours, np.hypot(stderr, bumped.stderr)), bumped.value

@@ -103,3 +103,30 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_product_with_no_law_gets_a_simulated_bias():
+    words = "--product asian --dates 3 --paths 100000 --steps 1 --put --sobol"
+    result = command_json("price", "case2", *words.split())
+    (row,) = result["results"]
+    assert result["product"]["fixings"] == pytest.approx([1 / 3, 2 / 3, 1])
+    # The geometric average has nearly the same bias, and there it is known exactly.
+    geometric = ivi.Asian(1.0, result["product"]["fixings"], False, "geometric")
+    bias = ivi.scheme_price(MODEL, geometric, steps=1) - ivi.fourier_price(MODEL, geometric)
+    assert_agrees((row["bias"], row["bias_stderr"]), bias, cap=3e-4, slack=0.2 * abs(bias))
+
+
+def test_greeks_come_with_errors_bias_and_units():
+    result = command_json("greeks", "case2", "--spot", 100, "--strike", 90, 110, *SMALL)
+    rows = {(row["strike"], row["greek"]): row for row in result["results"]}
+    assert len(rows) == 22
+    assert rows[110, "theta"]["unit"] == "per year"
+    assert rows[90, "delta"]["value"] > 0.8 > 0.4 > rows[110, "delta"]["value"]
+    for row in rows.values():
+        assert_agrees((row["value"], row["stderr"]), row["fourier"] + row["bias"], cap=0.5)
+
+
+def test_price_to_a_tolerance():
+    (row,) = command_json("price", "case2", "--tolerance", "2e-4")["results"]
+    assert abs(row["price"] - 0.06880) < 3 * 2e-4
+    assert np.hypot(row["stderr"], row["bias"]) <= 2e-4

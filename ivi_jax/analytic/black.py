@@ -20,7 +20,6 @@ from ivi_jax.support.rules import (
     require_broadcastable,
     require_type,
 )
-from ivi_jax.support.stable import horner
 
 _ITERATIONS = 4
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -86,14 +85,6 @@ def _implied_vol(price: jax.Array, option: European, market: Market) -> jax.Arra
     return nan_unless(valid, jnp.where(solvable, vol, 0.0))
 
 
-def _mills(d: jax.Array) -> jax.Array:
-    """Mills' ratio. JAX's `erfcx` would do, but it returns 0 near 26.5, where erfc underflows."""
-    far = d > (30 if d.dtype == jnp.float64 else 10)
-    near, inverse = jnp.where(far, 0.0, d), 1 / jnp.where(far, d, 1.0)
-    direct = lognormal.normal_cdf(-near) / lognormal.normal_pdf(near)
-    return jnp.where(far, inverse * horner([1, -1, 3, -15, 105, -945, 10395], inverse**2), direct)
-
-
 def _log_vega(x: jax.Array, s: jax.Array) -> jax.Array:
     return -((x / s) ** 2 + s * s / 4) / 2 - _LOG_ROOT_TWO_PI
 
@@ -101,7 +92,7 @@ def _log_vega(x: jax.Array, s: jax.Array) -> jax.Array:
 def _value_over_vega(x: jax.Array, s: jax.Array, upper: Numeric) -> jax.Array:
     """The normalised time value over its vega; if `upper`, its distance to the bound instead."""
     h, t = abs(x) / s, s / 2
-    inner, outer = _mills(jnp.where(upper, t - h, h - t)), _mills(h + t)
+    inner, outer = lognormal.mills(jnp.where(upper, t - h, h - t)), lognormal.mills(h + t)
     # The difference of two close Mills' ratios, by its series.
     first = 1 - h * (inner + outer) / 2
     close = t < jnp.finfo(s.dtype).eps ** (1 / 3)
@@ -137,5 +128,5 @@ def _implied_deviation_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.
     (value, x, sign), (d_value, d_x, _) = primals, tangents
     s = implied_deviation(value, x, sign)
     h, t = -sign * x / s, s / 2
-    slope_in_x = sign * (_mills(h - t) + _mills(h + t)) / 2
+    slope_in_x = sign * (lognormal.mills(h - t) + lognormal.mills(h + t)) / 2
     return s, d_value * jnp.exp(-_log_vega(x, s)) - slope_in_x * d_x

@@ -29,6 +29,7 @@ class AffineLaw:
     owners: jax.Array
     rows: jax.Array
     times: jax.Array
+    spot: jax.Array
     forwards: jax.Array
 
     def _exponent(self, tilt: Numeric, weights: Numeric, u: Numeric, w: Numeric = 0.0) -> jax.Array:
@@ -71,6 +72,16 @@ class AffineLaw:
         time_value = _denoise(smaller - scale * self._invert(expansion, k), scale, smaller)
         intrinsic = jnp.where(sign > 0, forward, strike) - smaller
         return intrinsic + jnp.where(certain, 0.0, time_value)
+
+    def probability_above(self, level: Numeric, strike: Numeric) -> jax.Array:
+        """The slope of Lewis's formula in the strike."""
+        expansion = filon.expand(
+            lambda u: self._exponent(0.0, 1.0, 0.5 + 1j * u), lambda u: 1 / (0.5 + 1j * u)
+        )
+        certain = (strike <= 0) | self._is_flat()
+        k = jnp.where(certain, 0.0, -log_level(strike / level))
+        chance = _denoise(jnp.exp(k / 2) * self._invert(expansion, k), 4 * jnp.exp(k / 2), 1.0)
+        return jnp.where(certain, (1 + jnp.sign(level - strike)) / 2, chance)
 
     def _log_laplace(self, z: Numeric) -> jax.Array:
         """log E[exp(-z U)] for each grid, with z on a last axis."""

@@ -83,8 +83,8 @@ def _law(request: Request, index: int, riccati: Riccati) -> AffineLaw:
     if columns.ndim > 1:  # Elements with dates of their own, on a grid shared with other products.
         rows = jnp.arange(len(owners)).reshape(columns.shape[:-1])
     owners = jnp.minimum(owners, count - 1)
-    forwards = market.forward(times)
-    return AffineLaw(riccati, request.dynamics(), intervals, owners, rows, times, forwards)
+    levels = market.spot, market.forward(times)
+    return AffineLaw(riccati, request.dynamics(), intervals, owners, rows, times, *levels)
 
 
 def fourier_greeks(model: Model, product: Products, market: Market = Market()) -> Any:

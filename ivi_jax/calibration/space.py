@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivi_jax.models import Model, model_as_arrays
-from ivi_jax.records import field_names, require_known
+from ivi_jax.records import field_names
 from ivi_jax.support.data import Numeric, as_array, namespace
 from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import enforce
+from ivi_jax.support.rules import enforce, require_known
 
 _SMALLEST = 1e-10  # Stands for a lower bound of 0 on a logarithmic axis.
 _TOUCHING = 1e-9

@@ -7,10 +7,10 @@ from typing import Any
 
 from ivi_jax.calibration.result import Calibration
 from ivi_jax.cli.options import OPTIONS, keys_of
-from ivi_jax.records import MODELS, PRODUCTS, as_record, field_names, require_known
+from ivi_jax.records import MODELS, PRODUCTS, as_record, field_names
 from ivi_jax.support.errors import InputError
 from ivi_jax.support.files import decode, read_bytes
-from ivi_jax.support.rules import require_type
+from ivi_jax.support.rules import require_known, require_type
 
 Config = dict[str, dict[str, Any]]
 
@@ -40,7 +40,8 @@ def _override(section: str, old: dict[str, Any], new: dict[str, Any]) -> dict[st
     kinds = _TYPES.get(section, {})
     name = new.get("type")
     if isinstance(name, str) and name in kinds and name != old.get("type", next(iter(kinds))):
-        old = {key: value for key, value in old.items() if key in field_names(kinds[name])}
+        kept = [*field_names(kinds[name]), "maturity"]
+        old = {key: value for key, value in old.items() if key in kept}
     return old | new
 
 

@@ -8,12 +8,13 @@ import numpy as np
 from ivi_jax.cli.config import Config
 from ivi_jax.market import Market
 from ivi_jax.models import Model
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, DEFAULT_STEPS
 from ivi_jax.products.base import Product
 from ivi_jax.records import MODELS, PRODUCTS, build_market, build_typed, field_names
 from ivi_jax.request import price_shape, product_as_arrays
 from ivi_jax.support.data import as_array
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import require_count
+from ivi_jax.support.errors import InputError, warn
+from ivi_jax.support.rules import require_choice, require_count
 
 
 class Job(NamedTuple):
@@ -26,7 +27,8 @@ class Job(NamedTuple):
 def make_job(config: Config) -> Job:
     if not config["model"]:
         raise InputError("no model: name a config, a saved calibration or case1, case2 or case3")
-    options = dict(config["simulation"])
+    defaults = {"paths": DEFAULT_PATHS, "steps": DEFAULT_STEPS, "scheme": "ivi"}
+    options = defaults | config["simulation"] | config["estimator"]
     key = jax.random.key(require_count("seed", options.pop("seed", 0), least=0, most=2**63 - 1))
     model = build_typed(MODELS, config["model"], "[model]")
     return Job(key, model, build_market(config["market"]), options)
@@ -35,14 +37,38 @@ def make_job(config: Config) -> Job:
 def make_product(config: Config, market: Market) -> Product:
     """Several maturities, with several strikes, make a grid with a row for each maturity."""
     record = dict(config["product"])
-    kind = PRODUCTS.get(str(record.get("type", "european")))
-    if kind is not None and "strike" in field_names(kind):
-        record.setdefault("strike", market.spot)
+    label = record.get("type", "european")
+    require_choice("type in [product]", label, PRODUCTS)
+    if "dates" in record:
+        _spread_dates(record, field_names(PRODUCTS[label]))
+    elif "fixings" in record and "maturity" in record:
+        _drop_maturity(record)
+    if label in ("european", "digital", "asian", "barrier", "forward-start"):
+        record.setdefault("strike", 1.0 if label == "forward-start" else market.spot)
     for name in {"strike", "maturity"} & record.keys():
         record[name] = as_array(record[name], name).squeeze()
     if np.ndim(record.get("maturity", 0)) == np.ndim(record.get("strike", 0)) == 1:
         record["maturity"] = record["maturity"][:, None]
     return product_as_arrays(build_typed(PRODUCTS, record, "[product]"))
+
+
+def _spread_dates(record: dict[str, Any], fields: list[str]) -> None:
+    name = "fixings" if "fixings" in fields else "monitoring"
+    maturity = as_array(record.get("maturity", ()), "maturity")
+    if name not in fields or name in record or maturity.size != 1:
+        raise InputError("dates needs one maturity, and stands in for fixings or monitoring")
+    count = require_count("dates", record.pop("dates"), most=10**6)
+    record[name] = np.linspace(0, maturity.item(), count + 1)[1:]
+    if name == "fixings":
+        del record["maturity"]
+
+
+def _drop_maturity(record: dict[str, Any]) -> None:
+    """A product with fixings ends at the last one, whatever maturity an earlier config gave."""
+    maturity, fixings = (as_array(record[name], name).ravel() for name in ("maturity", "fixings"))
+    if not np.array_equal(maturity, fixings[-1:]):
+        warn("maturity is not used: the product is paid at its last fixing")
+    del record["maturity"]
 
 
 def terms_of(product: Product) -> dict[str, np.ndarray]:
@@ -51,7 +77,7 @@ def terms_of(product: Product) -> dict[str, np.ndarray]:
     terms = {
         rule.name: np.broadcast_to(rule.value, shape).ravel()
         for rule in product._rules()
-        if rule.holds.shape == rule.value.shape
+        if rule.name in vars(product) and rule.holds.shape == rule.value.shape
     }
     if "is_call" in terms:
         terms["is_call"] = terms["is_call"].astype(bool)

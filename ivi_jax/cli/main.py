@@ -13,9 +13,10 @@ from ivi_jax import __version__
 from ivi_jax.cli.options import OPTIONS
 from ivi_jax.support.errors import InputError
 
-_PRICING = ("model", "market", "product", "simulation")
+_PRICING = ("model", "market", "product", "simulation", "estimator")
 _COMMANDS = {
     "price": ("price a product by simulation, with its error bar and its grid's bias", _PRICING),
+    "greeks": ("the price and all Greeks, with their error bars and bias", _PRICING),
     "calibrate": ("fit a model to a file of option quotes", ("quotes", "calibration")),
 }
 
@@ -47,6 +48,11 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
         help="a TOML file, a saved calibration, or case1, case2 or case3. Later ones override "
         "earlier ones, and flags override all",
     )
+    if name == "price":
+        text = "choose steps and paths for this root-mean-square error, bias included"
+        command.add_argument("--tolerance", type=float, help=text)
+    if name in ("price", "greeks"):
+        command.add_argument("--no-bias", action="store_true", help="skip the grid's bias")
     command.add_argument("--json", action="store_true", help="print JSON instead of tables")
 
 

@@ -10,7 +10,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ivi_jax.cli.job import Job
 from ivi_jax.cli.main import printable
+from ivi_jax.products.base import Product
 from ivi_jax.records import as_record
 
 
@@ -20,6 +22,22 @@ def show_json(document: Any) -> None:
 
 def show_line(text: str) -> None:
     print(printable(text))
+
+
+def show_results(
+    job: Job, product: Product, bias_method: str, columns: Mapping[str, Any], as_json: bool
+) -> None:
+    if as_json:
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        inputs = {"model": job.model, "market": job.market, "product": product}
+        show_json(inputs | {"simulation": job.options, "bias": bias_method, "results": rows})
+        return
+    show_line(describe(job.model))
+    show_line(describe(product))
+    show_line(", ".join(f"{name} {value}" for name, value in job.options.items()))
+    errors = columns.keys() & {"stderr", "bias", "bias_stderr"}  # These need two digits.
+    show_table({**columns, **{name: [float(f"{x:.2g}") for x in columns[name]] for name in errors}})
+    show_line(f"bias: {bias_method}")
 
 
 def show_table(columns: Mapping[str, Iterable[Any]]) -> None:
@@ -39,13 +57,9 @@ def _cell(value: Any) -> str:
     return "n/a" if value is None else printable(value)
 
 
-def rounded(errors: Iterable[float]) -> list[float]:
-    """An error needs two digits."""
-    return [float(f"{error:.2g}") for error in errors]
-
-
 def describe(data: Any) -> str:
     """A model or a product in one line, without its arrays."""
     record = as_record(data)
-    numbers = [f"{k} {_cell(v)}" for k, v in record.items() if isinstance(v, float | int)]
-    return f"{record['type']}: {', '.join(numbers)}"
+    kind = record.pop("type")
+    shown = {name: value for name, value in record.items() if isinstance(value, float | int | str)}
+    return ", ".join([kind, *(f"{k} {_cell(v)}" for k, v in shown.items() if k != "is_call")])

@@ -1,10 +1,11 @@
 """Which derivatives of a simulation autodiff would get wrong."""
 
-from ivi_jax.products.base import SMOOTH, Product
+from ivi_jax.products.base import Product
 from ivi_jax.request import Request
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.support.data import Numeric, is_traced, peek
 from ivi_jax.support.refusals import Refusal
+from ivi_jax.support.smoothness import SMOOTH
 
 
 def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:

@@ -1,49 +1,95 @@
-"""How a mean is estimated: the options of `price` and `greeks`, and what they do."""
+"""How a mean is estimated: what the options of `price` and `greeks` do."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from ivi_jax.analytic.pricing import exact_price
+from ivi_jax.grid import admissible
 from ivi_jax.montecarlo.blocks import Estimate, average, block_size
+from ivi_jax.montecarlo.coupling import Coarse, Mirrored
+from ivi_jax.montecarlo.devices import device_count
 from ivi_jax.montecarlo.noise import PseudoRandom, Source, seed_of
+from ivi_jax.montecarlo.payoffs import Payoffs
+from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.montecarlo.sobol import SCRAMBLES, Sobol
 from ivi_jax.request import Request, price_shape
-from ivi_jax.schemes import resolve
-from ivi_jax.schemes.base import Scheme
-from ivi_jax.support.rules import require_choice, require_count
+from ivi_jax.support.rules import nan_unless
+from ivi_jax.support.stable import safe_sqrt
 
-DEFAULT_PATHS = 2**18
-DEFAULT_STEPS = 32
-
-Sampler = Callable[[Source, int], Any]
+Valuation = Callable[[Request], list[jax.Array]]
+Reading = Callable[[Valuation, Request], list[Any]]
+"""What to take from a valuation, for each product: its value, or all its Greeks."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The static part of a simulation: each distinct value compiles once."""
+def estimate(key: jax.Array, read: Reading, request: Request, settings: Settings) -> list[Any]:
+    """An `Estimate` for each product, with NaN in the invalid lanes."""
 
-    paths: int
-    steps: int
-    scheme: Scheme
-    conditioning: bool = True
+    def sample(source: Source, paths: int) -> list[Any]:
+        return read(lambda moved: _path_values(moved, settings, source, paths), request)
+
+    means, errors = _mean(key, sample, request, settings)
+    if settings.control:
+        known = read(lambda moved: _control_means(moved, settings), request)
+        means = jax.tree.map(jnp.add, means, known)
+    grid_ok = jnp.asarray(admissible(request, settings.scheme, settings.steps))
+    lanes = zip(request.valid(), request.calendar.rows, strict=True)
+    return [
+        nan_unless(valid & grid_ok[rows], Estimate(mean, error))
+        for mean, error, (valid, rows) in zip(means, errors, lanes, strict=True)
+    ]
 
 
-def make_settings(paths: int, steps: int, scheme: str | Scheme, **options: Any) -> Settings:
-    """Check a user's options."""
-    for name, value in options.items():
-        require_choice(name, value, (False, True))
-    counts = require_count("paths", paths), require_count("steps", steps)
-    return Settings(*counts, resolve(scheme), **options)
+def _path_values(request: Request, settings: Settings, source: Source, paths: int) -> list[Any]:
+    if settings.control:
+        quiet = [(product._controlled() or [product])[0] for product in request.products]
+        request = request._replace(products=tuple(quiet))
+    totals: list[Any] = [0.0] * len(request.products)
+    for steps, weight in settings.levels():
+        values = Payoffs(request, settings.scheme, steps, settings.conditioning)(source, paths)
+        totals = [total + weight * value for total, value in zip(totals, values, strict=True)]
+        source = Coarse(source, request.watches_every_step())
+    return totals
 
 
-def estimate(
-    key: jax.Array, sampler: Sampler, request: Request, settings: Settings
+def _control_means(request: Request, settings: Settings) -> list[jax.Array]:
+    def mean(own: Request) -> Any:
+        if settings.control == "model":
+            return exact_price(own)[0]
+        levels = settings.levels()
+        return sum(weight * exact_price(own, settings.scheme, steps)[0] for steps, weight in levels)
+
+    parts = [product._controlled() for product in request.products]
+    return [mean(request.alone(i, own[1])) if own else jnp.zeros(()) for i, own in enumerate(parts)]
+
+
+def _mean(
+    key: jax.Array, sample: Callable[[Source, int], Any], request: Request, settings: Settings
 ) -> Estimate[Any]:
-    """The mean of what `sampler` gives for each path."""
+    """Paths come in groups that share a number: mirror images, and one point's scrambles."""
     grids, dates = request.calendar.dates.shape
     width = max(grids, sum(math.prod(price_shape(product)) for product in request.products))
-    block = block_size(settings.paths, width, grids * dates * settings.steps)
-    seed = seed_of(key)
-    return average(lambda paths: sampler(PseudoRandom(seed, paths), block), settings.paths, block)
+    steps = dates * settings.levels()[0][0]
+    mirrors, scrambles = 1 + settings.antithetic, SCRAMBLES if settings.sobol else 1
+    group = mirrors * scrambles
+    count, seed = -(-settings.paths // group), seed_of(key)
+    block = block_size(count, width, grids * steps, group, device_count(settings.mesh))
+
+    def sample_groups(numbers: jax.Array) -> Any:
+        source: Source = PseudoRandom(seed, numbers)
+        if settings.sobol:
+            source = Sobol.of(seed, numbers, count, steps)
+        values = sample(Mirrored(source) if settings.antithetic else source, group * block)
+        shape = (mirrors, scrambles, block)
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *shape).mean(-3), values)
+
+    by_scramble = average(sample_groups, count, block, settings.mesh)
+    if not settings.sobol:
+        return jax.tree.map(lambda x: x[..., 0], by_scramble)
+    return Estimate(
+        jax.tree.map(lambda x: x.mean(-1), by_scramble.value),
+        jax.tree.map(lambda x: safe_sqrt(x.var(-1, ddof=1) / scrambles), by_scramble.value),
+    )

@@ -1,26 +1,24 @@
 """Monte Carlo Greeks, with a standard error for each."""
 
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.grid import require_admissible
 from ivi_jax.market import Market
 from ivi_jax.models import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals
-from ivi_jax.montecarlo.estimator import (
+from ivi_jax.montecarlo.estimator import estimate
+from ivi_jax.montecarlo.noise import require_key
+from ivi_jax.montecarlo.settings import (
     DEFAULT_PATHS,
     DEFAULT_STEPS,
+    Options,
     Settings,
-    estimate,
     make_settings,
 )
-from ivi_jax.montecarlo.noise import Source, require_key
-from ivi_jax.montecarlo.payoffs import Payoffs
-from ivi_jax.montecarlo.pricing import by_product
 from ivi_jax.request import Products, Request, like, make_request
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.sensitivities import Greeks, differentiate
@@ -36,7 +34,7 @@ def greeks(
     paths: int = DEFAULT_PATHS,
     steps: int = DEFAULT_STEPS,
     scheme: str | Scheme = "ivi",
-    conditioning: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Estimate the price and all its Greeks: an `Estimate` of `Greeks`, or a list of them.
 
@@ -44,9 +42,8 @@ def greeks(
     simulation cannot give is NaN, and a warning says why.
     """
     require_key(key)
-    settings = make_settings(paths, steps, scheme, conditioning=conditioning)
     request = make_request(model, product, market)
-    require_admissible(request, settings.scheme, settings.steps)
+    settings = make_settings(request, paths, steps, scheme, options)
     announce(refusal for own in _refusals(request, settings) for refusal in own)
     return like(product, _greeks(key, request, settings))
 
@@ -70,17 +67,10 @@ def _listed(inputs: Any) -> tuple[Any, ...]:
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _greeks(key: jax.Array, request: Request, settings: Settings) -> list[Estimate[Greeks]]:
-    def sampler(source: Source, paths: int) -> list[Greeks]:
-        def value(moved: Request) -> list[jax.Array]:
-            payoffs = Payoffs(moved, settings.scheme, settings.steps, settings.conditioning)
-            return payoffs(source, paths)
-
-        return differentiate(value, request)
-
     def markers(moved: Request) -> list[jax.Array]:
         return [marked(jnp.zeros(()), own, quiet=True) for own in _refusals(moved, settings)]
 
-    results = by_product(estimate(key, sampler, request, settings), request, settings)
+    results = estimate(key, differentiate, request, settings)
     return [
         Estimate(*(jax.tree.map(jnp.add, part, refused) for part in result))
         for result, refused in zip(results, differentiate(markers, request), strict=True)

@@ -5,8 +5,6 @@ cut into blocks. The rounds are written out because `jax.random` runs them as a 
 which XLA cannot fuse: that alone costs more than all the rest of a step.
 """
 
-import math
-import statistics
 from typing import NamedTuple, Protocol
 
 import jax
@@ -16,25 +14,12 @@ import numpy as np
 from ivi_jax.schemes.base import Noise
 from ivi_jax.support.data import Numeric
 from ivi_jax.support.errors import InputError
-from ivi_jax.support.stable import fit_polynomial, horner
+from ivi_jax.support.fusion import stored
+from ivi_jax.support.quantile import two_sided_quantile
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _SPOT_DRAWS = np.uint32(2**31)  # Draw numbers from here on are for the spot's own normals.
-
-# The quantile is fitted in t = sqrt(_SHIFT - log(u (2 - u))), where it is nearly linear.
-_SHIFT = 4.0
-_T_LOW, _T_HIGH = math.sqrt(_SHIFT), math.sqrt(_SHIFT + 31 * math.log(2))
-
-
-def _quantile_over_distance(z: float) -> float:
-    t = (_T_HIGH + _T_LOW + z * (_T_HIGH - _T_LOW)) / 2
-    distance = math.sqrt(-math.expm1(_SHIFT - t * t))
-    tail = math.exp(_SHIFT - t * t) / (1 + distance)
-    return -statistics.NormalDist().inv_cdf(tail / 2) / distance
-
-
-_QUANTILE = fit_polynomial(_quantile_over_distance, 14)
 
 
 class Source(Protocol):
@@ -46,15 +31,11 @@ class Source(Protocol):
 
 
 class PseudoRandom(NamedTuple):
-    """`mirror` is all ones on the paths that repeat their number's draws reflected, else 0."""
-
     seed: jax.Array
     paths: jax.Array
-    mirror: Numeric = np.uint32(0)
 
     def _noise(self, draw: jax.Array) -> Noise:
-        first, second = threefry(self.seed, self.paths, draw)
-        return noise_from_words(first ^ self.mirror, second)
+        return noise_from_words(*threefry(self.seed, self.paths, draw))
 
     def step_noise(self, step: jax.Array) -> Noise:
         return self._noise(step)
@@ -93,34 +74,15 @@ def noise_from_words(first: jax.Array, second: jax.Array) -> Noise:
     The normal has a sign and 31 bits of tail probability, so it reaches 6.3 deviations. Both are
     computed in float32; the normal is within 3e-6 of the exact quantile.
     """
-    first, second = _store(first, second)
+    first, second = stored(first, second)
     negative = first < np.uint32(2**31)
     tail = _unit(jnp.where(negative, first, ~first))
-    t = jnp.sqrt(_SHIFT - jnp.log(tail * (2 - tail)))
-    z = t * (2 / (_T_HIGH - _T_LOW)) - (_T_HIGH + _T_LOW) / (_T_HIGH - _T_LOW)
-    size = horner(_QUANTILE, z) * (1 - tail)
-    normal, uniform = _store(jnp.where(negative, -size, size), _unit(second >> 1))
-    # Reading both keeps `_store` at work for a caller that needs only the normal.
+    size = two_sided_quantile(tail)
+    normal, uniform = stored(jnp.where(negative, -size, size), _unit(second >> 1))
+    # Reading both keeps `stored` at work for a caller that needs only the normal.
     return Noise((normal + 0 * uniform).astype(float), uniform.astype(float))
 
 
 def _unit(bits: jax.Array) -> jax.Array:
     """31 bits as a float32 strictly inside (0, 1)."""
     return jnp.minimum((bits.astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31, 1 - 2.0**-24)
-
-
-def _store(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The identity, written so that XLA computes both arrays in one loop and keeps them.
-
-    Its CPU backend otherwise repeats the work for each use, and at the vector width of the widest
-    type in sight. A reduction is the only fusion there with two outputs.
-    """
-    zero = np.zeros((), first.dtype)
-    real = jax.lax.broadcasted_iota(jnp.int32, (2, *first.shape), 0) == 0
-    padded = (jnp.where(real, first[None], zero), jnp.where(real, second[None], zero))
-    first, second = jax.lax.reduce(padded, (zero, zero), _add_pairs, (0,))
-    return first, second
-
-
-def _add_pairs(x: tuple[Numeric, Numeric], y: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
-    return x[0] + y[0], x[1] + y[1]

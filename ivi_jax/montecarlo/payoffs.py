@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ivi_jax.montecarlo.noise import Source
 from ivi_jax.montecarlo.walk import Walk, plan_walk
-from ivi_jax.products.base import Point, Product, per_path
+from ivi_jax.products.base import Point, Product
 from ivi_jax.request import Calendar, Request, price_shape
 from ivi_jax.schemes.base import Scheme
 
@@ -24,7 +24,7 @@ class Payoffs:
     """Plans the walk for a request. Calling it values one block of paths."""
 
     def __init__(self, request: Request, scheme: Scheme, steps: int, conditioning: bool) -> None:
-        if any(product._watches_every_step() for product in request.products):
+        if request.watches_every_step():
             request, steps = request._replace(calendar=_refine(request.calendar, steps)), 1
         self._request, self._conditioning = request, conditioning
         self._walk: Walk = plan_walk(request, scheme, steps)
@@ -67,10 +67,11 @@ class Payoffs:
         product, calendar = self._request.products[index], self._request.calendar
         state = memory.state
         if product._keeps_path:
-            state = jax.tree.map(lambda x: x[calendar.columns[index], 0], history)
+            own: Point = jax.tree.map(lambda x: x[calendar.columns[index], 0], history)
+            state = own.as_paths(self._request.model.has_spot), own.discount
         value = product._settle(state, memory.before, memory.last)
         if product._discounted:
-            value = value * per_path(self._request.market.discount(calendar.times(index)[..., -1]))
+            value = value * memory.last.discount
         return jnp.broadcast_to(
             value, jnp.broadcast_shapes(value.shape, (*price_shape(product), paths))
         )

@@ -1,29 +1,26 @@
 """Monte Carlo prices."""
 
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 
-from ivi_jax.grid import admissible, require_admissible
 from ivi_jax.market import Market
 from ivi_jax.models import Model
-from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals, shared_date_refusals
-from ivi_jax.montecarlo.estimator import (
+from ivi_jax.montecarlo.estimator import estimate
+from ivi_jax.montecarlo.noise import require_key
+from ivi_jax.montecarlo.settings import (
     DEFAULT_PATHS,
     DEFAULT_STEPS,
+    Options,
     Settings,
-    estimate,
     make_settings,
 )
-from ivi_jax.montecarlo.noise import require_key
-from ivi_jax.montecarlo.payoffs import Payoffs
 from ivi_jax.request import Products, Request, like, make_request
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.support.data import is_traced
 from ivi_jax.support.refusals import marked
-from ivi_jax.support.rules import nan_unless
 
 
 def price(
@@ -35,17 +32,25 @@ def price(
     paths: int = DEFAULT_PATHS,
     steps: int = DEFAULT_STEPS,
     scheme: str | Scheme = "ivi",
-    conditioning: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Estimate a product's price: an `Estimate`, or a list of them for a list of products.
 
-    The estimate and its derivatives are unbiased for the scheme, with `steps` steps between
-    consecutive dates. A list of products shares one set of paths, through all their dates.
+    By default the estimate and its derivatives are unbiased for the scheme, with `steps` steps
+    between consecutive dates. A list of products shares one set of paths, through all their dates.
+
+    Options:
+        conditioning: Integrate out the spot's own noise where the product allows. On by default.
+        antithetic: Pair each path with its mirror image.
+        sobol: Use Sobol points; the error comes from 32 scrambles. `paths` is best a power of 2.
+        extrapolate: Combine `steps` and twice as many to cancel the leading term of the bias.
+        control: For arithmetic Asians, subtract the geometric one and add back its exact price,
+            under the law of the "scheme" (same mean) or of the "model" (less bias).
+        mesh: A `jax.sharding.Mesh` whose devices share the paths.
     """
     require_key(key)
-    settings = make_settings(paths, steps, scheme, conditioning=conditioning)
     request = make_request(model, product, market)
-    require_admissible(request, settings.scheme, settings.steps)
+    settings = make_settings(request, paths, steps, scheme, options)
     estimates = _price(key, request, settings)
     if is_traced(request):
         shared = [*path_refusals(request, settings.scheme), *shared_date_refusals(request)]
@@ -57,19 +62,5 @@ def price(
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _price(key: jax.Array, request: Request, settings: Settings) -> list[Estimate[Any]]:
-    payoffs = Payoffs(request, settings.scheme, settings.steps, settings.conditioning)
-    return by_product(estimate(key, payoffs, request, settings), request, settings)
-
-
-def by_product(
-    result: Estimate[list[Any]], request: Request, settings: Settings
-) -> list[Estimate[Any]]:
-    """Split an estimate of lists into a list of estimates, with NaN in the invalid lanes."""
-    grid_ok = jax.numpy.asarray(admissible(request, settings.scheme, settings.steps))
-    return [
-        nan_unless(valid & grid_ok[rows], Estimate(value, stderr))
-        for value, stderr, valid, rows in zip(
-            *result, request.valid(), request.calendar.rows, strict=True
-        )
-    ]
+def _price(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
+    return estimate(key, lambda value, request: value(request), request, settings)

@@ -4,14 +4,15 @@ import functools
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
-from ivi_jax.grid import admissible, require_admissible
+from ivi_jax.grid import admissible
 from ivi_jax.market import Market, market_as_arrays
 from ivi_jax.models import Model, model_as_arrays
 from ivi_jax.montecarlo.blocks import block_size
 from ivi_jax.montecarlo.derivatives import path_refusals
-from ivi_jax.montecarlo.estimator import Settings, make_settings
 from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
+from ivi_jax.montecarlo.settings import Settings, make_settings
 from ivi_jax.montecarlo.walk import plan_walk
 from ivi_jax.products.base import Paths, Point
 from ivi_jax.request import Calendar, Request
@@ -30,13 +31,13 @@ def simulate(
     paths: int,
     steps: int = 1,
     scheme: str | Scheme = "ivi",
+    mesh: Mesh | None = None,
 ) -> Paths:
     """Simulate paths at `times`, with `steps` steps between consecutive ones.
 
     Time 0 may be in `times` or not. With one key, the first paths of a larger run are the same.
     """
     require_key(key)
-    settings = make_settings(paths, steps, scheme)
     model, market, times = (
         model_as_arrays(model),
         market_as_arrays(market),
@@ -44,7 +45,7 @@ def simulate(
     )
     enforce([*peek(model)._rules(), *peek(market)._rules(), schedule("times", peek(times))])
     request = Request(model, market, (), Calendar(times[None]))
-    require_admissible(request, settings.scheme, settings.steps)
+    settings = make_settings(request, paths, steps, scheme, {"mesh": mesh})
     result = _simulate(key, request, settings)
     if not is_traced(request):
         return result

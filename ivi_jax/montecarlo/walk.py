@@ -20,6 +20,7 @@ class Leg(NamedTuple):
 
     time: jax.Array
     forward: jax.Array
+    discount: jax.Array
     moves: jax.Array  # False for an empty interval, which takes no step and no random number.
     number: jax.Array  # How many intervals that move come before it.
     constants: Any
@@ -58,7 +59,8 @@ class Walk(NamedTuple):
         wide = ("variance", "integrated_variance", "martingale", "drift", "spread", "shock")
         shape = (len(self.today.time), paths)
         return self.today._replace(
-            **{name: jnp.broadcast_to(getattr(self.today, name), shape) for name in wide}
+            normal=jnp.zeros((1, paths)),
+            **{name: jnp.broadcast_to(getattr(self.today, name), shape) for name in wide},
         )
 
     def _next_point(self, source: Source, point: Point, leg: Leg) -> Point:
@@ -67,16 +69,18 @@ class Walk(NamedTuple):
         _, u, z, drift, spot_variance = jax.tree.map(lambda x: jnp.where(leg.moves, x, 0.0), total)
         spread = (1 - self.rho) * (1 + self.rho) * (u if spot_variance is None else spot_variance)
         # Given the variance path, the steps' normals add up to one.
-        shock = safe_sqrt(spread) * source.spot_normal(leg.number)
+        normal = source.spot_normal(leg.number)
         return point._replace(
             time=leg.time,
             forward=leg.forward,
+            discount=leg.discount,
             variance=variance,
             integrated_variance=point.integrated_variance + u,
             martingale=point.martingale + z,
             drift=point.drift + (self.rho * z - u / 2 + (0.0 if drift is None else drift)),
             spread=point.spread + spread,
-            shock=point.shock + shock,
+            shock=point.shock + safe_sqrt(spread) * normal,
+            normal=normal[None],
         )
 
     def _steps_summed(self, source: Source, variance: jax.Array, leg: Leg) -> Step:
@@ -113,11 +117,15 @@ def plan_walk(request: Request, scheme: Scheme, steps: int) -> Walk:
     counts = moves.any((1, 2)).astype(jnp.uint32)
     dt = jnp.where(moves, lengths / steps, 1e-6)
     constants = jax.vmap(lambda dt: scheme.init(model, dt))(dt)
-    legs = Leg(times, market.forward(times), moves, jnp.cumsum(counts) - counts, constants)
+    numbers = jnp.cumsum(counts) - counts
+    legs = Leg(times, market.forward(times), market.discount(times), moves, numbers, constants)
     zero = jnp.zeros_like(times[0])
     heavy = scheme.heavy_tailed(*jax.lax.stop_gradient((model, calendar.intervals())), steps)
     start = Point._make([zero] * len(Point._fields))
     today = start._replace(
-        forward=zero + market.spot, variance=zero + model.v0, heavy_tailed=heavy[:, None]
+        forward=zero + market.spot,
+        discount=zero + 1,
+        variance=zero + model.v0,
+        heavy_tailed=heavy[:, None],
     )
     return Walk(scheme, steps, model.rho, today, legs)

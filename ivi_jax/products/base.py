@@ -1,5 +1,6 @@
 """What the simulator and the Fourier engine ask of a product, and what they show it."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
@@ -8,9 +9,7 @@ import jax.numpy as jnp
 from ivi_jax.support.data import Data, Numeric
 from ivi_jax.support.errors import InputError
 from ivi_jax.support.rules import Rule, boolean, non_negative
-
-SMOOTH = 99
-"""The `_smoothness` of a payoff with neither jumps nor kinks."""
+from ivi_jax.support.smoothness import KINK
 
 
 class Paths(NamedTuple):
@@ -32,12 +31,14 @@ class Point(NamedTuple):
 
     time: jax.Array
     forward: jax.Array  # Today's forward for this date.
+    discount: jax.Array
     variance: jax.Array
     integrated_variance: jax.Array
     martingale: jax.Array
     drift: jax.Array  # The mean of log(S / forward), given the variance path.
     spread: jax.Array  # Its variance.
     shock: jax.Array  # A draw of its distance from that mean.
+    normal: jax.Array  # The standard normal behind the last interval's share of `shock`.
     heavy_tailed: jax.Array  # S has mean `forward`, but too heavy a tail for an error bar.
 
     @property
@@ -68,8 +69,11 @@ class Law(Protocol):
         """The product's dates, along the last axis."""
 
     @property
+    def spot(self) -> jax.Array: ...
+
+    @property
     def forwards(self) -> jax.Array:
-        """The forward at each of them."""
+        """The forward at each date."""
 
     def log_moment(self, weights: Numeric, variance_weight: Numeric = 0.0) -> jax.Array:
         """log E[exp(weights . R + variance_weight U)]."""
@@ -89,6 +93,9 @@ class Law(Protocol):
         exp(tilt . R) must have mean 1, and `convexity` must be `log_moment(tilt + weights)`.
         """
 
+    def probability_above(self, level: Numeric, strike: Numeric) -> jax.Array:
+        """P(level exp(sum of R) > strike)."""
+
     def mean_variance(self) -> jax.Array:
         """E[U]."""
 
@@ -106,7 +113,8 @@ class Product(Data):
     _discounted: ClassVar[bool] = True
     _conditioned: ClassVar[bool] = True  # Integrates a Gaussian out, which smooths the payoff.
     _roughness_advice: ClassVar[str] = "conditioning cannot smooth it"
-    _keeps_path: ClassVar[bool] = False  # `_settle` gets every Point, stacked, as its state.
+    _keeps_path: ClassVar[bool] = False  # `_settle` gets (Paths, discounts) as its state.
+    _feels_heavy_tails: ClassVar[bool] = False  # May grow like S, with no parity to fall back on.
 
     def _rules(self) -> list[Rule]:
         """The checks of the fields. Their shapes broadcast to that of the price."""
@@ -117,8 +125,8 @@ class Product(Data):
         raise NotImplementedError
 
     def _smoothness(self) -> int:
-        """How many pathwise derivatives the raw payoff has: 0 with a jump, 1 with a kink."""
-        return 1
+        """JUMP, KINK or SMOOTH, for the raw payoff."""
+        return KINK
 
     def _watches_every_step(self) -> bool:
         return False
@@ -139,6 +147,10 @@ class Product(Data):
         """The mean payoff under `law`."""
         raise NoExactPriceError(f"{self._label()} has no Fourier price: use price()")
 
+    def _controlled(self) -> "tuple[Product, Product] | None":
+        """Two products that add up to this one: a quiet one, and one with an exact price."""
+        return None
+
     def _label(self) -> str:
         return type(self).__name__
 
@@ -158,3 +170,11 @@ def sign_of(is_call: Numeric) -> jax.Array:
 def per_path(field: Numeric) -> jax.Array:
     """Give a product's field the trailing axis of paths."""
     return jnp.expand_dims(field, -1)
+
+
+def by_parity(
+    now: Point, sign: jax.Array, value: Callable[..., Numeric], call_less_put: Numeric
+) -> jax.Array:
+    """`value(sign)`, except that a call on a heavy-tailed spot is priced from the bounded put."""
+    swapped = now.heavy_tailed & (sign > 0)
+    return value(jnp.where(swapped, -1.0, sign)) + jnp.where(swapped, call_less_put, 0.0)

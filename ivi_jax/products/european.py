@@ -1,11 +1,11 @@
 """European calls and puts."""
 
+import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from ivi_jax.products.base import Law, Point, Product, option_rules, per_path, sign_of
+from ivi_jax.products.base import Law, Point, Product, by_parity, option_rules, per_path, sign_of
 from ivi_jax.support import lognormal
 from ivi_jax.support.data import Numeric
 from ivi_jax.support.rules import Rule, non_negative
@@ -30,11 +30,10 @@ class European(TerminalOption):
 
     def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         strike, sign = per_path(self.strike), per_path(sign_of(self.is_call))
-        # A call inherits the spot's heavy tail. The put is bounded, and parity is exact.
-        by_parity = now.heavy_tailed & (sign > 0)
-        log_forward = now.log_mean + now.spread / 2
-        value = lognormal.vanilla(log_forward, strike, now.spread, jnp.where(by_parity, -1.0, sign))
-        return value + jnp.where(by_parity, now.forward - strike, 0.0)
+        value = functools.partial(
+            lognormal.vanilla, now.log_mean + now.spread / 2, strike, now.spread
+        )
+        return by_parity(now, sign, value, now.forward - strike)
 
     def _exact(self, law: Law) -> jax.Array:
         return law.vanilla(law.forwards[..., 0], self.strike, sign_of(self.is_call))

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import SMOOTH, Law, Point, Product, option_rules, per_path, sign_of
+from ivi_jax.products.base import Law, Point, Product, option_rules, per_path, sign_of
 from ivi_jax.support.data import Numeric, static
 from ivi_jax.support.rules import Rule, finite, non_negative, positive, require_choice
+from ivi_jax.support.smoothness import KINK, SMOOTH
 from ivi_jax.support.stable import safe_sqrt
 
 
@@ -75,7 +76,7 @@ class VarianceOption(_OnVariance):
         return [*option_rules(self.strike, self.is_call), maturity]
 
     def _smoothness(self) -> int:
-        return 1
+        return KINK
 
     def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         level = now.integrated_variance / (now.time if self.annualised else 1.0)

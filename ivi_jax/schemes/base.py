@@ -57,3 +57,7 @@ class Scheme(abc.ABC):
     def heavy_tailed(self, model: Dynamics, intervals: jax.Array, steps: int) -> jax.Array:
         """For each row of `intervals`: is S known to be a martingale with too heavy a tail?"""
         return jnp.zeros(len(intervals), bool)
+
+    def _for_sobol(self) -> "Scheme":
+        """The same law, drawn so that Sobol points gain the most."""
+        return self

@@ -1,12 +1,12 @@
 """The Inverse Gaussian draw at the heart of iVi, and its unbiased derivative."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ivi_jax.schemes.base import Noise
+from ivi_jax.schemes.inversion import exact_mills, standardised_quantile
 from ivi_jax.support.primitive import with_fixed_jvp
 from ivi_jax.support.stable import fit_polynomial, horner, negligible
 
@@ -15,13 +15,7 @@ _FIT_SCALE = 4.0
 
 def _mills_defect(d: float) -> float:
     """d^2 (1 - d M(d)), where M is Mills' ratio. It rises from 0 to 1."""
-    if d < 2:
-        mills = math.sqrt(math.pi / 2) * math.exp(d * d / 2) * math.erfc(d / math.sqrt(2))
-        return d * d * (1 - d * mills)
-    tail = 0.0
-    for depth in range(200, 0, -1):  # Laplace's continued fraction: M = 1 / (d + tail).
-        tail = depth / (d + tail)
-    return d * d * tail / (d + tail)
+    return d * d * (1 - d * exact_mills(d))
 
 
 def _defect_over_t_squared(z: float) -> float:
@@ -32,28 +26,34 @@ def _defect_over_t_squared(z: float) -> float:
 _DEFECT = fit_polynomial(_defect_over_t_squared, 13)
 
 
-def first_passage(alpha: jax.Array, sigma: jax.Array, noise: Noise) -> tuple[jax.Array, jax.Array]:
+def first_passage(
+    alpha: jax.Array, sigma: jax.Array, noise: Noise, by_inversion: bool = False
+) -> tuple[jax.Array, jax.Array]:
     """Draw U ~ IG(alpha, (alpha / sigma)^2) and Z = (U - alpha) / sigma, without cancellation.
 
     sqrt(U) is one of two roots, r or alpha / r. The large root has probability
     alpha / (r^2 + alpha) <= 1/2. It is taken only when the normal has sigma's sign, so Z follows
-    the normal wherever the step is nearly Gaussian. Antithetic and Sobol points rely on that.
+    the normal wherever the step is nearly Gaussian. Antithetic paths rely on that.
     """
-    u, z = _first_passage(alpha, sigma, *noise)
+    u, z = _first_passage(alpha, sigma, *noise, by_inversion=by_inversion)
     return u, z
 
 
-def _draw(alpha: Any, sigma: Any, normal: Any, uniform: Any) -> list[jax.Array]:
+def _draw(alpha: Any, sigma: Any, normal: Any, uniform: Any, by_inversion: bool) -> list[jax.Array]:
+    if by_inversion:
+        flip = jnp.where(sigma < 0, -1.0, 1.0)
+        shape = jnp.where(sigma * sigma == 0, jnp.inf, 4 * alpha / (sigma * sigma))
+        normal = flip * standardised_quantile(shape, flip * normal)
     half = 0.5 * sigma * normal
     root = abs(half) + jnp.sqrt(alpha + half * half)
-    large = (half >= 0) & (uniform * (root * root + alpha) < 2 * alpha)
+    large = (half >= 0) & (by_inversion or uniform * (root * root + alpha) < 2 * alpha)
     # One division, last: XLA stores its result once instead of recomputing it for each use.
     signed = jnp.where(large, root, -alpha) / jnp.where(large | (root == 0), 1.0, root)
     direction = jnp.where(sigma == 0, normal, jnp.sign(sigma) * abs(normal))
     return [signed * signed, signed * direction]
 
 
-def _draw_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _draw_jvp(primals: Any, tangents: Any, by_inversion: bool) -> tuple[Any, Any]:
     """Hold the quantile of U fixed. Plain autodiff would miss that the choice of root moves.
 
     With p = U / (U + alpha), d = (U + alpha) / (|sigma| sqrt(U)) and g = 2 p^3 d^2 (1 - d M(d)):
@@ -64,7 +64,7 @@ def _draw_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     Nothing cancels as sigma -> 0, and only U and Z appear, so the rule can be differentiated.
     """
     (alpha, sigma, *_), (d_alpha, d_sigma, *_) = primals, tangents
-    u, z = _first_passage(*primals)
+    u, z = _first_passage(*primals, by_inversion=by_inversion)
     # At the boundary only the mean is kept: U = alpha and Z = 0.
     absorbed = alpha < negligible()
     alpha = jnp.where(absorbed, 1.0, alpha)

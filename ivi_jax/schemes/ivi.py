@@ -1,5 +1,6 @@
 """The iVi scheme of Abi Jaber (arXiv:2412.11264), and its exact law."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -24,11 +25,16 @@ class Constants(NamedTuple):
     floor: Numeric
 
 
+@dataclasses.dataclass(frozen=True)
 class Ivi(Scheme):
     """Draw the integrated variance first, from an Inverse Gaussian law, and deduce the rest."""
 
     name = "ivi"
     differentiable = True
+    by_inversion: bool = False
+
+    def _for_sobol(self) -> Scheme:
+        return dataclasses.replace(self, by_inversion=True)
 
     def init(self, model: Dynamics, dt: jax.Array) -> Constants:
         x = model.b * dt
@@ -42,7 +48,8 @@ class Ivi(Scheme):
         )
 
     def step(self, constants: Constants, variance: jax.Array, noise: Noise) -> Step:
-        u, z = first_passage(constants.slope * variance + constants.level, constants.sigma, noise)
+        alpha = constants.slope * variance + constants.level
+        u, z = first_passage(alpha, constants.sigma, noise, self.by_inversion)
         return Step(constants.gain * u + constants.floor, u, z)
 
     def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.support.data import Numeric
-from ivi_jax.support.stable import negligible
+from ivi_jax.support.stable import horner, negligible
 
 _CERTAIN = 40.0  # Standard deviations beyond which the normal density underflows.
 
@@ -21,6 +21,14 @@ def normal_cdf(x: Numeric) -> jax.Array:
 
 def normal_pdf(x: Numeric) -> jax.Array:
     return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+
+
+def mills(d: jax.Array) -> jax.Array:
+    """Mills' ratio. JAX's `erfcx` would do, but it returns 0 near 26.5, where erfc underflows."""
+    far = d > (30 if d.dtype == jnp.float64 else 10)
+    near, inverse = jnp.where(far, 0.0, d), 1 / jnp.where(far, d, 1.0)
+    direct = normal_cdf(-near) * jnp.exp(near * near / 2) * math.sqrt(2 * math.pi)
+    return jnp.where(far, inverse * horner([1, -1, 3, -15, 105, -945, 10395], inverse**2), direct)
 
 
 def standardise(distance: Numeric, variance: Numeric) -> tuple[jax.Array, jax.Array]:
@@ -44,6 +52,11 @@ def _exercise_scores(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     score, deviation = standardise(log_forward - log_level(strike), variance)
     return score + deviation / 2, score - deviation / 2, deviation
+
+
+def digital(log_forward: Numeric, strike: Numeric, variance: Numeric, sign: Numeric) -> jax.Array:
+    """P(sign (S - strike) > 0)."""
+    return normal_cdf(sign * _exercise_scores(log_forward, strike, variance)[1])
 
 
 @jax.custom_jvp

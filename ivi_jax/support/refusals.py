@@ -58,9 +58,11 @@ def _zeros(x: jax.Array, when: jax.Array, **_: Any) -> list[jax.Array]:
 def _zeros_jvp(primals: Any, tangents: Any, order: int, notice: tuple[str, bool] | None) -> Any:
     (x, when), (tangent, _) = primals, tangents
     zeros = _refusing_zeros(x, when, order=order, notice=notice)
+    # A zero whose own derivative is refused carries the refusal to the next order.
+    (lower,) = _refusing_zeros(x, when, order=max(order - 1, 1), notice=notice)
+    slope = lower.sum(-1, keepdims=True) * tangent
     if order > 1:
-        (lower,) = _refusing_zeros(x, when, order=order - 1, notice=notice)
-        return zeros, [lower.sum(-1, keepdims=True) * tangent]
+        return zeros, [slope]
     if notice is not None:
         reason, raises = notice
         if raises:
@@ -72,7 +74,7 @@ def _zeros_jvp(primals: Any, tangents: Any, order: int, notice: tuple[str, bool]
     def spoil(_: Any, direction: jax.Array) -> jax.Array:
         return jnp.where((when != 0) & (direction != 0), jnp.nan, jnp.zeros_like(direction))
 
-    return zeros, [jax.lax.custom_linear_solve(lambda v: v, tangent, spoil, symmetric=True)]
+    return zeros, [slope + jax.lax.custom_linear_solve(lambda v: v, tangent, spoil, symmetric=True)]
 
 
 _refusing_zeros = with_fixed_jvp(_zeros, _zeros_jvp, outputs=1)

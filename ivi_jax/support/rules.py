@@ -1,5 +1,6 @@
 """Input checks. One rule raises on a concrete value and gives NaN on a traced one."""
 
+import difflib
 import functools
 import math
 import operator
@@ -92,6 +93,14 @@ def require_count(name: str, value: Any, least: int = 1, most: int = 2**31) -> i
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def require_known(keys: Collection[str], known: Collection[str], where: str) -> None:
+    for key in keys:
+        if key not in known:
+            close = difflib.get_close_matches(str(key).lower(), list(known), 1)
+            hint = f"did you mean {close[0]!r}? " if close else ""
+            raise InputError(f"unknown key {key!r} in {where}: {hint}allowed: {', '.join(known)}")
 
 
 def require_type(name: str, value: Any, kind: type, wanted: str) -> None:

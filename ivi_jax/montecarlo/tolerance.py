@@ -1,0 +1,154 @@
+"""Prices at a stated accuracy."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ivi_jax.analytic.pricing import fourier_price, scheme_price
+from ivi_jax.grid import fewest_steps
+from ivi_jax.market import Market
+from ivi_jax.models import Model
+from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.noise import require_key
+from ivi_jax.montecarlo.pricing import price
+from ivi_jax.products.base import NoExactPriceError, Product
+from ivi_jax.request import Request, make_request
+from ivi_jax.schemes import resolve
+from ivi_jax.support.data import as_array, is_traced
+from ivi_jax.support.errors import InputError, warn
+from ivi_jax.support.rules import enforce, positive, require_count, require_scalar, require_type
+
+_PILOT_PATHS = 2**14
+_MOST_EXACT_STEPS = 2**12
+
+
+class ToleranceEstimate(NamedTuple):
+    """`bias` estimates the mean of `value` less the model's price.
+
+    `settings` are keyword arguments for `price` and `greeks` that give the same accuracy.
+    """
+
+    value: jax.Array
+    stderr: jax.Array
+    bias: jax.Array
+    settings: dict[str, Any]
+    converged: bool
+    message: str
+
+
+def price_to_tolerance(
+    key: jax.Array,
+    model: Model,
+    product: Product,
+    market: Market = Market(),
+    *,
+    tolerance: float,
+    budget: int = 2**33,
+) -> ToleranceEstimate:
+    """Price to a root-mean-square error of `tolerance`, bias included, in the price's own units.
+
+    It uses Sobol points and extrapolation, and doubles steps and paths until the error is small
+    enough. The bias is exact where the scheme's law gives the price; otherwise it is judged from
+    the change since half the steps. `budget` limits paths times steps, over all runs: if it runs
+    out, `converged` is False and a warning says so. This function cannot be traced.
+    """
+    require_key(key)
+    require_type("product", product, Product, "one product")
+    request, limit = make_request(model, product, market), as_array(tolerance, "tolerance")
+    if is_traced((key, request, limit)):
+        raise InputError("price_to_tolerance cannot be traced: pass its .settings to price")
+    require_scalar("tolerance", limit)
+    enforce([positive("tolerance", limit)])
+    search = _Search(key, request, float(limit), require_count("budget", budget, most=2**62))
+    try:
+        estimate, bias = search.with_exact_bias()
+    except NoExactPriceError:
+        estimate, bias = search.with_simulated_bias()
+    error = float(np.max(np.hypot(estimate.stderr, bias)))
+    converged = error <= search.tolerance
+    message = f"the estimated error is {error:.2g}, for a tolerance of {search.tolerance:.2g}"
+    if not converged:
+        cause = "the budget ran out" if math.isfinite(error) else "the error could not be estimated"
+        warn(message := f"{cause} after {search.spent:.2g} path-steps of {budget:.2g}: {message}")
+    return ToleranceEstimate(
+        *estimate, jax.numpy.asarray(bias), search.settings, converged, message
+    )
+
+
+class _Search:
+    def __init__(self, key: jax.Array, request: Request, tolerance: float, budget: int) -> None:
+        self.key, self.request, self.tolerance, self.budget = key, request, tolerance, budget
+        self.arguments = request.model, request.products[0], request.market
+        self.spent, self.runs = 0, 0
+        self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
+        self.settings["steps"] = _power_of_two(fewest_steps(request, resolve("ivi")) or 1)
+        if request.products[0]._controlled():
+            self.settings["control"] = "model"
+
+    def _cost(self, paths: int, steps: int) -> int:
+        return 3 * paths * steps * int(self.request.calendar.dates.size)
+
+    def _affordable(self, paths: int, steps: int) -> bool:
+        return paths <= 2**31 and self.spent + self._cost(paths, steps) <= self.budget
+
+    def _run(self) -> Estimate[Any]:
+        self.spent += self._cost(self.settings["paths"], self.settings["steps"])
+        self.runs += 1
+        return price(jax.random.fold_in(self.key, self.runs), *self.arguments, **self.settings)
+
+    def _to_noise(self, target: Any) -> Estimate[Any]:
+        """Run until the standard error is under `target`, or the budget allows no more."""
+        while self.settings["paths"] > 64 and not self._affordable(*self._size()):
+            self.settings["paths"] //= 2
+        while True:
+            estimate, (paths, steps) = self._run(), self._size()
+            excess = float(np.max(estimate.stderr / target))
+            if not excess > 1:
+                return estimate
+            # Sobol's error falls at least as fast as the root of the paths, so go in stages.
+            more = paths * min(_power_of_two(min(excess, 100) ** 1.8), 32)
+            while more > paths and not self._affordable(more, steps):
+                more //= 2
+            if more == paths:
+                return estimate
+            self.settings["paths"] = more
+
+    def _size(self) -> tuple[int, int]:
+        return self.settings["paths"], self.settings["steps"]
+
+    def with_exact_bias(self) -> tuple[Estimate[Any], Any]:
+        truth = np.asarray(fourier_price(*self.arguments))
+        fine = np.asarray(scheme_price(*self.arguments, steps=self.settings["steps"]))
+        while True:
+            steps = self.settings["steps"]
+            coarse, fine = fine, np.asarray(scheme_price(*self.arguments, steps=2 * steps))
+            bias = 2 * fine - coarse - truth
+            last = steps >= _MOST_EXACT_STEPS or not self._affordable(_PILOT_PATHS, 2 * steps)
+            if last or abs(bias).max() <= 0.6 * self.tolerance:
+                room = np.sqrt(np.maximum(self.tolerance**2 - bias**2, bias**2))
+                # The margin covers the error of the standard error.
+                return self._to_noise(0.8 * room), bias
+            self.settings["steps"] *= 2
+
+    def with_simulated_bias(self) -> tuple[Estimate[Any], Any]:
+        # On steps longer than the time of mean reversion the bias is level, and looks converged.
+        longest = self.request.calendar.intervals().max()
+        resolved = _power_of_two(longest * abs(self.request.dynamics().b))
+        fewest = _power_of_two(4 / self.request.calendar.dates.shape[-1])
+        self.settings["steps"] = max(self.settings["steps"], resolved, fewest)
+        estimate = self._to_noise(self.tolerance / 2.5)
+        bias = np.full(estimate.value.shape, np.nan)
+        while self._affordable(self.settings["paths"], 2 * self.settings["steps"]):
+            self.settings["steps"] *= 2
+            coarse, estimate = estimate, self._to_noise(self.tolerance / 2.5)
+            # Doubling divides the bias by 2 to 4, so it is 1/3 to all of this change.
+            bias = 0.75 * np.asarray(coarse.value - estimate.value)
+            if not abs(bias).max() > 0.75 * self.tolerance:
+                break
+        return estimate, bias
+
+
+def _power_of_two(least: float) -> int:
+    return 2 ** math.ceil(math.log2(max(least, 1)))

@@ -1,0 +1,26 @@
+"""Cash-or-nothing options."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.products.base import Law, Point, per_path, sign_of
+from ivi_jax.products.european import TerminalOption
+from ivi_jax.support import lognormal
+from ivi_jax.support.smoothness import JUMP
+
+
+class Digital(TerminalOption):
+    """Pays 1 at `maturity` if S is above `strike`, or below it if not `is_call`."""
+
+    def _smoothness(self) -> int:
+        return JUMP
+
+    def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
+        strike, sign = per_path(self.strike), per_path(sign_of(self.is_call))
+        return lognormal.digital(now.log_mean + now.spread / 2, strike, now.spread, sign)
+
+    def _exact(self, law: Law) -> jax.Array:
+        above = law.probability_above(law.forwards[..., 0], self.strike)
+        return jnp.where(self.is_call, above, 1 - above)

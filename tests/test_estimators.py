@@ -1,0 +1,117 @@
+"""Variance reduction, error bars and pricing to a tolerance."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+import ivi_jax as ivi
+from ivi_jax.schemes.inversion import standardised_quantile
+from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat
+
+KEYS = jax.random.split(KEY, 200)
+ASIAN = ivi.Asian(100.0, [0.25, 0.5, 0.75, 1.0])
+
+
+def assert_honest(run, truth=None):
+    """Without a truth, the mean over all keys stands for it: its error is 14 times smaller."""
+    value, stderr = np.array([[flat(part) for part in run(key)] for key in KEYS]).swapaxes(0, 1)
+    truth = value.mean(0) if truth is None else flat(truth)
+    coverage = (abs(value - truth) <= 1.96 * stderr).mean(0)
+    assert ((coverage >= 0.9) & (coverage <= 0.99)).all(), coverage
+    return value.mean(0), np.sqrt((stderr**2).mean(0))
+
+
+@pytest.mark.parametrize(
+    ("options", "most_error"),
+    [
+        ({"conditioning": False}, 0.17),
+        ({}, 0.06),
+        ({"antithetic": True}, 0.053),
+        ({"sobol": True}, 0.006),
+        ({"extrapolate": True}, 0.1),
+        ({"sobol": True, "extrapolate": True, "antithetic": True}, 0.03),
+    ],
+    ids=str,
+)
+def test_error_bars_are_honest(options, most_error):
+    coarse, fine = (ivi.scheme_price(MODEL, CALL, MARKET, steps=steps) for steps in (4, 8))
+    truth = 2 * fine - coarse if options.get("extrapolate") else coarse
+    mean, stderr = assert_honest(
+        lambda key: ivi.price(key, MODEL, CALL, MARKET, paths=4096, steps=4, **options), truth
+    )
+    assert_agrees((mean, stderr / len(KEYS) ** 0.5), truth, cap=most_error / len(KEYS) ** 0.5)
+
+
+def test_the_control_keeps_or_shifts_the_mean_as_stated():
+    def run(key, control, paths=4096):
+        return ivi.price(key, MODEL, ASIAN, MARKET, paths=paths, steps=2, control=control)
+
+    plain = run(KEY, None, 2**22)
+    mean, stderr = assert_honest(lambda key: run(key, "scheme"))
+    assert_agrees(plain, mean, cap=0.003)
+    assert stderr < 32 * plain.stderr / 10
+    geometric = ASIAN.replace(average="geometric")
+    bias = ivi.scheme_price(MODEL, geometric, MARKET, steps=2) - ivi.fourier_price(
+        MODEL, geometric, MARKET
+    )
+    np.testing.assert_allclose(run(KEY, "scheme").value - run(KEY, "model").value, bias, 1e-9)
+    with pytest.raises(ivi.InputError, match="control needs an arithmetic Asian"):
+        ivi.price(KEY, MODEL, CALL, control="scheme")
+
+
+@pytest.mark.parametrize(
+    "product",
+    [ivi.Digital(100, 1), ivi.Barrier(100, 1, 120, "up-and-out", monitoring=[0.5, 1])],
+    ids=["digital", "barrier"],
+)
+def test_the_error_bars_of_greeks_are_honest(product):
+    assert_honest(lambda key: ivi.greeks(key, MODEL, product, MARKET, paths=8192, steps=2))
+
+
+def test_all_options_together_stay_differentiable():
+    options = {"sobol": True, "antithetic": True, "extrapolate": True, "control": "scheme"}
+
+    def value(sigma, **options):
+        return ivi.price(KEY, MODEL.replace(sigma=sigma), ASIAN, MARKET, **options).value
+
+    # Sobol paths are drawn by inversion, so one key's estimate has the slope that autodiff gives.
+    options |= {"paths": 2048, "steps": 1}
+    bumped = (value(0.87, **options) - value(0.85, **options)) / 0.02
+    np.testing.assert_allclose(jax.grad(value)(0.86, **options), bumped, 1e-3)
+
+
+def test_the_draw_by_inversion_has_the_inverse_gaussian_quantiles():
+    shape, normal = np.meshgrid(np.logspace(-8, 16, 97), np.linspace(-6.3, 6.3, 100))
+    e = np.asarray(jax.jit(standardised_quantile)(shape, normal))
+    reflected = np.exp(-e * e / 2) * special.erfcx(np.sqrt((e * e + shape) / 2)) / 2
+    lower, upper = special.ndtr(e) + reflected, special.ndtr(-e) - reflected
+    implied = np.where(normal < 0, special.ndtri(lower), -special.ndtri(upper))
+    np.testing.assert_allclose(implied, normal, atol=6e-6, rtol=0)
+
+
+@pytest.mark.parametrize(("case", "tolerance"), [("case1", 2e-4), ("case2", 2e-5), ("case3", 2e-4)])
+def test_price_to_tolerance_keeps_its_error_against_heston(case, tolerance):
+    model, maturity = CASES[case]
+    call = ivi.European(1.0, maturity)
+    results = [ivi.price_to_tolerance(key, model, call, tolerance=tolerance) for key in KEYS[:50]]
+    errors = np.array([result.value for result in results]) - ivi.fourier_price(model, call)
+    assert all(result.converged for result in results)
+    assert tolerance / 10 < np.sqrt(np.mean(errors**2)) <= tolerance
+
+
+def test_price_to_tolerance_without_a_law_to_lean_on():
+    call = ivi.Payoff(lambda path: jax.numpy.maximum(path.spot[-1] - 100, 0), [1.0])
+    results = [ivi.price_to_tolerance(key, MODEL, call, MARKET, tolerance=0.1) for key in KEYS[:50]]
+    errors = np.array([result.value for result in results]) - ivi.fourier_price(MODEL, CALL, MARKET)
+    assert np.sqrt(np.mean(errors**2)) <= 0.1
+
+
+def test_price_to_tolerance_says_when_its_budget_runs_out():
+    with pytest.warns(ivi.IviWarning, match="budget ran out"):
+        result = ivi.price_to_tolerance(
+            KEY, MODEL, ivi.European(1, 1), tolerance=1e-7, budget=2**18
+        )
+    assert not result.converged
+    truth = ivi.fourier_price(MODEL, ivi.European(1, 1))
+    assert_agrees(result, truth + result.bias, cap=1e-4)
