@@ -14,7 +14,10 @@ if TYPE_CHECKING:
     from ivi_jax.analytic.pricing import fourier_price as fourier_price
     from ivi_jax.analytic.pricing import scheme_price as scheme_price
     from ivi_jax.calibration.fit import calibrate as calibrate
+    from ivi_jax.calibration.objective import calibration_loss as calibration_loss
     from ivi_jax.calibration.result import Calibration as Calibration
+    from ivi_jax.calibration.simulated import SimulatedFit as SimulatedFit
+    from ivi_jax.calibration.simulated import calibrate_by_simulation as calibrate_by_simulation
     from ivi_jax.market import Curve as Curve
     from ivi_jax.market import Market as Market
     from ivi_jax.models import Heston as Heston
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
     from ivi_jax.montecarlo.pricing import price as price
     from ivi_jax.montecarlo.sampler import inverse_gaussian as inverse_gaussian
     from ivi_jax.montecarlo.simulation import simulate as simulate
+    from ivi_jax.montecarlo.sweep import sweep as sweep
     from ivi_jax.montecarlo.tolerance import ToleranceEstimate as ToleranceEstimate
     from ivi_jax.montecarlo.tolerance import price_to_tolerance as price_to_tolerance
     from ivi_jax.products.asian import Asian as Asian
@@ -53,7 +57,9 @@ _NAMES_BY_MODULE = {
     "analytic.black": ["black_price", "implied_vol"],
     "analytic.pricing": ["fourier_greeks", "fourier_price", "scheme_price"],
     "calibration.fit": ["calibrate"],
+    "calibration.objective": ["calibration_loss"],
     "calibration.result": ["Calibration"],
+    "calibration.simulated": ["SimulatedFit", "calibrate_by_simulation"],
     "market": ["Curve", "Market"],
     "models": ["Heston", "SquareRoot"],
     "montecarlo.blocks": ["Estimate"],
@@ -61,6 +67,7 @@ _NAMES_BY_MODULE = {
     "montecarlo.pricing": ["price"],
     "montecarlo.sampler": ["inverse_gaussian"],
     "montecarlo.simulation": ["simulate"],
+    "montecarlo.sweep": ["sweep"],
     "montecarlo.tolerance": ["ToleranceEstimate", "price_to_tolerance"],
     "products.asian": ["Asian"],
     "products.barrier": ["Barrier"],

@@ -48,7 +48,8 @@ def build(kind: type[Built], record: Any, where: str) -> Built:
     missing = [
         field.name
         for field in dataclasses.fields(kind)  # type: ignore[arg-type]
-        if field.default is dataclasses.MISSING and field.name not in record
+        if field.default is field.default_factory is dataclasses.MISSING
+        and field.name not in record
     ]
     if missing:
         raise InputError(f"{where} lacks {', '.join(missing)}")

@@ -1,5 +1,6 @@
 """A pricing request: a user's model, products and market, converted and checked once."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,9 +12,12 @@ from ivi_jax.models import Dynamics, Model, model_as_arrays
 from ivi_jax.products.base import Product
 from ivi_jax.support.data import Numeric, is_traced, namespace, peek
 from ivi_jax.support.errors import InputError
+from ivi_jax.support.memory import require_memory
 from ivi_jax.support.rules import all_hold, enforce, require_broadcastable, require_type
 
 Products = Product | Sequence[Product]
+
+_WORKSPACE = 128  # The fewest numbers that an engine holds for each price.
 
 
 class Calendar(NamedTuple):
@@ -79,6 +83,8 @@ def make_request(model: Model, product: Products, market: Market) -> Request:
     for item in products:
         if item._needs_spot and not item._keeps_path and not model.has_spot:
             raise InputError(f"{item._label()} needs a spot: use Heston, not SquareRoot")
+    prices = sum(math.prod(price_shape(item)) for item in products)
+    require_memory(_WORKSPACE * prices, f"{prices:,} prices", "ask for fewer at a time")
     dates = [item._dates() for item in products]
     calendar = _own_grids(dates[0]) if len(dates) == 1 else _common_grid(dates)
     return Request(model, market, products, calendar)

@@ -1,8 +1,12 @@
+import dataclasses
+
+import jax
 import numpy as np
+import optax
 import pytest
 
 import ivi_jax as ivi
-from tests.support import MODEL, each_case, exact_surface, flat, shared
+from tests.support import KEY, MARKET, MODEL, each_case, exact_surface, flat, shared
 
 
 @each_case
@@ -41,3 +45,139 @@ def test_a_saved_fit_comes_back_whole(tmp_path):
     fit = ivi.calibrate(exact_surface(MODEL))
     fit.save(tmp_path / "fit.json")
     assert ivi.Calibration.load(tmp_path / "fit.json").as_dict() == fit.as_dict()
+
+
+def noisy(surface, seed=0, size=0.002):
+    noise = size * np.random.default_rng(seed).standard_normal(len(surface))
+    vols = surface.implied_vol + noise
+    return dataclasses.replace(surface, implied_vol=vols, bid_vol=0.98 * vols, ask_vol=1.02 * vols)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return exact_surface(MODEL)
+
+
+def test_random_exact_surfaces_are_refitted():
+    low, high = np.log([0.005, 0.2, 0.01, 0.1]), np.log([0.25, 12, 0.25, 2.5])
+    random, misses = np.random.default_rng(0), 0
+    for _ in range(100):
+        model = ivi.Heston(*np.exp(random.uniform(low, high)), random.uniform(-0.95, 0.3))
+        fit = ivi.calibrate(exact_surface(model))
+        misses += fit.rmse >= 1e-6
+        assert fit.rmse < 1e-6 or not fit.converged
+    assert misses <= 1
+
+
+@pytest.mark.parametrize(
+    "options", [{"errors": "price"}, {"weights": "spread"}, {"starts": 3}], ids=str
+)
+def test_the_fit_minimises_the_public_loss(exact, options):
+    surface = noisy(exact)
+    fit = ivi.calibrate(surface, **options)
+    measure = {name: value for name, value in options.items() if name != "starts"}
+    nearby = flat(fit.model) * (1 + 1e-3 * np.r_[np.zeros((1, 5)), np.eye(5), -np.eye(5)])
+    losses = jax.vmap(lambda x: ivi.calibration_loss(ivi.Heston(*x), surface, **measure))(nearby)
+    assert fit.converged
+    assert losses.argmin() == 0
+    assert losses[0] ** 0.5 == pytest.approx(0.002, rel=0.25)
+
+
+def test_a_quote_with_no_weight_has_no_say(exact):
+    spoiled = exact.implied_vol + 0.1 * (np.arange(len(exact)) == 7)
+    surface = dataclasses.replace(exact, implied_vol=spoiled)
+    fit = ivi.calibrate(surface, weights=spoiled == exact.implied_vol)
+    np.testing.assert_allclose(flat(fit.model), flat(MODEL), 1e-5)
+
+
+def test_bounds_fixed_values_and_feller_hold_and_are_reported(exact):
+    fit = ivi.calibrate(exact, bounds={"kappa": (None, 1.0)}, fixed={"rho": -0.6})
+    assert (fit.converged, fit.at_bounds) == (True, ("kappa",))
+    assert (fit.model.kappa, fit.model.rho, fit.stderr.rho) == (pytest.approx(1), -0.6, 0)
+    assert np.isnan(fit.stderr.kappa)
+    fit = ivi.calibrate(exact, feller=True)
+    assert (fit.converged, fit.at_bounds) == (True, ("feller",))
+    assert 1 - 1e-9 < fit.model.sigma**2 / (2 * fit.model.kappa * fit.model.theta) <= 1
+
+
+def test_one_expiry_cannot_fix_kappa_until_a_prior_does(exact):
+    assert ivi.calibrate(noisy(exact)).undetermined == ()
+    surface = noisy(exact_surface(MODEL, maturities=[0.5]))
+    assert "kappa" in ivi.calibrate(surface).undetermined
+    fit = ivi.calibrate(surface, prior=MODEL.replace(kappa=2.0), start=MODEL.replace(kappa=9.0))
+    assert fit.model.kappa == pytest.approx(2.0, rel=0.05)
+    assert fit.rmse < 0.003
+
+
+def test_standard_errors_are_the_scatter_of_refits(exact):
+    fits = [ivi.calibrate(noisy(exact, seed)) for seed in range(60)]
+    scatter = np.std([flat(fit.model) for fit in fits], 0, ddof=1)
+    np.testing.assert_allclose(np.mean([flat(fit.stderr) for fit in fits], 0), scatter, 0.3)
+
+
+@pytest.mark.parametrize("options", [{}, {"errors": "price", "bounds": {"kappa": (3, 9)}}], ids=str)
+def test_quote_sensitivities_match_refits(exact, options):
+    surface, direction = noisy(exact, size=0.01), np.random.default_rng(1).normal(size=len(exact))
+    slopes = ivi.calibrate(surface, tolerance=1e-13, **options).quote_sensitivities()
+    up, down = (
+        ivi.calibrate(
+            dataclasses.replace(surface, implied_vol=surface.implied_vol + shift * direction),
+            tolerance=1e-13,
+            **options,
+        )
+        for shift in (1e-4, -1e-4)
+    )
+    refits = (flat(up.model) - flat(down.model)) / 2e-4
+    np.testing.assert_allclose(flat(slopes).reshape(5, -1) @ direction, refits, 2e-3, 1e-9)
+
+
+def test_any_optax_optimiser(exact):
+    fit = ivi.calibrate(
+        exact, optimizer=optax.adam(optax.cosine_decay_schedule(0.1, 500)), max_iterations=500
+    )
+    assert fit.rmse < 2e-4
+    assert ivi.calibrate(exact, optimizer=optax.lbfgs()).rmse < 1e-6
+
+
+def test_far_wings_keep_the_loss_and_its_gradient_finite():
+    surface = ivi.Surface([[1e-3], [0.5], [1.0], [2.0], [1e3]], [1 / 365, 30], 0.1)
+    slopes = jax.jit(jax.value_and_grad(lambda model: ivi.calibration_loss(model, surface)))
+    for model in (
+        MODEL,
+        ivi.Heston(1e-6, 1e-3, 1e-6, 1e-3, 0.999),
+        ivi.Heston(25.0, 100.0, 25.0, 20.0, 0.0),
+    ):
+        assert np.isfinite(flat(slopes(model))).all()
+
+
+def test_a_few_more_quotes_compile_nothing(exact, caplog):
+    ivi.calibrate(exact)
+    longer = exact_surface(MODEL, maturities=np.linspace(0.1, 3, 11))
+    with jax.log_compiles():
+        ivi.calibrate(longer)
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fixed": {"kapa": 1}}, "did you mean 'kappa'"),
+        ({"bounds": {"rho": (0.5, -0.5)}}, "low < high"),
+        ({"weights": "spread"}, "needs bids and asks"),
+        ({"weights": np.r_[1.0, np.zeros(65)]}, "too few quotes"),
+        ({"optimizer": "adam"}, "an optax optimiser"),
+        ({"start": MODEL.replace(v0=-1)}, "v0 must be"),
+    ],
+)
+def test_bad_options_name_the_cause(exact, options, message):
+    with pytest.raises(ivi.InputError, match=message):
+        ivi.calibrate(exact, **options)
+
+
+def test_calibration_through_the_simulator_recovers_the_model():
+    products = [ivi.European([80, 90, 100, 110, 120], [[0.25], [1.0]]), ivi.VarianceSwap(1.0)]
+    targets = ivi.scheme_price(MODEL, products, MARKET, steps=2)
+    start = ivi.Heston(0.04, 1.0, 0.04, 0.5, -0.3)
+    fit = ivi.calibrate_by_simulation(KEY, start, products, targets, MARKET, steps=2, paths=2**16)
+    assert fit.converged
+    np.testing.assert_allclose(flat(fit.model), flat(MODEL), 0.03)

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.cli.tables import csv_bytes
+from tests.chains import long_table
 from tests.support import CASES, MODEL, assert_agrees, command, command_json, exact_surface
 
 SMALL = ("--paths", "20000", "--steps", "4")
@@ -130,3 +132,26 @@ def test_price_to_a_tolerance():
     (row,) = command_json("price", "case2", "--tolerance", "2e-4")["results"]
     assert abs(row["price"] - 0.06880) < 3 * 2e-4
     assert np.hypot(row["stderr"], row["bias"]) <= 2e-4
+
+
+def test_calibrate_accounts_for_the_quotes_and_writes_its_files(tmp_path):
+    quotes = tmp_path / "$x^{ \x1b[31m.csv"
+    quotes.write_text(long_table() + "2024-03-15,2024-04-19,4150,C,\x1b[2J[bold],3,4000\n")
+    files = {"-o": "fit.json", "--plot": "fit.svg", "--residuals": "errors.csv"}
+    flags = [word for flag, name in files.items() for word in (flag, tmp_path / name)]
+    run = command("calibrate", quotes, "--fixed", "kappa=2", "--bounds", "rho=-0.5:", *flags)
+    assert run.status == 0, run.err
+    assert "43 quotes: 21 used; 1 unreadable; 21 in the money" in run.out
+    assert "on a bound" in run.out
+    assert "[bold]" in run.out
+    assert "\x1b" not in run.out
+    assert "$x^{" in (tmp_path / "fit.svg").read_text()
+    errors = np.loadtxt(tmp_path / "errors.csv", delimiter=",", skiprows=1, usecols=-1)
+    fit = ivi.Calibration.load(tmp_path / "fit.json")
+    assert (fit.model.kappa, fit.model.rho) == (2, -0.5)
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(fit.rmse)
+    assert "would overwrite" in command("calibrate", quotes, "--residuals", quotes).err
+
+
+def test_text_in_a_csv_cannot_run_as_a_formula():
+    assert csv_bytes({"a": ["=1+1", "x"], "b": [-1.5, 2]}) == b"a,b\n'=1+1,-1.5\nx,2.0\n"

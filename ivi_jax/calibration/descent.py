@@ -1,6 +1,5 @@
 """The optax loops."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ import optax
 
 from ivi_jax.calibration.objective import Evaluation, Objective
 from ivi_jax.calibration.space import Space
+from ivi_jax.calibration.steps import LONGEST_MOVE, step_axes, trusted_axes
+from ivi_jax.support.rules import require_type
 
-_LONGEST_MOVE = 1.0  # In any coordinate: a factor of e in a parameter.
 _STALE = 3.0  # The change of curvature at which L-BFGS starts afresh.
 _NOISE = 1e-9  # An RMSE at which a fit is exact.
 
@@ -25,40 +25,19 @@ class Outcome(NamedTuple):
     iterations: int
 
 
-def _model_step(space: Space, here: Evaluation, damping: float) -> tuple[np.ndarray, np.ndarray]:
-    """Axes in which the damped curvature is the identity, and the constraints they keep to.
-
-    Of the constraints that the point touches, the fewest are held that make the best step legal.
-    """
-    touching = space.touching(here.point)
-    metric = here.curvature + damping * np.eye(len(here.point))
-    options = []
-    for count in range(len(touching) + 1):
-        for chosen in itertools.combinations(touching, count):
-            held = np.array(chosen, int)
-            basis = space.directions(held)
-            sizes, turns = np.linalg.eigh(basis.T @ metric @ basis)
-            axes = basis @ turns / np.sqrt(np.maximum(sizes, damping))
-            step = -axes @ (axes.T @ here.gradient)
-            if (space.normals[touching] @ step <= 1e-10 * np.abs(step).max(initial=1e-300)).all():
-                options.append((here.gradient @ step, axes, held))
-    _, axes, held = min(options, key=lambda option: option[0])
-    return axes, held
-
-
 def _least_damping(here: Evaluation) -> float:
     return float(1e-14 * np.trace(here.curvature) + 1e-8 * here.loss + 1e-300)
 
 
 def binding(space: Space, here: Evaluation) -> np.ndarray:
     """The constraints that stop the fit from improving."""
-    return _model_step(space, here, _least_damping(here))[1]
+    return step_axes(space, here.quadratic(), _least_damping(here))[1]
 
 
 def _is_settled(space: Space, here: Evaluation, tolerance: float) -> bool:
     """Whether the best legal step promises less than `tolerance` of the loss."""
     # The damping discounts gains that would take a move of more than about 1 to collect.
-    axes, _ = _model_step(space, here, _least_damping(here) + 1e-3 * here.loss)
+    axes, _ = step_axes(space, here.quadratic(), _least_damping(here) + 1e-3 * here.loss)
     promised = ((axes.T @ here.gradient) ** 2).sum() / 2
     return bool(promised <= tolerance * here.loss + _NOISE**2)
 
@@ -84,7 +63,8 @@ def descend(objective: Objective, start: np.ndarray, most: int, tolerance: float
         if not np.isfinite(here.loss) or _is_settled(space, here, tolerance):
             return _outcome(space, here, iteration, tolerance, "the loss is not finite")
         if fresh:
-            axes, held, damping = _trusted_axes(space, here, damping)
+            damping = max(damping, _least_damping(here))
+            axes, held, damping = trusted_axes(space, here.quadratic(), damping)
             whitened = np.zeros(len(start))
             state = _lbfgs_init(whitened)
         update, state = _lbfgs_update(axes.T @ here.gradient, state, whitened)
@@ -109,23 +89,19 @@ def descend(objective: Objective, start: np.ndarray, most: int, tolerance: float
     return _outcome(space, here, most, tolerance, f"stopped at max_iterations={most}")
 
 
-def _trusted_axes(space: Space, here: Evaluation, damping: float) -> tuple[Any, Any, float]:
-    """Whitening axes, damped until the first step is of a trusted length; padded to a square."""
-    damping = max(damping, _least_damping(here))
-    while True:
-        axes, held = _model_step(space, here, damping)
-        if np.abs(axes @ (axes.T @ here.gradient)).max() <= _LONGEST_MOVE:
-            return np.pad(axes, ((0, 0), (0, len(axes) - axes.shape[1]))), held, damping
-        damping *= 3
-
-
 def _allowed_share(space: Space, point: np.ndarray, move: np.ndarray, held: np.ndarray) -> float:
     """How much of `move` can be made before it meets a constraint or grows too long."""
     approach, room = space.normals @ move, np.maximum(space.limits - space.normals @ point, 0.0)
     approach[held] = 0.0
     closing = approach > 1e-12
-    longest = _LONGEST_MOVE / max(np.abs(move).max(), _LONGEST_MOVE)
+    longest = LONGEST_MOVE / max(np.abs(move).max(), LONGEST_MOVE)
     return float((room[closing] / approach[closing]).min(initial=longest))
+
+
+def require_optimizer(optimizer: Any) -> optax.GradientTransformation:
+    wanted = "an optax optimiser, such as optax.adam(0.05)"
+    require_type("optimizer", optimizer, optax.GradientTransformation, wanted)
+    return optimizer
 
 
 def descend_with(

@@ -1,40 +1,85 @@
 """Calibration to a volatility surface."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import numpy as np
 import optax
 
-from ivi_jax.calibration.descent import descend, descend_with
+from ivi_jax.calibration.descent import descend, descend_with, require_optimizer
 from ivi_jax.calibration.objective import Errors, Objective
 from ivi_jax.calibration.result import Calibration, fits_by_expiry
-from ivi_jax.calibration.space import Space
-from ivi_jax.calibration.start import first_guess
+from ivi_jax.calibration.space import Bounds, Space
+from ivi_jax.calibration.start import first_guess, scattered
+from ivi_jax.calibration.uncertainty import Optimum
+from ivi_jax.models import Heston, Model, model_as_arrays
 from ivi_jax.quotes.surface import Surface
+from ivi_jax.support.data import Numeric
 from ivi_jax.support.errors import InputError
+from ivi_jax.support.rules import enforce, require_count, require_positive, require_type
 
 
 def calibrate(
     surface: Surface,
     *,
+    model: type[Model] = Heston,
+    start: Model | None = None,
     optimizer: optax.GradientTransformation | None = None,
-    max_iterations: int = 200,
+    errors: str = "vol",
+    weights: str | Numeric | None = None,
+    bounds: Bounds | None = None,
+    fixed: Mapping[str, float] | None = None,
+    feller: bool = False,
+    prior: Model | Calibration | None = None,
+    prior_weight: float = 0.01,
+    starts: int = 1,
+    max_iterations: int | None = None,
     tolerance: float = 1e-8,
 ) -> Calibration:
-    """Fit Heston to a surface's implied vols, in float64."""
-    errors = Errors(surface, "vol", None)
-    guess = first_guess(surface)
-    space = Space(guess, {}, {}, False)
-    if len(surface) < len(space.names):
-        raise InputError(f"{len(surface)} quotes cannot fix {len(space.names)} parameters")
-    start = space.project(space.point_of(guess))
-    objective = Objective(errors, space, start, 0.0)
+    """Fit a model to a surface by its Fourier prices, in float64.
+
+    Args:
+        model: The class to fit, unless `start` or `prior` tells.
+        start: A first guess. By default it is `prior`, or is read off the quotes.
+        optimizer: Any optax optimiser. By default `optax.lbfgs`, preconditioned.
+        errors: "vol" or "price".
+        weights: "equal", "spread", or a number for each quote. By default the surface's own.
+        bounds: As in {"kappa": (0.5, 10)}. None leaves an end at its default.
+        fixed: Parameters to hold, as in {"rho": -0.7}.
+        feller: Require sigma^2 <= 2 kappa theta.
+        prior: An earlier fit to pull towards. A relative change x in a parameter (for rho, a
+            change x) costs as much as an RMSE of x `prior_weight`.
+        starts: The best of this many descents is kept.
+        max_iterations: For each descent: 200 by default, or 2000 with `optimizer`.
+        tolerance: Stop when no step promises more than this share of the loss.
+    """
+    measure = Errors(surface, errors, weights)
+    earlier = prior.model if isinstance(prior, Calibration) else prior
+    guess = next((given for given in (start, earlier) if given is not None), None)
+    guess = _checked("start", first_guess(surface, model) if guess is None else guess, Heston)
+    space = Space(guess, fixed, bounds, feller)
+    usable = np.count_nonzero(measure.scale)
+    if usable < len(space.names) and earlier is None:
+        raise InputError(f"too few quotes: {usable} cannot fix {len(space.names)} parameters")
+    anchor = space.point_of(guess if earlier is None else _checked("prior", earlier, type(guess)))
+    pull = 0.0 if earlier is None else require_positive("prior_weight", prior_weight)
+    objective = Objective(measure, space, anchor, pull)
+    most = (200 if optimizer is None else 2000) if max_iterations is None else max_iterations
+    stopping = require_count("max_iterations", most), require_positive("tolerance", tolerance)
+    points = scattered(space, space.point_of(guess), require_count("starts", starts, most=1000))
     with jax.enable_x64(True):
-        if optimizer is None:
-            outcome = descend(objective, start, max_iterations, tolerance)
-        else:
-            outcome = descend_with(optimizer, objective, start, max_iterations, tolerance)
-    smile = outcome.best.smile
-    vol = np.asarray(np.where(errors.both_unresolved(smile), surface.implied_vol, smile.vol))
+        outcomes = [
+            descend(objective, point, *stopping)
+            if optimizer is None
+            else descend_with(require_optimizer(optimizer), objective, point, *stopping)
+            for point in points
+        ]
+    outcome = min(outcomes, key=lambda outcome: np.nan_to_num(outcome.best.loss, nan=np.inf))
+    if not np.isfinite(outcome.best.loss + outcome.best.curvature.sum()):
+        raise InputError("the model has no finite prices at the start: give another, or bounds")
+    optimum, smile = Optimum(objective, outcome.best), outcome.best.smile
+    vol = np.asarray(np.where(measure.both_unresolved(smile), surface.implied_vol, smile.vol))
     return Calibration(
         model=jax.tree.map(float, space.model_at(outcome.best.point)),
         market=surface.market,
@@ -42,6 +87,17 @@ def calibrate(
         converged=outcome.converged,
         message=outcome.message,
         iterations=outcome.iterations,
+        **optimum.diagnose()._asdict(),
         expiries=fits_by_expiry(surface, vol),
+        notes=surface.notes,
+        dropped=dict(surface.dropped),
         model_vol=vol,
+        _optimum=optimum,
     )
+
+
+def _checked(name: str, model: Any, kind: type) -> Model:
+    require_type(name, model, kind, f"a {kind.__name__}")
+    converted = model_as_arrays(model)
+    enforce(converted._rules())
+    return converted

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from ivi_jax.calibration.smiles import SMALLEST_PRICE, Smile, Tiling
 from ivi_jax.calibration.space import Space
+from ivi_jax.calibration.steps import Quadratic
 from ivi_jax.models import Model, model_as_arrays
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.records import field_names
@@ -94,6 +95,9 @@ class Evaluation(NamedTuple):
     smile: Smile
     slopes: Smile  # In the coordinates.
 
+    def quadratic(self) -> Quadratic:
+        return Quadratic(self.point, self.gradient, self.curvature)
+
 
 class Objective:
     """The loss as a function of a point of `space`, with an optional pull towards `anchor`."""
@@ -101,10 +105,8 @@ class Objective:
     def __init__(self, errors: Errors, space: Space, anchor: np.ndarray, pull: float) -> None:
         self.errors, self.space, self.anchor, self.pull = errors, space, anchor, pull
         self._free = [field_names(space.template).index(name) for name in space.names]
-        self.evaluations = 0
 
     def __call__(self, point: np.ndarray) -> Evaluation:
-        self.evaluations += 1
         model = model_as_arrays(self.space.model_at(point))
         smile, slopes = self.errors.tiling.smile_with_slopes(model)
         slopes = Smile(*(part[:, self._free] * self.space.slopes(point) for part in slopes))

@@ -11,7 +11,7 @@ from ivi_jax.market import Market, market_as_arrays
 from ivi_jax.models import Model, model_as_arrays
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.records import MODELS, as_record, build_market, build_typed
-from ivi_jax.support.errors import InputError
+from ivi_jax.support.errors import InputError, warn
 from ivi_jax.support.files import PathLike, decode, read_bytes, replacing
 from ivi_jax.support.rules import enforce
 
@@ -42,9 +42,31 @@ class Calibration:
     converged: bool
     message: str
     iterations: int
+    stderr: Any
+    """Shaped like the model: 0 for a fixed parameter, NaN for one held by a bound."""
+    at_bounds: tuple[str, ...]
+    undetermined: tuple[str, ...]
+    """Parameters that could double, or move by 0.2, with no visible change in the fit."""
     expiries: tuple[ExpiryFit, ...]
+    notes: tuple[str, ...]
+    dropped: dict[str, int]
     model_vol: np.ndarray | None = dataclasses.field(default=None, repr=False)
     """The model's implied vol at each quote. Not saved."""
+
+    _optimum: Any = dataclasses.field(default=None, repr=False)
+
+    def quote_sensitivities(self) -> Any:
+        """The derivative of each parameter in each quote's vol: a model whose fields are arrays.
+
+        It follows from the implicit function theorem, with the weights and forwards held fixed.
+        """
+        if self._optimum is None:
+            raise InputError("a saved calibration holds no quotes: calibrate again for this")
+        if not self.converged:
+            raise InputError(f"quote sensitivities need a fit at its optimum; it is {self.message}")
+        if self.undetermined and not self._optimum.objective.pull:
+            warn(f"the quotes hardly determine {', '.join(self.undetermined)}: these are unstable")
+        return self._optimum.slopes_in_quotes()
 
     def as_dict(self) -> dict[str, Any]:
         """What `save` writes."""
@@ -88,8 +110,17 @@ class Calibration:
             converged=bool(record["converged"]),
             message=str(record["message"]),
             iterations=int(record["iterations"]),
+            stderr=type(model)(**{name: _float(record["stderr"][name]) for name in vars(model)}),
+            at_bounds=tuple(record["at_bounds"]),
+            undetermined=tuple(record["undetermined"]),
             expiries=tuple(ExpiryFit(**row) for row in record["expiries"]),
+            notes=tuple(record["notes"]),
+            dropped=dict(record["dropped"]),
         )
+
+
+def _float(value: Any) -> float:
+    return np.nan if value is None else float(value)
 
 
 def fits_by_expiry(surface: Surface, model_vol: np.ndarray) -> tuple[ExpiryFit, ...]:

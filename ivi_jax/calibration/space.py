@@ -13,7 +13,9 @@ from ivi_jax.models import Model, model_as_arrays
 from ivi_jax.records import field_names
 from ivi_jax.support.data import Numeric, as_array, namespace
 from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import enforce, require_known
+from ivi_jax.support.rules import enforce, require_choice, require_known, require_type
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
 
 _SMALLEST = 1e-10  # Stands for a lower bound of 0 on a logarithmic axis.
 _TOUCHING = 1e-9
@@ -40,10 +42,14 @@ class Space:
     def __init__(
         self,
         template: Model,
-        fixed: Mapping[str, float],
-        bounds: Mapping[str, tuple[float | None, float | None]],
+        fixed: Mapping[str, float] | None,
+        bounds: Bounds | None,
         feller: bool,
     ) -> None:
+        fixed, bounds = {} if fixed is None else fixed, {} if bounds is None else bounds
+        require_type("fixed", fixed, Mapping, "a dictionary from parameter to value")
+        require_type("bounds", bounds, Mapping, "a dictionary from parameter to (low, high)")
+        require_choice("feller", feller, (False, True))
         names = field_names(template)
         require_known(fixed, names, "fixed")
         require_known(bounds, names, "bounds")

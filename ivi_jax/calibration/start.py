@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from ivi_jax.models import Heston
+from ivi_jax.calibration.space import Space
+from ivi_jax.models import Heston, Model
 from ivi_jax.quotes.surface import Surface
+from ivi_jax.support.rules import require_choice
 
 
-def first_guess(surface: Surface) -> Heston:
+def first_guess(surface: Surface, kind: type[Model]) -> Model:
     """Read the variance levels and the sign of the skew off the quotes nearest the money."""
+    require_choice("model", kind, (Heston,))
     distance = np.log(surface.strike / surface.forward) / np.sqrt(surface.maturity)
 
     def at_the_money(maturity: float) -> float:
@@ -20,3 +23,10 @@ def first_guess(surface: Surface) -> Heston:
     skew = (spread * surface.implied_vol[near]).sum() / max((spread**2).sum(), 1e-12)
     sigma = 4 * long
     return Heston(short**2, 3.0, long**2, sigma, float(np.clip(4 * skew / sigma * 2, -0.65, 0.65)))
+
+
+def scattered(space: Space, centre: np.ndarray, count: int) -> list[np.ndarray]:
+    """`centre` and more points around it: the same ones on every call."""
+    reach = np.where(space.logarithmic, 1.5, 0.6)
+    shifts = np.random.default_rng(0).uniform(-1, 1, (count - 1, len(centre))) * reach
+    return [space.project(centre + shift) for shift in (0, *shifts)]

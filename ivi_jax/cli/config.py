@@ -27,7 +27,8 @@ def load_config(arguments: argparse.Namespace) -> Config:
     for name, value in vars(arguments).items():
         section, dot, key = name.partition(".")
         if dot and value is not None:
-            flags[section][key] = value
+            is_table = isinstance(value, list) and isinstance(value[0], tuple)
+            flags[section][key] = dict(value) if is_table else value
     config: Config = {section: {} for section in _SECTIONS}
     for layer in [*map(_read, arguments.configs), flags]:
         for section, values in layer.items():

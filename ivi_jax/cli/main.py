@@ -18,6 +18,8 @@ _COMMANDS = {
     "price": ("price a product by simulation, with its error bar and its grid's bias", _PRICING),
     "greeks": ("the price and all Greeks, with their error bars and bias", _PRICING),
     "calibrate": ("fit a model to a file of option quotes", ("quotes", "calibration")),
+    "sweep": ("a price or a Greek over many parameter sets; it resumes", ("sweep", *_PRICING)),
+    "simulate": ("write paths to a file", ("model", "market", "times", "simulation")),
 }
 
 
@@ -41,6 +43,7 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
     if name == "calibrate":
         command.add_argument("quotes", metavar="FILE", help="option quotes")
         command.add_argument("-o", "--output", metavar="JSON", help="save the result")
+        command.add_argument("--residuals", metavar="CSV", help="write the fit at each quote")
     command.add_argument(
         "configs",
         nargs="*",
@@ -48,6 +51,11 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
         help="a TOML file, a saved calibration, or case1, case2 or case3. Later ones override "
         "earlier ones, and flags override all",
     )
+    if name in ("sweep", "simulate"):
+        kinds = "CSV" if name == "sweep" else "CSV|NPY"
+        command.add_argument("-o", "--output", metavar=kinds, required=name == "sweep")
+    if name in ("calibrate", "sweep", "simulate"):
+        command.add_argument("--plot", metavar="PNG", help="draw the result: PNG, SVG or PDF")
     if name == "price":
         text = "choose steps and paths for this root-mean-square error, bias included"
         command.add_argument("--tolerance", type=float, help=text)

@@ -1,6 +1,7 @@
 """Every setting of the command line: its flag, and its place in a config file."""
 
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 
@@ -20,6 +21,33 @@ def count(word: str) -> int:
     if not float(word).is_integer():
         raise ValueError(word)
     return int(word) if word.isdigit() else int(float(word))
+
+
+def named_word(word: str) -> tuple[str, str]:
+    name, value = word.rsplit("=", 1)
+    return name, value
+
+
+def named_number(word: str) -> tuple[str, float]:
+    name, value = named_word(word)
+    return name, float(value)
+
+
+def named_range(word: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, value = named_word(word)
+    low, high = (float(end) if end else None for end in value.split(":"))
+    return name, (low, high)
+
+
+def named_axis(word: str) -> tuple[str, list[float]]:
+    name, value = named_word(word)
+    if ":" not in value:
+        return name, [float(part) for part in value.split(",")]
+    first, last, size = value.split(":")
+    low, high, gaps = Fraction(str(float(first))), Fraction(str(float(last))), count(size) - 1
+    if not 0 < gaps < 10**6:
+        raise ValueError(word)
+    return name, [float(low + (high - low) * i / gaps) for i in range(gaps + 1)]
 
 
 _PRODUCTS = (
@@ -55,8 +83,10 @@ OPTIONS = (
     Option("product", "monitoring", float, "times in years; default: continuous", many=True),
     Option("product", "start", float, "when a forward start's strike is set, in years"),
     Option("product", "annualised", bool, "divide the variance by the maturity"),
-    Option("simulation", "paths", count, "default 262144"),
-    Option("simulation", "steps", count, "between consecutive dates; default 32"),
+    Option("simulation", "paths", count, "default 262144, or 1000 for simulate"),
+    Option(
+        "simulation", "steps", count, "between consecutive dates; default 32, or 1 for simulate"
+    ),
     Option(
         "simulation",
         "scheme",
@@ -69,7 +99,43 @@ OPTIONS = (
     Option("estimator", "sobol", bool, "scrambled Sobol points"),
     Option("estimator", "extrapolate", bool, "cancel the leading bias with twice the steps"),
     Option("estimator", "control", str, "scheme or model: an arithmetic Asian's control variate"),
-    Option("calibration", "max_iterations", count, "default 200"),
+    Option("sweep", "vary", named_axis, "NAME=LOW:HIGH:COUNT or NAME=A,B,C: a grid", many=True),
+    Option("sweep", "points", str, "a CSV file with a parameter set in each row"),
+    Option("sweep", "quantity", str, "price (default), delta, gamma, vega, theta, rho or d_NAME"),
+    Option("times", "maturity", float, "the last time, in years"),
+    Option("times", "dates", count, "this many equal intervals up to it; default 100"),
+    Option("times", "times", float, "or the times themselves, in years", many=True),
+    Option("quotes", "quote_date", str, "YYYY-MM-DD"),
+    Option("quotes", "spot", float, "where the file has none"),
+    Option("quotes", "rate", float, "continuous, as a fraction a year; default: from parity"),
+    Option("quotes", "dividend", float, "continuous, as a fraction a year; default: from parity"),
+    Option("quotes", "date_order", str, "dmy or mdy"),
+    Option("quotes", "decimal", str, "the decimal mark: . or ,"),
+    Option("quotes", "expiry_unit", str, "days, weeks, months or years"),
+    Option("quotes", "vol_unit", str, "percent or fraction"),
+    Option("quotes", "rate_unit", str, "percent or fraction, for the file's rates"),
+    Option("quotes", "moneyness", str, "what it is relative to: spot or forward"),
+    Option("quotes", "option_type", str, "call or put, where the file does not say"),
+    Option("quotes", "quoted", str, "price or vol"),
+    Option("quotes", "strike_scale", float, "what to divide strikes by"),
+    Option("quotes", "root", str, "read only this option root"),
+    Option("quotes", "sheet", str, "read only this sheet"),
+    Option("quotes", "columns", named_word, "HEADER=meaning, as in Prix=mid", many=True),
+    Option("quotes", "min_days", float, "the shortest expiry to keep; default 5"),
+    Option("quotes", "max_days", float, "the longest"),
+    Option("quotes", "max_deviations", float, "the farthest strike to keep; default 3.5"),
+    Option("calibration", "model", str, "heston (default)"),
+    Option("calibration", "errors", str, "vol (default) or price"),
+    Option("calibration", "weights", str, "equal or spread; default: the file's, or equal"),
+    Option("calibration", "fixed", named_number, "NAME=VALUE, as in rho=-0.7", many=True),
+    Option("calibration", "bounds", named_range, "NAME=LOW:HIGH, as in kappa=0.5:10", many=True),
+    Option("calibration", "feller", bool, "require sigma^2 <= 2 kappa theta"),
+    Option("calibration", "prior", str, "a saved calibration to pull towards"),
+    Option("calibration", "prior_weight", float, "the strength of that pull; default 0.01"),
+    Option("calibration", "starts", count, "keep the best of this many descents; default 1"),
+    Option("calibration", "optimizer", str, "lbfgs (default), or an optax name such as adam"),
+    Option("calibration", "learning_rate", float, "for such an optimiser; default 0.05"),
+    Option("calibration", "max_iterations", count, "default 200, or 2000 for such an optimiser"),
 )
 
 

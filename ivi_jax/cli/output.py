@@ -7,6 +7,7 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
+from rich.progress import track
 from rich.table import Table
 from rich.text import Text
 
@@ -18,6 +19,11 @@ from ivi_jax.records import as_record
 
 def show_json(document: Any) -> None:
     print(json.dumps(as_record(document), indent=2))
+
+
+def with_progress(items: range, title: str) -> Iterable[int]:
+    """A bar on a terminal's standard error."""
+    return track(items, title, console=Console(stderr=True), disable=not sys.stderr.isatty())
 
 
 def show_line(text: str) -> None:

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from ivi_jax.grid import admissible
@@ -11,6 +12,7 @@ from ivi_jax.market import Market, market_as_arrays
 from ivi_jax.models import Model, model_as_arrays
 from ivi_jax.montecarlo.blocks import block_size
 from ivi_jax.montecarlo.derivatives import path_refusals
+from ivi_jax.montecarlo.devices import device_count, on_each_device
 from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
 from ivi_jax.montecarlo.settings import Settings, make_settings
 from ivi_jax.montecarlo.walk import plan_walk
@@ -18,8 +20,9 @@ from ivi_jax.products.base import Paths, Point
 from ivi_jax.request import Calendar, Request
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.support.data import Numeric, as_array, is_traced, peek
+from ivi_jax.support.memory import require_memory
 from ivi_jax.support.refusals import marked
-from ivi_jax.support.rules import all_hold, enforce, nan_unless, schedule
+from ivi_jax.support.rules import all_hold, enforce, nan_unless, require_count, schedule
 
 
 def simulate(
@@ -31,22 +34,25 @@ def simulate(
     paths: int,
     steps: int = 1,
     scheme: str | Scheme = "ivi",
+    first_path: int = 0,
     mesh: Mesh | None = None,
 ) -> Paths:
     """Simulate paths at `times`, with `steps` steps between consecutive ones.
 
-    Time 0 may be in `times` or not. With one key, the first paths of a larger run are the same.
+    Time 0 may be in `times` or not. A key numbers its paths, so a large run can be made in parts,
+    each starting at its `first_path`. With `mesh`, the paths are sharded over its devices.
     """
     require_key(key)
-    model, market, times = (
-        model_as_arrays(model),
-        market_as_arrays(market),
-        as_array(times, "times"),
-    )
+    model, market = model_as_arrays(model), market_as_arrays(market)
+    times = as_array(times, "times")
     enforce([*peek(model)._rules(), *peek(market)._rules(), schedule("times", peek(times))])
     request = Request(model, market, (), Calendar(times[None]))
     settings = make_settings(request, paths, steps, scheme, {"mesh": mesh})
-    result = _simulate(key, request, settings)
+    first = np.uint32(require_count("first_path", first_path, least=0))
+    what = f"{settings.paths:,} paths at {len(times):,} times"
+    # Four fields, and a second copy while they are put in order.
+    require_memory(8 * settings.paths * len(times), what, "use first_path to run them in parts")
+    result = _simulate(key, request, first, settings)
     if not is_traced(request):
         return result
     spot, refusals = result.spot, path_refusals(request, settings.scheme)
@@ -57,10 +63,11 @@ def simulate(
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _simulate(key: jax.Array, request: Request, settings: Settings) -> Paths:
-    times, seed = request.calendar.dates[0], seed_of(key)
+def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
+    times, seed, devices = request.calendar.dates[0], seed_of(key), device_count(settings.mesh)
     walk = plan_walk(request, settings.scheme, settings.steps)
-    block = block_size(settings.paths, len(times), len(times) * settings.steps)
+    block = block_size(settings.paths, len(times), len(times) * settings.steps, devices=devices)
+    share = -(-settings.paths // (block * devices)) * block
 
     def run(numbers: jax.Array) -> Paths:
         history: Point = walk.run(PseudoRandom(seed, numbers), block, lambda *_: (), (), None)[1]
@@ -68,9 +75,17 @@ def _simulate(key: jax.Array, request: Request, settings: Settings) -> Paths:
         by_path: Paths = jax.tree.map(lambda x: x[:, 0].T, paths._replace(times=None))
         return by_path
 
-    numbers = jnp.arange(-(-settings.paths // block) * block, dtype=jnp.uint32).reshape(-1, block)
-    blocks = jax.lax.map(jax.checkpoint(run, prevent_cse=False), numbers)
+    def run_share(device: Numeric) -> Paths:
+        numbers = (
+            first + jnp.uint32(device) * np.uint32(share) + jnp.arange(share, dtype=jnp.uint32)
+        )
+        blocks = jax.lax.map(jax.checkpoint(run, prevent_cse=False), numbers.reshape(-1, block))
+        own: Paths = jax.tree.map(lambda x: x.reshape(share, len(times)), blocks)
+        return own
+
+    mesh = settings.mesh
+    padded = run_share(0) if mesh is None else on_each_device(run_share, mesh, stack=True)
     rules = [*request.model._rules(), *request.market._rules(), schedule("times", times)]
     valid = all_hold(rules) & admissible(request, settings.scheme, settings.steps)[0]
-    paths: Paths = jax.tree.map(lambda x: x.reshape(-1, len(times))[: settings.paths], blocks)
+    paths: Paths = jax.tree.map(lambda x: x[: settings.paths], padded)
     return nan_unless(valid, paths)._replace(times=times)

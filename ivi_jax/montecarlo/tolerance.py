@@ -16,9 +16,9 @@ from ivi_jax.montecarlo.pricing import price
 from ivi_jax.products.base import NoExactPriceError, Product
 from ivi_jax.request import Request, make_request
 from ivi_jax.schemes import resolve
-from ivi_jax.support.data import as_array, is_traced
+from ivi_jax.support.data import is_traced
 from ivi_jax.support.errors import InputError, warn
-from ivi_jax.support.rules import enforce, positive, require_count, require_scalar, require_type
+from ivi_jax.support.rules import require_count, require_positive, require_type
 
 _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
@@ -56,12 +56,11 @@ def price_to_tolerance(
     """
     require_key(key)
     require_type("product", product, Product, "one product")
-    request, limit = make_request(model, product, market), as_array(tolerance, "tolerance")
-    if is_traced((key, request, limit)):
+    request = make_request(model, product, market)
+    if is_traced((key, request, tolerance)):
         raise InputError("price_to_tolerance cannot be traced: pass its .settings to price")
-    require_scalar("tolerance", limit)
-    enforce([positive("tolerance", limit)])
-    search = _Search(key, request, float(limit), require_count("budget", budget, most=2**62))
+    limit = require_positive("tolerance", tolerance)
+    search = _Search(key, request, limit, require_count("budget", budget, most=2**62))
     try:
         estimate, bias = search.with_exact_bias()
     except NoExactPriceError:

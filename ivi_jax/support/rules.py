@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.support.data import Numeric, Tree, is_traced
+from ivi_jax.support.data import Numeric, Tree, as_array, is_traced
 from ivi_jax.support.errors import InputError
 
 
@@ -88,6 +88,14 @@ def require_count(name: str, value: Any, least: int = 1, most: int = 2**31) -> i
     if isinstance(value, bool) or not whole or not least <= value <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most}, got {value!r}")
     return int(value)
+
+
+def require_positive(name: str, value: Any) -> float:
+    """Return one concrete positive number, or raise."""
+    number = as_array(value, name)
+    require_scalar(name, number)
+    enforce([positive(name, number)])
+    return float(number)
 
 
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -1,0 +1,136 @@
+"""Calibration through the simulator."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ivi_jax.calibration.descent import require_optimizer
+from ivi_jax.calibration.space import Bounds, Space
+from ivi_jax.calibration.steps import Quadratic, trusted_axes
+from ivi_jax.market import Market
+from ivi_jax.models import Heston, Model
+from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.noise import require_key
+from ivi_jax.montecarlo.pricing import price
+from ivi_jax.montecarlo.settings import DEFAULT_STEPS, Options
+from ivi_jax.request import Products, make_request
+from ivi_jax.support.data import Numeric, as_array
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.rules import enforce, finite, non_negative, require_count, require_type
+
+_DAMPING = 1e-7  # Of the curvature's trace.
+
+
+class SimulatedFit(NamedTuple):
+    """`errors` are prices less targets, flattened, on fresh paths; `rmse` is their weighted mean.
+
+    `history` is a model whose fields hold every iterate.
+    """
+
+    model: Any
+    rmse: float
+    errors: Estimate[np.ndarray]
+    converged: bool
+    history: Any
+
+
+def calibrate_by_simulation(
+    key: jax.Array,
+    start: Model,
+    product: Products,
+    target: Numeric,
+    market: Market = Market(),
+    *,
+    weights: Numeric | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    iterations: int = 100,
+    bounds: Bounds | None = None,
+    fixed: Mapping[str, float] | None = None,
+    feller: bool = False,
+    paths: int = 2**14,
+    steps: int = DEFAULT_STEPS,
+    **options: Unpack[Options],
+) -> SimulatedFit:
+    """Fit simulated prices to `target`, by least squares. For a list of products, give lists.
+
+    Each iteration draws fresh paths, separately for the errors and for their pathwise derivatives,
+    so the gradient is unbiased. `optimizer` gets it preconditioned by the Gauss-Newton curvature;
+    by default it is `optax.sgd` with a falling rate. The result averages the last quarter of the
+    iterates. It fits the scheme's prices: `extrapolate=True` removes most of the grid's bias.
+    """
+    require_key(key)
+    require_type("start", start, Heston, "a Heston")
+    space = Space(make_request(start, product, market).model, fixed, bounds, feller)
+    iterations = require_count("iterations", iterations, least=8, most=10**6)
+    default = optax.sgd(lambda count: jnp.minimum(0.7, iterations / 8 / (count + 1)))
+    optimizer = default if optimizer is None else require_optimizer(optimizer)
+
+    def estimates(point: Numeric, key: jax.Array) -> list[Any]:
+        listed: Any = product if isinstance(product, list | tuple) else [product]
+        return price(
+            key, space.model_at(point), listed, market, paths=paths, steps=steps, **options
+        )
+
+    def prices(point: Numeric, key: jax.Array) -> Estimate[jax.Array]:
+        parts = zip(*estimates(point, key), strict=True)
+        return Estimate(*(jnp.concatenate([x.ravel() for x in part]) for part in parts))
+
+    point = space.project(space.point_of(space.template))
+    shapes = [value.shape for value, _ in jax.eval_shape(estimates, point, key)]
+    goal = _flattened("target", target, product, shapes)
+    shares = (
+        np.ones_like(goal) if weights is None else _flattened("weights", weights, product, shapes)
+    )
+    enforce([finite("target", goal), non_negative("weights", shares)])
+    if np.count_nonzero(shares) < len(space.names):
+        raise InputError(f"too few targets with weight to fix {len(space.names)} parameters")
+    values, slopes = jax.jit(prices), jax.jit(jax.jacfwd(lambda *inputs: prices(*inputs).value))
+    keys, state = jax.random.split(key, (iterations + 1, 2)), optimizer.init(jnp.asarray(point))
+    points, moves, curvature = [], [], None
+    for for_errors, for_slopes in keys[:-1]:
+        errors = np.asarray(values(point, for_errors).value) - goal
+        jacobian = np.asarray(slopes(point, for_slopes), float)
+        if not np.isfinite(errors.sum() + jacobian.sum()):
+            place = jax.tree.map(float, space.model_at(point))
+            raise InputError(f"a price or its slope is NaN at {place}: greeks there will say why")
+        latest = jacobian.T @ (shares[:, None] * jacobian)
+        # Earlier paths give the preconditioner, so that it adds no bias.
+        curvature = latest if curvature is None else curvature
+        move = _newton_move(space, point, curvature, jacobian.T @ (shares * errors))
+        update, state = optimizer.update(jnp.asarray(-move), state, jnp.asarray(point))
+        point, curvature = space.project(point + np.asarray(update)), (curvature + latest) / 2
+        points.append(point)
+        moves.append(move)
+    point, late = np.mean(points[-(iterations // 4) :], 0), np.array(moves[-(iterations // 4) :])
+    settled = abs(late.mean(0)) <= 3 * late.std(0, ddof=1) / np.sqrt(len(late)) + 1e-3
+    value, stderr = map(np.asarray, values(point, keys[-1, 0]))
+    return SimulatedFit(
+        model=jax.tree.map(float, space.model_at(point)),
+        rmse=float(np.sqrt(np.average((value - goal) ** 2, weights=shares))),
+        errors=Estimate(value - goal, stderr),
+        converged=bool(settled.all() and abs(late.mean(0)).max() < 0.05),
+        history=jax.tree.map(lambda *each: np.array(each), *map(space.model_at, points)),
+    )
+
+
+def _newton_move(
+    space: Space, point: np.ndarray, curvature: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
+    here = Quadratic(point, gradient, curvature)
+    axes = trusted_axes(space, here, _DAMPING * np.trace(curvature) + 1e-300)[0]
+    return -axes @ (axes.T @ gradient)
+
+
+def _flattened(name: str, given: Any, product: Products, shapes: list[Any]) -> np.ndarray:
+    listed = given if isinstance(product, list | tuple) else [given]
+    try:
+        pairs = zip(listed, shapes, strict=True)
+        return np.concatenate(
+            [np.broadcast_to(as_array(x, name), shape).ravel() for x, shape in pairs]
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers in the shape of each price: {shapes}") from None

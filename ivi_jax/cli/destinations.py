@@ -1,0 +1,24 @@
+"""Checks of output paths, made before the work starts."""
+
+import argparse
+from pathlib import Path
+
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.files import require_writable
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def require_destinations(arguments: argparse.Namespace, *more_inputs: object) -> None:
+    given = vars(arguments)
+    inputs = [given.get("quotes"), *arguments.configs, *more_inputs]
+    taken = {Path(path).resolve() for path in inputs if isinstance(path, str)}
+    for name in ("output", "residuals", "plot"):
+        if (path := given.get(name)) is None:
+            continue
+        require_writable(path)
+        if name == "plot" and Path(path).suffix.lower() not in _PICTURES:
+            raise InputError(f"--plot must end in {', '.join(_PICTURES)}, got {path}")
+        if Path(path).resolve() in taken:
+            raise InputError(f"--{name} {path} would overwrite another file of this command")
+        taken.add(Path(path).resolve())

@@ -1,0 +1,96 @@
+"""`ivi-jax sweep`."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ivi_jax.cli.checkpoint import Checkpoint
+from ivi_jax.cli.config import load_config
+from ivi_jax.cli.destinations import require_destinations
+from ivi_jax.cli.job import Job, make_job, make_product, terms_of
+from ivi_jax.cli.output import show_json, show_line, with_progress
+from ivi_jax.cli.points import sweep_points
+from ivi_jax.cli.tables import write_csv
+from ivi_jax.montecarlo.greeks import greeks
+from ivi_jax.montecarlo.pricing import price
+from ivi_jax.products.base import Product
+from ivi_jax.request import price_shape
+from ivi_jax.sensitivities import greek_units
+from ivi_jax.support.errors import InputError, warn
+from ivi_jax.support.rules import require_choice
+
+_BATCH = 16
+
+
+def run(arguments: argparse.Namespace) -> int:
+    config = load_config(arguments)
+    require_destinations(arguments, config["sweep"].get("points"))
+    job, quantity = make_job(config), config["sweep"].get("quantity", "price")
+    product = make_product(config, job.market)
+    require_choice("quantity", quantity, greek_units(job.model))
+    points = sweep_points(config["sweep"], [*vars(job.model), *vars(job.market)])
+    count, elements = len(next(iter(points.values()))), int(np.prod(price_shape(product)))
+    is_grid = "points" not in config["sweep"]
+    if arguments.plot and len(points) > 1 and not (len(points) == 2 and is_grid):
+        raise InputError("--plot needs one parameter, or a grid of two")
+    size = min(_BATCH, count)
+    # Compiling checks the input, which must come before anything is written.
+    evaluate = _batch_function(job, product, quantity).lower(_batch(points, 0, size)).compile()
+    identity = [jax.random.key_data(job.key), job[1:], product, quantity, points]
+    checkpoint = Checkpoint(arguments.output, identity, 2 * elements)
+    resumed = len(checkpoint)
+    for start in with_progress(range(resumed, count, size), "Sweep"):
+        checkpoint.append(np.asarray(evaluate(_batch(points, start, size)))[: count - start])
+    value, stderr = checkpoint.rows().reshape(count, 2, elements).swapaxes(0, 1)
+    terms = terms_of(product)
+    columns = {name: np.repeat(column, elements) for name, column in points.items()}
+    columns |= {name: np.tile(term, count) for name, term in terms.items()}
+    results = {
+        "quantity": [quantity] * value.size,
+        "value": value.ravel(),
+        "stderr": stderr.ravel(),
+    }
+    write_csv(arguments.output, columns | results)
+    if arguments.plot:
+        from ivi_jax.cli.plots import draw_sweep
+
+        draw_sweep(arguments.plot, quantity, points, terms, value, stderr)
+    checkpoint.path.unlink()
+    invalid = int(np.isnan(value).any(1).sum())
+    if invalid:
+        first = ", ".join(
+            f"--{k} {v[np.isnan(value).any(1).argmax()]:g}" for k, v in points.items()
+        )
+        warn(f"{invalid} of {count} points are NaN: ivi-jax greeks with {first} tells why")
+    if arguments.json:
+        show_json(
+            {"output": arguments.output, "points": count, "invalid": invalid, "resumed": resumed}
+        )
+    else:
+        earlier = f", {resumed} of them from an earlier run" * bool(resumed)
+        show_line(f"{count} points are in {arguments.output}{earlier}; {invalid} are NaN")
+    return 0
+
+
+def _batch(points: dict[str, np.ndarray], start: int, size: int) -> dict[str, np.ndarray]:
+    return {name: np.resize(column[start : start + size], size) for name, column in points.items()}
+
+
+def _batch_function(job: Job, product: Product, quantity: str) -> Any:
+    """Maps a batch of points to a row for each: its values, and then their errors."""
+    position = list(greek_units(job.model)).index(quantity)
+    function: Callable[..., Any] = greeks if position else price
+
+    def row(point: dict[str, jax.Array]) -> jax.Array:
+        model, market = (
+            part.replace(**{name: point[name] for name in point.keys() & vars(part).keys()})
+            for part in (job.model, job.market)
+        )
+        estimate = function(job.key, model, product, market, **job.options)
+        return jnp.concatenate([jax.tree.leaves(part)[position].ravel() for part in estimate])
+
+    return jax.jit(jax.vmap(row))

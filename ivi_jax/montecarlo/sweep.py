@@ -1,0 +1,119 @@
+"""Any function over a grid or a list of parameter sets."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from ivi_jax.models import Model
+from ivi_jax.montecarlo.devices import (
+    device_count,
+    flatten_mesh,
+    gather_from_devices,
+    on_each_device,
+)
+from ivi_jax.support.data import Data, Numeric, as_array, is_traced, namespace
+from ivi_jax.support.errors import InputError, warn
+from ivi_jax.support.memory import require_memory
+from ivi_jax.support.rules import (
+    all_hold,
+    require_broadcastable,
+    require_count,
+    require_known,
+    require_type,
+)
+
+
+def sweep(
+    function: Callable[[Any], Any],
+    model: Any,
+    *,
+    batch_size: int = 16,
+    mesh: Mesh | None = None,
+    **axes: Numeric,
+) -> Any:
+    """Evaluate `function(model)` at every combination of `axes`, such as `sigma=[0.3, 0.6]`.
+
+    The result is like the function's, with a leading axis for each of `axes`, in order. A model
+    whose fields are arrays is a list of parameter sets: its axes come first. `model` may also be a
+    market or a product. Points are vmapped `batch_size` at a time on each device of `mesh`, so a
+    key that `function` closes over gives common random numbers, drawn once for each batch.
+
+    An invalid point is NaN, and a warning counts them. To compile once, pass the same function.
+    """
+    require_type("model", model, Data, "a model, a market or a product")
+    if not callable(function):
+        raise InputError(f"function must be a function of the model, got {function!r}")
+    shape, columns = _points(model, axes)
+    mesh, batch = flatten_mesh(mesh), require_count("batch_size", batch_size)
+    template = model.replace(**dict.fromkeys(columns, 0.0))._as_arrays()
+    results, failed = _sweep(function, template, columns, shape, batch, mesh)
+    if not is_traced(failed) and (failed := np.asarray(failed)).any():
+        first = ", ".join(f"{name}={column[failed.argmax()]:g}" for name, column in columns.items())
+        warn(f"{failed.sum()} of {failed.size} points are NaN, the first at {first}")
+    return results
+
+
+def _points(model: Data, axes: dict[str, Numeric]) -> tuple[tuple[int, ...], dict[str, Numeric]]:
+    """The shape of the sweep, and each field that varies, flattened."""
+    require_known(axes, list(vars(model)), f"the axes of a {type(model).__name__}")
+    axes = {name: as_array(values, name) for name, values in axes.items()}
+    for name, values in axes.items():
+        if values.ndim != 1 or not values.size:
+            raise InputError(f"axis {name} must be a non-empty list, got shape {values.shape}")
+    fields = vars(model._as_arrays()) if isinstance(model, Model) else {}
+    listed = {name: value for name, value in fields.items() if value.ndim and name not in axes}
+    if not axes and not listed:
+        raise InputError("nothing to sweep: give axes, or a model whose fields are arrays")
+    leading = require_broadcastable(**{name: value.shape for name, value in listed.items()})
+    shape = (*leading, *map(len, axes.values()))
+    count = math.prod(shape)
+    require_memory(count * (len(listed) + len(axes) + 1), f"{count:,} points", "sweep fewer")
+    placed = {name: x.reshape(*x.shape, *[1] * len(axes)) for name, x in listed.items()}
+    placed |= {
+        name: x.reshape(-1, *[1] * (len(axes) - 1 - i)) for i, (name, x) in enumerate(axes.items())
+    }
+    return shape, {name: namespace(x).broadcast_to(x, shape).ravel() for name, x in placed.items()}
+
+
+@functools.partial(jax.jit, static_argnames=("function", "shape", "batch", "mesh"))
+def _sweep(
+    function: Callable[[Any], Any],
+    template: Data,
+    columns: dict[str, jax.Array],
+    shape: tuple[int, ...],
+    batch: int,
+    mesh: Mesh | None,
+) -> tuple[Any, jax.Array]:
+    count, devices = math.prod(shape), device_count(mesh)
+    batches = -(-count // (batch * devices))
+    batch = -(-count // (batches * devices))
+
+    @jax.jit
+    def at(index: jax.Array) -> tuple[Any, jax.Array]:
+        point = template.replace(**{name: column[index] for name, column in columns.items()})
+        valid = all_hold(point._rules()) if isinstance(point, Model) else True
+        result = jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan), function(point))
+        return result, jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(result)]).any()
+
+    def run_share(device: Numeric) -> Any:
+        indices = jnp.minimum(device * batches * batch + jnp.arange(batches * batch), count - 1)
+        results = jax.lax.map(
+            jax.checkpoint(jax.vmap(at), prevent_cse=False), indices.reshape(batches, batch)
+        )
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+
+    each = sum(x.size for x in jax.tree.leaves(jax.eval_shape(at, jnp.zeros((), int))))
+    require_memory(count * each, f"{each:,} results at each of {count:,} points", "sweep fewer")
+    if mesh is None:
+        results, failed = run_share(0)
+    else:
+        results, failed = on_each_device(
+            lambda device: gather_from_devices(run_share(device)), mesh
+        )
+    return jax.tree.map(lambda x: x[:count].reshape(*shape, *x.shape[1:]), results), failed[:count]

@@ -1,0 +1,67 @@
+"""From quotes and their forwards to out-of-the-money implied vols."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ivi_jax.analytic.black import implied_vol
+from ivi_jax.products.european import European
+from ivi_jax.quotes.hints import Reading
+from ivi_jax.quotes.surface import HIGHEST_VOL
+from ivi_jax.quotes.values import Values
+
+_CHUNK = 4096  # One shape, so that no chain compiles anything of its own.
+_DEEPEST_IN_THE_MONEY = 1.5  # At-the-money standard deviations.
+
+
+class Terms(NamedTuple):
+    strike: np.ndarray
+    maturity: np.ndarray
+    forward: np.ndarray
+    discount: np.ndarray
+
+
+def drop_repeats(reading: Reading, keys: list[np.ndarray], worse: np.ndarray, reason: str) -> None:
+    """Of the kept rows with equal `keys`, keep the one where `worse` is least."""
+    rows = np.flatnonzero(reading.kept)
+    rows = rows[np.lexsort([worse[rows], *(key[rows] for key in keys)])]
+    repeats = np.zeros(len(worse), bool)
+    repeats[rows[1:]] = np.all([np.diff(key[rows]) == 0 for key in keys], 0)
+    reading.drop(repeats, reason)
+
+
+def clean_vols(reading: Reading, terms: Terms, values: Values, series: list[np.ndarray]) -> Values:
+    strike, maturity, forward, discount = terms
+    in_the_money = values.sign == np.where(strike >= forward, -1, 1)
+    distance = abs(np.log(strike / forward)) / np.sqrt(maturity)
+    if not values.are_vols:
+        intrinsic = discount * in_the_money * abs(forward - strike)
+        reading.drop(values.mid < intrinsic * (1 - 1e-12), "below intrinsic value")
+        bound = discount * np.where(values.sign > 0, forward, strike)
+        reading.drop(values.mid >= bound, "above the upper bound")
+        # By parity, the time value is the price of the out-of-the-money option.
+        bid, ask, mid = (_vols(reading.kept, terms, price - intrinsic) for price in values[1:4])
+        values = values._replace(bid=bid, ask=ask, mid=mid)
+    both_sides, near = np.zeros((2, len(strike)), bool)
+    for rows in (rows[reading.kept[rows]] for rows in series):
+        both_sides[rows] = len(set(values.sign[rows])) > 1
+        level = np.median(values.mid[rows[np.argsort(distance[rows])[:3]]]) if len(rows) else 0
+        near[rows] = values.are_vols | (distance[rows] <= _DEEPEST_IN_THE_MONEY * level)
+    reading.drop(in_the_money & (both_sides | ~near), "in the money")
+    if (in_the_money & reading.kept).any():
+        reading.note("an expiry with calls alone, or puts alone, keeps some that are in the money")
+    reading.drop(~((values.mid > 0) & (values.mid <= HIGHEST_VOL)), "with no sensible implied vol")
+    reading.drop(distance > reading.hints.max_deviations * values.mid, "beyond max_deviations")
+    return values
+
+
+def _vols(kept: np.ndarray, terms: Terms, time_value: np.ndarray) -> np.ndarray:
+    rows, vols = np.flatnonzero(kept & np.isfinite(time_value)), np.full(len(kept), np.nan)
+    for start in range(0, len(rows), _CHUNK):
+        own = np.resize(rows[start : start + _CHUNK], _CHUNK)
+        strike, maturity, forward, discount = (column[own] for column in terms)
+        price = np.maximum(time_value[own], 0) / (discount * forward)
+        with jax.enable_x64(True):
+            vols[own] = implied_vol(price, European(strike / forward, maturity, strike >= forward))
+    return vols

@@ -1,0 +1,88 @@
+"""Dates and tenors as people write them."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Iterable
+
+from dateutil import parser
+
+from ivi_jax.quotes.hints import Reading, needs
+from ivi_jax.quotes.sheets import Cell
+
+UNITS_A_YEAR = {"days": 365.0, "weeks": 365 / 7, "months": 12.0, "years": 1.0}
+
+_DAY_AND_MONTH = re.compile(r"(?<![\d./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)")
+_YEAR_FIRST = re.compile(r"(\d{4})([./-]?)(\d{1,2})\2(\d{1,2})(?:\.0)?(?:$|[T ])")
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)")
+_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
+
+
+def parse_tenor(cell: Cell) -> float | None:
+    """1W, 3M or 2Y, in years."""
+    match = _TENOR.fullmatch(cell.lower()) if isinstance(cell, str) else None
+    if match is None:
+        return None
+    (per_year,) = (count for unit, count in UNITS_A_YEAR.items() if unit[0] == match[2][0])
+    return float(match[1].replace(",", ".")) / per_year
+
+
+def date_order(cells: Iterable[Cell], reading: Reading) -> str | None:
+    """Whether day or month comes first, if any of the cells shows it."""
+    if reading.hints.date_order:
+        return reading.hints.date_order
+    texts = (cell for cell in dict.fromkeys(cells) if isinstance(cell, str))
+    for match in filter(None, map(_DAY_AND_MONTH.search, texts)):
+        if max(int(match[1]), int(match[3])) > 12:
+            order = "dmy" if int(match[1]) > 12 else "mdy"
+            reading.note(
+                f"the {'day' if order == 'dmy' else 'month'} comes first, as in {match[0]}"
+            )
+            return order
+    return None
+
+
+def parse_date(cell: Cell, order: str | None) -> datetime.date | None:
+    try:
+        date = _parse_date(f"{cell:.15g}" if isinstance(cell, float) else cell, order)
+    except (OverflowError, OSError, parser.ParserError):
+        return None
+    return date if date is not None and 1950 <= date.year <= 2200 else None
+
+
+def _parse_date(text: str, order: str | None) -> datetime.date | None:
+    if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
+        return _SPREADSHEET_EPOCH + datetime.timedelta(int(text[:5]))
+    if re.fullmatch(r"\d{10}(000)?", text):
+        return datetime.datetime.fromtimestamp(int(text[:10]), datetime.UTC).date()
+    if (match := _YEAR_FIRST.match(text)) and (match[2] or len(match[3] + match[4]) == 4):
+        return date_from_parts(match[1], match[3], match[4])
+    if match := _DAY_AND_MONTH.search(text):
+        if order is None and int(match[1]) != int(match[3]):
+            raise needs(f"{match[0]} may have its day or its month first", "date_order")
+        month, day = (match[1], match[3]) if order == "mdy" else (match[3], match[1])
+        return date_from_parts(match[4], month, day)
+    if len(text) > 80 or not re.search(r"[a-zA-Z]{3}", text) or not re.search(r"\d", text):
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of unknown time zones.
+        # Two defaults agree only on a date that has all three of its parts.
+        defaults = datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 2)
+        try:
+            first, second = (parser.parse(text, fuzzy=True, default=x).date() for x in defaults)
+        except (ValueError, ArithmeticError, TypeError):
+            return None
+    return first if first == second else None
+
+
+def date_from_parts(year: str, month: str | int, day: str) -> datetime.date | None:
+    century = 0 if len(year) == 4 else 1900 if int(year) >= 80 else 2000
+    try:
+        return datetime.date(century + int(year), int(month), int(day))
+    except ValueError:
+        return None
+
+
+def looks_like_expiry(cell: Cell) -> bool:
+    """A tenor or a date, in either order of day and month."""
+    return parse_tenor(cell) is not None or any(parse_date(cell, way) for way in ("dmy", "mdy"))

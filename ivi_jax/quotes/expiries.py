@@ -1,0 +1,151 @@
+"""Each quote's time to expiry, and the name of its series."""
+
+import datetime
+import re
+
+import numpy as np
+
+from ivi_jax.quotes.dates import UNITS_A_YEAR, parse_date, parse_tenor
+from ivi_jax.quotes.fields import Fields
+from ivi_jax.quotes.hints import needs
+from ivi_jax.quotes.vocabulary import words_of
+from ivi_jax.support.errors import InputError
+
+_MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX", "VIX")
+_TRADING_DAY = 6.5 / (24 * 365)
+_LAST_SATURDAY_EXPIRY = datetime.date(2015, 2, 1).toordinal()
+
+
+def maturities(fields: Fields) -> tuple[np.ndarray, dict[float, str]]:
+    """Years to expiry, at 365 days each, and a label for each distinct value."""
+    roots = _roots(fields)
+    dates, times = _expiry_dates(fields, roots), _stated_times(fields)
+    today = _quote_date(fields, needed=times is None)
+    if times is not None and not (fields.reading.hints.quote_date and dates is not None):
+        years = _in_years(fields, *times, dates)
+    elif dates is None:
+        raise needs("no column holds expiries", "columns", "HEADER=expiry")
+    elif today is None:
+        raise needs(
+            "the expiries are dates, and the quote date is missing", "quote_date", "YYYY-MM-DD"
+        )
+    else:
+        years = (dates - today) / 365
+    morning = np.isin(roots, _MORNING_ROOTS) | np.isin(fields.words("settlement"), ("am", "1"))
+    kept = fields.reading.kept
+    if morning[kept].any() and not morning[kept].all():
+        fields.reading.note("series that settle at the open are kept apart, 6.5 hours earlier")
+        years = years - morning * _TRADING_DAY
+    else:
+        morning[:] = False
+    labels = {}
+    for year, first in zip(*np.unique(years, return_index=True), strict=True):
+        if dates is not None and np.isfinite(dates[first]):
+            labels[float(year)] = str(_date(dates[first])) + " AM" * bool(morning[first])
+    return years, labels
+
+
+def _date(ordinal: float) -> datetime.date:
+    return datetime.date.fromordinal(int(ordinal))
+
+
+def _roots(fields: Fields) -> np.ndarray:
+    named = [contract.root if contract else "" for contract in fields.contracts]
+    roots = np.char.upper(fields.words("root")) if "root" in fields else np.array(named)
+    if wanted := fields.reading.hints.root:
+        fields.reading.drop(roots != wanted.upper(), "of another root")
+    distinct = sorted(set(roots[fields.reading.kept].tolist()) - {""})
+    if len({re.sub("(?<=...)(W|PM|P|Q)$", "", root) for root in distinct}) > 1:
+        raise needs(f"the file mixes the roots {', '.join(distinct[:8])}", "root", "NAME")
+    return roots
+
+
+def _expiry_dates(fields: Fields, roots: np.ndarray) -> np.ndarray | None:
+    table = fields.table
+    varies = "date" in fields and len(set(table["date"].cells) - {""}) > 1
+    if varies and "expiry" not in fields and not any(fields.contracts) and not _is_history(fields):
+        table["expiry"] = table.pop("date")
+    fields.adopt_fact("expiry")
+    if "expiry" in fields:
+        sample = [cell for cell in table["expiry"].cells[:200] if cell != ""]
+        if sum(bool(fields.date(cell)) for cell in set(sample)) <= len(set(sample)) / 2:
+            table.setdefault("time", table.pop("expiry"))
+    if "expiry" in fields:
+        dates = fields.days("expiry")
+    elif any(fields.contracts):
+        dates = np.array([own and own.expiry.toordinal() for own in fields.contracts], float)
+    else:
+        return None
+    for day in np.unique(dates[(dates < _LAST_SATURDAY_EXPIRY) & (roots != "")]):
+        if _date(day).weekday() == 5 and 16 <= _date(day).day <= 22:
+            fields.reading.note("monthly options dated Saturday settle on the Friday before")
+            dates[dates == day] -= 1
+    return dates
+
+
+def _is_history(fields: Fields) -> bool:
+    """Whether "date" is the day of each quote: then the times to expiry do not follow from it."""
+    stated = [fields.table[name].cells for name in ("years", "days", "time") if name in fields]
+    dates = fields.table["date"].cells
+    return bool(stated) and len(set(zip(dates, stated[0], strict=True))) > len(set(dates))
+
+
+def _stated_times(fields: Fields) -> tuple[np.ndarray, str | None, str] | None:
+    """Times to expiry, their unit if the file states it, and their header."""
+    for meaning in ("years", "days", "time"):
+        if meaning not in fields:
+            continue
+        header, cells = fields.table[meaning]
+        if any(parse_tenor(cell) is not None for cell in cells[:200]):
+            return np.array(fields.parsed(meaning, parse_tenor, "a tenor"), float), "tenors", header
+        named = [unit for unit in UNITS_A_YEAR if unit == meaning or unit in words_of(header)]
+        times = fields.parsed(meaning, fields.number, "a date, a tenor or a number")
+        return np.array(times, float), named[0] if named else None, header
+    return None
+
+
+def _in_years(
+    fields: Fields, times: np.ndarray, unit: str | None, header: str, dates: np.ndarray | None
+) -> np.ndarray:
+    if unit == "tenors":
+        return times
+    unit, known = fields.reading.hints.expiry_unit or unit, np.isfinite(times) & fields.reading.kept
+    if unit is None and known.any():
+        starts = np.array([]) if dates is None else (dates - times)[known & np.isfinite(dates)]
+        if len(np.unique(times[known])) > 1 and starts.size and np.ptp(starts) < 1:
+            unit = "days"
+            fields.reading.note(f"{header!r} is in days: it matches the expiry dates")
+        elif (times[known] % 1 != 0).any() and times[known].max() <= 30:
+            unit = "years"
+            fields.reading.note(f"{header!r} is in years: it holds small fractions")
+        else:
+            raise needs(f"{header!r} has no unit", "expiry_unit")
+    return times / UNITS_A_YEAR[unit or "years"]
+
+
+def _quote_date(fields: Fields, needed: bool) -> int | None:
+    reading, given = fields.reading, fields.reading.hints.quote_date
+    wanted = None if given is None else parse_date(str(given), reading.hints.date_order)
+    if given is not None and wanted is None:
+        raise InputError(f"quote_date must be a date such as 2024-03-15, got {given!r}")
+    for meaning in ("quote_date", "date"):
+        if meaning not in fields or (not needed and len(set(fields.table[meaning].cells)) == 1):
+            continue
+        days = fields.days(meaning)
+        distinct = np.unique(days[np.isfinite(days) & reading.kept])
+        if len(distinct) > 1 and wanted is None:
+            span = f"{_date(distinct[0])} to {_date(distinct[-1])}"
+            raise needs(f"the file has quotes of several days, {span}", "quote_date", "YYYY-MM-DD")
+        if len(distinct) > 1 and wanted:
+            reading.drop(days != wanted.toordinal(), "of another day")
+        elif len(distinct) and wanted is None:
+            return int(distinct[0])
+    stamp = fields.facts.get("quote_date", fields.facts.get("time_stamp"))
+    if wanted is None and needed and stamp is not None and (wanted := fields.date(stamp)):
+        # A download stamped with a time on a weekend holds Friday's closing quotes.
+        late = max(wanted.weekday() - 4, 0) if ":" in str(stamp).removesuffix("00:00:00") else 0
+        wanted -= datetime.timedelta(late)
+        reading.note(
+            f"the quote date is {wanted}, {'the Friday before' if late else 'from'} {stamp!r}"
+        )
+    return wanted.toordinal() if wanted else None

@@ -1,0 +1,105 @@
+"""A long table's cells as arrays of numbers and dates."""
+
+import datetime
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ivi_jax.quotes.dates import date_order, parse_date
+from ivi_jax.quotes.hints import Reading, needs
+from ivi_jax.quotes.numbers import decimal_mark, parse_number
+from ivi_jax.quotes.sheets import Cell, Row
+from ivi_jax.quotes.symbols import parse_symbol
+from ivi_jax.quotes.table import Column, Table
+from ivi_jax.quotes.titles import facts_in
+from ivi_jax.quotes.vocabulary import LEVELS, QUOTES, says_percent
+from ivi_jax.support.errors import InputError
+
+_NUMERIC = (*QUOTES, *LEVELS, "level", "forward", "spot", "rate", "discount", "years", "time")
+_DATED = ("expiry", "quote_date", "date")
+_MOST_UNREADABLE = 0.1
+
+
+class Fields:
+    """A missing value is NaN. A row with a cell that cannot be read is dropped, with a note."""
+
+    def __init__(self, table: Table, titles: list[Row], reading: Reading) -> None:
+        self.table, self.reading, self.facts = table, reading, facts_in(titles)
+        self.title = " ".join(str(cell) for row in titles for cell in row).lower()
+        self.size = len(table["line"].cells)
+        reading.kept = np.ones(self.size, bool)
+        self.decimal = decimal_mark(self._cells(_NUMERIC), reading)
+        self.order = date_order([*self._cells(_DATED), *self.facts.values()], reading)
+        self.contracts = self.parsed("symbol", parse_symbol, "an option symbol")
+
+    def __contains__(self, meaning: str) -> bool:
+        return meaning in self.table
+
+    def _cells(self, meanings: tuple[str, ...]) -> list[Cell]:
+        return list(itertools.chain(*(self.table[name].cells for name in meanings if name in self)))
+
+    def parsed(self, meaning: str, parse: Callable[[Cell], Any], wanted: str) -> list[Any]:
+        """`parse` of each cell, or None."""
+        if meaning not in self:
+            return [None] * self.size
+        header, cells = self.table[meaning]
+        known = {cell: None if cell == "" else parse(cell) for cell in dict.fromkeys(cells)}
+        failed = {cell for cell, value in known.items() if value is None and cell != ""}
+        if failed:
+            bad = np.array([cell in failed for cell in cells])
+            line, cell = self.table["line"].cells[bad.argmax()], str(cells[bad.argmax()])[:60]
+            problem = f"{cell!r} in {line}, under {header!r}, is not {wanted}"
+            if bad.sum() > max(_MOST_UNREADABLE * self.size, 1):
+                raise InputError(problem)
+            if (bad & self.reading.kept).any():
+                self.reading.note(problem)
+            self.reading.drop(bad, "unreadable")
+        return [known[cell] for cell in cells]
+
+    def number(self, cell: Cell) -> float | None:
+        value = parse_number(cell, self.decimal)
+        return value if value is not None and abs(value) < 1e100 else None
+
+    def numbers(self, meaning: str) -> np.ndarray:
+        return np.array(self.parsed(meaning, self.number, "a number"), float)
+
+    def date(self, cell: Cell) -> datetime.date | None:
+        return parse_date(cell, self.order)
+
+    def days(self, meaning: str) -> np.ndarray:
+        """Dates, as ordinals."""
+        dates = self.parsed(meaning, self.date, "a date")
+        return np.array([date and date.toordinal() for date in dates], float)
+
+    def words(self, meaning: str) -> np.ndarray:
+        cells = self.table[meaning].cells if meaning in self else [""] * self.size
+        return np.array([str(cell)[:20].lower().removesuffix(".0") for cell in cells])
+
+    def marked_percent(self, meaning: str) -> np.ndarray:
+        header, cells = self.table[meaning]
+        return says_percent(header) | np.array(["%" in str(cell) for cell in cells])
+
+    def fractions(
+        self, meaning: str, hint: str, doubt: tuple[float, float], size: Any
+    ) -> np.ndarray:
+        """Numbers that may be in percent: so they are if `size` of them is above `doubt`."""
+        values, unit = self.numbers(meaning), getattr(self.reading.hints, hint)
+        if meaning not in self:
+            return values
+        marked, header = self.marked_percent(meaning), self.table[meaning].header
+        plain = abs(values[~marked & (abs(values) > 0)])
+        if unit is None and plain.size:
+            if doubt[0] < size(plain) <= doubt[1]:
+                raise needs(f"{header!r}, near {size(plain):.3g}, may be in percent or not", hint)
+            if size(plain) > doubt[1]:
+                self.reading.note(f"{header!r} is in percent")
+                unit = "percent"
+        return np.where(marked | (unit == "percent"), values / 100, values)
+
+    def adopt_fact(self, meaning: str) -> None:
+        """Let a fact from the titles stand in for a missing column."""
+        if meaning not in self and meaning in self.facts:
+            self.reading.note(f"the {meaning} is {self.facts[meaning]}, from outside the table")
+            self.table[meaning] = Column(meaning, [self.facts[meaning]] * self.size)

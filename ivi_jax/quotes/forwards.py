@@ -1,0 +1,120 @@
+"""Each expiry's forward and discount factor: as given, or else from put-call parity."""
+
+import numpy as np
+
+from ivi_jax.market import Market
+from ivi_jax.quotes.fields import Fields
+from ivi_jax.quotes.hints import needs
+from ivi_jax.quotes.parity import Pairs
+from ivi_jax.quotes.surface import market_through
+from ivi_jax.support.errors import InputError
+
+_RATE_DOUBT = (0.25, 1.0)
+_PRECISE_RATE = 0.005  # The standard error up to which parity's own rate is used.
+
+
+def median_of(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if values.size else np.nan
+
+
+def stated_spot(fields: Fields) -> float:
+    """NaN if neither the hints nor the file have one."""
+    if fields.reading.hints.spot is not None:
+        return fields.reading.hints.spot
+    if "spot" in fields and all(
+        fields.number(cell) is None for cell in fields.table["spot"].cells[:50]
+    ):
+        del fields.table["spot"]  # An "underlying" column of names.
+    if "spot" not in fields and "spot_bid" in fields and "spot_ask" in fields:
+        fields.reading.note("the spot is the middle of the underlying's bid and ask")
+        return median_of((fields.numbers("spot_bid") + fields.numbers("spot_ask")) / 2)
+    fields.adopt_fact("spot")
+    spots = fields.numbers("spot")
+    return median_of(spots[(spots > 0) & fields.reading.kept])
+
+
+class Curves:
+    """Works on the expiries `times`, whose row numbers are `series`."""
+
+    def __init__(self, fields: Fields, times: np.ndarray, series: list[np.ndarray]) -> None:
+        self.fields, self.times, self.series = fields, times, series
+        self.reading, self.hints = fields.reading, fields.reading.hints
+
+    def market(self, spot: float, pairs: list[Pairs] | None) -> Market:
+        """`pairs` is None for vols, which need no discount factor to be read."""
+        rates, forwards = self._rates(pairs), self._by_series(self.fields.numbers("forward"))
+        discounts = np.exp(-rates * self.times)
+        if self.hints.dividend is not None:
+            forwards[:] = np.nan
+        if not np.isfinite(forwards).all():
+            forwards = self._fill_forwards(forwards, spot, rates, pairs)
+        if not (forwards > 0).all():
+            raise InputError(f"a forward must be positive, got {forwards.min():g}")
+        if np.isnan(spot):
+            spot = float(forwards[0] * discounts[0])
+            self.reading.note(
+                f"no spot is given: the discounted front forward, {spot:g}, stands for it"
+            )
+        return market_through(spot, self.times, forwards, discounts)
+
+    def _by_series(self, values: np.ndarray) -> np.ndarray:
+        return np.array([median_of(values[rows]) for rows in self.series])
+
+    def _stated(self, name: str) -> np.ndarray:
+        if (hint := getattr(self.hints, name)) is not None:
+            return np.full(len(self.times), hint)
+        self.fields.adopt_fact(name)
+        rates = self._by_series(self.fields.fractions(name, "rate_unit", _RATE_DOUBT, np.max))
+        if (abs(rates) >= 1).any():
+            raise needs(f"the file's {name} is not a rate a year", name, "FRACTION")
+        return rates
+
+    def _across(self, values: np.ndarray, what: str) -> np.ndarray:
+        known = np.isfinite(values)
+        if not known.all():
+            self.reading.note(f"the {what} is interpolated at {(~known).sum()} of the expiries")
+        return np.interp(self.times, self.times[known], values[known])
+
+    def _rates(self, pairs: list[Pairs] | None) -> np.ndarray:
+        rates = self._stated("rate")
+        if self.hints.rate is None and "discount" in self.fields:
+            rates = -np.log(self._by_series(self.fields.numbers("discount"))) / self.times
+        if not np.isfinite(rates).any() and pairs is not None:
+            discounts, errors = np.array([own.discount() for own in pairs]).T
+            rates, errors = -np.log(discounts) / self.times, errors / self.times
+            plausible = abs(rates) < 1
+            enough = max(_PRECISE_RATE, errors[plausible].min(initial=np.inf))
+            rates[~(plausible & (errors <= enough))] = np.nan
+            if not np.isfinite(rates).any():
+                cause = "parity gives no rate here: it needs calls and puts at equal strikes"
+                raise needs(cause, "rate", "FRACTION, and --dividend if there is one")
+            self.reading.note("discount factors are from put-call parity")
+        if not np.isfinite(rates).any():
+            self.reading.note("no rate is given: it is taken as 0 (--rate sets it)")
+            return np.zeros(len(self.times))
+        return self._across(rates, "rate")
+
+    def _fill_forwards(
+        self, forwards: np.ndarray, spot: float, rates: np.ndarray, pairs: list[Pairs] | None
+    ) -> np.ndarray:
+        by_parity = pairs is not None and any(len(own.strike) for own in pairs)
+        stated = self.hints.dividend is not None or "dividend" in self.fields
+        if pairs is not None and by_parity and not (stated and np.isfinite(spot)):
+            self.reading.note("forwards are from put-call parity")
+            discounts = np.exp(-rates * self.times)
+            implied = [own.forward(factor) for own, factor in zip(pairs, discounts, strict=True)]
+            forwards = np.where(np.isfinite(forwards), forwards, implied)
+        if (known := forwards > 0).any():
+            base = spot if np.isfinite(spot) else forwards[known][0]
+            carry = self._across(np.log(forwards / base) / self.times, "forward")
+            return base * np.exp(carry * self.times)
+        if np.isnan(spot):
+            raise needs(
+                "the file has no spot or forward, and parity cannot give one", "spot", "LEVEL"
+            )
+        dividends = self._stated("dividend")
+        if not np.isfinite(dividends).any():
+            self.reading.note("no dividend is given: it is taken as 0 (--dividend sets it)")
+            dividends[:] = 0
+        return spot * np.exp((rates - self._across(dividends, "dividend")) * self.times)

@@ -1,0 +1,88 @@
+"""Layouts with strikes or moneyness along one edge and expiries along the other."""
+
+import itertools
+
+from ivi_jax.quotes.dates import looks_like_expiry
+from ivi_jax.quotes.hints import Reading, needs
+from ivi_jax.quotes.numbers import is_number
+from ivi_jax.quotes.sheets import HEAD_ROWS, Cell, Row, Sheet, require_few_enough
+from ivi_jax.quotes.table import Column, Table, body_of
+from ivi_jax.quotes.vocabulary import (
+    EXPIRIES,
+    LEVELS,
+    classify,
+)
+from ivi_jax.support.errors import InputError
+
+
+def _is_axis(cell: Cell) -> bool:
+    return is_number(cell) or str(cell).upper() == "ATM" or looks_like_expiry(cell)
+
+
+def _axis(row: Row) -> list[int]:
+    return [index for index, cell in enumerate(row) if index and _is_axis(cell)]
+
+
+def grid_header(rows: list[Row]) -> int | None:
+    """A label or an empty corner, then an axis, above numbers."""
+    for top, (row, below) in enumerate(itertools.pairwise(rows[:HEAD_ROWS])):
+        axis, filled = _axis(row), [index for index, cell in enumerate(row) if cell != ""]
+        if len(axis) < 2 or axis != filled[-len(axis) :]:
+            continue
+        above = rows[top - 1] if top else []
+        under_words = len(above) == len(row) and "" not in above[1:] and not _axis(above)
+        if under_words or any(map(_is_axis, row[: axis[0]])):
+            return None  # A row of data, under a header that was not understood.
+        if sum(is_number(below[index]) for index in axis if below[index:]):
+            return top
+    return None
+
+
+def melt_grid(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
+    names, axis = sheet.rows[top], _axis(sheet.rows[top])
+    rows, lines = body_of(sheet, top)
+    require_few_enough(len(rows) * len(axis))
+    places = [(i, j) for i, row in enumerate(rows) for j in axis if row[j] != ""]
+    margins = [j for j in range(axis[0]) if any(row[j] != "" for row in rows)]
+    if not margins:
+        raise InputError("the grid has no strikes or expiries beside its rows")
+    corner = str(names[margins[0]])
+    down, *across = _corner(corner, reading)
+    dated = all(looks_like_expiry(names[j]) and not is_number(names[j]) for j in axis)
+    dated |= all(looks_like_expiry(names[j]) and len(str(names[j])) >= 8 for j in axis)
+    named = {
+        h.meaning: j for j in margins[::-1] if (h := classify(names[j], reading.hints.columns))
+    }
+    if dated:
+        labels = [meaning for meaning in (down, *across) if meaning in LEVELS]
+        down, across = (labels[0] if labels else "level"), ["expiry"]
+    elif looks_like_expiry(rows[0][margins[0]]) and not is_number(rows[0][margins[0]]):
+        across = [meaning for meaning in (down, *across) if meaning in LEVELS]
+        down = down if down in EXPIRIES else "expiry"
+    elif down is None:
+        cause = "nothing tells whether the grid's rows are strikes or expiries"
+        raise needs(cause, "columns", f"'{corner}=strike' or '{corner}=expiry'")
+    top_meaning = across[0] if across and across[0] else "level" if down in EXPIRIES else "expiry"
+    named = {meaning: j for meaning, j in named.items() if j != margins[0]} | {down: margins[0]}
+    table = {m: Column(str(names[j]), [rows[i][j] for i, _ in places]) for m, j in named.items()}
+    value = "mid" if reading.hints.quoted == "price" else "vol"
+    reading.note(f"a grid of {'prices' if value == 'mid' else 'vols'}, with a row for each {down}")
+    return [
+        table
+        | {
+            top_meaning: Column("the grid's header", [names[j] for _, j in places]),
+            value: Column("grid", [rows[i][j] for i, j in places]),
+            "line": Column("line", [lines.cells[i] for i, _ in places]),
+        }
+    ]
+
+
+def _corner(text: str, reading: Reading) -> list[str | None]:
+    """What a corner such as "Tenor / Strike" says of the rows, and then of the columns."""
+    whole = classify(text, reading.hints.columns)
+    parts = (
+        [whole] if whole else [classify(part, {}) for part in text.replace("\\", "/").split("/")]
+    )
+    return [
+        part.meaning if part and part.meaning in (*LEVELS, *EXPIRIES) else None for part in parts
+    ]

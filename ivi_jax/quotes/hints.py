@@ -1,0 +1,105 @@
+"""What a user can tell the reader, and what the reader tells back."""
+
+import dataclasses
+import datetime
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ivi_jax.quotes.vocabulary import MEANINGS
+from ivi_jax.support.data import as_array
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.rules import Rule, enforce, require_choice, require_scalar, require_type
+
+_CHOICES = {
+    "date_order": ("dmy", "mdy"),
+    "decimal": (".", ","),
+    "expiry_unit": ("days", "weeks", "months", "years"),
+    "vol_unit": ("percent", "fraction"),
+    "rate_unit": ("percent", "fraction"),
+    "moneyness": ("spot", "forward"),
+    "option_type": ("call", "put"),
+    "quoted": ("price", "vol"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Hints:
+    """The keywords of `read_quotes`. Each overrules the file."""
+
+    quote_date: str | datetime.date | None = None
+    spot: float | None = None
+    rate: float | None = None
+    dividend: float | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    expiry_unit: str | None = None
+    vol_unit: str | None = None
+    rate_unit: str | None = None
+    moneyness: str | None = None
+    option_type: str | None = None
+    quoted: str | None = None
+    strike_scale: float | None = None
+    root: str | None = None
+    sheet: str | None = None
+    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    min_days: float = 5.0
+    max_days: float = 36500.0
+    max_deviations: float = 3.5
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is None and getattr(Hints, name, 0) is None:
+                continue
+            if name in _CHOICES:
+                require_choice(name, value, _CHOICES[name])
+            elif name in ("root", "sheet"):
+                require_type(name, value, str, "text")
+            elif name not in ("quote_date", "columns"):
+                object.__setattr__(self, name, _checked_number(name, value))
+        require_type("columns", self.columns, Mapping, "a table from header to meaning")
+        for header, meaning in self.columns.items():
+            require_choice(f"the meaning of column {header!r}", meaning, [*MEANINGS, "ignore"])
+
+
+def _checked_number(name: str, value: Any) -> float:
+    require_scalar(name, number := as_array(value, name))
+    if name in ("rate", "dividend"):
+        rule = Rule(name, number, abs(number) < 1, "between -1 and 1 (a fraction, not a percent)")
+    elif name in ("spot", "strike_scale"):
+        rule = Rule(name, number, (number > 1e-100) & (number < 1e100), "finite and > 0")
+    else:
+        rule = Rule(name, number, number >= 0, ">= 0")
+    enforce([rule])
+    return float(number)
+
+
+def needs(cause: str, hint: str, example: str = "") -> InputError:
+    """An error that names the hint that settles it."""
+    example = example or "|".join(_CHOICES[hint])
+    flag = "--" + hint.replace("_", "-")
+    return InputError(f"{cause}: give {flag} {example} ({hint}= in Python)")
+
+
+class Reading:
+    """One run of the reader: its hints, what it has inferred, and what it has dropped."""
+
+    def __init__(self, hints: Hints) -> None:
+        self.hints = hints
+        self.notes: dict[str, None] = {}
+        self.dropped: Counter[str] = Counter()
+        self.kept = np.ones(0, bool)
+
+    def note(self, text: str) -> None:
+        self.notes[text] = None
+
+    def drop(self, where: np.ndarray, reason: str) -> None:
+        """Each quote is counted once, under the first reason that applies to it."""
+        if count := int((self.kept & where).sum()):
+            self.dropped[reason] += count
+            self.kept = self.kept & ~where
+        if not self.kept.any():
+            account = ", ".join(f"{count} {why}" for why, count in self.dropped.items())
+            raise InputError(f"no usable quotes are left: dropped {account}")

@@ -1,0 +1,74 @@
+"""Layouts with a row for each option, or for a call and a put side by side."""
+
+from ivi_jax.quotes.hints import Reading
+from ivi_jax.quotes.sheets import HEAD_ROWS, Row, Sheet
+from ivi_jax.quotes.symbols import parse_symbol
+from ivi_jax.quotes.table import Column, Table, body_of
+from ivi_jax.quotes.vocabulary import LEVELS, QUOTES, SIDES, Header, classify, words_of
+
+_PER_SIDE = (*QUOTES, "symbol")
+
+
+def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
+    found = {}
+    for index, cell in enumerate(rows[top]):
+        header = classify(cell, reading.hints.columns)
+        below = [row[index] for row in rows[top + 1 : top + 20] if row[index:]]
+        if cell != "" and not parse_symbol(cell) and any(map(parse_symbol, below)):
+            found[index] = Header("symbol", 0, header.side if header else None)
+        elif header and header.meaning != "symbol":
+            found[index] = header
+    return found
+
+
+def list_header(rows: list[Row], reading: Reading) -> int | None:
+    for top, row in enumerate(rows[:HEAD_ROWS]):
+        named = (classify(cell, reading.hints.columns) for cell in row)
+        if any(header and header.meaning in QUOTES for header in named):
+            meanings = {header.meaning for header in _headers(rows, top, reading).values()}
+            if meanings & {*LEVELS, "symbol"} and meanings & set(QUOTES):
+                return top
+    return None
+
+
+def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
+    """One table, or two where calls stand beside puts."""
+    headers, names = _headers(sheet.rows, top, reading), sheet.rows[top]
+    rows, lines = body_of(sheet, top)
+
+    def table(wanted: dict[int, Header]) -> Table:
+        chosen: Table = {"line": lines}
+        for index, header in sorted(wanted.items(), key=lambda item: item[1].rank):
+            cells = [row[index] for row in rows]
+            if header.meaning not in chosen and any(cell != "" for cell in cells):
+                chosen[header.meaning] = Column(str(names[index]), cells)
+        return chosen
+
+    halves = _halves(headers, sheet.rows[max(top - 1, 0) : top + 1])
+    shared = {i: h for i, h in headers.items() if not any(i in own for own in halves.values())}
+    if not halves:
+        return [table({i: header for i, header in headers.items() if header.side is None})]
+    shared = {i: header for i, header in shared.items() if header.meaning not in _PER_SIDE}
+    return [
+        table(shared | {index: headers[index] for index in own})
+        | {"type" if side in SIDES else "half": Column("side", [side] * len(rows))}
+        for side, own in halves.items()
+    ]
+
+
+def _halves(headers: dict[int, Header], labels: list[Row]) -> dict[str, list[int]]:
+    """The columns of each side: by their own names, or because they come in pairs."""
+    twins: dict[Header, list[int]] = {}
+    for index, header in headers.items():
+        if header.meaning in _PER_SIDE:
+            twins.setdefault(header._replace(side=None), []).append(index)
+    pairs = [pair for pair in twins.values() if len(pair) == 2]
+    if any(headers[a].side is None and headers[a].meaning in QUOTES for a, _ in pairs):
+        words = [word for row in labels for cell in row for word in words_of(str(cell))]
+        order = list(dict.fromkeys(SIDES[word] for word in words if word in SIDES and word[1:]))
+        first, second = order if len(order) == 2 else ("left", "right")
+        return {first: [pair[0] for pair in pairs], second: [pair[1] for pair in pairs]}
+    sided = {side: [i for i, h in headers.items() if h.side == side] for side in ("call", "put")}
+    sided = {s: own for s, own in sided.items() if any(headers[i].meaning in QUOTES for i in own)}
+    plain = any(h.side is None and h.meaning in QUOTES for h in headers.values())
+    return {} if plain and len(sided) < 2 else sided

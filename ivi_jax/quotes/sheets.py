@@ -1,0 +1,126 @@
+"""From a file, a workbook or a data frame to rows of cells."""
+
+import csv
+import datetime
+import io
+import itertools
+import math
+import os
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ivi_jax.quotes.surface import MOST_QUOTES
+from ivi_jax.support.errors import InputError
+from ivi_jax.support.files import decode, read_bytes
+
+Cell = str | float
+Row = list[Cell]
+
+HEAD_ROWS = 60  # The header is sought among this many rows that are not empty.
+_LARGEST_FILE = 250_000_000
+_SEPARATORS = "\t;|, "
+_MISSING = {"-", "--", "---", "\u2013", "\u2014", ".", "na", "n/a", "#n/a", "nan", "nat", "<na>"}
+_MISSING |= {"null", "none", "n.a.", "#n/a n/a"}
+
+
+class Sheet(NamedTuple):
+    """Rows that are not empty, with their numbers in the file. A missing cell is ""."""
+
+    name: str
+    rows: list[Row]
+    lines: list[int]
+    ends_abruptly: bool = False
+
+
+def load_sheets(source: Any, has_table: Callable[[list[Row]], bool]) -> list[Sheet]:
+    """`has_table` judges the first rows, which settles the separator of a text file."""
+    if not isinstance(source, str | os.PathLike):
+        return [_sheet("", _frame_rows(source))]
+    data = read_bytes(source, _LARGEST_FILE)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _workbook(data)
+    require_few_enough(max(data.count(b"\n"), data.count(b"\r")) - HEAD_ROWS)
+    text = decode(data, "the file")[0]
+    try:
+        heads = {mark: _sheet("", _split(text[:200_000], mark), HEAD_ROWS) for mark in _SEPARATORS}
+        fitting = [mark for mark, head in heads.items() if has_table(head.rows)]
+        widest = max(_SEPARATORS[:-1], key=text[:10_000].count)
+        sheet = _sheet("", _split(text, fitting[0] if fitting else widest))
+    except csv.Error as error:
+        raise InputError(f"the file is not a readable table: {error}") from None
+    return [sheet._replace(ends_abruptly=not text.endswith("\n"))]
+
+
+def require_few_enough(count: int) -> None:
+    if count > MOST_QUOTES:
+        raise InputError(f"about {count:,} quotes are over the limit of {MOST_QUOTES:,}")
+
+
+def _split(text: str, separator: str) -> Iterable[list[str]]:
+    if separator == " ":
+        return (line.split() for line in io.StringIO(text))
+    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
+
+
+def _sheet(name: str, rows: Iterable[Iterable[Any]], most: int | None = None) -> Sheet:
+    cleaned = ((line, [_cell(value) for value in row]) for line, row in enumerate(rows, 1))
+    kept = list(itertools.islice(((n, row) for n, row in cleaned if set(row) - {""}), most))
+    return Sheet(name, [row for _, row in kept], [line for line, _ in kept])
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, str):
+        text = value.strip()
+        if not text.isascii():
+            text = re.sub("[\u200b-\u200f\ufeff]", "", text).strip()
+        if text.startswith(('="', "'")):  # Spreadsheets' ways to mark text.
+            text = text.strip("='\"")
+        return "" if text.lower() in _MISSING else text
+    if isinstance(value, int | float | np.number) and not isinstance(value, bool | np.timedelta64):
+        return "" if math.isnan(value) else float(value)
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return f"{np.timedelta64(value) / np.timedelta64(1, 'D')}D"
+    return _cell(str(value))
+
+
+def _frame_rows(frame: Any) -> Iterable[Iterable[Any]]:
+    if hasattr(frame, "reset_index"):  # A pandas index may hold strikes or dates.
+        counts_rows = frame.index.names == [None] and frame.index.dtype.kind == "i"
+        is_grid = not any(isinstance(name, str) and name.isalpha() for name in frame.columns[:2])
+        if not counts_rows or (is_grid and frame.index.min() > 0):
+            frame = frame.reset_index(allow_duplicates=True)
+        require_few_enough(len(frame))
+        return [frame.columns, *frame.itertuples(index=False)]
+    fields = getattr(getattr(frame, "dtype", None), "names", None)
+    names = list(frame) if isinstance(frame, Mapping) else getattr(frame, "columns", fields)
+    if not names:
+        raise InputError(
+            "quotes must be a path, a data frame or a dictionary of columns, "
+            f"got {type(frame).__name__}"
+        )
+    try:
+        columns = np.broadcast_arrays(*(np.atleast_1d(frame[name]) for name in names))
+    except ValueError:
+        raise InputError("the columns must be of equal length") from None
+    require_few_enough(columns[0].size)
+    return [names, *zip(*(column.ravel() for column in columns), strict=True)]
+
+
+def _workbook(data: bytes) -> list[Sheet]:
+    import python_calamine
+
+    try:
+        if data.startswith(b"PK"):
+            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            if unpacked > 4 * _LARGEST_FILE:
+                raise ValueError(f"it unpacks to {unpacked / 1e6:.0f} MB, which is over the limit")
+        book = python_calamine.load_workbook(io.BytesIO(data))
+        tables = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+    except Exception as error:  # Each of the parsers has errors of its own.
+        raise InputError(f"the file is not a readable workbook: {error}") from None
+    require_few_enough(sum(map(len, tables.values())) - HEAD_ROWS)
+    return [_sheet(name.strip(), rows) for name, rows in tables.items()]

@@ -1,0 +1,35 @@
+"""Facts stated outside the table: in title rows, or on a sheet of their own."""
+
+import itertools
+import re
+
+from ivi_jax.quotes.dates import looks_like_expiry
+from ivi_jax.quotes.numbers import is_number
+from ivi_jax.quotes.sheets import Cell, Row
+from ivi_jax.quotes.vocabulary import classify
+
+_NUMBERS = {"spot": "spot", "last": "spot", "rate": "rate", "dividend": "dividend"}
+_DATES = {"quote_date": "quote_date", "date": "quote_date", "expiry": "expiry"}
+
+
+def facts_in(rows: list[Row]) -> dict[str, Cell]:
+    """A value may follow its label after a colon, in the next cell, or in the cell below."""
+    facts: dict[str, Cell] = {}
+    for row, below in itertools.pairwise([*rows, []]):
+        for index, cell in enumerate(row):
+            label, *rest = re.split("[:=]", str(cell), maxsplit=1)
+            header = classify(label.strip(), {})
+            meaning = header.meaning if header else ""
+            beside = [*(text.strip() for text in rest), *row[index + 1 :][:1], *below[index:][:1]]
+            for value in beside:
+                if meaning in _NUMBERS and is_number(value):
+                    facts.setdefault(_NUMBERS[meaning], value)
+                elif meaning in _DATES and looks_like_expiry(value):
+                    facts.setdefault(_DATES[meaning], value)
+    for first, *rest in rows:
+        # Cboe's older downloads start "SPX (S&P 500 INDEX),1290.59", and then a bare time stamp.
+        if rest and re.fullmatch(r"[\^\w.]+ \(.+\)", str(first)) and is_number(rest[0]):
+            facts.setdefault("spot", rest[0])
+        elif not is_number(first) and looks_like_expiry(first) and "expiry" not in facts:
+            facts.setdefault("time_stamp", first)
+    return facts

@@ -1,0 +1,123 @@
+"""What is quoted: prices or vols, of calls or puts, and which of them are usable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ivi_jax.quotes.fields import Fields
+from ivi_jax.quotes.hints import Reading, needs
+from ivi_jax.quotes.sheets import Cell
+from ivi_jax.quotes.vocabulary import SIDES
+
+_TYPES = SIDES | {"ce": "call", "pe": "put"}
+_VOL_DOUBT = (1.5, 3.0)
+
+
+class Values(NamedTuple):
+    """`bid` and `ask` are NaN if the file has none. `sign` is +1, -1, or 0 if unknown."""
+
+    are_vols: bool
+    bid: np.ndarray
+    ask: np.ndarray
+    mid: np.ndarray
+    sign: np.ndarray
+
+
+def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> Values:
+    """`level` rises with the strike, and `series` holds the row numbers of each expiry."""
+    reading, signs = fields.reading, _signs(fields)
+    columns = _best_columns(fields, typed=bool(signs.any()) or "half" in fields)
+    reading.note("quotes are from " + " and ".join(repr(fields.table[x].header) for x in columns))
+    are_vols = columns[0].endswith("vol") or reading.hints.quoted == "vol"
+    if not are_vols:
+        raw = np.mean([fields.numbers(name) for name in columns], 0)
+        are_vols = not _infer_signs(fields, signs, raw, level, series)
+    numbers = [
+        fields.fractions(name, "vol_unit", _VOL_DOUBT, np.median)
+        if are_vols
+        else fields.numbers(name)
+        for name in columns
+    ]
+    if len(numbers) == 1:
+        reading.drop(~(numbers[0] > 0), "with no quote")
+        return Values(are_vols, np.nan * level, np.nan * level, numbers[0], signs)
+    bid, ask = numbers
+    reading.drop(~(bid > 0), "zero bid")
+    reading.drop(~(ask > 0), "with no ask")
+    reading.drop(bid > ask, "crossed")
+    return Values(are_vols, bid, ask, (bid + ask) / 2, signs)
+
+
+def _best_columns(fields: Fields, typed: bool) -> tuple[str, ...]:
+    """Prices come first, since a vendor's vols rest on the vendor's forwards."""
+    quoted = fields.reading.hints.quoted
+    choices = [("bid", "ask"), ("bid_vol", "ask_vol"), ("mid",), ("vol",), ("last",)]
+    present = [names for names in choices if all(name in fields for name in names)]
+    if quoted == "vol" or (quoted is None and not typed and present[:1] != choices[:1]):
+        present.sort(key=lambda names: not names[0].endswith("vol"))
+    elif quoted == "price":
+        present = [names for names in present if not names[0].endswith("vol")]
+    if not present:
+        raise needs("no columns hold bid and ask, or a price or a vol", "columns", "HEADER=mid")
+    return present[0]
+
+
+def _signs(fields: Fields) -> np.ndarray:
+    if fields.reading.hints.option_type and "type" not in fields and "half" not in fields:
+        return np.full(fields.size, 1.0 if fields.reading.hints.option_type == "call" else -1.0)
+    if any(fields.contracts):
+        return np.array([0.0 if own is None else 2.0 * own.is_call - 1 for own in fields.contracts])
+    header = fields.table["type"].header.lower() if "type" in fields else ""
+    flags = {"true": "call", "1": "call", "false": "put", "0": "put"} if header[:2] == "is" else {}
+    words = _TYPES | {"1": "call", "-1": "put"} | flags
+
+    def sign(cell: Cell) -> float | None:
+        return {"call": 1.0, "put": -1.0}.get(words.get(str(cell).lower().removesuffix(".0"), ""))
+
+    return np.nan_to_num(np.array(fields.parsed("type", sign, "call or put"), float))
+
+
+def _infer_signs(
+    fields: Fields,
+    signs: np.ndarray,
+    values: np.ndarray,
+    level: np.ndarray,
+    series: list[np.ndarray],
+) -> bool:
+    """Fill in missing types from how prices move with the strike. False if these are vols."""
+    reading, halves = fields.reading, fields.words("half")
+    if signs.any():
+        reading.drop(signs == 0, "neither call nor put")
+        return True
+    if reading.hints.quoted is None and "half" not in fields and _are_vols(values, level, reading):
+        return False
+    for half in np.unique(halves):
+        own = [rows[(halves[rows] == half) & (values[rows] > 0)] for rows in series]
+        curves = [values[rows[np.argsort(level[rows])]] for rows in own if len(rows) > 2]
+        steep = [curve for curve in curves if curve.max() > 4 * curve.min()]
+        moves = np.sign(np.concatenate([[], *map(np.diff, steep)]))
+        # A smile falls and then rises; prices keep to one direction, over orders of magnitude.
+        if 2 * len(steep) > len(curves) and abs(moves.sum()) > 0.8 * abs(moves).sum():
+            signs[halves == half] = -np.sign(moves.sum())
+            kind, way = ("calls", "fall") if moves.sum() < 0 else ("puts", "rise")
+            reading.note(
+                f"the {half} quotes are {kind}: they {way} with the strike".replace("  ", " ")
+            )
+        else:
+            cause = "nothing says whether these are calls or puts (if vols, give --quoted vol)"
+            raise needs(cause, "option_type")
+    return True
+
+
+def _are_vols(values: np.ndarray, level: np.ndarray, reading: Reading) -> bool:
+    """As prices they would all be negligible, and they stay in the range of vols."""
+    usable = reading.kept & (values > 0)
+    if not usable.any():
+        return False
+    low, middle = np.percentile(values[usable], [1, 50])
+    if 0.01 < low <= middle < _VOL_DOUBT[0] and values[usable].max() < 0.01 * np.median(
+        level[usable]
+    ):
+        reading.note("those are implied vols: they are too small and too level for prices")
+        return True
+    return False

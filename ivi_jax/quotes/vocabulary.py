@@ -1,0 +1,95 @@
+"""What column headers mean."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import NamedTuple
+
+# Headers are compared in lower case, without accents, digits, punctuation or bracketed remarks.
+# Where several columns have one meaning, the earliest spelling here wins.
+MEANINGS = {
+    "strike": "strike strikes strikeprice exerciseprice k basispreis prixdexercice",
+    "moneyness": "moneyness relativestrike",
+    "spot_moneyness": "spotmoneyness moneynessspot ks strikespot",
+    "forward_moneyness": "forwardmoneyness fwdmoneyness moneynessforward kf strikeforward",
+    "log_moneyness": "logmoneyness logstrike",
+    "expiry": "expiry expiration expirydate expirationdate expiredate exdate expdate maturitydate "
+    "expiries expirations expires exp maturity maturities tenor tenors term echeance maturite "
+    "verfall verfallstag",
+    "time": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t",
+    "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
+    "years": "years texp yearstoexpiry yearstomaturity maturityyears expiryyears yearfraction",
+    "quote_date": "quotedate valuationdate valodate pricingdate asof asofdate datadate tradedate "
+    "quotedatetime snapshotdate",
+    "date": "date datum",
+    "type": "type optiontype cpflag cp callput putcall right optionright iscall flag "
+    "contracttype kind side",
+    "symbol": "contractsymbol optionsymbol symbol contractname contract option ticker instrument",
+    "root": "root optionroot tradingclass",
+    "settlement": "settlement settlementtime amsettlement ampm",
+    "exercise": "exercisestyle exercise style exercisetype optionstyle",
+    "bid": "bid bestbid bidprice pxbid bidpx geld",
+    "ask": "ask offer bestoffer bestask askprice offerprice pxask askpx brief",
+    "mid": "mid midprice midpoint mark markprice price optionprice premium marketprice value",
+    "last": "settle settlementprice close last lastprice lastsale ltp",
+    "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility",
+    "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility",
+    "vol": "impliedvol impliedvolatility iv midvol midiv ivmid markiv implvolatility implvol "
+    "impvol ivol blackvol marketvol volatility volatilite sigma vol",
+    "forward": "forward fwd forwardprice futureprice future f",
+    "spot": "spot spotprice underlyingprice underlyinglast underlyingclose stockprice indexlevel "
+    "activeunderlyingprice underlying s",
+    "spot_bid": "underlyingbid",
+    "spot_ask": "underlyingask",
+    "rate": "rate zerorate interestrate riskfreerate riskfree r",
+    "dividend": "dividendyield divyield dividend div q",
+    "discount": "discountfactor discount df",
+    "weight": "weight weights",
+}
+QUOTES = ("bid", "ask", "mid", "last", "bid_vol", "ask_vol", "vol")
+MONEYNESS = ("spot_moneyness", "forward_moneyness", "log_moneyness", "moneyness")
+LEVELS = ("strike", *MONEYNESS)
+EXPIRIES = ("expiry", "time", "days", "years", "date")
+SIDES = {"call": "call", "calls": "call", "c": "call", "put": "put", "puts": "put", "p": "put"}
+
+_RANKS = {
+    word: (meaning, rank)
+    for meaning, words in MEANINGS.items()
+    for rank, word in enumerate(words.split())
+}
+
+
+class Header(NamedTuple):
+    meaning: str
+    rank: int = 0
+    side: str | None = None
+
+
+def words_of(text: str) -> list[str]:
+    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    return re.findall("[a-z]+", re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", plain).lower())
+
+
+def classify(cell: object, overrides: Mapping[str, str]) -> Header | None:
+    if not isinstance(cell, str) or len(cell) > 80:
+        return None
+    for header, meaning in overrides.items():
+        if str(header).strip().casefold() == cell.casefold():
+            return None if meaning == "ignore" else Header(meaning, -1)
+    if re.search(r":\s*\d", cell):  # A label with its value, in a title.
+        return None
+    bare = re.sub(r"(?<=.)(\(.*\)|\[.*\])", "", cell)
+    for words in (words_of(cell), words_of(bare)):
+        words = [word for word in words if word not in ("pct", "percent", "in", "eod")]
+        if "".join(words) in _RANKS:
+            return Header(*_RANKS["".join(words)])
+        if len(words) == 1 and len(words[0]) > 1 and words[0] in SIDES:
+            return Header("mid", 99, SIDES[words[0]])  # Or symbols: the cells tell.
+        for side, rest in ((words[:1], words[1:]), (words[-1:], words[:-1])):
+            if side and side[0] in SIDES and "".join(rest) in _RANKS:
+                return Header(*_RANKS["".join(rest)], SIDES[side[0]])
+    return Header("spot", 99) if words[-1:] == ["spot"] else None
+
+
+def says_percent(header: str) -> bool:
+    return "%" in header or bool({"pct", "percent"} & set(words_of(header)))
