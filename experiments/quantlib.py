@@ -1,5 +1,8 @@
 """Our models in QuantLib's terms, for benchmarks and cross-checks."""
 
+from collections.abc import Callable
+
+import numpy as np
 import QuantLib as ql
 
 import ivi_jax as ivi
@@ -42,3 +45,16 @@ def barrier_by_finite_differences(
     theirs = ql.BarrierOption(kind, option.barrier, 0.0, *terms)
     theirs.setPricingEngine(ql.FdHestonBarrierEngine(ql.HestonModel(process(model, market)), *grid))
     return theirs.NPV()
+
+
+def surface_pricer(calls: ivi.European, engine: ql.PricingEngine) -> Callable[[], np.ndarray]:
+    """The options are built beforehand, so that calling the result times the pricing alone."""
+    terms = np.broadcast(calls.strike, calls.maturity)
+    options = [european(strike, maturity, engine) for strike, maturity in terms]
+
+    def prices() -> np.ndarray:
+        for option in options:
+            option.recalculate()
+        return np.reshape([option.NPV() for option in options], terms.shape)
+
+    return prices

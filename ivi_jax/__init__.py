@@ -18,10 +18,15 @@ if TYPE_CHECKING:
     from ivi_jax.calibration.result import Calibration as Calibration
     from ivi_jax.calibration.simulated import SimulatedFit as SimulatedFit
     from ivi_jax.calibration.simulated import calibrate_by_simulation as calibrate_by_simulation
+    from ivi_jax.kernels import ExponentialKernel as ExponentialKernel
+    from ivi_jax.kernels import FractionalKernel as FractionalKernel
+    from ivi_jax.kernels import Kernel as Kernel
     from ivi_jax.market import Curve as Curve
     from ivi_jax.market import Market as Market
     from ivi_jax.models import Heston as Heston
+    from ivi_jax.models import RoughHeston as RoughHeston
     from ivi_jax.models import SquareRoot as SquareRoot
+    from ivi_jax.models import VolterraHeston as VolterraHeston
     from ivi_jax.montecarlo.blocks import Estimate as Estimate
     from ivi_jax.montecarlo.greeks import greeks as greeks
     from ivi_jax.montecarlo.pricing import price as price
@@ -60,8 +65,9 @@ _NAMES_BY_MODULE = {
     "calibration.objective": ["calibration_loss"],
     "calibration.result": ["Calibration"],
     "calibration.simulated": ["SimulatedFit", "calibrate_by_simulation"],
+    "kernels": ["ExponentialKernel", "FractionalKernel", "Kernel"],
     "market": ["Curve", "Market"],
-    "models": ["Heston", "SquareRoot"],
+    "models": ["Heston", "RoughHeston", "SquareRoot", "VolterraHeston"],
     "montecarlo.blocks": ["Estimate"],
     "montecarlo.greeks": ["greeks"],
     "montecarlo.pricing": ["price"],

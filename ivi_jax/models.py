@@ -1,7 +1,8 @@
 """The models, as plain data."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+from ivi_jax.kernels import FractionalKernel, Kernel
 from ivi_jax.support.data import Data, Numeric, namespace
 from ivi_jax.support.refusals import Refusal
 from ivi_jax.support.rules import Rule, finite, non_negative, require_scalar, require_type
@@ -16,9 +17,10 @@ class Dynamics(NamedTuple):
     b: Numeric
     c: Numeric
     rho: Numeric
+    kernel: Any = None  # If there is one, V - v0 is its convolution with dV above.
 
     def mean_integrated_variance(self, time: Numeric) -> Numeric:
-        """The mean of V's integral from 0 to `time`."""
+        """The mean of V's integral from 0 to `time`, were there no kernel."""
         return time * (self.v0 * exprel(self.b * time) + self.a * time * exprel2(self.b * time))
 
 
@@ -70,11 +72,8 @@ class SquareRoot(Model):
         return [*super()._pathwise_refusals(), Refusal(self.a, absorbs, _absorbed("a"))]
 
 
-class Heston(Model):
-    """dS/S = (r - q) dt + sqrt(V) dB and dV = kappa (theta - V) dt + sigma sqrt(V) dW.
-
-    B and W have correlation `rho`. `v0` and `theta` are variances: 0.04 is a 20% volatility.
-    """
+class SpotModel(Model):
+    """What Heston and its Volterra relatives share."""
 
     has_spot = True
     kappa: Numeric
@@ -82,13 +81,8 @@ class Heston(Model):
     sigma: Numeric
     rho: Numeric
 
-    @property
-    def variance(self) -> SquareRoot:
-        """The variance process alone."""
-        return SquareRoot(self.v0, self.kappa * self.theta, -self.kappa, self.sigma)
-
     def _dynamics(self) -> Dynamics:
-        return self.variance._dynamics()._replace(rho=self.rho)
+        return Dynamics(self.v0, self.kappa * self.theta, -self.kappa, self.sigma, self.rho)
 
     def _rules(self) -> list[Rule]:
         return [
@@ -110,10 +104,58 @@ class Heston(Model):
         ]
 
 
+class Heston(SpotModel):
+    """dS/S = (r - q) dt + sqrt(V) dB and dV = kappa (theta - V) dt + sigma sqrt(V) dW.
+
+    B and W have correlation `rho`. `v0` and `theta` are variances: 0.04 is a 20% volatility.
+    """
+
+    @property
+    def variance(self) -> SquareRoot:
+        """The variance process alone."""
+        return SquareRoot(*self._dynamics()[:4])
+
+
+class RoughHeston(SpotModel):
+    """Heston with V(t) = v0 + the integral of K(t - s) (kappa (theta - V) ds + sigma sqrt(V) dW).
+
+    K(t) = t^(hurst - 1/2) / Gamma(hurst + 1/2), with 0 < hurst <= 1/2. At 1/2 it is `Heston`.
+    """
+
+    hurst: Numeric
+
+    def _dynamics(self) -> Dynamics:
+        return super()._dynamics()._replace(kernel=FractionalKernel(self.hurst))
+
+    def _rules(self) -> list[Rule]:
+        return [*super()._rules(), *FractionalKernel(self.hurst)._rules()]
+
+    def _pathwise_refusals(self) -> list[Refusal]:
+        absorbs = (self.hurst == 0.5) & (self.kappa * self.theta == 0)
+        return [*super()._pathwise_refusals(), Refusal(self.hurst, absorbs, _absorbed("hurst"))]
+
+
+class VolterraHeston(SpotModel):
+    """`RoughHeston` with any `Kernel` for K."""
+
+    kernel: Kernel
+
+    def _as_arrays(self) -> Self:
+        require_type("kernel", self.kernel, Kernel, "a Kernel, such as ExponentialKernel")
+        return super()._as_arrays()
+
+    def _dynamics(self) -> Dynamics:
+        return super()._dynamics()._replace(kernel=self.kernel)
+
+    def _rules(self) -> list[Rule]:
+        return [*super()._rules(), *self.kernel._rules()]
+
+
 def model_as_arrays(model: Model) -> Model:
     """Check a user's model for type and shape, and convert its fields."""
-    require_type("model", model, Model, "a Heston or a SquareRoot")
+    require_type("model", model, Model, "a model, such as Heston")
     model = model._as_arrays()
     for name, value in vars(model).items():
-        require_scalar(name, value)
+        if not isinstance(value, Kernel):
+            require_scalar(name, value)
     return model

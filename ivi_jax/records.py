@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ivi_jax.market import Curve, Market
-from ivi_jax.models import Heston, Model, SquareRoot
+from ivi_jax.models import Heston, Model, RoughHeston, SquareRoot
 from ivi_jax.products.asian import Asian
 from ivi_jax.products.barrier import Barrier
 from ivi_jax.products.base import Product
@@ -22,7 +22,11 @@ from ivi_jax.support.rules import require_choice, require_known, require_type
 
 Built = TypeVar("Built")
 
-MODELS: dict[str, type[Model]] = {"heston": Heston, "square-root": SquareRoot}
+MODELS: dict[str, type[Model]] = {
+    "heston": Heston,
+    "rough-heston": RoughHeston,
+    "square-root": SquareRoot,
+}
 PRODUCTS: dict[str, type[Product]] = {
     "european": European,
     "digital": Digital,

@@ -1,10 +1,12 @@
 """Greeks of any function of a request, by forward-mode autodiff."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from ivi_jax.models import Model
 from ivi_jax.request import Request
@@ -40,13 +42,13 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
     The directions are nested in groups. The market's do not move the variance, so the steps carry
     no tangents for them, and JAX drops the cross terms that nothing reads.
     """
-    leaves, structure = jax.tree.flatten(request.model)
+    parameters, as_model = ravel_pytree(request.model)
     dates = request.calendar.dates
 
     def moved(inner: jax.Array, spot: jax.Array, rate_shift: jax.Array) -> list[jax.Array]:
         return value(
             request._replace(
-                model=jax.tree.unflatten(structure, list(inner[:-1])),
+                model=as_model(inner[:-1]),
                 market=request.market.replace(spot=spot)._shift_rate(rate_shift),
                 calendar=request.calendar._replace(
                     dates=dates - jnp.where(dates > 0, inner[-1], 0)
@@ -67,14 +69,24 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
         delta, gamma, (price, rho) = jax.jvp(with_delta, (spot,), (one,), has_aux=True)
         return price, (delta, gamma, rho)
 
-    inner = jnp.stack([*leaves, jnp.zeros(())])
+    inner = jnp.append(parameters, 0.0)
     prices, slopes, (deltas, gammas, rhos) = jax.vmap(
         lambda direction: jax.jvp(with_market_greeks, (inner,), (direction,), has_aux=True),
         out_axes=(None, 0, None),
     )(jnp.eye(len(inner)))
     greeks = []
     for price, slope, delta, gamma, rho in zip(prices, slopes, deltas, gammas, rhos, strict=True):
-        model = jax.tree.unflatten(structure, list(slope[:-1]))
+        model = _shaped_like(request.model, slope[:-1])
         vega = 2 * jnp.sqrt(request.model.v0) * model.v0
         greeks.append(Greeks(price, delta, gamma, vega, slope[-1], rho, model))
     return greeks
+
+
+def _shaped_like(model: Model, slopes: jax.Array) -> Any:
+    """Split the first axis of `slopes` among the model's fields."""
+    leaves, structure = jax.tree.flatten(model)
+    parts = jnp.split(slopes, list(itertools.accumulate(leaf.size for leaf in leaves))[:-1])
+    pairs = zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure, [part.reshape(x.shape + slopes.shape[1:]) for part, x in pairs]
+    )

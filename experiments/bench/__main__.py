@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-GROUPS = ("european",)
+GROUPS = ("european", "fourier", "accuracy", "calibration", "scale", "rough")
 
 
 def main() -> None:

@@ -1,5 +1,8 @@
 """Timing, and the rows of the table."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -56,6 +59,23 @@ def speedup(work: str, ours: Timing, peer: str, seconds: float, target: float | 
         f"{ratio:.3g}x faster",
         f"{target:g}x" if target else "",
         ratio >= target if target else None,
+    )
+
+
+def at_most(work: str, ours: Timing, peer: str, seconds: float, target: float) -> Row:
+    ratio = ours.seconds / seconds
+    row = speedup(work, ours, peer, seconds, None)
+    return row._replace(
+        figure=f"{ratio:.3g}x the time", target=f"at most {target:g}x", met=ratio <= target
+    )
+
+
+def process(*words: str, cache: str | None = None) -> Timing:
+    """Time a whole Python process. `cache` is the folder for the command's compiled programs."""
+    environment = os.environ | ({"XDG_CACHE_HOME": cache} if cache else {})
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    return once(
+        lambda: subprocess.check_output([sys.executable, *words], env=environment, text=True)
     )
 
 

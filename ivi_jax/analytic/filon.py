@@ -90,6 +90,20 @@ integrate = jax.custom_jvp(_integrate)
 integrate.defjvp(_integrate_jvp, symbolic_zeros=True)
 
 
+def integrate_many(expansion: Expansion, k: jax.Array) -> jax.Array:
+    """For several functions at once, such as one and its derivatives, on the same panels.
+
+    The axes are (row, strike) for `k`, (row, function, panel, degree) for the coefficients, and
+    (row, function, strike) for the result.
+    """
+    centre, half_width, slope = (leaf[..., None] for leaf in expansion[:3])
+    bessel = jnp.stack(spherical_bessel((k[:, None] + slope) * half_width, NODES), 2)
+    sine, cosine = sine_and_cosine(k[:, None] * centre)
+    parts = jnp.stack([expansion.coefficients.real, expansion.coefficients.imag])
+    real, imaginary = jnp.einsum("crfpn,rpnk->crpfk", parts, bessel, precision="highest")
+    return (real * cosine[:, :, None] - imaginary * sine[:, :, None]).sum(1)
+
+
 def _times_iu(expansion: Expansion) -> Expansion:
     """By x P_n = ((n + 1) P_{n+1} + n P_{n-1}) / (2n + 1); the coefficients carry a factor i^n."""
     centre, half_width, _, coefficients = expansion

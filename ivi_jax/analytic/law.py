@@ -2,13 +2,17 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from ivi_jax.analytic import filon
+from ivi_jax.analytic.riccati import heston_riccati
+from ivi_jax.analytic.volterra_riccati import volterra_transform
 from ivi_jax.models import Dynamics
-from ivi_jax.schemes.affine import Riccati, log_transform
+from ivi_jax.schemes.affine import log_transform
+from ivi_jax.schemes.base import Transform
 from ivi_jax.support.data import Numeric
 from ivi_jax.support.lognormal import log_level
 from ivi_jax.support.stable import negligible
@@ -23,7 +27,7 @@ class AffineLaw:
     A grid may be finer than the product's dates: `owners` gives each interval's next date.
     """
 
-    riccati: Riccati
+    transform: Transform
     model: Dynamics
     intervals: jax.Array
     owners: jax.Array
@@ -38,8 +42,7 @@ class AffineLaw:
             jnp.broadcast_to(x, self.times.shape[-1])[self.owners.T][..., None]
             for x in (tilt, weights)
         )
-        lengths = self.intervals.T[..., None]
-        return log_transform(self.riccati, self.model, lengths, tilt + weights * u + 0j, w)
+        return self.transform(self.model, self.intervals, tilt + weights * u + 0j, w)
 
     def _invert(self, expansion: filon.Expansion, k: Numeric) -> jax.Array:
         return filon.integrate(jax.tree.map(lambda leaf: leaf[self.rows], expansion), k)
@@ -62,9 +65,7 @@ class AffineLaw:
         convexity: Numeric = 0.0,
     ) -> jax.Array:
         """By Lewis's formula for E[min(S, strike)], whose contour always lies in the strip."""
-        expansion = filon.expand(
-            lambda u: self._exponent(tilt, weights, 0.5 + 1j * u), lambda u: 1 / (u * u + 0.25)
-        )
+        expansion = lewis_expansion(lambda u: self._exponent(tilt, weights, u))
         certain = (strike <= 0) | self._is_flat()
         k = jnp.where(certain, 0.0, -log_level(strike / level))
         forward, scale = level * jnp.exp(convexity), level * jnp.exp(-k / 2)
@@ -132,6 +133,18 @@ class AffineLaw:
             owners=jnp.broadcast_to(self.owners, self.intervals.shape)[rows],
             rows=jnp.arange(len(rows)).reshape(shape),
         )
+
+
+def model_transform(model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric) -> jax.Array:
+    """The model's own `Transform`."""
+    if model.kernel is None:
+        return log_transform(heston_riccati, model, intervals, u, w)
+    return volterra_transform(model, intervals, u, w)
+
+
+def lewis_expansion(exponent: Callable[[jax.Array], jax.Array]) -> filon.Expansion:
+    """Its integral at k = log(level / strike), times sqrt(level strike), is E[min(S, strike)]."""
+    return filon.expand(lambda u: exponent(0.5 + 1j * u), lambda u: 1 / (u * u + 0.25))
 
 
 def _denoise(value: jax.Array, scale: Numeric, most: Numeric) -> jax.Array:

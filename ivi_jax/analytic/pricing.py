@@ -6,17 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.analytic.law import AffineLaw
-from ivi_jax.analytic.riccati import heston_riccati
+from ivi_jax.analytic.law import AffineLaw, model_transform
 from ivi_jax.grid import admissible, require_admissible
 from ivi_jax.market import Market
 from ivi_jax.models import Model
-from ivi_jax.products.base import NoExactPriceError
 from ivi_jax.request import Products, Request, like, make_request, price_shape
 from ivi_jax.schemes import resolve
-from ivi_jax.schemes.affine import Riccati
-from ivi_jax.schemes.base import Scheme
-from ivi_jax.schemes.ivi import Ivi
+from ivi_jax.schemes.base import Scheme, Transform
 from ivi_jax.sensitivities import Greeks, differentiate
 from ivi_jax.support.rules import nan_unless, require_count
 
@@ -24,7 +20,8 @@ from ivi_jax.support.rules import nan_unless, require_count
 def fourier_price(model: Model, product: Products, market: Market = Market()) -> Any:
     """The model's own price, by Fourier inversion: an array, or a list for a list of products.
 
-    In float64 a European is within 1e-10 of spot, and never negative.
+    A European is never negative. In float64 it is within 1e-10 of spot under `Heston`, and within
+    about 1e-7 under a rough model.
     """
     return like(product, [exact_price(each)[0] for each in _apart(model, product, market)])
 
@@ -41,29 +38,24 @@ def scheme_price(
 
     Its distance from `fourier_price` is the bias of that grid.
     """
-    request, stepper = make_request(model, product, market), resolve(scheme)
-    steps = require_count("steps", steps)
+    request = make_request(model, product, market)
+    stepper, steps = resolve(scheme, request.dynamics()), require_count("steps", steps)
     require_admissible(request, stepper, steps)
     return like(product, exact_price(request, stepper, steps))
-
-
-def scheme_riccati(scheme: Scheme, steps: int) -> Riccati:
-    if not isinstance(scheme, Ivi):
-        raise NoExactPriceError(f'the law of scheme "{scheme.name}" is not known: use "ivi"')
-    return functools.partial(scheme.riccati, steps=steps)
 
 
 @functools.partial(jax.jit, static_argnames=("scheme", "steps"))
 def exact_price(request: Request, scheme: Scheme | None = None, steps: int = 1) -> list[jax.Array]:
     """The price of each product under the scheme's law, or the model's if there is no scheme."""
-    riccati = heston_riccati if scheme is None else scheme_riccati(scheme, steps)
+    transform: Transform = model_transform
     calendar, market = request.calendar, request.market
     grid_ok = jnp.ones(len(calendar.dates), bool)
     if scheme is not None:
         grid_ok = admissible(request, scheme, steps)
+        transform = functools.partial(scheme._log_transform, steps=steps)
     prices = []
     for index, (product, valid) in enumerate(zip(request.products, request.valid(), strict=True)):
-        law = _law(request, index, riccati)
+        law = _law(request, index, transform)
         value = product._exact(law)
         if product._discounted:
             value = value * market.discount(law.times[..., -1])
@@ -72,7 +64,7 @@ def exact_price(request: Request, scheme: Scheme | None = None, steps: int = 1) 
     return prices
 
 
-def _law(request: Request, index: int, riccati: Riccati) -> AffineLaw:
+def _law(request: Request, index: int, transform: Transform) -> AffineLaw:
     """The law on the dates of the product at `index`."""
     calendar, market = request.calendar, request.market
     rows, columns = calendar.rows[index], calendar.columns[index]
@@ -84,7 +76,7 @@ def _law(request: Request, index: int, riccati: Riccati) -> AffineLaw:
         rows = jnp.arange(len(owners)).reshape(columns.shape[:-1])
     owners = jnp.minimum(owners, count - 1)
     levels = market.spot, market.forward(times)
-    return AffineLaw(riccati, request.dynamics(), intervals, owners, rows, times, *levels)
+    return AffineLaw(transform, request.dynamics(), intervals, owners, rows, times, *levels)
 
 
 def fourier_greeks(model: Model, product: Products, market: Market = Market()) -> Any:

@@ -28,7 +28,7 @@ def heston_riccati(
     Returns (phi, psi'), for complex arguments. chi = psi' - psi solves the Riccati equation
     chi' = c^2 chi^2 / 2 - beta chi + forcing from 0, whose discriminant is D^2.
     """
-    _, a, b, c, rho = model
+    _, a, b, c, rho, _ = model
     beta = -b - u * rho * c
     forcing = w + u * (u - 1) / 2 + psi * (c * c * psi / 2 - beta)
     d_squared = b * b + 2 * b * rho * c * u + c * c * (u * (1 - (1 - rho * rho) * u) - 2 * w)

@@ -40,7 +40,7 @@ def calibrate(
     """Fit a model to a surface by its Fourier prices, in float64.
 
     Args:
-        model: The class to fit, unless `start` or `prior` tells.
+        model: `Heston` or `RoughHeston`, unless `start` or `prior` tells.
         start: A first guess. By default it is `prior`, or is read off the quotes.
         optimizer: Any optax optimiser. By default `optax.lbfgs`, preconditioned.
         errors: "vol" or "price".
@@ -48,8 +48,8 @@ def calibrate(
         bounds: As in {"kappa": (0.5, 10)}. None leaves an end at its default.
         fixed: Parameters to hold, as in {"rho": -0.7}.
         feller: Require sigma^2 <= 2 kappa theta.
-        prior: An earlier fit to pull towards. A relative change x in a parameter (for rho, a
-            change x) costs as much as an RMSE of x `prior_weight`.
+        prior: An earlier fit to pull towards. A relative change x in a parameter (for rho or
+            hurst, a change x) costs as much as an RMSE of x `prior_weight`.
         starts: The best of this many descents is kept.
         max_iterations: For each descent: 200 by default, or 2000 with `optimizer`.
         tolerance: Stop when no step promises more than this share of the loss.
@@ -57,7 +57,7 @@ def calibrate(
     measure = Errors(surface, errors, weights)
     earlier = prior.model if isinstance(prior, Calibration) else prior
     guess = next((given for given in (start, earlier) if given is not None), None)
-    guess = _checked("start", first_guess(surface, model) if guess is None else guess, Heston)
+    guess = _checked("start", first_guess(surface, model) if guess is None else guess, Model)
     space = Space(guess, fixed, bounds, feller)
     usable = np.count_nonzero(measure.scale)
     if usable < len(space.names) and earlier is None:

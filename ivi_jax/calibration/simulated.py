@@ -12,7 +12,7 @@ from ivi_jax.calibration.descent import require_optimizer
 from ivi_jax.calibration.space import Bounds, Space
 from ivi_jax.calibration.steps import Quadratic, trusted_axes
 from ivi_jax.market import Market
-from ivi_jax.models import Heston, Model
+from ivi_jax.models import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.pricing import price
@@ -20,7 +20,7 @@ from ivi_jax.montecarlo.settings import DEFAULT_STEPS, Options
 from ivi_jax.request import Products, make_request
 from ivi_jax.support.data import Numeric, as_array
 from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import enforce, finite, non_negative, require_count, require_type
+from ivi_jax.support.rules import enforce, finite, non_negative, require_count
 
 _DAMPING = 1e-7  # Of the curvature's trace.
 
@@ -63,7 +63,6 @@ def calibrate_by_simulation(
     iterates. It fits the scheme's prices: `extrapolate=True` removes most of the grid's bias.
     """
     require_key(key)
-    require_type("start", start, Heston, "a Heston")
     space = Space(make_request(start, product, market).model, fixed, bounds, feller)
     iterations = require_count("iterations", iterations, least=8, most=10**6)
     default = optax.sgd(lambda count: jnp.minimum(0.7, iterations / 8 / (count + 1)))

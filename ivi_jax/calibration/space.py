@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ivi_jax.models import Model, model_as_arrays
+from ivi_jax.models import Heston, Model, RoughHeston, model_as_arrays
 from ivi_jax.records import field_names
 from ivi_jax.support.data import Numeric, as_array, namespace
 from ivi_jax.support.errors import InputError
@@ -33,6 +33,7 @@ _AXES = {
     "theta": _Axis(True, 1e-6, 25.0),
     "sigma": _Axis(True, 1e-3, 20.0),
     "rho": _Axis(False, -0.999, 0.999),
+    "hurst": _Axis(False, 0.005, 0.5),
 }
 
 
@@ -50,6 +51,7 @@ class Space:
         require_type("fixed", fixed, Mapping, "a dictionary from parameter to value")
         require_type("bounds", bounds, Mapping, "a dictionary from parameter to (low, high)")
         require_choice("feller", feller, (False, True))
+        require_choice("the model to calibrate", type(template), (Heston, RoughHeston))
         names = field_names(template)
         require_known(fixed, names, "fixed")
         require_known(bounds, names, "bounds")

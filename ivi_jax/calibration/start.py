@@ -3,14 +3,14 @@
 import numpy as np
 
 from ivi_jax.calibration.space import Space
-from ivi_jax.models import Heston, Model
+from ivi_jax.models import Heston, Model, RoughHeston
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.support.rules import require_choice
 
 
 def first_guess(surface: Surface, kind: type[Model]) -> Model:
     """Read the variance levels and the sign of the skew off the quotes nearest the money."""
-    require_choice("model", kind, (Heston,))
+    require_choice("model", kind, (Heston, RoughHeston))
     distance = np.log(surface.strike / surface.forward) / np.sqrt(surface.maturity)
 
     def at_the_money(maturity: float) -> float:
@@ -22,7 +22,10 @@ def first_guess(surface: Surface, kind: type[Model]) -> Model:
     spread = distance[near] - distance[near].mean()
     skew = (spread * surface.implied_vol[near]).sum() / max((spread**2).sum(), 1e-12)
     sigma = 4 * long
-    return Heston(short**2, 3.0, long**2, sigma, float(np.clip(4 * skew / sigma * 2, -0.65, 0.65)))
+    rho = float(np.clip(8 * skew / sigma, -0.65, 0.65))
+    if kind is RoughHeston:  # The kernel's peak does some of the work of kappa and sigma.
+        return RoughHeston(short**2, 1.0, long**2, 0.6 * sigma, rho, 0.2)
+    return Heston(short**2, 3.0, long**2, sigma, rho)
 
 
 def scattered(space: Space, centre: np.ndarray, count: int) -> list[np.ndarray]:

@@ -9,8 +9,9 @@ import numpy as np
 from ivi_jax.cli.job import Job
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.settings import Options, make_settings
-from ivi_jax.products.base import NoExactPriceError, Product
+from ivi_jax.products.base import Product
 from ivi_jax.request import make_request
+from ivi_jax.support.errors import NoExactPriceError
 
 
 class Bias(NamedTuple):

@@ -56,12 +56,13 @@ _PRODUCTS = (
 )
 
 OPTIONS = (
-    Option("model", "type", str, "heston (default) or square-root", flag="model"),
+    Option("model", "type", str, "heston (default), rough-heston or square-root", flag="model"),
     Option("model", "v0", float, "initial variance: 0.04 is a 20%% volatility"),
     Option("model", "kappa", float, "speed of mean reversion"),
     Option("model", "theta", float, "long-run variance"),
     Option("model", "sigma", float, "volatility of variance"),
     Option("model", "rho", float, "correlation of spot and variance, from -1 to 1"),
+    Option("model", "hurst", float, "rough-heston: above 0 and at most 0.5"),
     Option("model", "a", float, "square-root: dV = (a + bV) dt + c sqrt(V) dW"),
     Option("model", "b", float, "square-root"),
     Option("model", "c", float, "square-root"),
@@ -124,7 +125,7 @@ OPTIONS = (
     Option("quotes", "min_days", float, "the shortest expiry to keep; default 5"),
     Option("quotes", "max_days", float, "the longest"),
     Option("quotes", "max_deviations", float, "the farthest strike to keep; default 3.5"),
-    Option("calibration", "model", str, "heston (default)"),
+    Option("calibration", "model", str, "heston (default) or rough-heston"),
     Option("calibration", "errors", str, "vol (default) or price"),
     Option("calibration", "weights", str, "equal or spread; default: the file's, or equal"),
     Option("calibration", "fixed", named_number, "NAME=VALUE, as in rho=-0.7", many=True),

@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     terms = terms_of(product)
     columns = {name: np.repeat(column, elements) for name, column in points.items()}
     columns |= {name: np.tile(term, count) for name, term in terms.items()}
-    results = {
+    results: dict[str, Any] = {
         "quantity": [quantity] * value.size,
         "value": value.ravel(),
         "stderr": stderr.ravel(),

@@ -25,9 +25,9 @@ class Estimate(NamedTuple, Generic[Value]):
     stderr: Value
 
 
-def block_size(samples: int, width: int, steps: int, paths_each: int = 1, devices: int = 1) -> int:
-    """Samples in a block. A path has `width` numbers and `steps` steps in all."""
-    most = max(min(_FASTEST_BLOCK, _MOST_VALUES // width, _MOST_STATES // steps), 64)
+def block_size(samples: int, width: int, stored: int, paths_each: int = 1, devices: int = 1) -> int:
+    """Samples in a block. A path gives `width` numbers, and its reverse pass keeps `stored`."""
+    most = max(min(_FASTEST_BLOCK, _MOST_VALUES // width, _MOST_STATES // stored), 64)
     samples, unit = -(-samples // devices), max(64 // paths_each, 1)
     blocks = -(-samples * paths_each // most)
     return samples if blocks == 1 else -(-samples // (blocks * unit)) * unit

@@ -35,7 +35,7 @@ def estimate(key: jax.Array, read: Reading, request: Request, settings: Settings
     if settings.control:
         known = read(lambda moved: _control_means(moved, settings), request)
         means = jax.tree.map(jnp.add, means, known)
-    grid_ok = jnp.asarray(admissible(request, settings.scheme, settings.steps))
+    grid_ok = admissible(request, settings.scheme, settings.steps)
     lanes = zip(request.valid(), request.calendar.rows, strict=True)
     return [
         nan_unless(valid & grid_ok[rows], Estimate(mean, error))
@@ -76,7 +76,9 @@ def _mean(
     mirrors, scrambles = 1 + settings.antithetic, SCRAMBLES if settings.sobol else 1
     group = mirrors * scrambles
     count, seed = -(-settings.paths // group), seed_of(key)
-    block = block_size(count, width, grids * steps, group, device_count(settings.mesh))
+    layout = (steps, 1) if request.watches_every_step() else (dates, steps // dates)
+    stored = grids * settings.scheme._stored(*layout)
+    block = block_size(count, width, stored, group, device_count(settings.mesh))
 
     def sample_groups(numbers: jax.Array) -> Any:
         source: Source = PseudoRandom(seed, numbers)

@@ -63,7 +63,8 @@ def make_settings(
     paths = require_count("paths", paths)
     steps = require_count("steps", steps, most=_MOST_STEPS // request.calendar.dates.shape[-1])
     options = options | {"mesh": flatten_mesh(options.get("mesh"))}
-    stepper = resolve(scheme)._for_sobol() if options.get("sobol") is True else resolve(scheme)
+    stepper = resolve(scheme, request.dynamics())
+    stepper = stepper._for_sobol() if options.get("sobol") is True else stepper
     settings = Settings(paths, steps, stepper, **options)
     for name in ("conditioning", "antithetic", "sobol", "extrapolate"):
         require_choice(name, getattr(settings, name), (False, True))
@@ -91,4 +92,4 @@ def _warn_of_heavy_tails(request: Request, settings: Settings) -> None:
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _heavy_tailed(scheme: Scheme, model: Dynamics, intervals: jax.Array, steps: int) -> jax.Array:
-    return scheme.heavy_tailed(model, intervals, steps)
+    return scheme._heavy_tailed(model, intervals, steps)

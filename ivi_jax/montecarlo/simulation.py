@@ -66,7 +66,8 @@ def simulate(
 def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
     times, seed, devices = request.calendar.dates[0], seed_of(key), device_count(settings.mesh)
     walk = plan_walk(request, settings.scheme, settings.steps)
-    block = block_size(settings.paths, len(times), len(times) * settings.steps, devices=devices)
+    stored = settings.scheme._stored(len(times), settings.steps)
+    block = block_size(settings.paths, len(times), stored, devices=devices)
     share = -(-settings.paths // (block * devices)) * block
 
     def run(numbers: jax.Array) -> Paths:

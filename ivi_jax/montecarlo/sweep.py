@@ -67,7 +67,7 @@ def _points(model: Data, axes: dict[str, Numeric]) -> tuple[tuple[int, ...], dic
         if values.ndim != 1 or not values.size:
             raise InputError(f"axis {name} must be a non-empty list, got shape {values.shape}")
     fields = vars(model._as_arrays()) if isinstance(model, Model) else {}
-    listed = {name: value for name, value in fields.items() if value.ndim and name not in axes}
+    listed = {name: value for name, value in fields.items() if np.ndim(value) and name not in axes}
     if not axes and not listed:
         raise InputError("nothing to sweep: give axes, or a model whose fields are arrays")
     leading = require_broadcastable(**{name: value.shape for name, value in listed.items()})

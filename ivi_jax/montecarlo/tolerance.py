@@ -13,11 +13,11 @@ from ivi_jax.models import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.pricing import price
-from ivi_jax.products.base import NoExactPriceError, Product
+from ivi_jax.products.base import Product
 from ivi_jax.request import Request, make_request
 from ivi_jax.schemes import resolve
 from ivi_jax.support.data import is_traced
-from ivi_jax.support.errors import InputError, warn
+from ivi_jax.support.errors import InputError, NoExactPriceError, warn
 from ivi_jax.support.rules import require_count, require_positive, require_type
 
 _PILOT_PATHS = 2**14
@@ -82,7 +82,9 @@ class _Search:
         self.arguments = request.model, request.products[0], request.market
         self.spent, self.runs = 0, 0
         self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
-        self.settings["steps"] = _power_of_two(fewest_steps(request, resolve("ivi")) or 1)
+        self.settings["steps"] = _power_of_two(
+            fewest_steps(request, resolve("ivi", request.dynamics())) or 1
+        )
         if request.products[0]._controlled():
             self.settings["control"] = "model"
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from ivi_jax.montecarlo.noise import Source
 from ivi_jax.products.base import Point
 from ivi_jax.request import Request
-from ivi_jax.schemes.base import Scheme, Step
+from ivi_jax.schemes.base import Noise, Scheme, Step
+from ivi_jax.support.loops import lean_scan
 from ivi_jax.support.stable import safe_sqrt
 
 Observer = Callable[[Any, Point, Any], Any]
@@ -44,14 +45,22 @@ class Walk(NamedTuple):
         are stored, and the spot's normals drawn, only for callers that read them.
         """
 
-        def advance(carry: tuple[Point, Any], date: tuple[Leg, Any]) -> tuple[Any, Point]:
-            (point, state), (leg, given) = carry, date
-            point = self._next_point(source, point, leg)
-            shown = point._replace(variance=jnp.maximum(point.variance, 0.0))
-            return (point, observe(state, shown, given)), shown
+        def advance(carry: tuple[Point, Any, Any], date: tuple[Leg, Any]) -> tuple[Any, Point]:
+            (point, memory, state), (leg, given) = carry, date
 
-        start = (self.start(paths), state)
-        (_, state), history = _scan(advance, start, (self.legs, inputs), len(self.legs.time))
+            def draw(index: jax.Array) -> Noise:
+                return source.step_noise(leg.number * self.steps + index)
+
+            total, memory = self.scheme._advance(
+                leg.constants, point.variance, memory, draw, self.steps
+            )
+            point = self._next_point(source, point, leg, total)
+            shown = point._replace(variance=jnp.maximum(point.variance, 0.0))
+            return (point, memory, observe(state, shown, given)), shown
+
+        today = self.start(paths)
+        memory = self.scheme._memory(self.legs.constants, (len(today.time), paths))
+        (_, _, state), history = lean_scan(advance, (today, memory, state), (self.legs, inputs))
         return state, history
 
     def start(self, paths: int) -> Point:
@@ -63,8 +72,7 @@ class Walk(NamedTuple):
             **{name: jnp.broadcast_to(getattr(self.today, name), shape) for name in wide},
         )
 
-    def _next_point(self, source: Source, point: Point, leg: Leg) -> Point:
-        total = self._steps_summed(source, point.variance, leg)
+    def _next_point(self, source: Source, point: Point, leg: Leg, total: Step) -> Point:
         variance = jnp.where(leg.moves, total.variance, point.variance)
         _, u, z, drift, spot_variance = jax.tree.map(lambda x: jnp.where(leg.moves, x, 0.0), total)
         spread = (1 - self.rho) * (1 + self.rho) * (u if spot_variance is None else spot_variance)
@@ -83,30 +91,6 @@ class Walk(NamedTuple):
             normal=normal[None],
         )
 
-    def _steps_summed(self, source: Source, variance: jax.Array, leg: Leg) -> Step:
-        """The variance after the leg's steps, and the sums of their increments."""
-
-        def step(variance: jax.Array, index: jax.Array) -> Step:
-            noise = source.step_noise(leg.number * self.steps + index)
-            return self.scheme.step(leg.constants, variance, noise)
-
-        def accumulate(total: Step, index: jax.Array) -> tuple[Step, None]:
-            new = step(total.variance, index)
-            return jax.tree.map(jnp.add, total, new)._replace(variance=new.variance), None
-
-        indices = jnp.arange(self.steps, dtype=jnp.uint32)
-        layout = jax.eval_shape(step, variance, indices[0])
-        start = jax.tree.map(lambda _: jnp.zeros_like(variance), layout)._replace(variance=variance)
-        total: Step = _scan(accumulate, start, indices, self.steps)[0]
-        return total
-
-
-def _scan(body: Callable[..., Any], start: Any, inputs: Any, length: int) -> Any:
-    """A scan whose reverse pass keeps only the carry of each turn, and recomputes the rest."""
-    return jax.lax.scan(
-        jax.checkpoint(body, prevent_cse=False) if length > 1 else body, start, inputs
-    )
-
 
 def plan_walk(request: Request, scheme: Scheme, steps: int) -> Walk:
     """Work out each interval's constants, once for all paths."""
@@ -115,12 +99,11 @@ def plan_walk(request: Request, scheme: Scheme, steps: int) -> Walk:
     moves = lengths > 0
     # Grids share their random numbers, so a leg counts if it moves on any of them.
     counts = moves.any((1, 2)).astype(jnp.uint32)
-    dt = jnp.where(moves, lengths / steps, 1e-6)
-    constants = jax.vmap(lambda dt: scheme.init(model, dt))(dt)
+    constants = scheme._plan(model, calendar.intervals(), steps)
     numbers = jnp.cumsum(counts) - counts
     legs = Leg(times, market.forward(times), market.discount(times), moves, numbers, constants)
     zero = jnp.zeros_like(times[0])
-    heavy = scheme.heavy_tailed(*jax.lax.stop_gradient((model, calendar.intervals())), steps)
+    heavy = scheme._heavy_tailed(*jax.lax.stop_gradient((model, calendar.intervals())), steps)
     start = Point._make([zero] * len(Point._fields))
     today = start._replace(
         forward=zero + market.spot,

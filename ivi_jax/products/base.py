@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.support.data import Data, Numeric
-from ivi_jax.support.errors import InputError
+from ivi_jax.support.errors import NoExactPriceError
 from ivi_jax.support.rules import Rule, boolean, non_negative
 from ivi_jax.support.smoothness import KINK
 
@@ -153,10 +153,6 @@ class Product(Data):
 
     def _label(self) -> str:
         return type(self).__name__
-
-
-class NoExactPriceError(InputError):
-    """The product or the scheme has no closed-form law."""
 
 
 def option_rules(strike: Numeric, is_call: Numeric) -> list[Rule]:

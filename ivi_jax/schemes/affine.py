@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.models import Dynamics
+from ivi_jax.schemes.base import NO_STEP
 from ivi_jax.support.data import Numeric
 
 Riccati = Callable[[Dynamics, Numeric, Numeric, Numeric, Numeric], tuple[jax.Array, jax.Array]]
@@ -14,17 +15,15 @@ Riccati = Callable[[Dynamics, Numeric, Numeric, Numeric, Numeric], tuple[jax.Arr
 def log_transform(
     riccati: Riccati, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric
 ) -> jax.Array:
-    """log E[exp(sum of u_j R_j + w U)], chained backwards through the intervals.
-
-    `intervals` and `u` have one entry for each interval on their first axis.
-    """
+    """A `Transform`, chained backwards through the intervals."""
+    intervals = intervals.T[..., None]
     shape = jnp.broadcast_shapes(intervals.shape[1:], u.shape[1:], jnp.shape(w))
     zero = jnp.zeros(shape, jnp.result_type(u, w))
 
     def back(carry: Numeric, inputs: Numeric) -> tuple[Numeric, None]:
         (phi, psi), (length, weight) = carry, inputs
         empty = length == 0
-        gain, earlier = riccati(model, jnp.where(empty, 1e-6, length), weight, w, psi)
+        gain, earlier = riccati(model, jnp.where(empty, NO_STEP, length), weight, w, psi)
         return (phi + jnp.where(empty, 0, gain), jnp.where(empty, psi, earlier)), None
 
     phi, psi = jax.lax.scan(back, (zero, zero), (intervals, u), reverse=True)[0]

@@ -1,8 +1,7 @@
 """The iVi scheme of Abi Jaber (arXiv:2412.11264), and its exact law."""
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,29 +55,31 @@ class Ivi(Scheme):
         condition = "the martingale condition rho sigma (1 - exp(-kappa dt)) / kappa <= 1"
         return {condition: model.rho * model.c * dt * exprel(model.b * dt) <= 1}
 
-    def heavy_tailed(self, model: Dynamics, intervals: jax.Array, steps: int) -> jax.Array:
+    def _heavy_tailed(self, model: Dynamics, intervals: jax.Array, steps: int) -> jax.Array:
         """Where E[S | variance path] has no third moment."""
-        riccati = functools.partial(self.riccati, steps=steps)
-        power = jnp.full(intervals.shape[-1], 3.0)
-        moment = log_transform(riccati, model, intervals.T, power, -3 * (1 - model.rho**2))
-        return (model.rho * model.c > 0) & jnp.isnan(moment)
+        power = jnp.full((intervals.shape[-1], 1, 1), 3.0)
+        moment = self._log_transform(model, intervals, power, -3 * (1 - model.rho**2), steps)
+        return (model.rho * model.c > 0) & jnp.isnan(moment[:, 0])
 
-    def riccati(
-        self, model: Dynamics, length: Numeric, u: Numeric, w: Numeric, psi: Numeric, steps: int
-    ) -> tuple[jax.Array, jax.Array]:
-        """Carry E[exp(u log S + w U + psi V)] = exp(phi + psi' V) back over one interval.
+    def _log_transform(
+        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, steps: int
+    ) -> jax.Array:
+        def riccati(model: Dynamics, length: Numeric, u: Numeric, w: Numeric, psi: Numeric) -> Any:
+            slope, level, sigma, gain, floor = self.init(model, length / steps)
 
-        Returns (phi, psi'). For real arguments they are NaN where the moment is infinite.
-        """
-        slope, level, sigma, gain, floor = self.init(model, length / steps)
-        tilt = 1 - u * model.rho * sigma
-        forcing = 2 * w + u * (u - 1)
-        # The u^2 rho^2 terms of tilt^2 - sigma^2 forcing cancel, so they are left out.
-        rest = 2 * tilt - 1 - sigma**2 * (2 * w + u * (u * (1 - model.rho**2) - 1))
+            def back(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Numeric, None]:
+                phi, psi = carry
+                g = step_exponent(model.rho, sigma, u, w + gain * psi)
+                return (phi + psi * floor + g * level, g * slope), None
 
-        def back(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Numeric, None]:
-            phi, psi = carry
-            g = (forcing + 2 * gain * psi) / (tilt + jnp.sqrt(rest - 2 * sigma**2 * gain * psi))
-            return (phi + psi * floor + g * level, g * slope), None
+            return jax.lax.scan(back, (jnp.zeros_like(psi), psi), None, length=steps)[0]
 
-        return jax.lax.scan(back, (jnp.zeros_like(psi), psi), None, length=steps)[0]
+        return log_transform(riccati, model, intervals, u, w)
+
+
+def step_exponent(rho: Numeric, sigma: Numeric, u: Numeric, w: Numeric) -> jax.Array:
+    """Over one step, log E[exp(u R + w U)] is this times alpha."""
+    tilt = 1 - u * rho * sigma
+    # The root is of tilt^2 - sigma^2 (2w + u^2 - u), without the u^2 rho^2 terms, which cancel.
+    root = jnp.sqrt(2 * tilt - 1 - sigma**2 * (2 * w + u * (u * (1 - rho**2) - 1)))
+    return (2 * w + u * (u - 1)) / (tilt + root)

@@ -79,7 +79,7 @@ class QeMartingale(Qe):
         return super().step(constants, variance, noise)._replace(drift=drift)
 
     def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
-        _, _, b, c, rho = model
+        b, c, rho = model.b, model.c, model.rho
         load = rho * c * (1 - b * dt / 2) - (rho * c) ** 2 * dt / 4
         exists = namespace(load).maximum(load, rho * c) * dt * exprel(b * dt) < 6 / 5
         return {"the condition under which its martingale correction exists for every V": exists}

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """An input is outside its allowed range. The message names it, its value and the range."""
 
 
+class NoExactPriceError(InputError):
+    """The product or the scheme has no closed-form law."""
+
+
 class IviWarning(UserWarning):
     """An input looks like a mistake, or part of an answer is NaN for the reason given."""
 

@@ -100,7 +100,13 @@ def require_positive(name: str, value: Any) -> float:
 
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+        raise InputError(
+            f"{name} must be one of {', '.join(map(_name, choices))}, got {_name(value)}"
+        )
+
+
+def _name(value: Any) -> str:
+    return value.__name__ if isinstance(value, type) else repr(value)
 
 
 def require_known(keys: Collection[str], known: Collection[str], where: str) -> None:

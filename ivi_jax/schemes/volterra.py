@@ -1,0 +1,147 @@
+"""iVi for Volterra models (Abi Jaber and Attal, arXiv:2504.19885), on any grid.
+
+With X = bU + cZ on each step, the scheme is U = G + A X: G integrates g = v0 + a (integral of K)
+over each step, and A[i, j] integrates K(s - t_j) over step i. Solving for X leaves each step's
+alpha as a sum of earlier U with weights that are not negative, so nothing cancels.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ivi_jax.kernels import integrated
+from ivi_jax.models import Dynamics
+from ivi_jax.schemes.base import NO_STEP, Draw, Step
+from ivi_jax.schemes.ivi import Constants, Ivi, step_exponent
+from ivi_jax.support.data import Numeric, is_traced
+from ivi_jax.support.loops import causal_scan, causal_sum, chunk_length
+from ivi_jax.support.memory import require_memory
+
+
+class Steps(NamedTuple):
+    """Every step of every grid. The axes are (grid, step)."""
+
+    start: jax.Array
+    dt: jax.Array
+    moves: jax.Array
+
+    @classmethod
+    def of(cls, intervals: jax.Array, steps: int) -> "Steps":
+        dt = jnp.repeat(intervals / steps, steps, -1)
+        return cls(jnp.cumsum(dt, -1) - dt, jnp.where(dt > 0, dt, NO_STEP), dt > 0)
+
+    def forcing(self, model: Dynamics) -> jax.Array:
+        """G."""
+        ends = (integrated(model.kernel, time, 2) for time in (self.start + self.dt, self.start))
+        return jnp.where(self.moves, model.v0 * self.dt + model.a * jnp.subtract(*ends), 0.0)
+
+    def constants(self, model: Dynamics, level: jax.Array) -> Constants:
+        """For a step whose alpha is `level` plus the past's share, which stands in for V.
+
+        The variance reported is the step's average, plus g's own rise to the end of the step.
+        """
+        own = model.kernel.integral(self.dt)
+        slope = 1 / (1 - model.b * own)
+        end = model.v0 + model.a * integrated(model.kernel, self.start + self.dt)
+        rise = jnp.maximum(end - self.forcing(model) / self.dt, 0.0)
+        return Constants(slope, slope * level, model.c * own * slope, 1 / self.dt, rise)
+
+
+def _recursion(model: Dynamics, grid: Steps) -> tuple[jax.Array, jax.Array]:
+    """(level, weights) such that alpha = level + weights U, before the implicit drift."""
+    grids, count = grid.dt.shape
+    require_memory(8 * grids * count**2, f"a rough path of {count:,} steps", "take fewer steps")
+    lag, identity = grid.start[:, :, None] - grid.start[:, None], jnp.eye(count)
+    matrix = integrated(model.kernel, lag + grid.dt[..., None]) - integrated(model.kernel, lag)
+    own = model.kernel.integral(grid.dt)
+    linked = jnp.tril(grid.moves[:, :, None] & grid.moves[:, None], -1)
+    # Scaled to a unit diagonal, A's inverse is the identity less the weights.
+    unit = jnp.where(linked, matrix / own[:, None], identity)
+    inverse = jax.scipy.linalg.solve_triangular(unit, identity + 0 * unit, lower=True)
+    return (inverse * grid.forcing(model)[:, None]).sum(-1), jnp.tril(-inverse, -1)
+
+
+@jax.jit
+def _keeps_alpha_positive(model: Dynamics, grid: Steps) -> jax.Array:
+    level, weights = _recursion(model, grid)
+    rounding = jnp.sqrt(jnp.finfo(level.dtype).eps)
+    scale = grid.dt[:, :, None] / grid.dt[:, None]
+    levels_hold = level >= -rounding * grid.forcing(model)
+    positive = model.kernel.integral(grid.dt) > 0
+    return (levels_hold & positive & (weights >= -rounding * jnp.maximum(scale, 1)).all(-1)).all(-1)
+
+
+class VolterraIvi(Ivi):
+    """Any kernel. A step reads all earlier ones."""
+
+    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+        own = integrated(model.kernel, dt)
+        condition = "the martingale condition (rho sigma - kappa) (integral of K over a step) <= 1"
+        return {condition: (model.rho * model.c + model.b) * own <= 1}
+
+    def _grid_limits(self, model: Dynamics, intervals: Numeric, steps: int) -> dict[str, Numeric]:
+        with jax.ensure_compile_time_eval():
+            inputs = jax.lax.stop_gradient((model, Steps.of(intervals, steps)))
+            holds = _keeps_alpha_positive(*inputs)
+        name = "the need for a kernel that keeps alpha >= 0 (positive, decreasing and log-convex)"
+        return {name: holds if is_traced(holds) else np.asarray(holds)}
+
+    def _plan(self, model: Dynamics, intervals: jax.Array, steps: int) -> Any:
+        grid = Steps.of(intervals, steps)
+        level, weights = _recursion(model, grid)
+        weights = weights.reshape(len(weights), -1, steps, weights.shape[-1]).swapaxes(0, 1)
+        return (
+            by_interval(grid.constants(model, level), steps),
+            weights,
+            steps * jnp.arange(len(weights)),
+        )
+
+    def _memory(self, plan: Any, shape: tuple[int, int]) -> jax.Array:
+        return jnp.zeros((shape[0], plan[1].shape[-1], shape[1]))
+
+    def _stored(self, dates: int, steps: int) -> int:
+        return dates * steps * (dates * steps // chunk_length(steps) + 24)
+
+    def _step_from(self, constants: Constants, past: jax.Array, draw: Draw, index: Any) -> Step:
+        # `_grid_limits` has shown that only rounding can make alpha negative.
+        alpha = constants.slope * past + constants.level
+        alone = constants._replace(slope=1.0, level=0.0)
+        return self.step(alone, jnp.where(alpha < 0, 0.0, alpha), draw(index))
+
+    def _advance(
+        self, constants: Any, variance: jax.Array, memory: Any, draw: Draw, steps: int
+    ) -> tuple[Step, Any]:
+        def update(total: Step, past: jax.Array, given: Any) -> tuple[Step, jax.Array]:
+            new = self._step_from(given[0], past, draw, given[1])
+            return total._then(new), new.integrated_variance
+
+        (each, weights, first), zero = constants, jnp.zeros_like(variance)
+        inputs = each, jnp.arange(steps, dtype=jnp.uint32)
+        return causal_scan(update, Step(zero, zero, zero), inputs, weights, memory, first)
+
+    def _log_transform(
+        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, steps: int
+    ) -> jax.Array:
+        grid = Steps.of(intervals, steps)
+        level, weights = _recursion(model, grid)
+
+        def back(future: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
+            constants, moves, date = given
+            g = jnp.where(moves, step_exponent(model.rho, constants.sigma, u[date], w + future), 0)
+            return g * constants.slope, g * constants.level
+
+        each = jax.tree.map(
+            lambda x: x.T[::-1, :, None], (grid.constants(model, level), grid.moves)
+        )
+        dates = jnp.repeat(jnp.arange(len(u)), steps)[::-1]
+        zero = 0 * (intervals[:, :1] + u[0] + w)
+        return causal_sum(back, (*each, dates), weights.mT[:, ::-1, ::-1], zero)
+
+
+def by_interval(tree: Any, steps: int) -> Any:
+    """From the axes (grid, step, ...) to (interval, step, grid, ..., path)."""
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x.reshape(len(x), -1, steps, *x.shape[2:], 1), 0, 2), tree
+    )

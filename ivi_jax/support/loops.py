@@ -1,0 +1,83 @@
+"""Scans."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+_LONGEST_CHUNK = 8
+
+
+def lean_scan(body: Callable[..., Any], start: Any, inputs: Any) -> Any:
+    """A scan whose reverse pass keeps only the carry of each turn, and recomputes the rest."""
+    turns = len(jax.tree.leaves(inputs)[0])
+    return jax.lax.scan(
+        jax.checkpoint(body, prevent_cse=False) if turns > 1 else body, start, inputs
+    )
+
+
+def chunk_length(steps: int) -> int:
+    return max(length for length in range(1, _LONGEST_CHUNK + 1) if steps % length == 0)
+
+
+def causal_scan(
+    update: Callable[[Any, jax.Array, Any], tuple[Any, jax.Array]],
+    carry: Any,
+    inputs: Any,
+    weights: jax.Array,
+    history: jax.Array,
+    first: Any = 0,
+) -> tuple[Any, jax.Array]:
+    """A scan in which each step reads a weighted sum of all earlier results.
+
+    Step i calls `update(carry, weights[:, i] . history, inputs[i])` for a new carry and a result,
+    which becomes row `first` + i of `history`. The axes of `weights` are (grid, step, row), and
+    those of `history` (grid, row, any). Rows from `first` on must be 0. The distant past is read
+    once for several steps, as one matrix product.
+    """
+    grids, steps, _ = weights.shape
+    length = chunk_length(steps)
+
+    def chunk(state: tuple[Any, jax.Array], given: Any) -> tuple[Any, None]:
+        (carry, history), (start, rows, inputs) = state, given
+        distant = jnp.matmul(rows, history, precision="highest")
+        near = jax.lax.dynamic_slice_in_dim(rows, start, length, 2)
+
+        def step(state: tuple[Any, jax.Array], given: Any) -> tuple[Any, None]:
+            (carry, recent), (index, inputs) = state, given
+            terms = (near[:, index, j, None] * recent[:, j] for j in range(length - 1))
+            carry, result = update(carry, sum(terms, distant[:, index]), inputs)
+            return (carry, jax.lax.dynamic_update_index_in_dim(recent, result, index, 1)), None
+
+        carry, recent = lean_scan(
+            step, (carry, jnp.zeros_like(distant)), (jnp.arange(length), inputs)
+        )[0]
+        return (carry, jax.lax.dynamic_update_slice_in_dim(history, recent, start, 1)), None
+
+    starts = first + jnp.arange(0, steps, length)
+    rows = weights.reshape(grids, len(starts), length, -1).swapaxes(0, 1)
+    inputs = jax.tree.map(lambda x: x.reshape(len(starts), length, *x.shape[1:]), inputs)
+    return lean_scan(chunk, (carry, history), (starts, rows, inputs))[0]
+
+
+def causal_sum(
+    update: Callable[[jax.Array, Any], tuple[jax.Array, jax.Array]],
+    inputs: Any,
+    weights: jax.Array,
+    zero: jax.Array,
+) -> jax.Array:
+    """Sum the second results of `update(weighted sum of its earlier first results, inputs[i])`.
+
+    All are shaped like `zero`, (grid, any), and may be complex.
+    """
+    width, is_complex = zero.shape[-1], jnp.iscomplexobj(zero)
+
+    def step(total: jax.Array, past: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
+        result, term = update(
+            jax.lax.complex(past[:, :width], past[:, width:]) if is_complex else past, given
+        )
+        return total + term, jnp.hstack([result.real, result.imag]) if is_complex else result
+
+    history = jnp.zeros((*weights.shape[:2], width * (1 + is_complex)), weights.dtype)
+    return causal_scan(step, zero, inputs, weights, history)[0]
