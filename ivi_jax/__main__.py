@@ -1,3 +1,3 @@
-from ivi_jax.cli.main import main
+from ivi_jax.cli.main import entry_point
 
-raise SystemExit(main())
+entry_point()

@@ -33,7 +33,7 @@ def _quantlib_fit(surface: ivi.Surface) -> Timing:
     flat = ql.YieldTermStructureHandle(ql.FlatForward(quantlib.TODAY, 0.0, ql.Actual365Fixed()))
     spot = ql.QuoteHandle(ql.SimpleQuote(1.0))
     model = ql.HestonModel(ql.HestonProcess(flat, flat, spot, 0.1, 1.0, 0.1, 0.5, -0.5))
-    engine, helpers = ql.AnalyticHestonEngine(model, 64), []
+    engine, helpers = ql.AnalyticHestonEngine(model), []
     for time, strike, vol in zip(
         surface.maturity, surface.strike / surface.forward, surface.implied_vol, strict=True
     ):
@@ -49,11 +49,13 @@ def _quantlib_fit(surface: ivi.Surface) -> Timing:
         ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8),
     )
     timing = once(lambda: model.calibrate(helpers, method, stop))
-    return timing._replace(result=np.sqrt(np.mean([x.calibrationError() ** 2 for x in helpers])))
+    # Both fits are judged by the same prices.
+    fitted = ivi.Heston(model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho())
+    return timing._replace(result=float(ivi.calibration_loss(fitted, surface)) ** 0.5)
 
 
 def rows() -> Iterator[Row]:
-    peer = "QuantLib Levenberg-Marquardt, 1 thread"
+    peer = "QuantLib Levenberg-Marquardt, default engine, 1 thread"
     for name, target in (("dax_2002", 10), ("spx_2023", 40)):
         if not (path := FOLDER / f"{name}_surface.csv").exists():
             print(f"{path} is absent: set IVI_QUOTES to its folder", file=sys.stderr)

@@ -23,7 +23,7 @@ def numba_call(v0, kappa, theta, sigma, rho, paths, steps):
     e1 = math.expm1(b * dt) / b
     level, noise, gain = a * (e1 - dt) / b, sigma * e1, math.exp(b * dt) / e1
     floor, total = a * (dt * gain - 1) / b, 0.0
-    for _ in numba.prange(paths):
+    for _path in numba.prange(paths):
         variance, u, z = v0, 0.0, 0.0
         for _ in range(steps):
             alpha, x = variance * e1 + level, abs(np.random.standard_normal())

@@ -31,13 +31,15 @@ class Expansion(NamedTuple):
 
 
 def expand(
-    exponent: Callable[[jax.Array], jax.Array], kernel: Callable[[jax.Array], jax.Array]
+    exponent: Callable[[jax.Array], jax.Array],
+    kernel: Callable[[jax.Array], jax.Array],
+    panels: int = PANELS,
 ) -> Expansion:
     """Expand f = exp(exponent) kernel. Both map frequencies on a last axis to complex values.
 
     The exponent's imaginary part must be continuous, and f smooth on the scale of max(u, 1/2).
     """
-    edges = _panel_edges(jax.lax.stop_gradient(_cutoff(exponent)))
+    edges = _panel_edges(jax.lax.stop_gradient(_cutoff(exponent)), panels)
     centre = (edges[..., 1:] + edges[..., :-1]) / 2
     half_width = (edges[..., 1:] - edges[..., :-1]) / 2
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
@@ -127,14 +129,14 @@ def _cutoff(exponent: Callable[[jax.Array], jax.Array]) -> jax.Array:
     return 2 ** (octaves[last] + 2 * jnp.clip(share, 0.0, 1.0))
 
 
-def _panel_edges(cutoff: jax.Array) -> jax.Array:
+def _panel_edges(cutoff: jax.Array, panels: int) -> jax.Array:
     """0, then a geometric sequence up to the cutoff.
 
     Early panels span at most an octave. Any excess goes to the late ones, where f is small.
     """
     first = jnp.minimum(0.5, cutoff / 16)
     octaves = jnp.log2(cutoff / first)
-    even = jnp.minimum(octaves, PANELS - 1)
-    position = np.linspace(0, 1, PANELS)
+    even = jnp.minimum(octaves, panels - 1)
+    position = np.linspace(0, 1, panels)
     edges = first * 2 ** (even * position + (octaves - even) * position**3)
     return jnp.concatenate([jnp.zeros_like(first), edges], -1)

@@ -142,9 +142,11 @@ def model_transform(model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeri
     return volterra_transform(model, intervals, u, w)
 
 
-def lewis_expansion(exponent: Callable[[jax.Array], jax.Array]) -> filon.Expansion:
+def lewis_expansion(
+    exponent: Callable[[jax.Array], jax.Array], panels: int = filon.PANELS
+) -> filon.Expansion:
     """Its integral at k = log(level / strike), times sqrt(level strike), is E[min(S, strike)]."""
-    return filon.expand(lambda u: exponent(0.5 + 1j * u), lambda u: 1 / (u * u + 0.25))
+    return filon.expand(lambda u: exponent(0.5 + 1j * u), lambda u: 1 / (u * u + 0.25), panels)
 
 
 def _denoise(value: jax.Array, scale: Numeric, most: Numeric) -> jax.Array:

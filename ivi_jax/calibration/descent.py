@@ -31,7 +31,10 @@ def _least_damping(here: Evaluation) -> float:
 
 def binding(space: Space, here: Evaluation) -> np.ndarray:
     """The constraints that stop the fit from improving."""
-    return step_axes(space, here.quadratic(), _least_damping(here))[1]
+    touching = space.touching(here.point)
+    return (
+        step_axes(space, here.quadratic(), _least_damping(here))[1] if len(touching) else touching
+    )
 
 
 def _is_settled(space: Space, here: Evaluation, tolerance: float) -> bool:

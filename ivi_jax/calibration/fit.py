@@ -35,7 +35,7 @@ def calibrate(
     prior_weight: float = 0.01,
     starts: int = 1,
     max_iterations: int | None = None,
-    tolerance: float = 1e-8,
+    tolerance: float = 1e-7,
 ) -> Calibration:
     """Fit a model to a surface by its Fourier prices, in float64.
 

@@ -20,6 +20,7 @@ from ivi_jax.support.data import Numeric
 from ivi_jax.support.rules import all_hold, nan_unless
 
 _GROUP, _ROWS, _WIDTH = 8, 16, 16
+_PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
 SMALLEST_PRICE = 1e-12
 """Of sqrt(forward strike). Fourier inversion cannot tell smaller prices apart."""
 
@@ -87,7 +88,7 @@ def _expand(model: Model, maturities: jax.Array) -> Expansion:
     def exponent(u: jax.Array) -> jax.Array:
         return model_transform(model._dynamics(), maturities, (u + 0 * maturities)[None], 0.0)
 
-    return lewis_expansion(exponent)
+    return lewis_expansion(exponent, _PANELS)
 
 
 def _smile(integral: jax.Array, tile: Tile) -> Smile:

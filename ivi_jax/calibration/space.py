@@ -83,7 +83,7 @@ class Space:
             usual if end is None or end in (math.inf, -math.inf) else float(as_array(end, name))
             for end, usual in zip(given, default, strict=True)
         )
-        for end in (low, high):
+        for end in {low, high} - set(default):
             enforce(model_as_arrays(self.template.replace(**{name: end}))._rules())
         if not low < high:
             raise InputError(f"bounds of {name} must have low < high, got ({low:g}, {high:g})")

@@ -1,5 +1,7 @@
 """Where a fit starts."""
 
+import math
+
 import numpy as np
 
 from ivi_jax.calibration.space import Space
@@ -7,25 +9,37 @@ from ivi_jax.models import Heston, Model, RoughHeston
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.support.rules import require_choice
 
+_SPEEDS = (3.0, 6.0, 12.0)
+
 
 def first_guess(surface: Surface, kind: type[Model]) -> Model:
-    """Read the variance levels and the sign of the skew off the quotes nearest the money."""
+    """Read the term structure and the skew off the quotes nearest the money."""
     require_choice("model", kind, (Heston, RoughHeston))
     distance = np.log(surface.strike / surface.forward) / np.sqrt(surface.maturity)
-
-    def at_the_money(maturity: float) -> float:
-        own = surface.maturity == maturity
-        return float(np.median(surface.implied_vol[own][np.argsort(abs(distance[own]))[:3]]))
-
-    short, long = at_the_money(surface.maturity.min()), at_the_money(surface.maturity.max())
+    order = np.lexsort([abs(distance), surface.maturity])
+    maturities, first = np.unique(surface.maturity[order], return_index=True)
+    levels = surface.implied_vol[order[first]]
+    v0, kappa, theta = _term_structure(maturities, levels**2)
+    long = math.sqrt(theta)
     near = abs(distance) <= max(2 * long, np.median(abs(distance)))
     spread = distance[near] - distance[near].mean()
     skew = (spread * surface.implied_vol[near]).sum() / max((spread**2).sum(), 1e-12)
-    sigma = 4 * long
-    rho = float(np.clip(8 * skew / sigma, -0.65, 0.65))
+    rho = float(np.clip(2 * skew / long, -0.65, 0.65))
     if kind is RoughHeston:  # The kernel's peak does some of the work of kappa and sigma.
-        return RoughHeston(short**2, 1.0, long**2, 0.6 * sigma, rho, 0.2)
-    return Heston(short**2, 3.0, long**2, sigma, rho)
+        return RoughHeston(v0, 1.0, theta, 2.4 * long, rho, 0.2)
+    return Heston(v0, kappa, theta, 3 * long * math.sqrt(kappa), rho)
+
+
+def _term_structure(maturities: np.ndarray, variances: np.ndarray) -> tuple[float, float, float]:
+    """v0, kappa and theta whose mean variance is nearest, with v0 and theta near the two ends."""
+    ends, fits = 0.1 * np.eye(2), []
+    for kappa in _SPEEDS:
+        share = -np.expm1(-kappa * maturities) / (kappa * maturities)
+        design = np.vstack([np.c_[share, 1 - share], ends])
+        wanted = np.r_[variances, ends @ variances[[0, -1]]]
+        (v0, theta), (miss,), *_ = np.linalg.lstsq(design, wanted)
+        fits.append((miss, max(v0, variances[0] / 2), kappa, max(theta, variances[-1] / 2)))
+    return min(fits, key=lambda fit: round(fit[0] / variances.mean() ** 2, 4))[1:]
 
 
 def scattered(space: Space, centre: np.ndarray, count: int) -> list[np.ndarray]:

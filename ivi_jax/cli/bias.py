@@ -1,16 +1,14 @@
 """The bias of a grid: exact where a law is known, and measured by simulation elsewhere."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ivi_jax.cli.job import Job
+from ivi_jax.cli.job import Job, checked
 from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.settings import Options, make_settings
 from ivi_jax.products.base import Product
-from ivi_jax.request import make_request
 from ivi_jax.support.errors import NoExactPriceError
 
 
@@ -27,9 +25,7 @@ def grid_bias(
     exact: Callable[..., list[Any]],
 ) -> Bias:
     """`simulated` is `price` or `greeks`, and `exact` its counterpart without noise."""
-    request, options = make_request(job.model, product, job.market), dict(job.options)
-    paths, count, scheme = (options.pop(name) for name in ("paths", "steps", "scheme"))
-    settings = make_settings(request, paths, count, scheme, cast(Options, options))
+    request, settings = checked(job, product)
     try:
         (truth,) = exact(request)
     except NoExactPriceError:

@@ -1,6 +1,6 @@
 """From a merged config to the arguments of the library's functions."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -8,10 +8,16 @@ import numpy as np
 from ivi_jax.cli.config import Config
 from ivi_jax.market import Market
 from ivi_jax.models import Model
-from ivi_jax.montecarlo.settings import DEFAULT_PATHS, DEFAULT_STEPS
+from ivi_jax.montecarlo.settings import (
+    DEFAULT_PATHS,
+    DEFAULT_STEPS,
+    Options,
+    Settings,
+    make_settings,
+)
 from ivi_jax.products.base import Product
 from ivi_jax.records import MODELS, PRODUCTS, build_market, build_typed, field_names
-from ivi_jax.request import price_shape, product_as_arrays
+from ivi_jax.request import Request, make_request, price_shape, product_as_arrays
 from ivi_jax.support.data import as_array
 from ivi_jax.support.errors import InputError, warn
 from ivi_jax.support.rules import require_choice, require_count
@@ -22,6 +28,12 @@ class Job(NamedTuple):
     model: Model
     market: Market
     options: dict[str, Any]
+
+
+def checked(job: Job, product: Product) -> tuple[Request, Settings]:
+    request, options = make_request(job.model, product, job.market), dict(job.options)
+    paths, steps, scheme = (options.pop(name) for name in ("paths", "steps", "scheme"))
+    return request, make_settings(request, paths, steps, scheme, cast(Options, options))
 
 
 def make_job(config: Config) -> Job:

@@ -1,13 +1,14 @@
 """Arguments, start-up and errors. JAX is imported only once there is work to do."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from ivi_jax import __version__
 from ivi_jax.cli.options import OPTIONS
@@ -128,3 +129,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         report("error", "interrupted")
         return 130
+
+
+def entry_point() -> NoReturn:
+    # Importing JAX and tracing make many objects that live to the end: scanning them is wasted.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

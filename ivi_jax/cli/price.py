@@ -1,16 +1,20 @@
 """`ivi-jax price`."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 
 from ivi_jax.analytic.pricing import exact_price
 from ivi_jax.cli.bias import Bias, grid_bias
 from ivi_jax.cli.config import load_config
-from ivi_jax.cli.job import make_job, make_product, terms_of
+from ivi_jax.cli.job import checked, make_job, make_product, terms_of
 from ivi_jax.cli.output import show_results
-from ivi_jax.montecarlo.pricing import price
+from ivi_jax.cli.programs import run_stored
+from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.pricing import estimate_prices, price
 from ivi_jax.montecarlo.tolerance import price_to_tolerance
+from ivi_jax.request import Request
 from ivi_jax.support.errors import InputError
 
 
@@ -20,9 +24,10 @@ def run(arguments: argparse.Namespace) -> int:
     product = make_product(config, job.market)
     terms = job.key, job.model, product, job.market
     if arguments.tolerance is None:
-        value, stderr = estimate = price(*terms, **job.options)
+        request, settings = checked(job, product)
+        value, stderr = run_stored(estimate_prices, (job.key, request), settings)
         if not arguments.no_bias:
-            bias = grid_bias(job, product, estimate, price, exact_price)
+            bias = grid_bias(job, product, Estimate(value, stderr), price, _exact)
     else:
         if chosen := sorted((config["simulation"] | config["estimator"]).keys() - {"seed"}):
             raise InputError(f"--tolerance makes its own choice of {', '.join(chosen)}")
@@ -36,3 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
     columns = terms_of(product) | {name: np.ravel(column) for name, column in numbers.items()}
     show_results(job, product, bias.method, columns, arguments.json)
     return status
+
+
+def _exact(request: Request, *law: Any) -> list[Any]:
+    return run_stored(exact_price, (request,), *law)

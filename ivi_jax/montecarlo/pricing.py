@@ -51,7 +51,7 @@ def price(
     require_key(key)
     request = make_request(model, product, market)
     settings = make_settings(request, paths, steps, scheme, options)
-    estimates = _price(key, request, settings)
+    estimates = estimate_prices(key, request, settings)
     if is_traced(request):
         shared = [*path_refusals(request, settings.scheme), *shared_date_refusals(request)]
         estimates = [
@@ -62,5 +62,5 @@ def price(
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _price(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
+def estimate_prices(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
     return estimate(key, lambda value, request: value(request), request, settings)

@@ -108,8 +108,8 @@ class _Search:
             excess = float(np.max(estimate.stderr / target))
             if not excess > 1:
                 return estimate
-            # Sobol's error falls at least as fast as the root of the paths, so go in stages.
-            more = paths * min(_power_of_two(min(excess, 100) ** 1.8), 32)
+            # Sobol's error tends to fall faster than the root of the paths.
+            more = paths * min(_power_of_two(min(excess, 100) ** 1.5), 32)
             while more > paths and not self._affordable(more, steps):
                 more //= 2
             if more == paths:

@@ -59,6 +59,9 @@ class Scheme(abc.ABC):
     differentiable: bool = False
     """Whether autodiff through `step` is unbiased in the model and in the step length."""
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
     @abc.abstractmethod
     def init(self, model: Dynamics, dt: jax.Array) -> Any:
         """Return what all steps of length `dt` share: a pytree of arrays, elementwise in `dt`."""

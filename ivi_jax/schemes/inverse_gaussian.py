@@ -69,16 +69,20 @@ def _draw_jvp(primals: Any, tangents: Any, by_inversion: bool) -> tuple[Any, Any
     absorbed = alpha < negligible()
     alpha = jnp.where(absorbed, 1.0, alpha)
     safe_u = jnp.where(absorbed, 1.0, u + negligible() ** 2)
-    inverse = jnp.where(absorbed, 0.0, 1.0) / (safe_u + alpha)
+    total = safe_u + alpha
+    inverse = 1 / total
     t = 1 / (1 + _FIT_SCALE * abs(sigma) * jnp.sqrt(safe_u) * inverse)
-    p = u * inverse
-    g_over_alpha = 2 * p**3 * t * t * horner(_DEFECT, 2 * t - 1) / alpha
+    defect = horner(_DEFECT, (2 * t - 1).astype(jnp.float32)).astype(t.dtype)
+    g_over_alpha = 2 * (u * inverse) ** 3 * t * t * defect / alpha
     g = g_over_alpha * alpha
-    d_u = (jnp.where(absorbed, 1.0, 2 * p) + g_over_alpha * sigma**2) * d_alpha
-    d_z = (z * inverse + g_over_alpha * sigma) * d_alpha
+    # Each slope ends in a division, so XLA stores it instead of recomputing it for each tangent.
+    u_by_alpha = jnp.where(absorbed, total, 2 * u + g_over_alpha * sigma**2 * total) / total
+    z_by_alpha = jnp.where(absorbed, 0.0, z + g_over_alpha * sigma * total) / total
+    u_by_sigma = jnp.where(absorbed, 0.0, 2 * (u * z - g * sigma * total)) / total
+    z_by_sigma = jnp.where(absorbed, 0.0, z * z - 2 * g * total) / total
     return (u, z), (
-        d_u + 2 * (p * z - g * sigma) * d_sigma,
-        d_z + (z * z * inverse - 2 * g) * d_sigma,
+        u_by_alpha * d_alpha + u_by_sigma * d_sigma,
+        z_by_alpha * d_alpha + z_by_sigma * d_sigma,
     )
 
 

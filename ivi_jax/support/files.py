@@ -24,16 +24,16 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     """Read a whole file, refusing at once one of more than `limit` bytes."""
     try:
         with open(path, "rb") as file:
-            data = (
-                b"" if (size := os.fstat(file.fileno()).st_size) > limit else file.read(limit + 1)
-            )
+            size, data = os.fstat(file.fileno()).st_size, bytearray()
+            while max(size, len(data)) <= limit and (more := file.read(2**20)):  # It may be a pipe.
+                data += more
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if max(size, len(data)) > limit:
         raise InputError(f"{path} is larger than the limit of {limit / 1e6:g} MB")
     if not data.strip():
         raise InputError(f"{path} is empty")
-    return data
+    return bytes(data)
 
 
 def decode(data: bytes, name: PathLike) -> tuple[str, str]:
