@@ -79,6 +79,7 @@ SPELLINGS = {
     "month first": lambda: long_table("%m/%d/%Y"),
     "day first": lambda: long_table("%d.%m.%y"),
     "month names": lambda: long_table("%d-%b-%Y"),
+    "full-width digits": lambda: long_table().replace("4", "\uff14"),
     "time stamps": lambda: long_table("%Y-%m-%dT16:00:00Z"),
 }
 
@@ -205,3 +206,10 @@ def test_real_files_calibrate(name, hints, forward, most_rmse):
     assert fit.converged
     assert fit.rmse < most_rmse
     assert fit.expiries[0].forward == pytest.approx(forward, rel=0.003)
+
+
+def test_a_grids_columns_may_come_in_any_order_and_its_titles_keep_their_own_mark(read):
+    titles, table = LAYOUTS["grid of tenors in percent"][0].split("\n\n")
+    rows = [row.split(",") for row in table.splitlines()]
+    moved = "\n".join(";".join([b, a, d, c, "remark"]) for a, b, c, d in rows).replace(".", ",")
+    assert_is_the_chain(read(titles.replace(",", ";") + "\n" + moved))

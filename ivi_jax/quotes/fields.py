@@ -9,7 +9,7 @@ import numpy as np
 
 from ivi_jax.quotes.dates import date_order, parse_date
 from ivi_jax.quotes.hints import Reading, needs
-from ivi_jax.quotes.numbers import decimal_mark, parse_number
+from ivi_jax.quotes.numbers import decimal_mark, is_number, parse_number
 from ivi_jax.quotes.sheets import Cell, Row
 from ivi_jax.quotes.symbols import parse_symbol
 from ivi_jax.quotes.table import Column, Table
@@ -102,4 +102,7 @@ class Fields:
         """Let a fact from the titles stand in for a missing column."""
         if meaning not in self and meaning in self.facts:
             self.reading.note(f"the {meaning} is {self.facts[meaning]}, from outside the table")
-            self.table[meaning] = Column(meaning, [self.facts[meaning]] * self.size)
+            fact = self.facts[meaning]
+            if isinstance(fact, str) and is_number(fact) and self.number(fact) is None:
+                fact = fact.translate(str.maketrans(".,", ",."))  # Titles may differ in their mark.
+            self.table[meaning] = Column(meaning, [fact] * self.size)

@@ -20,20 +20,26 @@ def _is_axis(cell: Cell) -> bool:
 
 
 def _axis(row: Row) -> list[int]:
-    return [index for index, cell in enumerate(row) if index and _is_axis(cell)]
+    return [index for index, cell in enumerate(row) if _is_axis(cell)]
+
+
+def _labelled(row: Row) -> list[int]:
+    """The columns whose header says that they hold strikes or expiries."""
+    headers = (classify(cell, {}) for cell in row)
+    return [i for i, own in enumerate(headers) if own and own.meaning in (*LEVELS, *EXPIRIES)]
 
 
 def grid_header(rows: list[Row]) -> int | None:
-    """A label or an empty corner, then an axis, above numbers."""
+    """An axis above numbers, beside a label or after an empty corner."""
     for top, (row, below) in enumerate(itertools.pairwise(rows[:HEAD_ROWS])):
-        axis, filled = _axis(row), [index for index, cell in enumerate(row) if cell != ""]
-        if len(axis) < 2 or axis != filled[-len(axis) :]:
+        axis = _axis(row)
+        if len(axis) < 2 or (axis[-1] - axis[0] >= len(axis) and not _labelled(row)):
             continue
         above = rows[top - 1] if top else []
         under_words = len(above) == len(row) and "" not in above[1:] and not _axis(above)
-        if under_words or any(map(_is_axis, row[: axis[0]])):
+        if under_words or (axis[0] == 0 and not _labelled(row)):
             return None  # A row of data, under a header that was not understood.
-        if sum(is_number(below[index]) for index in axis if below[index:]):
+        if any(is_number(below[index]) for index in axis if below[index:]):
             return top
     return None
 
@@ -43,7 +49,8 @@ def melt_grid(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     rows, lines = body_of(sheet, top)
     require_few_enough(len(rows) * len(axis))
     places = [(i, j) for i, row in enumerate(rows) for j in axis if row[j] != ""]
-    margins = [j for j in range(axis[0]) if any(row[j] != "" for row in rows)]
+    others = dict.fromkeys([*_labelled(names), *range(len(names))])
+    margins = [j for j in others if j not in axis and any(row[j] != "" for row in rows)]
     if not margins:
         raise InputError("the grid has no strikes or expiries beside its rows")
     corner = str(names[margins[0]])

@@ -7,6 +7,7 @@ import itertools
 import math
 import os
 import re
+import unicodedata
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -76,7 +77,7 @@ def _cell(value: Any) -> Cell:
     if isinstance(value, str):
         text = value.strip()
         if not text.isascii():
-            text = re.sub("[\u200b-\u200f\ufeff]", "", text).strip()
+            text = re.sub("[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", text)).strip()
         if text.startswith(('="', "'")):  # Spreadsheets' ways to mark text.
             text = text.strip("='\"")
         return "" if text.lower() in _MISSING else text
