@@ -2,13 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint paper bench
+.PHONY: demo test test-all lint wheel paper bench
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+wheel:
+	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT && $(PYTHON) -m venv "$$work/env" && \
+	"$$work/env/bin/python" -m pip wheel --quiet --no-deps --wheel-dir "$$work" . && cd "$$work" && \
+	env/bin/python -m pip install --quiet --disable-pip-version-check ./*.whl && \
+	XDG_CACHE_HOME="$$work" env/bin/python "$(CURDIR)/.ci/check_wheel.py" "$(CURDIR)/docs/synthetic_chain.csv"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

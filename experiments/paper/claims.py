@@ -47,7 +47,7 @@ def _worst_at_most_steps(rows: Rows) -> str:
 
 def _smile_errors(rows: Rows, name: str) -> str:
     groups = _groups(select(rows, scheme="ivi"), name)
-    return "; ".join(f"{label}: {mean_error(own):.2f} vol points" for label, own in groups)
+    return "; ".join(f"{label[:6]}: {mean_error(own):.2f} vol points" for label, own in groups)
 
 
 def measure(results: dict[str, Rows]) -> Rows:

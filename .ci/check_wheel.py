@@ -1,0 +1,23 @@
+"""Run the main job from an installed wheel. Start it outside the checkout, with a chain's path."""
+
+import importlib.resources
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import ivi_jax
+
+
+def run(*words: str) -> dict:
+    command = Path(sys.executable).with_name("ivi-jax")
+    return json.loads(subprocess.check_output([command, *words, "--json"]))
+
+
+assert "site-packages" in ivi_jax.__file__, ivi_jax.__file__
+assert importlib.resources.files(ivi_jax).joinpath("py.typed").is_file()
+assert run("calibrate", sys.argv[1], "-o", "fit.json", "--plot", "fit.png")["rmse"] < 0.002
+for config in ("case3", "fit.json"):
+    (row,) = run("price", config, "--maturity", "1")["results"]
+    assert abs(row["price"] - row["bias"] - row["fourier"]) < 4 * row["stderr"] < row["price"] / 100
+print("The wheel works.")

@@ -1,0 +1,111 @@
+"""What every later release must keep: the interface, the stored formats, and the layers."""
+
+import ast
+import inspect
+import json
+
+import pytest
+
+import ivi_jax as ivi
+from ivi_jax.cli.options import OPTIONS
+from ivi_jax.montecarlo.settings import Options
+from ivi_jax.quotes.hints import Hints
+from tests.support import MODEL, ROOT, command_json
+
+DATA = ROOT / "tests" / "data"
+LAYERS = [
+    "cli",
+    "calibration",
+    "quotes",
+    "montecarlo",
+    "analytic",
+    "sensitivities",
+    "grid",
+    "records",
+    "request",
+    "schemes",
+    "products",
+    "models",
+    "kernels",
+    "market",
+    "support",
+]
+
+
+def signature(name, function):
+    shown = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if not parameter.name.startswith("_")
+    ]
+    return f"{name}{inspect.Signature(shown)}"
+
+
+def interface():
+    for name in ivi.__all__:
+        value = getattr(ivi, name)
+        if isinstance(value, type) and issubclass(value, BaseException):
+            yield f"{name}: {value.__base__.__name__}"
+            continue
+        yield signature(name, value)
+        for member, inner in inspect.getmembers(value) if isinstance(value, type) else ():
+            if not member.startswith("_") and isinstance(inner, property):
+                yield f"{name}.{member}"
+            elif not member.startswith("_") and (
+                inspect.isfunction(inner) or inspect.ismethod(inner)
+            ):
+                yield signature(f"{name}.{member}", inner)
+    yield from (f"option {name}" for name in Options.__annotations__)
+    yield from (f"hint {name}={value!r}" for name, value in vars(Hints()).items())
+    yield from (f"[{each.section}] {each.key} --{each.flag or each.key}" for each in OPTIONS)
+
+
+def test_the_public_interface_is_pinned():
+    assert list(interface()) == (DATA / "interface.txt").read_text().splitlines()
+
+
+def test_a_calibration_of_format_1_opens_whole():
+    path = DATA / "calibration_v1.json"
+    assert ivi.Calibration.load(path).as_dict() == json.loads(path.read_text())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_of_format_1_opens_whole_also_when_saved_on_windows(tmp_path, encoding):
+    text = "# Caf\xe9\n" + (DATA / "config_v1.toml").read_text()
+    (tmp_path / "mine.toml").write_text(text, encoding, newline="\r\n")
+    result = command_json("price", tmp_path / "mine.toml", "--no-bias")
+    assert result["model"] == {"type": "heston", **vars(MODEL)}
+    assert result["market"]["rate"] == {"times": [0.5, 2.0], "zero_rates": [0.03, 0.035]}
+    assert result["product"]["fixings"] == [0.5, 1.0]
+    assert result["simulation"] == {"paths": 1000, "steps": 2, "scheme": "qe", "antithetic": True}
+    assert [(row["strike"], row["is_call"]) for row in result["results"]] == [(95, 0), (100, 0)]
+
+
+def imports():
+    for path in sorted((ROOT / "ivi_jax").rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for alias in node.names:
+                    yield (
+                        path.relative_to(ROOT).with_suffix("").parts,
+                        (prefix + alias.name).split("."),
+                    )
+
+
+def test_imports_point_one_way():
+    upward = [
+        (source, target)
+        for source, target in imports()
+        if target[0] == "ivi_jax"
+        and not source[1].startswith("__")
+        and target[1] != "__version__"
+        and LAYERS.index(target[1]) < LAYERS.index(source[1])
+    ]
+    assert upward == []
+
+
+def test_no_private_module_of_another_package_is_used():
+    foreign = [target for _, target in imports() if target[0] != "ivi_jax"]
+    assert ["jax"] in foreign
+    assert [target for target in foreign if any(part.startswith("_") for part in target)] == []
