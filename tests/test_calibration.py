@@ -165,6 +165,7 @@ def test_a_few_more_quotes_compile_nothing(exact, caplog):
         ({"bounds": {"rho": (0.5, -0.5)}}, "low < high"),
         ({"weights": "spread"}, "needs bids and asks"),
         ({"weights": np.r_[1.0, np.zeros(65)]}, "too few quotes"),
+        ({"start": MODEL, "model": ivi.RoughHeston}, "must be a RoughHeston, got Heston"),
         ({"optimizer": "adam"}, "an optax optimiser"),
         ({"start": MODEL.replace(v0=-1)}, "v0 must be"),
     ],

@@ -136,5 +136,5 @@ def test_degenerate_inputs_give_the_limit(changes, strike, maturity, variance):
 
 
 def test_a_correlation_in_percent_says_so():
-    with pytest.raises(ivi.InputError, match="not a percent.*got -70"):
+    with pytest.raises(ivi.InputError, match=r"not a percent.*got -70"):
         ivi.fourier_price(MODEL.replace(rho=-70), OPTIONS)

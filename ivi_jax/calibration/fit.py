@@ -13,17 +13,23 @@ from ivi_jax.calibration.result import Calibration, fits_by_expiry
 from ivi_jax.calibration.space import Bounds, Space
 from ivi_jax.calibration.start import first_guess, scattered
 from ivi_jax.calibration.uncertainty import Optimum
-from ivi_jax.models import Heston, Model, model_as_arrays
+from ivi_jax.models import Heston, Model, RoughHeston, model_as_arrays
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.support.data import Numeric
 from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import enforce, require_count, require_positive, require_type
+from ivi_jax.support.rules import (
+    enforce,
+    require_choice,
+    require_count,
+    require_positive,
+    require_type,
+)
 
 
 def calibrate(
     surface: Surface,
     *,
-    model: type[Model] = Heston,
+    model: type[Model] | None = None,
     start: Model | None = None,
     optimizer: optax.GradientTransformation | None = None,
     errors: str = "vol",
@@ -40,7 +46,7 @@ def calibrate(
     """Fit a model to a surface by its Fourier prices, in float64.
 
     Args:
-        model: `Heston` or `RoughHeston`, unless `start` or `prior` tells.
+        model: `Heston` or `RoughHeston`. By default that of `start` or `prior`, or else `Heston`.
         start: A first guess. By default it is `prior`, or is read off the quotes.
         optimizer: Any optax optimiser. By default `optax.lbfgs`, preconditioned.
         errors: "vol" or "price".
@@ -57,7 +63,9 @@ def calibrate(
     measure = Errors(surface, errors, weights)
     earlier = prior.model if isinstance(prior, Calibration) else prior
     guess = next((given for given in (start, earlier) if given is not None), None)
-    guess = _checked("start", first_guess(surface, model) if guess is None else guess, Model)
+    require_choice("model", model, (None, Heston, RoughHeston))
+    guess = first_guess(surface, model or Heston) if guess is None else guess
+    guess = _checked("start or prior", guess, model or Model)
     space = Space(guess, fixed, bounds, feller)
     usable = np.count_nonzero(measure.scale)
     if usable < len(space.names) and earlier is None:

@@ -7,14 +7,12 @@ import numpy as np
 from ivi_jax.calibration.space import Space
 from ivi_jax.models import Heston, Model, RoughHeston
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.support.rules import require_choice
 
 _SPEEDS = (3.0, 6.0, 12.0)
 
 
 def first_guess(surface: Surface, kind: type[Model]) -> Model:
     """Read the term structure and the skew off the quotes nearest the money."""
-    require_choice("model", kind, (Heston, RoughHeston))
     distance = np.log(surface.strike / surface.forward) / np.sqrt(surface.maturity)
     order = np.lexsort([abs(distance), surface.maturity])
     maturities, first = np.unique(surface.maturity[order], return_index=True)
