@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.cli.config import load_config
+from ivi_jax.cli.main import make_parser
 from ivi_jax.cli.tables import csv_bytes
 from tests.chains import long_table
 from tests.support import CASES, MODEL, assert_agrees, command, command_json, exact_surface
@@ -58,6 +60,10 @@ def test_price_takes_a_saved_calibration(tmp_path):
         ("price case3 --rho 0.9 --steps 4", "steps=7 or more"),
         ("price case4", "no file case4"),
         ("price", "no model"),
+        ("price case2 --product asian", "needs --fixings"),
+        ("sweep case2 --vary spot=90,100 -o unused.csv", "give --strike"),
+        ("sweep case2 --vary rho=0,1 --vary rho=0.5 -o unused.csv", "one name twice"),
+        ("calibrate absent.csv --learning-rate 0.1", "takes no learning_rate"),
         ("price --v0 0.1", "lacks kappa, theta, sigma, rho"),
         ("calibrate absent.csv", "cannot read absent.csv"),
     ],
@@ -155,3 +161,19 @@ def test_calibrate_accounts_for_the_quotes_and_writes_its_files(tmp_path):
 
 def test_text_in_a_csv_cannot_run_as_a_formula():
     assert csv_bytes({"a": ["=1+1", "x"], "b": [-1.5, 2]}) == b"a,b\n'=1+1,-1.5\nx,2.0\n"
+
+
+@pytest.mark.parametrize(
+    ("flags", "product"),
+    [
+        ("--product barrier", {"type": "barrier", "strike": 95, "dates": 4, "maturity": 1}),
+        ("--product variance-swap", {"type": "variance-swap", "maturity": 1}),
+        ("--fixings 0.5", {"type": "asian", "strike": 95, "fixings": [0.5]}),
+    ],
+)
+def test_flags_keep_only_the_earlier_terms_that_still_mean_the_same(tmp_path, flags, product):
+    (config := tmp_path / "asian.toml").write_text(
+        '[product]\ntype = "asian"\nstrike = 95\ndates = 4\n'
+    )
+    arguments = make_parser().parse_args(["price", "case2", str(config), *flags.split()])
+    assert load_config(arguments)["product"] == product

@@ -213,3 +213,119 @@ def test_a_grids_columns_may_come_in_any_order_and_its_titles_keep_their_own_mar
     rows = [row.split(",") for row in table.splitlines()]
     moved = "\n".join(";".join([b, a, d, c, "remark"]) for a, b, c, d in rows).replace(".", ",")
     assert_is_the_chain(read(titles.replace(",", ";") + "\n" + moved))
+
+
+def blocks(label, quotes_of, keys):
+    header = "Strike,Type,Bid,Ask" if "Expiry" in label else "Strike,Days,Bid,Ask"
+    second = 2 if "Expiry" in label else 0
+    return "".join(
+        chains.lines(
+            f"{label.format(key)}\n{header}",
+            (f"{q.strike},{q[second]},{q.bid_ask}" for q in QUOTES if quotes_of(q) == key),
+        )
+        for key in keys
+    )
+
+
+GRID = LAYOUTS["grid of tenors in percent"][0].split("\n\n")[1]
+CARRY = {"spot": chains.SPOT, "rate": chains.RATE, "dividend": chains.DIVIDEND}
+FORWARDS = "Forward," + ",".join(str(chains.forward(days)) for days in chains.DAYS) + "\n"
+MONEYNESS = LAYOUTS["grid of moneyness"][0]
+DATED = CARRY | {"quote_date": chains.TODAY}
+LOOKALIKES = {
+    "a block for each expiry": (
+        blocks("Expiry: {}", lambda q: q.expiry, sorted({q.expiry for q in QUOTES})),
+        {"quote_date": chains.TODAY},
+    ),
+    "a block for each side": (
+        blocks("{}", lambda q: {"C": "Calls", "P": "Puts"}[q.side], ["Calls", "Puts"]),
+        {},
+    ),
+    "volume headed Vol": (
+        chains.lines(
+            "Days,Strike,Type,Last,Vol",
+            (f"{q.days},{q.strike},{q.side},{q.mid},40" for q in QUOTES),
+        ),
+        {},
+    ),
+    "percent in a title's label": ("Spot,4000\nRate (%),4\nDividend (%),1.5\n" + GRID, {}),
+    "facts under their labels": ("Spot,Rate,Dividend,Note\n4000,0.04,0.015,x\n" + GRID, {}),
+    "forwards above a grid": (FORWARDS + GRID, {"rate": chains.RATE}),
+    "forwards below a grid": (GRID + FORWARDS, {"rate": chains.RATE}),
+    "a title with both sides": (
+        "Put/Call ratio 0.9\n"
+        + chains.lines(
+            "Days,Bid,Ask,Strike,Bid,Ask",
+            (f"{c.days},{c.bid_ask},{c.strike},{p.bid_ask}" for c, p in chains.PAIRS),
+        ),
+        {},
+    ),
+    "sides without spaces": (
+        chains.lines(
+            "days,strike,callbid,callask,PBid,PAsk",
+            (f"{c.days},{c.strike},{c.bid_ask},{p.bid_ask}" for c, p in chains.PAIRS),
+        ),
+        {},
+    ),
+    "moneyness named in the title": (
+        "Vols by moneyness (% of spot)\n" + MONEYNESS.replace("%", ""),
+        DATED,
+    ),
+    "offsets": (
+        ",-10%,-5%,-2.5%,ATM,+2.5%,+5%,+10%\n" + MONEYNESS.split("\n", 1)[1],
+        DATED | {"moneyness": "spot"},
+    ),
+    "spot over strike": (
+        chains.lines(
+            "Tenor (M),Moneyness (S/K),IV",
+            (f"{q.days * 12 / 365},{4000 / q.strike},{chains.vol(*q[:2])}" for q in chains.CALLS),
+        ),
+        CARRY,
+    ),
+    "year first": (long_table("%y/%m/%d"), {"date_order": "ymd"}),
+    "compound tenors": (GRID.replace("5W", "4W7D"), CARRY),
+}
+
+
+@pytest.mark.parametrize("name", LOOKALIKES)
+def test_layouts_that_look_like_others(read, name):
+    text, hints = LOOKALIKES[name]
+    assert_is_the_chain(read(text, **hints))
+
+
+@pytest.mark.parametrize(
+    ("text", "hints", "message"),
+    [
+        ("Delta,1M,1Y\n0.25,20,21\n0.5,19,20\n0.75,21,22\n", {"spot": 1}, "by delta are not read"),
+        ("Tenor,90,100,110\n1M,20,19,20\n1Y,21,20,21\n", {"spot": 150}, "strikes or moneyness"),
+        ("Strike,3M,1Y\n90,11.2,15.3\n100,4.4,9.4\n120,0.2,2.7\n", {"spot": 100}, "--quoted"),
+        ("Rate,0.15\n" + GRID, {"spot": 4000}, "--rate-unit"),
+        (long_table("%y/%m/%d").replace("/14", "/01"), {}, "year or its day first"),
+        (
+            long_table().replace(",C,", ",X,").replace(",P,", ",C,").replace(",X,", ",P,"),
+            {},
+            "wrong way",
+        ),
+        (long_table(), {"columns": {"Fwd": "forward"}}, "the file has none"),
+        (
+            "Ticker,Days,Strike,IV\n" + "AAPL,30,90,0.2\nMSFT,30,90,0.3\n" * 4,
+            {},
+            "AAPL, MSFT.*--root",
+        ),
+    ],
+    ids=lambda value: value[:16] if isinstance(value, str) else "",
+)
+def test_what_could_be_misread_is_refused(read, text, hints, message):
+    with pytest.raises(ivi.InputError, match=message):
+        read(text, **hints)
+
+
+def test_a_file_that_mixes_two_moments_is_flagged(read):
+    later = (
+        f"{q.days},{q.strike},{vol},{spot}"
+        for vol, spot in ((0.2, 4000), (0.3, 3900))
+        for q in chains.CALLS
+    )
+    with pytest.warns(ivi.IviWarning) as caught:
+        read(chains.lines("days,strike,vol,spot", later))
+    assert ["spot varies" in str(caught[0].message), "repeat" in str(caught[1].message)] == [1, 1]

@@ -16,7 +16,7 @@ from ivi_jax.cli.tables import write_csv
 from ivi_jax.quotes.reader import read_quotes
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.records import MODELS, build_typed
-from ivi_jax.support.errors import InputError
+from ivi_jax.support.errors import InputError, warn
 from ivi_jax.support.rules import require_choice, require_positive, require_type
 
 _SKETCH_WIDTH = 15
@@ -27,6 +27,8 @@ def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
     require_destinations(arguments)
     options = _options(config)
+    if config["market"] and not isinstance(config["market"].get("dividend"), dict):
+        warn("[market] is not used: calibrate takes the spot and rates from the file, or [quotes]")
     surface = read_quotes(arguments.quotes, **config["quotes"])
     fit = calibrate(surface, **options)
     if arguments.output:
@@ -56,6 +58,8 @@ def _options(config: Config) -> dict[str, Any]:
         require_type("prior", options["prior"], str, "the path of a saved calibration")
         options["prior"] = Calibration.load(options["prior"])
     name, rate = str(options.pop("optimizer", "lbfgs")), options.pop("learning_rate", 0.05)
+    if name == "lbfgs" and "learning_rate" in config["calibration"]:
+        raise InputError("lbfgs takes no learning_rate: give --optimizer too")
     if name != "lbfgs":
         rate = require_positive("learning_rate", rate)
         try:

@@ -14,6 +14,14 @@ from ivi_jax.support.rules import require_known, require_type
 
 Config = dict[str, dict[str, Any]]
 
+STRUCK_ON_SPOT = ("european", "digital", "asian", "barrier")
+
+_REPLACES = {
+    "dates": ("fixings", "monitoring", "times"),
+    "fixings": ("dates", "maturity"),
+    "monitoring": ("dates",),
+    "times": ("dates", "maturity"),
+}
 _VERSION = 1
 _LARGEST_FILE = 50_000_000
 _CASES = ("case1", "case2", "case3")
@@ -28,6 +36,8 @@ def load_config(arguments: argparse.Namespace) -> Config:
         section, dot, key = name.partition(".")
         if dot and value is not None:
             is_table = isinstance(value, list) and isinstance(value[0], tuple)
+            if is_table and len(dict(value)) < len(value):
+                raise InputError(f"--{key} gives one name twice")
             flags[section][key] = dict(value) if is_table else value
     config: Config = {section: {} for section in _SECTIONS}
     for layer in [*map(_read, arguments.configs), flags]:
@@ -37,13 +47,16 @@ def load_config(arguments: argparse.Namespace) -> Config:
 
 
 def _override(section: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """A change of type keeps only the earlier keys that the new type also has."""
-    kinds = _TYPES.get(section, {})
-    name = new.get("type")
-    if isinstance(name, str) and name in kinds and name != old.get("type", next(iter(kinds))):
-        kept = [*field_names(kinds[name]), "maturity"]
+    """Earlier keys stay, unless the new ones replace them or change what they would mean."""
+    kinds, name = _TYPES.get(section, {}), new.get("type")
+    before = old.get("type", next(iter(kinds), None))
+    if isinstance(name, str) and name in kinds and name != before:
+        kept = {*field_names(kinds[name]), "maturity"}
+        kept |= {"dates"} if kept & {"fixings", "monitoring"} else set()
+        kept -= set() if name in STRUCK_ON_SPOT and before in STRUCK_ON_SPOT else {"strike"}
         old = {key: value for key, value in old.items() if key in kept}
-    return old | new
+    replaced = {key for given in new for key in _REPLACES.get(given, ())}
+    return {key: value for key, value in old.items() if key not in replaced} | new
 
 
 def _read(source: str) -> Config:

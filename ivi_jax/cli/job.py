@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from ivi_jax.cli.config import Config
+from ivi_jax.cli.config import STRUCK_ON_SPOT, Config
 from ivi_jax.market import Market
 from ivi_jax.models import Model
 from ivi_jax.montecarlo.settings import (
@@ -55,7 +55,9 @@ def make_product(config: Config, market: Market) -> Product:
         _spread_dates(record, field_names(PRODUCTS[label]))
     elif "fixings" in record and "maturity" in record:
         _drop_maturity(record)
-    if label in ("european", "digital", "asian", "barrier", "forward-start"):
+    elif "fixings" in field_names(PRODUCTS[label]) and "fixings" not in record:
+        raise InputError(f"product {label} needs --fixings, or --dates with --maturity")
+    if label in (*STRUCK_ON_SPOT, "forward-start"):
         record.setdefault("strike", 1.0 if label == "forward-start" else market.spot)
     for name in {"strike", "maturity"} & record.keys():
         record[name] = as_array(record[name], name).squeeze()
@@ -76,7 +78,6 @@ def _spread_dates(record: dict[str, Any], fields: list[str]) -> None:
 
 
 def _drop_maturity(record: dict[str, Any]) -> None:
-    """A product with fixings ends at the last one, whatever maturity an earlier config gave."""
     maturity, fixings = (as_array(record[name], name).ravel() for name in ("maturity", "fixings"))
     if not np.array_equal(maturity, fixings[-1:]):
         warn("maturity is not used: the product is paid at its last fixing")

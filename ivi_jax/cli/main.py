@@ -24,7 +24,7 @@ _COMMANDS = {
 }
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ivi-jax",
         description="Heston prices, Greeks and calibration by the iVi scheme.",
@@ -50,7 +50,7 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
         nargs="*",
         metavar="CONFIG",
         help="a TOML file, a saved calibration, or case1, case2 or case3. Later ones override "
-        "earlier ones, and flags override all",
+        "earlier ones, and flags override all. Put them before the flags",
     )
     if name in ("sweep", "simulate"):
         kinds = "CSV" if name == "sweep" else "CSV|NPY"
@@ -110,7 +110,7 @@ def report(level: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 2 for bad input, 1 for any other failure."""
-    arguments = _parser().parse_args(argv)
+    arguments = make_parser().parse_args(argv)
     try:
         _start_jax()
         with warnings.catch_warnings():

@@ -110,7 +110,7 @@ OPTIONS = (
     Option("quotes", "spot", float, "where the file has none"),
     Option("quotes", "rate", float, "continuous, as a fraction a year; default: from parity"),
     Option("quotes", "dividend", float, "continuous, as a fraction a year; default: from parity"),
-    Option("quotes", "date_order", str, "dmy or mdy"),
+    Option("quotes", "date_order", str, "dmy, mdy or ymd"),
     Option("quotes", "decimal", str, "the decimal mark: . or ,"),
     Option("quotes", "expiry_unit", str, "days, weeks, months or years"),
     Option("quotes", "vol_unit", str, "percent or fraction"),

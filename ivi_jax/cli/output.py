@@ -39,6 +39,7 @@ def show_results(
         show_json(inputs | {"simulation": job.options, "bias": bias_method, "results": rows})
         return
     show_line(describe(job.model))
+    show_line(describe(job.market))
     show_line(describe(product))
     show_line(", ".join(f"{name} {value}" for name, value in job.options.items()))
     errors = columns.keys() & {"stderr", "bias", "bias_stderr"}  # These need two digits.
@@ -64,8 +65,15 @@ def _cell(value: Any) -> str:
 
 
 def describe(data: Any) -> str:
-    """A model or a product in one line, without its arrays."""
-    record = as_record(data)
-    kind = record.pop("type")
-    shown = {name: value for name, value in record.items() if isinstance(value, float | int | str)}
-    return ", ".join([kind, *(f"{k} {_cell(v)}" for k, v in shown.items() if k != "is_call")])
+    """A model, a market or a product in one line. Lists of strikes and maturities are left out."""
+    record, parts = as_record(data), []
+    for name, value in record.items():
+        if name in ("fixings", "monitoring"):
+            parts.append(
+                f"{name} " + (f"on {len(value)} dates to {value[-1]:g}" if value else "continuous")
+            )
+        elif isinstance(value, dict):
+            parts.append(f"{name} from a curve")
+        elif name != "is_call" and isinstance(value, float | int | str):
+            parts.append(f"{name} {_cell(value)}".removeprefix("type "))
+    return ", ".join(parts)

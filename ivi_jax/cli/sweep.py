@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.cli.checkpoint import Checkpoint
-from ivi_jax.cli.config import load_config
+from ivi_jax.cli.config import STRUCK_ON_SPOT, load_config
 from ivi_jax.cli.destinations import require_destinations
 from ivi_jax.cli.job import Job, make_job, make_product, terms_of
 from ivi_jax.cli.output import show_json, show_line, with_progress
@@ -34,6 +34,13 @@ def run(arguments: argparse.Namespace) -> int:
     require_choice("quantity", quantity, greek_units(job.model))
     points = sweep_points(config["sweep"], [*vars(job.model), *vars(job.market)])
     count, elements = len(next(iter(points.values()))), int(np.prod(price_shape(product)))
+    unstruck = "strike" not in config["product"] and "spot" not in config["market"]
+    if (
+        "spot" in points
+        and unstruck
+        and config["product"].get("type", "european") in STRUCK_ON_SPOT
+    ):
+        raise InputError("with a spot that varies, give --strike")
     is_grid = "points" not in config["sweep"]
     if arguments.plot and len(points) > 1 and not (len(points) == 2 and is_grid):
         raise InputError("--plot needs one parameter, or a grid of two")

@@ -10,6 +10,7 @@ from ivi_jax.products.european import European
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.surface import HIGHEST_VOL
 from ivi_jax.quotes.values import Values
+from ivi_jax.support.errors import warn
 
 _CHUNK = 4096  # One shape, so that no chain compiles anything of its own.
 _DEEPEST_IN_THE_MONEY = 1.5  # At-the-money standard deviations.
@@ -22,13 +23,19 @@ class Terms(NamedTuple):
     discount: np.ndarray
 
 
-def drop_repeats(reading: Reading, keys: list[np.ndarray], worse: np.ndarray, reason: str) -> None:
-    """Of the kept rows with equal `keys`, keep the one where `worse` is least."""
-    rows = np.flatnonzero(reading.kept)
-    rows = rows[np.lexsort([worse[rows], *(key[rows] for key in keys)])]
-    repeats = np.zeros(len(worse), bool)
+def drop_duplicates(reading: Reading, keys: list[np.ndarray], values: Values) -> None:
+    """Of the kept rows with equal `keys`, keep the one with the tightest spread."""
+    rows, spread = np.flatnonzero(reading.kept), np.nan_to_num(values.ask - values.bid)
+    rows = rows[np.lexsort([spread[rows], *(key[rows] for key in keys)])]
+    repeats = np.zeros(len(spread), bool)
     repeats[rows[1:]] = np.all([np.diff(key[rows]) == 0 for key in keys], 0)
-    reading.drop(repeats, reason)
+    differing = (repeats[rows[1:]] & (np.diff(values.mid[rows]) != 0)).sum()
+    if differing > max(0.2 * len(rows), 2):
+        warn(
+            f"{differing} of {len(rows)} quotes repeat an option at another value: "
+            "the file may mix moments, underlyings or series"
+        )
+    reading.drop(repeats, "duplicate")
 
 
 def clean_vols(reading: Reading, terms: Terms, values: Values, series: list[np.ndarray]) -> Values:

@@ -19,12 +19,14 @@ _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
 
 def parse_tenor(cell: Cell) -> float | None:
-    """1W, 3M or 2Y, in years."""
-    match = _TENOR.fullmatch(cell.lower()) if isinstance(cell, str) else None
-    if match is None:
+    """ON, 1W, 3M or 1Y6M, in years."""
+    text = cell.lower() if isinstance(cell, str) and len(cell) < 20 else ""
+    text = "1d" if text in ("on", "o/n") else text
+    if not re.fullmatch(f"({_TENOR.pattern} ?)+", text):
         return None
-    (per_year,) = (count for unit, count in UNITS_A_YEAR.items() if unit[0] == match[2][0])
-    return float(match[1].replace(",", ".")) / per_year
+    per_year = {unit[0]: count for unit, count in UNITS_A_YEAR.items()}
+    parts = re.findall(r"([\d.,]+) ?([dwmy])", text)
+    return sum(float(count.replace(",", ".")) / per_year[unit] for count, unit in parts)
 
 
 def date_order(cells: Iterable[Cell], reading: Reading) -> str | None:
@@ -32,7 +34,11 @@ def date_order(cells: Iterable[Cell], reading: Reading) -> str | None:
     if reading.hints.date_order:
         return reading.hints.date_order
     texts = (cell for cell in dict.fromkeys(cells) if isinstance(cell, str))
-    for match in filter(None, map(_DAY_AND_MONTH.search, texts)):
+    matches = list(filter(None, map(_DAY_AND_MONTH.search, texts)))
+    firsts, lasts = ([int(match[i]) for match in matches if len(match[4]) == 2] for i in (1, 4))
+    if lasts and max(lasts) - min(lasts) > 10 >= max(firsts) - min(firsts) and min(firsts) > 12:
+        raise needs(f"{matches[0][0]} may have its year or its day first", "date_order")
+    for match in matches:
         if max(int(match[1]), int(match[3])) > 12:
             order = "dmy" if int(match[1]) > 12 else "mdy"
             reading.note(
@@ -58,6 +64,8 @@ def _parse_date(text: str, order: str | None) -> datetime.date | None:
     if (match := _YEAR_FIRST.match(text)) and (match[2] or len(match[3] + match[4]) == 4):
         return date_from_parts(match[1], match[3], match[4])
     if match := _DAY_AND_MONTH.search(text):
+        if order == "ymd":
+            return date_from_parts(match[1], match[3], match[4])
         if order is None and int(match[1]) != int(match[3]):
             raise needs(f"{match[0]} may have its day or its month first", "date_order")
         month, day = (match[1], match[3]) if order == "mdy" else (match[3], match[1])

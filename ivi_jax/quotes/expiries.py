@@ -52,12 +52,19 @@ def _date(ordinal: float) -> datetime.date:
 def _roots(fields: Fields) -> np.ndarray:
     named = [contract.root if contract else "" for contract in fields.contracts]
     roots = np.char.upper(fields.words("root")) if "root" in fields else np.array(named)
+    names = np.char.upper(fields.words("name"))
+    if 3 * len(set(names)) > fields.size:  # They name contracts, not underlyings.
+        names = np.full(fields.size, "")
     if wanted := fields.reading.hints.root:
-        fields.reading.drop(roots != wanted.upper(), "of another root")
-    distinct = sorted(set(roots[fields.reading.kept].tolist()) - {""})
-    if len({re.sub("(?<=...)(W|PM|P|Q)$", "", root) for root in distinct}) > 1:
-        raise needs(f"the file mixes the roots {', '.join(distinct[:8])}", "root", "NAME")
-    return roots
+        fields.reading.drop(
+            (roots != wanted.upper()) & (names != wanted.upper()), "of another root"
+        )
+    for column in (roots, names):
+        distinct = sorted(set(column[fields.reading.kept].tolist()) - {""})
+        if len({re.sub("(?<=...)(W|PM|P|Q)$", "", root) for root in distinct}) > 1:
+            raise needs(f"the file mixes the roots {', '.join(distinct[:8])}", "root", "NAME")
+    # A column of names holds roots too if it tells SPX from SPXW.
+    return names if not any(roots) and len(set(names)) > 1 else roots
 
 
 def _expiry_dates(fields: Fields, roots: np.ndarray) -> np.ndarray | None:
@@ -98,7 +105,8 @@ def _stated_times(fields: Fields) -> tuple[np.ndarray, str | None, str] | None:
         header, cells = fields.table[meaning]
         if any(parse_tenor(cell) is not None for cell in cells[:200]):
             return np.array(fields.parsed(meaning, parse_tenor, "a tenor"), float), "tenors", header
-        named = [unit for unit in UNITS_A_YEAR if unit == meaning or unit in words_of(header)]
+        words = {meaning, *words_of(header)}
+        named = [unit for unit in UNITS_A_YEAR if words & {unit, unit[:-1], unit[0]}]
         times = fields.parsed(meaning, fields.number, "a date, a tenor or a number")
         return np.array(times, float), named[0] if named else None, header
     return None
@@ -120,6 +128,9 @@ def _in_years(
             fields.reading.note(f"{header!r} is in years: it holds small fractions")
         else:
             raise needs(f"{header!r} has no unit", "expiry_unit")
+    if unit == "days" and {"trading", "business"} & set(words_of(header)):
+        fields.reading.note(f"{header!r} counts 252 to a year")
+        return times / 252
     return times / UNITS_A_YEAR[unit or "years"]
 
 

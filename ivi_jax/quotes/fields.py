@@ -96,6 +96,8 @@ class Fields:
             if size(plain) > doubt[1]:
                 self.reading.note(f"{header!r} is in percent")
                 unit = "percent"
+            else:
+                self.reading.note(f"{header!r} holds fractions, such as {size(plain):.3g}")
         return np.where(marked | (unit == "percent"), values / 100, values)
 
     def adopt_fact(self, meaning: str) -> None:

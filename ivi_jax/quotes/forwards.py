@@ -7,9 +7,9 @@ from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.parity import Pairs
 from ivi_jax.quotes.surface import market_through
-from ivi_jax.support.errors import InputError
+from ivi_jax.support.errors import InputError, warn
 
-_RATE_DOUBT = (0.25, 1.0)
+_RATE_DOUBT = (0.12, 1.0)
 _PRECISE_RATE = 0.005  # The standard error up to which parity's own rate is used.
 
 
@@ -22,16 +22,18 @@ def stated_spot(fields: Fields) -> float:
     """NaN if neither the hints nor the file have one."""
     if fields.reading.hints.spot is not None:
         return fields.reading.hints.spot
-    if "spot" in fields and all(
-        fields.number(cell) is None for cell in fields.table["spot"].cells[:50]
-    ):
-        del fields.table["spot"]  # An "underlying" column of names.
     if "spot" not in fields and "spot_bid" in fields and "spot_ask" in fields:
         fields.reading.note("the spot is the middle of the underlying's bid and ask")
         return median_of((fields.numbers("spot_bid") + fields.numbers("spot_ask")) / 2)
     fields.adopt_fact("spot")
     spots = fields.numbers("spot")
-    return median_of(spots[(spots > 0) & fields.reading.kept])
+    spots = spots[(spots > 0) & fields.reading.kept]
+    if spots.size and spots.max() > 1.01 * spots.min():
+        warn(
+            f"the spot varies from {spots.min():g} to {spots.max():g}, and its median is used. If "
+            "it is each expiry's forward, name it so with --columns; else the file mixes moments"
+        )
+    return median_of(spots)
 
 
 class Curves:
@@ -45,10 +47,11 @@ class Curves:
         """`pairs` is None for vols, which need no discount factor to be read."""
         rates, forwards = self._rates(pairs), self._by_series(self.fields.numbers("forward"))
         discounts = np.exp(-rates * self.times)
-        if self.hints.dividend is not None:
-            forwards[:] = np.nan
+        by_dividend = np.isfinite(spot) and not np.isfinite(forwards).any()
         if not np.isfinite(forwards).all():
             forwards = self._fill_forwards(forwards, spot, rates, pairs)
+        if self.hints.dividend is not None and not by_dividend:
+            warn("dividend is not used: it needs a spot, and a file without forwards")
         if not (forwards > 0).all():
             raise InputError(f"a forward must be positive, got {forwards.min():g}")
         if np.isnan(spot):
@@ -114,6 +117,7 @@ class Curves:
                 "the file has no spot or forward, and parity cannot give one", "spot", "LEVEL"
             )
         dividends = self._stated("dividend")
+        self.reading.note("forwards are from the spot, the rate and the dividend")
         if not np.isfinite(dividends).any():
             self.reading.note("no dividend is given: it is taken as 0 (--dividend sets it)")
             dividends[:] = 0

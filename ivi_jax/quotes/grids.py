@@ -6,13 +6,15 @@ from ivi_jax.quotes.dates import looks_like_expiry
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import HEAD_ROWS, Cell, Row, Sheet, require_few_enough
-from ivi_jax.quotes.table import Column, Table, body_of
+from ivi_jax.quotes.table import GRID, Column, Table, body_of
 from ivi_jax.quotes.vocabulary import (
     EXPIRIES,
     LEVELS,
     classify,
 )
 from ivi_jax.support.errors import InputError
+
+_CURVES = ("forward", "rate", "dividend", "discount")
 
 
 def _is_axis(cell: Cell) -> bool:
@@ -36,19 +38,20 @@ def grid_header(rows: list[Row]) -> int | None:
         if len(axis) < 2 or (axis[-1] - axis[0] >= len(axis) and not _labelled(row)):
             continue
         above = rows[top - 1] if top else []
-        under_words = len(above) == len(row) and "" not in above[1:] and not _axis(above)
-        if under_words or (axis[0] == 0 and not _labelled(row)):
-            return None  # A row of data, under a header that was not understood.
-        if any(is_number(below[index]) for index in axis if below[index:]):
+        goes_on = len(above) == len(row) and "" not in above[1:] and row[0] != ""
+        if not _labelled(row) and (axis[0] == 0 or goes_on):
+            continue  # A row of data, perhaps under a header that was not understood.
+        if not _curve_in(row) and any(is_number(below[index]) for index in axis if below[index:]):
             return top
     return None
 
 
 def melt_grid(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     names, axis = sheet.rows[top], _axis(sheet.rows[top])
-    rows, lines = body_of(sheet, top)
+    rows, given = body_of(sheet, top)
     require_few_enough(len(rows) * len(axis))
-    places = [(i, j) for i, row in enumerate(rows) for j in axis if row[j] != ""]
+    quoted = [i for i, row in enumerate(rows) if not _curve_in(row)]
+    places = [(i, j) for i in quoted for j in axis if rows[i][j] != ""]
     others = dict.fromkeys([*_labelled(names), *range(len(names))])
     margins = [j for j in others if j not in axis and any(row[j] != "" for row in rows)]
     if not margins:
@@ -74,14 +77,23 @@ def melt_grid(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     table = {m: Column(str(names[j]), [rows[i][j] for i, _ in places]) for m, j in named.items()}
     value = "mid" if reading.hints.quoted == "price" else "vol"
     reading.note(f"a grid of {'prices' if value == 'mid' else 'vols'}, with a row for each {down}")
-    return [
-        table
-        | {
-            top_meaning: Column("the grid's header", [names[j] for _, j in places]),
-            value: Column("grid", [rows[i][j] for i, j in places]),
-            "line": Column("line", [lines.cells[i] for i, _ in places]),
-        }
-    ]
+    table |= {
+        m: Column(header, [cells[i] for i, _ in places])
+        for m, (header, cells) in given.items()
+        if m not in table
+    }
+    for row in (*sheet.rows[:top], *rows):
+        if (curve := _curve_in(row)) and top_meaning == "expiry" and len(row) > axis[-1]:
+            table[curve] = Column(str(row[0]), [row[j] for _, j in places])
+    table[top_meaning] = Column(corner or "the grid's header", [names[j] for _, j in places])
+    table[value] = Column(GRID, [rows[i][j] for i, j in places])
+    return [table]
+
+
+def _curve_in(row: Row) -> str | None:
+    """The meaning of a row with a forward or a rate for each expiry."""
+    header = classify(row[0], {}) if sum(map(is_number, row[1:3])) == 2 else None
+    return header.meaning if header and header.meaning in _CURVES else None
 
 
 def _corner(text: str, reading: Reading) -> list[str | None]:

@@ -14,7 +14,7 @@ from ivi_jax.support.errors import InputError
 from ivi_jax.support.rules import Rule, enforce, require_choice, require_scalar, require_type
 
 _CHOICES = {
-    "date_order": ("dmy", "mdy"),
+    "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "expiry_unit": ("days", "weeks", "months", "years"),
     "vol_unit": ("percent", "fraction"),
@@ -27,7 +27,7 @@ _CHOICES = {
 
 @dataclasses.dataclass(frozen=True)
 class Hints:
-    """The keywords of `read_quotes`. Each overrules the file."""
+    """The keywords of `read_quotes`."""
 
     quote_date: str | datetime.date | None = None
     spot: float | None = None

@@ -5,8 +5,8 @@ from ivi_jax.quotes.grids import grid_header, melt_grid
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.lists import list_header, split_sides
 from ivi_jax.quotes.sheets import HEAD_ROWS, Row, Sheet, require_few_enough
-from ivi_jax.quotes.table import Column, Table
-from ivi_jax.quotes.vocabulary import SIDES
+from ivi_jax.quotes.table import Column, Table, first_labels
+from ivi_jax.quotes.vocabulary import SIDES, words_of
 from ivi_jax.support.errors import InputError
 
 
@@ -24,21 +24,27 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
         top = grid_header(sheet.rows) if long is None else long
         if top is not None and wanted not in (None, sheet.name):
             continue
-        titles += sheet.rows[:HEAD_ROWS][:top]
+        labels = [] if top is None else first_labels(sheet, top)
+        titles += [row for row in sheet.rows[:HEAD_ROWS][:top] if row not in labels]
         if top is not None:
             own = (melt_grid if long is None else split_sides)(sheet, top, reading)
             parts += [_with_sheet_name(part, sheet.name) for part in own]
         if sheet.name:
             reading.note(f"sheet {sheet.name!r} holds {'no ' * (top is None)}quotes")
     if not any(part["line"].cells for part in parts):
-        rows = [row for sheet in sheets for row in sheet.rows[:3]]
-        start = max((", ".join(map(str, row)) for row in rows), key=len, default="")[:200]
+        rows = [row for sheet in sheets for row in sheet.rows[:5]] or [[]]
+        header = max(rows, key=lambda row: sum(bool(words_of(str(cell))) for cell in row))
+        start = ", ".join(map(str, header))[:200]
         raise needs(
             "found no quotes under a header that names strikes and prices or vols, and no grid "
-            f"(the file starts {start!r}). If its headers are unusual",
+            f"(its header may be {start!r}). If its headers are unusual",
             "columns",
             "HEADER=strike HEADER=vol ...",
         )
+    cells = {str(x).casefold() for sheet in sheets for row in sheet.rows[:HEAD_ROWS] for x in row}
+    for name in reading.hints.columns:
+        if str(name).strip().casefold() not in cells | {""}:
+            raise InputError(f"columns names the header {name!r}, and the file has none")
     return _stack(parts), titles
 
 

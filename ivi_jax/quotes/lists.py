@@ -1,10 +1,11 @@
 """Layouts with a row for each option, or for a call and a put side by side."""
 
 from ivi_jax.quotes.hints import Reading
+from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import HEAD_ROWS, Row, Sheet
 from ivi_jax.quotes.symbols import parse_symbol
 from ivi_jax.quotes.table import Column, Table, body_of
-from ivi_jax.quotes.vocabulary import LEVELS, QUOTES, SIDES, Header, classify, words_of
+from ivi_jax.quotes.vocabulary import LEVELS, QUOTES, SIDES, Header, classify, side_named
 
 _PER_SIDE = (*QUOTES, "symbol")
 
@@ -16,6 +17,8 @@ def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
         below = [row[index] for row in rows[top + 1 : top + 20] if row[index:]]
         if cell != "" and not parse_symbol(cell) and any(map(parse_symbol, below)):
             found[index] = Header("symbol", 0, header.side if header else None)
+        elif header and header.meaning in ("symbol", "spot") and not any(map(is_number, below)):
+            found[index] = Header("name", 1)  # Of the underlying, perhaps.
         elif header and header.meaning != "symbol":
             found[index] = header
     return found
@@ -34,15 +37,15 @@ def list_header(rows: list[Row], reading: Reading) -> int | None:
 def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     """One table, or two where calls stand beside puts."""
     headers, names = _headers(sheet.rows, top, reading), sheet.rows[top]
-    rows, lines = body_of(sheet, top)
+    rows, given = body_of(sheet, top)
 
     def table(wanted: dict[int, Header]) -> Table:
-        chosen: Table = {"line": lines}
+        chosen: Table = {}
         for index, header in sorted(wanted.items(), key=lambda item: item[1].rank):
             cells = [row[index] for row in rows]
             if header.meaning not in chosen and any(cell != "" for cell in cells):
                 chosen[header.meaning] = Column(str(names[index]), cells)
-        return chosen
+        return given | chosen
 
     halves = _halves(headers, sheet.rows[max(top - 1, 0) : top + 1])
     shared = {i: h for i, h in headers.items() if not any(i in own for own in halves.values())}
@@ -64,8 +67,7 @@ def _halves(headers: dict[int, Header], labels: list[Row]) -> dict[str, list[int
             twins.setdefault(header._replace(side=None), []).append(index)
     pairs = [pair for pair in twins.values() if len(pair) == 2]
     if any(headers[a].side is None and headers[a].meaning in QUOTES for a, _ in pairs):
-        words = [word for row in labels for cell in row for word in words_of(str(cell))]
-        order = list(dict.fromkeys(SIDES[word] for word in words if word in SIDES and word[1:]))
+        order = list(dict.fromkeys(filter(None, (side_named(x) for row in labels for x in row))))
         first, second = order if len(order) == 2 else ("left", "right")
         return {first: [pair[0] for pair in pairs], second: [pair[1] for pair in pairs]}
     sided = {side: [i for i, h in headers.items() if h.side == side] for side in ("call", "put")}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ivi_jax.quotes.cleaning import Terms, clean_vols, drop_repeats
+from ivi_jax.quotes.cleaning import Terms, clean_vols, drop_duplicates
 from ivi_jax.quotes.expiries import maturities
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.forwards import Curves, median_of, stated_spot
@@ -31,7 +31,7 @@ def read_quotes(path: Any, **hints: Any) -> Surface:
 
     Hints:
         quote_date, spot, rate, dividend: Where the file lacks them. Rates are fractions.
-        date_order: "dmy" or "mdy".
+        date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
         expiry_unit: "days", "weeks", "months" or "years".
         vol_unit, rate_unit: "percent" or "fraction", for the file's columns.
@@ -70,8 +70,7 @@ def _surface(fields: Fields) -> Surface:
     levels = read_levels(fields, underlying)
     reading.drop(~((levels.values > 0) & np.isfinite(levels.values)), "with no strike")
     values = read_values(fields, levels.values, _series(maturity, reading)[1])
-    keys = [values.sign, levels.values, maturity]
-    drop_repeats(reading, keys, np.nan_to_num(values.ask - values.bid), "duplicate")
+    drop_duplicates(reading, [values.sign, levels.values, maturity], values)
 
     times, series = _series(maturity, reading)
     pairs = None if values.are_vols else [Pairs.of(rows, levels.values, values) for rows in series]

@@ -1,5 +1,6 @@
 """Strikes, from whatever stands for them."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,11 @@ from ivi_jax.quotes.forwards import median_of
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.parity import Pairs
 from ivi_jax.quotes.vocabulary import LEVELS
+
+_BASES = {
+    "spot": r"spot moneyness|of (the )?spot|\b(k ?/ ?s|s ?/ ?k)\b",
+    "forward": r"(forward|fwd) moneyness|of (the )?(forward|fwd)|\b(k ?/ ?f|f ?/ ?k)\b",
+}
 
 
 class Levels(NamedTuple):
@@ -24,33 +30,65 @@ def read_levels(fields: Fields, underlying: float) -> Levels:
     meaning = next((name for name in (*LEVELS, "level") if name in fields), None)
     if meaning is None or (meaning != "strike" and any(fields.contracts)):
         return Levels(np.array([own and own.strike for own in fields.contracts], float), "strike")
-    if meaning == "log_moneyness":
-        return Levels(np.exp(fields.numbers(meaning)), reading.hints.moneyness)
-    at_the_money = np.char.upper(fields.words(meaning)) == "ATM"
-    values = np.array(
-        fields.parsed(
-            meaning, lambda x: np.nan if str(x).upper() == "ATM" else fields.number(x), "a number"
-        ),
-        float,
-    )
-    middle, percent = median_of(values), fields.marked_percent(meaning).any()
-    if meaning in ("strike", "level") and not (
-        percent or at_the_money.any() or reading.hints.moneyness
-    ):
-        # Only an unlabelled axis far from the underlying, yet around 1 or 100, is moneyness.
-        relative = (0.5 < middle < 2 or 50 < middle < 200) and not 0.5 < middle / underlying < 2
-        if meaning == "strike" or not relative or np.isnan(underlying):
-            return Levels(values, "strike")
-    if percent or middle > 10:
-        values = values / 100
-    if not 0.3 < median_of(values) < 3:
+    label = fields.table[meaning].header.lower()
+    text = label if meaning == "strike" else f"{label} {fields.title}"
+    if meaning == "level" and "delta" in text and not reading.hints.moneyness:
         raise needs(
-            f"moneyness near {middle:g} is not strike over spot", "columns", "HEADER=log_moneyness"
+            "quotes by delta are not read. If these are ratios of strike to spot or forward",
+            "moneyness",
         )
-    reading.note(f"strikes are given as moneyness{', in percent' * bool(percent or middle > 10)}")
-    named = [base for base in ("spot", "forward") if f"{base} moneyness" in fields.title]
-    base = meaning.removesuffix("_moneyness") if "_" in meaning else next(iter(named), None)
-    return Levels(np.where(at_the_money, 1.0, values), reading.hints.moneyness or base)
+    at_the_money = np.char.upper(fields.words(meaning)) == "ATM"
+    cells = fields.parsed(
+        meaning, lambda x: np.nan if str(x).upper() == "ATM" else fields.number(x), "a number"
+    )
+    values, percent = np.array(cells, float), bool(fields.marked_percent(meaning).any())
+    said = percent or reading.hints.moneyness or re.search("moneyness|% of", text)
+    if (
+        meaning in ("strike", "level")
+        and not said
+        and (meaning == "strike" or not _are_ratios(values, underlying, at_the_money.any()))
+    ):
+        if meaning == "level":
+            reading.note("the grid's unlabelled axis holds strikes")
+        return Levels(values, "strike")
+    ratios = _as_ratios(fields, values, percent, meaning == "log_moneyness")
+    if re.search(r"\b[sf] ?/ ?k\b", label):
+        reading.note("that moneyness is the underlying over the strike")
+        ratios = 1 / ratios
+    named = [
+        base
+        for base, pattern in _BASES.items()
+        if re.search(pattern, text) or meaning.startswith(base)
+    ]
+    base = reading.hints.moneyness or (named[0] if len(named) == 1 else None)
+    return Levels(np.where(at_the_money, 1.0, ratios), base)
+
+
+def _are_ratios(values: np.ndarray, underlying: float, has_at_the_money: bool) -> bool:
+    """For an axis with no label: is it around 1 or 100, and not around the underlying?"""
+    low, high = np.nanmin(np.r_[values, np.inf]), np.nanmax(np.r_[values, -np.inf])
+    straddled = [centre for centre in (1, 100) if low <= centre <= high]
+    if np.isnan(underlying):
+        return has_at_the_money
+    if straddled and not low <= underlying <= high and 0.5 < underlying / straddled[-1] < 2:
+        cause = f"the axis may hold strikes or moneyness, with the underlying at {underlying:g}"
+        raise needs(f"{cause}. Label it Strike, or", "moneyness")
+    return bool(straddled) and not low <= underlying <= high
+
+
+def _as_ratios(fields: Fields, values: np.ndarray, percent: bool, logarithmic: bool) -> np.ndarray:
+    middle = median_of(values)
+    if logarithmic:
+        return np.exp(values / 100 if percent else values)
+    if percent and (values < 0).any():
+        fields.reading.note("strikes are given as offsets from the money, in percent")
+        return 1 + values / 100
+    scale = 100 if percent or middle > 10 else 1
+    if not 0.3 < middle / scale < 3:
+        cause = f"moneyness near {middle:g} is not strike over spot"
+        raise needs(cause, "columns", "HEADER=log_moneyness")
+    fields.reading.note(f"strikes are given as moneyness{', in percent' * (scale == 100)}")
+    return values / scale
 
 
 def strike_scale(

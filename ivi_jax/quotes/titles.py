@@ -6,7 +6,7 @@ import re
 from ivi_jax.quotes.dates import looks_like_expiry
 from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import Cell, Row
-from ivi_jax.quotes.vocabulary import classify
+from ivi_jax.quotes.vocabulary import classify, says_percent
 
 _NUMBERS = {"spot": "spot", "last": "spot", "rate": "rate", "dividend": "dividend"}
 _DATES = {"quote_date": "quote_date", "date": "quote_date", "expiry": "expiry"}
@@ -23,7 +23,8 @@ def facts_in(rows: list[Row]) -> dict[str, Cell]:
             beside = [*(text.strip() for text in rest), *row[index + 1 :][:1], *below[index:][:1]]
             for value in beside:
                 if meaning in _NUMBERS and is_number(value):
-                    facts.setdefault(_NUMBERS[meaning], value)
+                    in_percent = says_percent(label) and meaning in ("rate", "dividend")
+                    facts.setdefault(_NUMBERS[meaning], f"{value}%" if in_percent else value)
                 elif meaning in _DATES and looks_like_expiry(value):
                     facts.setdefault(_DATES[meaning], value)
     for first, *rest in rows:

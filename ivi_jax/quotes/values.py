@@ -1,5 +1,6 @@
 """What is quoted: prices or vols, of calls or puts, and which of them are usable."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.sheets import Cell
-from ivi_jax.quotes.vocabulary import SIDES
+from ivi_jax.quotes.table import GRID
+from ivi_jax.quotes.vocabulary import SIDES, words_of
+from ivi_jax.support.errors import InputError
 
-_TYPES = SIDES | {"ce": "call", "pe": "put"}
 _VOL_DOUBT = (1.5, 3.0)
 
 
@@ -38,6 +40,13 @@ def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> 
         else fields.numbers(name)
         for name in columns
     ]
+    if fields.table[columns[0]].header == GRID and reading.hints.quoted is None:
+        titled = (
+            re.search("price|premium", fields.title.replace("spot price", ""))
+            and "vol" not in fields.title
+        )
+        if titled or reading.hints.option_type or _direction(numbers[0], level, series):
+            raise needs("the grid may hold prices, not vols", "quoted")
     if len(numbers) == 1:
         reading.drop(~(numbers[0] > 0), "with no quote")
         return Values(are_vols, np.nan * level, np.nan * level, numbers[0], signs)
@@ -53,6 +62,8 @@ def _best_columns(fields: Fields, typed: bool) -> tuple[str, ...]:
     quoted = fields.reading.hints.quoted
     choices = [("bid", "ask"), ("bid_vol", "ask_vol"), ("mid",), ("vol",), ("last",)]
     present = [names for names in choices if all(name in fields for name in names)]
+    if quoted is None and len(present) > 1 and ("vol",) in present and _is_volume(fields):
+        present.remove(("vol",))
     if quoted == "vol" or (quoted is None and not typed and present[:1] != choices[:1]):
         present.sort(key=lambda names: not names[0].endswith("vol"))
     elif quoted == "price":
@@ -62,6 +73,26 @@ def _best_columns(fields: Fields, typed: bool) -> tuple[str, ...]:
     return present[0]
 
 
+def _is_volume(fields: Fields) -> bool:
+    header, cells = fields.table["vol"]
+    numbers = filter(None, map(fields.number, set(cells)))
+    bare = set(words_of(header)) <= {"vol", *SIDES} and not fields.marked_percent("vol").any()
+    return bare and all(number % 1 == 0 for number in numbers)
+
+
+def _direction(values: np.ndarray, level: np.ndarray, series: list[np.ndarray]) -> float:
+    """-1 or +1 if the values fall or rise with the strike as prices do, else 0.
+
+    A smile falls and then rises; prices keep to one direction, over orders of magnitude.
+    """
+    own = (rows[values[rows] > 0] for rows in series)
+    curves = [values[rows[np.argsort(level[rows])]] for rows in own if len(rows) > 2]
+    steep = [curve for curve in curves if curve.max() > 4 * curve.min()]
+    moves = np.sign(np.concatenate([[], *map(np.diff, steep)]))
+    clear = 2 * len(steep) > len(curves) and abs(moves.sum()) > 0.8 * abs(moves).sum()
+    return float(np.sign(moves.sum()) * clear)
+
+
 def _signs(fields: Fields) -> np.ndarray:
     if fields.reading.hints.option_type and "type" not in fields and "half" not in fields:
         return np.full(fields.size, 1.0 if fields.reading.hints.option_type == "call" else -1.0)
@@ -69,7 +100,7 @@ def _signs(fields: Fields) -> np.ndarray:
         return np.array([0.0 if own is None else 2.0 * own.is_call - 1 for own in fields.contracts])
     header = fields.table["type"].header.lower() if "type" in fields else ""
     flags = {"true": "call", "1": "call", "false": "put", "0": "put"} if header[:2] == "is" else {}
-    words = _TYPES | {"1": "call", "-1": "put"} | flags
+    words = SIDES | {"1": "call", "-1": "put"} | flags
 
     def sign(cell: Cell) -> float | None:
         return {"call": 1.0, "put": -1.0}.get(words.get(str(cell).lower().removesuffix(".0"), ""))
@@ -88,18 +119,18 @@ def _infer_signs(
     reading, halves = fields.reading, fields.words("half")
     if signs.any():
         reading.drop(signs == 0, "neither call nor put")
+        for sign, kind in ((1, "calls"), (-1, "puts")):
+            if _direction(np.where(signs == sign, values, np.nan), level, series) == sign:
+                raise InputError(
+                    f"the prices labelled as {kind} move the wrong way with the strike"
+                )
         return True
     if reading.hints.quoted is None and "half" not in fields and _are_vols(values, level, reading):
         return False
     for half in np.unique(halves):
-        own = [rows[(halves[rows] == half) & (values[rows] > 0)] for rows in series]
-        curves = [values[rows[np.argsort(level[rows])]] for rows in own if len(rows) > 2]
-        steep = [curve for curve in curves if curve.max() > 4 * curve.min()]
-        moves = np.sign(np.concatenate([[], *map(np.diff, steep)]))
-        # A smile falls and then rises; prices keep to one direction, over orders of magnitude.
-        if 2 * len(steep) > len(curves) and abs(moves.sum()) > 0.8 * abs(moves).sum():
-            signs[halves == half] = -np.sign(moves.sum())
-            kind, way = ("calls", "fall") if moves.sum() < 0 else ("puts", "rise")
+        if direction := _direction(np.where(halves == half, values, np.nan), level, series):
+            signs[halves == half] = -direction
+            kind, way = ("calls", "fall") if direction < 0 else ("puts", "rise")
             reading.note(
                 f"the {half} quotes are {kind}: they {way} with the strike".replace("  ", " ")
             )

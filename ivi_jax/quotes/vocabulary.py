@@ -8,14 +8,14 @@ from typing import NamedTuple
 # Headers are compared in lower case, without accents, digits, punctuation or bracketed remarks.
 # Where several columns have one meaning, the earliest spelling here wins.
 MEANINGS = {
-    "strike": "strike strikes strikeprice exerciseprice k basispreis prixdexercice",
-    "moneyness": "moneyness relativestrike",
+    "strike": "strike strikes strikeprice strikepr exerciseprice k basispreis prixdexercice",
+    "moneyness": "moneyness relativestrike sk fk",
     "spot_moneyness": "spotmoneyness moneynessspot ks strikespot",
     "forward_moneyness": "forwardmoneyness fwdmoneyness moneynessforward kf strikeforward",
-    "log_moneyness": "logmoneyness logstrike",
+    "log_moneyness": "logmoneyness logstrike lnkf logkf lnks logks",
     "expiry": "expiry expiration expirydate expirationdate expiredate exdate expdate maturitydate "
-    "expiries expirations expires exp maturity maturities tenor tenors term echeance maturite "
-    "verfall verfallstag",
+    "expirydt expiries expirations expires exp maturity maturities tenor tenors term "
+    "echeance maturite verfall verfallstag",
     "time": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
     "years": "years texp yearstoexpiry yearstomaturity maturityyears expiryyears yearfraction",
@@ -23,8 +23,9 @@ MEANINGS = {
     "quotedatetime snapshotdate",
     "date": "date datum",
     "type": "type optiontype cpflag cp callput putcall right optionright iscall flag "
-    "contracttype kind side",
+    "optiontyp contracttype kind side",
     "symbol": "contractsymbol optionsymbol symbol contractname contract option ticker instrument",
+    "name": "underlyingsymbol underlyingticker underlyingname",
     "root": "root optionroot tradingclass",
     "settlement": "settlement settlementtime amsettlement ampm",
     "exercise": "exercisestyle exercise style exercisetype optionstyle",
@@ -36,7 +37,8 @@ MEANINGS = {
     "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility",
     "vol": "impliedvol impliedvolatility iv midvol midiv ivmid markiv implvolatility implvol "
     "impvol ivol blackvol marketvol volatility volatilite sigma vol",
-    "forward": "forward fwd forwardprice futureprice future f",
+    "forward": "forward fwd forwardprice fwdprice fwdpx impliedforward impfwd futureprice futures "
+    "future f",
     "spot": "spot spotprice underlyingprice underlyinglast underlyingclose stockprice indexlevel "
     "activeunderlyingprice underlying s",
     "spot_bid": "underlyingbid",
@@ -51,6 +53,7 @@ MONEYNESS = ("spot_moneyness", "forward_moneyness", "log_moneyness", "moneyness"
 LEVELS = ("strike", *MONEYNESS)
 EXPIRIES = ("expiry", "time", "days", "years", "date")
 SIDES = {"call": "call", "calls": "call", "c": "call", "put": "put", "puts": "put", "p": "put"}
+SIDES |= {"ce": "call", "pe": "put"}
 
 _RANKS = {
     word: (meaning, rank)
@@ -80,7 +83,7 @@ def classify(cell: object, overrides: Mapping[str, str]) -> Header | None:
         return None
     bare = re.sub(r"(?<=.)(\(.*\)|\[.*\])", "", cell)
     for words in (words_of(cell), words_of(bare)):
-        words = [word for word in words if word not in ("pct", "percent", "in", "eod")]
+        words = [word for word in words if word not in ("pct", "percent", "in", "eod", "x", "y")]
         if "".join(words) in _RANKS:
             return Header(*_RANKS["".join(words)])
         if len(words) == 1 and len(words[0]) > 1 and words[0] in SIDES:
@@ -88,7 +91,17 @@ def classify(cell: object, overrides: Mapping[str, str]) -> Header | None:
         for side, rest in ((words[:1], words[1:]), (words[-1:], words[:-1])):
             if side and side[0] in SIDES and "".join(rest) in _RANKS:
                 return Header(*_RANKS["".join(rest)], SIDES[side[0]])
+        for prefix, side_name in SIDES.items():  # As in "callbid".
+            meaning, rank = _RANKS.get("".join(words).removeprefix(prefix), ("", 0))
+            if meaning in QUOTES:
+                return Header(meaning, rank, side_name)
     return Header("spot", 99) if words[-1:] == ["spot"] else None
+
+
+def side_named(cell: object) -> str | None:
+    """The side, if the cell says that and nothing else."""
+    words = [word for word in words_of(str(cell)) if word not in ("option", "options")]
+    return SIDES.get(words[0]) if len(words) == 1 and len(words[0]) > 1 else None
 
 
 def says_percent(header: str) -> bool:
