@@ -29,6 +29,10 @@ CALL = ivi.European(100.0, 1.0)
 each_case = pytest.mark.parametrize(("model", "maturity"), CASES.values(), ids=CASES)
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def shared(name):
     path = ROOT.parent / "shared" / name
     if not path.exists():

@@ -99,6 +99,7 @@ def test_continuous_greeks_in_the_black_scholes_limit():
     assert_agrees(ours, truth, cap=[3e-4, 1e-4, 0.1])
 
 
+@pytest.mark.slow
 def test_greeks_on_dates_match_wide_bumps():
     option = ivi.Barrier(100, 1, 88, "down-and-in", False, monitoring=[0.25, 0.5, 0.75, 1])
     options = {"paths": 2**17, "steps": 2}
@@ -106,6 +107,7 @@ def test_greeks_on_dates_match_wide_bumps():
     assert_agrees(*wide_bumps(estimate, option, options), cap=[0.004, 0.002, 0.1])
 
 
+@pytest.mark.slow
 def test_a_continuous_barriers_gradient_matches_wide_bumps(precision):
     option = ivi.Barrier(100, 1, 120, "up-and-out")
 
@@ -119,4 +121,5 @@ def test_a_continuous_barriers_gradient_matches_wide_bumps(precision):
         slopes = jnp.array(jax.grad(value, (1, 2))(key, 0.86, 100.0))
         return slopes - (bumped[:2] - bumped[2:]) / jnp.array([0.1, 0.2])
 
-    assert_agrees(over_keys(excess), [0, 0], cap=[0.04, 1e-3])
+    # The slack is the bump's own error, which falls as its square.
+    assert_agrees(over_keys(excess), [0, 0], cap=[0.04, 1e-3], slack=2e-5)

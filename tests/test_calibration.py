@@ -136,9 +136,14 @@ def test_any_optax_optimiser(exact):
         exact, optimizer=optax.adam(optax.cosine_decay_schedule(0.1, 500)), max_iterations=500
     )
     assert fit.rmse < 2e-4
+
+
+@pytest.mark.slow
+def test_an_optimiser_with_a_line_search(exact):
     assert ivi.calibrate(exact, optimizer=optax.lbfgs()).rmse < 1e-6
 
 
+@pytest.mark.slow
 def test_far_wings_keep_the_loss_and_its_gradient_finite():
     surface = ivi.Surface([[1e-3], [0.5], [1.0], [2.0], [1e3]], [1 / 365, 30], 0.1)
     slopes = jax.jit(jax.value_and_grad(lambda model: ivi.calibration_loss(model, surface)))
@@ -175,6 +180,7 @@ def test_bad_options_name_the_cause(exact, options, message):
         ivi.calibrate(exact, **options)
 
 
+@pytest.mark.slow
 def test_calibration_through_the_simulator_recovers_the_model():
     products = [ivi.European([80, 90, 100, 110, 120], [[0.25], [1.0]]), ivi.VarianceSwap(1.0)]
     targets = ivi.scheme_price(MODEL, products, MARKET, steps=2)

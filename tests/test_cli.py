@@ -113,6 +113,7 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_product_with_no_law_gets_a_simulated_bias():
     words = "--product asian --dates 3 --paths 100000 --steps 1 --put --sobol"
     result = command_json("price", "case2", *words.split())
@@ -134,6 +135,7 @@ def test_greeks_come_with_errors_bias_and_units():
         assert_agrees((row["value"], row["stderr"]), row["fourier"] + row["bias"], cap=0.5)
 
 
+@pytest.mark.slow
 def test_price_to_a_tolerance():
     (row,) = command_json("price", "case2", "--tolerance", "2e-4")["results"]
     assert abs(row["price"] - 0.06880) < 3 * 2e-4

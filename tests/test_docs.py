@@ -16,12 +16,7 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem != "README"))
-        for page in PAGES
-        if BLOCK.search(page.read_text())
-    ],
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem
 )
 def test_examples_run_and_give_finite_numbers(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")

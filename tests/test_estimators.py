@@ -7,7 +7,7 @@ from scipy import special
 
 import ivi_jax as ivi
 from ivi_jax.schemes.inversion import standardised_quantile
-from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat
+from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat, slow
 
 KEYS = jax.random.split(KEY, 200)
 ASIAN = ivi.Asian(100.0, [0.25, 0.5, 0.75, 1.0])
@@ -43,6 +43,7 @@ def test_error_bars_are_honest(options, most_error):
     assert_agrees((mean, stderr / len(KEYS) ** 0.5), truth, cap=most_error / len(KEYS) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_control_keeps_or_shifts_the_mean_as_stated():
     def run(key, control, paths=4096):
         return ivi.price(key, MODEL, ASIAN, MARKET, paths=paths, steps=2, control=control)
@@ -62,13 +63,14 @@ def test_the_control_keeps_or_shifts_the_mean_as_stated():
 
 @pytest.mark.parametrize(
     "product",
-    [ivi.Digital(100, 1), ivi.Barrier(100, 1, 120, "up-and-out", monitoring=[0.5, 1])],
+    [ivi.Digital(100, 1), slow(ivi.Barrier(100, 1, 120, "up-and-out", monitoring=[0.5, 1]))],
     ids=["digital", "barrier"],
 )
 def test_the_error_bars_of_greeks_are_honest(product):
     assert_honest(lambda key: ivi.greeks(key, MODEL, product, MARKET, paths=8192, steps=2))
 
 
+@pytest.mark.slow
 def test_all_options_together_stay_differentiable():
     options = {"sobol": True, "antithetic": True, "extrapolate": True, "control": "scheme"}
 
@@ -90,7 +92,9 @@ def test_the_draw_by_inversion_has_the_inverse_gaussian_quantiles():
     np.testing.assert_allclose(implied, normal, atol=6e-6, rtol=0)
 
 
-@pytest.mark.parametrize(("case", "tolerance"), [("case1", 2e-4), ("case2", 2e-5), ("case3", 2e-4)])
+@pytest.mark.parametrize(
+    ("case", "tolerance"), [slow("case1", 2e-4), ("case2", 2e-5), slow("case3", 2e-4)]
+)
 def test_price_to_tolerance_keeps_its_error_against_heston(case, tolerance):
     model, maturity = CASES[case]
     call = ivi.European(1.0, maturity)

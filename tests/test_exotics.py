@@ -19,6 +19,7 @@ from tests.support import (
     from_published,
     mean_of,
     published,
+    slow,
     wide_bumps,
 )
 
@@ -33,9 +34,9 @@ WITH_A_LAW = {
 
 
 @each_case
-@pytest.mark.parametrize("make", WITH_A_LAW.values(), ids=WITH_A_LAW)
-def test_greeks_match_the_exact_law(make, model, maturity):
-    product = make(maturity)
+@pytest.mark.parametrize("name", ["digital", "geometric", slow("european"), slow("forward start")])
+def test_greeks_match_the_exact_law(name, model, maturity):
+    product = WITH_A_LAW[name](maturity)
     (truth,) = exact_greeks(make_request(model, product, MARKET), SCHEMES["ivi"], 3)
     estimate = ivi.greeks(KEY, model, product, MARKET, steps=3)
     price = np.tile(truth.price, 11)
@@ -43,6 +44,7 @@ def test_greeks_match_the_exact_law(make, model, maturity):
     assert (estimate.stderr.gamma <= 0.2 * abs(truth.gamma).max() + 1e-15).all()
 
 
+@pytest.mark.slow
 def test_autodiff_of_price_gives_the_same_greeks():
     digital, options = WITH_A_LAW["digital"](1.0), {"steps": 3, "paths": 1000}
 
@@ -114,6 +116,7 @@ def test_arithmetic_asian_greeks_match_wide_bumps():
     assert_agrees(*wide_bumps(estimate, asian, options), cap=[0.002, 5e-4, 0.03])
 
 
+@pytest.mark.slow
 def test_arithmetic_asian_in_the_black_scholes_limit():
     """With two fixings the price is one integral of Black's formula."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(120)
@@ -157,6 +160,7 @@ def test_published_geometric_asians():
             assert abs(price - truth) <= entry["source_abs_tol"], (entry["id"], maturity, strike)
 
 
+@pytest.mark.slow
 def test_published_arithmetic_asians():
     for entry, model, market, maturities, strikes, truth in published_asians("arithmetic"):
         asian = ivi.Asian(strikes, np.arange(1, 12 * maturities[0] + 1) / 12)

@@ -86,6 +86,7 @@ def test_lewis_reference_prices(precision):
     )
 
 
+@pytest.mark.slow
 def test_published_greeks_to_four_decimals():
     @jax.jit
     def orders(model, market, strike, maturity):
@@ -158,7 +159,7 @@ def test_gradient_on_an_edge_is_its_limit(edge):
     ids=str,
 )
 def test_joint_transform_solves_the_riccati_equations(model):
-    _, a, b, c, rho = model
+    _, a, b, c, rho, _ = model
     u = np.array([0, 0, 0.5 + 3j, 0.5 + 20j, 2j, 1])
     w = np.array([-1, -2 + 30j, 0, -1j, -3, 0])
     start = np.array([0, 0, -0.3 + 0.2j, 0, -1, 0])

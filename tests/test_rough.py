@@ -118,6 +118,7 @@ class TwoExponentials(ivi.Kernel):
         return -self.weight * jnp.expm1(-30 * time) / 30 - jnp.expm1(-time)
 
 
+@pytest.mark.slow
 def test_factors_give_the_paths_of_a_users_equal_kernel():
     kernels = ivi.ExponentialKernel([4.0, 1.0], [30.0, 1.0]), TwoExponentials(4.0)
     models = [ivi.VolterraHeston(*vars(MODEL).values(), kernel) for kernel in kernels]
@@ -166,6 +167,7 @@ def test_what_cannot_be_simulated_is_refused_by_name(model, scheme, message):
         ivi.price(KEY, model, CALL, steps=1, scheme=scheme)
 
 
+@pytest.mark.slow
 def test_a_rough_fit_is_recovered_saved_and_priced(tmp_path):
     fit = ivi.calibrate(exact_surface(ROUGH), model=ivi.RoughHeston)
     assert fit.rmse < 1e-6

@@ -12,7 +12,7 @@ import pytest
 
 import ivi_jax as ivi
 from tests import sharded
-from tests.support import CALL, KEY, MARKET, MODEL, ROOT, assert_agrees
+from tests.support import CALL, KEY, MARKET, MODEL, ROOT, assert_agrees, slow
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def on_one_device():
     return sharded.results(None)
 
 
-@pytest.mark.parametrize(("devices", "processes"), [(3, 1), (2, 2)])
+@pytest.mark.parametrize(("devices", "processes"), [slow(3, 1), (2, 2)])
 def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

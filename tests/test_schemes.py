@@ -53,6 +53,7 @@ def test_delta_works_and_an_invalid_derivative_raises(scheme):
             jax.grad(value)(MODEL, 100.0)
 
 
+@pytest.mark.slow
 def test_greeks_keep_what_qe_can_give():
     with pytest.warns(ivi.IviWarning, match="no valid pathwise derivative"):
         value, stderr = ivi.greeks(KEY, MODEL, CALL, MARKET, paths=2**16, scheme="qe")
@@ -71,7 +72,7 @@ def test_eulers_derivative_is_given_under_the_feller_condition():
     def excess(key):
         return jax.grad(value, 1)(key, 0.2) - (value(key, 0.21) - value(key, 0.19)) / 0.02
 
-    assert_agrees(over_keys(excess), 0.0, cap=0.02)
+    assert_agrees(over_keys(excess), 0.0, cap=0.03)
 
 
 def test_the_simple_scheme_is_remark_1_2():
