@@ -77,6 +77,7 @@ def test_a_barrier_already_crossed(direction, level, monitoring):
     ],
     ids=lambda option: option.kind,
 )
+@pytest.mark.slow
 def test_against_quantlibs_finite_differences(option):
     coarse, fine = (
         quantlib.barrier_by_finite_differences(MODEL, option, MARKET, 100 * n, 200 * n, 60 * n)
@@ -87,6 +88,7 @@ def test_against_quantlibs_finite_differences(option):
     assert_agrees(estimate, fine, cap=0.025, slack=0.01)
 
 
+@pytest.mark.slow
 def test_continuous_greeks_in_the_black_scholes_limit():
     def exact(spot, vol):
         return knock_out_by_images(spot, vol, 120.0, 100.0, True)

@@ -125,6 +125,7 @@ def test_a_product_with_no_law_gets_a_simulated_bias():
     assert_agrees((row["bias"], row["bias_stderr"]), bias, cap=3e-4, slack=0.2 * abs(bias))
 
 
+@pytest.mark.slow
 def test_greeks_come_with_errors_bias_and_units():
     result = command_json("greeks", "case2", "--spot", 100, "--strike", 90, 110, *SMALL)
     rows = {(row["strike"], row["greek"]): row for row in result["results"]}

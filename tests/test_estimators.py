@@ -93,7 +93,7 @@ def test_the_draw_by_inversion_has_the_inverse_gaussian_quantiles():
 
 
 @pytest.mark.parametrize(
-    ("case", "tolerance"), [slow("case1", 2e-4), ("case2", 2e-5), slow("case3", 2e-4)]
+    ("case", "tolerance"), [("case1", 2e-4), slow("case2", 2e-5), slow("case3", 2e-4)]
 )
 def test_price_to_tolerance_keeps_its_error_against_heston(case, tolerance):
     model, maturity = CASES[case]
@@ -104,6 +104,7 @@ def test_price_to_tolerance_keeps_its_error_against_heston(case, tolerance):
     assert tolerance / 10 < np.sqrt(np.mean(errors**2)) <= tolerance
 
 
+@pytest.mark.slow
 def test_price_to_tolerance_without_a_law_to_lean_on():
     call = ivi.Payoff(lambda path: jax.numpy.maximum(path.spot[-1] - 100, 0), [1.0])
     results = [ivi.price_to_tolerance(key, MODEL, call, MARKET, tolerance=0.1) for key in KEYS[:50]]

@@ -34,7 +34,9 @@ WITH_A_LAW = {
 
 
 @each_case
-@pytest.mark.parametrize("name", ["digital", "geometric", slow("european"), slow("forward start")])
+@pytest.mark.parametrize(
+    "name", ["digital", slow("geometric"), slow("european"), slow("forward start")]
+)
 def test_greeks_match_the_exact_law(name, model, maturity):
     product = WITH_A_LAW[name](maturity)
     (truth,) = exact_greeks(make_request(model, product, MARKET), SCHEMES["ivi"], 3)
@@ -110,6 +112,7 @@ def test_the_realised_variance_swap_matches_its_exact_law():
     assert_agrees(ivi.price(KEY, MODEL, swap, MARKET, steps=2), truth, cap=3e-4)
 
 
+@pytest.mark.slow
 def test_arithmetic_asian_greeks_match_wide_bumps():
     asian, options = ivi.Asian(100, [0, 0.25, 0.5, 1]), {"paths": 2**18, "steps": 2}
     estimate = ivi.greeks(KEY, MODEL, asian, MARKET, **options)
@@ -213,6 +216,7 @@ def test_a_payoffs_jumps_and_kinks_are_found(function, order):
     assert {0: "first", 1: "second"}.get(smoothness) == order
 
 
+@pytest.mark.slow
 def test_a_users_payoff_has_greeks_up_to_its_smoothness():
     def call(path, strike):
         return jnp.stack([0 * strike, jnp.maximum(path.spot[-1] - strike, 0)])

@@ -9,7 +9,7 @@ import pytest
 
 import ivi_jax as ivi
 from experiments.paper.plain_autodiff import PlainAutodiff
-from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, each_case, flat, over_keys
+from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, each_case, flat, over_keys, slow
 
 
 def value_and_slopes(function, *inputs):
@@ -34,7 +34,7 @@ def exact(model, market, maturity, steps):
 
 
 @each_case
-@pytest.mark.parametrize("steps", [1, 5, 50])
+@pytest.mark.parametrize("steps", [1, 5, slow(50)])
 def test_price_and_gradient_match_the_exact_law(model, maturity, steps):
     inputs = (model, ivi.Market(1.0, 0.01, 0.005), maturity, steps)
     truth = flat(exact(*inputs))
@@ -149,6 +149,7 @@ def test_a_call_on_a_heavy_tailed_spot_keeps_an_honest_error_bar():
     assert_agrees(estimate, ivi.scheme_price(model, call, steps=8), cap=1e-3)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths():
     def scratch(paths, transform):
         def value(model):

@@ -37,6 +37,7 @@ def test_hurst_one_half_gives_hestons_prices(model, maturity):
     np.testing.assert_allclose(*prices, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_hurst_one_half_gives_the_simple_schemes_paths_and_law():
     rough, simple = roughened(MODEL, 0.5), {"steps": 3, "scheme": "ivi-simple"}
     paths = ivi.simulate(KEY, rough, UNEVEN, paths=100, steps=3)
@@ -83,6 +84,7 @@ def test_price_and_six_sensitivities_match_the_exact_law(hurst):
     assert_agrees(estimate, truth, cap=0.02 * abs(truth) + 0.01)
 
 
+@pytest.mark.slow
 def test_fourier_slopes_match_differences():
     slopes, point = jax.jacfwd(ivi.fourier_price)(ROUGH, SURFACE, MARKET), flat(ROUGH)
     up, down = (

@@ -77,6 +77,7 @@ def test_simulated_gradients_match_the_exact_law():
         assert_agrees((value.model, stderr.model), slopes, cap=0.02 * abs(flat(slopes)))
 
 
+@pytest.mark.slow
 def test_without_noise_each_product_pays_its_certain_value():
     model, strikes = MODEL.replace(sigma=0.0, theta=0.023), np.array([0.0, 0.01, 0.04, 0.2])
     products = [
