@@ -47,7 +47,8 @@ def _accrued(rate: Numeric | Curve, time: Numeric) -> Numeric:
     if not isinstance(rate, Curve):
         return as_array(rate, "rate") * time
     curve = rate._as_arrays()
-    return namespace(curve, time).interp(time, curve.times, curve.zero_rates) * time
+    # Read backwards, so that on a pillar the slope is the earlier side's: where time passing goes.
+    return namespace(curve, time).interp(-time, -curve.times[::-1], curve.zero_rates[::-1]) * time
 
 
 def _rate_rules(name: str, rate: Numeric | Curve) -> list[Rule]:

@@ -9,6 +9,7 @@ import ivi_jax as ivi
 from ivi_jax.analytic.pricing import exact_greeks
 from ivi_jax.request import make_request
 from ivi_jax.schemes import SCHEMES
+from ivi_jax.schemes.stepping import Stepping
 from tests.support import (
     KEY,
     MARKET,
@@ -39,7 +40,7 @@ WITH_A_LAW = {
 )
 def test_greeks_match_the_exact_law(name, model, maturity):
     product = WITH_A_LAW[name](maturity)
-    (truth,) = exact_greeks(make_request(model, product, MARKET), SCHEMES["ivi"], 3)
+    (truth,) = exact_greeks(make_request(model, product, MARKET), SCHEMES["ivi"], Stepping(3))
     estimate = ivi.greeks(KEY, model, product, MARKET, steps=3)
     price = np.tile(truth.price, 11)
     assert_agrees(estimate, truth, cap=0.04 * abs(flat(truth)) + 0.02 * price, slack=1e-9)
@@ -225,7 +226,7 @@ def test_a_users_payoff_has_greeks_up_to_its_smoothness():
     with pytest.warns(ivi.IviWarning, match="second derivatives.*softplus"):
         value, stderr = ivi.greeks(KEY, MODEL, payoff, MARKET, steps=3)
     request = make_request(MODEL, WITH_A_LAW["european"](1.0).replace(strike=[100, 100]), MARKET)
-    truth = flat(jax.tree.map(lambda x: x[0], exact_greeks(request, SCHEMES["ivi"], 3)))
+    truth = flat(jax.tree.map(lambda x: x[0], exact_greeks(request, SCHEMES["ivi"], Stepping(3))))
     known = np.arange(11) != 2
     assert np.isnan(value.gamma)
     assert_agrees((flat(value)[known], flat(stderr)[known]), truth[known], cap=0.3)

@@ -61,7 +61,21 @@ def interface():
 
 
 def test_the_public_interface_is_pinned():
-    assert list(interface()) == (DATA / "interface.txt").read_text().splitlines()
+    """`interface.txt` is what was released, and `interface_since.txt` what has changed since."""
+    released = set((DATA / "interface.txt").read_text().splitlines())
+    current = [line for line in interface() if line not in released]
+    assert current == (DATA / "interface_since.txt").read_text().splitlines()
+
+
+def test_every_released_call_is_still_allowed():
+    """A signature may gain keywords, and leave `steps` to the library. Nothing else may change."""
+
+    def as_released(line):
+        line = line.replace(" grid='even',", "").replace(" grid=None,", "")
+        return line.replace("steps=None", "steps" if line.startswith("scheme_") else "steps=32")
+
+    released = set((DATA / "interface.txt").read_text().splitlines())
+    assert released - set(map(as_released, interface())) == set()
 
 
 def test_a_calibration_of_format_1_opens_whole():

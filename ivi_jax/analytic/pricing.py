@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.analytic.law import AffineLaw, model_transform
-from ivi_jax.grid import admissible, require_admissible
+from ivi_jax.grid import admissible, choose_stepping, require_admissible
 from ivi_jax.market import Market
 from ivi_jax.models import Model
 from ivi_jax.request import Products, Request, like, make_request, price_shape
 from ivi_jax.schemes import resolve
 from ivi_jax.schemes.base import Scheme, Transform
+from ivi_jax.schemes.stepping import Stepping
 from ivi_jax.sensitivities import Greeks, differentiate
-from ivi_jax.support.rules import nan_unless, require_count
+from ivi_jax.support.rules import nan_unless
 
 
 def fourier_price(model: Model, product: Products, market: Market = Market()) -> Any:
@@ -31,28 +32,31 @@ def scheme_price(
     product: Products,
     market: Market = Market(),
     *,
-    steps: int,
+    steps: int | None = None,
+    grid: str | None = None,
     scheme: str | Scheme = "ivi",
 ) -> Any:
-    """The exact mean of `price` with the same `steps`, without noise.
+    """The exact mean of `price` with the same `steps` and `grid`, without noise.
 
     Its distance from `fourier_price` is the bias of that grid.
     """
     request = make_request(model, product, market)
-    stepper, steps = resolve(scheme, request.dynamics()), require_count("steps", steps)
-    require_admissible(request, stepper, steps)
-    return like(product, exact_price(request, stepper, steps))
+    stepper, stepping = resolve(scheme, request.dynamics()), choose_stepping(request, steps, grid)
+    require_admissible(request, stepper, stepping)
+    return like(product, exact_price(request, stepper, stepping))
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "steps"))
-def exact_price(request: Request, scheme: Scheme | None = None, steps: int = 1) -> list[jax.Array]:
+@functools.partial(jax.jit, static_argnames=("scheme", "stepping"))
+def exact_price(
+    request: Request, scheme: Scheme | None = None, stepping: Stepping = Stepping(1)
+) -> list[jax.Array]:
     """The price of each product under the scheme's law, or the model's if there is no scheme."""
     transform: Transform = model_transform
     calendar, market = request.calendar, request.market
     grid_ok = jnp.ones(len(calendar.dates), bool)
     if scheme is not None:
-        grid_ok = admissible(request, scheme, steps)
-        transform = functools.partial(scheme._log_transform, steps=steps)
+        grid_ok = admissible(request, scheme, stepping)
+        transform = functools.partial(scheme._log_transform, stepping=stepping)
     prices = []
     for index, (product, valid) in enumerate(zip(request.products, request.valid(), strict=True)):
         law = _law(request, index, transform)
@@ -84,9 +88,11 @@ def fourier_greeks(model: Model, product: Products, market: Market = Market()) -
     return like(product, [exact_greeks(each)[0] for each in _apart(model, product, market)])
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "steps"))
-def exact_greeks(request: Request, scheme: Scheme | None = None, steps: int = 1) -> list[Greeks]:
-    return differentiate(lambda moved: exact_price(moved, scheme, steps), request)
+@functools.partial(jax.jit, static_argnames=("scheme", "stepping"))
+def exact_greeks(
+    request: Request, scheme: Scheme | None = None, stepping: Stepping = Stepping(1)
+) -> list[Greeks]:
+    return differentiate(lambda moved: exact_price(moved, scheme, stepping), request)
 
 
 def _apart(model: Model, product: Products, market: Market) -> list[Request]:

@@ -16,7 +16,7 @@ from ivi_jax.models import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.pricing import price
-from ivi_jax.montecarlo.settings import DEFAULT_STEPS, Options
+from ivi_jax.montecarlo.settings import Options
 from ivi_jax.request import Products, make_request
 from ivi_jax.support.data import Numeric, as_array
 from ivi_jax.support.errors import InputError
@@ -52,7 +52,7 @@ def calibrate_by_simulation(
     fixed: Mapping[str, float] | None = None,
     feller: bool = False,
     paths: int = 2**14,
-    steps: int = DEFAULT_STEPS,
+    steps: int | None = None,
     **options: Unpack[Options],
 ) -> SimulatedFit:
     """Fit simulated prices to `target`, by least squares. For a list of products, give lists.

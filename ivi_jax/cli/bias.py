@@ -7,8 +7,12 @@ import jax
 import numpy as np
 
 from ivi_jax.cli.job import Job, checked
+from ivi_jax.grid import fewest_steps
 from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.convergence import fitted_bias
+from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.products.base import Product
+from ivi_jax.request import Request
 from ivi_jax.support.errors import NoExactPriceError
 
 
@@ -29,18 +33,47 @@ def grid_bias(
     try:
         (truth,) = exact(request)
     except NoExactPriceError:
-        finer = job.options | {"steps": 2 * settings.steps}
-        value, stderr = simulated(job.key, job.model, product, job.market, **finer)
-        scale = 1 / (1 - 0.5 ** (settings.scheme.weak_order + settings.extrapolate))
-        bias = jax.tree.map(lambda x, y: scale * np.subtract(x, y), estimate.value, value)
-        noise = jax.tree.map(lambda x, y: scale * np.hypot(x, y), estimate.stderr, stderr)
-        return Bias("from a second run with twice the steps", {"bias": bias, "bias_stderr": noise})
+        return _measured(job, product, estimate, simulated, request, settings)
     try:
-        steps, weights = zip(*settings.levels(), strict=True)
-        means = [exact(request, settings.scheme, count)[0] for count in steps]
+        grids, weights = zip(*settings.levels(), strict=True)
+        means = [exact(request, settings.scheme, stepping)[0] for stepping in grids]
     except NoExactPriceError:
         bias = jax.tree.map(np.subtract, estimate.value, truth)
         columns = {"bias": bias, "bias_stderr": estimate.stderr, "fourier": truth}
         return Bias("the estimate less the Fourier value", columns)
     bias = jax.tree.map(lambda true, *own: np.tensordot(weights, own, 1) - true, truth, *means)
     return Bias("exact, from the scheme's law", {"bias": bias, "fourier": truth})
+
+
+def _measured(
+    job: Job,
+    product: Product,
+    estimate: Estimate[Any],
+    simulated: Callable[..., Estimate[Any]],
+    request: Request,
+    settings: Settings,
+) -> Bias:
+    own = settings.stepping.steps
+    others = _other_steps(request, settings)
+    runs = [estimate]
+    for steps in others:
+        key, options = jax.random.fold_in(job.key, steps), job.options | {"steps": steps}
+        runs.append(simulated(key, job.model, product, job.market, **options))
+    fastest = settings.scheme.weak_order + settings.extrapolate + 0.1
+    # One row for each run, and in it an `Estimate` for each Greek.
+    table = [map(Estimate, *map(jax.tree.leaves, run)) for run in runs]
+    fits = [fitted_bias([own, *others], each, own, fastest) for each in zip(*table, strict=True)]
+    layout = jax.tree.structure(estimate.value)
+    bias, noise = (jax.tree.unflatten(layout, part) for part in zip(*fits, strict=True))
+    method = f"fitted, with its order, to two more runs of {others[0]} and {others[1]} steps"
+    return Bias(method, {"bias": bias, "bias_stderr": noise})
+
+
+def _other_steps(request: Request, settings: Settings) -> tuple[int, int]:
+    """Finer grids are the better guide, but past a fine one they cost much and show only noise."""
+    steps = settings.stepping.steps
+    in_all = steps * request.calendar.dates.shape[-1]
+    fewest = fewest_steps(request, settings.scheme, settings.stepping.grid) or steps
+    if in_all >= 256 and steps // 16 >= fewest:
+        return steps // 16, steps // 4
+    return (4 * steps, 16 * steps) if in_all <= 16 else (2 * steps, 4 * steps)

@@ -8,7 +8,7 @@ import numpy as np
 from ivi_jax.analytic.pricing import exact_greeks
 from ivi_jax.cli.bias import Bias, grid_bias
 from ivi_jax.cli.config import load_config
-from ivi_jax.cli.job import make_job, make_product, terms_of
+from ivi_jax.cli.job import make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.output import show_results
 from ivi_jax.montecarlo.greeks import greeks
 from ivi_jax.sensitivities import greek_units
@@ -18,6 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
     job, bias = make_job(config), Bias("not computed", {})
     product = make_product(config, job.market)
+    job = with_grid(job, product)
     estimate = greeks(job.key, job.model, product, job.market, **job.options)
     if not arguments.no_bias:
         bias = grid_bias(job, product, estimate, greeks, exact_greeks)

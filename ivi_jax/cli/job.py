@@ -8,13 +8,7 @@ import numpy as np
 from ivi_jax.cli.config import STRUCK_ON_SPOT, Config
 from ivi_jax.market import Market
 from ivi_jax.models import Model
-from ivi_jax.montecarlo.settings import (
-    DEFAULT_PATHS,
-    DEFAULT_STEPS,
-    Options,
-    Settings,
-    make_settings,
-)
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
 from ivi_jax.products.base import Product
 from ivi_jax.records import MODELS, PRODUCTS, build_market, build_typed, field_names
 from ivi_jax.request import Request, make_request, price_shape, product_as_arrays
@@ -36,10 +30,17 @@ def checked(job: Job, product: Product) -> tuple[Request, Settings]:
     return request, make_settings(request, paths, steps, scheme, cast(Options, options))
 
 
+def with_grid(job: Job, product: Product) -> Job:
+    """The same job, with the grid that the library chooses spelled out."""
+    stepping = checked(job, product)[1].stepping
+    graded = {"grid": stepping.grid} if stepping.grid != "even" else {}
+    return job._replace(options=job.options | {"steps": stepping.steps} | graded)
+
+
 def make_job(config: Config) -> Job:
     if not config["model"]:
         raise InputError("no model: name a config, a saved calibration or case1, case2 or case3")
-    defaults = {"paths": DEFAULT_PATHS, "steps": DEFAULT_STEPS, "scheme": "ivi"}
+    defaults = {"paths": DEFAULT_PATHS, "steps": None, "scheme": "ivi"}
     options = defaults | config["simulation"] | config["estimator"]
     key = jax.random.key(require_count("seed", options.pop("seed", 0), least=0, most=2**63 - 1))
     model = build_typed(MODELS, config["model"], "[model]")

@@ -86,8 +86,12 @@ OPTIONS = (
     Option("product", "annualised", bool, "divide the variance by the maturity"),
     Option("simulation", "paths", count, "default 262144, or 1000 for simulate"),
     Option(
-        "simulation", "steps", count, "between consecutive dates; default 32, or 1 for simulate"
+        "simulation",
+        "steps",
+        count,
+        "between consecutive dates; default: by product, 1 for simulate",
     ),
+    Option("simulation", "grid", str, "even, or graded: shorter steps just before each date"),
     Option(
         "simulation",
         "scheme",

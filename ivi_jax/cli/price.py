@@ -8,7 +8,7 @@ import numpy as np
 from ivi_jax.analytic.pricing import exact_price
 from ivi_jax.cli.bias import Bias, grid_bias
 from ivi_jax.cli.config import load_config
-from ivi_jax.cli.job import checked, make_job, make_product, terms_of
+from ivi_jax.cli.job import checked, make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.output import show_results
 from ivi_jax.cli.programs import run_stored
 from ivi_jax.montecarlo.blocks import Estimate
@@ -24,6 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     product = make_product(config, job.market)
     terms = job.key, job.model, product, job.market
     if arguments.tolerance is None:
+        job = with_grid(job, product)
         request, settings = checked(job, product)
         value, stderr = run_stored(estimate_prices, (job.key, request), settings)
         if not arguments.no_bias:

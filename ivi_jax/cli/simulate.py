@@ -31,7 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
     job, times = make_job(config), _times(config)
     count = require_count("paths", config["simulation"].get("paths", 1000))
     size = min(count, max(_ROWS_AT_ONCE // max(times.size, 1), 1))
-    options = {"steps": config["simulation"].get("steps", 1), "scheme": job.options["scheme"]}
+    chosen = config["simulation"].keys() & {"steps", "grid", "scheme"}
+    options = {name: config["simulation"][name] for name in chosen}
 
     def part(start: int) -> Part:
         paths = simulate(

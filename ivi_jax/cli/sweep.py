@@ -11,7 +11,7 @@ import numpy as np
 from ivi_jax.cli.checkpoint import Checkpoint
 from ivi_jax.cli.config import STRUCK_ON_SPOT, load_config
 from ivi_jax.cli.destinations import require_destinations
-from ivi_jax.cli.job import Job, make_job, make_product, terms_of
+from ivi_jax.cli.job import Job, make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.output import show_json, show_line, with_progress
 from ivi_jax.cli.points import sweep_points
 from ivi_jax.cli.tables import write_csv
@@ -31,6 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
     require_destinations(arguments, config["sweep"].get("points"))
     job, quantity = make_job(config), config["sweep"].get("quantity", "price")
     product = make_product(config, job.market)
+    if job.options["steps"] is None:
+        job = with_grid(job, product)
     require_choice("quantity", quantity, greek_units(job.model))
     points = sweep_points(config["sweep"], [*vars(job.model), *vars(job.market)])
     count, elements = len(next(iter(points.values()))), int(np.prod(price_shape(product)))

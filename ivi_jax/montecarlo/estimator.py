@@ -35,7 +35,7 @@ def estimate(key: jax.Array, read: Reading, request: Request, settings: Settings
     if settings.control:
         known = read(lambda moved: _control_means(moved, settings), request)
         means = jax.tree.map(jnp.add, means, known)
-    grid_ok = admissible(request, settings.scheme, settings.steps)
+    grid_ok = admissible(request, settings.scheme, settings.stepping)
     lanes = zip(request.valid(), request.calendar.rows, strict=True)
     return [
         nan_unless(valid & grid_ok[rows], Estimate(mean, error))
@@ -48,8 +48,8 @@ def _path_values(request: Request, settings: Settings, source: Source, paths: in
         quiet = [(product._controlled() or [product])[0] for product in request.products]
         request = request._replace(products=tuple(quiet))
     totals: list[Any] = [0.0] * len(request.products)
-    for steps, weight in settings.levels():
-        values = Payoffs(request, settings.scheme, steps, settings.conditioning)(source, paths)
+    for stepping, weight in settings.levels():
+        values = Payoffs(request, settings.scheme, stepping, settings.conditioning)(source, paths)
         totals = [total + weight * value for total, value in zip(totals, values, strict=True)]
         source = Coarse(source, request.watches_every_step())
     return totals
@@ -60,7 +60,9 @@ def _control_means(request: Request, settings: Settings) -> list[jax.Array]:
         if settings.control == "model":
             return exact_price(own)[0]
         levels = settings.levels()
-        return sum(weight * exact_price(own, settings.scheme, steps)[0] for steps, weight in levels)
+        return sum(
+            weight * exact_price(own, settings.scheme, stepping)[0] for stepping, weight in levels
+        )
 
     parts = [product._controlled() for product in request.products]
     return [mean(request.alone(i, own[1])) if own else jnp.zeros(()) for i, own in enumerate(parts)]
@@ -72,7 +74,7 @@ def _mean(
     """Paths come in groups that share a number: mirror images, and one point's scrambles."""
     grids, dates = request.calendar.dates.shape
     width = max(grids, sum(math.prod(price_shape(product)) for product in request.products))
-    steps = dates * settings.levels()[0][0]
+    steps = dates * settings.levels()[0][0].steps
     mirrors, scrambles = 1 + settings.antithetic, SCRAMBLES if settings.sobol else 1
     group = mirrors * scrambles
     count, seed = -(-settings.paths // group), seed_of(key)

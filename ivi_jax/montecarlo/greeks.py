@@ -12,13 +12,7 @@ from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.noise import require_key
-from ivi_jax.montecarlo.settings import (
-    DEFAULT_PATHS,
-    DEFAULT_STEPS,
-    Options,
-    Settings,
-    make_settings,
-)
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
 from ivi_jax.request import Products, Request, like, make_request
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.sensitivities import Greeks, differentiate
@@ -32,7 +26,7 @@ def greeks(
     market: Market = Market(),
     *,
     paths: int = DEFAULT_PATHS,
-    steps: int = DEFAULT_STEPS,
+    steps: int | None = None,
     scheme: str | Scheme = "ivi",
     **options: Unpack[Options],
 ) -> Any:

@@ -10,6 +10,7 @@ from ivi_jax.montecarlo.walk import Walk, plan_walk
 from ivi_jax.products.base import Point, Product
 from ivi_jax.request import Calendar, Request, price_shape
 from ivi_jax.schemes.base import Scheme
+from ivi_jax.schemes.stepping import Stepping
 
 
 class _Memory(NamedTuple):
@@ -23,11 +24,14 @@ class _Memory(NamedTuple):
 class Payoffs:
     """Plans the walk for a request. Calling it values one block of paths."""
 
-    def __init__(self, request: Request, scheme: Scheme, steps: int, conditioning: bool) -> None:
+    def __init__(
+        self, request: Request, scheme: Scheme, stepping: Stepping, conditioning: bool
+    ) -> None:
         if request.watches_every_step():
-            request, steps = request._replace(calendar=_refine(request.calendar, steps)), 1
+            request = request._replace(calendar=_refine(request.calendar, stepping))
+            stepping = Stepping(1)
         self._request, self._conditioning = request, conditioning
-        self._walk: Walk = plan_walk(request, scheme, steps)
+        self._walk: Walk = plan_walk(request, scheme, stepping)
 
     def __call__(self, source: Source, paths: int) -> list[jax.Array]:
         """For each product, an array shaped like its price with a last axis of paths."""
@@ -99,9 +103,8 @@ def _first_memory(product: Product, today: Point, roles: tuple[jax.Array, jax.Ar
     return widened
 
 
-def _refine(calendar: Calendar, steps: int) -> Calendar:
+def _refine(calendar: Calendar, stepping: Stepping) -> Calendar:
     """The same grid with the end of every step as a date."""
-    remaining = jnp.arange(steps - 1, -1, -1) / steps
-    dates = calendar.dates[..., None] - calendar.intervals()[..., None] * remaining
-    columns = tuple((own + 1) * steps - 1 for own in calendar.columns)
+    dates = calendar.dates[..., None] - calendar.intervals()[..., None] * stepping.remaining()
+    columns = tuple((own + 1) * stepping.steps - 1 for own in calendar.columns)
     return Calendar(dates.reshape(len(dates), -1), calendar.rows, columns)

@@ -10,13 +10,7 @@ from ivi_jax.models import Model
 from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals, shared_date_refusals
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.noise import require_key
-from ivi_jax.montecarlo.settings import (
-    DEFAULT_PATHS,
-    DEFAULT_STEPS,
-    Options,
-    Settings,
-    make_settings,
-)
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
 from ivi_jax.request import Products, Request, like, make_request
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.support.data import is_traced
@@ -30,16 +24,18 @@ def price(
     market: Market = Market(),
     *,
     paths: int = DEFAULT_PATHS,
-    steps: int = DEFAULT_STEPS,
+    steps: int | None = None,
     scheme: str | Scheme = "ivi",
     **options: Unpack[Options],
 ) -> Any:
     """Estimate a product's price: an `Estimate`, or a list of them for a list of products.
 
     By default the estimate and its derivatives are unbiased for the scheme, with `steps` steps
-    between consecutive dates. A list of products shares one set of paths, through all their dates.
+    between consecutive dates. Without `steps`, the grid is chosen by the kind of product. A list of
+    products shares one set of paths, through all their dates.
 
     Options:
+        grid: "even", or "graded" for steps that shorten towards each date. With `steps`, "even".
         conditioning: Integrate out the spot's own noise where the product allows. On by default.
         antithetic: Pair each path with its mirror image.
         sobol: Use Sobol points; the error comes from 32 scrambles. `paths` is best a power of 2.

@@ -33,6 +33,7 @@ def simulate(
     *,
     paths: int,
     steps: int = 1,
+    grid: str = "even",
     scheme: str | Scheme = "ivi",
     first_path: int = 0,
     mesh: Mesh | None = None,
@@ -47,7 +48,7 @@ def simulate(
     times = as_array(times, "times")
     enforce([*peek(model)._rules(), *peek(market)._rules(), schedule("times", peek(times))])
     request = Request(model, market, (), Calendar(times[None]))
-    settings = make_settings(request, paths, steps, scheme, {"mesh": mesh})
+    settings = make_settings(request, paths, steps, scheme, {"mesh": mesh, "grid": grid})
     first = np.uint32(require_count("first_path", first_path, least=0))
     what = f"{settings.paths:,} paths at {len(times):,} times"
     # Four fields, and a second copy while they are put in order.
@@ -65,8 +66,8 @@ def simulate(
 @functools.partial(jax.jit, static_argnames="settings")
 def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
     times, seed, devices = request.calendar.dates[0], seed_of(key), device_count(settings.mesh)
-    walk = plan_walk(request, settings.scheme, settings.steps)
-    stored = settings.scheme._stored(len(times), settings.steps)
+    walk = plan_walk(request, settings.scheme, settings.stepping)
+    stored = settings.scheme._stored(len(times), settings.stepping.steps)
     block = block_size(settings.paths, len(times), stored, devices=devices)
     share = -(-settings.paths // (block * devices)) * block
 
@@ -87,6 +88,6 @@ def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Sett
     mesh = settings.mesh
     padded = run_share(0) if mesh is None else on_each_device(run_share, mesh, stack=True)
     rules = [*request.model._rules(), *request.market._rules(), schedule("times", times)]
-    valid = all_hold(rules) & admissible(request, settings.scheme, settings.steps)[0]
+    valid = all_hold(rules) & admissible(request, settings.scheme, settings.stepping)[0]
     paths: Paths = jax.tree.map(lambda x: x[: settings.paths], padded)
     return nan_unless(valid, paths)._replace(times=times)

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from ivi_jax.analytic.pricing import fourier_price, scheme_price
-from ivi_jax.grid import fewest_steps
+from ivi_jax.grid import choose_stepping, fewest_steps
 from ivi_jax.market import Market
 from ivi_jax.models import Model
 from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.convergence import fitted_bias
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.products.base import Product
@@ -22,6 +23,7 @@ from ivi_jax.support.rules import require_count, require_positive, require_type
 
 _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
+_NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Of the tolerance, where the bias is itself an estimate.
 
 
 class ToleranceEstimate(NamedTuple):
@@ -50,9 +52,10 @@ def price_to_tolerance(
     """Price to a root-mean-square error of `tolerance`, bias included, in the price's own units.
 
     It uses Sobol points and extrapolation, and doubles steps and paths until the error is small
-    enough. The bias is exact where the scheme's law gives the price; otherwise it is judged from
-    the change since half the steps. `budget` limits paths times steps, over all runs: if it runs
-    out, `converged` is False and a warning says so. This function cannot be traced.
+    enough. The bias is exact where the scheme's law gives the price; otherwise it is fitted to the
+    last three runs, order included, and enlarged by its own uncertainty. `budget` limits paths times
+    steps, over all runs: if it runs out, `converged` is False and a warning says so. This function
+    cannot be traced.
     """
     require_key(key)
     require_type("product", product, Product, "one product")
@@ -82,9 +85,11 @@ class _Search:
         self.arguments = request.model, request.products[0], request.market
         self.spent, self.runs = 0, 0
         self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
-        self.settings["steps"] = _power_of_two(
-            fewest_steps(request, resolve("ivi", request.dynamics())) or 1
-        )
+        self.usual = choose_stepping(request, None, None)
+        fewest = fewest_steps(request, resolve("ivi", request.dynamics()), self.usual.grid)
+        self.settings["steps"] = _power_of_two(fewest or 1)
+        if self.usual.grid != "even":
+            self.settings["grid"] = self.usual.grid
         if request.products[0]._controlled():
             self.settings["control"] = "model"
 
@@ -119,12 +124,15 @@ class _Search:
     def _size(self) -> tuple[int, int]:
         return self.settings["paths"], self.settings["steps"]
 
+    def _mean_with(self, steps: int) -> np.ndarray:
+        return np.asarray(scheme_price(*self.arguments, steps=steps, grid=self.usual.grid))
+
     def with_exact_bias(self) -> tuple[Estimate[Any], Any]:
         truth = np.asarray(fourier_price(*self.arguments))
-        fine = np.asarray(scheme_price(*self.arguments, steps=self.settings["steps"]))
+        fine = self._mean_with(self.settings["steps"])
         while True:
             steps = self.settings["steps"]
-            coarse, fine = fine, np.asarray(scheme_price(*self.arguments, steps=2 * steps))
+            coarse, fine = fine, self._mean_with(2 * steps)
             bias = 2 * fine - coarse - truth
             last = steps >= _MOST_EXACT_STEPS or not self._affordable(_PILOT_PATHS, 2 * steps)
             if last or abs(bias).max() <= 0.6 * self.tolerance:
@@ -137,18 +145,21 @@ class _Search:
         # On steps longer than the time of mean reversion the bias is level, and looks converged.
         longest = self.request.calendar.intervals().max()
         resolved = _power_of_two(longest * abs(self.request.dynamics().b))
-        fewest = _power_of_two(4 / self.request.calendar.dates.shape[-1])
+        fewest = _power_of_two(self.usual.steps / 16)
         self.settings["steps"] = max(self.settings["steps"], resolved, fewest)
-        estimate = self._to_noise(self.tolerance / 2.5)
-        bias = np.full(estimate.value.shape, np.nan)
-        while self._affordable(self.settings["paths"], 2 * self.settings["steps"]):
+        steps, runs = [], []
+        while True:
+            steps.append(self.settings["steps"])
+            runs.append(estimate := self._to_noise(self.tolerance * _NOISE_SHARE))
+            bias = np.full(estimate.value.shape, np.nan)
+            if len(runs) >= 3:
+                mean, error = fitted_bias(steps[-3:], runs[-3:], steps[-1], fastest_order=2)
+                bias = np.copysign(np.hypot(mean, error), mean)
+            enough = (abs(bias) <= _BIAS_SHARE * self.tolerance).all()
+            hopeless = not np.isfinite(estimate.value).all()
+            if enough or hopeless or not self._affordable(self.settings["paths"], 2 * steps[-1]):
+                return estimate, bias
             self.settings["steps"] *= 2
-            coarse, estimate = estimate, self._to_noise(self.tolerance / 2.5)
-            # Doubling divides the bias by 2 to 4, so it is 1/3 to all of this change.
-            bias = 0.75 * np.asarray(coarse.value - estimate.value)
-            if not abs(bias).max() > 0.75 * self.tolerance:
-                break
-        return estimate, bias
 
 
 def _power_of_two(least: float) -> int:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from ivi_jax.montecarlo.noise import Source
 from ivi_jax.products.base import Point
 from ivi_jax.request import Request
-from ivi_jax.schemes.base import Noise, Scheme, Step
+from ivi_jax.schemes.base import Crossing, Noise, Scheme
+from ivi_jax.schemes.stepping import Stepping
 from ivi_jax.support.loops import lean_scan
 from ivi_jax.support.stable import safe_sqrt
 
@@ -51,10 +52,10 @@ class Walk(NamedTuple):
             def draw(index: jax.Array) -> Noise:
                 return source.step_noise(leg.number * self.steps + index)
 
-            total, memory = self.scheme._advance(
+            crossing, memory = self.scheme._advance(
                 leg.constants, point.variance, memory, draw, self.steps
             )
-            point = self._next_point(source, point, leg, total)
+            point = self._next_point(source, point, leg, crossing)
             shown = point._replace(variance=jnp.maximum(point.variance, 0.0))
             return (point, memory, observe(state, shown, given)), shown
 
@@ -65,14 +66,23 @@ class Walk(NamedTuple):
 
     def start(self, paths: int) -> Point:
         """Today, on each grid and path."""
-        wide = ("variance", "integrated_variance", "martingale", "drift", "spread", "shock")
+        wide = (
+            "variance",
+            "integrated_variance",
+            "martingale",
+            "drift",
+            "spread",
+            "shock",
+            "confinement",
+        )
         shape = (len(self.today.time), paths)
         return self.today._replace(
             normal=jnp.zeros((1, paths)),
             **{name: jnp.broadcast_to(getattr(self.today, name), shape) for name in wide},
         )
 
-    def _next_point(self, source: Source, point: Point, leg: Leg, total: Step) -> Point:
+    def _next_point(self, source: Source, point: Point, leg: Leg, crossing: Crossing) -> Point:
+        total = crossing.total
         variance = jnp.where(leg.moves, total.variance, point.variance)
         _, u, z, drift, spot_variance = jax.tree.map(lambda x: jnp.where(leg.moves, x, 0.0), total)
         spread = (1 - self.rho) * (1 + self.rho) * (u if spot_variance is None else spot_variance)
@@ -89,26 +99,28 @@ class Walk(NamedTuple):
             spread=point.spread + spread,
             shock=point.shock + safe_sqrt(spread) * normal,
             normal=normal[None],
+            confinement=crossing.confinement,
         )
 
 
-def plan_walk(request: Request, scheme: Scheme, steps: int) -> Walk:
+def plan_walk(request: Request, scheme: Scheme, stepping: Stepping) -> Walk:
     """Work out each interval's constants, once for all paths."""
     model, calendar, market = request.dynamics(), request.calendar, request.market
     times, lengths = (x.T[..., None] for x in (calendar.dates, calendar.intervals()))
     moves = lengths > 0
     # Grids share their random numbers, so a leg counts if it moves on any of them.
     counts = moves.any((1, 2)).astype(jnp.uint32)
-    constants = scheme._plan(model, calendar.intervals(), steps)
+    constants = scheme._plan(model, calendar.intervals(), stepping)
     numbers = jnp.cumsum(counts) - counts
     legs = Leg(times, market.forward(times), market.discount(times), moves, numbers, constants)
     zero = jnp.zeros_like(times[0])
-    heavy = scheme._heavy_tailed(*jax.lax.stop_gradient((model, calendar.intervals())), steps)
+    heavy = scheme._heavy_tailed(*jax.lax.stop_gradient((model, calendar.intervals())), stepping)
     start = Point._make([zero] * len(Point._fields))
     today = start._replace(
         forward=zero + market.spot,
         discount=zero + 1,
         variance=zero + model.v0,
+        correlation=zero + model.rho,
         heavy_tailed=heavy[:, None],
     )
-    return Walk(scheme, steps, model.rho, today, legs)
+    return Walk(scheme, stepping.steps, model.rho, today, legs)

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Law, Point, Product, by_parity, option_rules, per_path, sign_of
+from ivi_jax.products.base import (
+    Law,
+    Point,
+    Product,
+    Resolution,
+    by_parity,
+    option_rules,
+    per_path,
+    sign_of,
+)
 from ivi_jax.support import lognormal
 from ivi_jax.support.data import Numeric, static
 from ivi_jax.support.rules import Rule, require_choice, schedule
@@ -46,6 +55,9 @@ class Asian(Product):
 
     def _dates(self) -> Numeric:
         return self.fixings
+
+    def _resolution(self) -> Resolution:
+        return Resolution(128)
 
     def _start(self, today: Point) -> _Sums:
         return _Sums._make([jnp.zeros(())] * len(_Sums._fields))

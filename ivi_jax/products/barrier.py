@@ -10,17 +10,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Point, Product, option_rules, per_path, sign_of
+from ivi_jax.products.base import Point, Product, Resolution, option_rules, per_path, sign_of
 from ivi_jax.support import lognormal
 from ivi_jax.support.data import Numeric, namespace, static
 from ivi_jax.support.errors import InputError
-from ivi_jax.support.quantile import SMALLEST_TAIL, upper_quantile
 from ivi_jax.support.rules import Rule, non_negative, positive, require_choice, schedule
 from ivi_jax.support.smoothness import JUMP
-from ivi_jax.support.stable import negligible, safe_sqrt
+from ivi_jax.support.stable import safe_sqrt
+from ivi_jax.support.truncated import chance_between, truncated_normal
+from ivi_jax.support.wedge import no_touch
 
 KINDS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
-_HOPELESS = -6.3  # Standard deviations: as far as the random normals reach.
+_REMOTE = 100.0  # A clearance that no path reaches,
+_TINY = 1e-8  # and one that stands for 0 in a denominator.
 _SAME_DATE = 1e-6  # Relative: a monitoring date this near maturity is maturity.
 
 
@@ -36,7 +38,7 @@ class Barrier(Product):
 
     `kind` is "up-and-out", "up-and-in", "down-and-out" or "down-and-in". `monitoring` lists the
     only dates that count: include 0 for today, and maturity for the last day. With None every
-    instant counts, by a Brownian bridge across each step. There is no rebate.
+    instant counts, through the exact chance of a touch inside each step. There is no rebate.
     """
 
     _feels_heavy_tails = True
@@ -80,6 +82,14 @@ class Barrier(Product):
     def _smoothness(self) -> int:
         return JUMP
 
+    def _resolution(self) -> Resolution:
+        if self.monitoring is not None:
+            return Resolution(256)
+        xp = namespace(self)
+        edge = self._side * xp.log(xp.maximum(self.strike, _TINY) / self.barrier)
+        bounded = (edge > 0) & ((self.is_call != 0) != (self._side > 0))
+        return Resolution(256, paying_range=xp.where(bounded, edge, xp.inf))
+
     def _watches_every_step(self) -> bool:
         return self.monitoring is None
 
@@ -99,18 +109,21 @@ class Barrier(Product):
         move = jnp.log(now.forward / state.seen.forward) + (now.drift - state.seen.drift)
         return state.clearance + self._side * move, now.spread - state.seen.spread
 
-    def _touch_rate(self, state: _Survivor, now: Point) -> jax.Array:
-        """A bridge to clearance y touches the barrier with probability exp(-rate y)."""
+    def _untouched(self, state: _Survivor, now: Point, clearance: jax.Array) -> Numeric:
+        """The chance of no touch on the way to `clearance`."""
+        if self.monitoring is not None:
+            return 1.0
         variance = now.integrated_variance - state.seen.integrated_variance
-        return 2 * state.clearance / (variance + jnp.sqrt(negligible()) * 1e-3)
+        reach = 2 * (clearance + _TINY) / (variance + _TINY**2)
+        cosine = -self._side * now.correlation
+        return no_touch(state.clearance * reach, now.confinement / reach, cosine)
 
     def _observe(self, state: _Survivor, before: Point, now: Point) -> _Survivor:
         mean, variance = self._next_clearance(state, now)
-        chance, clearance = _draw_survivor(mean, variance, self._side * now.normal)
-        if self.monitoring is None:
-            chance *= -jnp.expm1(-self._touch_rate(state, now) * clearance)
+        chance, clearance = truncated_normal(mean, variance, self._side * now.normal, 0.0)
+        weight = state.weight * chance * self._untouched(state, now, clearance)
         free_shock = state.free_shock + safe_sqrt(variance) * now.normal
-        new = _Survivor(now, state.weight * chance, clearance, free_shock)
+        new = _Survivor(now, weight, clearance, free_shock)
         # Maturity is left to `_settle`, which needs its noise to smooth the payoff.
         early = self._is_early(now.time)
         kept: _Survivor = jax.tree.map(lambda x, y: jnp.where(early, x, y), new, state)
@@ -120,56 +133,22 @@ class Barrier(Product):
         strike, barrier = per_path(self.strike), per_path(self.barrier)
         sign, side = per_path(sign_of(self.is_call)), self._side
         mean, variance = self._next_clearance(state, now)
-        edge = jnp.clip(side * lognormal.log_level(strike / barrier), 0.0, 100.0)
-
-        # The payoff is a sum of exponentials in the clearance, and so is the bridge's chance to
-        # touch. One call for all terms compiles far faster than one for each.
-        rates: list[Numeric] = (
-            [0.0] if self.monitoring is not None else [0.0, self._touch_rate(state, now)]
-        )
-        mean, variance, edge, *rates = jnp.broadcast_arrays(mean, variance, edge, *rates)
-        powers = jnp.stack([extra - rate for rate in rates for extra in (side, 0.0)])
-        whole, beyond = _upper_moment(mean, variance, powers, jnp.stack([0 * edge, edge])[:, None])
-        terms = [jnp.where(sign == side, y, x - y) for x, y in zip(whole, beyond, strict=True)]
-        out = sign * (barrier * terms[0] - strike * terms[1])
+        # The option pays for a clearance between these two.
+        edge = jnp.clip(side * lognormal.log_level(strike / barrier), 0.0, _REMOTE)
+        low, high = jnp.where(sign == side, edge, 0.0), jnp.where(sign == side, _REMOTE, edge)
 
         def vanilla(log_mean: jax.Array) -> jax.Array:
             return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
 
         if self.monitoring is None:
-            out -= sign * (barrier * terms[2] - strike * terms[3])
+            chance, clearance = truncated_normal(mean, variance, side * now.normal, low, high)
+            payoff = sign * (barrier * jnp.exp(side * jnp.where(chance > 0, clearance, 0)) - strike)
+            out = chance * self._untouched(state, now, clearance) * payoff
         else:
+            growth = jnp.exp(side * mean + variance / 2)
+            shares = growth * chance_between(mean + side * variance, variance, low, high)
+            out = sign * (barrier * shares - strike * chance_between(mean, variance, low, high))
             unwatched = vanilla(jnp.log(barrier) + side * mean)
             out = jnp.where(self._is_early(self.monitoring[-1]), unwatched, out)
         out *= state.weight
         return out if self.kind.endswith("out") else vanilla(now.log_mean + state.free_shock) - out
-
-
-def _draw_survivor(mean: Numeric, variance: Numeric, normal: Numeric) -> tuple[Numeric, Numeric]:
-    """The chance that a Gaussian is positive, and a draw of it given that it is."""
-    score, deviation = lognormal.standardise(mean, variance)
-    hopeless = (score < _HOPELESS) | (mean + deviation == 0)
-    score = jnp.where(hopeless, 0.0, score)
-    (chance, lost), (below, above) = _both_tails(score), _both_tails(normal.astype(jnp.float32))
-    lower, upper = lost + chance * below, chance * above
-    size = upper_quantile(jnp.maximum(jnp.where(lower < upper, lower, upper), SMALLEST_TAIL))
-    draw = jnp.maximum(mean + deviation * jnp.where(lower < upper, -size, size), 0.0)
-    return jnp.where(hopeless, 0.0, chance), jnp.where(hopeless, 1.0, draw)
-
-
-def _both_tails(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """P(N < x) and P(N > x), each to full precision."""
-    small = lognormal.normal_cdf(jnp.where(x < 0, x, -x))
-    return jnp.where(x < 0, small, 1 - small), jnp.where(x < 0, 1 - small, small)
-
-
-def _upper_moment(mean: Numeric, variance: Numeric, power: Numeric, edge: Numeric) -> jax.Array:
-    """E[exp(power y); y > edge] for a Gaussian y, without overflow however negative `power` is."""
-    score, deviation = lognormal.standardise(mean - edge, variance)
-    tilted = score + power * deviation
-    remote = tilted <= 0
-    near = power * (mean + power * variance / 2)
-    size = jnp.exp(jnp.where(remote, power * edge - score * score / 2, near))
-    tail = lognormal.mills(jnp.where(remote, -tilted, 0.0)) * lognormal.normal_pdf(0.0)
-    touching = (deviation == 0) & (score == 0)
-    return jnp.where(touching, 0.0, size * jnp.where(remote, tail, lognormal.normal_cdf(tilted)))

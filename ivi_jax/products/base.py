@@ -1,5 +1,6 @@
 """What the simulator and the Fourier engine ask of a product, and what they show it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -39,6 +40,8 @@ class Point(NamedTuple):
     spread: jax.Array  # Its variance.
     shock: jax.Array  # A draw of its distance from that mean.
     normal: jax.Array  # The standard normal behind the last interval's share of `shock`.
+    correlation: jax.Array  # Of the spot with the variance, over the last interval.
+    confinement: jax.Array  # Of the last step: see `schemes.base.Crossing`.
     heavy_tailed: jax.Array  # S has mean `forward`, but too heavy a tail for an error bar.
 
     @property
@@ -106,6 +109,15 @@ class Law(Protocol):
         """E[(sign (U - strike))^+]."""
 
 
+class Resolution(NamedTuple):
+    """The time grid that a kind of product needs on real fits, for a bias of about 1%."""
+
+    steps: int  # On a whole path.
+    graded: bool = False
+    paying_range: Numeric = math.inf
+    """The width in log S of a corridor that a watched path must end in, for a warning."""
+
+
 class Product(Data):
     """A claim paid on its last date. Its fields broadcast to the shape of its price."""
 
@@ -127,6 +139,9 @@ class Product(Data):
     def _smoothness(self) -> int:
         """JUMP, KINK or SMOOTH, for the raw payoff."""
         return KINK
+
+    def _resolution(self) -> Resolution:
+        return Resolution(32)
 
     def _watches_every_step(self) -> bool:
         return False

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Law, Point, per_path, sign_of
+from ivi_jax.products.base import Law, Point, Resolution, per_path, sign_of
 from ivi_jax.products.european import TerminalOption
 from ivi_jax.support import lognormal
 from ivi_jax.support.smoothness import JUMP
@@ -16,6 +16,9 @@ class Digital(TerminalOption):
 
     def _smoothness(self) -> int:
         return JUMP
+
+    def _resolution(self) -> Resolution:
+        return Resolution(128)
 
     def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         strike, sign = per_path(self.strike), per_path(sign_of(self.is_call))

@@ -6,7 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Law, Point, Product, by_parity, option_rules, per_path, sign_of
+from ivi_jax.products.base import (
+    Law,
+    Point,
+    Product,
+    Resolution,
+    by_parity,
+    option_rules,
+    per_path,
+    sign_of,
+)
 from ivi_jax.support import lognormal
 from ivi_jax.support.data import Numeric, namespace
 from ivi_jax.support.rules import Rule, non_negative, require_broadcastable
@@ -33,6 +42,9 @@ class ForwardStart(Product):
     def _dates(self) -> Numeric:
         xp = namespace(self.start, self.maturity)
         return xp.stack(xp.broadcast_arrays(self.start, self.maturity), -1)
+
+    def _resolution(self) -> Resolution:
+        return Resolution(512, graded=True)
 
     def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         strike, sign = per_path(self.strike), per_path(sign_of(self.is_call))

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Paths, Point, Product
+from ivi_jax.products.base import Paths, Point, Product, Resolution
 from ivi_jax.support.data import Numeric, as_array, static
 from ivi_jax.support.errors import InputError
 from ivi_jax.support.rules import Rule, require_choice, schedule
@@ -53,6 +53,9 @@ class Payoff(Product):
 
     def _dates(self) -> Numeric:
         return self.times
+
+    def _resolution(self) -> Resolution:
+        return Resolution(512, graded=True)
 
     def _amounts(self, path: Paths) -> jax.Array:
         extra = () if self.parameters is None else (self.parameters,)

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Law, Point, Product, per_path
+from ivi_jax.products.base import Law, Point, Product, Resolution, per_path
 from ivi_jax.products.variance import maturity_rule
 from ivi_jax.support.data import Numeric, static
 from ivi_jax.support.rules import Rule, finite, schedule
@@ -35,6 +35,9 @@ class RealisedVarianceSwap(Product):
     def _smoothness(self) -> int:
         return SMOOTH
 
+    def _resolution(self) -> Resolution:
+        return Resolution(128)
+
     def _start(self, today: Point) -> jax.Array:
         return jnp.zeros(())
 
@@ -43,7 +46,7 @@ class RealisedVarianceSwap(Product):
         return state + mean**2 + (now.spread - before.spread)
 
     def _settle(self, state: jax.Array, before: Point, now: Point) -> jax.Array:
-        period = now.time if self.annualised else 1.0
+        period = self.fixings[-1] if self.annualised else 1.0
         return self._observe(state, before, now) / period - per_path(self.strike)
 
     def _exact(self, law: Law) -> jax.Array:
@@ -56,5 +59,5 @@ class RealisedVarianceSwap(Product):
             first, variance = jax.jvp(mean, (0.0,), (1.0,))
             return variance + (first + weights @ carry) ** 2
 
-        period = law.times[-1] if self.annualised else 1.0
+        period = self.fixings[-1] if self.annualised else 1.0
         return jax.vmap(mean_square)(jnp.eye(len(carry))).sum() / period - self.strike

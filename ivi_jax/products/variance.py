@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Law, Point, Product, option_rules, per_path, sign_of
+from ivi_jax.products.base import Law, Point, Product, Resolution, option_rules, per_path, sign_of
 from ivi_jax.support.data import Numeric, static
 from ivi_jax.support.rules import Rule, finite, non_negative, positive, require_choice
 from ivi_jax.support.smoothness import KINK, SMOOTH
@@ -43,11 +43,11 @@ class VarianceSwap(_Swap):
     """Pays U - strike at `maturity`. U is not annualised unless asked: then it is U / maturity."""
 
     def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        period = now.time if self.annualised else 1.0
+        period = per_path(self.maturity) if self.annualised else 1.0
         return now.integrated_variance / period - per_path(self.strike)
 
     def _exact(self, law: Law) -> jax.Array:
-        period = law.times[..., 0] if self.annualised else 1.0
+        period = self.maturity if self.annualised else 1.0
         return law.mean_variance() / period - self.strike
 
 
@@ -55,11 +55,11 @@ class VolatilitySwap(_Swap):
     """Pays sqrt(U) - strike at `maturity`, or sqrt(U / maturity) - strike if `annualised`."""
 
     def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        period = now.time if self.annualised else 1.0
+        period = per_path(self.maturity) if self.annualised else 1.0
         return safe_sqrt(now.integrated_variance / period) - per_path(self.strike)
 
     def _exact(self, law: Law) -> jax.Array:
-        period = law.times[..., 0] if self.annualised else 1.0
+        period = self.maturity if self.annualised else 1.0
         return law.mean_volatility() / jnp.sqrt(period) - self.strike
 
 
@@ -75,15 +75,18 @@ class VarianceOption(_OnVariance):
         maturity = maturity_rule("maturity", self.maturity, self.annualised)
         return [*option_rules(self.strike, self.is_call), maturity]
 
+    def _resolution(self) -> Resolution:
+        return Resolution(256)
+
     def _smoothness(self) -> int:
         return KINK
 
     def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        level = now.integrated_variance / (now.time if self.annualised else 1.0)
+        level = now.integrated_variance / (per_path(self.maturity) if self.annualised else 1.0)
         return jnp.maximum(per_path(sign_of(self.is_call)) * (level - per_path(self.strike)), 0.0)
 
     def _exact(self, law: Law) -> jax.Array:
-        period = law.times[..., 0] if self.annualised else 1.0
+        period = self.maturity if self.annualised else 1.0
         return law.variance_option(self.strike * period, sign_of(self.is_call)) / period
 
 

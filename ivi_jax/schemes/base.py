@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.models import Dynamics
+from ivi_jax.schemes.stepping import Stepping
 from ivi_jax.support.data import Numeric
 from ivi_jax.support.errors import NoExactPriceError
 from ivi_jax.support.loops import lean_scan
@@ -35,10 +36,24 @@ class Step(NamedTuple):
     drift: jax.Array | None = None  # 0 if absent.
     spot_variance: jax.Array | None = None  # `integrated_variance` if absent.
 
-    def _then(self, later: "Step") -> "Step":
-        """Both steps as one."""
-        total: Step = jax.tree.map(jnp.add, self, later)
-        return total._replace(variance=later.variance)
+
+class Crossing(NamedTuple):
+    """Consecutive steps as one: the last variance, and the sums of the increments."""
+
+    total: Step
+    confinement: jax.Array
+    """1 / d, if the last step ended when W first met a line that began d away. Otherwise 0."""
+
+    @classmethod
+    def start(cls, variance: jax.Array, layout: Step | None = None) -> "Crossing":
+        """No step yet. `layout` shows which of the optional increments the steps will have."""
+        zero = jnp.zeros_like(variance)
+        total = jax.tree.map(lambda _: zero, layout or Step(zero, zero, zero))
+        return cls(total._replace(variance=variance), zero)
+
+    def then(self, later: "Crossing") -> "Crossing":
+        total: Step = jax.tree.map(jnp.add, self.total, later.total)
+        return later._replace(total=total._replace(variance=later.total.variance))
 
 
 Draw = Callable[[jax.Array], Noise]
@@ -80,12 +95,11 @@ class Scheme(abc.ABC):
 
     # The rest serves the built-in schemes. `intervals` has the axes (grid, date).
 
-    def _plan(self, model: Dynamics, intervals: jax.Array, steps: int) -> Any:
-        """The constants of each interval, stacked."""
-        lengths = intervals.T[..., None]
-        return jax.vmap(lambda dt: self.init(model, dt))(
-            jnp.where(lengths > 0, lengths / steps, NO_STEP)
-        )
+    def _plan(self, model: Dynamics, intervals: jax.Array, stepping: Stepping) -> Any:
+        """The constants of each step, with the leading axes (interval, step)."""
+        dt = intervals.T[:, None, :, None] * stepping.shares()[:, None, None]
+        init = jax.vmap(jax.vmap(lambda dt: self.init(model, dt)))
+        return init(jnp.where(dt > 0, dt, NO_STEP))
 
     def _memory(self, plan: Any, shape: tuple[int, int]) -> Any:
         """What paths of this (grid, path) shape remember at time 0, besides their variance."""
@@ -97,28 +111,33 @@ class Scheme(abc.ABC):
 
     def _advance(
         self, constants: Any, variance: jax.Array, memory: Any, draw: Draw, steps: int
-    ) -> tuple[Step, Any]:
-        """Cross one interval: the last variance with the sums of the increments, and the memory."""
+    ) -> tuple[Crossing, Any]:
+        """Cross one interval, and update the memory."""
 
-        def accumulate(total: Step, index: jax.Array) -> tuple[Step, None]:
-            return total._then(self.step(constants, total.variance, draw(index))), None
+        def accumulate(sofar: Crossing, given: Any) -> tuple[Crossing, None]:
+            return sofar.then(self._cross(given[0], sofar.total.variance, draw(given[1]))), None
 
-        indices = jnp.arange(steps, dtype=jnp.uint32)
-        layout = jax.eval_shape(lambda: self.step(constants, variance, draw(indices[0])))
-        start = jax.tree.map(lambda _: jnp.zeros_like(variance), layout)._replace(variance=variance)
-        return lean_scan(accumulate, start, indices)[0], memory
+        inputs = constants, jnp.arange(steps, dtype=jnp.uint32)
+        first, index = jax.tree.map(lambda x: x[0], inputs)
+        layout = jax.eval_shape(lambda: self.step(first, variance, draw(index)))
+        return lean_scan(accumulate, Crossing.start(variance, layout), inputs)[0], memory
+
+    def _cross(self, constants: Any, variance: jax.Array, noise: Noise) -> Crossing:
+        return Crossing(self.step(constants, variance, noise), jnp.zeros_like(variance))
 
     def _log_transform(
-        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, steps: int
+        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, stepping: Stepping
     ) -> jax.Array:
         """The scheme's own `Transform`."""
         raise NoExactPriceError(f'the law of scheme "{self.name}" is not known: use "ivi"')
 
-    def _heavy_tailed(self, model: Dynamics, intervals: jax.Array, steps: int) -> jax.Array:
+    def _heavy_tailed(self, model: Dynamics, intervals: jax.Array, stepping: Stepping) -> jax.Array:
         """For each grid: is S known to be a martingale with too heavy a tail for an error bar?"""
         return jnp.zeros(len(intervals), bool)
 
-    def _grid_limits(self, model: Dynamics, intervals: Numeric, steps: int) -> dict[str, Numeric]:
+    def _grid_limits(
+        self, model: Dynamics, intervals: Numeric, stepping: Stepping
+    ) -> dict[str, Numeric]:
         """Like `limits`, for each whole grid, where more steps would not help."""
         return {}
 

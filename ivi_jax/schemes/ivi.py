@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from ivi_jax.models import Dynamics
 from ivi_jax.schemes.affine import log_transform
-from ivi_jax.schemes.base import Noise, Scheme, Step
+from ivi_jax.schemes.base import Crossing, Noise, Scheme, Step
 from ivi_jax.schemes.inverse_gaussian import first_passage
+from ivi_jax.schemes.stepping import Stepping
 from ivi_jax.support.data import Numeric
-from ivi_jax.support.stable import exprel, exprel2
+from ivi_jax.support.stable import exprel, exprel2, negligible
 
 
 class Constants(NamedTuple):
@@ -51,28 +52,32 @@ class Ivi(Scheme):
         u, z = first_passage(alpha, constants.sigma, noise, self.by_inversion)
         return Step(constants.gain * u + constants.floor, u, z)
 
+    def _cross(self, constants: Constants, variance: jax.Array, noise: Noise) -> Crossing:
+        alpha = constants.slope * variance + constants.level
+        confinement = constants.sigma / jnp.maximum(alpha, negligible())
+        return Crossing(self.step(constants, variance, noise), confinement)
+
     def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
         condition = "the martingale condition rho sigma (1 - exp(-kappa dt)) / kappa <= 1"
         return {condition: model.rho * model.c * dt * exprel(model.b * dt) <= 1}
 
-    def _heavy_tailed(self, model: Dynamics, intervals: jax.Array, steps: int) -> jax.Array:
+    def _heavy_tailed(self, model: Dynamics, intervals: jax.Array, stepping: Stepping) -> jax.Array:
         """Where E[S | variance path] has no third moment."""
         power = jnp.full((intervals.shape[-1], 1, 1), 3.0)
-        moment = self._log_transform(model, intervals, power, -3 * (1 - model.rho**2), steps)
+        moment = self._log_transform(model, intervals, power, -3 * (1 - model.rho**2), stepping)
         return (model.rho * model.c > 0) & jnp.isnan(moment[:, 0])
 
     def _log_transform(
-        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, steps: int
+        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, stepping: Stepping
     ) -> jax.Array:
         def riccati(model: Dynamics, length: Numeric, u: Numeric, w: Numeric, psi: Numeric) -> Any:
-            slope, level, sigma, gain, floor = self.init(model, length / steps)
-
-            def back(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Numeric, None]:
-                phi, psi = carry
+            def back(carry: tuple[jax.Array, jax.Array], own: Constants) -> tuple[Numeric, None]:
+                (phi, psi), (slope, level, sigma, gain, floor) = carry, own
                 g = step_exponent(model.rho, sigma, u, w + gain * psi)
                 return (phi + psi * floor + g * level, g * slope), None
 
-            return jax.lax.scan(back, (jnp.zeros_like(psi), psi), None, length=steps)[0]
+            each = self.init(model, stepping.shares()[:, None, None] * length)
+            return jax.lax.scan(back, (jnp.zeros_like(psi), psi), each, reverse=True)[0]
 
         return log_transform(riccati, model, intervals, u, w)
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from ivi_jax.kernels import integrated
 from ivi_jax.models import Dynamics
-from ivi_jax.schemes.base import NO_STEP, Draw, Step
+from ivi_jax.schemes.base import NO_STEP, Crossing, Draw
 from ivi_jax.schemes.ivi import Constants, Ivi, step_exponent
+from ivi_jax.schemes.stepping import Stepping
 from ivi_jax.support.data import Numeric, is_traced
 from ivi_jax.support.loops import causal_scan, causal_sum, chunk_length
 from ivi_jax.support.memory import require_memory
@@ -28,8 +29,8 @@ class Steps(NamedTuple):
     moves: jax.Array
 
     @classmethod
-    def of(cls, intervals: jax.Array, steps: int) -> "Steps":
-        dt = jnp.repeat(intervals / steps, steps, -1)
+    def of(cls, intervals: jax.Array, stepping: Stepping) -> "Steps":
+        dt = (intervals[..., None] * stepping.shares()).reshape(len(intervals), -1)
         return cls(jnp.cumsum(dt, -1) - dt, jnp.where(dt > 0, dt, NO_STEP), dt > 0)
 
     def forcing(self, model: Dynamics) -> jax.Array:
@@ -81,15 +82,17 @@ class VolterraIvi(Ivi):
         condition = "the martingale condition (rho sigma - kappa) (integral of K over a step) <= 1"
         return {condition: (model.rho * model.c + model.b) * own <= 1}
 
-    def _grid_limits(self, model: Dynamics, intervals: Numeric, steps: int) -> dict[str, Numeric]:
+    def _grid_limits(
+        self, model: Dynamics, intervals: Numeric, stepping: Stepping
+    ) -> dict[str, Numeric]:
         with jax.ensure_compile_time_eval():
-            inputs = jax.lax.stop_gradient((model, Steps.of(intervals, steps)))
+            inputs = jax.lax.stop_gradient((model, Steps.of(intervals, stepping)))
             holds = _keeps_alpha_positive(*inputs)
         name = "the need for a kernel that keeps alpha >= 0 (positive, decreasing and log-convex)"
         return {name: holds if is_traced(holds) else np.asarray(holds)}
 
-    def _plan(self, model: Dynamics, intervals: jax.Array, steps: int) -> Any:
-        grid = Steps.of(intervals, steps)
+    def _plan(self, model: Dynamics, intervals: jax.Array, stepping: Stepping) -> Any:
+        grid, steps = Steps.of(intervals, stepping), stepping.steps
         level, weights = _recursion(model, grid)
         weights = weights.reshape(len(weights), -1, steps, weights.shape[-1]).swapaxes(0, 1)
         return (
@@ -104,27 +107,27 @@ class VolterraIvi(Ivi):
     def _stored(self, dates: int, steps: int) -> int:
         return dates * steps * (dates * steps // chunk_length(steps) + 24)
 
-    def _step_from(self, constants: Constants, past: jax.Array, draw: Draw, index: Any) -> Step:
+    def _step_from(self, constants: Constants, past: jax.Array, draw: Draw, index: Any) -> Crossing:
         # `_grid_limits` has shown that only rounding can make alpha negative.
         alpha = constants.slope * past + constants.level
         alone = constants._replace(slope=1.0, level=0.0)
-        return self.step(alone, jnp.where(alpha < 0, 0.0, alpha), draw(index))
+        return self._cross(alone, jnp.where(alpha < 0, 0.0, alpha), draw(index))
 
     def _advance(
         self, constants: Any, variance: jax.Array, memory: Any, draw: Draw, steps: int
-    ) -> tuple[Step, Any]:
-        def update(total: Step, past: jax.Array, given: Any) -> tuple[Step, jax.Array]:
+    ) -> tuple[Crossing, Any]:
+        def update(sofar: Crossing, past: jax.Array, given: Any) -> tuple[Crossing, jax.Array]:
             new = self._step_from(given[0], past, draw, given[1])
-            return total._then(new), new.integrated_variance
+            return sofar.then(new), new.total.integrated_variance
 
-        (each, weights, first), zero = constants, jnp.zeros_like(variance)
+        each, weights, first = constants
         inputs = each, jnp.arange(steps, dtype=jnp.uint32)
-        return causal_scan(update, Step(zero, zero, zero), inputs, weights, memory, first)
+        return causal_scan(update, Crossing.start(variance), inputs, weights, memory, first)
 
     def _log_transform(
-        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, steps: int
+        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, stepping: Stepping
     ) -> jax.Array:
-        grid = Steps.of(intervals, steps)
+        grid = Steps.of(intervals, stepping)
         level, weights = _recursion(model, grid)
 
         def back(future: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
@@ -135,7 +138,7 @@ class VolterraIvi(Ivi):
         each = jax.tree.map(
             lambda x: x.T[::-1, :, None], (grid.constants(model, level), grid.moves)
         )
-        dates = jnp.repeat(jnp.arange(len(u)), steps)[::-1]
+        dates = jnp.repeat(jnp.arange(len(u)), stepping.steps)[::-1]
         zero = 0 * (intervals[:, :1] + u[0] + w)
         return causal_sum(back, (*each, dates), weights.mT[:, ::-1, ::-1], zero)
 
