@@ -1,0 +1,1 @@
+"""Every product and Greek at default settings on real fits, against independent truth."""
