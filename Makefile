@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint wheel paper bench
+.PHONY: demo test test-all lint wheel paper bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -29,6 +29,9 @@ paper: $(VENV)/.base
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.bench
+
+accuracy: $(VENV)/.base
+	$(BIN)/python -m experiments.accuracy
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: set PYTHON")'

@@ -16,7 +16,7 @@ from experiments.accuracy.contracts import Contract, Rates
 from experiments.accuracy.meshes import differences, slope_at_first, stretched
 
 LEVELS = (2, 3, 4)
-_IMPLICIT = 1 / 3  # The least that is stable, and so the least error from splitting.
+_IMPLICIT = 1 / 3  # The least that is stable; more gives a larger error from splitting.
 _REACH = 6.0  # Of the mesh, in log spot.
 _BUMP = 1e-3
 
@@ -67,7 +67,7 @@ def solve(
     table = np.array([list(run.values()) for run in runs])
     squares = np.square(levels)[:, None]
     rough, best = np.diff(squares * table, axis=0) / np.diff(squares, axis=0)
-    # What extrapolation leaves may be of first order only, from the barrier's corner at v = 0.
+    # To be safe, what extrapolation leaves is taken to be of first order only.
     error = abs(best - rough) * (levels[0] + levels[1]) / (levels[2] - levels[0])
     return Solution(*(dict(zip(runs[0], x.tolist(), strict=True)) for x in (best, error)))
 
