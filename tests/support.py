@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from experiments.accuracy.fits import FITS
 from ivi_jax.cli.main import main
 
 ROOT = Path(__file__).parent.parent
@@ -23,6 +24,7 @@ CASES = {
     "case3": (ivi.Heston(0.04, 0.5, 0.04, 1.0, -0.9), 10.0),
 }
 MODEL = CASES["case2"][0]
+SPX, DAX = ivi.Heston(*FITS["spx"]), ivi.Heston(*FITS["dax"])
 MARKET = ivi.Market(100.0, 0.03, 0.01)
 CALL = ivi.European(100.0, 1.0)
 

@@ -53,7 +53,7 @@ def price_to_tolerance(
 
     It uses Sobol points and extrapolation, and doubles steps and paths until the error is small
     enough. The bias is exact where the scheme's law gives the price; otherwise it is fitted to the
-    last three runs, order included, and enlarged by its own uncertainty. `budget` limits paths times
+    last three runs, order included, and enlarged by its uncertainty. `budget` limits paths times
     steps, over all runs: if it runs out, `converged` is False and a warning says so. This function
     cannot be traced.
     """
