@@ -16,6 +16,7 @@ _GREEKS = ("delta", "gamma", "vega", "theta", "rho", "d_kappa", "d_theta", "d_si
 _ROUNDING = 1e-9  # Anything smaller is 0.
 _LEGEND = """\
 Each cell is the error ± its standard error, in percent of the true value's size: + is too high.
+Where either would pass 100%, it is the estimate ± its standard error, "for" the true value.
 **Bold** is over 4 standard errors beyond the truth's own error, so it is bias and not noise.
 A dot is a Greek that is 0 and comes out as 0. † marks a call that gave an `IviWarning`."""
 
@@ -88,14 +89,13 @@ def _cell(row: Row) -> str:
     error, stderr, size = row["error"], row["stderr"], abs(row["truth"])
     if math.isnan(error):
         return "NaN"
-    if size < _ROUNDING:
-        if abs(error) < _ROUNDING:
-            return "·"
-        text = f"{error:+.1e} ± {stderr:.0e} (absolute)"
+    if max(size, abs(error)) < _ROUNDING:
+        return "·"
+    if size < max(stderr, abs(error), _ROUNDING):
+        text = f"{row['value']:.2g} ± {stderr:.1g} for {row['truth'] * (size >= _ROUNDING):z.2g}"
     else:
         percent, noise = 100 * error / size, 100 * stderr / size
-        largest = max(abs(percent), noise)
-        digits = 0 if largest >= 20 else 1 if largest >= 2 else 2
+        digits = 0 if noise >= 5 else 1 if noise >= 0.5 else 2
         text = f"{percent:+z.{digits}f} ± {noise:.{digits}f}"
     return f"**{text}**" if abs(error) > 4 * stderr + row["truth_error"] + _ROUNDING else text
 
