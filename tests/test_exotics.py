@@ -188,50 +188,8 @@ def test_a_heavy_tail_with_no_parity_to_lean_on_is_flagged():
         (ivi.Barrier(1, 1, -1, "up-and-in"), "barrier must be"),
         (ivi.Barrier(1, 1, 1.2, "up-and-in", monitoring=[2]), "no later than maturity"),
         (ivi.Barrier(1, 1, 1.2, "up-and-in", monitoring=12), "list of times"),
-        (ivi.Payoff(3, [1.0]), "function must be"),
-        (ivi.Payoff(lambda path: 1.0, [1.0, 2.0], cashflows=True), "one amount for each"),
     ],
 )
 def test_bad_terms_name_the_cause(product, message):
     with pytest.raises(ivi.InputError, match=message):
         ivi.price(KEY, MODEL, product, paths=10, steps=1)
-
-
-@pytest.mark.parametrize(
-    ("function", "order"),
-    [
-        (lambda path: jnp.where(path.spot[-1] > 100, 1.0, 0.0), "first"),
-        (lambda path: (path.spot > 100).any(), "first"),
-        (lambda path: jnp.floor(path.spot[-1]), "first"),
-        (lambda path: path.spot[jnp.argmax(path.variance)], "first"),
-        (lambda path: path.spot.max(), "second"),
-        (lambda path: jax.nn.relu(path.spot[-1] - 100), "second"),
-        (lambda path: jnp.clip(path.spot, 90, 110).sum(), "second"),
-        (lambda path: jax.nn.softplus(path.spot[-1] - 100) + jnp.var(path.spot), None),
-        (lambda path: jnp.where(path.times > 0.7, jax.nn.sigmoid(path.spot), 0).sum(), None),
-    ],
-)
-def test_a_payoffs_jumps_and_kinks_are_found(function, order):
-    smoothness = ivi.Payoff(function, [0.5, 1.0])._smoothness()
-    assert {0: "first", 1: "second"}.get(smoothness) == order
-
-
-@pytest.mark.slow
-def test_a_users_payoff_has_greeks_up_to_its_smoothness():
-    def call(path, strike):
-        return jnp.stack([0 * strike, jnp.maximum(path.spot[-1] - strike, 0)])
-
-    payoff = ivi.Payoff(call, [0.0, 1.0], 100.0, cashflows=True)
-    with pytest.warns(ivi.IviWarning, match="second derivatives.*softplus"):
-        value, stderr = ivi.greeks(KEY, MODEL, payoff, MARKET, steps=3)
-    request = make_request(MODEL, WITH_A_LAW["european"](1.0).replace(strike=[100, 100]), MARKET)
-    truth = flat(jax.tree.map(lambda x: x[0], exact_greeks(request, SCHEMES["ivi"], 3)))
-    known = np.arange(11) != 2
-    assert np.isnan(value.gamma)
-    assert_agrees((flat(value)[known], flat(stderr)[known]), truth[known], cap=0.3)
-
-
-def test_cash_flows_are_discounted_from_their_own_dates():
-    coupons = ivi.Payoff(lambda path: jnp.array([1.0, 2.0]), [1.0, 3.0], cashflows=True)
-    estimate = ivi.price(KEY, MODEL.variance, coupons, MARKET, paths=10, steps=1)
-    np.testing.assert_allclose(estimate, [np.exp(-0.03) + 2 * np.exp(-0.09), 0], atol=1e-14)

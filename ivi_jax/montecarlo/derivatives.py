@@ -5,7 +5,6 @@ from ivi_jax.request import Request
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.support.data import Numeric, is_traced, peek
 from ivi_jax.support.refusals import Refusal
-from ivi_jax.support.smoothness import SMOOTH
 
 
 def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
@@ -27,8 +26,8 @@ def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
 
 def payoff_refusals(request: Request, product: Product, conditioning: bool) -> list[Refusal]:
     """Those lost at a jump or a kink that conditioning does not smooth."""
-    smoothness = product._smoothness()
-    if smoothness >= SMOOTH:
+    flaws = product._flaws()
+    if not flaws:
         return []
     when: Numeric = True
     if not product._conditioned:
@@ -37,13 +36,17 @@ def payoff_refusals(request: Request, product: Product, conditioning: bool) -> l
         cause = "conditioning, which would smooth it, is off"
     else:
         when, cause = _perfectly_correlated(request), "at |rho| = 1 nothing is left to smooth it"
-    reason = (
-        f"{('first', 'second')[smoothness]} derivatives of the simulated {product._label()} are "
-        f"NaN: its payoff has a {('jump', 'kink')[smoothness]}, and {cause}"
-    )
-    market = request.market if product._needs_spot else None
-    inputs = (request.model, market, product, request.calendar.dates)
-    return [Refusal(inputs, when, reason, order=smoothness + 1)]
+    refusals = []
+    for flaw in flaws:
+        reason = (
+            f"{('first', 'second')[flaw.order]} derivatives of the simulated {product._label()} "
+            f"are NaN{'' if flaw.in_spot else ', except in the market'}: its payoff {flaw.cause}, "
+            f"and {cause}"
+        )
+        market = request.market if product._needs_spot and flaw.in_spot else None
+        inputs = (request.model, market, product, request.calendar.dates)
+        refusals.append(Refusal(inputs, when & flaw.when, reason, order=flaw.order + 1))
+    return refusals
 
 
 def shared_date_refusals(request: Request) -> list[Refusal]:

@@ -11,6 +11,7 @@ from ivi_jax.models import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals
 from ivi_jax.montecarlo.estimator import estimate
+from ivi_jax.montecarlo.guard import guard_greeks
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import (
     DEFAULT_PATHS,
@@ -45,7 +46,7 @@ def greeks(
     request = make_request(model, product, market)
     settings = make_settings(request, paths, steps, scheme, options)
     announce(refusal for own in _refusals(request, settings) for refusal in own)
-    return like(product, _greeks(key, request, settings))
+    return like(product, guard_greeks(key, request, settings, _greeks(key, request, settings)))
 
 
 def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:

@@ -9,6 +9,7 @@ from ivi_jax.market import Market
 from ivi_jax.models import Model
 from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals, shared_date_refusals
 from ivi_jax.montecarlo.estimator import estimate
+from ivi_jax.montecarlo.guard import guard_prices
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import (
     DEFAULT_PATHS,
@@ -58,6 +59,7 @@ def price(
             marked(result, payoff_refusals(request, item, settings.conditioning))
             for item, result in zip(request.products, marked(estimates, shared), strict=True)
         ]
+        estimates = guard_prices(key, request, settings, estimates)
     return like(product, estimates)
 
 

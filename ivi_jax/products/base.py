@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ivi_jax.support.data import Data, Numeric
 from ivi_jax.support.errors import NoExactPriceError
 from ivi_jax.support.rules import Rule, boolean, non_negative
-from ivi_jax.support.smoothness import KINK
+from ivi_jax.support.smoothness import KINK, SMOOTH, Flaw
 
 
 class Paths(NamedTuple):
@@ -127,6 +127,11 @@ class Product(Data):
     def _smoothness(self) -> int:
         """JUMP, KINK or SMOOTH, for the raw payoff."""
         return KINK
+
+    def _flaws(self) -> list[Flaw]:
+        """The raw payoff's jumps and kinks, in words."""
+        order = self._smoothness()
+        return [Flaw(order, f"has a {('jump', 'kink')[order]}")] if order < SMOOTH else []
 
     def _watches_every_step(self) -> bool:
         return False

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.products.base import Paths, Point, Product
+from ivi_jax.products.payoff_flaws import flaws_of
 from ivi_jax.support.data import Numeric, as_array, static
 from ivi_jax.support.errors import InputError
 from ivi_jax.support.rules import Rule, require_choice, schedule
-from ivi_jax.support.smoothness import JUMP, KINK, SMOOTH, smoothness_of
+from ivi_jax.support.smoothness import JUMP, KINK, SMOOTH, Flaw
 
 _SMOOTHNESS = {"jump": JUMP, "kink": KINK, "smooth": SMOOTH}
 
@@ -22,9 +23,12 @@ class Payoff(Product):
     differentiated, and changed without compiling again. With `cashflows`, the function returns one
     amount for each of `times`, and each is discounted from its own.
 
-    Autodiff cannot see a jump, so the Greeks of a function that compares, rounds or takes a sign
-    are NaN, and so is gamma if it has a kink. `smoothness` overrules that judgement: "jump",
-    "kink" or "smooth".
+    `path.times` is `times`, and stays so while theta brings the dates nearer.
+
+    Autodiff cannot see a jump, so the Greeks of a function that compares, rounds or uses an
+    operation not known to be smooth are NaN, and so is gamma if it has a kink. `smoothness`
+    overrules that judgement: "jump", "kink" or "smooth". Whatever it says, a ramp so steep that
+    too few paths land on it counts as a jump.
     """
 
     _conditioned = False
@@ -54,20 +58,28 @@ class Payoff(Product):
     def _dates(self) -> Numeric:
         return self.times
 
-    def _amounts(self, path: Paths) -> jax.Array:
-        extra = () if self.parameters is None else (self.parameters,)
+    def _amounts(self, path: Paths, parameters: Any) -> jax.Array:
+        extra = () if parameters is None else (parameters,)
         return jnp.asarray(self.function(path, *extra)).astype(float)
 
     def _smoothness(self) -> int:
-        if self.smoothness is not None:
-            return _SMOOTHNESS[self.smoothness]
-        ones = jnp.ones(len(self.times))
-        return smoothness_of(lambda fields: self._amounts(Paths(ones, *fields)), [ones] * 4)
+        return min((flaw.order for flaw in self._flaws() if flaw.when is True), default=SMOOTH)
+
+    def _flaws(self) -> list[Flaw]:
+        if self.smoothness is None:
+            return flaws_of(self._amounts, len(self.times), self.parameters)
+        order = _SMOOTHNESS[self.smoothness]
+        return [Flaw(order, f"has a {self.smoothness}")] if order < SMOOTH else []
+
+    def _each_path(self, paths: Paths) -> jax.Array:
+        """The function sees the contract's times: theta moves only the simulated dates."""
+        axes = Paths(None, -1, -1, -1, -1)  # type: ignore[arg-type]
+        contract = paths._replace(times=jnp.asarray(self.times))
+        return jax.vmap(self._amounts, (axes, None), -1)(contract, self.parameters)
 
     def _settle(self, state: tuple[Paths, jax.Array], before: Point, now: Point) -> jax.Array:
         paths, discounts = state
-        axes = Paths(None, -1, -1, -1, -1)  # type: ignore[arg-type]
-        amounts = jax.vmap(self._amounts, (axes,), -1)(paths._replace(times=paths.times[:, 0]))
+        amounts = self._each_path(paths)
         if not self.cashflows:
             return amounts
         if amounts.shape[-2:-1] != self.times.shape:

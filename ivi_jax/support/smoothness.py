@@ -1,48 +1,140 @@
 """Whether a JAX function can have jumps or kinks, judged by the operations that it applies."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
-JUMP, KINK, SMOOTH = 0, 1, 99
-"""How many derivatives can be taken inside an expectation."""
+from ivi_jax.support import operations
+from ivi_jax.support.data import Numeric
+from ivi_jax.support.operations import JUMP as JUMP
+from ivi_jax.support.operations import KINK as KINK
+from ivi_jax.support.operations import NO_FAULT, Fault
+from ivi_jax.support.operations import SMOOTH as SMOOTH
+from ivi_jax.support.ranges import ANY, POSITIVE, Range, range_after, range_of, signs_only, union
+from ivi_jax.support.series import Series, is_positive, series_after
 
-_STEPS = {"sign", "floor", "ceil", "round", "rem", "stop_gradient"}
-_CORNERS = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
+_BODIES = {
+    **dict.fromkeys(["jit", "remat2"], "jaxpr"),
+    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+}
 
 
-def smoothness_of(function: Callable[[Any], Any], example: Any) -> int:
-    """The worst that `function` may be in its argument. A comparison counts as a jump."""
-    jaxpr = jax.make_jaxpr(function)(example).jaxpr
-    return _worst(jaxpr, [True] * len(jaxpr.invars))
+class Flaw(NamedTuple):
+    """Where `when` is true, a payoff allows only `order` derivatives."""
+
+    order: int
+    cause: str  # Follows "its payoff".
+    in_spot: bool = True  # If not, the market's Greeks do not feel it.
+    when: Numeric = True
 
 
-def _worst(jaxpr: Any, random: Sequence[bool]) -> int:
-    tainted = {variable for variable, flag in zip(jaxpr.invars, random, strict=True) if flag}
-    worst = SMOOTH
+class Facts(NamedTuple):
+    """What is known of one array."""
+
+    range: Range
+    random: bool = False
+    series: Series | None = None
+    fault: Fault = NO_FAULT  # The worst on the way to it.
+
+
+def judge(program: Any, arguments: Sequence[Facts]) -> Fault:
+    """The worst that a closed jaxpr may be in its random arguments."""
+    return _worst(_run(program, arguments, True))
+
+
+def _worst(facts: Iterable[Facts]) -> Fault:
+    return min((x.fault for x in facts), key=lambda fault: fault.order, default=NO_FAULT)
+
+
+def _inheriting(facts: Facts, sources: Sequence[Facts]) -> Facts:
+    random = facts.random or any(x.random for x in sources)
+    steady = facts.range.steady or not random
+    fault = _worst([*sources, facts]) if random else NO_FAULT
+    return Facts(facts.range._replace(steady=steady), random, facts.series, fault)
+
+
+def _either(*cases: Facts) -> Facts:
+    return _inheriting(Facts(union(*(x.range for x in cases))), cases)
+
+
+def _run(program: Any, arguments: Sequence[Facts], knows_callers: bool) -> list[Facts]:
+    jaxpr = getattr(program, "jaxpr", program)
+    constants = [Facts(range_of(constant)) for constant in getattr(program, "consts", ())]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Facts]:
+        return [Facts(range_of(x.val)) if isinstance(x, Literal) else known[x] for x in atoms]
+
     for equation in jaxpr.eqns:
-        flags = [not isinstance(x, Literal) and x in tainted for x in equation.invars]
-        if any(flags):
-            tainted.update(equation.outvars)
-            worst = min(worst, _of_equation(equation, flags))
-    return worst
+        results = _apply(equation, read(equation.invars), knows_callers)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
 
 
-def _of_equation(equation: Any, flags: list[bool]) -> int:
-    name, worst = equation.primitive.name, SMOOTH
-    for inner in jaxprs_in_params(equation.params):
-        direct = name in ("jit", "pjit") and len(inner.invars) == len(flags)
-        worst = min(worst, _worst(inner, flags if direct else [True] * len(inner.invars)))
-    if name.startswith("custom_"):  # Its author vouches for one derivative, as in relu.
-        is_softplus = "logaddexp" in inner.debug_info.func_name
-        return SMOOTH if is_softplus else max(worst, KINK)
-    if name in _STEPS or (_is_real(equation.invars) and not _is_real(equation.outvars)):
-        return JUMP
-    return KINK if name in _CORNERS and _is_real(equation.invars) else worst
+def _apply(equation: Any, inputs: list[Facts], knows_callers: bool) -> list[Facts]:
+    name, params = equation.primitive.name, equation.params
+    if knows_callers and (bounds := operations.range_of_smooth_caller(equation)):
+        return [_inheriting(Facts(bounds), inputs)] * len(equation.outvars)
+    if name in _BODIES:
+        return _call(name, params[_BODIES[name]], inputs, knows_callers)
+    if name == "cond":
+        branches = [_run(branch, inputs[1:], knows_callers) for branch in params["branches"]]
+        return [_chosen_by(inputs[0], _either(*cases)) for cases in zip(*branches, strict=True)]
+    if name == "scan":
+        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+        slices = [x._replace(series=None) for x in inputs[last:]]
+        return _loop(params["jaxpr"], inputs[:first], inputs[first:last], slices, knows_callers)
+    if name == "while":
+        first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = _loop(params["body_jaxpr"], inputs[first:last], inputs[last:], [], knows_callers)
+        (goes_on,) = _run(params["cond_jaxpr"], [*inputs[:first], *carry], knows_callers)
+        return [_chosen_by(goes_on, x) for x in carry]
+    return [_primitive(equation, position, inputs) for position in range(len(equation.outvars))]
 
 
-def _is_real(variables: Sequence[Any]) -> bool:
-    return any(jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in variables)
+def _chosen_by(choice: Facts, result: Facts) -> Facts:
+    return _inheriting(result._replace(series=None), [choice])
+
+
+def _call(name: str, body: Any, inputs: list[Facts], knows_callers: bool) -> list[Facts]:
+    jaxpr = getattr(body, "jaxpr", body)
+    if bounds := operations.range_of_smooth_function(jaxpr):
+        return [_inheriting(Facts(bounds), inputs)] * len(jaxpr.outvars)
+    jaxs_own = operations.is_jaxs_own(jaxpr)
+    if name.startswith("custom_") and not jaxs_own:
+        # Autodiff follows the rule, which need not be the slope of the body.
+        rule = f"the {name.removesuffix('_call')} rule of {jaxpr.debug_info.func_name}"
+        return [_inheriting(Facts(ANY, fault=operations.unknown(rule)), inputs)] * len(
+            jaxpr.outvars
+        )
+    # JAX caches its own functions with the traceback of whoever called them first.
+    is_logsumexp = jaxpr.debug_info.func_name == "logsumexp"
+    return _run(body, inputs, knows_callers and (is_logsumexp or not jaxs_own))
+
+
+def _loop(
+    body: Any, constants: list[Facts], carry: list[Facts], slices: list[Facts], knows_callers: bool
+) -> list[Facts]:
+    """Facts that hold after any number of turns. They only weaken, so this ends."""
+    carry = [x._replace(series=None) for x in carry]
+    while True:
+        results = _run(body, [*constants, *carry, *slices], knows_callers)
+        merged = [_either(old, new) for old, new in zip(carry, results, strict=False)]
+        merged = [x._replace(range=signs_only(x.range)) for x in merged]
+        if merged == carry:
+            return [*carry, *(x._replace(series=None) for x in results[len(carry) :])]
+        carry = merged
+
+
+def _primitive(equation: Any, position: int, inputs: list[Facts]) -> Facts:
+    ranges, series = [x.range for x in inputs], [x.series for x in inputs]
+    bounds = range_after(equation, position, ranges)
+    if is_positive(equation, series):
+        bounds = POSITIVE
+    fault = NO_FAULT
+    if any(x.random for x in inputs):
+        fault = operations.fault_of(equation, position, ranges, inputs[0].fault.order < SMOOTH)
+    constants = [None if x.random else x.range for x in inputs]
+    own = None if position else series_after(equation, series, constants)
+    return _inheriting(Facts(bounds, False, own, fault), inputs)

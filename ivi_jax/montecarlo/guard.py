@@ -1,0 +1,155 @@
+"""Refuses the Greeks of a user's payoff that the simulated paths cannot give."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.derivatives import payoff_refusals
+from ivi_jax.montecarlo.estimator import estimate
+from ivi_jax.montecarlo.ramps import LAG, SEARCHES, RampSearch
+from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.products.payoff import Payoff
+from ivi_jax.request import Request
+from ivi_jax.sensitivities import Greeks
+from ivi_jax.support.data import Numeric, is_traced, peek
+from ivi_jax.support.refusals import Refusal, announce, marked
+from ivi_jax.support.smoothness import JUMP, KINK
+
+_FEWEST_CHORDS, _MOST_CHORDS = 2**12, 2**15
+_MOST_VALUES = 2**19  # Of chords times dates.
+_FEWEST_HITS = 30  # Paths on a ramp, for an error bar to mean something.
+_STEEP = 6  # Halvings of a chord. A wider ramp is an ordinary feature, however few the paths.
+_FLAT = 1e-6  # Of the price's standard error.
+
+_REASONS = {
+    JUMP: "first derivatives of the simulated Payoff are NaN: it jumps, or is so steep that too "
+    "few paths land on the ramp. Widen the ramp (jax.nn.sigmoid), or use more paths",
+    KINK: "second derivatives of the simulated Payoff are NaN: it has a kink, or bends so sharply "
+    "that too few paths land on the bend. Widen the bend (jax.nn.softplus), or use more paths",
+}
+
+
+def _ramp_refusals(
+    key: jax.Array, request: Request, settings: Settings, index: int
+) -> list[Refusal]:
+    """Those of the product at `index` that only a run can find."""
+    product = request.products[index]
+    if not isinstance(product, Payoff):
+        return []
+    known = payoff_refusals(request, product, settings.conditioning)
+
+    def is_new(order: int, in_spot: bool) -> bool:
+        """Whether no refusal so far covers this one."""
+        return not any(
+            old.order <= order + 1 and (_has_market(old, request) or not in_spot)
+            for old in known
+            if not is_traced(old.when) and old.when
+        )
+
+    if not is_new(JUMP, True):
+        return []
+    alone = request.alone(index, product)
+    found = peek(_find_ramps(key, jax.lax.stop_gradient(alone), settings))
+    first = len(known)
+    for row in sorted(range(len(SEARCHES)), key=lambda row: SEARCHES[row][0]):
+        order, in_spot = SEARCHES[row]
+        inputs = request.model, request.market if in_spot else None, product, request.calendar.dates
+        if is_new(order, in_spot):
+            known.append(Refusal(inputs, found[row], _REASONS[order], order + 1))
+    return known[first:]
+
+
+def _has_market(refusal: Refusal, request: Request) -> bool:
+    return any(x is request.market for x in refusal.inputs)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _find_ramps(key: jax.Array, request: Request, settings: Settings) -> jax.Array:
+    """For each of `SEARCHES`, whether a ramp that matters is hit by too few of the paths."""
+    (payoff,), paths = request.products, settings.paths
+    dates = request.calendar.dates.shape[-1]
+    chords = min(max(paths // 16, _FEWEST_CHORDS), _MOST_CHORDS, max(_MOST_VALUES // dates, 512))
+    halvings = max(math.ceil(math.log2(paths / _FEWEST_HITS)) + 1, _STEEP + 4)
+    search = RampSearch(**vars(payoff), halvings=halvings)
+    plain = dataclasses.replace(
+        settings,
+        paths=chords,
+        mesh=None,
+        control=None,
+        antithetic=False,
+        sobol=False,
+        extrapolate=False,
+    )
+    request = request._replace(products=(search,))
+    ((mean, stderr),) = estimate(key, lambda value, request: value(request), request, plain)
+    # Undo the discounting that every product gets.
+    bend, earlier = mean / request.market.discount(request.calendar.times(0)[-1])
+    crossing = 1 / (1 + chords * (stderr[0] / mean[0]) ** 2)  # The share of chords with the bend.
+    halving = jnp.arange(LAG + 1, halvings + 1)[:, None]
+    too_few = (halving >= _STEEP) & (paths * crossing * 0.5**halving < _FEWEST_HITS)
+    matters = bend > max(0.25 / math.sqrt(paths), 1e-4)  # Beside a Greek's standard error.
+    return (too_few & matters & (bend > earlier / 2)).any(0)
+
+
+def guard_prices(
+    key: jax.Array, request: Request, settings: Settings, results: list[Estimate[jax.Array]]
+) -> list[Estimate[jax.Array]]:
+    """`results`, with NaN for the derivatives that a ramp hides."""
+    return [
+        marked(result, _ramp_refusals(key, request, settings, index))
+        for index, result in enumerate(results)
+    ]
+
+
+def guard_greeks(
+    key: jax.Array, request: Request, settings: Settings, results: list[Estimate[Greeks]]
+) -> list[Estimate[Greeks]]:
+    """`results`, with NaN for what a ramp hides. A warning says why, unless `jit` hides it."""
+    guarded = list(results)
+    for index, result in enumerate(results):
+        if not isinstance(request.products[index], Payoff):
+            continue
+        refusals = [
+            refusal
+            for refusal in _ramp_refusals(key, request, settings, index)
+            if refusal.order == 1 or _has_market(refusal, request)
+        ]
+        for refusal in refusals:
+            result = _without(result, refusal.when, refusal.order, _has_market(refusal, request))
+        flat = peek(_is_flat(result, request.market.spot, settings.paths))
+        announce([*refusals, Refusal(None, flat.any(), _REASONS[JUMP])])
+        guarded[index] = _without(result, flat, 1, True)
+    return guarded
+
+
+@functools.partial(jax.jit, static_argnames="paths")
+def _is_flat(result: Estimate[Greeks], spot: Numeric, paths: int) -> jax.Array:
+    """Whether the payoff differs between paths, yet has no slope on any.
+
+    This catches a jump so far out that no chord crosses it.
+    """
+    value, stderr = result
+    rounding = 1e3 * jnp.finfo(value.price.dtype).eps * abs(value.price)
+    varies = stderr.price * math.sqrt(paths) > rounding
+    slopes = jnp.stack([spot * stderr.delta, stderr.model.v0])
+    return varies & (slopes.max(0) <= _FLAT * stderr.price)
+
+
+@functools.partial(jax.jit, static_argnames=("order", "in_spot"))
+def _without(
+    result: Estimate[Greeks], when: Numeric, order: int, in_spot: bool
+) -> Estimate[Greeks]:
+    lost = ["gamma"] if in_spot else []
+    if order == 1:
+        lost += ["vega", "theta", "model", *(["delta", "rho"] if in_spot else [])]
+
+    def spoil(greeks: Greeks) -> Greeks:
+        parts: dict[str, Any] = {name: getattr(greeks, name) for name in lost}
+        return greeks._replace(**jax.tree.map(lambda x: jnp.where(when, jnp.nan, x), parts))
+
+    return Estimate(*map(spoil, result))

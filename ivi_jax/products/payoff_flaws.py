@@ -1,0 +1,57 @@
+"""The jumps and kinks that a function of a path may have, judged without running it."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.products.base import Paths
+from ivi_jax.support.data import namespace
+from ivi_jax.support.operations import Fault
+from ivi_jax.support.ranges import POSITIVE, Range
+from ivi_jax.support.series import Series
+from ivi_jax.support.smoothness import SMOOTH, Facts, Flaw, judge
+
+
+def flaws_of(
+    function: Callable[[Paths, Any], jax.Array], dates: int, parameters: Any
+) -> list[Flaw]:
+    """Those of `function(path, parameters)`: in the spot, and any worse ones in the variance."""
+    program = jax.make_jaxpr(function)(Paths(*[jnp.ones(dates)] * 5), parameters)
+    leaves = jax.tree.leaves(parameters)
+    in_spot, anywhere = (_flaws(program, dates, leaves, only_spot) for only_spot in (True, False))
+    known = [flaw.order for flaw in in_spot if flaw.when is True]
+    return in_spot + [flaw for flaw in anywhere if flaw.order < min(known, default=SMOOTH)]
+
+
+def _flaws(program: Any, dates: int, parameters: list[Any], only_spot: bool) -> list[Flaw]:
+    """Parameters may be traced, so a verdict that needs some to be positive is conditional."""
+
+    def verdict(positive: Collection[int]) -> Fault:
+        signs = [POSITIVE if i in positive else Range(steady=True) for i in range(len(parameters))]
+        return judge(program, [*_path_facts(dates, only_spot), *map(Facts, signs)])
+
+    needed = set(range(len(parameters)))
+    best = verdict(needed)
+    worst = verdict(()) if needed else best
+    flaws = [Flaw(*best, only_spot)] if best.order < SMOOTH else []
+    if worst.order < best.order:
+        for index in range(len(parameters)):
+            if verdict(needed - {index}).order == best.order:
+                needed.remove(index)
+        xp = namespace(parameters)
+        when = xp.stack([(parameters[index] <= 0).any() for index in needed]).any()
+        flaws.append(Flaw(*worst, only_spot, when))
+    return flaws
+
+
+def _path_facts(dates: int, only_spot: bool) -> list[Facts]:
+    from_zero, increasing = Range(0.0, steady=True), Series("increasing", range(dates))
+    return [
+        Facts(from_zero, False, increasing),  # times
+        Facts(POSITIVE, not only_spot),  # variance
+        Facts(from_zero, not only_spot, increasing),  # integrated_variance
+        Facts(Range(steady=only_spot), not only_spot),  # martingale
+        Facts(POSITIVE, True, Series("prices", range(dates))),  # spot
+    ]
