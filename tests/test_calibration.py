@@ -4,8 +4,11 @@ import jax
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import lsq_linear
 
 import ivi_jax as ivi
+from ivi_jax.calibration.space import Space
+from ivi_jax.calibration.steps import Quadratic, step_axes
 from tests.support import KEY, MARKET, MODEL, each_case, exact_surface, flat, shared
 
 
@@ -67,6 +70,90 @@ def test_random_exact_surfaces_are_refitted():
         misses += fit.rmse >= 1e-6
         assert fit.rmse < 1e-6 or not fit.converged
     assert misses <= 1
+
+
+TRUTH = ivi.Heston(0.04, 1.5, 0.06, 0.6, -0.7)
+TINY = ivi.Heston(1e-5, 1.0, 1e-5, 0.5, -0.5)
+
+
+@pytest.fixture(scope="module")
+def near_the_money():
+    strikes, times = np.linspace(80, 120, 9), np.array([[0.25], [0.5], [1.0], [2.0]])
+    options = ivi.European(strikes, times)
+    vols = ivi.implied_vol(ivi.fourier_price(TRUTH, options, MARKET), options, MARKET)
+    return ivi.Surface(strikes, times, np.asarray(vols), MARKET)
+
+
+@pytest.mark.parametrize(
+    "start", [TINY, TRUTH.replace(kappa=1e-3, theta=1e-6), TRUTH.replace(v0=1e-6, sigma=1e-3)]
+)
+def test_a_descent_raises_tiny_parameters(near_the_money, start):
+    # With a budget of its own, the descent gets no help from the default first guess.
+    fit = ivi.calibrate(near_the_money, start=start, max_iterations=200)
+    assert fit.converged
+    np.testing.assert_allclose(flat(fit.model), flat(TRUTH), 1e-4)
+
+
+def test_another_optimiser_is_not_settled_where_a_tiny_parameter_should_grow(near_the_money):
+    stuck = ivi.calibrate(near_the_money, fixed={"theta": 1e-6}, tolerance=1e-12).model
+    fit = ivi.calibrate(near_the_money, start=stuck, optimizer=optax.sgd(0.0), max_iterations=2)
+    assert not fit.converged
+    assert "too small" in fit.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("logarithmic", [True, False])
+def test_random_starts_within_the_bounds_reach_the_optimum(near_the_money, logarithmic):
+    ends, random = np.array([[1e-6, 1e-3, 1e-6, 1e-3], [25, 100, 25, 20]]), np.random.default_rng(0)
+    for _ in range(200):
+        sizes = np.exp(random.uniform(*np.log(ends))) if logarithmic else random.uniform(*ends)
+        fit = ivi.calibrate(near_the_money, start=ivi.Heston(*sizes, random.uniform(-0.999, 0.999)))
+        assert fit.converged
+        assert fit.rmse < 1e-6
+
+
+def bent(levels):
+    """Heston can follow the short end of this term structure or the long end, but not both."""
+    strikes, times = np.linspace(90, 110, 5), np.array([[0.05], [0.25], [1.0], [2.0], [5.0]])
+    vols = np.array(levels)[:, None] - 0.1 * np.log(strikes / 100)
+    return ivi.Surface(strikes, times, vols, ivi.Market(100.0))
+
+
+def test_a_local_minimum_is_left_or_named():
+    surface, start = bent([0.2, 0.3, 0.25, 0.22, 0.2]), ivi.Heston(0.04, 50.0, 0.04, 1.0, -0.5)
+    stuck = ivi.calibrate(surface, start=start, max_iterations=200)
+    assert not stuck.converged
+    assert "local minimum" in stuck.message
+    fit = ivi.calibrate(surface, start=start)
+    assert fit.converged
+    assert fit.rmse < 0.95 * stuck.rmse
+
+
+def test_the_default_guess_is_doubted_when_it_ends_in_a_corner():
+    surface = bent([0.15, 0.25, 0.25, 0.2, 0.15])
+    corner = ivi.calibrate(surface, bounds={"kappa": (5, None)})
+    assert "v0" in corner.at_bounds
+    assert ivi.calibrate(surface).rmse < 0.99 * corner.rmse
+
+
+def test_a_loss_that_floors_have_flattened_is_not_a_minimum():
+    surface = ivi.Surface([50.0, 60.0, 150.0, 200.0], [[0.25], [0.5]], 0.3, MARKET)
+    fit = ivi.calibrate(surface, fixed={"v0": 1e-6, "theta": 1e-6, "sigma": 1e-3})
+    assert not fit.converged
+    assert "too extreme" in fit.message
+
+
+def test_a_step_among_many_bounds_is_the_best_legal_one():
+    count, random = 100, np.random.default_rng(0)
+    space = Space(MODEL, None, None, False)
+    space.names, space.normals, space.limits = range(count), -np.eye(count), np.zeros(count)
+    jacobian = random.normal(size=(150, count)) * np.logspace(-2, 2, count)
+    residuals, point = random.normal(size=150), 1e6 * (np.arange(count) % 5 == 0)
+    here = Quadratic(point, jacobian.T @ residuals, jacobian.T @ jacobian)
+    axes, held = step_axes(space, here, 1e-14)
+    truth = lsq_linear(jacobian, -residuals, (-point, np.inf), "bvls", max_iter=10_000)
+    np.testing.assert_array_equal(held, np.flatnonzero(truth.active_mask))
+    np.testing.assert_allclose(-axes @ (axes.T @ here.gradient), truth.x, 1e-5, 1e-9)
 
 
 @pytest.mark.parametrize(

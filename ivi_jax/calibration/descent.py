@@ -6,13 +6,15 @@ import jax
 import numpy as np
 import optax
 
+from ivi_jax.calibration.escape import escape, is_blind, is_finite
 from ivi_jax.calibration.objective import Evaluation, Objective
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import LONGEST_MOVE, step_axes, trusted_axes
 from ivi_jax.support.rules import require_type
 
 _STALE = 3.0  # The change of curvature at which L-BFGS starts afresh.
-_NOISE = 1e-9  # An RMSE at which a fit is exact.
+MOST_ITERATIONS = 200
+EXACT = 1e-9  # An RMSE at which a fit is exact.
 
 _LBFGS = optax.lbfgs(learning_rate=1.0, scale_init_precond=False, linesearch=None)
 _lbfgs_init, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
@@ -42,14 +44,27 @@ def _is_settled(space: Space, here: Evaluation, tolerance: float) -> bool:
     # The damping discounts gains that would take a move of more than about 1 to collect.
     axes, _ = step_axes(space, here.quadratic(), _least_damping(here) + 1e-3 * here.loss)
     promised = ((axes.T @ here.gradient) ** 2).sum() / 2
-    return bool(promised <= tolerance * here.loss + _NOISE**2)
+    return bool(promised <= tolerance * here.loss + EXACT**2)
+
+
+def _escape(objective: Objective, here: Evaluation, tolerance: float) -> Evaluation | None:
+    return escape(objective, here, tolerance * here.loss + EXACT**2)
+
+
+def _settled(objective: Objective, best: Evaluation, iterations: int) -> Outcome:
+    if best.loss > EXACT**2 and is_blind(objective, best):
+        why = "the model's prices are too extreme to show which way to go"
+        return Outcome(best, False, f"not converged: {why}", iterations)
+    return Outcome(best, True, "converged: no allowed step would improve the fit", iterations)
 
 
 def _outcome(
-    space: Space, best: Evaluation, iterations: int, tolerance: float, why: str
+    objective: Objective, best: Evaluation, iterations: int, tolerance: float, why: str
 ) -> Outcome:
-    if np.isfinite(best.loss) and _is_settled(space, best, tolerance):
-        return Outcome(best, True, "converged: no allowed step would improve the fit", iterations)
+    if is_finite(best) and _is_settled(objective.space, best, tolerance):
+        if _escape(objective, best, tolerance) is None:
+            return _settled(objective, best, iterations)
+        why = "it stalled where a parameter is too small for its logarithm to matter"
     return Outcome(best, False, f"not converged: {why}", iterations)
 
 
@@ -61,10 +76,19 @@ def descend(objective: Objective, start: np.ndarray, most: int, tolerance: float
     has changed, a step has failed, or a constraint is met or left.
     """
     space, here = objective.space, objective(start)
-    damping, fresh = 0.0, True
+    if not is_finite(here):
+        return Outcome(here, False, "not converged: the loss is not finite", 0)
+    damping, fresh, stalled = 0.0, True, False
     for iteration in range(most):
-        if not np.isfinite(here.loss) or _is_settled(space, here, tolerance):
-            return _outcome(space, here, iteration, tolerance, "the loss is not finite")
+        if stalled or _is_settled(space, here, tolerance):
+            better = _escape(objective, here, tolerance)
+            if better is not None:
+                here, damping, fresh, stalled = better, 0.0, True, False
+                continue
+            if _is_settled(space, here, max(tolerance, 1e-5)):
+                return _settled(objective, here, iteration)
+            why = "rounding hides any further progress"
+            return Outcome(here, False, f"not converged: {why}", iteration)
         if fresh:
             damping = max(damping, _least_damping(here))
             axes, held, damping = trusted_axes(space, here.quadratic(), damping)
@@ -74,11 +98,9 @@ def descend(objective: Objective, start: np.ndarray, most: int, tolerance: float
         move = axes @ np.asarray(update)
         share = _allowed_share(space, here.point, move, held)
         trial = objective(space.project(here.point + share * move))
-        if not trial.loss < here.loss:
-            if fresh and np.abs(move).max() < 1e-9:
-                why = "rounding hides any further progress"
-                return _outcome(space, here, iteration, max(tolerance, 1e-5), why)
-            if fresh:
+        if not (trial.loss < here.loss and is_finite(trial)):
+            stalled = fresh and np.abs(move).max() < 1e-9
+            if fresh and not stalled:
                 damping = max(4 * damping, move @ here.curvature @ move / (move @ move))
             fresh = True
             continue
@@ -89,7 +111,7 @@ def descend(objective: Objective, start: np.ndarray, most: int, tolerance: float
         sizes = sizes[len(start) - space.directions(held).shape[1] :]
         stale = not ((sizes > 1 / _STALE) & (sizes < _STALE)).all()
         fresh = stale or share < 1 or not np.array_equal(held, binding(space, here))
-    return _outcome(space, here, most, tolerance, f"stopped at max_iterations={most}")
+    return _outcome(objective, here, most, tolerance, f"stopped at max_iterations={most}")
 
 
 def _allowed_share(space: Space, point: np.ndarray, move: np.ndarray, held: np.ndarray) -> float:
@@ -117,7 +139,7 @@ def descend_with(
     """Any optax optimiser, projected onto the constraints. The loss is scaled to start at 1."""
     space, optimizer = objective.space, optax.with_extra_args_support(optimizer)
     here = best = objective(start)
-    scale, state = 1 / max(here.loss, _NOISE**2), optimizer.init(jax.numpy.asarray(start))
+    scale, state = 1 / max(here.loss, EXACT**2), optimizer.init(jax.numpy.asarray(start))
 
     @jax.jit
     def update(point: jax.Array, loss: jax.Array, gradient: jax.Array, state: Any) -> Any:
@@ -129,9 +151,9 @@ def descend_with(
         )
 
     for iteration in range(most):
-        if not np.isfinite(here.loss) or _is_settled(space, best, tolerance):
-            return _outcome(space, best, iteration, tolerance, "the optimiser diverged")
+        if not is_finite(here) or _is_settled(space, best, tolerance):
+            return _outcome(objective, best, iteration, tolerance, "the optimiser diverged")
         move, state = update(here.point, scale * here.loss, scale * here.gradient, state)
         here = objective(space.project(here.point + np.asarray(move)))
-        best = here if here.loss < best.loss else best
-    return _outcome(space, best, most, tolerance, f"stopped at max_iterations={most}")
+        best = here if here.loss < best.loss and is_finite(here) else best
+    return _outcome(objective, best, most, tolerance, f"stopped at max_iterations={most}")

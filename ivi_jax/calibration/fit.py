@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import optax
 
-from ivi_jax.calibration.descent import descend, descend_with, require_optimizer
+from ivi_jax.calibration.descent import MOST_ITERATIONS, descend, descend_with, require_optimizer
+from ivi_jax.calibration.escape import is_finite
 from ivi_jax.calibration.objective import Errors, Objective
 from ivi_jax.calibration.result import Calibration, fits_by_expiry
+from ivi_jax.calibration.rivals import challenged, loss_of
 from ivi_jax.calibration.space import Bounds, Space
-from ivi_jax.calibration.start import first_guess, scattered
+from ivi_jax.calibration.start import SLOW_SPEEDS, first_guess, scattered
 from ivi_jax.calibration.uncertainty import Optimum
 from ivi_jax.models import Heston, Model, RoughHeston, model_as_arrays
 from ivi_jax.quotes.surface import Surface
@@ -47,7 +49,8 @@ def calibrate(
 
     Args:
         model: `Heston` or `RoughHeston`. By default that of `start` or `prior`, or else `Heston`.
-        start: A first guess. By default it is `prior`, or is read off the quotes.
+        start: A first guess. By default it is `prior`, or is read off the quotes. Any other is
+            checked against a descent from the one read off the quotes, and the better fit is kept.
         optimizer: Any optax optimiser. By default `optax.lbfgs`, preconditioned.
         errors: "vol" or "price".
         weights: "equal", "spread", or a number for each quote. By default the surface's own.
@@ -64,6 +67,7 @@ def calibrate(
     earlier = prior.model if isinstance(prior, Calibration) else prior
     guess = next((given for given in (start, earlier) if given is not None), None)
     require_choice("model", model, (None, Heston, RoughHeston))
+    is_users_start = guess is not None
     guess = first_guess(surface, model or Heston) if guess is None else guess
     guess = _checked("start or prior", guess, model or Model)
     space = Space(guess, fixed, bounds, feller)
@@ -73,7 +77,8 @@ def calibrate(
     anchor = space.point_of(guess if earlier is None else _checked("prior", earlier, type(guess)))
     pull = 0.0 if earlier is None else require_positive("prior_weight", prior_weight)
     objective = Objective(measure, space, anchor, pull)
-    most = (200 if optimizer is None else 2000) if max_iterations is None else max_iterations
+    usual_most = MOST_ITERATIONS if optimizer is None else 10 * MOST_ITERATIONS
+    most = usual_most if max_iterations is None else max_iterations
     stopping = require_count("max_iterations", most), require_positive("tolerance", tolerance)
     points = scattered(space, space.point_of(guess), require_count("starts", starts, most=1000))
     with jax.enable_x64(True):
@@ -83,8 +88,16 @@ def calibrate(
             else descend_with(require_optimizer(optimizer), objective, point, *stopping)
             for point in points
         ]
-    outcome = min(outcomes, key=lambda outcome: np.nan_to_num(outcome.best.loss, nan=np.inf))
-    if not np.isfinite(outcome.best.loss + outcome.best.curvature.sum()):
+        outcome = min(outcomes, key=loss_of)
+        # A caller who sets the optimiser or its budget is told of a better fit, but not given it.
+        may_replace = optimizer is None and max_iterations is None
+        if is_users_start:
+            usual = first_guess(surface, type(guess))
+            outcome = challenged(objective, outcome, usual, stopping[1], may_replace)
+        if space.is_cornered(outcome.best.point):
+            slow = first_guess(surface, type(guess), SLOW_SPEEDS)
+            outcome = challenged(objective, outcome, slow, stopping[1], may_replace)
+    if not is_finite(outcome.best):
         raise InputError("the model has no finite prices at the start: give another, or bounds")
     optimum, smile = Optimum(objective, outcome.best), outcome.best.smile
     vol = np.asarray(np.where(measure.both_unresolved(smile), surface.implied_vol, smile.vol))

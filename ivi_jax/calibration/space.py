@@ -25,13 +25,14 @@ class _Axis(NamedTuple):
     logarithmic: bool
     low: float
     high: float
+    usual: float = 1.0  # The size of an ordinary change.
 
 
 _AXES = {
-    "v0": _Axis(True, 1e-6, 25.0),
+    "v0": _Axis(True, 1e-6, 25.0, 0.04),
     "kappa": _Axis(True, 1e-3, 100.0),
-    "theta": _Axis(True, 1e-6, 25.0),
-    "sigma": _Axis(True, 1e-3, 20.0),
+    "theta": _Axis(True, 1e-6, 25.0, 0.04),
+    "sigma": _Axis(True, 1e-3, 20.0, 0.5),
     "rho": _Axis(False, -0.999, 0.999),
     "hurst": _Axis(False, 0.005, 0.5),
 }
@@ -61,6 +62,7 @@ class Space:
         if not self.names:
             raise InputError("every parameter is fixed: there is nothing to calibrate")
         self.logarithmic = np.array([_AXES[name].logarithmic for name in self.names])
+        self.usual = np.array([_AXES[name].usual for name in self.names])
         ranges = {name: self._range(name, bounds.get(name, (None, None))) for name in names}
         for name in fixed.keys() & bounds.keys():
             if not ranges[name][0] <= fixed[name] <= ranges[name][1]:
@@ -78,7 +80,7 @@ class Space:
     def _range(self, name: str, given: Any) -> tuple[float, float]:
         if not isinstance(given, list | tuple) or len(given) != 2:
             raise InputError(f"bounds of {name} must be a pair (low, high), got {given!r}")
-        default = _AXES[name][1:]
+        default = _AXES[name].low, _AXES[name].high
         low, high = (
             usual if end is None or end in (math.inf, -math.inf) else float(as_array(end, name))
             for end, usual in zip(given, default, strict=True)
@@ -118,9 +120,19 @@ class Space:
         """Each parameter's derivative in its coordinate."""
         return np.where(self.logarithmic, np.exp(point), 1.0)
 
+    def stretches(self, point: np.ndarray) -> np.ndarray:
+        """How many times its own value a parameter must gain to make an ordinary change."""
+        return np.maximum(self.usual / self.slopes(point), 1.0)
+
     def touching(self, point: np.ndarray) -> np.ndarray:
         """Which constraints the point sits on."""
         return np.flatnonzero(self.limits - self.normals @ point < _TOUCHING)
+
+    def is_cornered(self, point: np.ndarray) -> bool:
+        """Whether a positive parameter has run to a default bound, far from any usual value."""
+        axes = [_AXES[name] for name in self.names]
+        ends = [self._coordinates(end) for end in ([x.low for x in axes], [x.high for x in axes])]
+        return bool((self.logarithmic & (abs(point - np.array(ends)) < _TOUCHING)).any())
 
     def project(self, point: np.ndarray) -> np.ndarray:
         """The nearest allowed point."""

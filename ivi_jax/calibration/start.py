@@ -1,6 +1,7 @@
 """Where a fit starts."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,29 +10,32 @@ from ivi_jax.models import Heston, Model, RoughHeston
 from ivi_jax.quotes.surface import Surface
 
 _SPEEDS = (3.0, 6.0, 12.0)
+SLOW_SPEEDS = (0.1, 0.3)  # A term structure that bends both ways has a second minimum down here.
 
 
-def first_guess(surface: Surface, kind: type[Model]) -> Model:
+def first_guess(surface: Surface, kind: type[Model], speeds: Sequence[float] = _SPEEDS) -> Model:
     """Read the term structure and the skew off the quotes nearest the money."""
     distance = np.log(surface.strike / surface.forward) / np.sqrt(surface.maturity)
     order = np.lexsort([abs(distance), surface.maturity])
     maturities, first = np.unique(surface.maturity[order], return_index=True)
     levels = surface.implied_vol[order[first]]
-    v0, kappa, theta = _term_structure(maturities, levels**2)
+    v0, kappa, theta = _term_structure(maturities, levels**2, speeds)
     long = math.sqrt(theta)
     near = abs(distance) <= max(2 * long, np.median(abs(distance)))
     spread = distance[near] - distance[near].mean()
     skew = (spread * surface.implied_vol[near]).sum() / max((spread**2).sum(), 1e-12)
     rho = float(np.clip(2 * skew / long, -0.65, 0.65))
     if kind is RoughHeston:  # The kernel's peak does some of the work of kappa and sigma.
-        return RoughHeston(v0, 1.0, theta, 2.4 * long, rho, 0.2)
+        return RoughHeston(v0, min(kappa, 1.0), theta, 2.4 * long, rho, 0.2)
     return Heston(v0, kappa, theta, 3 * long * math.sqrt(kappa), rho)
 
 
-def _term_structure(maturities: np.ndarray, variances: np.ndarray) -> tuple[float, float, float]:
+def _term_structure(
+    maturities: np.ndarray, variances: np.ndarray, speeds: Sequence[float]
+) -> tuple[float, float, float]:
     """v0, kappa and theta whose mean variance is nearest, with v0 and theta near the two ends."""
     ends, fits = 0.1 * np.eye(2), []
-    for kappa in _SPEEDS:
+    for kappa in speeds:
         share = -np.expm1(-kappa * maturities) / (kappa * maturities)
         design = np.vstack([np.c_[share, 1 - share], ends])
         wanted = np.r_[variances, ends @ variances[[0, -1]]]
