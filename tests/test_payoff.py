@@ -11,6 +11,7 @@ import ivi_jax as ivi
 from ivi_jax.analytic.pricing import exact_greeks
 from ivi_jax.request import make_request
 from ivi_jax.schemes import SCHEMES
+from ivi_jax.schemes.stepping import Stepping
 from ivi_jax.support.smoothness import JUMP, KINK, SMOOTH
 from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, flat, over_keys
 
@@ -19,7 +20,7 @@ SMALL = {"paths": 2**14, "steps": 1}
 
 
 def exact(product, steps):
-    return exact_greeks(make_request(MODEL, product, MARKET), SCHEMES["ivi"], steps)[0]
+    return exact_greeks(make_request(MODEL, product, MARKET), SCHEMES["ivi"], Stepping(steps))[0]
 
 
 def flaws(function, parameters=None):

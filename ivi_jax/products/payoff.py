@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Paths, Point, Product
+from ivi_jax.products.base import Paths, Point, Product, Resolution
 from ivi_jax.products.payoff_flaws import flaws_of
 from ivi_jax.support.data import Numeric, as_array, static
 from ivi_jax.support.errors import InputError
@@ -57,6 +57,9 @@ class Payoff(Product):
 
     def _dates(self) -> Numeric:
         return self.times
+
+    def _resolution(self) -> Resolution:
+        return Resolution(512, graded=True)
 
     def _amounts(self, path: Paths, parameters: Any) -> jax.Array:
         extra = () if parameters is None else (parameters,)
