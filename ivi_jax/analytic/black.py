@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ivi_jax.market import Market, market_as_arrays
 from ivi_jax.products.base import sign_of
 from ivi_jax.products.european import European
 from ivi_jax.request import price_shape, product_as_arrays
 from ivi_jax.support import lognormal
-from ivi_jax.support.data import Numeric, as_array, peek
+from ivi_jax.support.data import Numeric, as_array, is_traced, peek
+from ivi_jax.support.errors import warn
 from ivi_jax.support.rules import (
     all_hold,
     enforce,
@@ -23,6 +25,13 @@ from ivi_jax.support.rules import (
 
 _ITERATIONS = 4
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_REASONS = (
+    "the price is too low, below the option's intrinsic value",
+    "the price is too low to tell from the option's intrinsic value, which is 0 out of the money. "
+    "An out-of-the-money option and float64 keep the most digits of a time value",
+    "the price is too high, at or above the discounted forward for a call or strike for a put",
+    "at a maturity or a strike of 0, the price does not depend on the vol",
+)
 
 
 def black_price(vol: Numeric, option: European, market: Market = Market()) -> jax.Array:
@@ -35,10 +44,19 @@ def black_price(vol: Numeric, option: European, market: Market = Market()) -> ja
 def implied_vol(price: Numeric, option: European, market: Market = Market()) -> jax.Array:
     """The volatility at which `black_price` gives `price`.
 
-    It is NaN outside the no-arbitrage bounds, and 0 at the intrinsic value. An in-the-money price
-    holds few digits of its time value, so prefer the out-of-the-money option.
+    It is NaN, never 0, unless the price is above the intrinsic value and below the upper bound by
+    more than rounding. A concrete NaN comes with a warning that says which it missed. An
+    in-the-money price holds few digits of its time value, so prefer the out-of-the-money option.
     """
-    return _implied_vol(*_convert("price", price, option, market))
+    vol, failures = quiet_implied_vol(*_convert("price", price, option, market))
+    known = peek(failures)
+    if not is_traced(known):
+        for failed, reason in zip(np.asarray(known), _REASONS, strict=True):
+            if failed.any():
+                first = ", ".join(map(str, np.argwhere(failed)[0]))
+                where = f" for {failed.sum()} of {failed.size} prices, first at [{first}]"
+                warn(f"the implied vol is NaN{where if failed.ndim else ''}: {reason}")
+    return vol
 
 
 def _convert(name: str, value: Numeric, option: European, market: Market) -> tuple[Any, Any, Any]:
@@ -64,17 +82,26 @@ def _black_price(vol: jax.Array, option: European, market: Market) -> jax.Array:
 
 
 @jax.jit
-def _implied_vol(price: jax.Array, option: European, market: Market) -> jax.Array:
+def quiet_implied_vol(
+    price: jax.Array, option: European, market: Market
+) -> tuple[jax.Array, jax.Array]:
+    """For converted inputs. Also where each of `_REASONS` holds, along a first axis."""
     strike, maturity = option.strike, option.maturity
     forward, sign = market.forward(maturity), sign_of(option.is_call)
     in_the_money = sign != jnp.where(strike >= forward, 1.0, -1.0)
     intrinsic = jnp.where(in_the_money, sign * (forward - strike), 0.0)
     time_value = price / market.discount(maturity) - intrinsic
-    # Undoing the discount and the intrinsic value costs a few roundings.
-    rounding = 2 * jnp.finfo(time_value.dtype).eps * intrinsic
-    valid = all_hold([*option._rules(), *market._rules()]) & (maturity > 0)
-    valid &= (time_value >= -rounding) & (time_value < jnp.minimum(forward, strike))
-    solvable = valid & (time_value > rounding)
+    precision, most = jnp.finfo(time_value.dtype), jnp.minimum(forward, strike)
+    # The intrinsic value is only as exact as the forward and the strike themselves.
+    rounding = jnp.where(intrinsic > 0, 16 * precision.eps * jnp.maximum(forward, strike), 0.0)
+    least = rounding + precision.tiny * jnp.maximum(forward, strike)
+    too_low = time_value <= least
+    too_high = ~too_low & (time_value >= most * (1 - 4 * precision.eps) - rounding)
+    below, certain = time_value < -rounding, (maturity == 0) | (strike == 0)
+    failures = jnp.stack(jnp.broadcast_arrays(below, too_low & ~below, too_high)) & ~certain
+    failures = jnp.concatenate([failures, jnp.broadcast_to(certain, too_low.shape)[None]])
+    valid = all_hold([*option._rules(), *market._rules()])
+    solvable = valid & ~failures.any(0) & ~jnp.isnan(time_value)
     forward, strike = (jnp.where(solvable, level, 1.0) for level in (forward, strike))
     deviation = implied_deviation(
         jnp.where(solvable, time_value, 0.1) / (jnp.sqrt(forward) * jnp.sqrt(strike)),
@@ -82,7 +109,7 @@ def _implied_vol(price: jax.Array, option: European, market: Market) -> jax.Arra
         jnp.where(strike >= forward, 1.0, -1.0),
     )
     vol = deviation / jnp.sqrt(jnp.where(solvable, maturity, 1.0))
-    return nan_unless(valid, jnp.where(solvable, vol, 0.0))
+    return nan_unless(solvable, vol), failures
 
 
 def _log_vega(x: jax.Array, s: jax.Array) -> jax.Array:

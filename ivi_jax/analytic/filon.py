@@ -16,6 +16,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
+from ivi_jax.support.data import Numeric
 
 PANELS = 18
 NODES = 16
@@ -33,13 +34,12 @@ class Expansion(NamedTuple):
 def expand(
     exponent: Callable[[jax.Array], jax.Array],
     kernel: Callable[[jax.Array], jax.Array],
-    panels: int = PANELS,
+    edges: jax.Array,
 ) -> Expansion:
     """Expand f = exp(exponent) kernel. Both map frequencies on a last axis to complex values.
 
-    The exponent's imaginary part must be continuous, and f smooth on the scale of max(u, 1/2).
+    The exponent's imaginary part must be continuous.
     """
-    edges = _panel_edges(jax.lax.stop_gradient(_cutoff(exponent)), panels)
     centre = (edges[..., 1:] + edges[..., :-1]) / 2
     half_width = (edges[..., 1:] - edges[..., :-1]) / 2
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
@@ -55,6 +55,29 @@ def expand(
     projection = projection * (2 * degrees + 1) * 1j**degrees / math.pi
     coefficients = jnp.matmul(values, projection, precision="highest") * half_width[..., None]
     return Expansion(centre, half_width, slope, coefficients)
+
+
+class Doubt(NamedTuple):
+    """What an expansion may get wrong. The axes are (..., panel), and no panel for `floor`."""
+
+    floor: jax.Array  # Rounding, and what lies beyond the last panel.
+    last_term: jax.Array
+    half_width: jax.Array
+    phase_slope: jax.Array
+
+    @classmethod
+    def of(cls, expansion: Expansion) -> "Doubt":
+        _, half_width, slope, coefficients = jax.lax.stop_gradient(expansion)
+        sizes = abs(coefficients.real) + abs(coefficients.imag)
+        at_cutoff = abs((coefficients[..., -1, :] * (-1j) ** np.arange(NODES)).sum(-1))
+        rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes[..., 0].sum(-1)
+        return cls(rounding + at_cutoff / NODES, sizes[..., -1], half_width, slope)
+
+    def error(self, k: jax.Array) -> jax.Array:
+        """An estimate for each k. Higher degrees only count on panels where e^{iuk} oscillates."""
+        angle = (jax.lax.stop_gradient(k)[..., None] + self.phase_slope) * self.half_width
+        felt = jnp.minimum(angle * angle / NODES**2, 1.0) ** 2
+        return self.floor + (felt * self.last_term).sum(-1) / NODES
 
 
 @jax.jit
@@ -129,12 +152,16 @@ def _cutoff(exponent: Callable[[jax.Array], jax.Array]) -> jax.Array:
     return 2 ** (octaves[last] + 2 * jnp.clip(share, 0.0, 1.0))
 
 
-def _panel_edges(cutoff: jax.Array, panels: int) -> jax.Array:
-    """0, then a geometric sequence up to the cutoff.
+def panel_edges(
+    exponent: Callable[[jax.Array], jax.Array], panels: int = PANELS, clearance: Numeric = 0.5
+) -> jax.Array:
+    """0, then a geometric sequence up to where exp(exponent) has died out.
 
-    Early panels span at most an octave. Any excess goes to the late ones, where f is small.
+    f must be smooth on the scale of max(u, clearance). Early panels span at most an octave. Any
+    excess goes to the late ones, where f is small.
     """
-    first = jnp.minimum(0.5, cutoff / 16)
+    cutoff = jax.lax.stop_gradient(_cutoff(exponent))
+    first = jnp.minimum(clearance, cutoff / 16)
     octaves = jnp.log2(cutoff / first)
     even = jnp.minimum(octaves, panels - 1)
     position = np.linspace(0, 1, panels)

@@ -1,13 +1,15 @@
 """The exact law of a model or a scheme on a product's dates; see `products.base.Law`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.analytic import filon
+from ivi_jax.analytic import contours, filon
 from ivi_jax.analytic.riccati import heston_riccati
 from ivi_jax.analytic.volterra_riccati import volterra_transform
 from ivi_jax.models import Dynamics
@@ -18,6 +20,8 @@ from ivi_jax.support.lognormal import log_level
 from ivi_jax.support.stable import negligible
 
 _LOG_SPACING = 0.35  # The trapezoid rule then errs by about exp(-pi^2 / 0.35).
+_TOLERANCE = {"float32": 1e-4, "float64": 1e-7}  # The relative error that ends the search.
+_CLEAR = 16  # A value is resolved if it is this many times its error.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,13 +40,13 @@ class AffineLaw:
     spot: jax.Array
     forwards: jax.Array
 
-    def _exponent(self, tilt: Numeric, weights: Numeric, u: Numeric, w: Numeric = 0.0) -> jax.Array:
-        """log E[exp((tilt + u weights) . R + w U)] for each grid, with u and w on a last axis."""
+    def _exponent(self, tilt: Numeric, weights: Numeric) -> contours.Exponent:
+        """Maps (u, w=0) on a last axis to log E[exp((tilt + u weights) . R + w U)], by grid."""
         tilt, weights = (
             jnp.broadcast_to(x, self.times.shape[-1])[self.owners.T][..., None]
             for x in (tilt, weights)
         )
-        return self.transform(self.model, self.intervals, tilt + weights * u + 0j, w)
+        return exponent_of(self.transform, self.model, self.intervals, tilt, weights)
 
     def _invert(self, expansion: filon.Expansion, k: Numeric) -> jax.Array:
         return filon.integrate(jax.tree.map(lambda leaf: leaf[self.rows], expansion), k)
@@ -52,7 +56,7 @@ class AffineLaw:
         return self.model.mean_integrated_variance(self.times[..., -1]) < negligible() ** 2
 
     def log_moment(self, weights: Numeric, variance_weight: Numeric = 0.0) -> jax.Array:
-        return self._exponent(0.0, weights, 1.0, variance_weight).real[self.rows, 0]
+        return self._exponent(0.0, weights)(1.0 + 0j, variance_weight).real[self.rows, 0]
 
     def vanilla(
         self,
@@ -64,29 +68,64 @@ class AffineLaw:
         tilt: Numeric = 0.0,
         convexity: Numeric = 0.0,
     ) -> jax.Array:
-        """By Lewis's formula for E[min(S, strike)], whose contour always lies in the strip."""
-        expansion = lewis_expansion(lambda u: self._exponent(tilt, weights, u))
+        """The intrinsic value, plus the price of the option that is out of the money."""
         certain = (strike <= 0) | self._is_flat()
         k = jnp.where(certain, 0.0, -log_level(strike / level))
-        forward, scale = level * jnp.exp(convexity), level * jnp.exp(-k / 2)
+        forward = level * jnp.exp(convexity)
         smaller = jnp.where(forward < strike, forward, strike)
-        time_value = _denoise(smaller - scale * self._invert(expansion, k), scale, smaller)
+        value, error = self._out_of_the_money(
+            self._exponent(tilt, weights),
+            contours.vanilla_kernel,
+            functools.partial(contours.time_value, k=k, most=smaller / level),
+            k,
+            jnp.where(certain, 0.0, jnp.where(forward < strike, 1.0, -1.0)),
+        )
+        time_value = _denoise(level * value, _CLEAR * level * error, smaller)
         intrinsic = jnp.where(sign > 0, forward, strike) - smaller
         return intrinsic + jnp.where(certain, 0.0, time_value)
 
-    def probability_above(self, level: Numeric, strike: Numeric) -> jax.Array:
-        """The slope of Lewis's formula in the strike."""
-        expansion = filon.expand(
-            lambda u: self._exponent(0.0, 1.0, 0.5 + 1j * u), lambda u: 1 / (0.5 + 1j * u)
-        )
+    def digital(self, level: Numeric, strike: Numeric, sign: Numeric) -> jax.Array:
+        """From the chance of the nearer tail, which is the slope of `vanilla` in the strike."""
         certain = (strike <= 0) | self._is_flat()
         k = jnp.where(certain, 0.0, -log_level(strike / level))
-        chance = _denoise(jnp.exp(k / 2) * self._invert(expansion, k), 4 * jnp.exp(k / 2), 1.0)
-        return jnp.where(certain, (1 + jnp.sign(level - strike)) / 2, chance)
+        middle = self.model.mean_integrated_variance(self.times[..., -1]) / 2
+        side = jnp.where(k < middle, 1.0, -1.0)
+        value, error = self._out_of_the_money(
+            self._exponent(0.0, 1.0),
+            jnp.reciprocal,
+            functools.partial(contours.tail_chance, k=k, side=side),
+            k,
+            jnp.where(certain, 0.0, side),
+        )
+        tail = _denoise(value, _CLEAR * error, 1.0)
+        known = (1 + sign * jnp.sign(level - strike)) / 2
+        return jnp.where(certain, known, jnp.where(sign == side, tail, 1 - tail))
+
+    def _out_of_the_money(
+        self,
+        exponent: contours.Exponent,
+        kernel: Callable[[jax.Array], jax.Array],
+        finish: Callable[[contours.Integrand, jax.Array], contours.Attempt],
+        k: jax.Array,
+        side: jax.Array,
+    ) -> contours.Attempt:
+        """`finish` turns the integral along any contour into the value."""
+
+        def along(contour: contours.Contour) -> contours.Attempt:
+            integrand = contours.sample(exponent, kernel, contour)
+            own = jax.tree.map(lambda leaf: leaf[self.rows], integrand)
+            return finish(own, filon.integrate(own.expansion, k))
+
+        def attempt(aim: contours.Aim) -> contours.Attempt:
+            contour = contours.find_contour(exponent, len(self.intervals), aim)
+            # Reverse mode would otherwise set memory aside for every contour, used or not.
+            return jax.checkpoint(along, prevent_cse=False)(contour)
+
+        return contours.best_attempt(attempt, side, _TOLERANCE[k.dtype.name])
 
     def _log_laplace(self, z: Numeric) -> jax.Array:
         """log E[exp(-z U)] for each grid, with z on a last axis."""
-        return self._exponent(0.0, 0.0, 0.0, -z)
+        return self._exponent(0.0, 0.0)(0j, -z)
 
     def _grid_means(self) -> jax.Array:
         zero = jnp.zeros(1)
@@ -116,13 +155,16 @@ class AffineLaw:
         # The contour is z = (1 + 2iu) / scale, so each strike needs a transform of its own.
         scale = jax.lax.stop_gradient(jnp.where(certain, 1.0, jnp.maximum(strike, mean)))
         each = self._with_a_grid_for_each(scale.shape)
-        expansion = filon.expand(
-            lambda u: each._log_laplace((1 + 2j * u) / scale.reshape(-1, 1)),
-            lambda u: 2 / (1 + 2j * u) ** 2,
-        )
+
+        def exponent(u: jax.Array) -> jax.Array:
+            return each._log_laplace((1 + 2j * u) / scale.reshape(-1, 1))
+
+        edges = filon.panel_edges(exponent)
+        expansion = filon.expand(exponent, lambda u: 2 / (1 + 2j * u) ** 2, edges)
         put = scale * jnp.exp(strike / scale) * each._invert(expansion, 2 * strike / scale)
         smaller = jnp.where(mean < strike, mean, strike)
-        time_value = _denoise(put - (strike - smaller), 16 * scale, smaller)
+        noise = 256 * jnp.finfo(put.dtype).eps * scale
+        time_value = _denoise(put - (strike - smaller), noise, smaller)
         return jnp.where(sign > 0, mean, strike) - smaller + jnp.where(certain, 0.0, time_value)
 
     def _with_a_grid_for_each(self, shape: tuple[int, ...]) -> "AffineLaw":
@@ -142,18 +184,22 @@ def model_transform(model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeri
     return volterra_transform(model, intervals, u, w)
 
 
-def lewis_expansion(
-    exponent: Callable[[jax.Array], jax.Array], panels: int = filon.PANELS
-) -> filon.Expansion:
-    """Its integral at k = log(level / strike), times sqrt(level strike), is E[min(S, strike)]."""
-    return filon.expand(lambda u: exponent(0.5 + 1j * u), lambda u: 1 / (u * u + 0.25), panels)
+def exponent_of(
+    transform: Transform, model: Dynamics, intervals: jax.Array, tilt: Numeric, weights: Numeric
+) -> contours.Exponent:
+    """The axes of `tilt` and `weights` are (date, grid, 1)."""
+
+    def exponent(given: Any, u: Numeric, w: Numeric = 0.0) -> jax.Array:
+        model, intervals, tilt, weights = given
+        return transform(model, intervals, tilt + weights * u, w)
+
+    return contours.Exponent(exponent, (model, intervals, tilt, weights))
 
 
-def _denoise(value: jax.Array, scale: Numeric, most: Numeric) -> jax.Array:
-    """Keep a value in [0, most], and report as 0 what is only the rounding of `scale`.
+def _denoise(value: jax.Array, noise: Numeric, most: Numeric) -> jax.Array:
+    """Keep a value in [0, most], and report as 0 what cannot be told from `noise`.
 
     The derivatives are left as they are: they are accurate in absolute terms either way.
     """
-    noise = 16 * jnp.finfo(value.dtype).eps * scale
     cleaned = jnp.where(value < noise, 0.0, jnp.minimum(value, most))
     return jax.lax.stop_gradient(cleaned) + (value - jax.lax.stop_gradient(value))

@@ -25,8 +25,9 @@ def heston_riccati(
 ) -> tuple[jax.Array, jax.Array]:
     """Carry E[exp(u log S + w U + psi V)] = exp(phi + psi' V) back over one interval.
 
-    Returns (phi, psi'), for complex arguments. chi = psi' - psi solves the Riccati equation
+    Returns (phi, psi'). chi = psi' - psi solves the Riccati equation
     chi' = c^2 chi^2 / 2 - beta chi + forcing from 0, whose discriminant is D^2.
+    If no argument has a complex type, the results are real, and NaN where the moment is infinite.
     """
     _, a, b, c, rho, _ = model
     beta = -b - u * rho * c
@@ -39,11 +40,26 @@ def heston_riccati(
     curvature = c * c * length
     short = (_squared_modulus(beta) < _SHORT**2) & (_squared_modulus(d_squared) < _SHORT**4)
     near = _short_interval(jnp.where(short, beta, 0), jnp.where(short, d_squared, 0))
-    far = _closed_form(
+    closed_form = _closed_form if jnp.iscomplexobj(forcing) else _real_closed_form
+    far = closed_form(
         jnp.where(short, 1, beta), jnp.where(short, 1, d_squared), curvature * forcing
     )
     integral, end = (forcing * jnp.where(short, x, y) for x, y in zip(near, far, strict=True))
     return a * length * (psi + integral), psi + end
+
+
+def _real_closed_form(
+    beta: jax.Array, d_squared: jax.Array, product: jax.Array
+) -> tuple[Numeric, ...]:
+    """chi / forcing is 1 / (beta / 2 + (D / 2) coth(D t / 2)): positive until it explodes.
+
+    After that it is negative, until an imaginary D reaches 2 pi i.
+    """
+    # The closed form is 0 / 0 at D = 0, but smooth in D^2.
+    least = jnp.finfo(d_squared.dtype).eps ** 2
+    parts = _closed_form(beta, jnp.where(d_squared == 0, least, d_squared) + 0j, product)
+    finite = (parts[1].real > 0) & (d_squared > -4 * np.pi**2)
+    return tuple(jnp.where(finite, part.real, jnp.nan) for part in parts)
 
 
 def _closed_form(beta: jax.Array, d_squared: jax.Array, product: jax.Array) -> tuple[Numeric, ...]:

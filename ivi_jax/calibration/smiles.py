@@ -1,7 +1,7 @@
 """The model's prices and implied vols at a surface's quotes, in pieces of one fixed shape.
 
 Transforms are expanded for a group of maturities at a time, and integrated for a tile of quotes
-at a time. So all surfaces share two compiled functions, and memory grows only with the quotes.
+at a time. So all surfaces share their compiled functions, and memory grows only with the quotes.
 """
 
 from typing import Any, NamedTuple
@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ivi_jax.analytic import contours
 from ivi_jax.analytic.black import implied_deviation
-from ivi_jax.analytic.filon import Expansion, integrate_many
-from ivi_jax.analytic.law import lewis_expansion, model_transform
+from ivi_jax.analytic.contours import Aim, Attempt, Contour, Integrand
+from ivi_jax.analytic.filon import integrate_many
+from ivi_jax.analytic.law import exponent_of, model_transform
 from ivi_jax.models import Model
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.support.data import Numeric
@@ -21,8 +23,10 @@ from ivi_jax.support.rules import all_hold, nan_unless
 
 _GROUP, _ROWS, _WIDTH = 8, 16, 16
 _PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
-SMALLEST_PRICE = 1e-12
-"""Of sqrt(forward strike). Fourier inversion cannot tell smaller prices apart."""
+_LEWIS = Contour.lewis(_GROUP)
+_TOLERANCE = {"float32": 3e-4, "float64": 1e-5}  # Of a price. Its vol is closer.
+SMALLEST_PRICE = 1e-30
+"""Of sqrt(forward strike). The contours reach no further."""
 
 
 class Tile(NamedTuple):
@@ -31,6 +35,10 @@ class Tile(NamedTuple):
     expiry: Numeric  # (row,): the maturity's number.
     maturity: Numeric  # (row, 1)
     moneyness: Numeric  # (row, strike): strike / forward
+
+    def side(self) -> Numeric:
+        """1 where the call is out of the money, and -1 where the put is."""
+        return 2.0 * (self.moneyness >= 1) - 1
 
 
 class Smile(NamedTuple):
@@ -60,65 +68,122 @@ class Tiling:
 
     def smile(self, model: Model) -> Smile:
         """Pure and differentiable."""
-        grouped = jax.lax.map(jax.checkpoint(lambda group: _expand(model, group)), self.groups)
-        expansions = Expansion(*(x.reshape(-1, *x.shape[2:]) for x in grouped))
 
-        def at(tile: Tile) -> Smile:
-            own = Expansion(*(x[tile.expiry] for x in expansions))
-            own = own._replace(coefficients=own.coefficients[:, None])
-            return _smile(integrate_many(own, -jnp.log(tile.moneyness))[:, 0], tile)
+        def attempt(aim: Aim) -> Attempt:
+            lines = jax.lax.map(lambda group: _find_contour(model, group, aim), self.groups)
+            sample = jax.checkpoint(lambda given: _sample(model, *given))
+            grouped = jax.lax.map(sample, (self.groups, lines))
+            integrands = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), grouped)
 
-        tiled = jax.lax.map(jax.checkpoint(at), self.tiles)
+            def at(tile: Tile) -> Attempt:
+                own = jax.tree.map(lambda x: x[tile.expiry], integrands)
+                alone = own.expansion._replace(coefficients=own.expansion.coefficients[:, None])
+                return _price(own, integrate_many(alone, -jnp.log(tile.moneyness))[:, 0], tile)
+
+            return jax.lax.map(jax.checkpoint(at), self.tiles)
+
+        tiled = _smile(contours.best_attempt(attempt, self.tiles.side(), _tolerance()), self.tiles)
         return nan_unless(all_hold(model._rules()), Smile(*(x.ravel()[self.slots] for x in tiled)))
 
     def smile_with_slopes(self, model: Model) -> tuple[Smile, Smile]:
-        """For a concrete model. The slopes have one column for each of its parameters."""
-        grouped = [_expand_with_slopes(model, group) for group in self.groups]
-        expansions: list[Numeric] = [np.concatenate(parts) for parts in zip(*grouped, strict=True)]
-        tiles = [
-            _tile_with_slopes(Expansion(*(x[tile.expiry] for x in expansions)), tile)
-            for tile in map(Tile._make, zip(*self.tiles, strict=True))
-        ]
-        stacked = np.stack([np.asarray(tile) for tile in tiles], 2)
-        price, vol = stacked.reshape(*stacked.shape[:2], -1)[..., self.slots]
+        """For a concrete model. The slopes have one column for each of its parameters.
+
+        This is `contours.best_attempt` on the host, where only the tiles in need take a new line.
+        """
+        (lewis, *wings), side = contours.aims(), self.tiles.side()
+        results, errors = self._attempt(model, lewis, np.ones(side.shape[:2], bool))
+        for aim in wings:
+            rough = Attempt(results[0, 0], errors).is_rough(side, aim, _tolerance())
+            if rough.any():
+                tiles = rough.any((1, 2))
+                new, error = self._attempt(model, aim, rough.any(-1))
+                better = rough[tiles] & (error < errors[tiles])
+                results[:, :, tiles] = np.where(better, new, results[:, :, tiles])
+                errors[tiles] = np.where(better, error, errors[tiles])
+        price, vol = results.reshape(*results.shape[:2], -1)[..., self.slots]
         return Smile(price[0], vol[0]), Smile(price[1:].T, vol[1:].T)
 
+    def _attempt(self, model: Model, aim: Aim, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`_tile_with_slopes` for the tiles that hold any of `rows`, stacked before their rows."""
+        needed = np.unique(self.tiles.expiry[rows] // _GROUP)
+        grouped = [
+            _sample_with_slopes(
+                model, group, _find_contour(model, group, aim) if aim.side else _LEWIS
+            )
+            for group in self.groups[needed]
+        ]
+        integrands = jax.tree.map(lambda *parts: np.concatenate(parts), *grouped)
+        # The other rows of those tiles borrow the first group's, and their results are not read.
+        places = np.zeros(self.groups.shape[:2], int)
+        places[needed] = np.arange(len(needed) * _GROUP).reshape(-1, _GROUP)
 
-def _expand(model: Model, maturities: jax.Array) -> Expansion:
-    def exponent(u: jax.Array) -> jax.Array:
-        return model_transform(model._dynamics(), maturities, (u + 0 * maturities)[None], 0.0)
+        def at(tile: Tile) -> tuple[jax.Array, jax.Array]:
+            own = places.ravel()[tile.expiry]
+            return _tile_with_slopes(jax.tree.map(lambda x: x[own], integrands), tile)
 
-    return lewis_expansion(exponent, _PANELS)
+        tiles = map(Tile._make, zip(*(x[rows.any(-1)] for x in self.tiles), strict=True))
+        results, errors = ([np.asarray(x) for x in part] for part in zip(*map(at, tiles), strict=True))
+        return np.stack(results, 2), np.stack(errors)
 
 
-def _smile(integral: jax.Array, tile: Tile) -> Smile:
-    scale, eps = jnp.sqrt(tile.moneyness), jnp.finfo(integral.dtype).eps
-    bound = jnp.minimum(scale, 1 / scale)
-    value = bound - integral
-    resolved = jnp.clip(value, max(SMALLEST_PRICE, 32 * float(eps)), bound * (1 - 64 * eps))
-    sign = jnp.where(tile.moneyness >= 1, 1.0, -1.0)
-    deviation = implied_deviation(resolved, -jnp.log(tile.moneyness), sign)
-    return Smile(scale * value, deviation / jnp.sqrt(tile.maturity))
+def _tolerance() -> float:
+    return _TOLERANCE[jnp.result_type(float).name]
+
+
+def _exponent(model: Model, maturities: jax.Array) -> contours.Exponent:
+    weights = jnp.ones((1, *maturities.shape))
+    return exponent_of(model_transform, model._dynamics(), maturities, 0.0, weights)
 
 
 @jax.jit
-def _expand_with_slopes(model: Model, maturities: jax.Array) -> Expansion:
+def _find_contour(model: Model, maturities: jax.Array, aim: Aim) -> Contour:
+    return contours.find_contour(_exponent(model, maturities), len(maturities), aim)
+
+
+def _sample(model: Model, maturities: jax.Array, contour: Contour) -> Integrand:
+    return contours.sample(_exponent(model, maturities), contours.vanilla_kernel, contour, _PANELS)
+
+
+def _price(integrand: Integrand, integral: jax.Array, tile: Tile) -> Attempt:
+    by_row = jax.tree.map(lambda x: x[:, None], integrand)
+    most = jnp.minimum(tile.moneyness, 1.0)
+    return contours.time_value(by_row, integral, -jnp.log(tile.moneyness), most)
+
+
+def _smile(price: Attempt, tile: Tile) -> Smile:
+    """For its vol, a price too small to resolve counts as the least that could be."""
+    scale, eps = jnp.sqrt(tile.moneyness), jnp.finfo(price.value.dtype).eps
+    least = jnp.maximum(SMALLEST_PRICE, 4 * price.error / scale)
+    most = jnp.minimum(scale, 1 / scale) * (1 - 64 * eps)
+    resolved = jnp.clip(price.value / scale, least, most)
+    deviation = implied_deviation(resolved, -jnp.log(tile.moneyness), tile.side())
+    return Smile(price.value, deviation / jnp.sqrt(tile.maturity))
+
+
+@jax.jit
+def _sample_with_slopes(model: Model, maturities: jax.Array, contour: Contour) -> Integrand:
     """The coefficients gain a second axis: their values, and then each slope."""
     point, as_model = ravel_pytree(model)
 
     def coefficients(point: jax.Array) -> tuple[jax.Array, Any]:
-        expansion = _expand(as_model(point), maturities)
-        return expansion.coefficients, expansion
+        integrand = _sample(as_model(point), maturities, contour)
+        return integrand.expansion.coefficients, integrand
 
-    slopes, expansion = jax.jacfwd(coefficients, has_aux=True)(point)
+    slopes, integrand = jax.jacfwd(coefficients, has_aux=True)(point)
+    expansion = integrand.expansion
     both = jnp.concatenate([expansion.coefficients[:, None], jnp.moveaxis(slopes, -1, 1)], 1)
-    return expansion._replace(coefficients=both)
+    return integrand._replace(expansion=expansion._replace(coefficients=both))
 
 
 @jax.jit
-def _tile_with_slopes(expansion: Expansion, tile: Tile) -> jax.Array:
-    """Axes: price or vol, the value and then each slope, row, strike."""
-    integrals = integrate_many(expansion, -jnp.log(tile.moneyness)).swapaxes(0, 1)
+def _tile_with_slopes(integrand: Integrand, tile: Tile) -> tuple[jax.Array, jax.Array]:
+    """Axes: price or vol, the value and then each slope, row, strike. Also the prices' errors."""
+    integrals = integrate_many(integrand.expansion, -jnp.log(tile.moneyness)).swapaxes(0, 1)
+
+    def smile(integral: jax.Array) -> tuple[jax.Array, jax.Array]:
+        price = _price(integrand, integral, tile)
+        return jnp.stack(_smile(price, tile)), price.error
+
     ones = jnp.ones_like(integrals[0])
-    value, rate = jax.jvp(lambda x: jnp.stack(_smile(x, tile)), (integrals[0],), (ones,))
-    return jnp.concatenate([value[:, None], rate[:, None] * integrals[1:]], 1)
+    value, rate, error = jax.jvp(smile, (integrals[0],), (ones,), has_aux=True)
+    return jnp.concatenate([value[:, None], rate[:, None] * integrals[1:]], 1), error

@@ -93,8 +93,8 @@ class Law(Protocol):
         exp(tilt . R) must have mean 1, and `convexity` must be `log_moment(tilt + weights)`.
         """
 
-    def probability_above(self, level: Numeric, strike: Numeric) -> jax.Array:
-        """P(level exp(sum of R) > strike)."""
+    def digital(self, level: Numeric, strike: Numeric, sign: Numeric) -> jax.Array:
+        """P(sign (level exp(sum of R) - strike) > 0)."""
 
     def mean_variance(self) -> jax.Array:
         """E[U]."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from ivi_jax.products.base import Law, Point, per_path, sign_of
 from ivi_jax.products.european import TerminalOption
@@ -22,5 +21,4 @@ class Digital(TerminalOption):
         return lognormal.digital(now.log_mean + now.spread / 2, strike, now.spread, sign)
 
     def _exact(self, law: Law) -> jax.Array:
-        above = law.probability_above(law.forwards[..., 0], self.strike)
-        return jnp.where(self.is_call, above, 1 - above)
+        return law.digital(law.forwards[..., 0], self.strike, sign_of(self.is_call))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ivi_jax.analytic.black import implied_vol
+from ivi_jax.analytic.black import quiet_implied_vol
+from ivi_jax.market import Market, market_as_arrays
 from ivi_jax.products.european import European
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.surface import HIGHEST_VOL
@@ -69,6 +70,8 @@ def _vols(kept: np.ndarray, terms: Terms, time_value: np.ndarray) -> np.ndarray:
         own = np.resize(rows[start : start + _CHUNK], _CHUNK)
         strike, maturity, forward, discount = (column[own] for column in terms)
         price = np.maximum(time_value[own], 0) / (discount * forward)
+        option = European(strike / forward, maturity, strike >= forward)._as_arrays()
         with jax.enable_x64(True):
-            vols[own] = implied_vol(price, European(strike / forward, maturity, strike >= forward))
+            vol, _ = quiet_implied_vol(price, option, market_as_arrays(Market()))
+        vols[own] = np.where(price > 0, vol, 0.0)  # A bid may have no time value.
     return vols
