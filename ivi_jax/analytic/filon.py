@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
 from ivi_jax.support.data import Numeric
+from ivi_jax.support.fusion import stored
 
 PANELS = 18
 NODES = 16
@@ -49,12 +50,22 @@ def expand(
     # Any slope gives the same integral, so it needs no derivative.
     phase = jax.lax.stop_gradient(logs.imag)
     slope = (phase[..., -1] - phase[..., 0]) / (2 * offsets[..., -1])
-    values = jnp.exp(logs - 1j * slope[..., None] * offsets) * kernel(frequencies)
+    values = _scaled_exp(logs - 1j * slope[..., None] * offsets, kernel(frequencies))
     degrees = np.arange(NODES)
     projection = np.polynomial.legendre.legvander(nodes, NODES - 1) * weights[:, None]
     projection = projection * (2 * degrees + 1) * 1j**degrees / math.pi
     coefficients = jnp.matmul(values, projection, precision="highest") * half_width[..., None]
     return Expansion(centre, half_width, slope, coefficients)
+
+
+@jax.custom_jvp
+def _scaled_exp(logs: jax.Array, scale: jax.Array) -> jax.Array:
+    """Stored, or XLA would compute it again for each derivative. `scale` is a constant."""
+    values = jnp.exp(logs) * scale
+    return jax.lax.complex(*stored(values.real, values.imag))
+
+
+_scaled_exp.defjvps(lambda d_logs, values, *_: values * d_logs, None)
 
 
 class Doubt(NamedTuple):
@@ -84,18 +95,25 @@ class Doubt(NamedTuple):
 def _integrate(expansion: Expansion, k: jax.Array) -> jax.Array:
     """The integral for each k, which broadcasts with the expansion's leading axes."""
     missing = tuple(range(k.ndim - (expansion.centre.ndim - 1)))
-    # Panels go first, so that the innermost loop runs over strikes and vectorises.
-    centre, half_width, slope, coefficients = (
-        jnp.moveaxis(jnp.expand_dims(leaf, missing), expansion.centre.ndim - 1 + len(missing), 0)
-        for leaf in expansion
+    by_panel = Expansion(
+        *(
+            jnp.moveaxis(jnp.expand_dims(x, missing), expansion.centre.ndim - 1 + len(missing), 0)
+            for x in expansion
+        )
     )
-    bessel = spherical_bessel((k + slope) * half_width, NODES)
-    real, imaginary = (
-        sum(value * part[..., degree] for degree, value in enumerate(bessel))
-        for part in (coefficients.real, coefficients.imag)
-    )
-    sine, cosine = sine_and_cosine(k * centre)
-    return (real * cosine - imaginary * sine).sum(0)
+
+    def add(total: jax.Array, panel: Expansion) -> tuple[jax.Array, None]:
+        bessel = spherical_bessel((k + panel.phase_slope) * panel.half_width, NODES)
+        real, imaginary = (
+            sum(value * part[..., degree] for degree, value in enumerate(bessel))
+            for part in (panel.coefficients.real, panel.coefficients.imag)
+        )
+        sine, cosine = sine_and_cosine(k * panel.centre)
+        return total + (real * cosine - imaginary * sine), None
+
+    # In a loop each panel is one vectorised pass over the strikes. XLA would split a sum in many.
+    shape = jnp.broadcast_shapes(k.shape, by_panel.coefficients.shape[1:-1])
+    return jax.lax.scan(add, jnp.zeros(shape, by_panel.centre.dtype), by_panel)[0]
 
 
 def _integrate_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
@@ -113,20 +131,6 @@ def _integrate_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 integrate = jax.custom_jvp(_integrate)
 integrate.defjvp(_integrate_jvp, symbolic_zeros=True)
-
-
-def integrate_many(expansion: Expansion, k: jax.Array) -> jax.Array:
-    """For several functions at once, such as one and its derivatives, on the same panels.
-
-    The axes are (row, strike) for `k`, (row, function, panel, degree) for the coefficients, and
-    (row, function, strike) for the result.
-    """
-    centre, half_width, slope = (leaf[..., None] for leaf in expansion[:3])
-    bessel = jnp.stack(spherical_bessel((k[:, None] + slope) * half_width, NODES), 2)
-    sine, cosine = sine_and_cosine(k[:, None] * centre)
-    parts = jnp.stack([expansion.coefficients.real, expansion.coefficients.imag])
-    real, imaginary = jnp.einsum("crfpn,rpnk->crpfk", parts, bessel, precision="highest")
-    return (real * cosine[:, :, None] - imaginary * sine[:, :, None]).sum(1)
 
 
 def _times_iu(expansion: Expansion) -> Expansion:

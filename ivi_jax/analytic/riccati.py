@@ -83,6 +83,8 @@ def _short_interval(beta: jax.Array, d_squared: jax.Array) -> tuple[Numeric, ...
     """The same where beta and D are both small, and the closed form is 0 / 0."""
 
     def chi(s: float) -> Numeric:
-        return s / (beta * (s / 2) + horner(_X_COTH_X, d_squared * (s * s / 4)))
+        # It is near 1, so it needs none of complex division's costly care.
+        divisor = beta * (s / 2) + horner(_X_COTH_X, d_squared * (s * s / 4))
+        return divisor.conj() * (s / _squared_modulus(divisor))
 
     return sum(weight * chi(node) for node, weight in _GAUSS), chi(1.0)

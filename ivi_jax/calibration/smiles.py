@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from ivi_jax.analytic import contours
 from ivi_jax.analytic.black import implied_deviation
 from ivi_jax.analytic.contours import Aim, Attempt, Contour, Integrand
-from ivi_jax.analytic.filon import integrate_many
+from ivi_jax.analytic.filon import integrate
 from ivi_jax.analytic.law import exponent_of, model_transform
 from ivi_jax.models import Model
 from ivi_jax.quotes.surface import Surface
@@ -76,9 +76,8 @@ class Tiling:
             integrands = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), grouped)
 
             def at(tile: Tile) -> Attempt:
-                own = jax.tree.map(lambda x: x[tile.expiry], integrands)
-                alone = own.expansion._replace(coefficients=own.expansion.coefficients[:, None])
-                return _price(own, integrate_many(alone, -jnp.log(tile.moneyness))[:, 0], tile)
+                own = jax.tree.map(lambda x: x[tile.expiry, None], integrands)
+                return _price(own, integrate(own.expansion, -jnp.log(tile.moneyness)), tile)
 
             return jax.lax.map(jax.checkpoint(at), self.tiles)
 
@@ -90,10 +89,10 @@ class Tiling:
 
         This is `contours.best_attempt` on the host, where only the tiles in need take a new line.
         """
-        (lewis, *wings), side = contours.aims(), self.tiles.side()
+        (lewis, *wings), side, tolerance = contours.aims(), self.tiles.side(), _tolerance()
         results, errors = self._attempt(model, lewis, np.ones(side.shape[:2], bool))
         for aim in wings:
-            rough = Attempt(results[0, 0], errors).is_rough(side, aim, _tolerance())
+            rough = Attempt(results[0, 0], errors).is_rough(side, aim, tolerance)
             if rough.any():
                 tiles = rough.any((1, 2))
                 new, error = self._attempt(model, aim, rough.any(-1))
@@ -105,7 +104,7 @@ class Tiling:
 
     def _attempt(self, model: Model, aim: Aim, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`_tile_with_slopes` for the tiles that hold any of `rows`, stacked before their rows."""
-        needed = np.unique(self.tiles.expiry[rows] // _GROUP)
+        needed = np.bincount(self.tiles.expiry[rows] // _GROUP, minlength=len(self.groups)) > 0
         grouped = [
             _sample_with_slopes(
                 model, group, _find_contour(model, group, aim) if aim.side else _LEWIS
@@ -113,16 +112,16 @@ class Tiling:
             for group in self.groups[needed]
         ]
         integrands = jax.tree.map(lambda *parts: np.concatenate(parts), *grouped)
-        # The other rows of those tiles borrow the first group's, and their results are not read.
-        places = np.zeros(self.groups.shape[:2], int)
-        places[needed] = np.arange(len(needed) * _GROUP).reshape(-1, _GROUP)
+        # The other rows of those tiles borrow another group's, and their results are not read.
+        places = np.cumsum(np.repeat(needed, _GROUP)) - 1
 
         def at(tile: Tile) -> tuple[jax.Array, jax.Array]:
-            own = places.ravel()[tile.expiry]
+            own = places[tile.expiry]
             return _tile_with_slopes(jax.tree.map(lambda x: x[own], integrands), tile)
 
-        tiles = map(Tile._make, zip(*(x[rows.any(-1)] for x in self.tiles), strict=True))
-        results, errors = ([np.asarray(x) for x in part] for part in zip(*map(at, tiles), strict=True))
+        chosen = rows.any(-1)
+        done = [at(Tile(*tile)) for tile in zip(*(x[chosen] for x in self.tiles), strict=True)]
+        results, errors = ([np.asarray(x) for x in part] for part in zip(*done, strict=True))
         return np.stack(results, 2), np.stack(errors)
 
 
@@ -145,9 +144,8 @@ def _sample(model: Model, maturities: jax.Array, contour: Contour) -> Integrand:
 
 
 def _price(integrand: Integrand, integral: jax.Array, tile: Tile) -> Attempt:
-    by_row = jax.tree.map(lambda x: x[:, None], integrand)
     most = jnp.minimum(tile.moneyness, 1.0)
-    return contours.time_value(by_row, integral, -jnp.log(tile.moneyness), most)
+    return contours.time_value(integrand, integral, -jnp.log(tile.moneyness), most)
 
 
 def _smile(price: Attempt, tile: Tile) -> Smile:
@@ -178,7 +176,10 @@ def _sample_with_slopes(model: Model, maturities: jax.Array, contour: Contour) -
 @jax.jit
 def _tile_with_slopes(integrand: Integrand, tile: Tile) -> tuple[jax.Array, jax.Array]:
     """Axes: price or vol, the value and then each slope, row, strike. Also the prices' errors."""
-    integrals = integrate_many(integrand.expansion, -jnp.log(tile.moneyness)).swapaxes(0, 1)
+    integrand = jax.tree.map(lambda x: x[:, None], integrand)
+    each = jax.tree.map(lambda x: x[None], integrand.expansion)
+    each = each._replace(coefficients=jnp.moveaxis(integrand.expansion.coefficients, 2, 0))
+    integrals = integrate(each, -jnp.log(tile.moneyness))
 
     def smile(integral: jax.Array) -> tuple[jax.Array, jax.Array]:
         price = _price(integrand, integral, tile)
