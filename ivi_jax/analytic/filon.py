@@ -16,6 +16,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
+from ivi_jax.support.data import Numeric
+from ivi_jax.support.fusion import stored
 
 PANELS = 18
 NODES = 16
@@ -33,13 +35,12 @@ class Expansion(NamedTuple):
 def expand(
     exponent: Callable[[jax.Array], jax.Array],
     kernel: Callable[[jax.Array], jax.Array],
-    panels: int = PANELS,
+    edges: jax.Array,
 ) -> Expansion:
     """Expand f = exp(exponent) kernel. Both map frequencies on a last axis to complex values.
 
-    The exponent's imaginary part must be continuous, and f smooth on the scale of max(u, 1/2).
+    The exponent's imaginary part must be continuous.
     """
-    edges = _panel_edges(jax.lax.stop_gradient(_cutoff(exponent)), panels)
     centre = (edges[..., 1:] + edges[..., :-1]) / 2
     half_width = (edges[..., 1:] - edges[..., :-1]) / 2
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
@@ -49,7 +50,7 @@ def expand(
     # Any slope gives the same integral, so it needs no derivative.
     phase = jax.lax.stop_gradient(logs.imag)
     slope = (phase[..., -1] - phase[..., 0]) / (2 * offsets[..., -1])
-    values = jnp.exp(logs - 1j * slope[..., None] * offsets) * kernel(frequencies)
+    values = _scaled_exp(logs - 1j * slope[..., None] * offsets, kernel(frequencies))
     degrees = np.arange(NODES)
     projection = np.polynomial.legendre.legvander(nodes, NODES - 1) * weights[:, None]
     projection = projection * (2 * degrees + 1) * 1j**degrees / math.pi
@@ -57,22 +58,62 @@ def expand(
     return Expansion(centre, half_width, slope, coefficients)
 
 
+@jax.custom_jvp
+def _scaled_exp(logs: jax.Array, scale: jax.Array) -> jax.Array:
+    """Stored, or XLA would compute it again for each derivative. `scale` is a constant."""
+    values = jnp.exp(logs) * scale
+    return jax.lax.complex(*stored(values.real, values.imag))
+
+
+_scaled_exp.defjvps(lambda d_logs, values, *_: values * d_logs, None)
+
+
+class Doubt(NamedTuple):
+    """What an expansion may get wrong. The axes are (..., panel), and no panel for `floor`."""
+
+    floor: jax.Array  # Rounding, and what lies beyond the last panel.
+    last_term: jax.Array
+    half_width: jax.Array
+    phase_slope: jax.Array
+
+    @classmethod
+    def of(cls, expansion: Expansion) -> "Doubt":
+        _, half_width, slope, coefficients = jax.lax.stop_gradient(expansion)
+        sizes = abs(coefficients.real) + abs(coefficients.imag)
+        at_cutoff = abs((coefficients[..., -1, :] * (-1j) ** np.arange(NODES)).sum(-1))
+        rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes[..., 0].sum(-1)
+        return cls(rounding + at_cutoff / NODES, sizes[..., -1], half_width, slope)
+
+    def error(self, k: jax.Array) -> jax.Array:
+        """An estimate for each k. Higher degrees only count on panels where e^{iuk} oscillates."""
+        angle = (jax.lax.stop_gradient(k)[..., None] + self.phase_slope) * self.half_width
+        felt = jnp.minimum(angle * angle / NODES**2, 1.0) ** 2
+        return self.floor + (felt * self.last_term).sum(-1) / NODES
+
+
 @jax.jit
 def _integrate(expansion: Expansion, k: jax.Array) -> jax.Array:
     """The integral for each k, which broadcasts with the expansion's leading axes."""
     missing = tuple(range(k.ndim - (expansion.centre.ndim - 1)))
-    # Panels go first, so that the innermost loop runs over strikes and vectorises.
-    centre, half_width, slope, coefficients = (
-        jnp.moveaxis(jnp.expand_dims(leaf, missing), expansion.centre.ndim - 1 + len(missing), 0)
-        for leaf in expansion
+    by_panel = Expansion(
+        *(
+            jnp.moveaxis(jnp.expand_dims(x, missing), expansion.centre.ndim - 1 + len(missing), 0)
+            for x in expansion
+        )
     )
-    bessel = spherical_bessel((k + slope) * half_width, NODES)
-    real, imaginary = (
-        sum(value * part[..., degree] for degree, value in enumerate(bessel))
-        for part in (coefficients.real, coefficients.imag)
-    )
-    sine, cosine = sine_and_cosine(k * centre)
-    return (real * cosine - imaginary * sine).sum(0)
+
+    def add(total: jax.Array, panel: Expansion) -> tuple[jax.Array, None]:
+        bessel = spherical_bessel((k + panel.phase_slope) * panel.half_width, NODES)
+        real, imaginary = (
+            sum(value * part[..., degree] for degree, value in enumerate(bessel))
+            for part in (panel.coefficients.real, panel.coefficients.imag)
+        )
+        sine, cosine = sine_and_cosine(k * panel.centre)
+        return total + (real * cosine - imaginary * sine), None
+
+    # In a loop each panel is one vectorised pass over the strikes. XLA would split a sum in many.
+    shape = jnp.broadcast_shapes(k.shape, by_panel.coefficients.shape[1:-1])
+    return jax.lax.scan(add, jnp.zeros(shape, by_panel.centre.dtype), by_panel)[0]
 
 
 def _integrate_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
@@ -90,20 +131,6 @@ def _integrate_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 integrate = jax.custom_jvp(_integrate)
 integrate.defjvp(_integrate_jvp, symbolic_zeros=True)
-
-
-def integrate_many(expansion: Expansion, k: jax.Array) -> jax.Array:
-    """For several functions at once, such as one and its derivatives, on the same panels.
-
-    The axes are (row, strike) for `k`, (row, function, panel, degree) for the coefficients, and
-    (row, function, strike) for the result.
-    """
-    centre, half_width, slope = (leaf[..., None] for leaf in expansion[:3])
-    bessel = jnp.stack(spherical_bessel((k[:, None] + slope) * half_width, NODES), 2)
-    sine, cosine = sine_and_cosine(k[:, None] * centre)
-    parts = jnp.stack([expansion.coefficients.real, expansion.coefficients.imag])
-    real, imaginary = jnp.einsum("crfpn,rpnk->crpfk", parts, bessel, precision="highest")
-    return (real * cosine[:, :, None] - imaginary * sine[:, :, None]).sum(1)
 
 
 def _times_iu(expansion: Expansion) -> Expansion:
@@ -129,12 +156,16 @@ def _cutoff(exponent: Callable[[jax.Array], jax.Array]) -> jax.Array:
     return 2 ** (octaves[last] + 2 * jnp.clip(share, 0.0, 1.0))
 
 
-def _panel_edges(cutoff: jax.Array, panels: int) -> jax.Array:
-    """0, then a geometric sequence up to the cutoff.
+def panel_edges(
+    exponent: Callable[[jax.Array], jax.Array], panels: int = PANELS, clearance: Numeric = 0.5
+) -> jax.Array:
+    """0, then a geometric sequence up to where exp(exponent) has died out.
 
-    Early panels span at most an octave. Any excess goes to the late ones, where f is small.
+    f must be smooth on the scale of max(u, clearance). Early panels span at most an octave. Any
+    excess goes to the late ones, where f is small.
     """
-    first = jnp.minimum(0.5, cutoff / 16)
+    cutoff = jax.lax.stop_gradient(_cutoff(exponent))
+    first = jnp.minimum(clearance, cutoff / 16)
     octaves = jnp.log2(cutoff / first)
     even = jnp.minimum(octaves, panels - 1)
     position = np.linspace(0, 1, panels)
