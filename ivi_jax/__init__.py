@@ -18,15 +18,17 @@ if TYPE_CHECKING:
     from ivi_jax.calibration.result import Calibration as Calibration
     from ivi_jax.calibration.simulated import SimulatedFit as SimulatedFit
     from ivi_jax.calibration.simulated import calibrate_by_simulation as calibrate_by_simulation
-    from ivi_jax.kernels import ExponentialKernel as ExponentialKernel
-    from ivi_jax.kernels import FractionalKernel as FractionalKernel
-    from ivi_jax.kernels import Kernel as Kernel
+    from ivi_jax.checks.errors import InputError as InputError
+    from ivi_jax.checks.errors import IviWarning as IviWarning
     from ivi_jax.market import Curve as Curve
     from ivi_jax.market import Market as Market
-    from ivi_jax.models import Heston as Heston
-    from ivi_jax.models import RoughHeston as RoughHeston
-    from ivi_jax.models import SquareRoot as SquareRoot
-    from ivi_jax.models import VolterraHeston as VolterraHeston
+    from ivi_jax.models.heston import Heston as Heston
+    from ivi_jax.models.kernels import ExponentialKernel as ExponentialKernel
+    from ivi_jax.models.kernels import FractionalKernel as FractionalKernel
+    from ivi_jax.models.kernels import Kernel as Kernel
+    from ivi_jax.models.rough import RoughHeston as RoughHeston
+    from ivi_jax.models.rough import VolterraHeston as VolterraHeston
+    from ivi_jax.models.square_root import SquareRoot as SquareRoot
     from ivi_jax.montecarlo.blocks import Estimate as Estimate
     from ivi_jax.montecarlo.greeks import greeks as greeks
     from ivi_jax.montecarlo.pricing import price as price
@@ -37,11 +39,11 @@ if TYPE_CHECKING:
     from ivi_jax.montecarlo.tolerance import price_to_tolerance as price_to_tolerance
     from ivi_jax.products.asian import Asian as Asian
     from ivi_jax.products.barrier import Barrier as Barrier
-    from ivi_jax.products.base import Paths as Paths
     from ivi_jax.products.digital import Digital as Digital
     from ivi_jax.products.european import European as European
     from ivi_jax.products.forward_start import ForwardStart as ForwardStart
     from ivi_jax.products.payoff import Payoff as Payoff
+    from ivi_jax.products.point import Paths as Paths
     from ivi_jax.products.realised_variance import RealisedVarianceSwap as RealisedVarianceSwap
     from ivi_jax.products.variance import VarianceOption as VarianceOption
     from ivi_jax.products.variance import VarianceSwap as VarianceSwap
@@ -49,12 +51,10 @@ if TYPE_CHECKING:
     from ivi_jax.products.variance import ZeroCouponBond as ZeroCouponBond
     from ivi_jax.quotes.reader import read_quotes as read_quotes
     from ivi_jax.quotes.surface import Surface as Surface
+    from ivi_jax.request.sensitivities import Greeks as Greeks
     from ivi_jax.schemes.base import Noise as Noise
     from ivi_jax.schemes.base import Scheme as Scheme
     from ivi_jax.schemes.base import Step as Step
-    from ivi_jax.sensitivities import Greeks as Greeks
-    from ivi_jax.support.errors import InputError as InputError
-    from ivi_jax.support.errors import IviWarning as IviWarning
 
 __version__ = "0.1.0"
 
@@ -65,9 +65,11 @@ _NAMES_BY_MODULE = {
     "calibration.objective": ["calibration_loss"],
     "calibration.result": ["Calibration"],
     "calibration.simulated": ["SimulatedFit", "calibrate_by_simulation"],
-    "kernels": ["ExponentialKernel", "FractionalKernel", "Kernel"],
+    "models.kernels": ["ExponentialKernel", "FractionalKernel", "Kernel"],
     "market": ["Curve", "Market"],
-    "models": ["Heston", "RoughHeston", "SquareRoot", "VolterraHeston"],
+    "models.heston": ["Heston"],
+    "models.rough": ["RoughHeston", "VolterraHeston"],
+    "models.square_root": ["SquareRoot"],
     "montecarlo.blocks": ["Estimate"],
     "montecarlo.greeks": ["greeks"],
     "montecarlo.pricing": ["price"],
@@ -77,7 +79,7 @@ _NAMES_BY_MODULE = {
     "montecarlo.tolerance": ["ToleranceEstimate", "price_to_tolerance"],
     "products.asian": ["Asian"],
     "products.barrier": ["Barrier"],
-    "products.base": ["Paths"],
+    "products.point": ["Paths"],
     "products.digital": ["Digital"],
     "products.european": ["European"],
     "products.forward_start": ["ForwardStart"],
@@ -87,8 +89,8 @@ _NAMES_BY_MODULE = {
     "quotes.reader": ["read_quotes"],
     "quotes.surface": ["Surface"],
     "schemes.base": ["Noise", "Scheme", "Step"],
-    "sensitivities": ["Greeks"],
-    "support.errors": ["InputError", "IviWarning"],
+    "request.sensitivities": ["Greeks"],
+    "checks.errors": ["InputError", "IviWarning"],
 }
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 

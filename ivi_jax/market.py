@@ -1,21 +1,32 @@
 """Spot, interest rates and dividends, as plain data."""
 
-from ivi_jax.support.data import Data, Numeric, as_array, is_traced, namespace, peek
-from ivi_jax.support.errors import InputError, warn
-from ivi_jax.support.rules import Rule, finite, positive, require_scalar, require_type, schedule
+from ivi_jax.checks.data import (
+    Data,
+    Field,
+    Numeric,
+    Real,
+    as_array,
+    as_arrays,
+    field,
+    is_traced,
+    known_values,
+    namespace,
+)
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.rules import Rule, finite, positive, require_scalar, require_type, schedule
 
 
 class Curve(Data):
     """Continuously compounded zero rates: linear between `times`, flat outside them."""
 
-    times: Numeric
-    zero_rates: Numeric
+    times: Field
+    zero_rates: Field
 
 
 class Market(Data):
     """The spot, and continuous rates as fractions a year: each a number or a `Curve`."""
 
-    spot: Numeric = 1.0
+    spot: Field = field(1.0)
     rate: Numeric | Curve = 0.0
     dividend: Numeric | Curve = 0.0
 
@@ -28,27 +39,31 @@ class Market(Data):
         carry = _accrued(self.rate, time) - _accrued(self.dividend, time)
         return as_array(self.spot, "spot") * namespace(carry).exp(carry)
 
-    def _shift_rate(self, shift: Numeric) -> "Market":
-        if isinstance(self.rate, Curve):
-            return self.replace(rate=self.rate.replace(zero_rates=self.rate.zero_rates + shift))
-        return self.replace(rate=self.rate + shift)
 
-    def _rules(self) -> list[Rule]:
-        require_scalar("spot", self.spot)
-        return [
-            positive("spot", self.spot),
-            *_rate_rules("rate", self.rate),
-            *_rate_rules("dividend", self.dividend),
-        ]
+def with_shifted_rate(market: Market, shift: Real) -> Market:
+    rate = market.rate
+    if isinstance(rate, Curve):
+        return market.replace(rate=rate.replace(zero_rates=rate.zero_rates + shift))
+    return market.replace(rate=rate + shift)
+
+
+def market_rules(market: Market) -> list[Rule]:
+    require_scalar("spot", market.spot)
+    return [
+        positive("spot", market.spot),
+        *_rate_rules("rate", market.rate),
+        *_rate_rules("dividend", market.dividend),
+    ]
 
 
 def _accrued(rate: Numeric | Curve, time: Numeric) -> Numeric:
     time = as_array(time, "time")
     if not isinstance(rate, Curve):
         return as_array(rate, "rate") * time
-    curve = rate._as_arrays()
+    curve = as_arrays(rate)
     # Read backwards, so that on a pillar the slope is the earlier side's: where time passing goes.
-    return namespace(curve, time).interp(-time, -curve.times[::-1], curve.zero_rates[::-1]) * time
+    xp, times, rates = namespace(curve, time), curve.times, curve.zero_rates
+    return xp.where(time <= times[0], rates[0], xp.interp(-time, -times[::-1], rates[::-1])) * time
 
 
 def _rate_rules(name: str, rate: Numeric | Curve) -> list[Rule]:
@@ -70,8 +85,11 @@ def _rate_rules(name: str, rate: Numeric | Curve) -> list[Rule]:
 def market_as_arrays(market: Market) -> Market:
     """Convert a user's market, and warn of a rate that looks like a percentage."""
     require_type("market", market, Market, "a Market")
-    market = market._as_arrays()
-    for name, rate in (("rate", peek(market.rate)), ("dividend", peek(market.dividend))):
+    market = as_arrays(market)
+    for name, rate in (
+        ("rate", known_values(market.rate)),
+        ("dividend", known_values(market.dividend)),
+    ):
         # Only a curve's long end tells: overnight rates implied by forwards can be that large.
         level = rate.zero_rates.ravel()[-1:] if isinstance(rate, Curve) else rate.ravel()
         if not is_traced(level) and level.size == 1 and 1 <= abs(level[0]) < float("inf"):

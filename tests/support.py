@@ -12,7 +12,10 @@ import pytest
 
 import ivi_jax as ivi
 from experiments.accuracy.fits import FITS
+from ivi_jax.analytic.transforms import Transform
 from ivi_jax.cli.main import main
+from ivi_jax.schemes.ivi import Ivi, IviStepper
+from ivi_jax.schemes.stepping import Stepping
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -49,6 +52,10 @@ def published(section):
 def from_published(params):
     model = ivi.Heston(*(params[name] for name in ("v0", "kappa", "theta", "sigma", "rho")))
     return model, ivi.Market(params["S0"], params["r"], params["q"])
+
+
+def scheme_law(steps):
+    return Transform(IviStepper(Ivi()), Stepping(steps))
 
 
 def flat(tree):

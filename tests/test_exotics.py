@@ -7,9 +7,7 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.analytic.pricing import exact_greeks
-from ivi_jax.request import make_request
-from ivi_jax.schemes import SCHEMES
-from ivi_jax.schemes.stepping import Stepping
+from ivi_jax.request.checked import make_request
 from tests.support import (
     KEY,
     MARKET,
@@ -20,6 +18,7 @@ from tests.support import (
     from_published,
     mean_of,
     published,
+    scheme_law,
     slow,
     wide_bumps,
 )
@@ -40,7 +39,7 @@ WITH_A_LAW = {
 )
 def test_greeks_match_the_exact_law(name, model, maturity):
     product = WITH_A_LAW[name](maturity)
-    (truth,) = exact_greeks(make_request(model, product, MARKET), SCHEMES["ivi"], Stepping(3))
+    (truth,) = exact_greeks(make_request(model, product, MARKET), scheme_law(3))
     estimate = ivi.greeks(KEY, model, product, MARKET, steps=3)
     price = np.tile(truth.price, 11)
     assert_agrees(estimate, truth, cap=0.04 * abs(flat(truth)) + 0.02 * price, slack=1e-9)

@@ -7,7 +7,7 @@ from scipy import integrate
 
 import ivi_jax as ivi
 from ivi_jax.analytic.riccati import heston_riccati
-from ivi_jax.models import Dynamics
+from ivi_jax.models.dynamics import Dynamics
 from tests.support import CALL, CASES, MARKET, MODEL, from_published, published, shared
 
 

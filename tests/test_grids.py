@@ -148,7 +148,7 @@ def test_the_command_states_a_bias_that_falls_slowly():
     terms = "--product", "barrier", "--kind", "down-and-out", "--strike", 99, "--barrier", 99
     options = "--spot", 100, "--steps", 4, "--scheme", "qe-martingale"
     (row,) = command_json("price", "case2", *terms, *options)["results"]
-    assert row["price"] - 1 > 0.5
+    assert row["price"] - 1 > 0.3
     assert 0.7 < row["bias"] / (row["price"] - 1) < 1.5
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import ivi_jax as ivi
-from ivi_jax.support.wedge import no_touch
+from ivi_jax.numerics.wedge import no_touch
 from tests.support import KEY, MODEL, SPX, assert_agrees, flat, slow
 
 NO_RATES = ivi.Market(100.0)

@@ -9,22 +9,22 @@ from jax.scipy import special, stats
 
 import ivi_jax as ivi
 from ivi_jax.analytic.pricing import exact_greeks
-from ivi_jax.request import make_request
-from ivi_jax.schemes import SCHEMES
-from ivi_jax.schemes.stepping import Stepping
-from ivi_jax.support.smoothness import JUMP, KINK, SMOOTH
-from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, flat, over_keys
+from ivi_jax.checks.data import as_arrays
+from ivi_jax.numerics.smoothness.operations import JUMP, KINK
+from ivi_jax.products.base import contract_of
+from ivi_jax.request.checked import make_request
+from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, flat, over_keys, scheme_law
 
 QUARTERS = np.arange(5) / 4
 SMALL = {"paths": 2**14, "steps": 1}
 
 
 def exact(product, steps):
-    return exact_greeks(make_request(MODEL, product, MARKET), SCHEMES["ivi"], Stepping(steps))[0]
+    return exact_greeks(make_request(MODEL, product, MARKET), scheme_law(steps))[0]
 
 
 def flaws(function, parameters=None):
-    return ivi.Payoff(function, QUARTERS, parameters)._as_arrays()._flaws()
+    return contract_of(as_arrays(ivi.Payoff(function, QUARTERS, parameters))).flaws()
 
 
 def of_spot(function):
@@ -116,7 +116,9 @@ def test_jumps_and_kinks_are_found_and_named(function, order, named):
     ],
 )
 def test_smooth_functions_keep_their_greeks(function):
-    assert ivi.Payoff(function, QUARTERS)._smoothness() == SMOOTH
+    assert all(
+        flaw.when is not True for flaw in contract_of(ivi.Payoff(function, QUARTERS)).flaws()
+    )
 
 
 def test_a_verdict_can_rest_on_a_parameters_sign():

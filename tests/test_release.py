@@ -19,16 +19,13 @@ LAYERS = [
     "quotes",
     "montecarlo",
     "analytic",
-    "sensitivities",
-    "grid",
-    "records",
     "request",
     "schemes",
     "products",
     "models",
-    "kernels",
     "market",
-    "support",
+    "numerics",
+    "checks",
 ]
 
 

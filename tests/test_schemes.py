@@ -10,6 +10,7 @@ import QuantLib as ql
 
 import ivi_jax as ivi
 from experiments import quantlib
+from ivi_jax.models.base import process_of
 from ivi_jax.schemes import SCHEMES
 from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat, mean_of, over_keys
 
@@ -116,7 +117,9 @@ def test_a_qe_step_is_quantlibs_on_the_same_random_numbers(scheme, theirs, start
     process, stepper = quantlib.process(model, ivi.Market(), theirs), SCHEMES[scheme]
     normals = jnp.linspace(-3, 3, 13)
     noise = ivi.Noise(normals, jax.scipy.special.ndtr(-normals))
-    step = stepper.step(stepper.init(model._dynamics(), jnp.array(dt)), start + 0 * normals, noise)
+    step = stepper.step(
+        stepper.init(process_of(model).dynamics(), jnp.array(dt)), start + 0 * normals, noise
+    )
     drift = 0.0 if step.drift is None else step.drift
     u = step.integrated_variance
     log_spot = model.rho * step.martingale - u / 2 + drift + 0.3 * np.sqrt((1 - model.rho**2) * u)
@@ -127,7 +130,7 @@ def test_a_qe_step_is_quantlibs_on_the_same_random_numbers(scheme, theirs, start
 def alfonsi_call_without_noise(model, steps):
     """Above its threshold a step has six outcomes, so the whole tree can be summed."""
     scheme = SCHEMES["alfonsi"]
-    constants = scheme.init(model._dynamics(), jnp.array(1 / steps))
+    constants = scheme.init(process_of(model).dynamics(), jnp.array(1 / steps))
     outcomes = np.array(list(itertools.product([-1.0, 1.0], [0.1, 0.5, 0.9])))
     chances = np.tile([1 / 12, 1 / 3, 1 / 12], 2)
 

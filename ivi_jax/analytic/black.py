@@ -7,14 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.market import Market, market_as_arrays
-from ivi_jax.products.base import sign_of
-from ivi_jax.products.european import European
-from ivi_jax.request import price_shape, product_as_arrays
-from ivi_jax.support import lognormal
-from ivi_jax.support.data import Numeric, as_array, is_traced, peek
-from ivi_jax.support.errors import warn
-from ivi_jax.support.rules import (
+from ivi_jax.checks.data import Numeric, as_array, is_traced, known_values
+from ivi_jax.checks.errors import warn
+from ivi_jax.checks.rules import (
     all_hold,
     enforce,
     nan_unless,
@@ -22,6 +17,11 @@ from ivi_jax.support.rules import (
     require_broadcastable,
     require_type,
 )
+from ivi_jax.market import Market, market_as_arrays, market_rules
+from ivi_jax.numerics import lognormal
+from ivi_jax.products.base import contract_of, price_shape, product_as_arrays
+from ivi_jax.products.european import European
+from ivi_jax.products.options import sign_of
 
 _ITERATIONS = 4
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -37,7 +37,7 @@ _REASONS = (
 def black_price(vol: Numeric, option: European, market: Market = Market()) -> jax.Array:
     """The Black-Scholes price at `vol` (0.2 is 20%), which broadcasts with the option."""
     vol, option, market = _convert("vol", vol, option, market)
-    enforce([non_negative("vol", peek(vol))])
+    enforce([non_negative("vol", known_values(vol))])
     return _black_price(vol, option, market)
 
 
@@ -49,7 +49,7 @@ def implied_vol(price: Numeric, option: European, market: Market = Market()) -> 
     in-the-money price holds few digits of its time value, so prefer the out-of-the-money option.
     """
     vol, failures = quiet_implied_vol(*_convert("price", price, option, market))
-    known = peek(failures)
+    known = known_values(failures)
     if not is_traced(known):
         for failed, reason in zip(np.asarray(known), _REASONS, strict=True):
             if failed.any():
@@ -63,7 +63,7 @@ def _convert(name: str, value: Numeric, option: European, market: Market) -> tup
     require_type("option", option, European, "a European")
     value, converted = as_array(value, name), product_as_arrays(option)
     market = market_as_arrays(market)
-    enforce(peek(market)._rules())
+    enforce(market_rules(known_values(market)))
     require_broadcastable(**{name: value.shape, "option": price_shape(converted)})
     return value, converted, market
 
@@ -77,7 +77,9 @@ def _black_price(vol: jax.Array, option: European, market: Market) -> jax.Array:
     time_value = lognormal.vanilla(0.0, strike / forward, vol**2 * maturity, out_of_the_money)
     sign = sign_of(option.is_call)
     intrinsic = jnp.where(sign == out_of_the_money, 0.0, sign * (forward - strike))
-    valid = all_hold([non_negative("vol", vol), *option._rules(), *market._rules()])
+    valid = all_hold(
+        [non_negative("vol", vol), *contract_of(option).rules(), *market_rules(market)]
+    )
     return nan_unless(valid, market.discount(maturity) * (intrinsic + forward * time_value))
 
 
@@ -100,7 +102,7 @@ def quiet_implied_vol(
     below, certain = time_value < -rounding, (maturity == 0) | (strike == 0)
     failures = jnp.stack(jnp.broadcast_arrays(below, too_low & ~below, too_high)) & ~certain
     failures = jnp.concatenate([failures, jnp.broadcast_to(certain, too_low.shape)[None]])
-    valid = all_hold([*option._rules(), *market._rules()])
+    valid = all_hold([*contract_of(option).rules(), *market_rules(market)])
     solvable = valid & ~failures.any(0) & ~jnp.isnan(time_value)
     forward, strike = (jnp.where(solvable, level, 1.0) for level in (forward, strike))
     deviation = implied_deviation(

@@ -16,7 +16,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ivi_jax.analytic import filon
-from ivi_jax.support.data import Numeric
+from ivi_jax.checks.data import Numeric
 
 Exponent = Partial
 """Maps z to log E[exp(z R)], with axes (grid, any). For real z an infinite moment is not finite."""

@@ -16,8 +16,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.fusion import stored
+from ivi_jax.checks.data import Numeric
+from ivi_jax.numerics.fusion import materialised
 
 PANELS = 18
 NODES = 16
@@ -62,7 +62,7 @@ def expand(
 def _scaled_exp(logs: jax.Array, scale: jax.Array) -> jax.Array:
     """Stored, or XLA would compute it again for each derivative. `scale` is a constant."""
     values = jnp.exp(logs) * scale
-    return jax.lax.complex(*stored(values.real, values.imag))
+    return jax.lax.complex(*materialised(values.real, values.imag))
 
 
 _scaled_exp.defjvps(lambda d_logs, values, *_: values * d_logs, None)

@@ -1,4 +1,4 @@
-"""The exact law of a model or a scheme on a product's dates; see `products.base.Law`."""
+"""The exact law of a model or a scheme on a product's dates; see `products.law.Law`."""
 
 import dataclasses
 import functools
@@ -10,14 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.analytic import contours, filon
-from ivi_jax.analytic.riccati import heston_riccati
-from ivi_jax.analytic.volterra_riccati import volterra_transform
-from ivi_jax.models import Dynamics
-from ivi_jax.schemes.affine import log_transform
-from ivi_jax.schemes.base import Transform
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.lognormal import log_level
-from ivi_jax.support.stable import negligible
+from ivi_jax.analytic.transforms import Transform
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.base import Model, process_of
+from ivi_jax.models.spot import Sampling
+from ivi_jax.numerics.lognormal import log_level
+from ivi_jax.numerics.stable import negligible
 
 _LOG_SPACING = 0.35  # The trapezoid rule then errs by about exp(-pi^2 / 0.35).
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-7}  # The relative error that ends the search.
@@ -32,7 +30,7 @@ class AffineLaw:
     """
 
     transform: Transform
-    model: Dynamics
+    model: Model
     intervals: jax.Array
     owners: jax.Array
     rows: jax.Array
@@ -51,9 +49,17 @@ class AffineLaw:
     def _invert(self, expansion: filon.Expansion, k: Numeric) -> jax.Array:
         return filon.integrate(jax.tree.map(lambda leaf: leaf[self.rows], expansion), k)
 
+    def _rough_variance(self) -> jax.Array:
+        """Of log S at the last date, with no more accuracy than a choice of method needs."""
+        process, years = process_of(self.model), self.times[..., -1]
+        dynamics = process.dynamics()
+        mean = dynamics._replace(a=dynamics.a.mean(), b=dynamics.b.mean())
+        motion = process.spot_motion(Sampling()).exponent(jnp.array(0.5))
+        return mean.mean_integrated_variance(years) - 8 * years * motion
+
     def _is_flat(self) -> jax.Array:
         """Where there is no variance at all: no transform decays, and the payoff is certain."""
-        return self.model.mean_integrated_variance(self.times[..., -1]) < negligible() ** 2
+        return self._rough_variance() < negligible() ** 2
 
     def log_moment(self, weights: Numeric, variance_weight: Numeric = 0.0) -> jax.Array:
         return self._exponent(0.0, weights)(1.0 + 0j, variance_weight).real[self.rows, 0]
@@ -88,7 +94,7 @@ class AffineLaw:
         """From the chance of the nearer tail, which is the slope of `vanilla` in the strike."""
         certain = (strike <= 0) | self._is_flat()
         k = jnp.where(certain, 0.0, -log_level(strike / level))
-        middle = self.model.mean_integrated_variance(self.times[..., -1]) / 2
+        middle = self._rough_variance() / 2
         side = jnp.where(k < middle, 1.0, -1.0)
         value, error = self._out_of_the_money(
             self._exponent(0.0, 1.0),
@@ -177,15 +183,8 @@ class AffineLaw:
         )
 
 
-def model_transform(model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric) -> jax.Array:
-    """The model's own `Transform`."""
-    if model.kernel is None:
-        return log_transform(heston_riccati, model, intervals, u, w)
-    return volterra_transform(model, intervals, u, w)
-
-
 def exponent_of(
-    transform: Transform, model: Dynamics, intervals: jax.Array, tilt: Numeric, weights: Numeric
+    transform: Transform, model: Model, intervals: jax.Array, tilt: Numeric, weights: Numeric
 ) -> contours.Exponent:
     """The axes of `tilt` and `weights` are (date, grid, 1)."""
 

@@ -1,4 +1,4 @@
-"""Exact prices: of the Heston model itself, and of the iVi scheme on a given grid."""
+"""Exact prices: of the model itself, and of the iVi scheme on a given grid."""
 
 import functools
 from typing import Any
@@ -6,16 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.analytic.law import AffineLaw, model_transform
-from ivi_jax.grid import admissible, choose_stepping, require_admissible
+from ivi_jax.analytic.law import AffineLaw
+from ivi_jax.analytic.transforms import Transform
+from ivi_jax.checks.rules import nan_unless
 from ivi_jax.market import Market
-from ivi_jax.models import Model
-from ivi_jax.request import Products, Request, like, make_request, price_shape
-from ivi_jax.schemes import resolve
-from ivi_jax.schemes.base import Scheme, Transform
-from ivi_jax.schemes.stepping import Stepping
-from ivi_jax.sensitivities import Greeks, differentiate
-from ivi_jax.support.rules import nan_unless
+from ivi_jax.models.base import Model
+from ivi_jax.products.abilities import HasExactPrice, no_exact_price
+from ivi_jax.request.checked import Products, Request, make_request, one_or_list
+from ivi_jax.request.grid import admissible, choose_stepping, require_admissible
+from ivi_jax.request.sensitivities import Greeks, differentiate
+from ivi_jax.schemes import stepper_for
+from ivi_jax.schemes.base import Scheme
 
 
 def fourier_price(model: Model, product: Products, market: Market = Market()) -> Any:
@@ -24,7 +25,7 @@ def fourier_price(model: Model, product: Products, market: Market = Market()) ->
     A European is never negative. In float64 it is within 1e-10 of spot under `Heston`, and within
     about 1e-7 under a rough model.
     """
-    return like(product, [exact_price(each)[0] for each in _apart(model, product, market)])
+    return one_or_list(product, [exact_price(each)[0] for each in _apart(model, product, market)])
 
 
 def scheme_price(
@@ -41,30 +42,29 @@ def scheme_price(
     Its distance from `fourier_price` is the bias of that grid.
     """
     request = make_request(model, product, market)
-    stepper, stepping = resolve(scheme, request.dynamics()), choose_stepping(request, steps, grid)
+    stepper = stepper_for(scheme, request.process.dynamics())
+    stepping = choose_stepping(request, steps, grid)
     require_admissible(request, stepper, stepping)
-    return like(product, exact_price(request, stepper, stepping))
+    return one_or_list(product, exact_price(request, Transform(stepper, stepping)))
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "stepping"))
-def exact_price(
-    request: Request, scheme: Scheme | None = None, stepping: Stepping = Stepping(1)
-) -> list[jax.Array]:
-    """The price of each product under the scheme's law, or the model's if there is no scheme."""
-    transform: Transform = model_transform
+@functools.partial(jax.jit, static_argnames="transform")
+def exact_price(request: Request, transform: Transform = Transform()) -> list[jax.Array]:
+    """The price of each product under the law with that transform: by default, the model's."""
     calendar, market = request.calendar, request.market
     grid_ok = jnp.ones(len(calendar.dates), bool)
-    if scheme is not None:
-        grid_ok = admissible(request, scheme, stepping)
-        transform = functools.partial(scheme._log_transform, stepping=stepping)
+    if transform.stepper is not None:
+        grid_ok = admissible(request, transform.stepper, transform.stepping)
     prices = []
-    for index, (product, valid) in enumerate(zip(request.products, request.valid(), strict=True)):
+    for index, (contract, valid) in enumerate(zip(request.contracts, request.valid(), strict=True)):
+        if not isinstance(contract, HasExactPrice):
+            raise no_exact_price(contract)
         law = _law(request, index, transform)
-        value = product._exact(law)
-        if product._discounted:
+        value = contract.exact(law)
+        if contract.traits().discounted:
             value = value * market.discount(law.times[..., -1])
         value = nan_unless(valid & grid_ok[calendar.rows[index]], value)
-        prices.append(jnp.broadcast_to(value, price_shape(product)))
+        prices.append(jnp.broadcast_to(value, contract.shape()))
     return prices
 
 
@@ -80,19 +80,17 @@ def _law(request: Request, index: int, transform: Transform) -> AffineLaw:
         rows = jnp.arange(len(owners)).reshape(columns.shape[:-1])
     owners = jnp.minimum(owners, count - 1)
     levels = market.spot, market.forward(times)
-    return AffineLaw(transform, request.dynamics(), intervals, owners, rows, times, *levels)
+    return AffineLaw(transform, request.model, intervals, owners, rows, times, *levels)
 
 
 def fourier_greeks(model: Model, product: Products, market: Market = Market()) -> Any:
     """The model's own `Greeks`, by autodiff of `fourier_price`; a list for a list of products."""
-    return like(product, [exact_greeks(each)[0] for each in _apart(model, product, market)])
+    return one_or_list(product, [exact_greeks(each)[0] for each in _apart(model, product, market)])
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "stepping"))
-def exact_greeks(
-    request: Request, scheme: Scheme | None = None, stepping: Stepping = Stepping(1)
-) -> list[Greeks]:
-    return differentiate(lambda moved: exact_price(moved, scheme, stepping), request)
+@functools.partial(jax.jit, static_argnames="transform")
+def exact_greeks(request: Request, transform: Transform = Transform()) -> list[Greeks]:
+    return differentiate(lambda moved: exact_price(moved, transform), request)
 
 
 def _apart(model: Model, product: Products, market: Market) -> list[Request]:

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.models import Dynamics
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.stable import horner
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.stable import horner
 
 _SHORT = 0.05
 _X_COTH_X = [1.0, 1 / 3, -1 / 45, 2 / 945]  # In powers of x^2.

@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.support.stable import horner
+from ivi_jax.numerics.stable import horner
 
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(11)]

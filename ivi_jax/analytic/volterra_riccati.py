@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.kernels import integrated
-from ivi_jax.models import Dynamics
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.kernels import integrated
+from ivi_jax.numerics.loops import causal_sum
 from ivi_jax.schemes.base import NO_STEP
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.loops import causal_sum
 
 _CELLS = 24
 _FEWEST_CELLS = 4  # In one interval of many.
@@ -23,7 +23,7 @@ _GRADING = 2.0  # psi is singular where an interval begins, looking back from it
 
 
 def volterra_transform(model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric) -> jax.Array:
-    """A `Transform`."""
+    """See `HasExactLaw.log_transform` for the axes."""
     cells = min(_CELLS, max(2 * _CELLS // len(u), _FEWEST_CELLS))
     coarse, fine = (_on_mesh(model, intervals, u, w, count) for count in (cells, 2 * cells))
     return fine + (fine - coarse) / 3

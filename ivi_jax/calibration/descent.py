@@ -10,7 +10,7 @@ from ivi_jax.calibration.escape import escape, is_blind, is_finite
 from ivi_jax.calibration.objective import Evaluation, Objective
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import LONGEST_MOVE, step_axes, trusted_axes
-from ivi_jax.support.rules import require_type
+from ivi_jax.checks.rules import require_type
 
 _STALE = 3.0  # The change of curvature at which L-BFGS starts afresh.
 MOST_ITERATIONS = 200

@@ -12,20 +12,23 @@ from ivi_jax.calibration.escape import is_finite
 from ivi_jax.calibration.objective import Errors, Objective
 from ivi_jax.calibration.result import Calibration, fits_by_expiry
 from ivi_jax.calibration.rivals import challenged, loss_of
-from ivi_jax.calibration.space import Bounds, Space
-from ivi_jax.calibration.start import SLOW_SPEEDS, first_guess, scattered
+from ivi_jax.calibration.space import Bounds, Space, as_plain, require_fitting
+from ivi_jax.calibration.start import SLOW_SPEEDS, scattered, sketch_of
 from ivi_jax.calibration.uncertainty import Optimum
-from ivi_jax.models import Heston, Model, RoughHeston, model_as_arrays
-from ivi_jax.quotes.surface import Surface
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import (
+from ivi_jax.checks.data import Numeric, as_array
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.rules import (
     enforce,
-    require_choice,
+    non_negative,
     require_count,
     require_positive,
+    require_scalar,
     require_type,
 )
+from ivi_jax.models.base import Model, model_as_arrays, model_rules
+from ivi_jax.models.fitting import Sketch
+from ivi_jax.models.heston import Heston
+from ivi_jax.quotes.surface import Surface
 
 
 def calibrate(
@@ -41,6 +44,7 @@ def calibrate(
     feller: bool = False,
     prior: Model | Calibration | None = None,
     prior_weight: float = 0.01,
+    smoothing: float = 0.001,
     starts: int = 1,
     max_iterations: int | None = None,
     tolerance: float = 1e-7,
@@ -48,7 +52,7 @@ def calibrate(
     """Fit a model to a surface by its Fourier prices, in float64.
 
     Args:
-        model: `Heston` or `RoughHeston`. By default that of `start` or `prior`, or else `Heston`.
+        model: The class of model to fit. By default that of `start` or `prior`, or else `Heston`.
         start: A first guess. By default it is `prior`, or is read off the quotes. Any other is
             checked against a descent from the one read off the quotes, and the better fit is kept.
         optimizer: Any optax optimiser. By default `optax.lbfgs`, preconditioned.
@@ -59,6 +63,8 @@ def calibrate(
         feller: Require sigma^2 <= 2 kappa theta.
         prior: An earlier fit to pull towards. A relative change x in a parameter (for rho or
             hurst, a change x) costs as much as an RMSE of x `prior_weight`.
+        smoothing: For parameters with a value for each piece: the same cost, of a change x from one
+            piece to the next.
         starts: The best of this many descents is kept.
         max_iterations: For each descent: 200 by default, or 2000 with `optimizer`.
         tolerance: Stop when no step promises more than this share of the loss.
@@ -66,21 +72,25 @@ def calibrate(
     measure = Errors(surface, errors, weights)
     earlier = prior.model if isinstance(prior, Calibration) else prior
     guess = next((given for given in (start, earlier) if given is not None), None)
-    require_choice("model", model, (None, Heston, RoughHeston))
     is_users_start = guess is not None
-    guess = first_guess(surface, model or Heston) if guess is None else guess
-    guess = _checked("start or prior", guess, model or Model)
+    if guess is None:
+        guesses = require_fitting(model or Heston).guesses(sketch_of(surface))
+    else:
+        require_fitting(model or Heston)
+        guesses = [_checked("start or prior", guess, model or Model)]
+    guess = guesses[0]
     space = Space(guess, fixed, bounds, feller)
     usable = np.count_nonzero(measure.scale)
     if usable < len(space.names) and earlier is None:
         raise InputError(f"too few quotes: {usable} cannot fix {len(space.names)} parameters")
-    anchor = space.point_of(guess if earlier is None else _checked("prior", earlier, type(guess)))
+    anchor = space.point_of(guess) if earlier is None else _anchor(space, earlier)
     pull = 0.0 if earlier is None else require_positive("prior_weight", prior_weight)
-    objective = Objective(measure, space, anchor, pull)
+    objective = Objective(measure, space, anchor, pull, _strength("smoothing", smoothing))
     usual_most = MOST_ITERATIONS if optimizer is None else 10 * MOST_ITERATIONS
     most = usual_most if max_iterations is None else max_iterations
     stopping = require_count("max_iterations", most), require_positive("tolerance", tolerance)
     points = scattered(space, space.point_of(guess), require_count("starts", starts, most=1000))
+    points += [space.project(space.point_of(other)) for other in guesses[1:]]
     with jax.enable_x64(True):
         outcomes = [
             descend(objective, point, *stopping)
@@ -92,17 +102,20 @@ def calibrate(
         # A caller who sets the optimiser or its budget is told of a better fit, but not given it.
         may_replace = optimizer is None and max_iterations is None
         if is_users_start:
-            usual = first_guess(surface, type(guess))
-            outcome = challenged(objective, outcome, usual, stopping[1], may_replace)
+            for usual in _like_template(space, sketch_of(surface)):
+                outcome = challenged(objective, outcome, usual, stopping[1], may_replace)
         if space.is_cornered(outcome.best.point):
-            slow = first_guess(surface, type(guess), SLOW_SPEEDS)
+            slow = _like_template(space, sketch_of(surface, SLOW_SPEEDS))[0]
             outcome = challenged(objective, outcome, slow, stopping[1], may_replace)
     if not is_finite(outcome.best):
         raise InputError("the model has no finite prices at the start: give another, or bounds")
     optimum, smile = Optimum(objective, outcome.best), outcome.best.smile
     vol = np.asarray(np.where(measure.both_unresolved(smile), surface.implied_vol, smile.vol))
+    fitted = as_plain(space.model_at(outcome.best.point))
+    for doubt in (doubts := space.fitting.doubts(fitted)):
+        warn(doubt)
     return Calibration(
-        model=jax.tree.map(float, space.model_at(outcome.best.point)),
+        model=fitted,
         market=surface.market,
         rmse=float(np.sqrt(np.mean((vol - surface.implied_vol) ** 2))),
         converged=outcome.converged,
@@ -110,15 +123,36 @@ def calibrate(
         iterations=outcome.iterations,
         **optimum.diagnose()._asdict(),
         expiries=fits_by_expiry(surface, vol),
-        notes=surface.notes,
+        notes=(*surface.notes, *doubts),
         dropped=dict(surface.dropped),
         model_vol=vol,
         _optimum=optimum,
     )
 
 
+def _strength(name: str, value: float) -> float:
+    number = as_array(value, name)
+    require_scalar(name, number)
+    enforce([non_negative(name, number)])
+    return float(number)
+
+
+def _anchor(space: Space, prior: Any) -> np.ndarray:
+    checked = _checked("prior", prior, type(space.template))
+    try:
+        return space.point_of(checked)
+    except ValueError:
+        raise InputError("prior must have as many pieces as start") from None
+
+
+def _like_template(space: Space, sketch: Sketch) -> list[Model]:
+    """The model's own guesses, with one number for all the pieces that the template may have."""
+    guesses = space.fitting.guesses(sketch)
+    return [jax.tree.map(lambda x: np.ravel(x)[:1].sum(), guess) for guess in guesses]
+
+
 def _checked(name: str, model: Any, kind: type) -> Model:
     require_type(name, model, kind, f"a {kind.__name__}")
     converted = model_as_arrays(model)
-    enforce(converted._rules())
+    enforce(model_rules(converted))
     return converted

@@ -9,12 +9,11 @@ from scipy.special import ndtr
 from ivi_jax.calibration.smiles import SMALLEST_PRICE, Smile, Tiling
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import Quadratic
-from ivi_jax.models import Model, model_as_arrays
+from ivi_jax.checks.data import Array, Numeric, as_array, known_values, namespace
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import enforce, non_negative, require_choice, require_type
+from ivi_jax.models.base import Model, model_as_arrays, model_rules
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.records import field_names
-from ivi_jax.support.data import Numeric, as_array, namespace, peek
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import enforce, non_negative, require_choice, require_type
 
 _NARROWEST_SPREAD = 1e-4
 
@@ -79,7 +78,7 @@ def calibration_loss(
     Pure in `model`: it works under `jit`, `grad` and `vmap`, with the surface closed over.
     """
     model, measure = model_as_arrays(model), Errors(surface, errors, weights)
-    enforce(peek(model)._rules())
+    enforce(model_rules(known_values(model)))
     if not model.has_spot:
         raise InputError("options need a spot: use Heston, not SquareRoot")
     return (measure(measure.tiling.smile(model)) ** 2).sum()
@@ -100,18 +99,28 @@ class Evaluation(NamedTuple):
 
 
 class Objective:
-    """The loss as a function of a point of `space`, with an optional pull towards `anchor`."""
+    """The loss as a function of a point of `space`, with its penalties.
 
-    def __init__(self, errors: Errors, space: Space, anchor: np.ndarray, pull: float) -> None:
-        self.errors, self.space, self.anchor, self.pull = errors, space, anchor, pull
-        self._free = [field_names(space.template).index(name) for name in space.names]
+    One pulls the point towards `anchor`, and one keeps the neighbouring pieces of a list close.
+    """
+
+    def __init__(
+        self, errors: Errors, space: Space, anchor: np.ndarray, pull: float, smoothing: float
+    ) -> None:
+        self.errors, self.space, self.pull = errors, space, pull
+        steps = smoothing * space.steps_between_pieces()
+        self._penalty = np.vstack([pull * np.eye(len(anchor)), steps])
+        self._at_rest = np.r_[pull * anchor, np.zeros(len(steps))]
+
+    def _penalties(self, point: Array) -> Array:
+        return self._penalty @ point - self._at_rest
 
     def __call__(self, point: np.ndarray) -> Evaluation:
         model = model_as_arrays(self.space.model_at(point))
         smile, slopes = self.errors.tiling.smile_with_slopes(model)
-        slopes = Smile(*(part[:, self._free] * self.space.slopes(point) for part in slopes))
-        residuals = np.r_[self.errors(smile), self.pull * (point - self.anchor)]
-        jacobian = np.vstack([self.jacobian(slopes), self.pull * np.eye(len(point))])
+        slopes = Smile(*(part[:, self.space.free] * self.space.slopes(point) for part in slopes))
+        residuals = np.r_[self.errors(smile), self._penalties(point)]
+        jacobian = np.vstack([self.jacobian(slopes), self._penalty])
         # einsum, unlike @, wakes no BLAS threads to compete with XLA's.
         gradient = 2 * np.einsum("qi,q->i", jacobian, residuals)
         curvature = 2 * np.einsum("qi,qj->ij", jacobian, jacobian)
@@ -125,4 +134,4 @@ class Objective:
         smile = self.errors.tiling.smile(
             self.space.model_at(point.clip(self.space.low, self.space.high))
         )
-        return (self.errors(smile) ** 2).sum() + ((self.pull * (point - self.anchor)) ** 2).sum()
+        return (self.errors(smile) ** 2).sum() + (self._penalties(point) ** 2).sum()

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ivi_jax.market import Market, market_as_arrays
-from ivi_jax.models import Model, model_as_arrays
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.files import PathLike, decode, read_bytes, replacing
+from ivi_jax.checks.rules import enforce
+from ivi_jax.market import Market, market_as_arrays, market_rules
+from ivi_jax.models import MODELS
+from ivi_jax.models.base import Model, model_as_arrays, model_rules
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.records import MODELS, as_record, build_market, build_typed
-from ivi_jax.support.errors import InputError, warn
-from ivi_jax.support.files import PathLike, decode, read_bytes, replacing
-from ivi_jax.support.rules import enforce
+from ivi_jax.request.records import as_record, build_market, build_typed
 
 _FORMAT, _VERSION = "ivi-jax calibration", 1
 _LARGEST_FILE = 50_000_000
@@ -102,15 +103,15 @@ class Calibration:
     def _from_record(cls, record: Mapping[str, Any]) -> "Calibration":
         model: Model = build_typed(MODELS, record["model"], "model")
         market = market_as_arrays(build_market(record["market"]))
-        enforce([*model_as_arrays(model)._rules(), *market._rules()])
+        enforce([*model_rules(model_as_arrays(model)), *market_rules(market)])
         return cls(
-            model=model,
+            model=model.replace(**{name: _floats(x) for name, x in vars(model).items()}),
             market=market,
             rmse=float(record["rmse"]),
             converged=bool(record["converged"]),
             message=str(record["message"]),
             iterations=int(record["iterations"]),
-            stderr=type(model)(**{name: _float(record["stderr"][name]) for name in vars(model)}),
+            stderr=type(model)(**{name: _floats(record["stderr"][name]) for name in vars(model)}),
             at_bounds=tuple(record["at_bounds"]),
             undetermined=tuple(record["undetermined"]),
             expiries=tuple(ExpiryFit(**row) for row in record["expiries"]),
@@ -119,7 +120,10 @@ class Calibration:
         )
 
 
-def _float(value: Any) -> float:
+def _floats(value: Any) -> Any:
+    """A number or a list of them, with null for NaN."""
+    if isinstance(value, list):
+        return np.array(value, float)
     return np.nan if value is None else float(value)
 
 

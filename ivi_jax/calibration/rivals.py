@@ -5,7 +5,7 @@ import math
 from ivi_jax.calibration.descent import EXACT, MOST_ITERATIONS, Outcome, descend
 from ivi_jax.calibration.escape import is_finite
 from ivi_jax.calibration.objective import Objective
-from ivi_jax.models import Model
+from ivi_jax.models.base import Model
 
 
 def loss_of(outcome: Outcome) -> float:

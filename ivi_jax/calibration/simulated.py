@@ -9,18 +9,18 @@ import numpy as np
 import optax
 
 from ivi_jax.calibration.descent import require_optimizer
-from ivi_jax.calibration.space import Bounds, Space
+from ivi_jax.calibration.space import Bounds, Space, as_plain
 from ivi_jax.calibration.steps import Quadratic, trusted_axes
+from ivi_jax.checks.data import Numeric, as_array
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import enforce, finite, non_negative, require_count
 from ivi_jax.market import Market
-from ivi_jax.models import Model
+from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.settings import Options
-from ivi_jax.request import Products, make_request
-from ivi_jax.support.data import Numeric, as_array
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import enforce, finite, non_negative, require_count
+from ivi_jax.request.checked import Products, make_request
 
 _DAMPING = 1e-7  # Of the curvature's trace.
 
@@ -94,7 +94,7 @@ def calibrate_by_simulation(
         errors = np.asarray(values(point, for_errors).value) - goal
         jacobian = np.asarray(slopes(point, for_slopes), float)
         if not np.isfinite(errors.sum() + jacobian.sum()):
-            place = jax.tree.map(float, space.model_at(point))
+            place = as_plain(space.model_at(point))
             raise InputError(f"a price or its slope is NaN at {place}: greeks there will say why")
         latest = jacobian.T @ (shares[:, None] * jacobian)
         # Earlier paths give the preconditioner, so that it adds no bias.
@@ -108,7 +108,7 @@ def calibrate_by_simulation(
     settled = abs(late.mean(0)) <= 3 * late.std(0, ddof=1) / np.sqrt(len(late)) + 1e-3
     value, stderr = map(np.asarray, values(point, keys[-1, 0]))
     return SimulatedFit(
-        model=jax.tree.map(float, space.model_at(point)),
+        model=as_plain(space.model_at(point)),
         rmse=float(np.sqrt(np.average((value - goal) ** 2, weights=shares))),
         errors=Estimate(value - goal, stderr),
         converged=bool(settled.all() and abs(late.mean(0)).max() < 0.05),

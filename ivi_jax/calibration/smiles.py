@@ -15,11 +15,12 @@ from ivi_jax.analytic import contours
 from ivi_jax.analytic.black import implied_deviation
 from ivi_jax.analytic.contours import Aim, Attempt, Contour, Integrand
 from ivi_jax.analytic.filon import integrate
-from ivi_jax.analytic.law import exponent_of, model_transform
-from ivi_jax.models import Model
+from ivi_jax.analytic.law import exponent_of
+from ivi_jax.analytic.transforms import Transform
+from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.rules import all_hold, nan_unless
+from ivi_jax.models.base import Model, model_rules
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.rules import all_hold, nan_unless
 
 _GROUP, _ROWS, _WIDTH = 8, 16, 16
 _PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
@@ -82,7 +83,9 @@ class Tiling:
             return jax.lax.map(jax.checkpoint(at), self.tiles)
 
         tiled = _smile(contours.best_attempt(attempt, self.tiles.side(), _tolerance()), self.tiles)
-        return nan_unless(all_hold(model._rules()), Smile(*(x.ravel()[self.slots] for x in tiled)))
+        return nan_unless(
+            all_hold(model_rules(model)), Smile(*(x.ravel()[self.slots] for x in tiled))
+        )
 
     def smile_with_slopes(self, model: Model) -> tuple[Smile, Smile]:
         """For a concrete model. The slopes have one column for each of its parameters.
@@ -131,7 +134,7 @@ def _tolerance() -> float:
 
 def _exponent(model: Model, maturities: jax.Array) -> contours.Exponent:
     weights = jnp.ones((1, *maturities.shape))
-    return exponent_of(model_transform, model._dynamics(), maturities, 0.0, weights)
+    return exponent_of(Transform(), model, maturities, 0.0, weights)
 
 
 @jax.jit

@@ -5,15 +5,17 @@ Positive parameters move by their logarithms. Bounds and the Feller condition ar
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
 
-from ivi_jax.models import Heston, Model, RoughHeston, model_as_arrays
-from ivi_jax.records import field_names
-from ivi_jax.support.data import Numeric, as_array, namespace
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import enforce, require_choice, require_known, require_type
+from ivi_jax.checks.data import Array, Numeric, as_array, field_names, namespace
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import enforce, require_choice, require_known, require_type
+from ivi_jax.models import MODELS
+from ivi_jax.models.base import Model, fitting_of, model_as_arrays, model_rules, numbers_of
+from ivi_jax.models.fitting import Fitting
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -21,21 +23,17 @@ _SMALLEST = 1e-10  # Stands for a lower bound of 0 on a logarithmic axis.
 _TOUCHING = 1e-9
 
 
-class _Axis(NamedTuple):
-    logarithmic: bool
-    low: float
-    high: float
-    usual: float = 1.0  # The size of an ordinary change.
+def require_fitting(kind: Any) -> Fitting:
+    if (fitting := fitting_of(kind)) is None:
+        known = ", ".join(each.__name__ for each in MODELS.values() if fitting_of(each))
+        given = getattr(kind, "__name__", repr(kind))
+        raise InputError(f"the model to calibrate must be one of {known}, got {given}")
+    return fitting
 
 
-_AXES = {
-    "v0": _Axis(True, 1e-6, 25.0, 0.04),
-    "kappa": _Axis(True, 1e-3, 100.0),
-    "theta": _Axis(True, 1e-6, 25.0, 0.04),
-    "sigma": _Axis(True, 1e-3, 20.0, 0.5),
-    "rho": _Axis(False, -0.999, 0.999),
-    "hurst": _Axis(False, 0.005, 0.5),
-}
+def as_plain(model: Any) -> Any:
+    """A model of floats, and of NumPy arrays where it holds lists."""
+    return jax.tree.map(lambda x: np.array(x, float) if np.ndim(x) else float(x), model)
 
 
 class Space:
@@ -52,23 +50,28 @@ class Space:
         require_type("fixed", fixed, Mapping, "a dictionary from parameter to value")
         require_type("bounds", bounds, Mapping, "a dictionary from parameter to (low, high)")
         require_choice("feller", feller, (False, True))
-        require_choice("the model to calibrate", type(template), (Heston, RoughHeston))
-        names = field_names(template)
-        require_known(fixed, names, "fixed")
-        require_known(bounds, names, "bounds")
+        self.fitting = require_fitting(type(template))
+        fields = self.fitting.axes
+        require_known(fixed, field_names(template), "fixed")
+        require_known(bounds, fields, "bounds")
         self.template = model_as_arrays(template.replace(**fixed))
-        enforce(self.template._rules())
-        self.names = [name for name in names if name not in fixed]
-        if not self.names:
+        enforce(model_rules(self.template))
+        numbers = list(numbers_of(self.template))
+        owners = [name.partition("[")[0] for name in numbers]
+        self.free = [i for i, name in enumerate(owners) if name in fields and name not in fixed]
+        """The places of the coordinates among all the model's numbers."""
+        if not self.free:
             raise InputError("every parameter is fixed: there is nothing to calibrate")
-        self.logarithmic = np.array([_AXES[name].logarithmic for name in self.names])
-        self.usual = np.array([_AXES[name].usual for name in self.names])
-        ranges = {name: self._range(name, bounds.get(name, (None, None))) for name in names}
+        self.names, self.owners = ([each[i] for i in self.free] for each in (numbers, owners))
+        self.axes = [fields[name] for name in self.owners]
+        self.logarithmic = np.array([axis.logarithmic for axis in self.axes])
+        self.usual = np.array([axis.usual for axis in self.axes])
+        ranges = {name: self._range(name, bounds.get(name, (None, None))) for name in fields}
         for name in fixed.keys() & bounds.keys():
-            if not ranges[name][0] <= fixed[name] <= ranges[name][1]:
+            if (np.clip(fixed[name], *ranges[name]) != fixed[name]).any():
                 raise InputError(f"{name} is fixed at {fixed[name]}, outside its bounds")
         self.low, self.high = (
-            self._coordinates([ranges[name][side] for name in self.names]) for side in (0, 1)
+            self._coordinates([ranges[name][side] for name in self.owners]) for side in (0, 1)
         )
         identity = np.eye(len(self.names))
         self.normals = np.concatenate([-identity, identity])
@@ -80,13 +83,13 @@ class Space:
     def _range(self, name: str, given: Any) -> tuple[float, float]:
         if not isinstance(given, list | tuple) or len(given) != 2:
             raise InputError(f"bounds of {name} must be a pair (low, high), got {given!r}")
-        default = _AXES[name].low, _AXES[name].high
+        default = self.fitting.axes[name].low, self.fitting.axes[name].high
         low, high = (
             usual if end is None or end in (math.inf, -math.inf) else float(as_array(end, name))
             for end, usual in zip(given, default, strict=True)
         )
         for end in {low, high} - set(default):
-            enforce(model_as_arrays(self.template.replace(**{name: end}))._rules())
+            enforce(model_rules(model_as_arrays(self.template.replace(**{name: end}))))
         if not low < high:
             raise InputError(f"bounds of {name} must have low < high, got ({low:g}, {high:g})")
         return low, high
@@ -94,6 +97,8 @@ class Space:
     def _add_feller(self, fixed: Mapping[str, float]) -> None:
         """sigma^2 <= 2 kappa theta."""
         powers = {"sigma": 2.0, "kappa": -1.0, "theta": -1.0}
+        if not powers.keys() <= numbers_of(self.template).keys():
+            raise InputError("feller needs one number for each of kappa, theta and sigma")
         normal = np.array([powers.get(name, 0.0) for name in self.names])
         held = sum(p * math.log(max(fixed[n], 1e-150)) for n, p in powers.items() if n in fixed)
         limit = math.log(2) - held - 1e-12
@@ -107,14 +112,32 @@ class Space:
         return np.where(self.logarithmic, np.log(np.maximum(values, _SMALLEST)), values)
 
     def point_of(self, model: Model) -> np.ndarray:
-        return self._coordinates([float(getattr(model, name)) for name in self.names])
+        """For a model like the template. One number may stand for all of a list."""
+        own = [
+            np.broadcast_to(getattr(model, name), getattr(self.template, name).shape).ravel()
+            for name in dict.fromkeys(self.owners)
+        ]
+        return self._coordinates(np.concatenate(own))
 
     def values(self, point: Numeric) -> Numeric:
         xp = namespace(point)
         return xp.where(self.logarithmic, xp.exp(point), point)
 
-    def model_at(self, point: Numeric) -> Model:
-        return self.template.replace(**dict(zip(self.names, self.values(point), strict=True)))
+    def by_field(self, rows: Array) -> dict[str, Array]:
+        """Split a first axis of coordinates among the free fields, each in its own shape."""
+        fields = {}
+        for name in dict.fromkeys(self.owners):
+            start, own = self.owners.index(name), getattr(self.template, name)
+            fields[name] = rows[start : start + own.size].reshape(own.shape + rows.shape[1:])
+        return fields
+
+    def model_at(self, point: Array) -> Model:
+        return self.template.replace(**self.by_field(self.values(point)))
+
+    def steps_between_pieces(self) -> np.ndarray:
+        """Rows that take each coordinate of a list from the next."""
+        neighbours = np.array(self.owners[1:]) == np.array(self.owners[:-1])
+        return np.diff(np.eye(len(self.owners)), axis=0)[neighbours]
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
         """Each parameter's derivative in its coordinate."""
@@ -130,7 +153,7 @@ class Space:
 
     def is_cornered(self, point: np.ndarray) -> bool:
         """Whether a positive parameter has run to a default bound, far from any usual value."""
-        axes = [_AXES[name] for name in self.names]
+        axes = self.axes
         ends = [self._coordinates(end) for end in ([x.low for x in axes], [x.high for x in axes])]
         return bool((self.logarithmic & (abs(point - np.array(ends)) < _TOUCHING)).any())
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ivi_jax.calibration.space import Space
-from ivi_jax.models import Heston, Model, RoughHeston
+from ivi_jax.models.fitting import Sketch
 from ivi_jax.quotes.surface import Surface
 
 _SPEEDS = (3.0, 6.0, 12.0)
 SLOW_SPEEDS = (0.1, 0.3)  # A term structure that bends both ways has a second minimum down here.
 
 
-def first_guess(surface: Surface, kind: type[Model], speeds: Sequence[float] = _SPEEDS) -> Model:
+def sketch_of(surface: Surface, speeds: Sequence[float] = _SPEEDS) -> Sketch:
     """Read the term structure and the skew off the quotes nearest the money."""
     distance = np.log(surface.strike / surface.forward) / np.sqrt(surface.maturity)
     order = np.lexsort([abs(distance), surface.maturity])
@@ -25,9 +25,7 @@ def first_guess(surface: Surface, kind: type[Model], speeds: Sequence[float] = _
     spread = distance[near] - distance[near].mean()
     skew = (spread * surface.implied_vol[near]).sum() / max((spread**2).sum(), 1e-12)
     rho = float(np.clip(2 * skew / long, -0.65, 0.65))
-    if kind is RoughHeston:  # The kernel's peak does some of the work of kappa and sigma.
-        return RoughHeston(v0, min(kappa, 1.0), theta, 2.4 * long, rho, 0.2)
-    return Heston(v0, kappa, theta, 3 * long * math.sqrt(kappa), rho)
+    return Sketch(v0, kappa, theta, 3 * long * math.sqrt(kappa), rho, maturities)
 
 
 def _term_structure(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ivi_jax.calibration.descent import binding
 from ivi_jax.calibration.objective import Evaluation, Objective
-from ivi_jax.records import field_names
+from ivi_jax.calibration.space import as_plain
 
 _VISIBLE = 1e-3  # A root-mean-square move of the vols that quotes can show.
 _LARGE_SHIFT = 0.2  # Of a parameter on a linear axis. On a logarithmic one, a factor of 2.
@@ -27,9 +27,8 @@ class Optimum:
 
     def _as_model(self, rows: np.ndarray) -> Any:
         """Fixed parameters get 0."""
-        template, given = self.space.template, dict(zip(self.space.names, rows, strict=True))
-        zero = np.zeros_like(rows[0])
-        return template.replace(**{name: given.get(name, zero) for name in field_names(template)})
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape + rows.shape[1:]), self.space.template)
+        return zeros.replace(**self.space.by_field(rows))
 
     def diagnose(self) -> Diagnosis:
         """Standard errors treat the residuals as independent noise, and ignore any prior."""
@@ -45,7 +44,7 @@ class Optimum:
         loose = reach * np.fmax(_VISIBLE, noise) > large
         stderr = np.where(reach > 1e-9, noise * reach * space.slopes(best.point), np.nan)
         return Diagnosis(
-            jax.tree.map(float, self._as_model(stderr)),
+            as_plain(self._as_model(stderr)),
             tuple(dict.fromkeys(space.labels[index] for index in space.touching(best.point))),
             tuple(name for name, flag in zip(space.names, loose, strict=True) if flag),
         )

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ivi_jax.analytic.transforms import Transform
+from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.cli.job import Job, checked
-from ivi_jax.grid import fewest_steps
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.convergence import fitted_bias
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.products.base import Product
-from ivi_jax.request import Request
-from ivi_jax.support.errors import NoExactPriceError
+from ivi_jax.request.checked import Request
+from ivi_jax.request.grid import fewest_steps
 
 
 class Bias(NamedTuple):
@@ -36,7 +37,7 @@ def grid_bias(
         return _measured(job, product, estimate, simulated, request, settings)
     try:
         grids, weights = zip(*settings.levels(), strict=True)
-        means = [exact(request, settings.scheme, stepping)[0] for stepping in grids]
+        means = [exact(request, Transform(settings.stepper, stepping))[0] for stepping in grids]
     except NoExactPriceError:
         bias = jax.tree.map(np.subtract, estimate.value, truth)
         columns = {"bias": bias, "bias_stderr": estimate.stderr, "fourier": truth}
@@ -59,7 +60,7 @@ def _measured(
     for steps in others:
         key, options = jax.random.fold_in(job.key, steps), job.options | {"steps": steps}
         runs.append(simulated(key, job.model, product, job.market, **options))
-    fastest = settings.scheme.weak_order + settings.extrapolate + 0.1
+    fastest = settings.stepper.scheme.weak_order + settings.extrapolate + 0.1
     # One row for each run, and in it an `Estimate` for each Greek.
     table = [map(Estimate, *map(jax.tree.leaves, run)) for run in runs]
     fits = [fitted_bias([own, *others], each, own, fastest) for each in zip(*table, strict=True)]
@@ -73,7 +74,7 @@ def _other_steps(request: Request, settings: Settings) -> tuple[int, int]:
     """Finer grids are the better guide, but past a fine one they cost much and show only noise."""
     steps = settings.stepping.steps
     in_all = steps * request.calendar.dates.shape[-1]
-    fewest = fewest_steps(request, settings.scheme, settings.stepping.grid) or steps
+    fewest = fewest_steps(request, settings.stepper, settings.stepping.grid) or steps
     if in_all >= 256 and steps // 16 >= fewest:
         return steps // 16, steps // 4
     return (4 * steps, 16 * steps) if in_all <= 16 else (2 * steps, 4 * steps)

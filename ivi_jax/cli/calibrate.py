@@ -9,15 +9,17 @@ import optax
 
 from ivi_jax.calibration.fit import calibrate
 from ivi_jax.calibration.result import Calibration, ExpiryFit
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.rules import require_choice, require_positive, require_type
 from ivi_jax.cli.config import Config, load_config
 from ivi_jax.cli.destinations import require_destinations
 from ivi_jax.cli.output import show_json, show_line, show_table
 from ivi_jax.cli.tables import write_csv
+from ivi_jax.models import MODELS
+from ivi_jax.models.base import numbers_of
 from ivi_jax.quotes.reader import read_quotes
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.records import MODELS, build_typed
-from ivi_jax.support.errors import InputError, warn
-from ivi_jax.support.rules import require_choice, require_positive, require_type
+from ivi_jax.request.records import build_typed
 
 _SKETCH_WIDTH = 15
 _CLOSE = 0.0025  # Stands for half a spread where the quotes have none.
@@ -111,14 +113,15 @@ def _report(surface: Surface, fit: Calibration) -> None:
         columns["inside bid-ask"] = [f"{row.inside_spread:.0%}" for row in rows]
     show_table(columns | {"model by strike": [_sketch(surface, fit, row) for row in rows]})
     show_line("By rising strike, the model is above the quotes (+), below them (-) or close (.).")
+    numbers = numbers_of(fit.model)
     remarks = dict.fromkeys(fit.undetermined, "not determined by these quotes")
     remarks |= dict.fromkeys(fit.at_bounds, "on a bound")
     show_table(
         {
-            "parameter": vars(fit.model),
-            "value": vars(fit.model).values(),
-            "stderr": [float(f"{error:.2g}") for error in vars(fit.stderr).values()],
-            "": [remarks.get(name, "") for name in vars(fit.model)],
+            "parameter": numbers,
+            "value": numbers.values(),
+            "stderr": [float(f"{error:.2g}") for error in numbers_of(fit.stderr).values()],
+            "": [remarks.get(name, "") for name in numbers],
         }
     )
     feller = "; the Feller constraint binds" * ("feller" in fit.at_bounds)

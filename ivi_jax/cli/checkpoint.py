@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ivi_jax import __version__
-from ivi_jax.records import as_record
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.files import replacing
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.files import replacing
+from ivi_jax.request.records import as_record
 
 
 class Checkpoint:

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from ivi_jax.calibration.result import Calibration
+from ivi_jax.checks.data import field_names
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.files import decode, read_bytes
+from ivi_jax.checks.rules import require_known, require_type
 from ivi_jax.cli.options import OPTIONS, keys_of
-from ivi_jax.records import MODELS, PRODUCTS, as_record, field_names
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.files import decode, read_bytes
-from ivi_jax.support.rules import require_known, require_type
+from ivi_jax.models import MODELS
+from ivi_jax.products import PRODUCTS
+from ivi_jax.request.records import as_record
 
 Config = dict[str, dict[str, Any]]
 

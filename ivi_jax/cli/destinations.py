@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.files import require_writable
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.files import require_writable
 
 _PICTURES = (".png", ".svg", ".pdf")
 

@@ -2,7 +2,6 @@
 
 import argparse
 
-import jax
 import numpy as np
 
 from ivi_jax.analytic.pricing import exact_greeks
@@ -11,7 +10,7 @@ from ivi_jax.cli.config import load_config
 from ivi_jax.cli.job import make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.output import show_results
 from ivi_jax.montecarlo.greeks import greeks
-from ivi_jax.sensitivities import greek_units
+from ivi_jax.request.sensitivities import each_greek, greek_units
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -23,7 +22,7 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.no_bias:
         bias = grid_bias(job, product, estimate, greeks, exact_greeks)
     numbers = {
-        name: np.stack(jax.tree.leaves(tree), -1).ravel()
+        name: np.stack(each_greek(tree), -1).ravel()
         for name, tree in (estimate._asdict() | bias.columns).items()
     }
     units, elements = greek_units(job.model), estimate.value.price.size

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
+from ivi_jax.checks.data import as_array, field_names
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.rules import require_choice, require_count
 from ivi_jax.cli.config import STRUCK_ON_SPOT, Config
 from ivi_jax.market import Market
-from ivi_jax.models import Model
+from ivi_jax.models import MODELS
+from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
-from ivi_jax.products.base import Product
-from ivi_jax.records import MODELS, PRODUCTS, build_market, build_typed, field_names
-from ivi_jax.request import Request, make_request, price_shape, product_as_arrays
-from ivi_jax.support.data import as_array
-from ivi_jax.support.errors import InputError, warn
-from ivi_jax.support.rules import require_choice, require_count
+from ivi_jax.products import PRODUCTS
+from ivi_jax.products.base import Product, contract_of, product_as_arrays
+from ivi_jax.request.checked import Request, make_request
+from ivi_jax.request.records import build_market, build_typed
 
 
 class Job(NamedTuple):
@@ -87,11 +89,10 @@ def _drop_maturity(record: dict[str, Any]) -> None:
 
 def terms_of(product: Product) -> dict[str, np.ndarray]:
     """The fields that tell a product's elements apart, one entry for each element."""
-    shape = price_shape(product)
+    contract = contract_of(product)
     terms = {
-        rule.name: np.broadcast_to(rule.value, shape).ravel()
-        for rule in product._rules()
-        if rule.name in vars(product) and rule.holds.shape == rule.value.shape
+        name: np.broadcast_to(getattr(product, name), contract.shape()).ravel()
+        for name in contract.elementwise
     }
     if "is_call" in terms:
         terms["is_call"] = terms["is_call"].astype(bool)

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ivi_jax import __version__
+from ivi_jax.checks.errors import InputError
 from ivi_jax.cli.options import OPTIONS
-from ivi_jax.support.errors import InputError
 
 _PRICING = ("model", "market", "product", "simulation", "estimator")
 _COMMANDS = {

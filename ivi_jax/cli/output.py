@@ -14,7 +14,7 @@ from rich.text import Text
 from ivi_jax.cli.job import Job
 from ivi_jax.cli.main import printable
 from ivi_jax.products.base import Product
-from ivi_jax.records import as_record
+from ivi_jax.request.records import as_record
 
 
 def show_json(document: Any) -> None:

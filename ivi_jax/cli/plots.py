@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ivi_jax.calibration.result import Calibration
+from ivi_jax.checks.files import replacing
 from ivi_jax.cli.main import printable
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.support.files import replacing
 
 _MOST_PANELS = 16
 _MOST_PATHS = 12

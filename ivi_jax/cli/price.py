@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ivi_jax.analytic.pricing import exact_price
+from ivi_jax.checks.errors import InputError
 from ivi_jax.cli.bias import Bias, grid_bias
 from ivi_jax.cli.config import load_config
 from ivi_jax.cli.job import checked, make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.output import show_results
-from ivi_jax.cli.programs import run_stored
+from ivi_jax.cli.programs import run_cached
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.pricing import estimate_prices, price
 from ivi_jax.montecarlo.tolerance import price_to_tolerance
-from ivi_jax.request import Request
-from ivi_jax.support.errors import InputError
+from ivi_jax.request.checked import Request
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.tolerance is None:
         job = with_grid(job, product)
         request, settings = checked(job, product)
-        value, stderr = run_stored(estimate_prices, (job.key, request), settings)
+        value, stderr = run_cached(estimate_prices, (job.key, request), settings)
         if not arguments.no_bias:
             bias = grid_bias(job, product, Estimate(value, stderr), price, _exact)
     else:
@@ -45,4 +45,4 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _exact(request: Request, *law: Any) -> list[Any]:
-    return run_stored(exact_price, (request,), *law)
+    return run_cached(exact_price, (request,), *law)

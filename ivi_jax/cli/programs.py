@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from ivi_jax.support.files import replacing
+from ivi_jax.checks.files import replacing
 
 
 @functools.cache
@@ -18,7 +18,7 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
-def run_stored(function: Callable[..., Any], inputs: tuple[Any, ...], *static: Any) -> list[Any]:
+def run_cached(function: Callable[..., Any], inputs: tuple[Any, ...], *static: Any) -> list[Any]:
     """The leaves of `function(*inputs, *static)`. The repr of `static` must tell all about it."""
     leaves, structure = jax.tree.flatten(inputs)
     traced = jax.jit(
@@ -31,10 +31,10 @@ def run_stored(function: Callable[..., Any], inputs: tuple[Any, ...], *static: A
     identity = platform, function.__name__, structure, list(map(jax.typeof, leaves)), static
     path = Path(folder, f"ivi-jax-{hashlib.sha256(repr(identity).encode()).hexdigest()}")
     with contextlib.suppress(OSError):
-        digest, stored = (content := path.read_bytes())[:32], content[32:]
-        if hashlib.sha256(stored).digest() == digest:
-            return jax.export.deserialize(bytearray(stored)).call(*leaves)
-    stored = bytes(jax.export.export(traced)(*leaves).serialize())
+        digest, program = (content := path.read_bytes())[:32], content[32:]
+        if hashlib.sha256(program).digest() == digest:
+            return jax.export.deserialize(bytearray(program)).call(*leaves)
+    program = bytes(jax.export.export(traced)(*leaves).serialize())
     with contextlib.suppress(OSError, ValueError), replacing(path) as file:
-        file.write(hashlib.sha256(stored).digest() + stored)
-    return jax.export.deserialize(bytearray(stored)).call(*leaves)
+        file.write(hashlib.sha256(program).digest() + program)
+    return jax.export.deserialize(bytearray(program)).call(*leaves)

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
+from ivi_jax.checks.data import as_array
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.files import replacing
+from ivi_jax.checks.rules import require_count, require_positive
 from ivi_jax.cli.config import Config, load_config
 from ivi_jax.cli.destinations import require_destinations
 from ivi_jax.cli.job import make_job
 from ivi_jax.cli.output import show_json, show_line, with_progress
 from ivi_jax.cli.tables import csv_bytes
 from ivi_jax.montecarlo.simulation import simulate
-from ivi_jax.support.data import as_array
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.files import replacing
-from ivi_jax.support.rules import require_count, require_positive
 
 _ROWS_AT_ONCE = 2**18
 

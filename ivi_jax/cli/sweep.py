@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.rules import require_choice
 from ivi_jax.cli.checkpoint import Checkpoint
 from ivi_jax.cli.config import STRUCK_ON_SPOT, load_config
 from ivi_jax.cli.destinations import require_destinations
@@ -17,11 +19,8 @@ from ivi_jax.cli.points import sweep_points
 from ivi_jax.cli.tables import write_csv
 from ivi_jax.montecarlo.greeks import greeks
 from ivi_jax.montecarlo.pricing import price
-from ivi_jax.products.base import Product
-from ivi_jax.request import price_shape
-from ivi_jax.sensitivities import greek_units
-from ivi_jax.support.errors import InputError, warn
-from ivi_jax.support.rules import require_choice
+from ivi_jax.products.base import Product, price_shape
+from ivi_jax.request.sensitivities import each_greek, greek_units
 
 _BATCH = 16
 
@@ -100,6 +99,8 @@ def _batch_function(job: Job, product: Product, quantity: str) -> Any:
             for part in (job.model, job.market)
         )
         estimate = function(job.key, model, product, market, **job.options)
-        return jnp.concatenate([jax.tree.leaves(part)[position].ravel() for part in estimate])
+        return jnp.concatenate(
+            [(each_greek(x)[position] if position else x).ravel() for x in estimate]
+        )
 
     return jax.jit(jax.vmap(row))

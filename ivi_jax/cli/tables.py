@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ivi_jax.checks.files import PathLike, replacing
 from ivi_jax.cli.main import printable
-from ivi_jax.support.files import PathLike, replacing
 
 
 def csv_bytes(columns: Mapping[str, Iterable[Any]], header: bool = True) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ivi_jax.montecarlo.devices import device_count, on_each_device, sum_over_devices
-from ivi_jax.support.stable import safe_sqrt
+from ivi_jax.numerics.stable import safe_sqrt
 
 Value = TypeVar("Value")
 
@@ -25,9 +25,9 @@ class Estimate(NamedTuple, Generic[Value]):
     stderr: Value
 
 
-def block_size(samples: int, width: int, stored: int, paths_each: int = 1, devices: int = 1) -> int:
-    """Samples in a block. A path gives `width` numbers, and its reverse pass keeps `stored`."""
-    most = max(min(_FASTEST_BLOCK, _MOST_VALUES // width, _MOST_STATES // stored), 64)
+def block_size(samples: int, width: int, kept: int, paths_each: int = 1, devices: int = 1) -> int:
+    """Samples in a block. A path gives `width` numbers, and its reverse pass keeps `kept`."""
+    most = max(min(_FASTEST_BLOCK, _MOST_VALUES // width, _MOST_STATES // kept), 64)
     samples, unit = -(-samples // devices), max(64 // paths_each, 1)
     blocks = -(-samples * paths_each // most)
     return samples if blocks == 1 else -(-samples // (blocks * unit)) * unit

@@ -7,29 +7,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.analytic.law import model_transform
-from ivi_jax.kernels import integrated
-from ivi_jax.models import Dynamics
-from ivi_jax.request import Request
-from ivi_jax.schemes import resolve
-from ivi_jax.schemes.base import Scheme
+from ivi_jax.analytic.transforms import Transform
+from ivi_jax.checks.data import Array, is_traced
+from ivi_jax.checks.errors import warn
+from ivi_jax.models.base import Model
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.kernels import integrated
+from ivi_jax.numerics.stable import exprel
+from ivi_jax.products.abilities import HasCorridor
+from ivi_jax.request.checked import Request
+from ivi_jax.schemes import stepper_for
+from ivi_jax.schemes.stepper import HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
-from ivi_jax.support.data import is_traced
-from ivi_jax.support.errors import warn
-from ivi_jax.support.stable import exprel
 
 _LARGE_BIAS = 0.03
 _LONG_WAIT = 0.1  # A wait's mean step over the time left after it. Below this the bias is small.
 _LONG_LEAP = 0.4  # As a share of the range that pays. On real fits it goes with a bias near 4%.
 
 
-def warn_of_heavy_tails(request: Request, scheme: Scheme, stepping: Stepping) -> None:
-    exposed = [product._label() for product in request.products if product._feels_heavy_tails]
-    inputs = request.dynamics(), request.calendar.intervals()
-    if not exposed or is_traced(inputs) or inputs[0].rho * inputs[0].c <= 0:
+def warn_of_heavy_tails(request: Request, stepper: Stepper, stepping: Stepping) -> None:
+    exposed = [each.label() for each in request.contracts if each.traits().feels_heavy_tails]
+    if not exposed or not isinstance(stepper, HasExactLaw):
+        return
+    model, lengths = (timeline := request.timeline()).dynamics, timeline.lengths()
+    if is_traced((model, lengths)) or (model.rho * model.c <= 0).all():
         return
     with jax.ensure_compile_time_eval():
-        heavy = bool(_heavy_tailed(scheme, *inputs, stepping).any())
+        heavy = bool(_is_heavy_tailed(stepper, model, lengths, stepping).any())
     if heavy:
         warn(
             f"with this positive rho the spot has a very heavy tail: if the {exposed[0]} grows "
@@ -38,18 +42,18 @@ def warn_of_heavy_tails(request: Request, scheme: Scheme, stepping: Stepping) ->
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _heavy_tailed(
-    scheme: Scheme, model: Dynamics, intervals: jax.Array, stepping: Stepping
-) -> jax.Array:
-    return scheme._heavy_tailed(model, intervals, stepping)
+def _is_heavy_tailed(
+    stepper: HasExactLaw, model: Dynamics, legs: jax.Array, stepping: Stepping
+) -> Array:
+    return stepper.is_heavy_tailed(model, legs, stepping)
 
 
 def warn_of_coarse_grid(request: Request, stepping: Stepping) -> None:
     """For a grid that the library chose, by the kinds of product alone."""
     if is_traced((request.model, request.products)):
         return
-    for index, product in enumerate(request.products):
-        wish = product._resolution()
+    for index, contract in enumerate(request.contracts):
+        wish = contract.traits()
         if wish.graded and abs(bias := _bias_after_wait(request, index, stepping)) > _LARGE_BIAS:
             excess = abs(bias) / _LARGE_BIAS
             symptom = f"an option that starts after its longest wait is off by {bias:+.0%}"
@@ -60,7 +64,7 @@ def warn_of_coarse_grid(request: Request, stepping: Stepping) -> None:
         enough = 2 ** math.ceil(math.log2(2 * excess * stepping.steps))
         grid = ', grid="graded"' if wish.graded else ""
         warn(
-            f"the default grid of {stepping.steps} steps is too coarse for this {product._label()} "
+            f"the default grid of {stepping.steps} steps is too coarse for this {contract.label()} "
             f"under this model, and the error bar does not show it: {symptom}. Give "
             f"steps={enough}{grid}, or use price_to_tolerance"
         )
@@ -77,40 +81,36 @@ def _bias_after_wait(request: Request, index: int, stepping: Stepping) -> float:
     element, date = np.unravel_index(waits.argmax(), waits.shape)
     if waits.max() < _LONG_WAIT or not request.model.has_spot:
         return 0.0
-    dates, dynamics = calendar.dates[rows[element]], request.dynamics()
+    dates = calendar.dates[rows[element]]
+    scheme = Transform(stepper_for("ivi", request.process.dynamics()), stepping)
     inside = (dates > times[element, date]) & (dates <= times[element, -1])
     with jax.ensure_compile_time_eval():
         intervals = calendar.intervals()[rows[element], None]
-        return float(_window_bias(resolve("ivi", dynamics), dynamics, intervals, inside, stepping))
+        return float(_window_bias(scheme, request.model, intervals, inside))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
+@functools.partial(jax.jit, static_argnums=0)
 def _window_bias(
-    scheme: Scheme, model: Dynamics, intervals: jax.Array, inside: jax.Array, stepping: Stepping
+    scheme: Transform, model: Model, intervals: jax.Array, inside: jax.Array
 ) -> jax.Array:
     """By Lewis's formula and trapezoids in the log frequency: rough, and quick to compile."""
     frequency = jnp.exp(jnp.arange(-3.0, 12.0, 0.5))
     powers = inside[:, None, None] * (0.5 + 1j * frequency)
     ours, true = (
         (-jnp.expm1(exponent).real * frequency / (frequency**2 + 0.25)).sum()
-        for exponent in (
-            scheme._log_transform(model, intervals, powers, 0.0, stepping),
-            model_transform(model, intervals, powers, 0.0),
-        )
+        for exponent in (scheme(model, intervals, powers), Transform()(model, intervals, powers))
     )
     return jnp.where(true > 0, ours / true - 1, 0.0)
 
 
 def _leap_over_range(request: Request, index: int, stepping: Stepping) -> float:
     """A step's tail in log S, over the range that pays. A large |rho| makes it worse."""
-    width = request.products[index]._resolution().paying_range
-    if np.isinf(width).all():
+    contract, timeline = request.contracts[index], request.timeline()
+    if not isinstance(contract, HasCorridor) or np.isinf(width := contract.corridor()).all():
         return 0.0
-    _, _, b, c, rho, kernel = request.dynamics()
-    dt = (
-        request.calendar.intervals().max(-1)[request.calendar.rows[index]]
-        * stepping.longest_share()
-    )
+    _, _, b, c, rho, kernel = timeline.dynamics
+    dt = timeline.lengths() * stepping.longest_share()
     with jax.ensure_compile_time_eval():
         reach = dt * exprel(b * dt) if kernel is None else np.asarray(integrated(kernel, dt))
-    return float(np.max(c * reach / width) / math.sqrt(max(1 - rho**2, 0.04)))
+    leaps = (c * reach / np.sqrt(np.maximum(1 - rho**2, 0.04))).max(-1)
+    return float(np.max(leaps[request.calendar.rows[index]] / width))

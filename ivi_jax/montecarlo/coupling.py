@@ -16,11 +16,17 @@ class Mirrored(NamedTuple):
     source: Source
 
     def step_noise(self, step: jax.Array) -> Noise:
-        normal, uniform = self.source.step_noise(step)
-        return Noise(_twice(normal, -1.0), _twice(uniform, 1.0))
+        return _mirrored(self.source.step_noise(step))
 
     def spot_normal(self, interval: jax.Array) -> jax.Array:
         return _twice(self.source.spot_normal(interval), -1.0)
+
+    def motion_noise(self, interval: jax.Array) -> Noise:
+        return _mirrored(self.source.motion_noise(interval))
+
+
+def _mirrored(noise: Noise) -> Noise:
+    return Noise(_twice(noise.normal, -1.0), _twice(noise.uniform, 1.0))
 
 
 def _twice(x: jax.Array, sign: float) -> jax.Array:
@@ -44,3 +50,12 @@ class Coarse(NamedTuple):
             return self.source.spot_normal(interval)
         first, second = (self.source.spot_normal(2 * interval + half) for half in (0, 1))
         return (first + second) * math.sqrt(0.5)
+
+    def motion_noise(self, interval: jax.Array) -> Noise:
+        if not self.dates_are_steps:
+            return self.source.motion_noise(interval)
+        first, second = (self.source.motion_noise(2 * interval + half) for half in (0, 1))
+        # What happens in either half should happen in the whole: keep the lesser uniform's rank.
+        least = jnp.minimum(first.uniform, second.uniform)
+        normal = jnp.where(first.uniform < second.uniform, first.normal, second.normal)
+        return Noise(normal, jnp.minimum(least * (2 - least), 1 - 2.0**-24))

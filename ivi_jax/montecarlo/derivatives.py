@@ -1,50 +1,85 @@
 """Which derivatives of a simulation autodiff would get wrong."""
 
-from ivi_jax.products.base import Product
-from ivi_jax.request import Request
+from collections.abc import Iterable
+from typing import Any
+
+from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, namespace
+from ivi_jax.models.base import process_of
+from ivi_jax.numerics.refusals import Inputs, Refusal, with_refusals
+from ivi_jax.request.checked import Request
 from ivi_jax.schemes.base import Scheme
-from ivi_jax.support.data import Numeric, is_traced, peek
-from ivi_jax.support.refusals import Refusal
+
+
+def refusing(
+    result: Tree,
+    refusals: Iterable[Refusal],
+    request: Request,
+    index: int | None = None,
+    *,
+    quiet: bool = False,
+) -> Tree:
+    """`result`, of the product at `index` if any, with NaN for each refused derivative."""
+
+    def values_of(inputs: Inputs) -> list[Any]:
+        return [
+            [getattr(request.model, name) for name in inputs.parameters],
+            request.market if inputs.market else None,
+            request.products[index] if inputs.terms and index is not None else None,
+            request.calendar.dates if inputs.dates else None,
+        ]
+
+    return with_refusals(result, refusals, values_of, quiet=quiet)
+
+
+def all_inputs(request: Request, market: bool) -> Inputs:
+    return Inputs(tuple(input_fields(request.model)), market, terms=True, dates=True)
+
+
+def bears_on_greeks(refusal: Refusal) -> bool:
+    """Gamma is their only second derivative."""
+    return refusal.order == 1 or refusal.inputs.market
 
 
 def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
     """Those lost in the paths themselves."""
-    model, dates = request.model, request.calendar.dates
-    refusals = model._pathwise_refusals()
-    drivers = [value for name, value in vars(model).items() if name != "rho"]
-    for fault, applies in scheme.derivative_faults(peek(model)._dynamics()).items():
+    process = process_of(known_values(request.model))
+    refusals = process.refusals(request.sampling())
+    drivers = Inputs(process.variance_parameters(), dates=True)
+    for fault, applies in scheme.derivative_faults(process.dynamics()).items():
         reason = (
             f'scheme "{scheme.name}" has no valid pathwise derivative in time or in the parameters '
             f'of the variance, because {fault}: use scheme="ivi"'
         )
-        refusals.append(Refusal((drivers, dates), applies, reason, raises=True))
+        refusals.append(Refusal(drivers, namespace(applies).any(applies), reason, raises=True))
     if request.needs_spot():
         reason = "the simulated derivative in rho is NaN at |rho| = 1: use scheme_price"
-        refusals.append(Refusal(vars(model)["rho"], _perfectly_correlated(request), reason))
+        refusals.append(
+            Refusal(Inputs(("rho",)), _perfectly_correlated(request), reason, spot_only=True)
+        )
     return refusals
 
 
-def payoff_refusals(request: Request, product: Product, conditioning: bool) -> list[Refusal]:
+def payoff_refusals(request: Request, index: int, conditioning: bool) -> list[Refusal]:
     """Those lost at a jump or a kink that conditioning does not smooth."""
-    flaws = product._flaws()
-    if not flaws:
-        return []
-    when: Numeric = True
-    if not product._conditioned:
-        cause = product._roughness_advice
+    contract = request.contracts[index]
+    traits = contract.traits()
+    when: Any = True
+    if traits.unsmoothed:
+        cause = traits.unsmoothed
     elif not conditioning:
         cause = "conditioning, which would smooth it, is off"
+    elif request.spot_motion().reads_spot:
+        cause = "this model's steps depend on the spot, so conditioning cannot smooth it"
     else:
         when, cause = _perfectly_correlated(request), "at |rho| = 1 nothing is left to smooth it"
     refusals = []
-    for flaw in flaws:
+    for flaw in contract.flaws():
         reason = (
-            f"{('first', 'second')[flaw.order]} derivatives of the simulated {product._label()} "
+            f"{('first', 'second')[flaw.order]} derivatives of the simulated {contract.label()} "
             f"are NaN{'' if flaw.in_spot else ', except in the market'}: its payoff {flaw.cause}, "
             f"and {cause}"
         )
-        market = request.market if product._needs_spot and flaw.in_spot else None
-        inputs = (request.model, market, product, request.calendar.dates)
+        inputs = all_inputs(request, market=traits.needs_spot and flaw.in_spot)
         refusals.append(Refusal(inputs, when & flaw.when, reason, order=flaw.order + 1))
     return refusals
 
@@ -55,8 +90,8 @@ def shared_date_refusals(request: Request) -> list[Refusal]:
     if len(request.products) < 2 or not is_traced(calendar.dates):
         return []
     reason = "the derivative in a date that two listed products share is NaN: price them apart"
-    return [Refusal(calendar.dates, (calendar.intervals()[0, 1:] == 0).any(), reason)]
+    return [Refusal(Inputs(dates=True), (calendar.intervals()[0, 1:] == 0).any(), reason)]
 
 
-def _perfectly_correlated(request: Request) -> Numeric:
-    return abs(request.dynamics().rho) == 1
+def _perfectly_correlated(request: Request) -> Any:
+    return (abs(request.process.dynamics().rho) == 1).any()

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
-from ivi_jax.support.rules import require_type
+from ivi_jax.checks.rules import require_type
 
 _AXIS = "ivi_devices"
 

@@ -8,25 +8,30 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.analytic.pricing import exact_price
-from ivi_jax.grid import admissible
+from ivi_jax.analytic.transforms import Transform
+from ivi_jax.checks.rules import nan_unless
 from ivi_jax.montecarlo.blocks import Estimate, average, block_size
 from ivi_jax.montecarlo.coupling import Coarse, Mirrored
 from ivi_jax.montecarlo.devices import device_count
+from ivi_jax.montecarlo.learning import after_learning
 from ivi_jax.montecarlo.noise import PseudoRandom, Source, seed_of
 from ivi_jax.montecarlo.payoffs import Payoffs
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.sobol import SCRAMBLES, Sobol
-from ivi_jax.request import Request, price_shape
-from ivi_jax.support.rules import nan_unless
-from ivi_jax.support.stable import safe_sqrt
+from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.products.abilities import control_of
+from ivi_jax.products.base import price_shape
+from ivi_jax.request.checked import Request
+from ivi_jax.request.grid import admissible
 
 Valuation = Callable[[Request], list[jax.Array]]
-Reading = Callable[[Valuation, Request], list[Any]]
+Readout = Callable[[Valuation, Request], list[Any]]
 """What to take from a valuation, for each product: its value, or all its Greeks."""
 
 
-def estimate(key: jax.Array, read: Reading, request: Request, settings: Settings) -> list[Any]:
+def estimate(key: jax.Array, read: Readout, request: Request, settings: Settings) -> list[Any]:
     """An `Estimate` for each product, with NaN in the invalid lanes."""
+    request = after_learning(key, request, settings)
 
     def sample(source: Source, paths: int) -> list[Any]:
         return read(lambda moved: _path_values(moved, settings, source, paths), request)
@@ -35,7 +40,7 @@ def estimate(key: jax.Array, read: Reading, request: Request, settings: Settings
     if settings.control:
         known = read(lambda moved: _control_means(moved, settings), request)
         means = jax.tree.map(jnp.add, means, known)
-    grid_ok = admissible(request, settings.scheme, settings.stepping)
+    grid_ok = admissible(request, settings.stepper, settings.stepping)
     lanes = zip(request.valid(), request.calendar.rows, strict=True)
     return [
         nan_unless(valid & grid_ok[rows], Estimate(mean, error))
@@ -45,13 +50,13 @@ def estimate(key: jax.Array, read: Reading, request: Request, settings: Settings
 
 def _path_values(request: Request, settings: Settings, source: Source, paths: int) -> list[Any]:
     if settings.control:
-        quiet = [(product._controlled() or [product])[0] for product in request.products]
+        quiet = [(control_of(each) or [each.product])[0] for each in request.contracts]
         request = request._replace(products=tuple(quiet))
     totals: list[Any] = [0.0] * len(request.products)
     for stepping, weight in settings.levels():
-        values = Payoffs(request, settings.scheme, stepping, settings.conditioning)(source, paths)
+        values = Payoffs(request, settings.stepper, stepping, settings.conditioning)(source, paths)
         totals = [total + weight * value for total, value in zip(totals, values, strict=True)]
-        source = Coarse(source, request.watches_every_step())
+        source = Coarse(source, request.stops_at_every_step())
     return totals
 
 
@@ -59,12 +64,12 @@ def _control_means(request: Request, settings: Settings) -> list[jax.Array]:
     def mean(own: Request) -> Any:
         if settings.control == "model":
             return exact_price(own)[0]
-        levels = settings.levels()
         return sum(
-            weight * exact_price(own, settings.scheme, stepping)[0] for stepping, weight in levels
+            weight * exact_price(own, Transform(settings.stepper, stepping))[0]
+            for stepping, weight in settings.levels()
         )
 
-    parts = [product._controlled() for product in request.products]
+    parts = map(control_of, request.contracts)
     return [mean(request.alone(i, own[1])) if own else jnp.zeros(()) for i, own in enumerate(parts)]
 
 
@@ -72,15 +77,15 @@ def _mean(
     key: jax.Array, sample: Callable[[Source, int], Any], request: Request, settings: Settings
 ) -> Estimate[Any]:
     """Paths come in groups that share a number: mirror images, and one point's scrambles."""
-    grids, dates = request.calendar.dates.shape
+    grids, legs = len(request.calendar.dates), request.leg_count()
     width = max(grids, sum(math.prod(price_shape(product)) for product in request.products))
-    steps = dates * settings.levels()[0][0].steps
+    steps = legs * settings.levels()[0][0].steps
     mirrors, scrambles = 1 + settings.antithetic, SCRAMBLES if settings.sobol else 1
     group = mirrors * scrambles
     count, seed = -(-settings.paths // group), seed_of(key)
-    layout = (steps, 1) if request.watches_every_step() else (dates, steps // dates)
-    stored = grids * settings.scheme._stored(*layout)
-    block = block_size(count, width, stored, group, device_count(settings.mesh))
+    layout = (steps, 1) if request.stops_at_every_step() else (legs, steps // legs)
+    kept = grids * settings.stepper.kept_numbers(*layout)
+    block = block_size(count, width, kept, group, device_count(settings.mesh))
 
     def sample_groups(numbers: jax.Array) -> Any:
         source: Source = PseudoRandom(seed, numbers)

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.market import Market
-from ivi_jax.models import Model
+from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals
+from ivi_jax.montecarlo.derivatives import bears_on_greeks, path_refusals, payoff_refusals, refusing
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.guard import guard_greeks
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
-from ivi_jax.request import Products, Request, like, make_request
+from ivi_jax.numerics.refusals import Refusal, announce
+from ivi_jax.request.checked import Products, Request, make_request, one_or_list
+from ivi_jax.request.sensitivities import Greeks, differentiate
 from ivi_jax.schemes.base import Scheme
-from ivi_jax.sensitivities import Greeks, differentiate
-from ivi_jax.support.refusals import Refusal, announce, marked
 
 
 def greeks(
@@ -40,33 +40,29 @@ def greeks(
     request = make_request(model, product, market)
     settings = make_settings(request, paths, steps, scheme, options)
     announce(refusal for own in _refusals(request, settings) for refusal in own)
-    return like(product, guard_greeks(key, request, settings, _greeks(key, request, settings)))
+    return one_or_list(
+        product, guard_greeks(key, request, settings, _greeks(key, request, settings))
+    )
 
 
 def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
-    shared = path_refusals(request, settings.scheme)
-    return [
-        [
-            refusal
-            for refusal in (*shared, *payoff_refusals(request, product, settings.conditioning))
-            # Gamma is the only second derivative here.
-            if refusal.order == 1 or any(x is request.market for x in _listed(refusal.inputs))
-        ]
-        for product in request.products
-    ]
-
-
-def _listed(inputs: Any) -> tuple[Any, ...]:
-    return inputs if isinstance(inputs, tuple) else (inputs,)
+    shared = path_refusals(request, settings.stepper.scheme)
+    own = (payoff_refusals(request, i, settings.conditioning) for i in range(len(request.products)))
+    return [list(filter(bears_on_greeks, shared + refusals)) for refusals in own]
 
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _greeks(key: jax.Array, request: Request, settings: Settings) -> list[Estimate[Greeks]]:
     def markers(moved: Request) -> list[jax.Array]:
-        return [marked(jnp.zeros(()), own, quiet=True) for own in _refusals(moved, settings)]
+        each = enumerate(_refusals(moved, settings))
+        return [refusing(jnp.zeros(()), own, moved, index, quiet=True) for index, own in each]
+
+    def add(value: jax.Array, marker: jax.Array) -> jax.Array:
+        """A marker has the axes of its parameter, but not those of the price."""
+        return value + marker.reshape(marker.shape + (1,) * (value.ndim - marker.ndim))
 
     results = estimate(key, differentiate, request, settings)
     return [
-        Estimate(*(jax.tree.map(jnp.add, part, refused) for part in result))
+        Estimate(*(jax.tree.map(add, part, refused) for part in result))
         for result, refused in zip(results, differentiate(markers, request), strict=True)
     ]

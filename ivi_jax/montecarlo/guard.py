@@ -8,17 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.checks.data import Numeric, is_traced, known_values
 from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.derivatives import payoff_refusals
+from ivi_jax.montecarlo.derivatives import all_inputs, bears_on_greeks, payoff_refusals, refusing
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.ramps import LAG, SEARCHES, RampSearch
 from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.numerics.refusals import Inputs, Refusal, announce
+from ivi_jax.numerics.smoothness.operations import JUMP, KINK
 from ivi_jax.products.payoff import Payoff
-from ivi_jax.request import Request
-from ivi_jax.sensitivities import Greeks
-from ivi_jax.support.data import Numeric, is_traced, peek
-from ivi_jax.support.refusals import Refusal, announce, marked
-from ivi_jax.support.smoothness import JUMP, KINK
+from ivi_jax.request.checked import Request
+from ivi_jax.request.sensitivities import Greeks
 
 _FEWEST_CHORDS, _MOST_CHORDS = 2**12, 2**15
 _MOST_VALUES = 2**19  # Of chords times dates.
@@ -41,12 +41,12 @@ def _ramp_refusals(
     product = request.products[index]
     if not isinstance(product, Payoff):
         return []
-    known = payoff_refusals(request, product, settings.conditioning)
+    known = payoff_refusals(request, index, settings.conditioning)
 
     def is_new(order: int, in_spot: bool) -> bool:
         """Whether no refusal so far covers this one."""
         return not any(
-            old.order <= order + 1 and (_has_market(old, request) or not in_spot)
+            old.order <= order + 1 and (old.inputs.market or not in_spot)
             for old in known
             if not is_traced(old.when) and old.when
         )
@@ -54,18 +54,14 @@ def _ramp_refusals(
     if not is_new(JUMP, True):
         return []
     alone = request.alone(index, product)
-    found = peek(_find_ramps(key, jax.lax.stop_gradient(alone), settings))
+    found = known_values(_find_ramps(key, jax.lax.stop_gradient(alone), settings))
     first = len(known)
     for row in sorted(range(len(SEARCHES)), key=lambda row: SEARCHES[row][0]):
         order, in_spot = SEARCHES[row]
-        inputs = request.model, request.market if in_spot else None, product, request.calendar.dates
+        inputs = all_inputs(request, market=in_spot)
         if is_new(order, in_spot):
             known.append(Refusal(inputs, found[row], _REASONS[order], order + 1))
     return known[first:]
-
-
-def _has_market(refusal: Refusal, request: Request) -> bool:
-    return any(x is request.market for x in refusal.inputs)
 
 
 @functools.partial(jax.jit, static_argnames="settings")
@@ -101,7 +97,7 @@ def guard_prices(
 ) -> list[Estimate[jax.Array]]:
     """`results`, with NaN for the derivatives that a ramp hides."""
     return [
-        marked(result, _ramp_refusals(key, request, settings, index))
+        refusing(result, _ramp_refusals(key, request, settings, index), request, index)
         for index, result in enumerate(results)
     ]
 
@@ -114,15 +110,11 @@ def guard_greeks(
     for index, result in enumerate(results):
         if not isinstance(request.products[index], Payoff):
             continue
-        refusals = [
-            refusal
-            for refusal in _ramp_refusals(key, request, settings, index)
-            if refusal.order == 1 or _has_market(refusal, request)
-        ]
+        refusals = list(filter(bears_on_greeks, _ramp_refusals(key, request, settings, index)))
         for refusal in refusals:
-            result = _without(result, refusal.when, refusal.order, _has_market(refusal, request))
-        flat = peek(_is_flat(result, request.market.spot, settings.paths))
-        announce([*refusals, Refusal(None, flat.any(), _REASONS[JUMP])])
+            result = _without(result, refusal.when, refusal.order, refusal.inputs.market)
+        flat = known_values(_is_flat(result, request.market.spot, settings.paths))
+        announce([*refusals, Refusal(Inputs(), flat.any(), _REASONS[JUMP])])
         guarded[index] = _without(result, flat, 1, True)
     return guarded
 

@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.errors import InputError
+from ivi_jax.numerics.fusion import materialised
+from ivi_jax.numerics.quantile import two_sided_quantile
 from ivi_jax.schemes.base import Noise
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.fusion import stored
-from ivi_jax.support.quantile import two_sided_quantile
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_SPOT_DRAWS = np.uint32(2**31)  # Draw numbers from here on are for the spot's own normals.
+_SPOT_DRAWS = np.uint32(2**31)  # Draw numbers from here on are for the spot's own normals,
+_MOTION_DRAWS = np.uint32(3 * 2**30)  # and from here on for the rest of its motion.
 
 
 class Source(Protocol):
@@ -28,6 +29,9 @@ class Source(Protocol):
     def step_noise(self, step: jax.Array) -> Noise: ...
 
     def spot_normal(self, interval: jax.Array) -> jax.Array: ...
+
+    def motion_noise(self, interval: jax.Array) -> Noise:
+        """For what else moves the spot, such as jumps. A small uniform means that it happens."""
 
 
 class PseudoRandom(NamedTuple):
@@ -42,6 +46,9 @@ class PseudoRandom(NamedTuple):
 
     def spot_normal(self, interval: jax.Array) -> jax.Array:
         return self._noise(_SPOT_DRAWS + interval).normal
+
+    def motion_noise(self, interval: jax.Array) -> Noise:
+        return self._noise(_MOTION_DRAWS + interval)
 
 
 def require_key(key: Numeric) -> None:
@@ -74,12 +81,12 @@ def noise_from_words(first: jax.Array, second: jax.Array) -> Noise:
     The normal has a sign and 31 bits of tail probability, so it reaches 6.3 deviations. Both are
     computed in float32; the normal is within 3e-6 of the exact quantile.
     """
-    first, second = stored(first, second)
+    first, second = materialised(first, second)
     negative = first < np.uint32(2**31)
     tail = _unit(jnp.where(negative, first, ~first))
     size = two_sided_quantile(tail)
-    normal, uniform = stored(jnp.where(negative, -size, size), _unit(second >> 1))
-    # Reading both keeps `stored` at work for a caller that needs only the normal.
+    normal, uniform = materialised(jnp.where(negative, -size, size), _unit(second >> 1))
+    # Reading both keeps `materialised` at work for a caller that needs only the normal.
     return Noise((normal + 0 * uniform).astype(float), uniform.astype(float))
 
 

@@ -5,17 +5,21 @@ from typing import Any, Unpack
 
 import jax
 
+from ivi_jax.checks.data import is_traced
 from ivi_jax.market import Market
-from ivi_jax.models import Model
-from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals, shared_date_refusals
+from ivi_jax.models.base import Model
+from ivi_jax.montecarlo.derivatives import (
+    path_refusals,
+    payoff_refusals,
+    refusing,
+    shared_date_refusals,
+)
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.guard import guard_prices
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
-from ivi_jax.request import Products, Request, like, make_request
+from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.schemes.base import Scheme
-from ivi_jax.support.data import is_traced
-from ivi_jax.support.refusals import marked
 
 
 def price(
@@ -50,13 +54,13 @@ def price(
     settings = make_settings(request, paths, steps, scheme, options)
     estimates = estimate_prices(key, request, settings)
     if is_traced(request):
-        shared = [*path_refusals(request, settings.scheme), *shared_date_refusals(request)]
+        shared = path_refusals(request, settings.stepper.scheme) + shared_date_refusals(request)
         estimates = [
-            marked(result, payoff_refusals(request, item, settings.conditioning))
-            for item, result in zip(request.products, marked(estimates, shared), strict=True)
+            refusing(result, payoff_refusals(request, index, settings.conditioning), request, index)
+            for index, result in enumerate(refusing(estimates, shared, request))
         ]
         estimates = guard_prices(key, request, settings, estimates)
-    return like(product, estimates)
+    return one_or_list(product, estimates)
 
 
 @functools.partial(jax.jit, static_argnames="settings")

@@ -12,10 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Paths, Point
-from ivi_jax.products.payoff import Payoff
-from ivi_jax.support.data import static
-from ivi_jax.support.smoothness import JUMP, KINK
+from ivi_jax.checks.data import static
+from ivi_jax.numerics.smoothness.operations import JUMP, KINK
+from ivi_jax.products.base import contract_of
+from ivi_jax.products.payoff import Payoff, PayoffContract
+from ivi_jax.products.point import Paths, Point
 
 SEARCHES = ((JUMP, True), (KINK, True), (JUMP, False), (KINK, False))
 """What each search looks for, and whether its chords move only the spot."""
@@ -31,7 +32,12 @@ class RampSearch(Payoff):
 
     halvings: int = static(0, kw_only=True)
 
-    def _settle(self, state: tuple[Paths, jax.Array], before: Point, now: Point) -> jax.Array:
+
+@contract_of.register(RampSearch)
+class _RampContract(PayoffContract):
+    product: RampSearch
+
+    def settle(self, state: tuple[Paths, jax.Array], before: Point, now: Point) -> jax.Array:
         paths = state[0]._replace(times=None)
         chords = jax.tree.map(lambda x: jnp.roll(x, 1, -1) - x, paths)
 
@@ -41,9 +47,9 @@ class RampSearch(Payoff):
 
             def amounts(share: jax.Array) -> jax.Array:
                 moved = jax.tree.map(lambda x, move: x + share * move, paths, moves)
-                return self._each_path(moved).reshape(-1, len(share))
+                return self.each_path(moved).reshape(-1, len(share))
 
-            return _bends(amounts, in_slope, paths.variance.shape[-1], self.halvings)
+            return _bends(amounts, in_slope, paths.variance.shape[-1], self.product.halvings)
 
         orders, only_spot = jnp.array(SEARCHES).T
         return jax.vmap(search, out_axes=2)(orders == KINK, only_spot)

@@ -5,10 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.montecarlo.noise import noise_from_words, require_key
-from ivi_jax.schemes.inverse_gaussian import first_passage
-from ivi_jax.support.data import Numeric, as_array, peek
-from ivi_jax.support.rules import (
+from ivi_jax.checks.data import Numeric, as_array, known_values
+from ivi_jax.checks.rules import (
     Rule,
     all_hold,
     enforce,
@@ -17,6 +15,8 @@ from ivi_jax.support.rules import (
     require_broadcastable,
     require_count,
 )
+from ivi_jax.montecarlo.noise import noise_from_words, require_key
+from ivi_jax.schemes.inverse_gaussian import first_passage
 
 
 def inverse_gaussian(
@@ -29,7 +29,7 @@ def inverse_gaussian(
     """
     require_key(key)
     mean, shape = as_array(mean, "mean"), as_array(shape, "shape")
-    enforce(_rules(peek(mean), peek(shape)))
+    enforce(_rules(known_values(mean), known_values(shape)))
     size = tuple(require_count("size", n) for n in (size if isinstance(size, tuple) else (size,)))
     return _draw(
         key, mean, shape, require_broadcastable(mean=mean.shape, shape=shape.shape, size=size)

@@ -5,16 +5,18 @@ from typing import Any, TypedDict
 
 from jax.sharding import Mesh
 
-from ivi_jax.grid import choose_stepping, require_admissible
+from ivi_jax.checks.data import known_values
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import require_choice, require_count, require_known
 from ivi_jax.montecarlo.cautions import warn_of_coarse_grid, warn_of_heavy_tails
 from ivi_jax.montecarlo.devices import flatten_mesh
-from ivi_jax.request import Request
-from ivi_jax.schemes import resolve
+from ivi_jax.products.abilities import control_of
+from ivi_jax.request.checked import Request
+from ivi_jax.request.grid import choose_stepping, require_admissible
+from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.base import Scheme
+from ivi_jax.schemes.stepper import Stepper
 from ivi_jax.schemes.stepping import Stepping
-from ivi_jax.support.data import peek
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import require_choice, require_count, require_known
 
 DEFAULT_PATHS = 2**18
 
@@ -37,7 +39,7 @@ class Settings:
 
     paths: int
     stepping: Stepping
-    scheme: Scheme
+    stepper: Stepper
     mesh: Mesh | None = None
     control: str | None = None
     conditioning: bool = True
@@ -49,7 +51,7 @@ class Settings:
         """Each grid and its weight in the estimate, the finest first."""
         if not self.extrapolate:
             return [(self.stepping, 1.0)]
-        excess = 1 / (2**self.scheme.weak_order - 1)
+        excess = 1 / (2**self.stepper.scheme.weak_order - 1)
         finer = self.stepping.with_steps(2 * self.stepping.steps)
         return [(finer, 1 + excess), (self.stepping, -excess)]
 
@@ -62,16 +64,15 @@ def make_settings(
     paths = require_count("paths", paths)
     rest: dict[str, Any] = {**options, "mesh": flatten_mesh(options.get("mesh"))}
     stepping = choose_stepping(request, steps, rest.pop("grid", None))
-    stepper = resolve(scheme, request.dynamics())
-    stepper = stepper._for_sobol() if options.get("sobol") is True else stepper
+    stepper = stepper_for(scheme, request.process.dynamics(), sobol=options.get("sobol") is True)
     settings = Settings(paths, stepping, stepper, **rest)
     for name in ("conditioning", "antithetic", "sobol", "extrapolate"):
         require_choice(name, getattr(settings, name), (False, True))
     require_choice("control", settings.control, (None, "scheme", "model"))
-    if settings.control and not any(product._controlled() for product in request.products):
+    if settings.control and not any(map(control_of, request.contracts)):
         raise InputError("control needs an arithmetic Asian: no other product has a control")
-    require_admissible(request, settings.scheme, stepping)
-    warn_of_heavy_tails(peek(request), stepper, stepping)
+    require_admissible(request, stepper, stepping)
+    warn_of_heavy_tails(known_values(request), stepper, stepping)
     if steps is None and not settings.extrapolate:
-        warn_of_coarse_grid(peek(request), stepping)
+        warn_of_coarse_grid(known_values(request), stepping)
     return settings

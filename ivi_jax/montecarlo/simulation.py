@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ivi_jax.grid import admissible
-from ivi_jax.market import Market, market_as_arrays
-from ivi_jax.models import Model, model_as_arrays
+from ivi_jax.checks.data import Numeric, as_array, is_traced, known_values
+from ivi_jax.checks.memory import require_memory
+from ivi_jax.checks.rules import all_hold, enforce, nan_unless, require_count, schedule
+from ivi_jax.market import Market, market_rules
+from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import block_size
-from ivi_jax.montecarlo.derivatives import path_refusals
+from ivi_jax.montecarlo.derivatives import path_refusals, refusing
 from ivi_jax.montecarlo.devices import device_count, on_each_device
 from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
 from ivi_jax.montecarlo.settings import Settings, make_settings
 from ivi_jax.montecarlo.walk import plan_walk
-from ivi_jax.products.base import Paths, Point
-from ivi_jax.request import Calendar, Request
+from ivi_jax.products.point import Paths
+from ivi_jax.request.calendar import Calendar
+from ivi_jax.request.checked import Request, checked_setting
+from ivi_jax.request.grid import admissible
 from ivi_jax.schemes.base import Scheme
-from ivi_jax.support.data import Numeric, as_array, is_traced, peek
-from ivi_jax.support.memory import require_memory
-from ivi_jax.support.refusals import marked
-from ivi_jax.support.rules import all_hold, enforce, nan_unless, require_count, schedule
 
 
 def simulate(
@@ -44,9 +44,8 @@ def simulate(
     each starting at its `first_path`. With `mesh`, the paths are sharded over its devices.
     """
     require_key(key)
-    model, market = model_as_arrays(model), market_as_arrays(market)
-    times = as_array(times, "times")
-    enforce([*peek(model)._rules(), *peek(market)._rules(), schedule("times", peek(times))])
+    (model, market), times = checked_setting(model, market), as_array(times, "times")
+    enforce([schedule("times", known_values(times))])
     request = Request(model, market, (), Calendar(times[None]))
     settings = make_settings(request, paths, steps, scheme, {"mesh": mesh, "grid": grid})
     first = np.uint32(require_count("first_path", first_path, least=0))
@@ -56,25 +55,24 @@ def simulate(
     result = _simulate(key, request, first, settings)
     if not is_traced(request):
         return result
-    spot, refusals = result.spot, path_refusals(request, settings.scheme)
-    # rho moves the spot alone, so a refusal in rho must not spoil the variance.
-    others = [refusal for refusal in refusals if refusal.inputs is not vars(model).get("rho")]
-    variances = marked(result._replace(times=None, spot=None), others, quiet=spot is not None)
-    return variances._replace(times=result.times, spot=marked(spot, refusals))
+    spot, refusals = result.spot, path_refusals(request, settings.stepper.scheme)
+    others = [refusal for refusal in refusals if not refusal.spot_only]
+    variances = result._replace(times=None, spot=None)
+    variances = refusing(variances, others, request, quiet=spot is not None)
+    return variances._replace(times=result.times, spot=refusing(spot, refusals, request))
 
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
     times, seed, devices = request.calendar.dates[0], seed_of(key), device_count(settings.mesh)
-    walk = plan_walk(request, settings.scheme, settings.stepping)
-    stored = settings.scheme._stored(len(times), settings.stepping.steps)
-    block = block_size(settings.paths, len(times), stored, devices=devices)
+    walk = plan_walk(request, settings.stepper, settings.stepping)
+    kept = settings.stepper.kept_numbers(request.leg_count(), settings.stepping.steps)
+    block = block_size(settings.paths, request.leg_count(), kept, devices=devices)
     share = -(-settings.paths // (block * devices)) * block
 
     def run(numbers: jax.Array) -> Paths:
-        history: Point = walk.run(PseudoRandom(seed, numbers), block, lambda *_: (), (), None)[1]
-        paths = history.as_paths(request.model.has_spot)
-        by_path: Paths = jax.tree.map(lambda x: x[:, 0].T, paths._replace(times=None))
+        paths = walk.history(PseudoRandom(seed, numbers), block).as_paths(request.model.has_spot)
+        by_path: Paths = jax.tree.map(jnp.transpose, paths._replace(times=None))
         return by_path
 
     def run_share(device: Numeric) -> Paths:
@@ -87,7 +85,7 @@ def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Sett
 
     mesh = settings.mesh
     padded = run_share(0) if mesh is None else on_each_device(run_share, mesh, stack=True)
-    rules = [*request.model._rules(), *request.market._rules(), schedule("times", times)]
-    valid = all_hold(rules) & admissible(request, settings.scheme, settings.stepping)[0]
+    rules = [*request.process.rules(), *market_rules(request.market), schedule("times", times)]
+    valid = all_hold(rules) & admissible(request, settings.stepper, settings.stepping)[0]
     paths: Paths = jax.tree.map(lambda x: x[: settings.paths], padded)
     return nan_unless(valid, paths)._replace(times=times)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.data import Numeric
 from ivi_jax.montecarlo.noise import noise_from_words, threefry
+from ivi_jax.numerics.fusion import materialised
 from ivi_jax.schemes.base import Noise
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.fusion import stored
 
 SCRAMBLES = 32
 _MOST_DIMENSIONS = 2048  # Later ones reuse these under scrambles of their own: still unbiased.
@@ -29,7 +29,7 @@ class Sobol(NamedTuple):
     @classmethod
     def of(cls, seed: jax.Array, points: jax.Array, count: int, steps: int) -> "Sobol":
         """For `count` points in all, and paths of `steps` steps in all."""
-        table = _directions(min(3 * steps, _MOST_DIMENSIONS), max(count - 1, 1).bit_length())
+        table = _directions(min(5 * steps, _MOST_DIMENSIONS), max(count - 1, 1).bit_length())
         return cls(seed, points, jnp.asarray(table), steps)
 
     def _plain(self, dimension: jax.Array) -> jax.Array:
@@ -40,7 +40,7 @@ class Sobol(NamedTuple):
 
     def _scrambled(self, word: jax.Array, dimension: jax.Array) -> jax.Array:
         scrambles = jnp.arange(SCRAMBLES, dtype=jnp.uint32)
-        shift, mix = stored(*threefry(self.seed, scrambles, dimension))
+        shift, mix = materialised(*threefry(self.seed, scrambles, dimension))
         # Each bit is changed by those below it alone, which reversed is a nested scramble.
         word = (word + shift[:, None]) * (mix[:, None] | 1)
         for factor in _HASH:
@@ -48,7 +48,7 @@ class Sobol(NamedTuple):
         return _reversed(word)
 
     def _noise(self, normal: jax.Array, uniform: jax.Array) -> Noise:
-        words = stored(self._plain(normal), self._plain(uniform))
+        words = materialised(self._plain(normal), self._plain(uniform))
         noise = noise_from_words(*map(self._scrambled, words, (normal, uniform)))
         return Noise(noise.normal.ravel(), noise.uniform.ravel())
 
@@ -57,6 +57,9 @@ class Sobol(NamedTuple):
 
     def spot_normal(self, interval: jax.Array) -> jax.Array:
         return self._noise(self.steps + interval, interval).normal
+
+    def motion_noise(self, interval: jax.Array) -> Noise:
+        return self._noise(3 * self.steps + interval, 4 * self.steps + interval)
 
 
 def _reversed(word: Numeric) -> Numeric:

@@ -10,22 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ivi_jax.models import Model
-from ivi_jax.montecarlo.devices import (
-    device_count,
-    flatten_mesh,
-    gather_from_devices,
-    on_each_device,
+from ivi_jax.checks.data import (
+    Array,
+    Data,
+    Numeric,
+    as_array,
+    as_arrays,
+    input_fields,
+    is_traced,
+    namespace,
 )
-from ivi_jax.support.data import Data, Numeric, as_array, is_traced, namespace
-from ivi_jax.support.errors import InputError, warn
-from ivi_jax.support.memory import require_memory
-from ivi_jax.support.rules import (
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.memory import require_memory
+from ivi_jax.checks.rules import (
     all_hold,
     require_broadcastable,
     require_count,
     require_known,
     require_type,
+    show,
+)
+from ivi_jax.models.base import Model, model_rules, process_of
+from ivi_jax.montecarlo.devices import (
+    device_count,
+    flatten_mesh,
+    gather_from_devices,
+    on_each_device,
 )
 
 
@@ -51,34 +61,47 @@ def sweep(
         raise InputError(f"function must be a function of the model, got {function!r}")
     shape, columns = _points(model, axes)
     mesh, batch = flatten_mesh(mesh), require_count("batch_size", batch_size)
-    template = model.replace(**dict.fromkeys(columns, 0.0))._as_arrays()
+    template = as_arrays(model.replace(**dict.fromkeys(columns, 0.0)))
     results, failed = _sweep(function, template, columns, shape, batch, mesh)
     if not is_traced(failed) and (failed := np.asarray(failed)).any():
-        first = ", ".join(f"{name}={column[failed.argmax()]:g}" for name, column in columns.items())
+        first = ", ".join(
+            f"{name}={show(column[failed.argmax()])}" for name, column in columns.items()
+        )
         warn(f"{failed.sum()} of {failed.size} points are NaN, the first at {first}")
     return results
 
 
-def _points(model: Data, axes: dict[str, Numeric]) -> tuple[tuple[int, ...], dict[str, Numeric]]:
-    """The shape of the sweep, and each field that varies, flattened."""
+def _points(model: Data, axes: dict[str, Numeric]) -> tuple[tuple[int, ...], dict[str, Array]]:
+    """The shape of the sweep, and each field that varies, with a first axis of points."""
     require_known(axes, list(vars(model)), f"the axes of a {type(model).__name__}")
-    axes = {name: as_array(values, name) for name, values in axes.items()}
-    for name, values in axes.items():
-        if values.ndim != 1 or not values.size:
+    is_model = isinstance(model, Model)
+    lists = process_of(model).list_fields if isinstance(model, Model) else ()
+    given = {name: as_array(values, name) for name, values in axes.items()}
+    for name, values in given.items():
+        if not 1 <= values.ndim <= 1 + (name in lists) or not values.size:
             raise InputError(f"axis {name} must be a non-empty list, got shape {values.shape}")
-    fields = vars(model._as_arrays()) if isinstance(model, Model) else {}
-    listed = {name: value for name, value in fields.items() if np.ndim(value) and name not in axes}
-    if not axes and not listed:
-        raise InputError("nothing to sweep: give axes, or a model whose fields are arrays")
-    leading = require_broadcastable(**{name: value.shape for name, value in listed.items()})
-    shape = (*leading, *map(len, axes.values()))
-    count = math.prod(shape)
-    require_memory(count * (len(listed) + len(axes) + 1), f"{count:,} points", "sweep fewer")
-    placed = {name: x.reshape(*x.shape, *[1] * len(axes)) for name, x in listed.items()}
-    placed |= {
-        name: x.reshape(-1, *[1] * (len(axes) - 1 - i)) for i, (name, x) in enumerate(axes.items())
+    fields = input_fields(as_arrays(model)) if is_model else {}
+    # The last axis of a field that holds a list is that list's, not the sweep's.
+    sets = {
+        n: np.shape(x)[: -1 if n in lists else None] for n, x in fields.items() if n not in axes
     }
-    return shape, {name: namespace(x).broadcast_to(x, shape).ravel() for name, x in placed.items()}
+    sets = {name: own for name, own in sets.items() if own}
+    if not axes and not sets:
+        raise InputError("nothing to sweep: give axes, or a model whose fields are arrays")
+    leading = require_broadcastable(**sets)
+    shape = (*leading, *map(len, given.values()))
+    count = math.prod(shape)
+    require_memory(count * (len(sets) + len(axes) + 1), f"{count:,} points", "sweep fewer")
+    places = {name: (*own, *[1] * len(axes)) for name, own in sets.items()}
+    places |= {name: (-1, *[1] * (len(axes) - 1 - i)) for i, name in enumerate(axes)}
+
+    def column(name: str) -> Array:
+        values = given[name] if name in given else fields[name]
+        each = values.shape[1 if name in given else len(sets[name]) :]
+        placed = values.reshape(*places[name], *each)
+        return namespace(values).broadcast_to(placed, (*shape, *each)).reshape(count, *each)
+
+    return shape, {name: column(name) for name in places}
 
 
 @functools.partial(jax.jit, static_argnames=("function", "shape", "batch", "mesh"))
@@ -97,7 +120,7 @@ def _sweep(
     @jax.jit
     def at(index: jax.Array) -> tuple[Any, jax.Array]:
         point = template.replace(**{name: column[index] for name, column in columns.items()})
-        valid = all_hold(point._rules()) if isinstance(point, Model) else True
+        valid = all_hold(model_rules(point)) if isinstance(point, Model) else True
         result = jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan), function(point))
         return result, jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(result)]).any()
 

@@ -7,19 +7,20 @@ import jax
 import numpy as np
 
 from ivi_jax.analytic.pricing import fourier_price, scheme_price
-from ivi_jax.grid import choose_stepping, fewest_steps
+from ivi_jax.checks.data import is_traced
+from ivi_jax.checks.errors import InputError, NoExactPriceError, warn
+from ivi_jax.checks.rules import require_count, require_positive, require_type
 from ivi_jax.market import Market
-from ivi_jax.models import Model
+from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.convergence import fitted_bias
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.pricing import price
+from ivi_jax.products.abilities import control_of
 from ivi_jax.products.base import Product
-from ivi_jax.request import Request, make_request
-from ivi_jax.schemes import resolve
-from ivi_jax.support.data import is_traced
-from ivi_jax.support.errors import InputError, NoExactPriceError, warn
-from ivi_jax.support.rules import require_count, require_positive, require_type
+from ivi_jax.request.checked import Request, make_request
+from ivi_jax.request.grid import choose_stepping, fewest_steps
+from ivi_jax.schemes import stepper_for
 
 _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
@@ -86,15 +87,17 @@ class _Search:
         self.spent, self.runs = 0, 0
         self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
         self.usual = choose_stepping(request, None, None)
-        fewest = fewest_steps(request, resolve("ivi", request.dynamics()), self.usual.grid)
+        fewest = fewest_steps(
+            request, stepper_for("ivi", request.process.dynamics()), self.usual.grid
+        )
         self.settings["steps"] = _power_of_two(fewest or 1)
         if self.usual.grid != "even":
             self.settings["grid"] = self.usual.grid
-        if request.products[0]._controlled():
+        if control_of(request.contracts[0]):
             self.settings["control"] = "model"
 
     def _cost(self, paths: int, steps: int) -> int:
-        return 3 * paths * steps * int(self.request.calendar.dates.size)
+        return 3 * paths * steps * len(self.request.calendar.dates) * self.request.leg_count()
 
     def _affordable(self, paths: int, steps: int) -> bool:
         return paths <= 2**31 and self.spent + self._cost(paths, steps) <= self.budget
@@ -143,8 +146,8 @@ class _Search:
 
     def with_simulated_bias(self) -> tuple[Estimate[Any], Any]:
         # On steps longer than the time of mean reversion the bias is level, and looks converged.
-        longest = self.request.calendar.intervals().max()
-        resolved = _power_of_two(longest * abs(self.request.dynamics().b))
+        timeline = self.request.timeline()
+        resolved = _power_of_two((timeline.lengths() * abs(timeline.dynamics.b)).max())
         fewest = _power_of_two(self.usual.steps / 16)
         self.settings["steps"] = max(self.settings["steps"], resolved, fewest)
         steps, runs = [], []

@@ -1,4 +1,4 @@
-"""The one scan: it moves a block of paths through a grid and shows them to an observer."""
+"""The one scan: it moves a block of paths along a timeline and shows them to an observer."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,121 +6,179 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.models.spot import Passage, SpotMotion
 from ivi_jax.montecarlo.noise import Source
-from ivi_jax.products.base import Point
-from ivi_jax.request import Request
-from ivi_jax.schemes.base import Crossing, Noise, Scheme
+from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.products.point import Point
+from ivi_jax.request.checked import Request
+from ivi_jax.request.timeline import Timeline
+from ivi_jax.schemes.base import Noise
+from ivi_jax.schemes.stepper import Crossing, HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
-from ivi_jax.support.loops import lean_scan
-from ivi_jax.support.stable import safe_sqrt
 
 Observer = Callable[[Any, Point, Any], Any]
 
+_SAME_ON_ALL_PATHS = ("time", "forward", "discount", "heavy_tailed", "correlation")
+
 
 class Leg(NamedTuple):
-    """The way to one date from the one before. Stacked, the axes are (date, grid, 1)."""
+    """The way to one date from the one before. Stacked, the axes are (leg, grid, 1)."""
 
     time: jax.Array
+    length: jax.Array  # An empty leg takes no step and no random number.
     forward: jax.Array
     discount: jax.Array
-    moves: jax.Array  # False for an empty interval, which takes no step and no random number.
-    number: jax.Array  # How many intervals that move come before it.
+    correlation: jax.Array
+    number: jax.Array  # How many legs that are not empty come before it.
+    is_needed: jax.Array  # False after the last date of every grid.
     constants: Any
+
+
+class _State(NamedTuple):
+    point: Point
+    variance: jax.Array  # The scheme's own, which may be negative.
+    of_scheme: Any
+    of_spot: Any
+    of_observer: Any
 
 
 class Walk(NamedTuple):
     """Everything about a simulation that all blocks of paths share."""
 
-    scheme: Scheme
-    steps: int
-    rho: jax.Array
+    stepper: Stepper
+    steps: int  # In each leg.
+    motion: SpotMotion
+    timeline: Timeline
     today: Point
     legs: Leg
+    may_end_early: bool
 
     def run(
         self, source: Source, paths: int, observe: Observer, state: Any, inputs: Any
     ) -> tuple[Any, Point]:
-        """Fold `observe(state, point, inputs[date])` over the dates.
+        """Fold `observe(state, point, inputs[leg])` over the legs.
 
         Returns the last state, and all points stacked. JAX drops whatever goes unused, so paths
         are stored, and the spot's normals drawn, only for callers that read them.
         """
 
-        def advance(carry: tuple[Point, Any, Any], date: tuple[Leg, Any]) -> tuple[Any, Point]:
-            (point, memory, state), (leg, given) = carry, date
-
+        def cross(old: _State, leg: Leg, given: Any) -> _State:
             def draw(index: jax.Array) -> Noise:
                 return source.step_noise(leg.number * self.steps + index)
 
-            crossing, memory = self.scheme._advance(
-                leg.constants, point.variance, memory, draw, self.steps
+            crossing, of_scheme = self.stepper.advance(
+                leg.constants, old.variance, old.of_scheme, draw, self.steps
             )
-            point = self._next_point(source, point, leg, crossing)
-            shown = point._replace(variance=jnp.maximum(point.variance, 0.0))
-            return (point, memory, observe(state, shown, given)), shown
+            variance = jnp.where(leg.length > 0, crossing.total.variance, old.variance)
+            point, of_spot = self._move_spot(source, old, leg, crossing)
+            point = point._replace(variance=self._copied(jnp.maximum(variance, 0.0)))
+            observed = observe(old.of_observer, point, given)
+            return _State(point, variance, of_scheme, of_spot, observed)
 
-        today = self.start(paths)
-        memory = self.scheme._memory(self.legs.constants, (len(today.time), paths))
-        (_, _, state), history = lean_scan(advance, (today, memory, state), (self.legs, inputs))
-        return state, history
+        def advance(old: _State, each: tuple[Leg, Any]) -> tuple[_State, Point]:
+            if self.may_end_early:
+                new = jax.lax.cond(each[0].is_needed, cross, lambda old, *_: old, old, *each)
+            else:
+                new = cross(old, *each)
+            return new, new.point
+
+        shape = (len(self.today.time), paths)
+        memories = self.stepper.start(self.legs.constants, shape), self.motion.start(shape)
+        variance = jnp.broadcast_to(self.today.variance, shape)
+        first = _State(self.start(paths), variance, *memories, state)
+        last, history = lean_scan(advance, first, (self.legs, inputs))
+        return last.of_observer, history
+
+    def history(self, source: Source, paths: int) -> Point:
+        """The paths of the first grid on the calendar's dates, with the axes (date, path)."""
+        points = self.run(source, paths, lambda *_: (), (), None)[1]
+        places = self.timeline.places[0]
+        on_dates = slice(None) if len(places) == len(points.time) else places
+        return jax.tree.map(lambda x: x[on_dates, 0], points)
 
     def start(self, paths: int) -> Point:
         """Today, on each grid and path."""
-        wide = (
-            "variance",
-            "integrated_variance",
-            "martingale",
-            "drift",
-            "spread",
-            "shock",
-            "confinement",
-        )
-        shape = (len(self.today.time), paths)
-        return self.today._replace(
-            normal=jnp.zeros((1, paths)),
-            **{name: jnp.broadcast_to(getattr(self.today, name), shape) for name in wide},
-        )
+        shape = (len(self.today.time), self.motion.copies * paths)
+        fields = self.today._asdict().items()
+        wide = {n: jnp.broadcast_to(x, shape) for n, x in fields if n not in _SAME_ON_ALL_PATHS}
+        return self.today._replace(**wide | {"normal": jnp.zeros((1, shape[1]))})
 
-    def _next_point(self, source: Source, point: Point, leg: Leg, crossing: Crossing) -> Point:
-        total = crossing.total
-        variance = jnp.where(leg.moves, total.variance, point.variance)
-        _, u, z, drift, spot_variance = jax.tree.map(lambda x: jnp.where(leg.moves, x, 0.0), total)
-        spread = (1 - self.rho) * (1 + self.rho) * (u if spot_variance is None else spot_variance)
+    def _copied(self, x: jax.Array) -> jax.Array:
+        return x if self.motion.copies == 1 else jnp.tile(x, self.motion.copies)
+
+    def _move_spot(
+        self, source: Source, old: _State, leg: Leg, crossing: Crossing
+    ) -> tuple[Point, Any]:
+        point = old.point
+        (_, u, z, drift, spot_variance), confinement = jax.tree.map(
+            lambda x: self._copied(jnp.where(leg.length > 0, x, 0.0)), crossing
+        )
+        passage = Passage(
+            start=point.time,
+            length=leg.length,
+            horizon=self.legs.time[-1],
+            correlation=leg.correlation,
+            integrated_variance=u,
+            martingale=z,
+            drift=0.0 if drift is None else drift,
+            spot_variance=u if spot_variance is None else spot_variance,
+            confinement=confinement,
+            log_spot=point.log_spot,
+        )
+        move, of_spot = self.motion.move(
+            old.of_spot, passage, lambda: source.motion_noise(leg.number)
+        )
         # Given the variance path, the steps' normals add up to one.
-        normal = source.spot_normal(leg.number)
+        normal = self._copied(source.spot_normal(leg.number))
         return point._replace(
             time=leg.time,
             forward=leg.forward,
             discount=leg.discount,
-            variance=variance,
             integrated_variance=point.integrated_variance + u,
             martingale=point.martingale + z,
-            drift=point.drift + (self.rho * z - u / 2 + (0.0 if drift is None else drift)),
-            spread=point.spread + spread,
-            shock=point.shock + safe_sqrt(spread) * normal,
+            drift=point.drift + move.drift,
+            shock_variance=point.shock_variance + move.shock_variance,
+            shock=point.shock + safe_sqrt(move.shock_variance) * normal,
+            clock=point.clock + move.clock,
+            jumps=point.jumps + move.jump,
             normal=normal[None],
-            confinement=crossing.confinement,
-        )
+            correlation=leg.correlation,
+            confinement=jnp.asarray(move.confinement),
+            weight=jnp.broadcast_to(move.weight, u.shape).astype(u.dtype),
+        ), of_spot
 
 
-def plan_walk(request: Request, scheme: Scheme, stepping: Stepping) -> Walk:
-    """Work out each interval's constants, once for all paths."""
-    model, calendar, market = request.dynamics(), request.calendar, request.market
-    times, lengths = (x.T[..., None] for x in (calendar.dates, calendar.intervals()))
-    moves = lengths > 0
+def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
+    """Work out each leg's constants, once for all paths."""
+    timeline, market = request.timeline(), request.market
+    heavy = jnp.zeros(len(timeline.ends), bool)
+    if isinstance(stepper, HasExactLaw):
+        law = jax.lax.stop_gradient((timeline.dynamics, timeline.lengths()))
+        heavy = jnp.asarray(stepper.is_heavy_tailed(*law, stepping))
+    if request.stops_at_every_step():
+        timeline, stepping = timeline.step_by_step(stepping), Stepping(1)
+    model, ends = timeline.dynamics, timeline.ends
+    by_leg = (ends, timeline.lengths(), jnp.broadcast_to(model.rho, ends.shape))
+    times, lengths, correlations = (jnp.asarray(x.T[..., None]) for x in by_leg)
     # Grids share their random numbers, so a leg counts if it moves on any of them.
-    counts = moves.any((1, 2)).astype(jnp.uint32)
-    constants = scheme._plan(model, calendar.intervals(), stepping)
-    numbers = jnp.cumsum(counts) - counts
-    legs = Leg(times, market.forward(times), market.discount(times), moves, numbers, constants)
+    counts = (lengths > 0).any((1, 2)).astype(jnp.uint32)
+    legs = Leg(
+        times,
+        lengths,
+        jnp.asarray(market.forward(times)),
+        jnp.asarray(market.discount(times)),
+        correlations,
+        number=jnp.cumsum(counts) - counts,
+        is_needed=jnp.arange(len(times)) <= timeline.places.max(),
+        constants=stepper.plan(model, timeline.lengths(), stepping),
+    )
     zero = jnp.zeros_like(times[0])
-    heavy = scheme._heavy_tailed(*jax.lax.stop_gradient((model, calendar.intervals())), stepping)
-    start = Point._make([zero] * len(Point._fields))
-    today = start._replace(
+    today = Point._make([zero] * len(Point._fields))._replace(
         forward=zero + market.spot,
         discount=zero + 1,
         variance=zero + model.v0,
-        correlation=zero + model.rho,
         heavy_tailed=heavy[:, None],
     )
-    return Walk(scheme, stepping.steps, model.rho, today, legs)
+    has_breaks = len(request.process.breaks()) > 0
+    return Walk(stepper, stepping.steps, request.spot_motion(), timeline, today, legs, has_breaks)

@@ -1,1 +1,24 @@
-"""Products, one file each. `base.Product` says what the engines ask of them."""
+"""Products, one file each. `base.Contract` says what the engines ask of them."""
+
+from ivi_jax.products.asian import Asian
+from ivi_jax.products.barrier import Barrier
+from ivi_jax.products.base import Product
+from ivi_jax.products.digital import Digital
+from ivi_jax.products.european import European
+from ivi_jax.products.forward_start import ForwardStart
+from ivi_jax.products.realised_variance import RealisedVarianceSwap
+from ivi_jax.products.variance import VarianceOption, VarianceSwap, VolatilitySwap, ZeroCouponBond
+
+PRODUCTS: dict[str, type[Product]] = {
+    "european": European,
+    "digital": Digital,
+    "asian": Asian,
+    "barrier": Barrier,
+    "forward-start": ForwardStart,
+    "variance-swap": VarianceSwap,
+    "volatility-swap": VolatilitySwap,
+    "variance-option": VarianceOption,
+    "realised-variance-swap": RealisedVarianceSwap,
+    "zero-coupon-bond": ZeroCouponBond,
+}
+"""By their names in configs and flags. The first is the default."""

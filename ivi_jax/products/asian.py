@@ -6,19 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import (
-    Law,
-    Point,
-    Product,
-    Resolution,
-    by_parity,
-    option_rules,
-    per_path,
-    sign_of,
-)
-from ivi_jax.support import lognormal
-from ivi_jax.support.data import Numeric, static
-from ivi_jax.support.rules import Rule, require_choice, schedule
+from ivi_jax.checks.data import Field, Numeric, field, static
+from ivi_jax.checks.rules import Rule, require_choice, schedule
+from ivi_jax.numerics import lognormal
+from ivi_jax.products.abilities import HasControl, HasExactPrice, no_exact_price
+from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.law import Law
+from ivi_jax.products.options import by_parity, option_rules, per_path, sign_of
+from ivi_jax.products.point import Point
 
 
 class _Sums(NamedTuple):
@@ -27,11 +22,11 @@ class _Sums(NamedTuple):
     forward: Numeric
     # For the geometric average, with all of the spot's own noise integrated out:
     log_mean: Numeric
-    spread: Numeric
+    shock_variance: Numeric
     log_variance: Numeric  # Of the sum of log S.
     # For the arithmetic one. Only the shock up to the first fixing after today is integrated out:
     first_shock: Numeric
-    first_spread: Numeric
+    first_variance: Numeric
     known: Numeric  # The spot, if today is a fixing.
     later: Numeric  # The other fixings, without that shock,
     later_logs: Numeric  # their logarithms,
@@ -44,85 +39,98 @@ class Asian(Product):
     `average` is "arithmetic" or "geometric". Today's spot counts only if 0 is a fixing.
     """
 
-    strike: Numeric
-    fixings: Numeric
-    is_call: Numeric = True
+    strike: Field
+    fixings: Field
+    is_call: Field = field(True)
     average: str = static(default="arithmetic")
 
-    def _rules(self) -> list[Rule]:
-        require_choice("average", self.average, ("arithmetic", "geometric"))
-        return [*option_rules(self.strike, self.is_call), schedule("fixings", self.fixings)]
 
-    def _dates(self) -> Numeric:
-        return self.fixings
+@contract_of.register(Asian)
+class AsianContract(Contract[Asian], HasExactPrice, HasControl):
+    elementwise = ("strike", "is_call")
 
-    def _resolution(self) -> Resolution:
-        return Resolution(128)
+    def rules(self) -> list[Rule]:
+        require_choice("average", self.product.average, ("arithmetic", "geometric"))
+        return [
+            *option_rules(self.product.strike, self.product.is_call),
+            schedule("fixings", self.product.fixings),
+        ]
 
-    def _start(self, today: Point) -> _Sums:
+    def dates(self) -> Numeric:
+        return self.product.fixings
+
+    def traits(self) -> Traits:
+        return Traits(steps=128)
+
+    def start(self, today: Point) -> _Sums:
         return _Sums._make([jnp.zeros(())] * len(_Sums._fields))
 
-    def _observe(self, state: _Sums, before: Point, now: Point) -> _Sums:
+    def observe(self, state: _Sums, before: Point, now: Point) -> _Sums:
         first, later = before.time == 0, now.time > 0
         first_shock = jnp.where(first, now.shock, state.first_shock)
         log_level = now.log_spot - first_shock
         return _Sums(
             state.forward + now.forward,
             state.log_mean + now.log_mean,
-            state.spread + now.spread,
-            state.log_variance + now.spread + 2 * state.spread,
+            state.shock_variance + now.shock_variance,
+            state.log_variance + now.shock_variance + 2 * state.shock_variance,
             first_shock,
-            jnp.where(first, now.spread, state.first_spread),
+            jnp.where(first, now.shock_variance, state.first_variance),
             state.known + jnp.where(later, 0.0, now.forward),
             state.later + jnp.where(later, jnp.exp(log_level), 0.0),
             state.later_logs + jnp.where(later, log_level, 0.0),
             state.later_count + later,
         )
 
-    def _settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
-        sums, count = self._observe(state, before, now), len(self.fixings)
-        if self.average == "arithmetic":
+    def settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
+        sums, count = self.observe(state, before, now), len(self.product.fixings)
+        if self.product.average == "arithmetic":
             return self._arithmetic(sums, now)
         return self._on_lognormal(sums.log_mean / count, sums.log_variance / count**2)
 
     def _on_lognormal(self, log_mean: jax.Array, variance: jax.Array) -> jax.Array:
-        strike, sign = per_path(self.strike), per_path(sign_of(self.is_call))
+        strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
         return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
 
     def _arithmetic(self, sums: _Sums, now: Point) -> jax.Array:
-        count, strike = len(self.fixings), per_path(self.strike)
+        count, strike = len(self.product.fixings), per_path(self.product.strike)
         random = sums.later_count > 0
         log_forward = jnp.log(jnp.where(random, sums.later, sums.known) / count)
         value = functools.partial(
             lognormal.vanilla,
-            log_forward + sums.first_spread / 2,
+            log_forward + sums.first_variance / 2,
             strike - jnp.where(random, sums.known / count, 0.0),
-            sums.first_spread,
+            sums.first_variance,
         )
-        return by_parity(now, per_path(sign_of(self.is_call)), value, sums.forward / count - strike)
+        return by_parity(
+            now, per_path(sign_of(self.product.is_call)), value, sums.forward / count - strike
+        )
 
-    def _exact(self, law: Law) -> jax.Array:
-        if self.average == "arithmetic":
-            return super()._exact(law)
-        weights = jnp.arange(len(self.fixings), 0, -1) / len(self.fixings)
+    def exact(self, law: Law) -> jax.Array:
+        if self.product.average == "arithmetic":
+            raise no_exact_price(self)
+        weights = jnp.arange(len(self.product.fixings), 0, -1) / len(self.product.fixings)
         level, convexity = jnp.exp(jnp.log(law.forwards).mean(-1)), law.log_moment(weights)
-        sign = sign_of(self.is_call)
-        return law.vanilla(level, self.strike, sign, weights=weights, convexity=convexity)
+        sign = sign_of(self.product.is_call)
+        return law.vanilla(level, self.product.strike, sign, weights=weights, convexity=convexity)
 
-    def _controlled(self) -> tuple[Product, Product] | None:
-        if self.average != "arithmetic":
+    def split(self) -> tuple[Product, Product] | None:
+        if self.product.average != "arithmetic":
             return None
-        return _LessGeometric(**vars(self)), self.replace(average="geometric")
+        return _LessGeometric(**vars(self.product)), self.product.replace(average="geometric")
 
-    def _label(self) -> str:
-        return f"{self.average} Asian"
+    def label(self) -> str:
+        return f"{self.product.average} Asian"
 
 
 class _LessGeometric(Asian):
     """The arithmetic option less the geometric one, conditioned alike so that noise cancels."""
 
-    def _settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
-        sums, count = self._observe(state, before, now), len(self.fixings)
+
+@contract_of.register(_LessGeometric)
+class _LessGeometricContract(AsianContract):
+    def settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
+        sums, count = self.observe(state, before, now), len(self.product.fixings)
         logs = sums.later_logs + jnp.log(jnp.where(sums.known > 0, sums.known, 1.0))
-        variance = sums.first_spread * (sums.later_count / count) ** 2
+        variance = sums.first_variance * (sums.later_count / count) ** 2
         return self._arithmetic(sums, now) - self._on_lognormal(logs / count, variance)

@@ -9,16 +9,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ivi_jax.products.base import Point, Product, Resolution, option_rules, per_path, sign_of
-from ivi_jax.support import lognormal
-from ivi_jax.support.data import Numeric, namespace, static
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import Rule, non_negative, positive, require_choice, schedule
-from ivi_jax.support.smoothness import JUMP
-from ivi_jax.support.stable import safe_sqrt
-from ivi_jax.support.truncated import chance_between, truncated_normal
-from ivi_jax.support.wedge import no_touch
+from ivi_jax.checks.data import Array, Field, Numeric, Real, field, namespace, static
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import Rule, non_negative, positive, require_choice, schedule
+from ivi_jax.numerics import lognormal
+from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
+from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.numerics.truncated import chance_between, truncated_normal
+from ivi_jax.numerics.wedge import no_touch
+from ivi_jax.products.abilities import HasCorridor
+from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.options import option_rules, per_path, sign_of
+from ivi_jax.products.point import Point
 
 KINDS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
 _REMOTE = 100.0  # A clearance that no path reaches,
@@ -41,65 +45,68 @@ class Barrier(Product):
     instant counts, through the exact chance of a touch inside each step. There is no rebate.
     """
 
-    _feels_heavy_tails = True
-    strike: Numeric
-    maturity: Numeric
-    barrier: Numeric
+    strike: Field
+    maturity: Field
+    barrier: Field
     kind: str = static()
-    is_call: Numeric = True
-    monitoring: Numeric = None
+    is_call: Field = field(True)
+    monitoring: Field = field(None)
 
-    def _rules(self) -> list[Rule]:
-        require_choice("kind", self.kind, KINDS)
+
+@contract_of.register(Barrier)
+class BarrierContract(Contract[Barrier], HasCorridor):
+    elementwise = ("strike", "is_call", "maturity", "barrier")
+
+    def rules(self) -> list[Rule]:
+        require_choice("kind", self.product.kind, KINDS)
         rules = [
-            *option_rules(self.strike, self.is_call),
-            non_negative("maturity", self.maturity),
-            positive("barrier", self.barrier),
+            *option_rules(self.product.strike, self.product.is_call),
+            non_negative("maturity", self.product.maturity),
+            positive("barrier", self.product.barrier),
         ]
-        if self.monitoring is None:
+        if self.product.monitoring is None:
             return rules
-        if self.monitoring.ndim == 0:
+        if self.product.monitoring.ndim == 0:
             raise InputError("monitoring must be a list of times in years, or None for continuous")
-        dates = schedule("monitoring", self.monitoring)
-        in_time = (self.monitoring[-1] <= self.maturity * (1 + _SAME_DATE)).all()
+        dates = schedule("monitoring", self.product.monitoring)
+        in_time = (self.product.monitoring[-1] <= self.product.maturity * (1 + _SAME_DATE)).all()
         return [
             *rules,
             dates,
-            Rule("monitoring", self.monitoring, in_time, "no later than maturity"),
+            Rule("monitoring", self.product.monitoring, in_time, "no later than maturity"),
         ]
 
-    def _dates(self) -> Numeric:
-        maturity = self.maturity[..., None]
-        if self.monitoring is None:
+    def dates(self) -> Numeric:
+        maturity = self.product.maturity[..., None]
+        if self.product.monitoring is None:
             return maturity
-        xp = namespace(maturity, self.monitoring)
-        dates = xp.where(self._is_early(self.monitoring), self.monitoring, maturity)
+        xp = namespace(maturity, self.product.monitoring)
+        dates = xp.where(self._is_early(self.product.monitoring), self.product.monitoring, maturity)
         return xp.concatenate([dates, maturity], -1)
 
     def _is_early(self, time: Numeric) -> Numeric:
-        return time < self.maturity[..., None] * (1 - _SAME_DATE)
+        return time < self.product.maturity[..., None] * (1 - _SAME_DATE)
 
-    def _smoothness(self) -> int:
-        return JUMP
+    def flaws(self) -> list[Flaw]:
+        return [JUMPING]
 
-    def _resolution(self) -> Resolution:
-        if self.monitoring is not None:
-            return Resolution(256)
-        xp = namespace(self)
-        edge = self._side * xp.log(xp.maximum(self.strike, _TINY) / self.barrier)
-        bounded = (edge > 0) & ((self.is_call != 0) != (self._side > 0))
-        return Resolution(256, paying_range=xp.where(bounded, edge, xp.inf))
+    def traits(self) -> Traits:
+        continuous = self.product.monitoring is None
+        return Traits(steps=256, watches_every_step=continuous, feels_heavy_tails=True)
 
-    def _watches_every_step(self) -> bool:
-        return self.monitoring is None
+    def corridor(self) -> Array:
+        option = self.product
+        edge = self._side * np.log(np.maximum(option.strike, _TINY) / option.barrier)
+        bounded = (edge > 0) & ((option.is_call != 0) != (self._side > 0))
+        return np.where(bounded & (option.monitoring is None), edge, np.inf)
 
     @property
     def _side(self) -> float:
-        return 1.0 if self.kind.startswith("down") else -1.0
+        return 1.0 if self.product.kind.startswith("down") else -1.0
 
-    def _start(self, today: Point) -> _Survivor:
-        clearance = self._side * jnp.log(today.forward / per_path(self.barrier))
-        if self.monitoring is not None:
+    def start(self, today: Point) -> _Survivor:
+        clearance = self._side * jnp.log(today.forward / per_path(self.product.barrier))
+        if self.product.monitoring is not None:
             return _Survivor(today, jnp.ones(()), clearance, jnp.zeros(()))
         alive = clearance > 0
         return _Survivor(today, 1.0 * alive, jnp.where(alive, clearance, 1.0), jnp.zeros(()))
@@ -107,31 +114,41 @@ class Barrier(Product):
     def _next_clearance(self, state: _Survivor, now: Point) -> tuple[jax.Array, jax.Array]:
         """Its mean and variance."""
         move = jnp.log(now.forward / state.seen.forward) + (now.drift - state.seen.drift)
-        return state.clearance + self._side * move, now.spread - state.seen.spread
+        return state.clearance + self._side * move, now.shock_variance - state.seen.shock_variance
 
-    def _untouched(self, state: _Survivor, now: Point, clearance: jax.Array) -> Numeric:
-        """The chance of no touch on the way to `clearance`."""
-        if self.monitoring is not None:
-            return 1.0
-        variance = now.integrated_variance - state.seen.integrated_variance
-        reach = 2 * (clearance + _TINY) / (variance + _TINY**2)
+    def _survive(
+        self, state: _Survivor, now: Point, low: Real, high: Real | None = None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The chance of living on to a clearance in this range, and a draw of it."""
+        (mean, variance), normal = self._next_clearance(state, now), self._side * now.normal
+        if self.product.monitoring is not None:
+            return truncated_normal(mean, variance, normal, low, high)
+        # A jump ends the step, so the path must be alive both before and after it.
+        jump = self._side * (now.jumps - state.seen.jumps)
+        low = jnp.where(jump > low, jump, low)
+        high = None if high is None else jnp.where(low > high, low, high)
+        chance, clearance = truncated_normal(mean, variance, normal, low, high)
+        reach = 2 * (clearance - jump + _TINY) / (now.clock - state.seen.clock + _TINY**2)
         cosine = -self._side * now.correlation
-        return no_touch(state.clearance * reach, now.confinement / reach, cosine)
+        return chance * no_touch(
+            state.clearance * reach, now.confinement / reach, cosine
+        ), clearance
 
-    def _observe(self, state: _Survivor, before: Point, now: Point) -> _Survivor:
-        mean, variance = self._next_clearance(state, now)
-        chance, clearance = truncated_normal(mean, variance, self._side * now.normal, 0.0)
-        weight = state.weight * chance * self._untouched(state, now, clearance)
+    def observe(self, state: _Survivor, before: Point, now: Point) -> _Survivor:
+        (chance, clearance), (_, variance) = (
+            self._survive(state, now, 0.0),
+            self._next_clearance(state, now),
+        )
         free_shock = state.free_shock + safe_sqrt(variance) * now.normal
-        new = _Survivor(now, weight, clearance, free_shock)
+        new = _Survivor(now, state.weight * chance, clearance, free_shock)
         # Maturity is left to `_settle`, which needs its noise to smooth the payoff.
         early = self._is_early(now.time)
         kept: _Survivor = jax.tree.map(lambda x, y: jnp.where(early, x, y), new, state)
         return kept
 
-    def _settle(self, state: _Survivor, before: Point, now: Point) -> jax.Array:
-        strike, barrier = per_path(self.strike), per_path(self.barrier)
-        sign, side = per_path(sign_of(self.is_call)), self._side
+    def settle(self, state: _Survivor, before: Point, now: Point) -> jax.Array:
+        strike, barrier = per_path(self.product.strike), per_path(self.product.barrier)
+        sign, side = per_path(sign_of(self.product.is_call)), self._side
         mean, variance = self._next_clearance(state, now)
         # The option pays for a clearance between these two.
         edge = jnp.clip(side * lognormal.log_level(strike / barrier), 0.0, _REMOTE)
@@ -140,15 +157,19 @@ class Barrier(Product):
         def vanilla(log_mean: jax.Array) -> jax.Array:
             return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
 
-        if self.monitoring is None:
-            chance, clearance = truncated_normal(mean, variance, side * now.normal, low, high)
+        if self.product.monitoring is None:
+            chance, clearance = self._survive(state, now, low, high)
             payoff = sign * (barrier * jnp.exp(side * jnp.where(chance > 0, clearance, 0)) - strike)
-            out = chance * self._untouched(state, now, clearance) * payoff
+            out = chance * payoff
         else:
             growth = jnp.exp(side * mean + variance / 2)
             shares = growth * chance_between(mean + side * variance, variance, low, high)
             out = sign * (barrier * shares - strike * chance_between(mean, variance, low, high))
             unwatched = vanilla(jnp.log(barrier) + side * mean)
-            out = jnp.where(self._is_early(self.monitoring[-1]), unwatched, out)
+            out = jnp.where(self._is_early(self.product.monitoring[-1]), unwatched, out)
         out *= state.weight
-        return out if self.kind.endswith("out") else vanilla(now.log_mean + state.free_shock) - out
+        return (
+            out
+            if self.product.kind.endswith("out")
+            else vanilla(now.log_mean + state.free_shock) - out
+        )

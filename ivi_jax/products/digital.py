@@ -4,24 +4,32 @@ from typing import Any
 
 import jax
 
-from ivi_jax.products.base import Law, Point, Resolution, per_path, sign_of
-from ivi_jax.products.european import TerminalOption
-from ivi_jax.support import lognormal
-from ivi_jax.support.smoothness import JUMP
+from ivi_jax.checks.data import Array
+from ivi_jax.numerics import lognormal
+from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
+from ivi_jax.products.base import Traits, contract_of
+from ivi_jax.products.european import TerminalContract, TerminalOption
+from ivi_jax.products.law import Law
+from ivi_jax.products.options import per_path, sign_of
+from ivi_jax.products.point import Point
 
 
 class Digital(TerminalOption):
     """Pays 1 at `maturity` if S is above `strike`, or below it if not `is_call`."""
 
-    def _smoothness(self) -> int:
-        return JUMP
 
-    def _resolution(self) -> Resolution:
-        return Resolution(128)
+@contract_of.register(Digital)
+class DigitalContract(TerminalContract):
+    def traits(self) -> Traits:
+        return Traits(steps=128)
 
-    def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        strike, sign = per_path(self.strike), per_path(sign_of(self.is_call))
-        return lognormal.digital(now.log_mean + now.spread / 2, strike, now.spread, sign)
+    def flaws(self) -> list[Flaw]:
+        return [JUMPING]
 
-    def _exact(self, law: Law) -> jax.Array:
-        return law.digital(law.forwards[..., 0], self.strike, sign_of(self.is_call))
+    def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
+        strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
+        log_forward = now.log_mean + now.shock_variance / 2
+        return lognormal.digital(log_forward, strike, now.shock_variance, sign)
+
+    def exact(self, law: Law) -> Array:
+        return law.digital(law.forwards[..., 0], self.product.strike, sign_of(self.product.is_call))

@@ -5,35 +5,47 @@ from typing import Any
 
 import jax
 
-from ivi_jax.products.base import Law, Point, Product, by_parity, option_rules, per_path, sign_of
-from ivi_jax.support import lognormal
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.rules import Rule, non_negative
+from ivi_jax.checks.data import Array, Field, field
+from ivi_jax.checks.rules import Rule, non_negative
+from ivi_jax.numerics import lognormal
+from ivi_jax.products.abilities import HasExactPrice
+from ivi_jax.products.base import Contract, Product, contract_of
+from ivi_jax.products.law import Law
+from ivi_jax.products.options import by_parity, option_rules, per_path, sign_of
+from ivi_jax.products.point import Point
 
 
 class TerminalOption(Product):
     """An option decided on one date."""
 
-    strike: Numeric
-    maturity: Numeric
-    is_call: Numeric = True
-
-    def _rules(self) -> list[Rule]:
-        return [*option_rules(self.strike, self.is_call), non_negative("maturity", self.maturity)]
-
-    def _dates(self) -> Numeric:
-        return self.maturity[..., None]
+    strike: Field
+    maturity: Field
+    is_call: Field = field(True)
 
 
 class European(TerminalOption):
     """Pays (S - strike)^+ at `maturity`, or (strike - S)^+ if not `is_call`."""
 
-    def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        strike, sign = per_path(self.strike), per_path(sign_of(self.is_call))
-        value = functools.partial(
-            lognormal.vanilla, now.log_mean + now.spread / 2, strike, now.spread
-        )
+
+class TerminalContract(Contract[TerminalOption], HasExactPrice):
+    elementwise = ("strike", "is_call", "maturity")
+
+    def rules(self) -> list[Rule]:
+        option = self.product
+        maturity = non_negative("maturity", option.maturity)
+        return [*option_rules(option.strike, option.is_call), maturity]
+
+    def dates(self) -> Array:
+        return self.product.maturity[..., None]
+
+
+@contract_of.register(European)
+class EuropeanContract(TerminalContract):
+    def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
+        strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
+        log_forward = now.log_mean + now.shock_variance / 2
+        value = functools.partial(lognormal.vanilla, log_forward, strike, now.shock_variance)
         return by_parity(now, sign, value, now.forward - strike)
 
-    def _exact(self, law: Law) -> jax.Array:
-        return law.vanilla(law.forwards[..., 0], self.strike, sign_of(self.is_call))
+    def exact(self, law: Law) -> Array:
+        return law.vanilla(law.forwards[..., 0], self.product.strike, sign_of(self.product.is_call))

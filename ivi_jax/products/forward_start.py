@@ -6,55 +6,60 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import (
-    Law,
-    Point,
-    Product,
-    Resolution,
-    by_parity,
-    option_rules,
-    per_path,
-    sign_of,
-)
-from ivi_jax.support import lognormal
-from ivi_jax.support.data import Numeric, namespace
-from ivi_jax.support.rules import Rule, non_negative, require_broadcastable
+from ivi_jax.checks.data import Field, Numeric, field, namespace
+from ivi_jax.checks.rules import Rule, non_negative
+from ivi_jax.numerics import lognormal
+from ivi_jax.products.abilities import HasExactPrice
+from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.law import Law
+from ivi_jax.products.options import by_parity, option_rules, per_path, sign_of
+from ivi_jax.products.point import Point
 
 
 class ForwardStart(Product):
     """Pays (S - strike S_start)^+ at `maturity`, or the put. `strike` 1 is at the money."""
 
-    _feels_heavy_tails = True
-    strike: Numeric
-    start: Numeric
-    maturity: Numeric
-    is_call: Numeric = True
+    strike: Field
+    start: Field
+    maturity: Field
+    is_call: Field = field(True)
 
-    def _rules(self) -> list[Rule]:
-        require_broadcastable(start=self.start.shape, maturity=self.maturity.shape)
-        start = self.start + 0 * self.maturity
+
+@contract_of.register(ForwardStart)
+class ForwardStartContract(Contract[ForwardStart], HasExactPrice):
+    elementwise = ("strike", "is_call", "maturity", "start")
+
+    def rules(self) -> list[Rule]:
+        start = self.product.start + 0 * self.product.maturity
         return [
-            *option_rules(self.strike, self.is_call),
-            non_negative("maturity", self.maturity),
-            Rule("start", start, (start >= 0) & (start <= self.maturity), "from 0 to maturity"),
+            *option_rules(self.product.strike, self.product.is_call),
+            non_negative("maturity", self.product.maturity),
+            Rule(
+                "start",
+                start,
+                (start >= 0) & (start <= self.product.maturity),
+                "from 0 to maturity",
+            ),
         ]
 
-    def _dates(self) -> Numeric:
-        xp = namespace(self.start, self.maturity)
-        return xp.stack(xp.broadcast_arrays(self.start, self.maturity), -1)
+    def dates(self) -> Numeric:
+        xp = namespace(self.product.start, self.product.maturity)
+        return xp.stack(xp.broadcast_arrays(self.product.start, self.product.maturity), -1)
 
-    def _resolution(self) -> Resolution:
-        return Resolution(512, graded=True)
+    def traits(self) -> Traits:
+        return Traits(steps=512, graded=True, feels_heavy_tails=True)
 
-    def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        strike, sign = per_path(self.strike), per_path(sign_of(self.is_call))
-        spread = now.spread - before.spread
-        log_growth = now.log_mean - before.log_mean + spread / 2
-        value = functools.partial(lognormal.vanilla, log_growth, strike, spread)
+    def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
+        strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
+        variance = now.shock_variance - before.shock_variance
+        log_growth = now.log_mean - before.log_mean + variance / 2
+        value = functools.partial(lognormal.vanilla, log_growth, strike, variance)
         per_share = by_parity(now, sign, value, now.forward / before.forward - strike)
-        return jnp.exp(before.log_mean + before.spread / 2) * per_share
+        return jnp.exp(before.log_mean + before.shock_variance / 2) * per_share
 
-    def _exact(self, law: Law) -> jax.Array:
+    def exact(self, law: Law) -> jax.Array:
         first, last = law.forwards[..., 0], law.forwards[..., 1]
         powers = {"tilt": jnp.array([1.0, 0.0]), "weights": jnp.array([0.0, 1.0])}
-        return first * law.vanilla(last / first, self.strike, sign_of(self.is_call), **powers)
+        return first * law.vanilla(
+            last / first, self.product.strike, sign_of(self.product.is_call), **powers
+        )

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Paths
-from ivi_jax.support.data import namespace
-from ivi_jax.support.operations import Fault
-from ivi_jax.support.ranges import POSITIVE, Range
-from ivi_jax.support.series import Series
-from ivi_jax.support.smoothness import SMOOTH, Facts, Flaw, judge
+from ivi_jax.checks.data import namespace
+from ivi_jax.numerics.smoothness.judge import Facts, Flaw, judge
+from ivi_jax.numerics.smoothness.operations import SMOOTH, Fault
+from ivi_jax.numerics.smoothness.ranges import POSITIVE, Range
+from ivi_jax.numerics.smoothness.series import Series
+from ivi_jax.products.point import Paths
 
 
 def flaws_of(

@@ -1,55 +1,63 @@
 """Variance swaps on dates."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Law, Point, Product, Resolution, per_path
+from ivi_jax.checks.data import Field, Numeric, field, static
+from ivi_jax.checks.rules import Rule, finite, schedule
+from ivi_jax.numerics.smoothness.judge import Flaw
+from ivi_jax.products.abilities import HasExactPrice
+from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.law import Law
+from ivi_jax.products.options import per_path
+from ivi_jax.products.point import Point
 from ivi_jax.products.variance import maturity_rule
-from ivi_jax.support.data import Numeric, static
-from ivi_jax.support.rules import Rule, finite, schedule
-from ivi_jax.support.smoothness import SMOOTH
 
 
 class RealisedVarianceSwap(Product):
     """Pays the sum of squared log returns, less `strike`, at the last fixing.
 
     The first return runs from today. If `annualised`, the sum is divided by the last fixing's time.
+    Jumps of the spot count.
     """
 
-    fixings: Numeric
-    strike: Numeric = dataclasses.field(default=0.0, kw_only=True)
+    fixings: Field
+    strike: Field = field(0.0, kw_only=True)
     annualised: bool = static(False, kw_only=True)
 
-    def _rules(self) -> list[Rule]:
+
+@contract_of.register(RealisedVarianceSwap)
+class RealisedVarianceContract(Contract[RealisedVarianceSwap], HasExactPrice):
+    elementwise = ("strike",)
+
+    def rules(self) -> list[Rule]:
         return [
-            finite("strike", self.strike),
-            schedule("fixings", self.fixings),
-            maturity_rule("the last fixing", self.fixings[-1], self.annualised),
+            finite("strike", self.product.strike),
+            schedule("fixings", self.product.fixings),
+            maturity_rule("the last fixing", self.product.fixings[-1], self.product.annualised),
         ]
 
-    def _dates(self) -> Numeric:
-        return self.fixings
+    def dates(self) -> Numeric:
+        return self.product.fixings
 
-    def _smoothness(self) -> int:
-        return SMOOTH
+    def flaws(self) -> list[Flaw]:
+        return []
 
-    def _resolution(self) -> Resolution:
-        return Resolution(128)
+    def traits(self) -> Traits:
+        return Traits(steps=128)
 
-    def _start(self, today: Point) -> jax.Array:
+    def start(self, today: Point) -> jax.Array:
         return jnp.zeros(())
 
-    def _observe(self, state: jax.Array, before: Point, now: Point) -> jax.Array:
+    def observe(self, state: jax.Array, before: Point, now: Point) -> jax.Array:
         mean = jnp.log(now.forward / before.forward) + (now.drift - before.drift)
-        return state + mean**2 + (now.spread - before.spread)
+        return state + mean**2 + (now.shock_variance - before.shock_variance)
 
-    def _settle(self, state: jax.Array, before: Point, now: Point) -> jax.Array:
-        period = self.fixings[-1] if self.annualised else 1.0
-        return self._observe(state, before, now) / period - per_path(self.strike)
+    def settle(self, state: jax.Array, before: Point, now: Point) -> jax.Array:
+        period = self.product.fixings[-1] if self.product.annualised else 1.0
+        return self.observe(state, before, now) / period - per_path(self.product.strike)
 
-    def _exact(self, law: Law) -> jax.Array:
+    def exact(self, law: Law) -> jax.Array:
         carry = jnp.diff(jnp.log(law.forwards / law.spot), prepend=0.0)
 
         def mean_square(weights: jax.Array) -> jax.Array:
@@ -59,5 +67,5 @@ class RealisedVarianceSwap(Product):
             first, variance = jax.jvp(mean, (0.0,), (1.0,))
             return variance + (first + weights @ carry) ** 2
 
-        period = self.fixings[-1] if self.annualised else 1.0
-        return jax.vmap(mean_square)(jnp.eye(len(carry))).sum() / period - self.strike
+        period = self.product.fixings[-1] if self.product.annualised else 1.0
+        return jax.vmap(mean_square)(jnp.eye(len(carry))).sum() / period - self.product.strike

@@ -1,106 +1,140 @@
-"""Products on U, the integral of V from today to maturity."""
+"""Products on U, the integral of V from today to maturity. Jumps of the spot are no part of U."""
 
-import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.products.base import Law, Point, Product, Resolution, option_rules, per_path, sign_of
-from ivi_jax.support.data import Numeric, static
-from ivi_jax.support.rules import Rule, finite, non_negative, positive, require_choice
-from ivi_jax.support.smoothness import KINK, SMOOTH
-from ivi_jax.support.stable import safe_sqrt
+from ivi_jax.checks.data import Array, Field, Real, field, static
+from ivi_jax.checks.rules import Rule, finite, non_negative, positive, require_choice
+from ivi_jax.numerics.smoothness.judge import KINKED, Flaw
+from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.products.abilities import HasExactPrice
+from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.law import Law
+from ivi_jax.products.options import option_rules, per_path, sign_of
+from ivi_jax.products.point import Point
 
 
-class _OnVariance(Product):
-    _needs_spot = False
-    _conditioned = False
-
-    def _dates(self) -> Numeric:
-        return vars(self)["maturity"][..., None]
-
-    def _smoothness(self) -> int:
-        return SMOOTH
-
-
-def maturity_rule(name: str, maturity: Numeric, annualised: bool) -> Rule:
-    require_choice("annualised", annualised, (False, True))
-    return (positive if annualised else non_negative)(name, maturity)
-
-
-class _Swap(_OnVariance):
-    maturity: Numeric
-    strike: Numeric = dataclasses.field(default=0.0, kw_only=True)
+class _Swap(Product):
+    maturity: Field
+    strike: Field = field(0.0, kw_only=True)
     annualised: bool = static(False, kw_only=True)
-
-    def _rules(self) -> list[Rule]:
-        maturity = maturity_rule("maturity", self.maturity, self.annualised)
-        return [finite("strike", self.strike), maturity]
 
 
 class VarianceSwap(_Swap):
     """Pays U - strike at `maturity`. U is not annualised unless asked: then it is U / maturity."""
 
-    def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        period = per_path(self.maturity) if self.annualised else 1.0
-        return now.integrated_variance / period - per_path(self.strike)
-
-    def _exact(self, law: Law) -> jax.Array:
-        period = self.maturity if self.annualised else 1.0
-        return law.mean_variance() / period - self.strike
-
 
 class VolatilitySwap(_Swap):
     """Pays sqrt(U) - strike at `maturity`, or sqrt(U / maturity) - strike if `annualised`."""
 
-    def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        period = per_path(self.maturity) if self.annualised else 1.0
-        return safe_sqrt(now.integrated_variance / period) - per_path(self.strike)
 
-    def _exact(self, law: Law) -> jax.Array:
-        period = self.maturity if self.annualised else 1.0
-        return law.mean_volatility() / jnp.sqrt(period) - self.strike
-
-
-class VarianceOption(_OnVariance):
+class VarianceOption(Product):
     """Pays (U - strike)^+ at `maturity`, or the put. U is divided by maturity if `annualised`."""
 
-    strike: Numeric
-    maturity: Numeric
-    is_call: Numeric = True
+    strike: Field
+    maturity: Field
+    is_call: Field = field(True)
     annualised: bool = static(False, kw_only=True)
 
-    def _rules(self) -> list[Rule]:
-        maturity = maturity_rule("maturity", self.maturity, self.annualised)
-        return [*option_rules(self.strike, self.is_call), maturity]
 
-    def _resolution(self) -> Resolution:
-        return Resolution(256)
-
-    def _smoothness(self) -> int:
-        return KINK
-
-    def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        level = now.integrated_variance / (per_path(self.maturity) if self.annualised else 1.0)
-        return jnp.maximum(per_path(sign_of(self.is_call)) * (level - per_path(self.strike)), 0.0)
-
-    def _exact(self, law: Law) -> jax.Array:
-        period = self.maturity if self.annualised else 1.0
-        return law.variance_option(self.strike * period, sign_of(self.is_call)) / period
-
-
-class ZeroCouponBond(_OnVariance):
+class ZeroCouponBond(Product):
     """Pays 1 at `maturity`, with V as the short rate: E[exp(-U)]. The market plays no part."""
 
-    _discounted = False
-    maturity: Numeric
+    maturity: Field
 
-    def _rules(self) -> list[Rule]:
-        return [non_negative("maturity", self.maturity)]
 
-    def _settle(self, state: Any, before: Point, now: Point) -> jax.Array:
+def maturity_rule(name: str, maturity: Array, annualised: bool) -> Rule:
+    require_choice("annualised", annualised, (False, True))
+    return (positive if annualised else non_negative)(name, maturity)
+
+
+def _period(product: _Swap | VarianceOption) -> Real:
+    """The contract's own divisor, which stays as time passes."""
+    return product.maturity if product.annualised else 1.0
+
+
+_Kind = TypeVar("_Kind", bound=_Swap | VarianceOption | ZeroCouponBond)
+
+
+class _OnVariance(Contract[_Kind], HasExactPrice):
+    def dates(self) -> Array:
+        return self.product.maturity[..., None]
+
+    def traits(self) -> Traits:
+        return Traits(needs_spot=False, unsmoothed="conditioning cannot smooth it")
+
+    def flaws(self) -> list[Flaw]:
+        return []
+
+
+class _SwapContract(_OnVariance[_Swap]):
+    elementwise = ("strike", "maturity")
+
+    def rules(self) -> list[Rule]:
+        swap = self.product
+        maturity = maturity_rule("maturity", swap.maturity, swap.annualised)
+        return [finite("strike", swap.strike), maturity]
+
+
+@contract_of.register(VarianceSwap)
+class VarianceSwapContract(_SwapContract):
+    def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
+        level = now.integrated_variance / per_path(_period(self.product))
+        return level - per_path(self.product.strike)
+
+    def exact(self, law: Law) -> Array:
+        return law.mean_variance() / _period(self.product) - self.product.strike
+
+
+@contract_of.register(VolatilitySwap)
+class VolatilitySwapContract(_SwapContract):
+    def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
+        level = now.integrated_variance / per_path(_period(self.product))
+        return safe_sqrt(level) - per_path(self.product.strike)
+
+    def exact(self, law: Law) -> Array:
+        return law.mean_volatility() / jnp.sqrt(_period(self.product)) - self.product.strike
+
+
+@contract_of.register(VarianceOption)
+class VarianceOptionContract(_OnVariance[VarianceOption]):
+    elementwise = ("strike", "is_call", "maturity")
+
+    def rules(self) -> list[Rule]:
+        option = self.product
+        maturity = maturity_rule("maturity", option.maturity, option.annualised)
+        return [*option_rules(option.strike, option.is_call), maturity]
+
+    def traits(self) -> Traits:
+        return super().traits()._replace(steps=256)
+
+    def flaws(self) -> list[Flaw]:
+        return [KINKED]
+
+    def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
+        option = self.product
+        excess = now.integrated_variance / per_path(_period(option)) - per_path(option.strike)
+        return jnp.maximum(per_path(sign_of(option.is_call)) * excess, 0.0)
+
+    def exact(self, law: Law) -> Array:
+        option, period = self.product, _period(self.product)
+        return law.variance_option(option.strike * period, sign_of(option.is_call)) / period
+
+
+@contract_of.register(ZeroCouponBond)
+class BondContract(_OnVariance[ZeroCouponBond]):
+    elementwise = ("maturity",)
+
+    def rules(self) -> list[Rule]:
+        return [non_negative("maturity", self.product.maturity)]
+
+    def traits(self) -> Traits:
+        return super().traits()._replace(discounted=False)
+
+    def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         return jnp.exp(-now.integrated_variance)
 
-    def _exact(self, law: Law) -> jax.Array:
+    def exact(self, law: Law) -> Array:
         return jnp.exp(law.log_moment(0.0, -1.0))

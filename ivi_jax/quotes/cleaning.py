@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from ivi_jax.analytic.black import quiet_implied_vol
+from ivi_jax.checks.data import as_arrays
+from ivi_jax.checks.errors import warn
 from ivi_jax.market import Market, market_as_arrays
 from ivi_jax.products.european import European
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.surface import HIGHEST_VOL
 from ivi_jax.quotes.values import Values
-from ivi_jax.support.errors import warn
 
 _CHUNK = 4096  # One shape, so that no chain compiles anything of its own.
 _DEEPEST_IN_THE_MONEY = 1.5  # At-the-money standard deviations.
@@ -70,7 +71,7 @@ def _vols(kept: np.ndarray, terms: Terms, time_value: np.ndarray) -> np.ndarray:
         own = np.resize(rows[start : start + _CHUNK], _CHUNK)
         strike, maturity, forward, discount = (column[own] for column in terms)
         price = np.maximum(time_value[own], 0) / (discount * forward)
-        option = European(strike / forward, maturity, strike >= forward)._as_arrays()
+        option = as_arrays(European(strike / forward, maturity, strike >= forward))
         with jax.enable_x64(True):
             vol, _ = quiet_implied_vol(price, option, market_as_arrays(Market()))
         vols[own] = np.where(price > 0, vol, 0.0)  # A bid may have no time value.

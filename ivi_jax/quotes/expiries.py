@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
+from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.dates import UNITS_A_YEAR, parse_date, parse_tenor
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.vocabulary import words_of
-from ivi_jax.support.errors import InputError
 
 _MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX", "VIX")
 _TRADING_DAY = 6.5 / (24 * 365)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.dates import date_order, parse_date
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.numbers import decimal_mark, is_number, parse_number
@@ -15,7 +16,6 @@ from ivi_jax.quotes.symbols import parse_symbol
 from ivi_jax.quotes.table import Column, Table
 from ivi_jax.quotes.titles import facts_in
 from ivi_jax.quotes.vocabulary import LEVELS, QUOTES, says_percent
-from ivi_jax.support.errors import InputError
 
 _NUMERIC = (*QUOTES, *LEVELS, "level", "forward", "spot", "rate", "discount", "years", "time")
 _DATED = ("expiry", "quote_date", "date")

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.market import Market
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.parity import Pairs
 from ivi_jax.quotes.surface import market_through
-from ivi_jax.support.errors import InputError, warn
 
 _RATE_DOUBT = (0.12, 1.0)
 _PRECISE_RATE = 0.005  # The standard error up to which parity's own rate is used.

@@ -2,6 +2,7 @@
 
 import itertools
 
+from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.dates import looks_like_expiry
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.numbers import is_number
@@ -12,7 +13,6 @@ from ivi_jax.quotes.vocabulary import (
     LEVELS,
     classify,
 )
-from ivi_jax.support.errors import InputError
 
 _CURVES = ("forward", "rate", "dividend", "discount")
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ivi_jax.checks.data import as_array
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import Rule, enforce, require_choice, require_scalar, require_type
 from ivi_jax.quotes.vocabulary import MEANINGS
-from ivi_jax.support.data import as_array
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import Rule, enforce, require_choice, require_scalar, require_type
 
 _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),

@@ -1,5 +1,6 @@
 """From sheets in any layout to one long table, with a row for each quote."""
 
+from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.dates import looks_like_expiry
 from ivi_jax.quotes.grids import grid_header, melt_grid
 from ivi_jax.quotes.hints import Reading, needs
@@ -7,7 +8,6 @@ from ivi_jax.quotes.lists import list_header, split_sides
 from ivi_jax.quotes.sheets import HEAD_ROWS, Row, Sheet, require_few_enough
 from ivi_jax.quotes.table import Column, Table, first_labels
 from ivi_jax.quotes.vocabulary import SIDES, words_of
-from ivi_jax.support.errors import InputError
 
 
 def has_table(rows: list[Row], reading: Reading) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.quotes.cleaning import Terms, clean_vols, drop_duplicates
 from ivi_jax.quotes.expiries import maturities
 from ivi_jax.quotes.fields import Fields
@@ -17,8 +18,7 @@ from ivi_jax.quotes.sheets import load_sheets
 from ivi_jax.quotes.strikes import absolute, read_levels, strike_scale
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.quotes.values import read_values
-from ivi_jax.records import build
-from ivi_jax.support.errors import InputError, warn
+from ivi_jax.request.records import build
 
 _MOST_EXPIRIES = 5000
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.files import decode, read_bytes
 from ivi_jax.quotes.surface import MOST_QUOTES
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.files import decode, read_bytes
 
 Cell = str | float
 Row = list[Cell]

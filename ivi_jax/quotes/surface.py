@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ivi_jax.market import Curve, Market, market_as_arrays
-from ivi_jax.support.data import Numeric, as_array, is_traced
-from ivi_jax.support.errors import InputError
-from ivi_jax.support.rules import Rule, enforce, non_negative, positive, require_broadcastable
+from ivi_jax.checks.data import Numeric, as_array, is_traced
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import Rule, enforce, non_negative, positive, require_broadcastable
+from ivi_jax.market import Curve, Market, market_as_arrays, market_rules
 
 MOST_QUOTES = 1_000_000
 HIGHEST_VOL = 10.0
@@ -54,7 +54,7 @@ class Surface:
                 positive("maturity", arrays["maturity"]),
                 Rule("implied_vol", vol, (vol > 0) & (vol <= HIGHEST_VOL), allowed),
                 non_negative("weight", arrays.get("weight", np.ones(()))),
-                *market._rules(),
+                *market_rules(market),
             ]
         )
         for name, array in arrays.items():

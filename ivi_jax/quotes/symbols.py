@@ -8,7 +8,7 @@ from ivi_jax.quotes.dates import date_from_parts
 from ivi_jax.quotes.sheets import Cell
 
 
-class Contract(NamedTuple):
+class ParsedSymbol(NamedTuple):
     root: str
     expiry: datetime.date
     is_call: bool
@@ -22,7 +22,7 @@ _BLOOMBERG = re.compile(
 )
 
 
-def parse_symbol(cell: Cell) -> Contract | None:
+def parse_symbol(cell: Cell) -> ParsedSymbol | None:
     """SPX260320C03400000, 11 Jan 1075.00 (SPXW1128A1075-E) or SPX US 03/20/26 C3400 Index."""
     text = cell.upper() if isinstance(cell, str) and len(cell) < 80 else ""
     if match := _OCC.fullmatch(text):
@@ -37,4 +37,4 @@ def parse_symbol(cell: Cell) -> Contract | None:
     else:
         return None
     expiry = date_from_parts(year, month, day)
-    return None if expiry is None else Contract(root, expiry, side == "C", float(strike))
+    return None if expiry is None else ParsedSymbol(root, expiry, side == "C", float(strike))

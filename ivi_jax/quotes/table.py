@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.sheets import Cell, Row, Sheet
 from ivi_jax.quotes.titles import facts_in
 from ivi_jax.quotes.vocabulary import side_named, words_of
-from ivi_jax.support.errors import InputError
 
 GRID = "the grid"
 """The header of a grid's values."""

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.sheets import Cell
 from ivi_jax.quotes.table import GRID
 from ivi_jax.quotes.vocabulary import SIDES, words_of
-from ivi_jax.support.errors import InputError
 
 _VOL_DOUBT = (1.5, 3.0)
 

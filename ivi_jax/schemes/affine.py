@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.models import Dynamics
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.schemes.base import NO_STEP
-from ivi_jax.support.data import Numeric
 
 Riccati = Callable[[Dynamics, Numeric, Numeric, Numeric, Numeric], tuple[jax.Array, jax.Array]]
 
@@ -15,16 +15,19 @@ Riccati = Callable[[Dynamics, Numeric, Numeric, Numeric, Numeric], tuple[jax.Arr
 def log_transform(
     riccati: Riccati, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric
 ) -> jax.Array:
-    """A `Transform`, chained backwards through the intervals."""
+    """Chain backwards through the intervals. See `HasExactLaw.log_transform` for the axes."""
     intervals = intervals.T[..., None]
     shape = jnp.broadcast_shapes(intervals.shape[1:], u.shape[1:], jnp.shape(w))
     zero = jnp.zeros(shape, jnp.result_type(u, w))
 
     def back(carry: Numeric, inputs: Numeric) -> tuple[Numeric, None]:
-        (phi, psi), (length, weight) = carry, inputs
+        (phi, psi), (length, weight, leg) = carry, inputs
         empty = length == 0
-        gain, earlier = riccati(model, jnp.where(empty, NO_STEP, length), weight, w, psi)
+        gain, earlier = riccati(
+            model.on_leg(leg), jnp.where(empty, NO_STEP, length), weight, w, psi
+        )
         return (phi + jnp.where(empty, 0, gain), jnp.where(empty, psi, earlier)), None
 
-    phi, psi = jax.lax.scan(back, (zero, zero), (intervals, u), reverse=True)[0]
+    each = intervals, u, jnp.arange(len(u))
+    phi, psi = jax.lax.scan(back, (zero, zero), each, reverse=True)[0]
     return phi + psi * model.v0

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.models import Dynamics
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.stable import exprel, negligible, safe_sqrt
 from ivi_jax.schemes.base import Noise, Scheme, Step
 from ivi_jax.schemes.endpoint import Endpoint, drift_limit
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.stable import exprel, negligible, safe_sqrt
 
 
 class Constants(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.models import Dynamics
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.stable import exprel, exprel2
 from ivi_jax.schemes.base import Noise, Step
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.stable import exprel, exprel2
 
 
 class Endpoint(NamedTuple):

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.models import Dynamics
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.schemes.base import Noise, Scheme, Step
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.stable import safe_sqrt
 
 
 class Euler(Scheme):

@@ -5,51 +5,49 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.models import Dynamics
-from ivi_jax.schemes.base import Crossing, Draw
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.stable import exprel
+from ivi_jax.schemes.stepper import Crossing, Draw
 from ivi_jax.schemes.stepping import Stepping
-from ivi_jax.schemes.volterra import Steps, VolterraIvi, by_interval
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.loops import lean_scan
-from ivi_jax.support.stable import exprel
+from ivi_jax.schemes.volterra import Steps, VolterraStepper, by_leg
 
 
-class FactorIvi(VolterraIvi):
-    """The same paths as `VolterraIvi`, at a cost linear in the steps."""
+class FactorStepper(VolterraStepper):
+    """The same paths as `VolterraStepper`, at a cost linear in the steps."""
 
-    def _grid_limits(
-        self, model: Dynamics, intervals: Numeric, stepping: Stepping
-    ) -> dict[str, Numeric]:
+    def grid_limits(self, model: Dynamics, legs: Numeric, stepping: Stepping) -> dict[str, Numeric]:
         return {}  # Positive weights make the kernel log-convex.
 
-    def _heavy_tailed(self, model: Dynamics, intervals: jax.Array, stepping: Stepping) -> jax.Array:
+    def is_heavy_tailed(self, model: Dynamics, legs: jax.Array, stepping: Stepping) -> jax.Array:
         # The test costs the square of the steps, so long paths are judged on fewer.
-        steps = min(stepping.steps, max(256 // intervals.shape[1], 1))
-        return super()._heavy_tailed(model, intervals, stepping.with_steps(steps))
+        steps = min(stepping.steps, max(256 // legs.shape[1], 1))
+        return super().is_heavy_tailed(model, legs, stepping.with_steps(steps))
 
-    def _plan(self, model: Dynamics, intervals: jax.Array, stepping: Stepping) -> Any:
-        grid = Steps.of(intervals, stepping)
+    def plan(self, model: Dynamics, legs: jax.Array, stepping: Stepping) -> Any:
+        grid = Steps.of(legs, stepping)
         dt = jnp.where(grid.moves, grid.dt, 0.0)[..., None]
         loads = model.kernel.weights * dt * exprel(-model.kernel.rates * dt)
         drifts = model.b + 0 * grid.dt, model.c + 0 * grid.dt
         constants = grid.constants(model, grid.forcing(model))
-        return by_interval(
+        return by_leg(
             (constants, loads, jnp.exp(-model.kernel.rates * dt), *drifts), stepping.steps
         )
 
-    def _memory(self, plan: Any, shape: tuple[int, int]) -> jax.Array:
+    def start(self, plan: Any, shape: tuple[int, int]) -> jax.Array:
         return jnp.zeros((shape[0], plan[1].shape[-2], shape[1]))
 
-    def _stored(self, dates: int, steps: int) -> int:
-        return 16 * dates * steps
+    def kept_numbers(self, legs: int, steps: int) -> int:
+        return 16 * legs * steps
 
-    def _advance(
+    def advance(
         self, constants: Any, variance: jax.Array, memory: Any, draw: Draw, steps: int
     ) -> tuple[Crossing, Any]:
         def advance(carry: tuple[Crossing, jax.Array], given: Any) -> tuple[Any, None]:
             (sofar, factors), ((own, loads, decays, b, c), index) = carry, given
             past = sum((loads[:, j] * factors[:, j] for j in range(loads.shape[1])), zero)
-            new = self._step_from(own, past, draw, index)
+            new = self.cross_from(own, past, draw, index)
             push = b * new.total.integrated_variance + c * new.total.martingale
             return (sofar.then(new), decays * (factors + push[:, None])), None
 

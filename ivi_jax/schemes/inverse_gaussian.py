@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.numerics.primitive import with_fixed_jvp
+from ivi_jax.numerics.stable import fit_polynomial, horner, negligible
 from ivi_jax.schemes.base import Noise
 from ivi_jax.schemes.inversion import exact_mills, standardised_quantile
-from ivi_jax.support.primitive import with_fixed_jvp
-from ivi_jax.support.stable import fit_polynomial, horner, negligible
 
 _FIT_SCALE = 4.0
 

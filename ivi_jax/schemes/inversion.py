@@ -10,8 +10,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.support.fusion import stored
-from ivi_jax.support.stable import fit_polynomial, horner
+from ivi_jax.numerics.fusion import materialised
+from ivi_jax.numerics.stable import fit_polynomial, horner
 
 _ITERATIONS = 2  # They leave an error of 5e-6 in the normal, about its own.
 _POLE, _REACH = 4.0, 3.0  # M(x) is fitted in t = _REACH / (x + _POLE), so for x above -1.
@@ -46,7 +46,9 @@ def _tail_over_density(e: jax.Array, d: jax.Array, gap: jax.Array, upper: jax.Ar
 
 def standardised_quantile(shape: jax.Array, normal: jax.Array) -> jax.Array:
     """The e with the quantile of `normal`, for `shape` = 4 alpha / sigma^2. It works in float32."""
-    shape, n = stored(jnp.clip(shape, 1e-24, 1e24).astype(jnp.float32), normal.astype(jnp.float32))
+    shape, n = materialised(
+        jnp.clip(shape, 1e-24, 1e24).astype(jnp.float32), normal.astype(jnp.float32)
+    )
     upper, target = n > 0, horner(_MILLS, _fitted(abs(n))[1])
     side = jnp.where(upper, -1.0, 1.0).astype(n.dtype)
 

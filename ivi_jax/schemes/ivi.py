@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.models import Dynamics
+from ivi_jax.checks.data import Array, Numeric, Real
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.stable import exprel, exprel2, negligible
 from ivi_jax.schemes.affine import log_transform
-from ivi_jax.schemes.base import Crossing, Noise, Scheme, Step
+from ivi_jax.schemes.base import Noise, Scheme, Step
 from ivi_jax.schemes.inverse_gaussian import first_passage
+from ivi_jax.schemes.stepper import Crossing, HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
-from ivi_jax.support.data import Numeric
-from ivi_jax.support.stable import exprel, exprel2, negligible
 
 
 class Constants(NamedTuple):
@@ -31,10 +32,7 @@ class Ivi(Scheme):
 
     name = "ivi"
     differentiable = True
-    by_inversion: bool = False
-
-    def _for_sobol(self) -> Scheme:
-        return dataclasses.replace(self, by_inversion=True)
+    by_inversion: bool = False  # The same law, drawn so that Sobol points gain the most.
 
     def init(self, model: Dynamics, dt: jax.Array) -> Constants:
         x = model.b * dt
@@ -52,23 +50,20 @@ class Ivi(Scheme):
         u, z = first_passage(alpha, constants.sigma, noise, self.by_inversion)
         return Step(constants.gain * u + constants.floor, u, z)
 
-    def _cross(self, constants: Constants, variance: jax.Array, noise: Noise) -> Crossing:
-        alpha = constants.slope * variance + constants.level
-        confinement = constants.sigma / jnp.maximum(alpha, negligible())
-        return Crossing(self.step(constants, variance, noise), confinement)
-
     def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
         condition = "the martingale condition rho sigma (1 - exp(-kappa dt)) / kappa <= 1"
         return {condition: model.rho * model.c * dt * exprel(model.b * dt) <= 1}
 
-    def _heavy_tailed(self, model: Dynamics, intervals: jax.Array, stepping: Stepping) -> jax.Array:
-        """Where E[S | variance path] has no third moment."""
-        power = jnp.full((intervals.shape[-1], 1, 1), 3.0)
-        moment = self._log_transform(model, intervals, power, -3 * (1 - model.rho**2), stepping)
-        return (model.rho * model.c > 0) & jnp.isnan(moment[:, 0])
 
-    def _log_transform(
-        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, stepping: Stepping
+@dataclasses.dataclass(frozen=True)
+class IviStepper(Stepper, HasExactLaw):
+    def cross(self, constants: Constants, variance: jax.Array, noise: Noise) -> Crossing:
+        alpha = constants.slope * variance + constants.level
+        confinement = constants.sigma / jnp.maximum(alpha, negligible())
+        return Crossing(self.scheme.step(constants, variance, noise), confinement)
+
+    def log_transform(
+        self, model: Dynamics, legs: Array, u: Array, w: Real, stepping: Stepping
     ) -> jax.Array:
         def riccati(model: Dynamics, length: Numeric, u: Numeric, w: Numeric, psi: Numeric) -> Any:
             def back(carry: tuple[jax.Array, jax.Array], own: Constants) -> tuple[Numeric, None]:
@@ -76,10 +71,10 @@ class Ivi(Scheme):
                 g = step_exponent(model.rho, sigma, u, w + gain * psi)
                 return (phi + psi * floor + g * level, g * slope), None
 
-            each = self.init(model, stepping.shares()[:, None, None] * length)
+            each = self.scheme.init(model, stepping.shares()[:, None, None] * length)
             return jax.lax.scan(back, (jnp.zeros_like(psi), psi), each, reverse=True)[0]
 
-        return log_transform(riccati, model, intervals, u, w)
+        return log_transform(riccati, model, legs, u, w)
 
 
 def step_exponent(rho: Numeric, sigma: Numeric, u: Numeric, w: Numeric) -> jax.Array:

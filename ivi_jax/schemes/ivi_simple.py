@@ -2,9 +2,9 @@
 
 import jax
 
-from ivi_jax.models import Dynamics
+from ivi_jax.checks.data import Numeric
+from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.schemes.ivi import Constants, Ivi
-from ivi_jax.support.data import Numeric
 
 
 class IviSimple(Ivi):

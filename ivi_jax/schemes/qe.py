@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.models import Dynamics
+from ivi_jax.checks.data import Numeric, namespace
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.stable import exprel, negligible
 from ivi_jax.schemes.base import Noise, Scheme, Step
 from ivi_jax.schemes.endpoint import Endpoint, drift_limit
-from ivi_jax.support.data import Numeric, namespace
-from ivi_jax.support.stable import exprel, negligible
 
 _SWITCH = 1.5
 

@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.kernels import integrated
-from ivi_jax.models import Dynamics
-from ivi_jax.schemes.base import NO_STEP, Crossing, Draw
-from ivi_jax.schemes.ivi import Constants, Ivi, step_exponent
+from ivi_jax.checks.data import Numeric, is_traced
+from ivi_jax.checks.memory import require_memory
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.kernels import integrated
+from ivi_jax.numerics.loops import causal_scan, causal_sum, chunk_length
+from ivi_jax.schemes.base import NO_STEP
+from ivi_jax.schemes.ivi import Constants, IviStepper, step_exponent
+from ivi_jax.schemes.stepper import Crossing, Draw
 from ivi_jax.schemes.stepping import Stepping
-from ivi_jax.support.data import Numeric, is_traced
-from ivi_jax.support.loops import causal_scan, causal_sum, chunk_length
-from ivi_jax.support.memory import require_memory
 
 
 class Steps(NamedTuple):
@@ -29,8 +30,8 @@ class Steps(NamedTuple):
     moves: jax.Array
 
     @classmethod
-    def of(cls, intervals: jax.Array, stepping: Stepping) -> "Steps":
-        dt = (intervals[..., None] * stepping.shares()).reshape(len(intervals), -1)
+    def of(cls, legs: jax.Array, stepping: Stepping) -> "Steps":
+        dt = (legs[..., None] * stepping.shares()).reshape(len(legs), -1)
         return cls(jnp.cumsum(dt, -1) - dt, jnp.where(dt > 0, dt, NO_STEP), dt > 0)
 
     def forcing(self, model: Dynamics) -> jax.Array:
@@ -74,60 +75,58 @@ def _keeps_alpha_positive(model: Dynamics, grid: Steps) -> jax.Array:
     return (levels_hold & positive & (weights >= -rounding * jnp.maximum(scale, 1)).all(-1)).all(-1)
 
 
-class VolterraIvi(Ivi):
+class VolterraStepper(IviStepper):
     """Any kernel. A step reads all earlier ones."""
 
-    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+    def step_limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
         own = integrated(model.kernel, dt)
         condition = "the martingale condition (rho sigma - kappa) (integral of K over a step) <= 1"
         return {condition: (model.rho * model.c + model.b) * own <= 1}
 
-    def _grid_limits(
-        self, model: Dynamics, intervals: Numeric, stepping: Stepping
-    ) -> dict[str, Numeric]:
+    def grid_limits(self, model: Dynamics, legs: Numeric, stepping: Stepping) -> dict[str, Numeric]:
         with jax.ensure_compile_time_eval():
-            inputs = jax.lax.stop_gradient((model, Steps.of(intervals, stepping)))
+            inputs = jax.lax.stop_gradient((model, Steps.of(legs, stepping)))
             holds = _keeps_alpha_positive(*inputs)
         name = "the need for a kernel that keeps alpha >= 0 (positive, decreasing and log-convex)"
         return {name: holds if is_traced(holds) else np.asarray(holds)}
 
-    def _plan(self, model: Dynamics, intervals: jax.Array, stepping: Stepping) -> Any:
-        grid, steps = Steps.of(intervals, stepping), stepping.steps
+    def plan(self, model: Dynamics, legs: jax.Array, stepping: Stepping) -> Any:
+        grid, steps = Steps.of(legs, stepping), stepping.steps
         level, weights = _recursion(model, grid)
         weights = weights.reshape(len(weights), -1, steps, weights.shape[-1]).swapaxes(0, 1)
         return (
-            by_interval(grid.constants(model, level), steps),
+            by_leg(grid.constants(model, level), steps),
             weights,
             steps * jnp.arange(len(weights)),
         )
 
-    def _memory(self, plan: Any, shape: tuple[int, int]) -> jax.Array:
+    def start(self, plan: Any, shape: tuple[int, int]) -> jax.Array:
         return jnp.zeros((shape[0], plan[1].shape[-1], shape[1]))
 
-    def _stored(self, dates: int, steps: int) -> int:
-        return dates * steps * (dates * steps // chunk_length(steps) + 24)
+    def kept_numbers(self, legs: int, steps: int) -> int:
+        return legs * steps * (legs * steps // chunk_length(steps) + 24)
 
-    def _step_from(self, constants: Constants, past: jax.Array, draw: Draw, index: Any) -> Crossing:
-        # `_grid_limits` has shown that only rounding can make alpha negative.
+    def cross_from(self, constants: Constants, past: jax.Array, draw: Draw, index: Any) -> Crossing:
+        # `grid_limits` has shown that only rounding can make alpha negative.
         alpha = constants.slope * past + constants.level
         alone = constants._replace(slope=1.0, level=0.0)
-        return self._cross(alone, jnp.where(alpha < 0, 0.0, alpha), draw(index))
+        return self.cross(alone, jnp.where(alpha < 0, 0.0, alpha), draw(index))
 
-    def _advance(
+    def advance(
         self, constants: Any, variance: jax.Array, memory: Any, draw: Draw, steps: int
     ) -> tuple[Crossing, Any]:
         def update(sofar: Crossing, past: jax.Array, given: Any) -> tuple[Crossing, jax.Array]:
-            new = self._step_from(given[0], past, draw, given[1])
+            new = self.cross_from(given[0], past, draw, given[1])
             return sofar.then(new), new.total.integrated_variance
 
         each, weights, first = constants
         inputs = each, jnp.arange(steps, dtype=jnp.uint32)
         return causal_scan(update, Crossing.start(variance), inputs, weights, memory, first)
 
-    def _log_transform(
-        self, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, stepping: Stepping
+    def log_transform(
+        self, model: Dynamics, legs: jax.Array, u: Numeric, w: Numeric, stepping: Stepping
     ) -> jax.Array:
-        grid = Steps.of(intervals, stepping)
+        grid = Steps.of(legs, stepping)
         level, weights = _recursion(model, grid)
 
         def back(future: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
@@ -139,12 +138,12 @@ class VolterraIvi(Ivi):
             lambda x: x.T[::-1, :, None], (grid.constants(model, level), grid.moves)
         )
         dates = jnp.repeat(jnp.arange(len(u)), stepping.steps)[::-1]
-        zero = 0 * (intervals[:, :1] + u[0] + w)
+        zero = 0 * (legs[:, :1] + u[0] + w)
         return causal_sum(back, (*each, dates), weights.mT[:, ::-1, ::-1], zero)
 
 
-def by_interval(tree: Any, steps: int) -> Any:
-    """From the axes (grid, step, ...) to (interval, step, grid, ..., path)."""
+def by_leg(tree: Any, steps: int) -> Any:
+    """From the axes (grid, step, ...) to (leg, step, grid, ..., path)."""
     return jax.tree.map(
         lambda x: jnp.moveaxis(x.reshape(len(x), -1, steps, *x.shape[2:], 1), 0, 2), tree
     )

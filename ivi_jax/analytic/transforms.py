@@ -1,0 +1,52 @@
+"""The transform of a whole model: its variance's law leg by leg, and its spot's own motion."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Float, Inexact
+
+from ivi_jax.analytic.riccati import heston_riccati
+from ivi_jax.analytic.volterra_riccati import volterra_transform
+from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.errors import NoExactPriceError
+from ivi_jax.models.base import Model, process_of
+from ivi_jax.models.spot import Sampling
+from ivi_jax.request.timeline import timeline_of
+from ivi_jax.schemes.affine import log_transform
+from ivi_jax.schemes.stepper import HasExactLaw, Stepper
+from ivi_jax.schemes.stepping import Stepping
+
+
+@dataclasses.dataclass(frozen=True)
+class Transform:
+    """That of a scheme on a grid, or by default of the model itself."""
+
+    stepper: Stepper | None = None
+    stepping: Stepping = Stepping(1)
+
+    def __call__(
+        self,
+        model: Model,
+        intervals: Float[Array, "grid date"],
+        u: Inexact[Array, "date grid any"],
+        w: Real = 0.0,
+    ) -> Inexact[Array, "grid any"]:
+        """log E[exp(sum of u_j R_j + w U)], where log(S / forward) gains R_j on interval j.
+
+        For real arguments, an infinite moment is not finite.
+        """
+        process = process_of(model)
+        motion = process.spot_motion(Sampling()).exponent(u)
+        timeline, legs = timeline_of(process, jnp.cumsum(intervals, -1)), intervals
+        if len(process.breaks()):
+            legs, u = timeline.lengths(), jnp.take_along_axis(u, timeline.owners().T[..., None], 0)
+        if isinstance(self.stepper, HasExactLaw):
+            exponent = self.stepper.log_transform(timeline.dynamics, legs, u, w, self.stepping)
+        elif self.stepper is not None:
+            name = self.stepper.scheme.name
+            raise NoExactPriceError(f'the law of scheme "{name}" is not known: use "ivi"')
+        elif timeline.dynamics.kernel is None:
+            exponent = log_transform(heston_riccati, timeline.dynamics, legs, u, w)
+        else:
+            exponent = volterra_transform(timeline.dynamics, legs, u, w)
+        return exponent + (intervals.T[..., None] * motion).sum(0) if jnp.ndim(motion) else exponent

@@ -1,0 +1,117 @@
+"""Immutable pytrees, and the conversion of users' numbers to arrays.
+
+Concrete values stay in NumPy until they enter a compiled function. Checking them then costs
+microseconds, and works even when the caller is being traced.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+
+from ivi_jax.checks.errors import InputError
+
+Array: TypeAlias = jax.Array | npt.NDArray[Any]
+Real: TypeAlias = Array | float
+Numeric: TypeAlias = Real | Sequence["Numeric"]
+"""What users may give: a number, a nested list of numbers, a NumPy array or a JAX array."""
+
+if TYPE_CHECKING:
+
+    class Field:
+        """A field of `Data`. Users give a `Numeric`; after `as_arrays`, the engines read arrays."""
+
+        def __get__(self, instance: object, owner: object) -> Array: ...
+        def __set__(self, instance: object, value: Numeric) -> None: ...
+
+else:
+    Field = Numeric
+
+Tree = TypeVar("Tree")
+
+
+def field(default: Any, *, kw_only: bool = False, tree: bool = False) -> Any:
+    """Declare an input with a default. If `tree`, it is any pytree of numbers, not one array."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"tree": tree})
+
+
+def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
+    """Declare a field that shapes the compiled program instead of being an input to it."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field, static))
+class Data:
+    """Base of the frozen dataclasses that are also pytrees."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+SomeData = TypeVar("SomeData", bound=Data)
+
+
+def field_names(kind: Any) -> list[str]:
+    return [each.name for each in dataclasses.fields(kind)]
+
+
+def input_fields(data: Data) -> dict[str, Any]:
+    """The fields that are not static."""
+    fields = dataclasses.fields(data)  # type: ignore[arg-type]
+    return {f.name: getattr(data, f.name) for f in fields if not f.metadata.get("static")}
+
+
+def as_arrays(data: SomeData) -> SomeData:
+    """A copy whose numbers are all arrays."""
+    declared = {each.name: each for each in dataclasses.fields(data)}  # type: ignore[arg-type]
+    return data.replace(**{n: _converted(declared[n], x) for n, x in input_fields(data).items()})
+
+
+def _converted(declared: dataclasses.Field[Any], value: Any) -> Any:
+    name, kind = declared.name, declared.type
+    if isinstance(kind, type) and issubclass(kind, Data) and not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
+    if declared.metadata.get("tree"):
+        return jax.tree.map(lambda leaf: as_array(leaf, name), value)
+    if isinstance(value, Data):
+        return as_arrays(value)
+    return None if value is None and declared.default is None else as_array(value, name)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*values: Any) -> Any:
+    """Return NumPy if all values are concrete, else `jax.numpy`."""
+    return jnp if is_traced(values) else np
+
+
+def as_array(value: Numeric, name: str) -> Array:
+    """Convert to a float64 NumPy array, or if traced to a JAX array in JAX's precision."""
+    try:
+        array = namespace(value).asarray(value)
+        if array.dtype.kind in "biuf":
+            return array.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be a number or an array of numbers, got {value!r}")
+
+
+def known_values(tree: Tree) -> Tree:
+    """Replace each tracer whose value is known, as under a plain `jax.grad`, by that value."""
+
+    def known(leaf: Any) -> Any:
+        value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+        return leaf if value is None else np.asarray(value)
+
+    return jax.tree.map(known, tree)

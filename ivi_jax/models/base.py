@@ -1,0 +1,111 @@
+"""A model is plain data. Its `Process` tells the engines what that data means."""
+
+import abc
+import functools
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from ivi_jax.checks.data import Array, Data, Real, as_arrays, input_fields
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import Rule, require_scalar, require_type
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.fitting import Fitting
+from ivi_jax.models.spot import Sampling, SpotMotion
+from ivi_jax.numerics.refusals import Inputs, Refusal
+
+
+class Model(Data):
+    """Base of all models."""
+
+    has_spot: ClassVar[bool] = True
+
+
+SomeModel = TypeVar("SomeModel", bound=Model)
+
+
+class Process(abc.ABC, Generic[SomeModel]):
+    """What the engines ask of a model. Register a subclass with `@process_of.register(kind)`.
+
+    The model's fields are arrays here, and may be traced. Only two methods are required.
+    """
+
+    fitting: ClassVar[Fitting | None] = None
+    """How to calibrate the model, if that can be done."""
+
+    list_fields: ClassVar[tuple[str, ...]] = ()
+    """The fields that may hold a list of numbers. The others hold one."""
+
+    def __init__(self, model: SomeModel) -> None:
+        self.model = model
+
+    @abc.abstractmethod
+    def rules(self) -> list[Rule]:
+        """The allowed range of each field. Raise here for a wrong shape."""
+
+    @abc.abstractmethod
+    def dynamics(self) -> Dynamics:
+        """The variance's coefficients: each one number, or one for each piece between `breaks`."""
+
+    def breaks(self) -> Array:
+        """The increasing times at which the coefficients change. They join every time grid."""
+        return np.zeros(0)
+
+    def aged(self, elapsed: Real) -> SomeModel:
+        """The model as seen `elapsed` years from now, for theta: its own dates come nearer."""
+        return self.model
+
+    def spot_motion(self, sampling: Sampling) -> SpotMotion:
+        """How the spot moves, given the variance."""
+        return SpotMotion()
+
+    def variance_parameters(self) -> tuple[str, ...]:
+        """The fields that move V. The others move the spot alone."""
+        return tuple(name for name in input_fields(self.model) if name != "rho")
+
+    def refusals(self, sampling: Sampling) -> list[Refusal]:
+        """The derivatives that simulated paths cannot give, at the model's values."""
+        v0, a, *_ = self.dynamics()
+        return [absorbed("v0", when=(v0 == 0) & (a.ravel()[0] == 0))]
+
+
+@functools.singledispatch
+def process_of(model: Model) -> Process[Any]:
+    raise InputError(f"{type(model).__name__} is not a model that the engines know")
+
+
+def fitting_of(kind: Any) -> Fitting | None:
+    """None for anything but a class of model that can be calibrated."""
+    return getattr(process_of.dispatch(kind), "fitting", None) if isinstance(kind, type) else None
+
+
+def absorbed(*names: str, when: Any, order: int = 1) -> Refusal:
+    reason = (
+        f"the simulated derivative in {' and '.join(names)} is NaN: with no drift at zero "
+        "variance, paths are absorbed there and do not feel it. Use scheme_price, or a small "
+        "positive value"
+    )
+    return Refusal(Inputs(names), when.any(), reason, order)
+
+
+def model_as_arrays(model: SomeModel) -> SomeModel:
+    """Check a user's model for type and shape, and convert its fields."""
+    require_type("model", model, Model, "a model, such as Heston")
+    model, lists = as_arrays(model), process_of(model).list_fields
+    for name, value in input_fields(model).items():
+        if name not in lists and not isinstance(value, Data):
+            require_scalar(name, value)
+    return model
+
+
+def model_rules(model: Model) -> list[Rule]:
+    return process_of(model).rules()
+
+
+def numbers_of(model: Model) -> dict[str, Any]:
+    """Each number of a model without a kernel, in order, named as "kappa" or "theta[0]"."""
+    return {
+        f"{name}{list(index) if index else ''}": number
+        for name, value in input_fields(model).items()
+        for index, number in np.ndenumerate(np.asarray(value))
+    }

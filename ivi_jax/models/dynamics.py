@@ -1,0 +1,36 @@
+"""The coefficients of the variance, which are all that a scheme sees of a model."""
+
+from typing import Any, NamedTuple
+
+from ivi_jax.checks.data import Array, Real
+from ivi_jax.numerics.stable import exprel, exprel2
+
+_VARYING = ("a", "b", "c", "rho")
+
+
+class Dynamics(NamedTuple):
+    """dV = (a + bV) dt + c sqrt(V) dW, and W's correlation with S.
+
+    A coefficient that changes with time is an array: by piece in a `Process`, and with the axes
+    (grid, leg) in a `Timeline`. A scheme gets those of its own step.
+    """
+
+    v0: Array
+    a: Array
+    b: Array
+    c: Array
+    rho: Array
+    kernel: Any = None  # If there is one, V - v0 is its convolution with dV above.
+
+    def at(self, *index: Any) -> "Dynamics":
+        """Index the coefficients that change with time."""
+        own = {name: getattr(self, name) for name in _VARYING}
+        return self._replace(**{name: x[index] for name, x in own.items() if x.ndim})
+
+    def on_leg(self, leg: Any) -> "Dynamics":
+        """From the axes (grid, leg) to (grid, 1)."""
+        return self.at(slice(None), leg, None)
+
+    def mean_integrated_variance(self, time: Real) -> Array:
+        """The mean of V's integral from 0 to `time`, for constant coefficients and no kernel."""
+        return time * (self.v0 * exprel(self.b * time) + self.a * time * exprel2(self.b * time))

@@ -1,0 +1,40 @@
+"""What a model tells `calibrate`."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+
+class Axis(NamedTuple):
+    """A parameter's default bounds. A positive one moves by its logarithm."""
+
+    logarithmic: bool
+    low: float
+    high: float
+    usual: float = 1.0  # The size of an ordinary change.
+
+
+class Sketch(NamedTuple):
+    """Heston's parameters as read off the quotes nearest the money, and the quotes' maturities."""
+
+    v0: float
+    kappa: float
+    theta: float
+    sigma: float
+    rho: float
+    maturities: np.ndarray
+
+
+class Fitting(abc.ABC):
+    axes: ClassVar[Mapping[str, Axis]]
+    """The fields to fit. Any other keeps the value that it starts with."""
+
+    @abc.abstractmethod
+    def guesses(self, sketch: Sketch) -> list[Any]:
+        """Models of one shape. A fit with no start descends from each, and keeps the best."""
+
+    def doubts(self, model: Any) -> list[str]:
+        """What is implausible about a fitted model, in words."""
+        return []

@@ -1,0 +1,80 @@
+"""Heston's model, and what its relatives share with it."""
+
+from typing import Any, ClassVar, TypeVar
+
+from ivi_jax.checks.data import Field
+from ivi_jax.checks.rules import Rule, non_negative
+from ivi_jax.models.base import Model, Process, absorbed, process_of
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.fitting import Axis, Fitting, Sketch
+from ivi_jax.models.spot import Sampling
+from ivi_jax.models.square_root import SquareRoot
+from ivi_jax.numerics.refusals import Refusal
+
+
+class HestonFamily(Model):
+    """The five parameters that Heston's relatives begin with."""
+
+    v0: Field
+    kappa: Field
+    theta: Field
+    sigma: Field
+    rho: Field
+
+
+class Heston(HestonFamily):
+    """dS/S = (r - q) dt + sqrt(V) dB and dV = kappa (theta - V) dt + sigma sqrt(V) dW.
+
+    B and W have correlation `rho`. `v0` and `theta` are variances: 0.04 is a 20% volatility.
+    """
+
+    @property
+    def variance(self) -> SquareRoot:
+        """The variance process alone."""
+        return SquareRoot(*HestonProcess(self).dynamics()[:4])
+
+
+class HestonFitting(Fitting):
+    axes: ClassVar = {
+        "v0": Axis(True, 1e-6, 25.0, 0.04),
+        "kappa": Axis(True, 1e-3, 100.0),
+        "theta": Axis(True, 1e-6, 25.0, 0.04),
+        "sigma": Axis(True, 1e-3, 20.0, 0.5),
+        "rho": Axis(False, -0.999, 0.999),
+    }
+
+    def guesses(self, sketch: Sketch) -> list[Any]:
+        return [Heston(*sketch[:5])]
+
+
+Relative = TypeVar("Relative", bound=HestonFamily)
+
+
+@process_of.register(Heston)
+class HestonProcess(Process[Relative]):
+    fitting: ClassVar[Fitting | None] = HestonFitting()
+
+    def rules(self) -> list[Rule]:
+        model, correlation = self.model, "from -1 to 1 (a fraction, not a percent)"
+        return [
+            non_negative("v0", model.v0),
+            non_negative("kappa", model.kappa),
+            non_negative("theta", model.theta),
+            non_negative("sigma", model.sigma),
+            Rule("rho", model.rho, abs(model.rho) <= 1, correlation),
+        ]
+
+    def dynamics(self) -> Dynamics:
+        model = self.model
+        return Dynamics(model.v0, model.kappa * model.theta, -model.kappa, model.sigma, model.rho)
+
+    def refusals(self, sampling: Sampling) -> list[Refusal]:
+        model = self.model
+        absorbs = (model.sigma != 0).any() | (model.v0 == 0)
+        no_kappa, no_theta = absorbs & (model.kappa == 0), absorbs & (model.theta == 0)
+        return [
+            *super().refusals(sampling),
+            absorbed("kappa", when=no_kappa & ~no_theta),
+            absorbed("theta", when=no_theta & ~no_kappa),
+            absorbed("kappa", "theta", when=no_kappa & no_theta, order=2),
+        ]

@@ -1,0 +1,81 @@
+"""How the spot moves, given what the variance did."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from jaxtyping import Float, Inexact
+
+from ivi_jax.checks.data import Array, Real
+
+
+class Sampling(NamedTuple):
+    """What a simulation needs of its paths."""
+
+    weighted: bool = True  # They are only averaged, so they may be drawn from another law.
+    watched: bool = False  # Every step is a leg, and a product looks inside it.
+
+
+class Passage(NamedTuple):
+    """One leg of the variance, for a block of paths. An empty leg has increments of 0."""
+
+    start: Float[Array, "grid 1"]  # In years, as are the next two.
+    length: Float[Array, "grid 1"]
+    horizon: Float[Array, "grid 1"]  # The grid's last date.
+    correlation: Array
+    integrated_variance: Float[Array, "grid path"]
+    martingale: Float[Array, "grid path"]
+    drift: Real  # The scheme's own correction of log S.
+    spot_variance: Float[Array, "grid path"]  # The integrated variance, as the scheme has it for S.
+    confinement: Float[Array, "grid path"]  # See `schemes.stepper.Crossing`.
+    log_spot: Float[Array, "grid path"]  # At the start. Only for a motion that `reads_spot`.
+
+
+class Move(NamedTuple):
+    """Over a leg, log(S / forward) gains `drift` + sqrt(`shock_variance`) N, for a new normal N."""
+
+    drift: Array
+    shock_variance: Array
+    clock: Array  # The quadratic variation of its continuous part.
+    confinement: Array  # The passage's, in units of log S.
+    jump: Real = 0.0  # If `watched`: the part of `drift` that comes at once, at the leg's end.
+    weight: Real = 1.0  # Of each path so far, for `combine`.
+
+
+MotionDraw = Callable[[], tuple[Array, Array]]
+"""A normal and a uniform for each variance path, for this leg alone."""
+
+
+class SpotMotion:
+    """dS / S = (r - q) dt + sqrt(V) dB. Subclasses add jumps, a leverage function or dividends."""
+
+    reads_spot: ClassVar[bool] = False
+    """If so, every step is a leg, and products cannot integrate the spot's noise out."""
+
+    copies: int = 1
+    """Spot paths for each variance path. The path axis holds all first copies, then all second."""
+
+    def start(self, shape: tuple[int, int]) -> Any:
+        """What the motion remembers at time 0, for variance paths of this (grid, path) shape."""
+        return ()
+
+    def move(self, memory: Any, passage: Passage, draw: MotionDraw) -> tuple[Move, Any]:
+        """Cross one leg, and update the memory."""
+        rho, u = passage.correlation, passage.integrated_variance
+        drift = rho * passage.martingale - u / 2 + passage.drift
+        shock_variance = (1 - rho) * (1 + rho) * passage.spot_variance
+        return Move(drift, shock_variance, u, passage.confinement), memory
+
+    def combine(self, values: Array, weight: Array) -> Array:
+        """One unbiased value for each variance path, from those of its copies."""
+        return values
+
+    def exponent(self, power: Inexact[Array, "..."]) -> Real:
+        """What the motion adds to log E[(S / forward)^power] in a year, beyond this class's.
+
+        Raise `NoExactPriceError` if its law is not of that form.
+        """
+        return 0.0
+
+    def ripple(self) -> tuple[Array, Array] | None:
+        """(m, s), if `exponent` oscillates like exp(ium - (us)^2 / 2) along power = iu."""
+        return None

@@ -1,0 +1,33 @@
+"""The square-root process alone."""
+
+from ivi_jax.checks.data import Field, namespace
+from ivi_jax.checks.rules import Rule, finite, non_negative
+from ivi_jax.models.base import Model, Process, absorbed, process_of
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.spot import Sampling
+from ivi_jax.numerics.refusals import Refusal
+
+
+class SquareRoot(Model):
+    """The process dV = (a + bV) dt + c sqrt(V) dW, for v0, a >= 0 and any b and c."""
+
+    has_spot = False
+    v0: Field
+    a: Field
+    b: Field
+    c: Field
+
+
+@process_of.register(SquareRoot)
+class SquareRootProcess(Process[SquareRoot]):
+    def rules(self) -> list[Rule]:
+        v0, a, b, c, *_ = self.dynamics()
+        return [non_negative("v0", v0), non_negative("a", a), finite("b", b), finite("c", c)]
+
+    def dynamics(self) -> Dynamics:
+        model = self.model
+        return Dynamics(model.v0, model.a, model.b, model.c, namespace(model.c).zeros_like(model.c))
+
+    def refusals(self, sampling: Sampling) -> list[Refusal]:
+        v0, a, _, c, *_ = self.dynamics()
+        return [*super().refusals(sampling), absorbed("a", when=(a == 0) & ((c != 0) | (v0 == 0)))]

@@ -1,0 +1,1 @@
+"""Arithmetic and autodiff that know nothing of models or products."""

@@ -1,0 +1,1 @@
+"""Whether a JAX function can have jumps or kinks, read from its operations."""

@@ -1,0 +1,54 @@
+"""What a `Contract` may offer besides its payoff. It inherits each that it has."""
+
+import abc
+from typing import Any
+
+from ivi_jax.checks.data import Array
+from ivi_jax.checks.errors import NoExactPriceError
+from ivi_jax.products.base import Contract, Product
+from ivi_jax.products.law import Law
+from ivi_jax.products.point import Point
+
+
+class HasExactPrice(abc.ABC):
+    """For `fourier_price` and `scheme_price`."""
+
+    @abc.abstractmethod
+    def exact(self, law: Law) -> Array:
+        """The undiscounted mean payoff under `law`."""
+
+
+class HasControl(abc.ABC):
+    """For the option `control`."""
+
+    @abc.abstractmethod
+    def split(self) -> tuple[Product, Product] | None:
+        """Two products that add up to this one: a quiet one, and one with an exact price."""
+
+
+class HasCorridor(abc.ABC):
+    """For the warning that a default grid is too coarse."""
+
+    @abc.abstractmethod
+    def corridor(self) -> Array:
+        """The width in log S of the range that a watched path must end in; infinite if open."""
+
+
+class LearnsFromPaths(abc.ABC):
+    """For a product that needs a pass before the pricing one, as early exercise does."""
+
+    @abc.abstractmethod
+    def learn(self, history: Point) -> Product:
+        """The product to price, on the same dates, with what it has learnt as fields.
+
+        `history` has the axes (date, path). Its paths are independent of the pricing ones, and no
+        derivative flows through them.
+        """
+
+
+def no_exact_price(contract: Contract[Any]) -> NoExactPriceError:
+    return NoExactPriceError(f"{contract.label()} has no Fourier price: use price()")
+
+
+def control_of(contract: Contract[Any]) -> tuple[Product, Product] | None:
+    return contract.split() if isinstance(contract, HasControl) else None

@@ -1,0 +1,57 @@
+"""What the Fourier engine shows a product that has an exact price."""
+
+from typing import Protocol
+
+import jax
+
+from ivi_jax.checks.data import Numeric
+
+
+class Law(Protocol):
+    """The exact law of a model or a scheme on a product's dates.
+
+    R_j is the change of log(S / forward) over the interval that ends on date j, and U is the
+    variance integrated up to the last date. `weights` hold one number for each interval.
+    Every result is undiscounted, and broadcasts with the product's fields.
+    """
+
+    @property
+    def times(self) -> jax.Array:
+        """The product's dates, along the last axis."""
+
+    @property
+    def spot(self) -> jax.Array: ...
+
+    @property
+    def forwards(self) -> jax.Array:
+        """The forward at each date."""
+
+    def log_moment(self, weights: Numeric, variance_weight: Numeric = 0.0) -> jax.Array:
+        """log E[exp(weights . R + variance_weight U)]."""
+
+    def vanilla(
+        self,
+        level: Numeric,
+        strike: Numeric,
+        sign: Numeric,
+        *,
+        weights: Numeric = 1.0,
+        tilt: Numeric = 0.0,
+        convexity: Numeric = 0.0,
+    ) -> jax.Array:
+        """E[exp(tilt . R) (sign (level exp(weights . R) - strike))^+].
+
+        exp(tilt . R) must have mean 1, and `convexity` must be `log_moment(tilt + weights)`.
+        """
+
+    def digital(self, level: Numeric, strike: Numeric, sign: Numeric) -> jax.Array:
+        """P(sign (level exp(sum of R) - strike) > 0)."""
+
+    def mean_variance(self) -> jax.Array:
+        """E[U]."""
+
+    def mean_volatility(self) -> jax.Array:
+        """E[sqrt(U)]."""
+
+    def variance_option(self, strike: Numeric, sign: Numeric) -> jax.Array:
+        """E[(sign (U - strike))^+]."""

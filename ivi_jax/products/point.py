@@ -1,0 +1,60 @@
+"""What the simulator shows of its paths: to products, and to users."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Paths(NamedTuple):
+    """Simulated values at `times`, on the last axis. `spot` is None for a `SquareRoot`."""
+
+    times: Any
+    variance: jax.Array
+    integrated_variance: jax.Array  # The integral of V dt from time 0.
+    martingale: jax.Array  # The integral of sqrt(V) dW from time 0.
+    spot: Any
+
+
+class Point(NamedTuple):
+    """A block of paths at one date. The last axis of each field is the path, or has length 1.
+
+    log(S / forward) is `drift`, plus a Gaussian shock that is independent of all else here. A
+    product that integrates the shock out reads `log_mean` and `shock_variance`; one that samples it
+    reads `log_spot`. Where it cannot be integrated out, it is part of `drift`.
+    """
+
+    time: jax.Array
+    forward: jax.Array  # Today's forward for this date.
+    discount: jax.Array
+    heavy_tailed: jax.Array  # S has mean `forward`, but too heavy a tail for an error bar.
+    variance: jax.Array
+
+    # Sums since time 0:
+    integrated_variance: jax.Array
+    martingale: jax.Array
+    drift: jax.Array
+    shock_variance: jax.Array
+    shock: jax.Array
+    clock: jax.Array  # The quadratic variation of log S, without its jumps.
+    jumps: jax.Array  # Of log S, if a product watches every step. They come at the steps' ends.
+
+    # Of the last leg:
+    normal: jax.Array  # The standard normal behind its share of `shock`.
+    correlation: jax.Array
+    confinement: jax.Array  # See `models.spot.Move`, as for the next.
+    weight: jax.Array
+
+    @property
+    def log_mean(self) -> jax.Array:
+        """The mean of log S over the shock."""
+        return jnp.log(self.forward) + self.drift
+
+    @property
+    def log_spot(self) -> jax.Array:
+        return self.log_mean + self.shock
+
+    def as_paths(self, has_spot: bool) -> Paths:
+        """What users see of stacked points."""
+        spot = self.forward * jnp.exp(self.drift + self.shock) if has_spot else None
+        return Paths(self.time, self.variance, self.integrated_variance, self.martingale, spot)

@@ -1,0 +1,1 @@
+"""What both engines share: a checked request, its time grid and its Greeks."""

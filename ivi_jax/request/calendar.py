@@ -1,0 +1,58 @@
+"""The dates of a request's products, laid out on grids."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ivi_jax.checks.data import Array, is_traced, namespace
+
+
+class Calendar(NamedTuple):
+    """The dates to simulate. Each row of `dates` is a grid of its own, starting from time 0.
+
+    For each product, `rows` says which grid each of its elements uses, and `columns` where in that
+    grid its own dates are.
+    """
+
+    dates: Float[Array, "grid date"]
+    rows: tuple[Int[Array, "*element"], ...] = ()
+    columns: tuple[Int[Array, "*element own_date"], ...] = ()
+
+    def intervals(self) -> Float[Array, "grid date"]:
+        """The time from each date's predecessor."""
+        return namespace(self.dates).diff(self.dates, axis=-1, prepend=0.0)
+
+    def times(self, index: int) -> Float[Array, "*element own_date"]:
+        """The dates of the product at `index`."""
+        return self.dates[self.rows[index][..., None], self.columns[index]]
+
+
+def calendar_of(dates: list[Array]) -> Calendar:
+    """Each product's dates are on a last axis."""
+    return _own_grids(dates[0]) if len(dates) == 1 else _common_grid(dates)
+
+
+def _own_grids(dates: Array) -> Calendar:
+    """One grid for each maturity of a single product."""
+    batch, count = dates.shape[:-1], dates.shape[-1]
+    grids = dates.reshape(-1, count)
+    rows = np.arange(len(grids))
+    if len(grids) > 1 and not is_traced(grids):
+        distinct, inverse = np.unique(grids, axis=0, return_inverse=True)
+        # The number of grids is a shape. Rounding it up spares most new maturities a compilation.
+        size = -(-len(distinct) // 4) * 4 if len(distinct) > 1 else 1
+        if size < len(grids):
+            grids, rows = np.resize(distinct, (size, count)), inverse
+    return Calendar(grids, (rows.reshape(batch),), (np.arange(count),))
+
+
+def _common_grid(dates: list[Array]) -> Calendar:
+    """One grid through the dates of all products."""
+    xp = namespace(dates)
+    flat = xp.concatenate([own.ravel() for own in dates])
+    # Traced dates cannot be merged, so equal ones stay, an empty interval apart.
+    grid = jnp.sort(flat) if is_traced(flat) else np.unique(flat)
+    columns = tuple(xp.searchsorted(grid, own) for own in dates)
+    return Calendar(grid[None], tuple(np.zeros((), int) for _ in dates), columns)

@@ -1,0 +1,106 @@
+"""A pricing request: a user's model, products and market, converted and checked once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from ivi_jax.checks.data import Array, known_values
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.memory import require_memory
+from ivi_jax.checks.rules import all_hold, enforce
+from ivi_jax.market import Market, market_as_arrays, market_rules
+from ivi_jax.models.base import Model, Process, model_as_arrays, model_rules, process_of
+from ivi_jax.models.spot import Sampling, SpotMotion
+from ivi_jax.products.base import Contract, Product, contract_of, product_as_arrays
+from ivi_jax.request.calendar import Calendar, calendar_of
+from ivi_jax.request.timeline import Timeline, timeline_of
+
+Products = Product | Sequence[Product]
+
+_WORKSPACE = 128  # The fewest numbers that an engine holds for each price.
+
+
+class Request(NamedTuple):
+    """A pytree, so its numbers are inputs of a compiled program. No products means whole paths."""
+
+    model: Model
+    market: Market
+    products: tuple[Product, ...]
+    calendar: Calendar
+
+    @property
+    def process(self) -> Process[Any]:
+        return process_of(self.model)
+
+    @property
+    def contracts(self) -> list[Contract[Any]]:
+        return [contract_of(product) for product in self.products]
+
+    def needs_spot(self) -> bool:
+        wanted = [contract.traits().needs_spot for contract in self.contracts]
+        return self.model.has_spot and (any(wanted) or not wanted)
+
+    def sampling(self) -> Sampling:
+        watched = any(contract.traits().watches_every_step for contract in self.contracts)
+        return Sampling(weighted=bool(self.products), watched=watched)
+
+    def spot_motion(self) -> SpotMotion:
+        return self.process.spot_motion(self.sampling()) if self.needs_spot() else SpotMotion()
+
+    def stops_at_every_step(self) -> bool:
+        return self.sampling().watched or self.spot_motion().reads_spot
+
+    def timeline(self) -> Timeline:
+        """Without a spot to simulate, the correlation plays no part."""
+        timeline = timeline_of(self.process, self.calendar.dates)
+        if self.needs_spot():
+            return timeline
+        return timeline._replace(dynamics=timeline.dynamics._replace(rho=0 * timeline.dynamics.rho))
+
+    def leg_count(self) -> int:
+        return self.calendar.dates.shape[-1] + len(self.process.breaks())
+
+    def alone(self, index: int, product: Product) -> "Request":
+        """A request for `product` only, on the grid and dates of the product at `index`."""
+        dates, rows, columns = self.calendar
+        calendar = Calendar(dates, (rows[index],), (columns[index],))
+        return self._replace(products=(product,), calendar=calendar)
+
+    def valid(self) -> list[Array]:
+        """For each product, the lanes whose inputs are all allowed."""
+        shared = all_hold([*self.process.rules(), *market_rules(self.market)])
+        if len(self.products) > 1:  # One bad date would shift the common grid.
+            shared &= ((self.calendar.dates >= 0) & jnp.isfinite(self.calendar.dates)).all()
+        return [shared & all_hold(contract.rules()) for contract in self.contracts]
+
+
+def checked_setting(model: Model, market: Market) -> tuple[Model, Market]:
+    """Convert a user's model and market, and raise on any bad concrete value."""
+    model, market = model_as_arrays(model), market_as_arrays(market)
+    enforce([*model_rules(known_values(model)), *market_rules(known_values(market))])
+    return model, market
+
+
+def make_request(model: Model, product: Products, market: Market) -> Request:
+    """Convert a user's arguments, raise on any bad concrete value, and lay out the dates."""
+    model, market = checked_setting(model, market)
+    listed = product if isinstance(product, list | tuple) else [product]
+    if not listed:
+        raise InputError("product must not be an empty list")
+    products = tuple(product_as_arrays(item) for item in listed)
+    contracts = [contract_of(item) for item in products]
+    for contract in contracts:
+        traits = contract.traits()
+        if traits.needs_spot and not traits.keeps_path and not model.has_spot:
+            kind = type(model).__name__
+            raise InputError(f"{contract.label()} needs a spot: use Heston, not {kind}")
+    prices = sum(math.prod(contract.shape()) for contract in contracts)
+    require_memory(_WORKSPACE * prices, f"{prices:,} prices", "ask for fewer at a time")
+    return Request(model, market, products, calendar_of([each.dates() for each in contracts]))
+
+
+def one_or_list(product: Products, results: Sequence[Any]) -> Any:
+    """Return a list of results for a list of products, and the one result otherwise."""
+    return list(results) if isinstance(product, list | tuple) else results[0]

@@ -1,0 +1,68 @@
+"""Models, markets and products as plain dictionaries, for configs and saved results."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ivi_jax.checks.data import Data, field_names
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import require_choice, require_known, require_type
+from ivi_jax.market import Curve, Market
+from ivi_jax.models import MODELS
+from ivi_jax.products import PRODUCTS
+
+Built = TypeVar("Built")
+
+
+def build(kind: type[Built], record: Any, where: str) -> Built:
+    """Construct a dataclass, naming any unknown or missing key."""
+    require_type(where, record, Mapping, "a table")
+    require_known(record, field_names(kind), where)
+    missing = [
+        field.name
+        for field in dataclasses.fields(kind)  # type: ignore[arg-type]
+        if field.default is field.default_factory is dataclasses.MISSING
+        and field.name not in record
+    ]
+    if missing:
+        raise InputError(f"{where} lacks {', '.join(missing)}")
+    return kind(**record)
+
+
+def build_typed(kinds: Mapping[str, type[Built]], record: Any, where: str) -> Built:
+    """Construct the class that the record's `type` names; the first of `kinds` by default."""
+    require_type(where, record, Mapping, "a table")
+    fields = dict(record)
+    name = fields.pop("type", next(iter(kinds)))
+    require_choice(f"type in {where}", name, kinds)
+    return build(kinds[name], fields, f'{where} of type "{name}"')
+
+
+def build_market(record: Any) -> Market:
+    market = build(Market, record, "[market]")
+    return market.replace(
+        **{
+            name: build(Curve, value, f"[market.{name}]")
+            for name, value in vars(market).items()
+            if isinstance(value, Mapping)
+        }
+    )
+
+
+def as_record(value: Any) -> Any:
+    """Plain Python for JSON: dictionaries, lists and numbers, with None for NaN and infinity."""
+    if isinstance(value, Data):
+        names: dict[type, str] = {kind: name for name, kind in (MODELS | PRODUCTS).items()}
+        label = {"type": names[type(value)]} if type(value) in names else {}
+        return label | as_record(vars(value))
+    if hasattr(value, "_asdict"):
+        return as_record(value._asdict())
+    if isinstance(value, Mapping):
+        return {key: as_record(item) for key, item in value.items()}
+    if hasattr(value, "dtype"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return [as_record(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,99 @@
+"""Greeks of any function of a request, by forward-mode autodiff."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from ivi_jax.market import with_shifted_rate
+from ivi_jax.models.base import Model, numbers_of, process_of
+from ivi_jax.request.checked import Request
+
+
+class Greeks(NamedTuple):
+    """A price P and its derivatives, each for a change of 1, not of 1% or of one day."""
+
+    price: jax.Array
+    delta: jax.Array  # dP / d spot
+    gamma: jax.Array  # d^2 P / d spot^2
+    vega: jax.Array  # dP / d sqrt(v0)
+    theta: jax.Array  # dP / d today, in years: every future date comes nearer.
+    rho: jax.Array  # dP / d rate, for a parallel shift.
+    model: Any  # dP / d each parameter, shaped like the model.
+
+
+def greek_units(model: Model) -> dict[str, str]:
+    """A name and a unit for each number of this model's `Greeks`, in order."""
+    return {
+        "price": "currency",
+        "delta": "per 1 of spot",
+        "gamma": "per 1 of spot, squared",
+        "vega": "per 1 of sqrt(v0)",
+        "theta": "per year",
+        "rho": "per 1 of rate",
+    } | {f"d_{name}": f"per 1 of the model's {name}" for name in numbers_of(model)}
+
+
+def each_greek(greeks: Greeks) -> list[jax.Array]:
+    """In the order of `greek_units`, all shaped like the price."""
+    shape = greeks.price.shape
+    return [part for leaf in jax.tree.leaves(greeks) for part in leaf.reshape(-1, *shape)]
+
+
+def differentiate(value: Callable[[Request], list[jax.Array]], request: Request) -> list[Greeks]:
+    """The Greeks of each array that `value` returns.
+
+    The directions are nested in groups. The market's do not move the variance, so the steps carry
+    no tangents for them, and JAX drops the cross terms that nothing reads.
+    """
+    parameters, as_model = ravel_pytree(request.model)
+    dates = request.calendar.dates
+
+    def moved(inner: jax.Array, spot: jax.Array, rate_shift: jax.Array) -> list[jax.Array]:
+        return value(
+            request._replace(
+                model=process_of(as_model(inner[:-1])).aged(inner[-1]),
+                market=with_shifted_rate(request.market.replace(spot=spot), rate_shift),
+                calendar=request.calendar._replace(
+                    dates=dates - jnp.where(dates > 0, inner[-1], 0)
+                ),
+            )
+        )
+
+    def with_market_greeks(inner: jax.Array) -> tuple[list[jax.Array], Any]:
+        spot, zero, one = request.market.spot, jnp.zeros(()), jnp.ones(())
+
+        def with_rho(spot: jax.Array) -> Any:
+            return jax.jvp(lambda shift: moved(inner, spot, shift), (zero,), (one,))
+
+        def with_delta(spot: jax.Array) -> Any:
+            (price, rho), (delta, _) = jax.jvp(with_rho, (spot,), (one,))
+            return delta, (price, rho)
+
+        delta, gamma, (price, rho) = jax.jvp(with_delta, (spot,), (one,), has_aux=True)
+        return price, (delta, gamma, rho)
+
+    inner = jnp.append(parameters, 0.0)
+    prices, slopes, (deltas, gammas, rhos) = jax.vmap(
+        lambda direction: jax.jvp(with_market_greeks, (inner,), (direction,), has_aux=True),
+        out_axes=(None, 0, None),
+    )(jnp.eye(len(inner)))
+    greeks = []
+    for price, slope, delta, gamma, rho in zip(prices, slopes, deltas, gammas, rhos, strict=True):
+        model = _shaped_like(request.model, slope[:-1])
+        vega = 2 * jnp.sqrt(request.process.dynamics().v0) * model.v0
+        greeks.append(Greeks(price, delta, gamma, vega, slope[-1], rho, model))
+    return greeks
+
+
+def _shaped_like(model: Model, slopes: jax.Array) -> Any:
+    """Split the first axis of `slopes` among the model's fields."""
+    leaves, structure = jax.tree.flatten(model)
+    parts = jnp.split(slopes, list(itertools.accumulate(leaf.size for leaf in leaves))[:-1])
+    pairs = zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure, [part.reshape(x.shape + slopes.shape[1:]) for part, x in pairs]
+    )

@@ -1,0 +1,60 @@
+"""A calendar's dates together with the model's breaks: the legs that the engines cross."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ivi_jax.checks.data import Array, namespace
+from ivi_jax.models.base import Process
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.schemes.stepping import Stepping
+
+_SAME_TIME = {"float32": 2.0**-21, "float64": 1e-11}  # Relative.
+
+
+class Timeline(NamedTuple):
+    """On each leg the dynamics are constant. A break after a grid's last date is an empty leg."""
+
+    ends: Float[Array, "grid leg"]
+    dynamics: Dynamics
+    places: Int[Array, "#grid date"]  # The leg that ends on each of the calendar's dates.
+
+    def lengths(self) -> Float[Array, "grid leg"]:
+        return namespace(self.ends).diff(self.ends, axis=-1, prepend=0.0)
+
+    def owners(self) -> Int[Array, "#grid leg"]:
+        """The date that each leg leads to."""
+        passed = self.places[:, None, :-1] < np.arange(self.ends.shape[1])[:, None]
+        return passed.sum(-1)
+
+    def legs_of(self, rows: Array, columns: Array) -> Array:
+        """`places`, for a product with these rows and columns in the calendar."""
+        places = jnp.asarray(self.places)
+        return places[0, columns] if len(places) == 1 else places[rows[..., None], columns]
+
+    def step_by_step(self, stepping: Stepping) -> "Timeline":
+        """The same grid with every step as a leg."""
+        ends = self.ends[..., None] - self.lengths()[..., None] * stepping.remaining()
+        legs = jnp.repeat(jnp.arange(self.ends.shape[1]), stepping.steps)
+        places = (self.places + 1) * stepping.steps - 1
+        return Timeline(ends.reshape(len(ends), -1), self.dynamics.at(slice(None), legs), places)
+
+
+def timeline_of(process: Process[Any], dates: Float[Array, "grid date"]) -> Timeline:
+    """In NumPy, if the model and the dates are concrete."""
+    dynamics, breaks, count = process.dynamics(), process.breaks(), dates.shape[1]
+    if not len(breaks):
+        return Timeline(dates, dynamics.at(0), np.arange(count)[None])
+    xp, gap = namespace(dynamics, breaks, dates), _SAME_TIME[jnp.result_type(float).name]
+    # An empty leg has no derivative, so a break on a date is put just after it.
+    on_a_date = (abs(breaks[:, None] - dates[:, None]) <= gap * dates[:, None]).any(-1)
+    breaks, last = breaks * xp.where(on_a_date, 1 + 3 * gap, 1.0), dates[:, -1:]
+    breaks = xp.where(breaks < last, breaks, last)
+    is_earlier = breaks[:, None] < dates[..., None]
+    positions = np.arange(breaks.shape[1]) + (~is_earlier).sum(1)
+    pieces = (positions[:, None] < np.arange(count + breaks.shape[1])[:, None]).sum(-1)
+    varying = Dynamics(*map(xp.asarray, dynamics[:5])).at(pieces)
+    ends = xp.sort(xp.concatenate([dates, breaks], -1), -1, stable=True)
+    return Timeline(ends, varying, np.arange(count) + is_earlier.sum(-1))

@@ -1,0 +1,120 @@
+"""How the engines drive a scheme. Users write a `Scheme`, and never meet these."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Inexact
+
+from ivi_jax.checks.data import Array, Real
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.schemes.base import NO_STEP, Noise, Scheme, Step
+from ivi_jax.schemes.stepping import Stepping
+
+Draw = Callable[[jax.Array], Noise]
+"""The noise of the step with that number in its leg."""
+
+
+class Crossing(NamedTuple):
+    """Consecutive steps as one: the last variance, and the sums of the increments."""
+
+    total: Step
+    confinement: jax.Array
+    """1 / d, if the last step ended when W first met a line that began d away. Otherwise 0."""
+
+    @classmethod
+    def start(cls, variance: jax.Array, layout: Step | None = None) -> "Crossing":
+        """No step yet. `layout` shows which of the optional increments the steps will have."""
+        zero = jnp.zeros_like(variance)
+        total = jax.tree.map(lambda _: zero, layout or Step(zero, zero, zero))
+        return cls(total._replace(variance=variance), zero)
+
+    def then(self, later: "Crossing") -> "Crossing":
+        total: Step = jax.tree.map(jnp.add, self.total, later.total)
+        return later._replace(total=total._replace(variance=later.total.variance))
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """Takes paths across a leg, for a scheme whose only state is the variance.
+
+    A scheme with a longer memory overrides `plan`, `start` and `advance`.
+    """
+
+    scheme: Scheme
+
+    def plan(self, model: Dynamics, legs: Float[Array, "grid leg"], stepping: Stepping) -> Any:
+        """What all paths share, with a leading axis of legs: here, each step's constants."""
+
+        def on_leg(leg: jax.Array, length: jax.Array) -> Any:
+            dt = stepping.shares()[:, None, None] * length[:, None]
+            init = jax.vmap(lambda dt: self.scheme.init(model.on_leg(leg), dt))
+            return init(jnp.where(dt > 0, dt, NO_STEP))
+
+        return jax.vmap(on_leg)(jnp.arange(legs.shape[1]), legs.T)
+
+    def start(self, plan: Any, shape: tuple[int, int]) -> Any:
+        """What paths of this (grid, path) shape remember at time 0, besides their variance."""
+        return ()
+
+    def advance(
+        self, constants: Any, variance: jax.Array, memory: Any, draw: Draw, steps: int
+    ) -> tuple[Crossing, Any]:
+        """Cross one leg with its part of the plan, and update the memory."""
+
+        def accumulate(sofar: Crossing, given: Any) -> tuple[Crossing, None]:
+            return sofar.then(self.cross(given[0], sofar.total.variance, draw(given[1]))), None
+
+        inputs = constants, jnp.arange(steps, dtype=jnp.uint32)
+        first, index = jax.tree.map(lambda x: x[0], inputs)
+        layout = jax.eval_shape(lambda: self.scheme.step(first, variance, draw(index)))
+        return lean_scan(accumulate, Crossing.start(variance, layout), inputs)[0], memory
+
+    def cross(self, constants: Any, variance: jax.Array, noise: Noise) -> Crossing:
+        """Take one step."""
+        return Crossing(self.scheme.step(constants, variance, noise), jnp.zeros_like(variance))
+
+    def kept_numbers(self, legs: int, steps: int) -> int:
+        """About how many numbers a path's reverse pass keeps."""
+        return legs * steps
+
+    def step_limits(self, model: Dynamics, dt: Float[Array, "grid leg"]) -> dict[str, Any]:
+        """Map each condition that a step must meet, in words, to where `dt` meets it."""
+        return self.scheme.limits(model, dt)
+
+    def grid_limits(
+        self, model: Dynamics, legs: Float[Array, "grid leg"], stepping: Stepping
+    ) -> dict[str, Any]:
+        """The same for each whole grid, where more steps would not help."""
+        return {}
+
+
+class HasExactLaw(abc.ABC):
+    """A stepper whose paths have a known transform, which `scheme_price` inverts."""
+
+    @abc.abstractmethod
+    def log_transform(
+        self,
+        model: Dynamics,
+        legs: Float[Array, "grid leg"],
+        u: Inexact[Array, "leg grid any"],
+        w: Real,
+        stepping: Stepping,
+    ) -> Inexact[Array, "grid any"]:
+        """log E[exp(sum of u_j R_j + w U)], where log(S / forward) gains R_j on leg j.
+
+        For real arguments, an infinite moment is NaN.
+        """
+
+    def is_heavy_tailed(
+        self, model: Dynamics, legs: Float[Array, "grid leg"], stepping: Stepping
+    ) -> Array:
+        """For each grid: does E[S | variance path] lack a third moment, and so an error bar?"""
+        power = jnp.full((legs.shape[1], 1, 1), 3.0)
+        rho = jnp.where(model.rho * model.c > 0, model.rho, 0.0).max()
+        moment = self.log_transform(model, legs, power, -3 * (1 - rho**2), stepping)
+        return (rho != 0) & jnp.isnan(moment[:, 0])

@@ -1,1 +1,0 @@
-"""What every layer shares: errors, input checks and stable arithmetic."""
