@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -77,7 +78,9 @@ def exact_surface(model, market=MARKET, maturities=(1 / 12, 0.25, 0.5, 1, 2, 5))
     forwards = market.forward(times)
     strikes = forwards * np.exp(np.linspace(-2, 2, 11) * np.sqrt(model.theta * times))
     options = ivi.European(strikes, times, strikes >= forwards)
-    vols = np.asarray(ivi.implied_vol(ivi.fourier_price(model, options, market), options, market))
+    prices = ivi.fourier_price(model, options, market)
+    with warnings.catch_warnings(action="ignore", category=ivi.IviWarning):
+        vols = np.asarray(ivi.implied_vol(prices, options, market))
     priced = vols > 0
     return ivi.Surface(strikes[priced], (times + 0 * vols)[priced], vols[priced], market)
 

@@ -39,11 +39,49 @@ def test_tiny_price_at_the_money():
     np.testing.assert_allclose(vol, 1e-100 * np.sqrt(2 * np.pi), 1e-10)
 
 
-def test_nan_outside_the_bounds_and_zero_at_intrinsic():
-    forward, discount = MARKET.forward(1), MARKET.discount(1)
-    intrinsic, most = discount * (forward - 100), discount * forward
-    prices = np.array([-1, intrinsic - 1e-9, most + 1e-9, np.inf, np.nan, intrinsic])
-    np.testing.assert_array_equal(ivi.implied_vol(prices, CALL, MARKET), [np.nan] * 5 + [0])
+FORWARD, DISCOUNT = 100 * np.exp(0.02), np.exp(-0.03)
+INTRINSIC = DISCOUNT * (FORWARD - 100)
+
+
+@pytest.mark.parametrize(
+    ("price", "option", "reason"),
+    [
+        (-1.0, CALL.replace(strike=150), "too low, below"),
+        (INTRINSIC - 1e-3, CALL, "too low, below"),
+        (INTRINSIC, CALL, "too low to tell"),
+        (INTRINSIC + 1e-13, CALL, "too low to tell"),
+        (0.0, CALL.replace(strike=150), "too low to tell"),
+        (0.0, CALL.replace(is_call=False), "too low to tell"),
+        (DISCOUNT * FORWARD, CALL, "too high"),
+        (DISCOUNT * 100 + 1e-3, CALL.replace(is_call=False), "too high"),
+        (np.inf, CALL, "too high"),
+        (1.0, CALL.replace(maturity=0), "does not depend on the vol"),
+    ],
+)
+def test_a_price_without_a_vol_is_nan_and_says_why(price, option, reason, precision):
+    with pytest.warns(ivi.IviWarning, match=reason) as caught:
+        assert np.isnan(ivi.implied_vol(price, option, MARKET))
+    assert len(caught) == 1
+
+
+def test_each_failure_is_counted_and_keeps_to_its_lane():
+    prices = np.array([np.nan, 1e3, 0.0, float(ivi.black_price(0.2, CALL, MARKET)), 0.0])
+    with pytest.warns(ivi.IviWarning) as caught:
+        vols = ivi.implied_vol(prices, CALL, MARKET)
+    low, high = (str(warning.message) for warning in caught)
+    assert "2 of 5 prices, first at [2]: the price is too low" in low
+    assert "1 of 5 prices, first at [1]: the price is too high" in high
+    silent = jax.jit(ivi.implied_vol)(prices, CALL, MARKET)
+    np.testing.assert_allclose([vols, silent], [[np.nan] * 3 + [0.2, np.nan]] * 2)
+
+
+def test_float32_gives_the_right_vol_or_none_in_the_money():
+    options = ivi.European(np.linspace(40, 100, 200), 0.25)
+    prices = np.asarray(ivi.black_price(0.2, options, MARKET))
+    with jax.enable_x64(False), pytest.warns(ivi.IviWarning, match="too low"):
+        vols = np.asarray(ivi.implied_vol(prices, options, MARKET))
+    assert np.isfinite(vols[options.strike > 72]).all()
+    np.testing.assert_allclose(vols[np.isfinite(vols)], 0.2, atol=1e-3)
 
 
 @pytest.mark.parametrize("is_call", [True, False])

@@ -1,6 +1,7 @@
 """Implied volatility smiles with few steps."""
 
 import itertools
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,11 +21,12 @@ def _smile(setup: SimpleNamespace, case: Case, scheme: str, steps: int) -> Rows:
     _, spot = terminal(setup, case.model, case.maturity, scheme, steps)
     calls = np.array([np.maximum(spot - strike, 0).mean() for strike in strikes])
     cheaper = ivi.European(strikes, case.maturity, strikes >= 1)
-    vols = {
-        "reference": ivi.implied_vol(ivi.fourier_price(case.model, cheaper), cheaper),
-        "vol": ivi.implied_vol(calls, ivi.European(strikes, case.maturity)),
-        "otm_vol": ivi.implied_vol(calls - (strikes < 1) * (spot.mean() - strikes), cheaper),
-    }
+    with warnings.catch_warnings(action="ignore", category=ivi.IviWarning):
+        vols = {
+            "reference": ivi.implied_vol(ivi.fourier_price(case.model, cheaper), cheaper),
+            "vol": ivi.implied_vol(calls, ivi.European(strikes, case.maturity)),
+            "otm_vol": ivi.implied_vol(calls - (strikes < 1) * (spot.mean() - strikes), cheaper),
+        }
     labels = {"case": case.name, "maturity": case.maturity, "scheme": scheme}
     return [
         labels

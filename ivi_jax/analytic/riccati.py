@@ -51,15 +51,20 @@ def heston_riccati(
 def _real_closed_form(
     beta: jax.Array, d_squared: jax.Array, product: jax.Array
 ) -> tuple[Numeric, ...]:
-    """chi / forcing is 1 / (beta / 2 + (D / 2) coth(D t / 2)): positive until it explodes.
-
-    After that it is negative, until an imaginary D reaches 2 pi i.
-    """
-    # The closed form is 0 / 0 at D = 0, but smooth in D^2.
-    least = jnp.finfo(d_squared.dtype).eps ** 2
-    parts = _closed_form(beta, jnp.where(d_squared == 0, least, d_squared) + 0j, product)
-    finite = (parts[1].real > 0) & (d_squared > -4 * np.pi**2)
-    return tuple(jnp.where(finite, part.real, jnp.nan) for part in parts)
+    """`_closed_form` without complex numbers, and NaN if chi explodes within the interval."""
+    waves = d_squared < 0
+    least = jnp.finfo(d_squared.dtype).eps ** 2  # At D = 0 it is 0 / 0, but smooth.
+    steady = _closed_form(
+        beta, jnp.where(waves, 1, d_squared + least), jnp.where(waves, 0, product)
+    )
+    angle = jnp.sqrt(jnp.where(waves, -d_squared, 1)) / 2
+    sinc = jnp.sin(angle) / angle
+    divisor = jnp.where(waves, jnp.cos(angle) + beta * sinc / 2, 1)
+    wavy = (beta - 2 * jnp.log(divisor)) / (beta * beta / 2 + 2 * angle * angle), sinc / divisor
+    integral, end = (jnp.where(waves, x, y) for x, y in zip(wavy, steady, strict=True))
+    # chi / forcing is positive until it explodes, and then negative up to an angle of pi.
+    exploded = jnp.where((end > 0) & (angle < np.pi), 0.0, jnp.nan)
+    return integral + exploded, end + exploded
 
 
 def _closed_form(beta: jax.Array, d_squared: jax.Array, product: jax.Array) -> tuple[Numeric, ...]:
