@@ -22,10 +22,12 @@ if TYPE_CHECKING:
     from ivi_jax.checks.errors import IviWarning as IviWarning
     from ivi_jax.market import Curve as Curve
     from ivi_jax.market import Market as Market
+    from ivi_jax.models.bates import Bates as Bates
     from ivi_jax.models.heston import Heston as Heston
     from ivi_jax.models.kernels import ExponentialKernel as ExponentialKernel
     from ivi_jax.models.kernels import FractionalKernel as FractionalKernel
     from ivi_jax.models.kernels import Kernel as Kernel
+    from ivi_jax.models.piecewise import PiecewiseHeston as PiecewiseHeston
     from ivi_jax.models.rough import RoughHeston as RoughHeston
     from ivi_jax.models.rough import VolterraHeston as VolterraHeston
     from ivi_jax.models.square_root import SquareRoot as SquareRoot
@@ -67,6 +69,8 @@ _NAMES_BY_MODULE = {
     "calibration.simulated": ["SimulatedFit", "calibrate_by_simulation"],
     "models.kernels": ["ExponentialKernel", "FractionalKernel", "Kernel"],
     "market": ["Curve", "Market"],
+    "models.bates": ["Bates"],
+    "models.piecewise": ["PiecewiseHeston"],
     "models.heston": ["Heston"],
     "models.rough": ["RoughHeston", "VolterraHeston"],
     "models.square_root": ["SquareRoot"],

@@ -50,6 +50,13 @@ def published(section):
     return json.loads(shared("reference/published.json").read_text())[section]
 
 
+def published_sets(feature):
+    sets = json.loads(shared("reference/published_more.json").read_text())["sets"]
+    chosen = [entry for entry in sets.values() if entry["feature"] == feature]
+    assert chosen
+    return chosen
+
+
 def from_published(params):
     model = ivi.Heston(*(params[name] for name in ("v0", "kappa", "theta", "sigma", "rho")))
     return model, ivi.Market(params["S0"], params["r"], params["q"])
@@ -82,10 +89,10 @@ def over_keys(function, count=32):
     return mean_of([flat(function(key)) for key in jax.random.split(KEY, count)])
 
 
-def exact_surface(model, market=MARKET, maturities=(1 / 12, 0.25, 0.5, 1, 2, 5)):
+def exact_surface(model, market=MARKET, maturities=(1 / 12, 0.25, 0.5, 1, 2, 5), variance=None):
     times = np.array(maturities, float)[:, None]
     forwards = market.forward(times)
-    strikes = forwards * np.exp(np.linspace(-2, 2, 11) * np.sqrt(model.theta * times))
+    strikes = forwards * np.exp(np.linspace(-2, 2, 11) * np.sqrt((variance or model.theta) * times))
     options = ivi.European(strikes, times, strikes >= forwards)
     prices = ivi.fourier_price(model, options, market)
     with warnings.catch_warnings(action="ignore", category=ivi.IviWarning):

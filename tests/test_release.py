@@ -3,6 +3,7 @@
 import ast
 import inspect
 import json
+import re
 
 import pytest
 
@@ -68,7 +69,7 @@ def test_every_released_call_is_still_allowed():
     """A signature may gain keywords, and leave `steps` to the library. Nothing else may change."""
 
     def as_released(line):
-        line = line.replace(" grid='even',", "").replace(" grid=None,", "")
+        line = re.sub(r" (grid|smoothing)=[^,]+,", "", line)
         return line.replace("steps=None", "steps" if line.startswith("scheme_") else "steps=32")
 
     released = set((DATA / "interface.txt").read_text().splitlines())

@@ -8,7 +8,7 @@ from scipy import integrate
 
 import ivi_jax as ivi
 from ivi_jax.analytic import contours
-from ivi_jax.analytic.law import model_transform
+from ivi_jax.analytic.transforms import Transform
 from tests.support import flat, shared, slow
 from tests.wings import exponent, ivi_interval, out_of_the_money, single
 
@@ -152,8 +152,9 @@ def test_a_real_moment_is_nan_exactly_where_it_is_infinite(model):
         return path.y[0, -1] + v0 * path.y[1, -1] if path.success else np.nan
 
     powers = np.r_[np.linspace(-12, 30, 29), 0.5, 1, 2]
-    dynamics, halves = ivi.Heston(*model)._dynamics(), np.full((1, 2), 0.5)
-    ours = jax.jit(model_transform)(dynamics, halves, np.tile(powers, (2, 1, 1)), 0.0)[0]
+    ours = jax.jit(Transform())(
+        ivi.Heston(*model), np.full((1, 2), 0.5), np.tile(powers, (2, 1, 1)), 0.0
+    )[0]
     np.testing.assert_allclose(ours, [moment(p) for p in powers], 1e-7, 1e-10)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ivi_jax.analytic import filon
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Numeric, Real
 
 Exponent = Partial
 """Maps z to log E[exp(z R)], with axes (grid, any). For real z an infinite moment is not finite."""
@@ -95,20 +95,47 @@ def find_contour(exponent: Exponent, grids: int, aim: Aim) -> Contour:
     return jax.lax.fori_loop(0, jnp.where(aim.side == 0, 0, _ROUNDS), narrow, start)[1]
 
 
+def _along(exponent: Exponent, contour: Contour) -> Callable[[jax.Array], jax.Array]:
+    return lambda u: exponent(contour.power[:, None] + 1j * u) - contour.log_moment[:, None]
+
+
+def edges_along(exponent: Exponent, contour: Contour, panels: int = filon.PANELS) -> jax.Array:
+    along = _along(jax.lax.stop_gradient(exponent), contour)
+    return filon.panel_edges(along, panels, contour.clearance[:, None])
+
+
 def sample(
     exponent: Exponent,
     kernel: Callable[[jax.Array], jax.Array],
     contour: Contour,
-    panels: int = filon.PANELS,
+    edges: jax.Array,
+    which: Real = 0,
+    slices: Real = 1,
 ) -> Integrand:
-    power, log_moment, clearance = (x[:, None] for x in contour)
+    """On the panels between `edges`, or on some of their slices."""
+    expansion = filon.expand(
+        _along(exponent, contour),
+        lambda u: kernel(contour.power[:, None, None] + 1j * u),
+        *filon.slice_panels(edges, which, slices),
+    )
+    doubt = filon.Doubt.of(expansion, jnp.max(which) == slices - 1)
+    return Integrand(expansion, contour.power, contour.log_moment, doubt)
 
-    def along(exponent: Exponent) -> Callable[[jax.Array], jax.Array]:
-        return lambda u: exponent(power + 1j * u) - log_moment
 
-    edges = filon.panel_edges(along(jax.lax.stop_gradient(exponent)), panels, clearance)
-    expansion = filon.expand(along(exponent), lambda u: kernel(power[..., None] + 1j * u), edges)
-    return Integrand(expansion, contour.power, contour.log_moment, filon.Doubt.of(expansion))
+def over_slices(part: Callable[[jax.Array], Attempt], slices: jax.Array) -> Attempt:
+    """The mean of the values of `part(0)` to `part(slices - 1)`, with the sum of their errors."""
+
+    def add(total: Attempt, which: jax.Array) -> tuple[Attempt, None]:
+        def added() -> Attempt:
+            value, error = part(jnp.minimum(which, slices - 1))
+            new = Attempt(total.value + value / slices, total.error + error)
+            return jax.tree.map(lambda x, y: jnp.where(which < slices, x, y), new, total)
+
+        return jax.lax.cond(_in_any_lane(which < slices), added, lambda: total), None
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, slices))
+    each = jnp.arange(filon.MOST_SLICES, dtype=slices.dtype)
+    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), nothing, each)[0]
 
 
 def vanilla_kernel(z: jax.Array) -> jax.Array:

@@ -16,11 +16,13 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array, Numeric, Real
 from ivi_jax.numerics.fusion import materialised
 
 PANELS = 18
 NODES = 16
+MOST_SLICES = 256
+_WIDEST_PHASE = 20.0  # Across a panel, in radians, of the fastest wave that is felt at all.
 
 
 class Expansion(NamedTuple):
@@ -35,18 +37,17 @@ class Expansion(NamedTuple):
 def expand(
     exponent: Callable[[jax.Array], jax.Array],
     kernel: Callable[[jax.Array], jax.Array],
-    edges: jax.Array,
+    centre: jax.Array,
+    half_width: jax.Array,
 ) -> Expansion:
     """Expand f = exp(exponent) kernel. Both map frequencies on a last axis to complex values.
 
     The exponent's imaginary part must be continuous.
     """
-    centre = (edges[..., 1:] + edges[..., :-1]) / 2
-    half_width = (edges[..., 1:] - edges[..., :-1]) / 2
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
     offsets = half_width[..., None] * nodes
     frequencies = centre[..., None] + offsets
-    logs = exponent(frequencies.reshape(*edges.shape[:-1], -1)).reshape(frequencies.shape)
+    logs = exponent(frequencies.reshape(*centre.shape[:-1], -1)).reshape(frequencies.shape)
     # Any slope gives the same integral, so it needs no derivative.
     phase = jax.lax.stop_gradient(logs.imag)
     slope = (phase[..., -1] - phase[..., 0]) / (2 * offsets[..., -1])
@@ -77,12 +78,12 @@ class Doubt(NamedTuple):
     phase_slope: jax.Array
 
     @classmethod
-    def of(cls, expansion: Expansion) -> "Doubt":
+    def of(cls, expansion: Expansion, reaches_cutoff: Real) -> "Doubt":
         _, half_width, slope, coefficients = jax.lax.stop_gradient(expansion)
         sizes = abs(coefficients.real) + abs(coefficients.imag)
         at_cutoff = abs((coefficients[..., -1, :] * (-1j) ** np.arange(NODES)).sum(-1))
         rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes[..., 0].sum(-1)
-        return cls(rounding + at_cutoff / NODES, sizes[..., -1], half_width, slope)
+        return cls(rounding + reaches_cutoff * at_cutoff / NODES, sizes[..., -1], half_width, slope)
 
     def error(self, k: jax.Array) -> jax.Array:
         """An estimate for each k. Higher degrees only count on panels where e^{iuk} oscillates."""
@@ -171,3 +172,19 @@ def panel_edges(
     position = np.linspace(0, 1, panels)
     edges = first * 2 ** (even * position + (octaves - even) * position**3)
     return jnp.concatenate([jnp.zeros_like(first), edges], -1)
+
+
+def slice_panels(
+    edges: jax.Array, which: Real = 0, slices: Real = 1
+) -> tuple[jax.Array, jax.Array]:
+    """The centre and half width of one of equal `slices` of each panel, or of a list of them."""
+    width = jnp.diff(edges)[..., None] / slices
+    centre = edges[..., :-1, None] + (which + 0.5) * width
+    flat = (*edges.shape[:-1], -1)
+    return centre.reshape(flat), jnp.broadcast_to(width / 2, centre.shape).reshape(flat)
+
+
+def slices_needed(edges: jax.Array, speed: Array, reach: Array) -> jax.Array:
+    """For each panel to resolve a wave exp(i speed u) that has died out at u = `reach`."""
+    widest = jnp.minimum(jnp.diff(edges).max(-1), reach / 2)
+    return jnp.clip(jnp.ceil(jnp.nan_to_num(speed * widest).max() / _WIDEST_PHASE), 1, MOST_SLICES)

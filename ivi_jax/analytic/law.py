@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from ivi_jax.analytic import contours, filon
 from ivi_jax.analytic.transforms import Transform
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Numeric, Real
 from ivi_jax.models.base import Model, process_of
-from ivi_jax.models.spot import Sampling
+from ivi_jax.models.spot import Sampling, SpotMotion
 from ivi_jax.numerics.lognormal import log_level
 from ivi_jax.numerics.stable import negligible
 
@@ -49,12 +49,14 @@ class AffineLaw:
     def _invert(self, expansion: filon.Expansion, k: Numeric) -> jax.Array:
         return filon.integrate(jax.tree.map(lambda leaf: leaf[self.rows], expansion), k)
 
+    def _motion(self) -> SpotMotion:
+        return process_of(self.model).spot_motion(Sampling())
+
     def _rough_variance(self) -> jax.Array:
         """Of log S at the last date, with no more accuracy than a choice of method needs."""
-        process, years = process_of(self.model), self.times[..., -1]
-        dynamics = process.dynamics()
+        dynamics, years = process_of(self.model).dynamics(), self.times[..., -1]
         mean = dynamics._replace(a=dynamics.a.mean(), b=dynamics.b.mean())
-        motion = process.spot_motion(Sampling()).exponent(jnp.array(0.5))
+        motion = self._motion().exponent(jnp.array(0.5))
         return mean.mean_integrated_variance(years) - 8 * years * motion
 
     def _is_flat(self) -> jax.Array:
@@ -118,9 +120,18 @@ class AffineLaw:
         """`finish` turns the integral along any contour into the value."""
 
         def along(contour: contours.Contour) -> contours.Attempt:
-            integrand = contours.sample(exponent, kernel, contour)
-            own = jax.tree.map(lambda leaf: leaf[self.rows], integrand)
-            return finish(own, filon.integrate(own.expansion, k))
+            edges = contours.edges_along(exponent, contour)
+
+            def part(which: Real, slices: Real) -> contours.Attempt:
+                integrand = contours.sample(exponent, kernel, contour, edges, which, slices)
+                own = jax.tree.map(lambda leaf: leaf[self.rows], integrand)
+                return finish(own, slices * filon.integrate(own.expansion, k))
+
+            ripple = self._motion().ripple(contour.power, self.intervals.sum(-1))
+            if ripple is None:
+                return part(0, 1)
+            slices = filon.slices_needed(edges, *jax.lax.stop_gradient(ripple))
+            return contours.over_slices(lambda which: part(which, slices), slices)
 
         def attempt(aim: contours.Aim) -> contours.Attempt:
             contour = contours.find_contour(exponent, len(self.intervals), aim)
@@ -166,7 +177,9 @@ class AffineLaw:
             return each._log_laplace((1 + 2j * u) / scale.reshape(-1, 1))
 
         edges = filon.panel_edges(exponent)
-        expansion = filon.expand(exponent, lambda u: 2 / (1 + 2j * u) ** 2, edges)
+        expansion = filon.expand(
+            exponent, lambda u: 2 / (1 + 2j * u) ** 2, *filon.slice_panels(edges)
+        )
         put = scale * jnp.exp(strike / scale) * each._invert(expansion, 2 * strike / scale)
         smaller = jnp.where(mean < strike, mean, strike)
         noise = 256 * jnp.finfo(put.dtype).eps * scale

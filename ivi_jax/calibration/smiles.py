@@ -4,6 +4,7 @@ Transforms are expanded for a group of maturities at a time, and integrated for 
 at a time. So all surfaces share their compiled functions, and memory grows only with the quotes.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ivi_jax.analytic import contours
+from ivi_jax.analytic import contours, filon
 from ivi_jax.analytic.black import implied_deviation
 from ivi_jax.analytic.contours import Aim, Attempt, Contour, Integrand
 from ivi_jax.analytic.filon import integrate
 from ivi_jax.analytic.law import exponent_of
 from ivi_jax.analytic.transforms import Transform
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array, Numeric, Real
 from ivi_jax.checks.rules import all_hold, nan_unless
-from ivi_jax.models.base import Model, model_rules
+from ivi_jax.models.base import Model, model_rules, process_of
+from ivi_jax.models.spot import Sampling
 from ivi_jax.quotes.surface import Surface
 
 _GROUP, _ROWS, _WIDTH = 8, 16, 16
 _PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
+_SLICES = 8  # Of each panel, where jumps of nearly one size make the transform oscillate.
 _LEWIS = Contour.lewis(_GROUP)
 _TOLERANCE = {"float32": 3e-4, "float64": 1e-5}  # Of a price. Its vol is closer.
 SMALLEST_PRICE = 1e-30
@@ -69,10 +72,11 @@ class Tiling:
 
     def smile(self, model: Model) -> Smile:
         """Pure and differentiable."""
+        slices = 1 if _ripple(model, np.ones(()), np.ones(())) is None else _SLICES
 
         def attempt(aim: Aim) -> Attempt:
             lines = jax.lax.map(lambda group: _find_contour(model, group, aim), self.groups)
-            sample = jax.checkpoint(lambda given: _sample(model, *given))
+            sample = jax.checkpoint(lambda given: _sample(model, *given, slices)[0])
             grouped = jax.lax.map(sample, (self.groups, lines))
             integrands = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), grouped)
 
@@ -108,12 +112,15 @@ class Tiling:
     def _attempt(self, model: Model, aim: Aim, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`_tile_with_slopes` for the tiles that hold any of `rows`, stacked before their rows."""
         needed = np.bincount(self.tiles.expiry[rows] // _GROUP, minlength=len(self.groups)) > 0
-        grouped = [
-            _sample_with_slopes(
-                model, group, _find_contour(model, group, aim) if aim.side else _LEWIS
-            )
+        lines = [
+            (group, _find_contour(model, group, aim) if aim.side else _LEWIS)
             for group in self.groups[needed]
         ]
+        for slices in (1, _SLICES):
+            sampled = (_sample_with_slopes(model, *line, slices) for line in lines)
+            grouped, wanted = zip(*sampled, strict=True)
+            if np.max(wanted) <= 2:  # A fit needs fewer digits than `slices_needed` allows for.
+                break
         integrands = jax.tree.map(lambda *parts: np.concatenate(parts), *grouped)
         # The other rows of those tiles borrow another group's, and their results are not read.
         places = np.cumsum(np.repeat(needed, _GROUP)) - 1
@@ -142,8 +149,20 @@ def _find_contour(model: Model, maturities: jax.Array, aim: Aim) -> Contour:
     return contours.find_contour(_exponent(model, maturities), len(maturities), aim)
 
 
-def _sample(model: Model, maturities: jax.Array, contour: Contour) -> Integrand:
-    return contours.sample(_exponent(model, maturities), contours.vanilla_kernel, contour, _PANELS)
+def _sample(
+    model: Model, maturities: jax.Array, contour: Contour, slices: int
+) -> tuple[Integrand, Real]:
+    """With each panel in that many slices. Also how many it should have."""
+    exponent = _exponent(model, maturities)
+    edges = contours.edges_along(exponent, contour, _PANELS)
+    ripple = _ripple(jax.lax.stop_gradient(model), contour.power, maturities[:, 0])
+    kernel, each = contours.vanilla_kernel, np.arange(slices)
+    integrand = contours.sample(exponent, kernel, contour, edges, each, slices)
+    return integrand, 1.0 if ripple is None else filon.slices_needed(edges, *ripple)
+
+
+def _ripple(model: Model, power: Array, years: Array) -> tuple[Array, Array] | None:
+    return process_of(model).spot_motion(Sampling()).ripple(power, years)
 
 
 def _price(integrand: Integrand, integral: jax.Array, tile: Tile) -> Attempt:
@@ -161,19 +180,21 @@ def _smile(price: Attempt, tile: Tile) -> Smile:
     return Smile(price.value, deviation / jnp.sqrt(tile.maturity))
 
 
-@jax.jit
-def _sample_with_slopes(model: Model, maturities: jax.Array, contour: Contour) -> Integrand:
+@functools.partial(jax.jit, static_argnames="slices")
+def _sample_with_slopes(
+    model: Model, maturities: jax.Array, contour: Contour, slices: int
+) -> tuple[Integrand, Real]:
     """The coefficients gain a second axis: their values, and then each slope."""
     point, as_model = ravel_pytree(model)
 
     def coefficients(point: jax.Array) -> tuple[jax.Array, Any]:
-        integrand = _sample(as_model(point), maturities, contour)
-        return integrand.expansion.coefficients, integrand
+        integrand, needed = _sample(as_model(point), maturities, contour, slices)
+        return integrand.expansion.coefficients, (integrand, needed)
 
-    slopes, integrand = jax.jacfwd(coefficients, has_aux=True)(point)
+    slopes, (integrand, needed) = jax.jacfwd(coefficients, has_aux=True)(point)
     expansion = integrand.expansion
     both = jnp.concatenate([expansion.coefficients[:, None], jnp.moveaxis(slopes, -1, 1)], 1)
-    return integrand._replace(expansion=expansion._replace(coefficients=both))
+    return integrand._replace(expansion=expansion._replace(coefficients=both)), needed
 
 
 @jax.jit

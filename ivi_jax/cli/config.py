@@ -10,7 +10,7 @@ from ivi_jax.checks.data import field_names
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.files import decode, read_bytes
 from ivi_jax.checks.rules import require_known, require_type
-from ivi_jax.cli.options import OPTIONS, keys_of
+from ivi_jax.cli.options import OPTIONS, Option, numbers
 from ivi_jax.models import MODELS
 from ivi_jax.products import PRODUCTS
 from ivi_jax.request.records import as_record
@@ -30,6 +30,14 @@ _LARGEST_FILE = 50_000_000
 _CASES = ("case1", "case2", "case3")
 _SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
 _TYPES: dict[str, dict[str, Any]] = {"model": MODELS, "product": PRODUCTS}
+
+
+def all_options() -> list[Option]:
+    """`OPTIONS`, and one for each field of a listed model that has none there."""
+    described = {option.key for option in OPTIONS if option.section == "model"}
+    fields = {name: label for label, kind in MODELS.items() for name in field_names(kind)}
+    more = [Option("model", name, numbers, label) for name, label in fields.items()]
+    return [*OPTIONS, *(option for option in more if option.key not in described)]
 
 
 def load_config(arguments: argparse.Namespace) -> Config:
@@ -80,7 +88,8 @@ def _read(source: str) -> Config:
     for section, values in config.items():
         require_type(f"[{section}] in {source}", values, dict, "a table")
         extra = ["is_call"] if section == "product" else []
-        require_known(values, keys_of(section) + extra, f"[{section}] of {source}")
+        keys = [option.key for option in all_options() if option.section == section]
+        require_known(values, keys + extra, f"[{section}] of {source}")
     return config
 
 

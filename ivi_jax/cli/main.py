@@ -4,6 +4,7 @@ import argparse
 import gc
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from typing import Any, NoReturn
 
 from ivi_jax import __version__
 from ivi_jax.checks.errors import InputError
-from ivi_jax.cli.options import OPTIONS
+from ivi_jax.cli.options import OPTIONS, Option
 
 _PRICING = ("model", "market", "product", "simulation", "estimator")
 _COMMANDS = {
@@ -24,7 +25,7 @@ _COMMANDS = {
 }
 
 
-def make_parser() -> argparse.ArgumentParser:
+def make_parser(options: Sequence[Option] = OPTIONS) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ivi-jax",
         description="Heston prices, Greeks and calibration by the iVi scheme.",
@@ -36,7 +37,7 @@ def make_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         _add_arguments(command, name)
         for section in sections:
-            _add_section(command, section)
+            _add_section(command, section, options)
     return parser
 
 
@@ -65,9 +66,9 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
     command.add_argument("--json", action="store_true", help="print JSON instead of tables")
 
 
-def _add_section(command: argparse.ArgumentParser, section: str) -> None:
+def _add_section(command: argparse.ArgumentParser, section: str, options: Sequence[Option]) -> None:
     group = command.add_argument_group(f"[{section}]")
-    for option in OPTIONS:
+    for option in options:
         if option.section != section:
             continue
         name = option.flag or option.key
@@ -80,6 +81,22 @@ def _add_section(command: argparse.ArgumentParser, section: str) -> None:
     if section == "product":
         for flag, action in (("--call", "store_true"), ("--put", "store_false")):
             group.add_argument(flag, dest="product.is_call", action=action, default=None)
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    joined: list[str] = []
+    for word in words:  # argparse would take a list such as -0.5,-0.7 for a flag.
+        if joined and joined[-1].startswith("--") and re.match(r"-[\d.].*,", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    arguments, unknown = make_parser().parse_known_args(joined)
+    if not unknown:
+        return arguments
+    # Every field of a listed model is a flag, but finding them all means importing JAX.
+    from ivi_jax.cli.config import all_options
+
+    return make_parser(all_options()).parse_args(joined)
 
 
 def _start_jax() -> None:
@@ -110,7 +127,7 @@ def report(level: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 2 for bad input, 1 for any other failure."""
-    arguments = make_parser().parse_args(argv)
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
     try:
         _start_jax()
         with warnings.catch_warnings():

@@ -23,6 +23,15 @@ def count(word: str) -> int:
     return int(word) if word.isdigit() else int(float(word))
 
 
+def times(word: str) -> list[float]:
+    return [float(part) for part in word.split(",")]
+
+
+def numbers(word: str) -> float | list[float]:
+    """One number, or several with commas between them."""
+    return times(word) if "," in word else float(word)
+
+
 def named_word(word: str) -> tuple[str, str]:
     name, value = word.rsplit("=", 1)
     return name, value
@@ -50,18 +59,29 @@ def named_axis(word: str) -> tuple[str, list[float]]:
     return name, [float(low + (high - low) * i / gaps) for i in range(gaps + 1)]
 
 
+_FITTED = "heston (default), rough-heston, bates, piecewise-heston"
 _PRODUCTS = (
     "european (default), digital, asian, barrier, forward-start, variance-swap, volatility-swap, "
     "variance-option, realised-variance-swap or zero-coupon-bond"
 )
 
 OPTIONS = (
-    Option("model", "type", str, "heston (default), rough-heston or square-root", flag="model"),
+    Option("model", "type", str, f"{_FITTED}, or square-root", flag="model"),
     Option("model", "v0", float, "initial variance: 0.04 is a 20%% volatility"),
-    Option("model", "kappa", float, "speed of mean reversion"),
-    Option("model", "theta", float, "long-run variance"),
-    Option("model", "sigma", float, "volatility of variance"),
-    Option("model", "rho", float, "correlation of spot and variance, from -1 to 1"),
+    Option("model", "kappa", numbers, "speed of mean reversion"),
+    Option("model", "theta", numbers, "long-run variance"),
+    Option("model", "sigma", numbers, "volatility of variance"),
+    Option("model", "rho", numbers, "correlation of spot and variance, from -1 to 1"),
+    Option(
+        "model",
+        "times",
+        times,
+        "piecewise-heston: years, as 0.5,2; then --sigma A,B,C and so on",
+        flag="breaks",
+    ),
+    Option("model", "intensity", float, "bates: jumps a year"),
+    Option("model", "jump_mean", float, "bates: the mean jump of log S"),
+    Option("model", "jump_std", float, "bates: its standard deviation"),
     Option("model", "hurst", float, "rough-heston: above 0 and at most 0.5"),
     Option("model", "a", float, "square-root: dV = (a + bV) dt + c sqrt(V) dW"),
     Option("model", "b", float, "square-root"),
@@ -129,7 +149,7 @@ OPTIONS = (
     Option("quotes", "min_days", float, "the shortest expiry to keep; default 5"),
     Option("quotes", "max_days", float, "the longest"),
     Option("quotes", "max_deviations", float, "the farthest strike to keep; default 3.5"),
-    Option("calibration", "model", str, "heston (default) or rough-heston"),
+    Option("calibration", "model", str, _FITTED),
     Option("calibration", "errors", str, "vol (default) or price"),
     Option("calibration", "weights", str, "equal or spread; default: the file's, or equal"),
     Option("calibration", "fixed", named_number, "NAME=VALUE, as in rho=-0.7", many=True),
@@ -137,12 +157,11 @@ OPTIONS = (
     Option("calibration", "feller", bool, "require sigma^2 <= 2 kappa theta"),
     Option("calibration", "prior", str, "a saved calibration to pull towards"),
     Option("calibration", "prior_weight", float, "the strength of that pull; default 0.01"),
+    Option(
+        "calibration", "smoothing", float, "the pull between neighbouring pieces; default 0.001"
+    ),
     Option("calibration", "starts", count, "keep the best of this many descents; default 1"),
     Option("calibration", "optimizer", str, "lbfgs (default), or an optax name such as adam"),
     Option("calibration", "learning_rate", float, "for such an optimiser; default 0.05"),
     Option("calibration", "max_iterations", count, "default 200, or 2000 for such an optimiser"),
 )
-
-
-def keys_of(section: str) -> list[str]:
-    return [option.key for option in OPTIONS if option.section == section]

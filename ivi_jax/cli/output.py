@@ -13,6 +13,7 @@ from rich.text import Text
 
 from ivi_jax.cli.job import Job
 from ivi_jax.cli.main import printable
+from ivi_jax.models.base import Model
 from ivi_jax.products.base import Product
 from ivi_jax.request.records import as_record
 
@@ -72,6 +73,8 @@ def describe(data: Any) -> str:
             parts.append(
                 f"{name} " + (f"on {len(value)} dates to {value[-1]:g}" if value else "continuous")
             )
+        elif isinstance(data, Model) and isinstance(value, list):
+            parts.append(f"{name} [{', '.join(map(_cell, value))}]")
         elif isinstance(value, dict):
             parts.append(f"{name} from a curve")
         elif name != "is_call" and isinstance(value, float | int | str):

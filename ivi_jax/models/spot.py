@@ -76,6 +76,6 @@ class SpotMotion:
         """
         return 0.0
 
-    def ripple(self) -> tuple[Array, Array] | None:
-        """(m, s), if `exponent` oscillates like exp(ium - (us)^2 / 2) along power = iu."""
+    def ripple(self, power: Array, years: Array) -> tuple[Array, Array] | None:
+        """If the transform oscillates along `power` + iu: how fast, and up to which u."""
         return None
