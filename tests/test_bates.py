@@ -20,7 +20,8 @@ from tests.support import (
 )
 
 FIVE = list(vars(MODEL).values())
-RARE = ivi.Bates(0.025, 3.3, 0.054, 1.0, -0.68, 0.003, -2.7, 1.5)
+RARE = ivi.Bates(0.025, 3.3, 0.054, 0.3, -0.68, 0.003, -2.7, 1.5)
+"""Its sigma is small, so that the farthest put is worth its jumps alone."""
 PUTS = ivi.European([20.0, 60.0, 90.0, 110.0, 150.0], 1.0, False)
 
 

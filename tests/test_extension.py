@@ -89,7 +89,7 @@ class TwoDateContract(Contract, LearnsFromPaths):
         return jnp.where(first < level, growth * (self.product.strike - first), held)
 
     def learn(self, history):
-        levels, (early, late) = jnp.linspace(60, 100, 41), history.discount
+        levels, (early, late) = jnp.linspace(70, 110, 41), history.discount
         values = self.payoff(*jnp.exp(history.log_spot), early / late, levels[:, None]).mean(-1)
         return self.product.replace(level=levels[values.argmax()])
 
