@@ -62,6 +62,14 @@ def test_what_no_contour_resolves_has_no_vol(precision):
         assert np.isnan(ivi.implied_vol(prices, options)).all()
 
 
+def test_a_digital_that_float32_cannot_resolve_is_nan():
+    strikes = np.array([0.0, 0.5, 1, 2])
+    with jax.enable_x64(False):
+        model = ivi.Heston(1e-6, 1.0, 1e-6, 1e-3, 0.0)
+        prices = ivi.fourier_price(model, ivi.Digital(strikes, 1e-6, strikes >= 0))
+    np.testing.assert_array_equal(prices, [1, 1, np.nan, 0])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["forward start", "asian", "scheme"])
 def test_other_laws_keep_their_digits(case, precision):

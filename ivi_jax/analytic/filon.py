@@ -69,9 +69,10 @@ _scaled_exp.defjvps(lambda d_logs, values, *_: values * d_logs, None)
 
 
 class Doubt(NamedTuple):
-    """What an expansion may get wrong. The axes are (..., panel), and no panel for `floor`."""
+    """What an expansion may get wrong. The axes are (..., panel), but (...) for the first two."""
 
-    floor: jax.Array  # Rounding, and what lies beyond the last panel.
+    rounding: jax.Array
+    at_cutoff: jax.Array  # About f times the last panel's half width, at its end.
     last_term: jax.Array
     half_width: jax.Array
     phase_slope: jax.Array
@@ -82,13 +83,14 @@ class Doubt(NamedTuple):
         sizes = abs(coefficients.real) + abs(coefficients.imag)
         at_cutoff = abs((coefficients[..., -1, :] * (-1j) ** np.arange(NODES)).sum(-1))
         rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes[..., 0].sum(-1)
-        return cls(rounding + at_cutoff / NODES, sizes[..., -1], half_width, slope)
+        return cls(rounding, at_cutoff, sizes[..., -1], half_width, slope)
 
     def error(self, k: jax.Array) -> jax.Array:
         """An estimate for each k. Higher degrees only count on panels where e^{iuk} oscillates."""
         angle = (jax.lax.stop_gradient(k)[..., None] + self.phase_slope) * self.half_width
         felt = jnp.minimum(angle * angle / NODES**2, 1.0) ** 2
-        return self.floor + (felt * self.last_term).sum(-1) / NODES
+        beyond = self.at_cutoff / (1 + abs(angle[..., -1]))
+        return self.rounding + beyond + (felt * self.last_term).sum(-1) / NODES
 
 
 @jax.jit

@@ -17,11 +17,13 @@ from ivi_jax.schemes.affine import log_transform
 from ivi_jax.schemes.base import Transform
 from ivi_jax.support.data import Numeric
 from ivi_jax.support.lognormal import log_level
+from ivi_jax.support.rules import nan_unless
 from ivi_jax.support.stable import negligible
 
 _LOG_SPACING = 0.35  # The trapezoid rule then errs by about exp(-pi^2 / 0.35).
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-7}  # The relative error that ends the search.
 _CLEAR = 16  # A value is resolved if it is this many times its error.
+_UNKNOWN_CHANCE = 1e-3  # With this error, an unresolved chance cannot be passed off as 0.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +99,7 @@ class AffineLaw:
             k,
             jnp.where(certain, 0.0, side),
         )
-        tail = _denoise(value, _CLEAR * error, 1.0)
+        tail = nan_unless(certain | (error < _UNKNOWN_CHANCE), _denoise(value, _CLEAR * error, 1.0))
         known = (1 + sign * jnp.sign(level - strike)) / 2
         return jnp.where(certain, known, jnp.where(sign == side, tail, 1 - tail))
 
