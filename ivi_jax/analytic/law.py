@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from ivi_jax.analytic import contours, filon
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.checks.data import Numeric, Real
+from ivi_jax.checks.rules import nan_unless
 from ivi_jax.models.base import Model, process_of
 from ivi_jax.models.spot import Sampling, SpotMotion
 from ivi_jax.numerics.lognormal import log_level
@@ -20,6 +21,7 @@ from ivi_jax.numerics.stable import negligible
 _LOG_SPACING = 0.35  # The trapezoid rule then errs by about exp(-pi^2 / 0.35).
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-7}  # The relative error that ends the search.
 _CLEAR = 16  # A value is resolved if it is this many times its error.
+_UNKNOWN_CHANCE = 1e-3  # With this error, an unresolved chance cannot be passed off as 0.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +107,7 @@ class AffineLaw:
             k,
             jnp.where(certain, 0.0, side),
         )
-        tail = _denoise(value, _CLEAR * error, 1.0)
+        tail = nan_unless(certain | (error < _UNKNOWN_CHANCE), _denoise(value, _CLEAR * error, 1.0))
         known = (1 + sign * jnp.sign(level - strike)) / 2
         return jnp.where(certain, known, jnp.where(sign == side, tail, 1 - tail))
 
