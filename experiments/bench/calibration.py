@@ -28,12 +28,17 @@ from experiments.bench.timing import (
 FOLDER = Path(os.environ.get("IVI_QUOTES", Path(__file__).parents[3] / "shared" / "market"))
 
 
-def _quantlib_fit(surface: ivi.Surface) -> Timing:
+def _quantlib_fit(surface: ivi.Surface, jumps: bool = False) -> Timing:
     """In units of the forward, so that neither side pays for curves."""
     flat = ql.YieldTermStructureHandle(ql.FlatForward(quantlib.TODAY, 0.0, ql.Actual365Fixed()))
-    spot = ql.QuoteHandle(ql.SimpleQuote(1.0))
-    model = ql.HestonModel(ql.HestonProcess(flat, flat, spot, 0.1, 1.0, 0.1, 0.5, -0.5))
-    engine, helpers = ql.AnalyticHestonEngine(model), []
+    start = flat, flat, ql.QuoteHandle(ql.SimpleQuote(1.0)), 0.1, 1.0, 0.1, 0.5, -0.5
+    if jumps:
+        model = ql.BatesModel(ql.BatesProcess(*start, 0.2, -0.2, 0.2))
+        engine = ql.BatesEngine(model)
+    else:
+        model = ql.HestonModel(ql.HestonProcess(*start))
+        engine = ql.AnalyticHestonEngine(model)
+    helpers = []
     for time, strike, vol in zip(
         surface.maturity, surface.strike / surface.forward, surface.implied_vol, strict=True
     ):
@@ -50,7 +55,11 @@ def _quantlib_fit(surface: ivi.Surface) -> Timing:
     )
     timing = once(lambda: model.calibrate(helpers, method, stop))
     # Both fits are judged by the same prices.
-    fitted = ivi.Heston(model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho())
+    theta, kappa, sigma, rho, v0, *rest = model.params()
+    fitted = ivi.Heston(v0, kappa, theta, sigma, rho)
+    if jumps:
+        mean, deviation, intensity = rest
+        fitted = ivi.Bates(*vars(fitted).values(), intensity, mean, deviation)
     return timing._replace(result=float(ivi.calibration_loss(fitted, surface)) ** 0.5)
 
 
@@ -64,6 +73,11 @@ def rows() -> Iterator[Row]:
         ours, theirs = best(lambda surface=surface: ivi.calibrate(surface)), _quantlib_fit(surface)
         require_agreement(name, max(ours.result.rmse - theirs.result, 0), 0, 1e-7)
         yield speedup(f"`calibrate`, {name}", ours, peer, theirs.seconds, target)
+        if name == "dax_2002":
+            ours = best(lambda surface=surface: ivi.calibrate(surface, model=ivi.Bates))
+            theirs = _quantlib_fit(surface, jumps=True)
+            require_agreement("Bates", max(ours.result.rmse - theirs.result, 0), 0, 1e-7)
+            yield speedup(f"`calibrate`, {name}, Bates", ours, peer, theirs.seconds, 20)
         if name == "spx_2023":
             with tempfile.TemporaryDirectory() as cache:
                 whole = process("-m", "ivi_jax", "calibrate", str(path), cache=cache)
