@@ -1,6 +1,9 @@
 """Spot, interest rates and dividends, as plain data."""
 
+from typing import TYPE_CHECKING, TypeAlias
+
 from ivi_jax.checks.data import (
+    Array,
     Data,
     Field,
     Numeric,
@@ -23,18 +26,26 @@ class Curve(Data):
     zero_rates: Field
 
 
+if TYPE_CHECKING:
+    from ivi_jax.checks.data import Converted
+
+    RateField: TypeAlias = Converted[Numeric | Curve, Array | Curve]
+else:
+    RateField = Numeric | Curve
+
+
 class Market(Data):
     """The spot, and continuous rates as fractions a year: each a number or a `Curve`."""
 
-    spot: Field = field(1.0)
-    rate: Numeric | Curve = 0.0
-    dividend: Numeric | Curve = 0.0
+    spot: Field = field(default=1.0)
+    rate: RateField = field(default=0.0)
+    dividend: RateField = field(default=0.0)
 
-    def discount(self, time: Numeric) -> Numeric:
+    def discount(self, time: Numeric) -> Array:
         """Today's value of 1 paid at `time`."""
         return namespace(self, time).exp(-_accrued(self.rate, time))
 
-    def forward(self, time: Numeric) -> Numeric:
+    def forward(self, time: Numeric) -> Array:
         """The forward price for delivery at `time`."""
         carry = _accrued(self.rate, time) - _accrued(self.dividend, time)
         return as_array(self.spot, "spot") * namespace(carry).exp(carry)
@@ -56,7 +67,7 @@ def market_rules(market: Market) -> list[Rule]:
     ]
 
 
-def _accrued(rate: Numeric | Curve, time: Numeric) -> Numeric:
+def _accrued(rate: Numeric | Curve, time: Numeric) -> Array:
     time = as_array(time, "time")
     if not isinstance(rate, Curve):
         return as_array(rate, "rate") * time
@@ -66,7 +77,7 @@ def _accrued(rate: Numeric | Curve, time: Numeric) -> Numeric:
     return xp.where(time <= times[0], rates[0], xp.interp(-time, -times[::-1], rates[::-1])) * time
 
 
-def _rate_rules(name: str, rate: Numeric | Curve) -> list[Rule]:
+def _rate_rules(name: str, rate: Array | Curve) -> list[Rule]:
     if not isinstance(rate, Curve):
         if rate.ndim:
             raise InputError(f"{name} must be a number or a Curve, got shape {rate.shape}")

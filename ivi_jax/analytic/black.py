@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric, as_array, is_traced, known_values
+from ivi_jax.checks.data import Array, Numeric, as_array, is_traced, known_values
 from ivi_jax.checks.errors import warn
 from ivi_jax.checks.rules import (
     all_hold,
@@ -20,7 +20,7 @@ from ivi_jax.checks.rules import (
 from ivi_jax.market import Market, market_as_arrays, market_rules
 from ivi_jax.numerics import lognormal
 from ivi_jax.products.base import contract_of, price_shape, product_as_arrays
-from ivi_jax.products.european import European
+from ivi_jax.products.european import European, TerminalOption
 from ivi_jax.products.options import sign_of
 
 _ITERATIONS = 4
@@ -69,7 +69,7 @@ def _convert(name: str, value: Numeric, option: European, market: Market) -> tup
 
 
 @jax.jit
-def _black_price(vol: jax.Array, option: European, market: Market) -> jax.Array:
+def _black_price(vol: Array, option: TerminalOption, market: Market) -> Array:
     strike, maturity = option.strike, option.maturity
     # In units of the forward, the intrinsic value is the same to the last digit as in the inverse.
     forward = market.forward(maturity)
@@ -85,7 +85,7 @@ def _black_price(vol: jax.Array, option: European, market: Market) -> jax.Array:
 
 @jax.jit
 def quiet_implied_vol(
-    price: jax.Array, option: European, market: Market
+    price: Array, option: TerminalOption, market: Market
 ) -> tuple[jax.Array, jax.Array]:
     """For converted inputs. Also where each of `_REASONS` holds, along a first axis."""
     strike, maturity = option.strike, option.maturity
@@ -118,7 +118,7 @@ def _log_vega(x: jax.Array, s: jax.Array) -> jax.Array:
     return -((x / s) ** 2 + s * s / 4) / 2 - _LOG_ROOT_TWO_PI
 
 
-def _value_over_vega(x: jax.Array, s: jax.Array, upper: Numeric) -> jax.Array:
+def _value_over_vega(x: jax.Array, s: jax.Array, upper: jax.Array) -> jax.Array:
     """The normalised time value over its vega; if `upper`, its distance to the bound instead."""
     h, t = abs(x) / s, s / 2
     inner, outer = lognormal.mills(jnp.where(upper, t - h, h - t)), lognormal.mills(h + t)

@@ -16,7 +16,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ivi_jax.analytic import filon
-from ivi_jax.checks.data import Numeric, Real
+from ivi_jax.checks.data import Array, Real
 
 Exponent = Partial
 """Maps z to log E[exp(z R)], with axes (grid, any). For real z an infinite moment is not finite."""
@@ -28,17 +28,17 @@ _ROUNDS, _SECTIONS = 3, 10
 class Aim(NamedTuple):
     """What a line is for."""
 
-    side: Numeric  # 1 for high strikes, -1 for low ones, and 0 for Lewis's line.
-    depth: Numeric  # It is the saddle point of prices near exp(-depth),
-    margin: Numeric  # unless moments explode within this share of its distance from the pole.
+    side: Real  # 1 for high strikes, -1 for low ones, and 0 for Lewis's line.
+    depth: Real  # It is the saddle point of prices near exp(-depth),
+    margin: Real  # unless moments explode within this share of its distance from the pole.
 
 
 class Contour(NamedTuple):
     """A line for each grid."""
 
-    power: Numeric
-    log_moment: Numeric  # Taken out of the integrand, which might overflow.
-    clearance: Numeric  # No singularity is nearer than this.
+    power: Array
+    log_moment: Array  # Taken out of the integrand, which might overflow.
+    clearance: Array  # No singularity is nearer than this.
 
     @classmethod
     def lewis(cls, grids: int) -> "Contour":
@@ -49,16 +49,16 @@ class Integrand(NamedTuple):
     """A transform and a payoff's kernel, sampled along a `Contour`."""
 
     expansion: filon.Expansion
-    power: Numeric
-    log_moment: Numeric
+    power: Array
+    log_moment: Array
     doubt: filon.Doubt
 
 
 class Attempt(NamedTuple):
-    value: Numeric
-    error: Numeric
+    value: Array
+    error: Array
 
-    def is_rough(self, side: Numeric, aim: Aim, tolerance: float) -> Numeric:
+    def is_rough(self, side: Array, aim: Aim, tolerance: float) -> Array:
         """Where the line of `aim` is worth a try."""
         return (side == aim.side) & (self.error > tolerance * self.value)
 
@@ -106,7 +106,7 @@ def edges_along(exponent: Exponent, contour: Contour, panels: int = filon.PANELS
 
 def sample(
     exponent: Exponent,
-    kernel: Callable[[jax.Array], jax.Array],
+    kernel: Callable[[Array], Array],
     contour: Contour,
     edges: jax.Array,
     which: Real = 0,
@@ -138,11 +138,11 @@ def over_slices(part: Callable[[jax.Array], Attempt], slices: jax.Array) -> Atte
     return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), nothing, each)[0]
 
 
-def vanilla_kernel(z: jax.Array) -> jax.Array:
+def vanilla_kernel(z: Array) -> Array:
     return 1 / (z * (z - 1))
 
 
-def time_value(integrand: Integrand, integral: jax.Array, k: Numeric, most: Numeric) -> Attempt:
+def time_value(integrand: Integrand, integral: jax.Array, k: jax.Array, most: jax.Array) -> Attempt:
     """The out-of-the-money price over the level, at k = log(level / strike).
 
     `most` is its upper bound, the lesser of forward and strike, in the same unit.
@@ -151,14 +151,16 @@ def time_value(integrand: Integrand, integral: jax.Array, k: Numeric, most: Nume
     return _rescale(integrand, integral, k, integrand.power - 1, residue)
 
 
-def tail_chance(integrand: Integrand, integral: jax.Array, k: Numeric, side: Numeric) -> Attempt:
+def tail_chance(
+    integrand: Integrand, integral: jax.Array, k: jax.Array, side: jax.Array
+) -> Attempt:
     """The chance of ending above the strike, or below it if `side` is -1. The kernel is 1 / z."""
     residue = jnp.where((side < 0) & (integrand.power > 0), 1.0, 0.0)
     return _rescale(integrand, side * integral, k, integrand.power, residue)
 
 
 def _rescale(
-    integrand: Integrand, integral: jax.Array, k: Numeric, rate: Numeric, residue: Numeric
+    integrand: Integrand, integral: jax.Array, k: jax.Array, rate: Array, residue: jax.Array
 ) -> Attempt:
     """residue + exp(rate k) integral, with the moment put back."""
     # Only strikes on the other side of the line reach the cap. They must not overflow.
@@ -168,7 +170,7 @@ def _rescale(
     return Attempt(residue + scale * integral, jax.lax.stop_gradient(error))
 
 
-def best_attempt(attempt: Callable[[Aim], Attempt], side: jax.Array, tolerance: float) -> Attempt:
+def best_attempt(attempt: Callable[[Aim], Attempt], side: Array, tolerance: float) -> Attempt:
     """Try lines until each value is within `tolerance` of itself; its `side` is 0 to try none.
 
     The lines share one compiled loop. No value depends on which others are asked for.
@@ -185,7 +187,7 @@ def best_attempt(attempt: Callable[[Aim], Attempt], side: jax.Array, tolerance: 
         return jax.lax.cond(first | _in_any_lane(rough.any()), improve, lambda: best), None
 
     nothing = jnp.zeros(side.shape, float)
-    return jax.lax.scan(visit, Attempt(nothing, nothing), Aim(*np.transpose(aims())))[0]
+    return jax.lax.scan(visit, Attempt(nothing, nothing), Aim(*np.array(aims()).T))[0]
 
 
 @jax.custom_batching.custom_vmap

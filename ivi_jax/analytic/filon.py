@@ -16,7 +16,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
-from ivi_jax.checks.data import Array, Numeric, Real
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.numerics.fusion import materialised
 
 PANELS = 18
@@ -36,7 +36,7 @@ class Expansion(NamedTuple):
 
 def expand(
     exponent: Callable[[jax.Array], jax.Array],
-    kernel: Callable[[jax.Array], jax.Array],
+    kernel: Callable[[jax.Array], Array],
     centre: jax.Array,
     half_width: jax.Array,
 ) -> Expansion:
@@ -158,7 +158,7 @@ def _cutoff(exponent: Callable[[jax.Array], jax.Array]) -> jax.Array:
 
 
 def panel_edges(
-    exponent: Callable[[jax.Array], jax.Array], panels: int = PANELS, clearance: Numeric = 0.5
+    exponent: Callable[[jax.Array], jax.Array], panels: int = PANELS, clearance: Real = 0.5
 ) -> jax.Array:
     """0, then a geometric sequence up to where exp(exponent) has died out.
 

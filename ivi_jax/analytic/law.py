@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from ivi_jax.analytic import contours, filon
 from ivi_jax.analytic.transforms import Transform
-from ivi_jax.checks.data import Numeric, Real
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.models.base import Model, process_of
 from ivi_jax.models.spot import Sampling, SpotMotion
 from ivi_jax.numerics.lognormal import log_level
@@ -33,12 +33,12 @@ class AffineLaw:
     model: Model
     intervals: jax.Array
     owners: jax.Array
-    rows: jax.Array
-    times: jax.Array
-    spot: jax.Array
-    forwards: jax.Array
+    rows: Array
+    times: Array
+    spot: Array
+    forwards: Array
 
-    def _exponent(self, tilt: Numeric, weights: Numeric) -> contours.Exponent:
+    def _exponent(self, tilt: Real, weights: Real) -> contours.Exponent:
         """Maps (u, w=0) on a last axis to log E[exp((tilt + u weights) . R + w U)], by grid."""
         tilt, weights = (
             jnp.broadcast_to(x, self.times.shape[-1])[self.owners.T][..., None]
@@ -46,35 +46,35 @@ class AffineLaw:
         )
         return exponent_of(self.transform, self.model, self.intervals, tilt, weights)
 
-    def _invert(self, expansion: filon.Expansion, k: Numeric) -> jax.Array:
+    def _invert(self, expansion: filon.Expansion, k: Real) -> jax.Array:
         return filon.integrate(jax.tree.map(lambda leaf: leaf[self.rows], expansion), k)
 
     def _motion(self) -> SpotMotion:
         return process_of(self.model).spot_motion(Sampling())
 
-    def _rough_variance(self) -> jax.Array:
+    def _rough_variance(self) -> Array:
         """Of log S at the last date, with no more accuracy than a choice of method needs."""
         dynamics, years = process_of(self.model).dynamics(), self.times[..., -1]
         mean = dynamics._replace(a=dynamics.a.mean(), b=dynamics.b.mean())
         motion = self._motion().exponent(jnp.array(0.5))
         return mean.mean_integrated_variance(years) - 8 * years * motion
 
-    def _is_flat(self) -> jax.Array:
+    def _is_flat(self) -> Array:
         """Where there is no variance at all: no transform decays, and the payoff is certain."""
         return self._rough_variance() < negligible() ** 2
 
-    def log_moment(self, weights: Numeric, variance_weight: Numeric = 0.0) -> jax.Array:
+    def log_moment(self, weights: Real, variance_weight: Real = 0.0) -> jax.Array:
         return self._exponent(0.0, weights)(1.0 + 0j, variance_weight).real[self.rows, 0]
 
     def vanilla(
         self,
-        level: Numeric,
-        strike: Numeric,
-        sign: Numeric,
+        level: Real,
+        strike: Real,
+        sign: Real,
         *,
-        weights: Numeric = 1.0,
-        tilt: Numeric = 0.0,
-        convexity: Numeric = 0.0,
+        weights: Real = 1.0,
+        tilt: Real = 0.0,
+        convexity: Real = 0.0,
     ) -> jax.Array:
         """The intrinsic value, plus the price of the option that is out of the money."""
         certain = (strike <= 0) | self._is_flat()
@@ -92,7 +92,7 @@ class AffineLaw:
         intrinsic = jnp.where(sign > 0, forward, strike) - smaller
         return intrinsic + jnp.where(certain, 0.0, time_value)
 
-    def digital(self, level: Numeric, strike: Numeric, sign: Numeric) -> jax.Array:
+    def digital(self, level: Real, strike: Real, sign: Real) -> jax.Array:
         """From the chance of the nearer tail, which is the slope of `vanilla` in the strike."""
         certain = (strike <= 0) | self._is_flat()
         k = jnp.where(certain, 0.0, -log_level(strike / level))
@@ -112,7 +112,7 @@ class AffineLaw:
     def _out_of_the_money(
         self,
         exponent: contours.Exponent,
-        kernel: Callable[[jax.Array], jax.Array],
+        kernel: Callable[[Array], Array],
         finish: Callable[[contours.Integrand, jax.Array], contours.Attempt],
         k: jax.Array,
         side: jax.Array,
@@ -140,7 +140,7 @@ class AffineLaw:
 
         return contours.best_attempt(attempt, side, _TOLERANCE[k.dtype.name])
 
-    def _log_laplace(self, z: Numeric) -> jax.Array:
+    def _log_laplace(self, z: jax.Array) -> jax.Array:
         """log E[exp(-z U)] for each grid, with z on a last axis."""
         return self._exponent(0.0, 0.0)(0j, -z)
 
@@ -165,7 +165,7 @@ class AffineLaw:
         value = jnp.sqrt(mean) * (1 - concavity / (2 * math.sqrt(math.pi)))
         return jnp.where(flat, 0.0, value)[self.rows, 0]
 
-    def variance_option(self, strike: Numeric, sign: Numeric) -> jax.Array:
+    def variance_option(self, strike: Real, sign: Real) -> jax.Array:
         """The put's Laplace transform in the strike is E[exp(-z U)] / z^2."""
         mean = self.mean_variance()
         certain = (strike <= 0) | (mean < negligible())
@@ -197,18 +197,18 @@ class AffineLaw:
 
 
 def exponent_of(
-    transform: Transform, model: Model, intervals: jax.Array, tilt: Numeric, weights: Numeric
+    transform: Transform, model: Model, intervals: jax.Array, tilt: Real, weights: Real
 ) -> contours.Exponent:
     """The axes of `tilt` and `weights` are (date, grid, 1)."""
 
-    def exponent(given: Any, u: Numeric, w: Numeric = 0.0) -> jax.Array:
+    def exponent(given: Any, u: Array | complex, w: Real = 0.0) -> Array:
         model, intervals, tilt, weights = given
         return transform(model, intervals, tilt + weights * u, w)
 
     return contours.Exponent(exponent, (model, intervals, tilt, weights))
 
 
-def _denoise(value: jax.Array, noise: Numeric, most: Numeric) -> jax.Array:
+def _denoise(value: Array, noise: Real, most: Real) -> jax.Array:
     """Keep a value in [0, most], and report as 0 what cannot be told from `noise`.
 
     The derivatives are left as they are: they are accurate in absolute terms either way.

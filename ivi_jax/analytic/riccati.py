@@ -1,10 +1,12 @@
 """The Heston model's transform, in a form that survives sigma = 0 and kappa = 0."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Real
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import horner
 
@@ -21,7 +23,7 @@ def _squared_modulus(z: jax.Array) -> jax.Array:
 
 
 def heston_riccati(
-    model: Dynamics, length: Numeric, u: Numeric, w: Numeric, psi: Numeric
+    model: Dynamics, length: jax.Array, u: jax.Array, w: Real, psi: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Carry E[exp(u log S + w U + psi V)] = exp(phi + psi' V) back over one interval.
 
@@ -50,7 +52,7 @@ def heston_riccati(
 
 def _real_closed_form(
     beta: jax.Array, d_squared: jax.Array, product: jax.Array
-) -> tuple[Numeric, ...]:
+) -> tuple[jax.Array, jax.Array]:
     """`_closed_form` without complex numbers, and NaN if chi explodes within the interval."""
     waves = d_squared < 0
     least = jnp.finfo(d_squared.dtype).eps ** 2  # At D = 0 it is 0 / 0, but smooth.
@@ -67,7 +69,9 @@ def _real_closed_form(
     return integral + exploded, end + exploded
 
 
-def _closed_form(beta: jax.Array, d_squared: jax.Array, product: jax.Array) -> tuple[Numeric, ...]:
+def _closed_form(
+    beta: jax.Array, d_squared: jax.Array, product: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The integral and the end value of chi / forcing; `product` is c^2 forcing."""
     d = jnp.sqrt(d_squared)
     # The solution is even in D. The principal root keeps the logarithm on its branch, but for
@@ -84,12 +88,12 @@ def _closed_form(beta: jax.Array, d_squared: jax.Array, product: jax.Array) -> t
     return fixed_point * (1 - mean_decay * log_ratio), mean_decay / (1 + y)
 
 
-def _short_interval(beta: jax.Array, d_squared: jax.Array) -> tuple[Numeric, ...]:
+def _short_interval(beta: jax.Array, d_squared: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The same where beta and D are both small, and the closed form is 0 / 0."""
 
-    def chi(s: float) -> Numeric:
+    def chi(s: float) -> jax.Array:
         # It is near 1, so it needs none of complex division's costly care.
         divisor = beta * (s / 2) + horner(_X_COTH_X, d_squared * (s * s / 4))
         return divisor.conj() * (s / _squared_modulus(divisor))
 
-    return sum(weight * chi(node) for node, weight in _GAUSS), chi(1.0)
+    return cast(jax.Array, sum(weight * chi(node) for node, weight in _GAUSS)), chi(1.0)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.kernels import integrated
 from ivi_jax.numerics.loops import causal_sum
@@ -22,16 +22,14 @@ _FEWEST_CELLS = 4  # In one interval of many.
 _GRADING = 2.0  # psi is singular where an interval begins, looking back from its end.
 
 
-def volterra_transform(model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric) -> jax.Array:
+def volterra_transform(model: Dynamics, intervals: Array, u: Array, w: Real) -> jax.Array:
     """See `HasExactLaw.log_transform` for the axes."""
     cells = min(_CELLS, max(2 * _CELLS // len(u), _FEWEST_CELLS))
     coarse, fine = (_on_mesh(model, intervals, u, w, count) for count in (cells, 2 * cells))
     return fine + (fine - coarse) / 3
 
 
-def _on_mesh(
-    model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric, cells: int
-) -> jax.Array:
+def _on_mesh(model: Dynamics, intervals: Array, u: Array, w: Real, cells: int) -> jax.Array:
     _, a, b, c, rho, kernel = model
     shares = np.diff(np.linspace(0, 1, cells + 1) ** _GRADING)
     lengths = (intervals[:, ::-1, None] * shares).reshape(len(intervals), -1)

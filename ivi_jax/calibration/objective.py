@@ -37,19 +37,19 @@ class Errors:
         shares = _weights(surface, weights, self.per_vol)
         self.scale = np.sqrt(shares / max((shares * self.per_vol**2).sum(), 1e-300))
 
-    def compared(self, smile: Smile) -> Numeric:
+    def compared(self, smile: Smile) -> Array:
         return smile.price if self.in_prices else smile.vol
 
-    def both_unresolved(self, smile: Smile) -> Numeric:
+    def both_unresolved(self, smile: Smile) -> Array:
         """Where the model's price and the quote are both too small to tell apart."""
         return (smile.price < self.floor) & (self.quoted.price < self.floor)
 
-    def __call__(self, smile: Smile) -> Numeric:
+    def __call__(self, smile: Smile) -> Array:
         gap = self.compared(smile) - self.compared(self.quoted)
         return self.scale * namespace(gap).where(self.both_unresolved(smile), 0.0, gap)
 
 
-def _weights(surface: Surface, weights: str | Numeric | None, per_vol: np.ndarray) -> Numeric:
+def _weights(surface: Surface, weights: str | Numeric | None, per_vol: np.ndarray) -> Array:
     if weights is None:
         weights = "equal" if surface.weight is None else surface.weight
     if isinstance(weights, str):
@@ -126,10 +126,10 @@ class Objective:
         curvature = 2 * np.einsum("qi,qj->ij", jacobian, jacobian)
         return Evaluation(point, (residuals**2).sum(), gradient, curvature, smile, slopes)
 
-    def jacobian(self, slopes: Smile) -> Numeric:
+    def jacobian(self, slopes: Smile) -> Array:
         return self.errors.scale[:, None] * self.errors.compared(slopes)
 
-    def traced_loss(self, point: jax.Array) -> Numeric:
+    def traced_loss(self, point: jax.Array) -> Array:
         """The same loss for optimisers that search along a line inside their own update."""
         smile = self.errors.tiling.smile(
             self.space.model_at(point.clip(self.space.low, self.space.high))

@@ -11,7 +11,7 @@ import optax
 from ivi_jax.calibration.descent import require_optimizer
 from ivi_jax.calibration.space import Bounds, Space, as_plain
 from ivi_jax.calibration.steps import Quadratic, trusted_axes
-from ivi_jax.checks.data import Numeric, as_array
+from ivi_jax.checks.data import Array, Numeric, as_array
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import enforce, finite, non_negative, require_count
 from ivi_jax.market import Market
@@ -68,13 +68,13 @@ def calibrate_by_simulation(
     default = optax.sgd(lambda count: jnp.minimum(0.7, iterations / 8 / (count + 1)))
     optimizer = default if optimizer is None else require_optimizer(optimizer)
 
-    def estimates(point: Numeric, key: jax.Array) -> list[Any]:
+    def estimates(point: Array, key: jax.Array) -> list[Any]:
         listed: Any = product if isinstance(product, list | tuple) else [product]
         return price(
             key, space.model_at(point), listed, market, paths=paths, steps=steps, **options
         )
 
-    def prices(point: Numeric, key: jax.Array) -> Estimate[jax.Array]:
+    def prices(point: Array, key: jax.Array) -> Estimate[jax.Array]:
         parts = zip(*estimates(point, key), strict=True)
         return Estimate(*(jnp.concatenate([x.ravel() for x in part]) for part in parts))
 

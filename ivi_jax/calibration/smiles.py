@@ -5,7 +5,7 @@ at a time. So all surfaces share their compiled functions, and memory grows only
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from ivi_jax.analytic.contours import Aim, Attempt, Contour, Integrand
 from ivi_jax.analytic.filon import integrate
 from ivi_jax.analytic.law import exponent_of
 from ivi_jax.analytic.transforms import Transform
-from ivi_jax.checks.data import Array, Numeric, Real
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.rules import all_hold, nan_unless
 from ivi_jax.models.base import Model, model_rules, process_of
 from ivi_jax.models.spot import Sampling
@@ -36,11 +36,11 @@ SMALLEST_PRICE = 1e-30
 class Tile(NamedTuple):
     """Rows of strikes, each row with one maturity."""
 
-    expiry: Numeric  # (row,): the maturity's number.
-    maturity: Numeric  # (row, 1)
-    moneyness: Numeric  # (row, strike): strike / forward
+    expiry: Array  # (row,): the maturity's number.
+    maturity: Array  # (row, 1)
+    moneyness: Array  # (row, strike): strike / forward
 
-    def side(self) -> Numeric:
+    def side(self) -> Array:
         """1 where the call is out of the money, and -1 where the put is."""
         return 2.0 * (self.moneyness >= 1) - 1
 
@@ -48,8 +48,8 @@ class Tile(NamedTuple):
 class Smile(NamedTuple):
     """Undiscounted out-of-the-money prices in units of the forward, and their implied vols."""
 
-    price: Numeric
-    vol: Numeric
+    price: Array
+    vol: Array
 
 
 class Tiling:
@@ -76,7 +76,7 @@ class Tiling:
 
         def attempt(aim: Aim) -> Attempt:
             lines = jax.lax.map(lambda group: _find_contour(model, group, aim), self.groups)
-            sample = jax.checkpoint(lambda given: _sample(model, *given, slices)[0])
+            sample = jax.checkpoint(lambda given: _sample(model, given[0], given[1], slices)[0])
             grouped = jax.lax.map(sample, (self.groups, lines))
             integrands = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), grouped)
 
@@ -102,7 +102,7 @@ class Tiling:
             rough = Attempt(results[0, 0], errors).is_rough(side, aim, tolerance)
             if rough.any():
                 tiles = rough.any((1, 2))
-                new, error = self._attempt(model, aim, rough.any(-1))
+                new, error = self._attempt(model, aim, cast(np.ndarray, rough.any(-1)))
                 better = rough[tiles] & (error < errors[tiles])
                 results[:, :, tiles] = np.where(better, new, results[:, :, tiles])
                 errors[tiles] = np.where(better, error, errors[tiles])
@@ -205,7 +205,7 @@ def _tile_with_slopes(integrand: Integrand, tile: Tile) -> tuple[jax.Array, jax.
     each = each._replace(coefficients=jnp.moveaxis(integrand.expansion.coefficients, 2, 0))
     integrals = integrate(each, -jnp.log(tile.moneyness))
 
-    def smile(integral: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def smile(integral: jax.Array) -> tuple[jax.Array, Array]:
         price = _price(integrand, integral, tile)
         return jnp.stack(_smile(price, tile)), price.error
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ivi_jax.checks.data import Array, Numeric, as_array, field_names, namespace
+from ivi_jax.checks.data import Array, as_array, field_names, namespace
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import enforce, require_choice, require_known, require_type
 from ivi_jax.models import MODELS
@@ -108,7 +108,7 @@ class Space:
             self.normals, self.limits = np.vstack([self.normals, normal]), np.r_[self.limits, limit]
             self.labels.append("feller")
 
-    def _coordinates(self, values: Numeric) -> Numeric:
+    def _coordinates(self, values: np.ndarray | list[float]) -> np.ndarray:
         return np.where(self.logarithmic, np.log(np.maximum(values, _SMALLEST)), values)
 
     def point_of(self, model: Model) -> np.ndarray:
@@ -119,7 +119,7 @@ class Space:
         ]
         return self._coordinates(np.concatenate(own))
 
-    def values(self, point: Numeric) -> Numeric:
+    def values(self, point: Array) -> Array:
         xp = namespace(point)
         return xp.where(self.logarithmic, xp.exp(point), point)
 

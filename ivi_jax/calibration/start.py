@@ -22,8 +22,8 @@ def sketch_of(surface: Surface, speeds: Sequence[float] = _SPEEDS) -> Sketch:
     v0, kappa, theta = _term_structure(maturities, levels**2, speeds)
     long = math.sqrt(theta)
     near = abs(distance) <= max(2 * long, np.median(abs(distance)))
-    spread = distance[near] - distance[near].mean()
-    skew = (spread * surface.implied_vol[near]).sum() / max((spread**2).sum(), 1e-12)
+    centred = distance[near] - distance[near].mean()
+    skew = (centred * surface.implied_vol[near]).sum() / max((centred**2).sum(), 1e-12)
     rho = float(np.clip(2 * skew / long, -0.65, 0.65))
     return Sketch(v0, kappa, theta, 3 * long * math.sqrt(kappa), rho, maturities)
 

@@ -6,7 +6,7 @@ microseconds, and works even when the caller is being traced.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,30 @@ Array: TypeAlias = jax.Array | npt.NDArray[Any]
 Real: TypeAlias = Array | float
 Numeric: TypeAlias = Real | Sequence["Numeric"]
 """What users may give: a number, a nested list of numbers, a NumPy array or a JAX array."""
+Mask: TypeAlias = Array | np.bool_
+"""Where a condition holds. NumPy reduces an array to a scalar that is not an array."""
+
+SomeReal = TypeVar("SomeReal", bound=Real)
 
 if TYPE_CHECKING:
+    Given = TypeVar("Given")
+    Read = TypeVar("Read")
 
-    class Field:
-        """A field of `Data`. Users give a `Numeric`; after `as_arrays`, the engines read arrays."""
+    class Converted(Generic[Given, Read]):
+        """A dataclass's field that is given as one type and, once converted, read as another."""
 
-        def __get__(self, instance: object, owner: object) -> Array: ...
-        def __set__(self, instance: object, value: Numeric) -> None: ...
+        def __get__(self, instance: object, owner: object) -> Read: ...
+        def __set__(self, instance: object, value: Given) -> None: ...
+
+    Field: TypeAlias = Converted[Numeric, Array]
+    """A field of `Data`. Users give a `Numeric`; after `as_arrays`, the engines read arrays."""
+    OptionalField: TypeAlias = Converted[Numeric | None, Array | None]
+
+    def magnitude(x: SomeReal) -> SomeReal:
+        """The built-in `abs`, whose result mypy takes for an `object` when given a union."""
 
 else:
-    Field = Numeric
+    Field, OptionalField, magnitude = Numeric, Numeric | None, abs
 
 Tree = TypeVar("Tree")
 

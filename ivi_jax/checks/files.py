@@ -41,10 +41,10 @@ def decode(data: bytes, name: PathLike) -> tuple[str, str]:
 
     Names and numbers are ASCII in every code page, so a wrong one can only garble a label.
     """
-    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
-    if not marked and data[:200].count(0) > len(data[:200]) // 3:
-        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in marked[:1] or ["utf-8-sig", "cp1252", "latin-1"]:
+    declared = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+    if not declared and data[:200].count(0) > len(data[:200]) // 3:
+        declared = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in declared[:1] or ["utf-8-sig", "cp1252", "latin-1"]:
         with contextlib.suppress(UnicodeError):
             text = data.decode(encoding).rstrip("\x1a")
             start = text[:4096]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric, Tree, as_array, is_traced
+from ivi_jax.checks.data import Array, Mask, Real, Tree, as_array, is_traced, magnitude
 from ivi_jax.checks.errors import InputError
 
 
@@ -19,8 +19,8 @@ class Rule(NamedTuple):
     """`holds` is true, for each element of `value` or for all at once, where it is allowed."""
 
     name: str
-    value: Numeric
-    holds: Numeric
+    value: Array
+    holds: Mask
     allowed: str
 
     def as_a_whole(self) -> "Rule":
@@ -28,23 +28,23 @@ class Rule(NamedTuple):
         return self._replace(holds=self.holds.all())
 
 
-def finite(name: str, value: Numeric) -> Rule:
-    return Rule(name, value, abs(value) < math.inf, "finite")
+def finite(name: str, value: Array) -> Rule:
+    return Rule(name, value, magnitude(value) < math.inf, "finite")
 
 
-def non_negative(name: str, value: Numeric) -> Rule:
+def non_negative(name: str, value: Array) -> Rule:
     return Rule(name, value, (value >= 0) & (value < math.inf), "finite and >= 0")
 
 
-def positive(name: str, value: Numeric) -> Rule:
+def positive(name: str, value: Array) -> Rule:
     return Rule(name, value, (value > 0) & (value < math.inf), "finite and > 0")
 
 
-def boolean(name: str, value: Numeric) -> Rule:
+def boolean(name: str, value: Array) -> Rule:
     return Rule(name, value, (value == 0) | (value == 1), "True or False")
 
 
-def schedule(name: str, times: Numeric) -> Rule:
+def schedule(name: str, times: Array) -> Rule:
     """Times in years: one axis, from 0 or later, strictly increasing."""
     if times.ndim != 1 or times.size == 0:
         raise InputError(f"{name} must be a non-empty list of times, got shape {times.shape}")
@@ -64,18 +64,18 @@ def enforce(rules: Iterable[Rule]) -> None:
         raise InputError(f"{name} must be {allowed}{shown}")
 
 
-def show(value: Numeric) -> str:
+def show(value: Real) -> str:
     return np.array2string(
         np.asarray(value), separator=", ", threshold=12, formatter={"all": lambda x: f"{x:.10g}"}
     )
 
 
-def all_hold(rules: Iterable[Rule]) -> Numeric:
+def all_hold(rules: Iterable[Rule]) -> Mask:
     """True in the lanes where no rule is broken."""
     return functools.reduce(operator.and_, (rule.holds for rule in rules), np.True_)
 
 
-def nan_unless(valid: Numeric, tree: Tree) -> Tree:
+def nan_unless(valid: Mask, tree: Tree) -> Tree:
     """Turn invalid lanes into NaN. Multiplying makes their derivatives NaN too."""
     return jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1.0, jnp.nan), tree)
 
@@ -122,7 +122,7 @@ def require_type(name: str, value: Any, kind: type, wanted: str) -> None:
         raise InputError(f"{name} must be {wanted}, got {type(value).__name__}")
 
 
-def require_scalar(name: str, value: Numeric) -> None:
+def require_scalar(name: str, value: Array) -> None:
     if value.ndim:
         raise InputError(
             f"{name} must be a single number, got shape {value.shape}; use jax.vmap for many"

@@ -72,6 +72,7 @@ def _options(config: Config) -> dict[str, Any]:
 
 
 def _residuals(surface: Surface, fit: Calibration) -> dict[str, Any]:
+    assert fit.model_vol is not None
     labels = {expiry.maturity: expiry.label for expiry in fit.expiries}
     names = ("maturity", "strike", "forward", "discount", "bid_vol", "ask_vol", "implied_vol")
     return {
@@ -87,7 +88,7 @@ def _sketch(surface: Surface, fit: Calibration, expiry: ExpiryFit) -> str:
     assert fit.model_vol is not None
     own = surface.maturity == expiry.maturity
     low, high = surface.implied_vol - _CLOSE, surface.implied_vol + _CLOSE
-    if surface.bid_vol is not None:
+    if surface.bid_vol is not None and surface.ask_vol is not None:
         low, high = surface.bid_vol, surface.ask_vol
     sides = 1 * (fit.model_vol[own] > high[own]) - (fit.model_vol[own] < low[own])
     parts = np.array_split(sides, min(len(sides), _SKETCH_WIDTH))

@@ -35,9 +35,9 @@ def draw_smiles(path: str, title: str, surface: Surface, fit: Calibration) -> No
     count = len(fit.expiries)
     shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_PANELS)).round().astype(int))
     figure, axes = _panels(len(shown))
-    quotes = [("bid", surface.bid_vol, "C3"), ("ask", surface.ask_vol, "C0")]
-    if surface.bid_vol is None:
-        quotes = [("market", surface.implied_vol, "C0")]
+    quotes = [("market", surface.implied_vol, "C0")]
+    if surface.bid_vol is not None and surface.ask_vol is not None:
+        quotes = [("bid", surface.bid_vol, "C3"), ("ask", surface.ask_vol, "C0")]
     for panel, expiry in zip(axes, (fit.expiries[index] for index in shown), strict=True):
         own = surface.maturity == expiry.maturity
         moneyness = np.log(surface.strike[own] / expiry.forward)

@@ -4,6 +4,7 @@ import argparse
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def _times(config: Config) -> np.ndarray:
     if "times" in section:
         if len(section) > 1:
             raise InputError("give either times, or maturity and dates")
-        return as_array(section["times"], "times")
+        return cast(np.ndarray, as_array(section["times"], "times"))
     maturity = section.get("maturity", config["product"].get("maturity"))
     if maturity is None:
         raise InputError("no times: give --maturity, or --times")

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, TypeVar
 
-from ivi_jax.checks.data import Field
+from ivi_jax.checks.data import Field, magnitude
 from ivi_jax.checks.rules import Rule, non_negative
 from ivi_jax.models.base import Model, Process, absorbed, process_of
 from ivi_jax.models.dynamics import Dynamics
@@ -61,7 +61,7 @@ class HestonProcess(Process[Relative]):
             non_negative("kappa", model.kappa),
             non_negative("theta", model.theta),
             non_negative("sigma", model.sigma),
-            Rule("rho", model.rho, abs(model.rho) <= 1, correlation),
+            Rule("rho", model.rho, magnitude(model.rho) <= 1, correlation),
         ]
 
     def dynamics(self) -> Dynamics:

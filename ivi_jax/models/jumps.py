@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.data import Array, Real, magnitude
 from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.numerics.poisson import poisson_count
 
@@ -54,7 +54,7 @@ class Jumps(SpotMotion):
         tilt = power * (self.mean + power * self.deviation**2 / 2)
         expected = self.intensity * years * jnp.exp(jnp.minimum(tilt, 40.0))
         most = jnp.where(expected > 0, 3 + expected + 3 * jnp.sqrt(expected), 0.0)
-        speed = most * abs(self.mean + power * self.deviation**2)
+        speed = most * magnitude(self.mean + power * self.deviation**2)
         return speed, 8 / (self.deviation * jnp.sqrt(most))
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Data, Field, Numeric
+from ivi_jax.checks.data import Data, Field, Real
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, non_negative, positive, require_scalar
 from ivi_jax.numerics.stable import exprel, exprel2
@@ -81,7 +81,7 @@ def _exponential_rules(kernel: ExponentialKernel) -> list[Rule]:
     return [positive("weights", weights).as_a_whole(), non_negative("rates", rates).as_a_whole()]
 
 
-def integrated(kernel: Kernel, time: Numeric, order: int = 1) -> jax.Array:
+def integrated(kernel: Kernel, time: Real, order: int = 1) -> jax.Array:
     """K's first or second integral, extended by 0 to times that are not positive."""
     function = kernel.integral if order == 1 else kernel.double_integral
     return jnp.where(time > 0, function(jnp.where(time > 0, time, 1.0)), 0.0)

@@ -29,8 +29,9 @@ class PiecewiseFitting(HestonFitting):
     def guesses(self, sketch: Sketch) -> list[Any]:
         """One kappa, since a piece cannot tell it from theta and sigma."""
         breaks = _default_breaks(sketch.maturities)
-        pieces = (np.full(len(breaks) + 1, x) for x in (sketch.theta, sketch.sigma, sketch.rho))
-        return [PiecewiseHeston(sketch.v0, sketch.kappa, *pieces, breaks)]
+        levels = sketch.theta, sketch.sigma, sketch.rho
+        theta, sigma, rho = (np.full(len(breaks) + 1, x) for x in levels)
+        return [PiecewiseHeston(sketch.v0, sketch.kappa, theta, sigma, rho, breaks)]
 
 
 def _default_breaks(maturities: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, namespace
+from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, magnitude, namespace
 from ivi_jax.models.base import process_of
 from ivi_jax.numerics.refusals import Inputs, Refusal, with_refusals
 from ivi_jax.request.checked import Request
@@ -94,4 +94,4 @@ def shared_date_refusals(request: Request) -> list[Refusal]:
 
 
 def _perfectly_correlated(request: Request) -> Any:
-    return (abs(request.process.dynamics().rho) == 1).any()
+    return (magnitude(request.process.dynamics().rho) == 1).any()

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric, is_traced, known_values
+from ivi_jax.checks.data import is_traced, known_values
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.derivatives import all_inputs, bears_on_greeks, payoff_refusals, refusing
 from ivi_jax.montecarlo.estimator import estimate
@@ -120,7 +120,7 @@ def guard_greeks(
 
 
 @functools.partial(jax.jit, static_argnames="paths")
-def _is_flat(result: Estimate[Greeks], spot: Numeric, paths: int) -> jax.Array:
+def _is_flat(result: Estimate[Greeks], spot: jax.Array, paths: int) -> jax.Array:
     """Whether the payoff differs between paths, yet has no slope on any.
 
     This catches a jump so far out that no chord crosses it.
@@ -134,7 +134,7 @@ def _is_flat(result: Estimate[Greeks], spot: Numeric, paths: int) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames=("order", "in_spot"))
 def _without(
-    result: Estimate[Greeks], when: Numeric, order: int, in_spot: bool
+    result: Estimate[Greeks], when: jax.Array, order: int, in_spot: bool
 ) -> Estimate[Greeks]:
     lost = ["gamma"] if in_spot else []
     if order == 1:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric
 from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.fusion import materialised
 from ivi_jax.numerics.quantile import two_sided_quantile
@@ -51,7 +50,7 @@ class PseudoRandom(NamedTuple):
         return self._noise(_MOTION_DRAWS + interval)
 
 
-def require_key(key: Numeric) -> None:
+def require_key(key: jax.Array) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else dtype == np.uint32 and len(key.shape) == 1):
@@ -63,7 +62,7 @@ def seed_of(key: jax.Array) -> jax.Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def threefry(seed: jax.Array, first: Numeric, second: Numeric) -> tuple[jax.Array, jax.Array]:
+def threefry(seed: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al., 2011)."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
     first, second = first + keys[0], second + keys[1]

@@ -30,7 +30,7 @@ class RampSearch(Payoff):
     The axes are: the bend or the one `LAG` halvings before it, halving, search, path.
     """
 
-    halvings: int = static(0, kw_only=True)
+    halvings: int = static(default=0, kw_only=True)
 
 
 @contract_of.register(RampSearch)

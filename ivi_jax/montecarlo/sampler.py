@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric, as_array, known_values
+from ivi_jax.checks.data import Array, Numeric, as_array, known_values
 from ivi_jax.checks.rules import (
     Rule,
     all_hold,
@@ -36,7 +36,7 @@ def inverse_gaussian(
     )
 
 
-def _rules(mean: Numeric, shape: Numeric) -> list[Rule]:
+def _rules(mean: Array, shape: Array) -> list[Rule]:
     return [positive("mean", mean), positive("shape", shape)]
 
 

@@ -75,7 +75,7 @@ def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Sett
         by_path: Paths = jax.tree.map(jnp.transpose, paths._replace(times=None))
         return by_path
 
-    def run_share(device: Numeric) -> Paths:
+    def run_share(device: jax.Array | int) -> Paths:
         numbers = (
             first + jnp.uint32(device) * np.uint32(share) + jnp.arange(share, dtype=jnp.uint32)
         )

@@ -1,13 +1,12 @@
 """Sobol points under independent Owen scrambles, by the hash of Laine and Karras (Burley, 2020)."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric
 from ivi_jax.montecarlo.noise import noise_from_words, threefry
 from ivi_jax.numerics.fusion import materialised
 from ivi_jax.schemes.base import Noise
@@ -62,7 +61,10 @@ class Sobol(NamedTuple):
         return self._noise(3 * self.steps + interval, 4 * self.steps + interval)
 
 
-def _reversed(word: Numeric) -> Numeric:
+Words = TypeVar("Words", jax.Array, np.ndarray)
+
+
+def _reversed(word: Words) -> Words:
     for width, mask in _SWAPS:
         word = ((word >> width) & np.uint32(mask)) | ((word & np.uint32(mask)) << width)
     return word

@@ -124,7 +124,7 @@ def _sweep(
         result = jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan), function(point))
         return result, jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(result)]).any()
 
-    def run_share(device: Numeric) -> Any:
+    def run_share(device: jax.Array | int) -> Any:
         indices = jnp.minimum(device * batches * batch + jnp.arange(batches * batch), count - 1)
         results = jax.lax.map(
             jax.checkpoint(jax.vmap(at), prevent_cse=False), indices.reshape(batches, batch)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ivi_jax.analytic.pricing import fourier_price, scheme_price
-from ivi_jax.checks.data import is_traced
+from ivi_jax.checks.data import Real, is_traced, magnitude
 from ivi_jax.checks.errors import InputError, NoExactPriceError, warn
 from ivi_jax.checks.rules import require_count, require_positive, require_type
 from ivi_jax.market import Market
@@ -147,7 +147,7 @@ class _Search:
     def with_simulated_bias(self) -> tuple[Estimate[Any], Any]:
         # On steps longer than the time of mean reversion the bias is level, and looks converged.
         timeline = self.request.timeline()
-        resolved = _power_of_two((timeline.lengths() * abs(timeline.dynamics.b)).max())
+        resolved = _power_of_two((timeline.lengths() * magnitude(timeline.dynamics.b)).max())
         fewest = _power_of_two(self.usual.steps / 16)
         self.settings["steps"] = max(self.settings["steps"], resolved, fewest)
         steps, runs = [], []
@@ -165,5 +165,5 @@ class _Search:
             self.settings["steps"] *= 2
 
 
-def _power_of_two(least: float) -> int:
-    return 2 ** math.ceil(math.log2(max(least, 1)))
+def _power_of_two(least: Real) -> int:
+    return 2 ** math.ceil(math.log2(max(float(least), 1)))

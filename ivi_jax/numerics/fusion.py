@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric
-
 
 def materialised(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The identity, written so that XLA computes both arrays in one loop and keeps them.
@@ -20,5 +18,7 @@ def materialised(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Ar
     return first, second
 
 
-def _add_pairs(x: tuple[Numeric, Numeric], y: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+def _add_pairs(
+    x: tuple[jax.Array, jax.Array], y: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     return x[0] + y[0], x[1] + y[1]

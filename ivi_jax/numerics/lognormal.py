@@ -9,17 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Real, magnitude
 from ivi_jax.numerics.stable import horner, negligible
 
 _CERTAIN = 40.0  # Standard deviations beyond which the normal density underflows.
 
 
-def normal_cdf(x: Numeric) -> jax.Array:
+def normal_cdf(x: Real) -> jax.Array:
     return 0.5 * jax.lax.erfc(x * -math.sqrt(0.5))
 
 
-def normal_pdf(x: Numeric) -> jax.Array:
+def normal_pdf(x: Real) -> jax.Array:
     return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
 
 
@@ -31,36 +31,36 @@ def mills(d: jax.Array) -> jax.Array:
     return jnp.where(far, inverse * horner([1, -1, 3, -15, 105, -945, 10395], inverse**2), direct)
 
 
-def standardise(distance: Numeric, variance: Numeric) -> tuple[jax.Array, jax.Array]:
+def standardise(distance: Real, variance: Real) -> tuple[jax.Array, jax.Array]:
     """Return distance / deviation, clipped to where it is certain, and the deviation."""
     flat = variance < negligible()
     deviation = jnp.sqrt(jnp.where(flat, 1.0, variance))
-    certain = flat | (abs(distance) > (_CERTAIN + deviation) * deviation)
+    certain = flat | (magnitude(distance) > (_CERTAIN + deviation) * deviation)
     score = jnp.where(certain, 0.0, distance) / deviation
     limit = jnp.sign(distance) * (_CERTAIN + deviation)
     return jnp.where(certain, jax.lax.stop_gradient(limit), score), jnp.where(flat, 0.0, deviation)
 
 
-def log_level(level: Numeric) -> jax.Array:
+def log_level(level: Real) -> jax.Array:
     """The logarithm of a strike or barrier: -inf at or below 0, with a finite derivative."""
     worthless = level <= 0
     return jnp.where(worthless, -jnp.inf, jnp.log(jnp.where(worthless, 1.0, level)))
 
 
 def _exercise_scores(
-    log_forward: Numeric, strike: Numeric, variance: Numeric
+    log_forward: Real, strike: Real, variance: Real
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     score, deviation = standardise(log_forward - log_level(strike), variance)
     return score + deviation / 2, score - deviation / 2, deviation
 
 
-def digital(log_forward: Numeric, strike: Numeric, variance: Numeric, sign: Numeric) -> jax.Array:
+def digital(log_forward: Real, strike: Real, variance: Real, sign: Real) -> jax.Array:
     """P(sign (S - strike) > 0)."""
     return normal_cdf(sign * _exercise_scores(log_forward, strike, variance)[1])
 
 
 @jax.custom_jvp
-def vanilla(log_forward: Numeric, strike: Numeric, variance: Numeric, sign: Numeric) -> jax.Array:
+def vanilla(log_forward: Real, strike: Real, variance: Real, sign: Real) -> jax.Array:
     """E[(sign (S - strike))^+]: Black's formula."""
     d1, d2, _ = _exercise_scores(log_forward, strike, variance)
     value = sign * (jnp.exp(log_forward) * normal_cdf(sign * d1) - strike * normal_cdf(sign * d2))

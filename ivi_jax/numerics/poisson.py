@@ -10,7 +10,9 @@ def poisson_count(mean: Array, tail: Array) -> jax.Array:
     """The largest n with P(N >= n) > `tail`, as a float. Many tails should share each mean."""
     mean, tail = jax.lax.stop_gradient((jnp.where(mean < jnp.inf, mean, 0.0), tail))
 
-    def add(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def add(
+        state: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         n, count, _ = state
         chance = jax.lax.igamma(n, mean)
         return n + 1, count + (chance > tail), (chance > least).any()

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric, namespace
+from ivi_jax.checks.data import Array, Real, SomeReal, magnitude, namespace
 
 _SERIES_RADIUS = 0.25
 
 
-def horner(coefficients: Sequence[float], x: Numeric) -> Numeric:
+def horner(coefficients: Sequence[float], x: SomeReal) -> SomeReal:
     """Evaluate a polynomial, lowest power first, unrolled so that it fuses with its neighbours."""
-    total = coefficients[-1]
+    total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
@@ -25,20 +27,20 @@ def fit_polynomial(function: Callable[[float], float], degree: int) -> list[floa
     return [float(coefficient) for coefficient in np.polynomial.chebyshev.cheb2poly(series)]
 
 
-def _near_zero(x: Numeric, offset: int, direct: Callable[[Numeric], Numeric]) -> Numeric:
+def _near_zero(x: Real, offset: int, direct: Callable[[Array], Array]) -> Array:
     """`direct(x)`, or near 0 its series, the sum of x^n / (n + offset)!."""
     xp = namespace(x)
-    small = abs(x) < _SERIES_RADIUS
+    small = magnitude(x) < _SERIES_RADIUS
     series = horner([1 / math.factorial(n + offset) for n in range(12)], xp.where(small, x, 0.0))
     return xp.where(small, series, direct(xp.where(small, 1.0, x)))
 
 
-def exprel(x: Numeric) -> Numeric:
+def exprel(x: Real) -> Array:
     """(e^x - 1) / x."""
     return _near_zero(x, 1, lambda x: (namespace(x).exp(x) - 1) / x)
 
 
-def exprel2(x: Numeric) -> Numeric:
+def exprel2(x: Real) -> Array:
     """(e^x - 1 - x) / x^2."""
     return _near_zero(x, 2, lambda x: (namespace(x).expm1(x) / x - 1) / x)
 
@@ -48,7 +50,7 @@ def negligible() -> float:
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** (1 / 3) * 8
 
 
-def safe_sqrt(x: Numeric) -> Numeric:
+def safe_sqrt(x: Real) -> jax.Array:
     """The square root, with value and derivative 0 where `x` is 0 or less."""
     zero = x <= 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Real
 from ivi_jax.numerics.lognormal import normal_cdf, standardise
 from ivi_jax.numerics.quantile import SMALLEST_TAIL, upper_quantile
 
@@ -16,7 +16,9 @@ def _tails(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(x < 0, small, 1 - small), jnp.where(x < 0, 1 - small, small)
 
 
-def _split(mean: Numeric, variance: Numeric, low: Numeric, high: Numeric) -> tuple[Numeric, ...]:
+def _split(
+    mean: jax.Array, variance: jax.Array, low: Real, high: Real | None
+) -> tuple[jax.Array, ...]:
     """The chances below, inside and above the range, and the deviation."""
     score, deviation = standardise(low - mean, variance)
     below, inside = _tails(score)
@@ -30,12 +32,12 @@ def _split(mean: Numeric, variance: Numeric, low: Numeric, high: Numeric) -> tup
     return below, jnp.where(on_edge & (deviation == 0), 0.0, inside), above, deviation
 
 
-def chance_between(mean: Numeric, variance: Numeric, low: Numeric, high: Numeric) -> jax.Array:
+def chance_between(mean: jax.Array, variance: jax.Array, low: Real, high: Real | None) -> jax.Array:
     return _split(mean, variance, low, high)[1]
 
 
 def truncated_normal(
-    mean: Numeric, variance: Numeric, normal: jax.Array, low: Numeric, high: Numeric = None
+    mean: jax.Array, variance: jax.Array, normal: jax.Array, low: Real, high: Real | None = None
 ) -> tuple[jax.Array, jax.Array]:
     """The chance of the range, and a draw inside it at the quantile of `normal`.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Field, Numeric, field, static
+from ivi_jax.checks.data import Array, Field, field, static
 from ivi_jax.checks.rules import Rule, require_choice, schedule
 from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasControl, HasExactPrice, no_exact_price
@@ -19,18 +19,18 @@ from ivi_jax.products.point import Point
 class _Sums(NamedTuple):
     """Sums over the fixings so far. JAX drops those that a payoff does not read."""
 
-    forward: Numeric
+    forward: jax.Array
     # For the geometric average, with all of the spot's own noise integrated out:
-    log_mean: Numeric
-    shock_variance: Numeric
-    log_variance: Numeric  # Of the sum of log S.
+    log_mean: jax.Array
+    shock_variance: jax.Array
+    log_variance: jax.Array  # Of the sum of log S.
     # For the arithmetic one. Only the shock up to the first fixing after today is integrated out:
-    first_shock: Numeric
-    first_variance: Numeric
-    known: Numeric  # The spot, if today is a fixing.
-    later: Numeric  # The other fixings, without that shock,
-    later_logs: Numeric  # their logarithms,
-    later_count: Numeric  # and their number.
+    first_shock: jax.Array
+    first_variance: jax.Array
+    known: jax.Array  # The spot, if today is a fixing.
+    later: jax.Array  # The other fixings, without that shock,
+    later_logs: jax.Array  # their logarithms,
+    later_count: jax.Array  # and their number.
 
 
 class Asian(Product):
@@ -41,7 +41,7 @@ class Asian(Product):
 
     strike: Field
     fixings: Field
-    is_call: Field = field(True)
+    is_call: Field = field(default=True)
     average: str = static(default="arithmetic")
 
 
@@ -56,7 +56,7 @@ class AsianContract(Contract[Asian], HasExactPrice, HasControl):
             schedule("fixings", self.product.fixings),
         ]
 
-    def dates(self) -> Numeric:
+    def dates(self) -> Array:
         return self.product.fixings
 
     def traits(self) -> Traits:

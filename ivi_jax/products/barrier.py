@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, Numeric, Real, field, namespace, static
+from ivi_jax.checks.data import Array, Field, OptionalField, Real, field, namespace, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, non_negative, positive, require_choice, schedule
 from ivi_jax.numerics import lognormal
@@ -32,9 +32,9 @@ _SAME_DATE = 1e-6  # Relative: a monitoring date this near maturity is maturity.
 
 class _Survivor(NamedTuple):
     seen: Point
-    weight: Numeric
-    clearance: Numeric
-    free_shock: Numeric  # Of the same path with no barrier.
+    weight: jax.Array
+    clearance: jax.Array
+    free_shock: jax.Array  # Of the same path with no barrier.
 
 
 class Barrier(Product):
@@ -49,8 +49,8 @@ class Barrier(Product):
     maturity: Field
     barrier: Field
     kind: str = static()
-    is_call: Field = field(True)
-    monitoring: Field = field(None)
+    is_call: Field = field(default=True)
+    monitoring: OptionalField = field(default=None)
 
 
 @contract_of.register(Barrier)
@@ -76,7 +76,7 @@ class BarrierContract(Contract[Barrier], HasCorridor):
             Rule("monitoring", self.product.monitoring, in_time, "no later than maturity"),
         ]
 
-    def dates(self) -> Numeric:
+    def dates(self) -> Array:
         maturity = self.product.maturity[..., None]
         if self.product.monitoring is None:
             return maturity
@@ -84,7 +84,7 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         dates = xp.where(self._is_early(self.product.monitoring), self.product.monitoring, maturity)
         return xp.concatenate([dates, maturity], -1)
 
-    def _is_early(self, time: Numeric) -> Numeric:
+    def _is_early(self, time: Array) -> Array:
         return time < self.product.maturity[..., None] * (1 - _SAME_DATE)
 
     def flaws(self) -> list[Flaw]:

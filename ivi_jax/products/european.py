@@ -20,7 +20,7 @@ class TerminalOption(Product):
 
     strike: Field
     maturity: Field
-    is_call: Field = field(True)
+    is_call: Field = field(default=True)
 
 
 class European(TerminalOption):

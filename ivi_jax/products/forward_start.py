@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Field, Numeric, field, namespace
+from ivi_jax.checks.data import Array, Field, field, namespace
 from ivi_jax.checks.rules import Rule, non_negative
 from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasExactPrice
@@ -22,7 +22,7 @@ class ForwardStart(Product):
     strike: Field
     start: Field
     maturity: Field
-    is_call: Field = field(True)
+    is_call: Field = field(default=True)
 
 
 @contract_of.register(ForwardStart)
@@ -42,7 +42,7 @@ class ForwardStartContract(Contract[ForwardStart], HasExactPrice):
             ),
         ]
 
-    def dates(self) -> Numeric:
+    def dates(self) -> Array:
         xp = namespace(self.product.start, self.product.maturity)
         return xp.stack(xp.broadcast_arrays(self.product.start, self.product.maturity), -1)
 
@@ -57,7 +57,7 @@ class ForwardStartContract(Contract[ForwardStart], HasExactPrice):
         per_share = by_parity(now, sign, value, now.forward / before.forward - strike)
         return jnp.exp(before.log_mean + before.shock_variance / 2) * per_share
 
-    def exact(self, law: Law) -> jax.Array:
+    def exact(self, law: Law) -> Array:
         first, last = law.forwards[..., 0], law.forwards[..., 1]
         powers = {"tilt": jnp.array([1.0, 0.0]), "weights": jnp.array([0.0, 1.0])}
         return first * law.vanilla(

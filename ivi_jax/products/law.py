@@ -4,7 +4,7 @@ from typing import Protocol
 
 import jax
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array, Real
 
 
 class Law(Protocol):
@@ -16,35 +16,35 @@ class Law(Protocol):
     """
 
     @property
-    def times(self) -> jax.Array:
+    def times(self) -> Array:
         """The product's dates, along the last axis."""
 
     @property
-    def spot(self) -> jax.Array: ...
+    def spot(self) -> Array: ...
 
     @property
-    def forwards(self) -> jax.Array:
+    def forwards(self) -> Array:
         """The forward at each date."""
 
-    def log_moment(self, weights: Numeric, variance_weight: Numeric = 0.0) -> jax.Array:
+    def log_moment(self, weights: Real, variance_weight: Real = 0.0) -> jax.Array:
         """log E[exp(weights . R + variance_weight U)]."""
 
     def vanilla(
         self,
-        level: Numeric,
-        strike: Numeric,
-        sign: Numeric,
+        level: Real,
+        strike: Real,
+        sign: Real,
         *,
-        weights: Numeric = 1.0,
-        tilt: Numeric = 0.0,
-        convexity: Numeric = 0.0,
+        weights: Real = 1.0,
+        tilt: Real = 0.0,
+        convexity: Real = 0.0,
     ) -> jax.Array:
         """E[exp(tilt . R) (sign (level exp(weights . R) - strike))^+].
 
         exp(tilt . R) must have mean 1, and `convexity` must be `log_moment(tilt + weights)`.
         """
 
-    def digital(self, level: Numeric, strike: Numeric, sign: Numeric) -> jax.Array:
+    def digital(self, level: Real, strike: Real, sign: Real) -> jax.Array:
         """P(sign (level exp(sum of R) - strike) > 0)."""
 
     def mean_variance(self) -> jax.Array:
@@ -53,5 +53,5 @@ class Law(Protocol):
     def mean_volatility(self) -> jax.Array:
         """E[sqrt(U)]."""
 
-    def variance_option(self, strike: Numeric, sign: Numeric) -> jax.Array:
+    def variance_option(self, strike: Real, sign: Real) -> jax.Array:
         """E[(sign (U - strike))^+]."""

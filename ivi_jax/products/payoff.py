@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Field, Numeric, field, static
+from ivi_jax.checks.data import Array, Field, Real, field, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, require_choice, schedule
 from ivi_jax.numerics.smoothness.judge import Flaw
@@ -37,11 +37,11 @@ class Payoff(Product):
     too few paths land on it counts as a jump.
     """
 
-    function: Callable[..., Numeric] = static()
+    function: Callable[..., Real] = static()
     times: Field
-    parameters: Any = field(None, tree=True)
-    cashflows: bool = static(False, kw_only=True)
-    smoothness: str | None = static(None, kw_only=True)
+    parameters: Any = field(default=None, tree=True)
+    cashflows: bool = static(default=False, kw_only=True)
+    smoothness: str | None = static(default=None, kw_only=True)
 
 
 @contract_of.register(Payoff)
@@ -57,7 +57,7 @@ class PayoffContract(Contract[Payoff]):
         require_choice("smoothness", self.product.smoothness, (None, *_SMOOTHNESS))
         return [schedule("times", self.product.times)]
 
-    def dates(self) -> Numeric:
+    def dates(self) -> Array:
         return self.product.times
 
     def traits(self) -> Traits:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Field, Numeric, field, static
+from ivi_jax.checks.data import Array, Field, field, static
 from ivi_jax.checks.rules import Rule, finite, schedule
 from ivi_jax.numerics.smoothness.judge import Flaw
 from ivi_jax.products.abilities import HasExactPrice
@@ -22,8 +22,8 @@ class RealisedVarianceSwap(Product):
     """
 
     fixings: Field
-    strike: Field = field(0.0, kw_only=True)
-    annualised: bool = static(False, kw_only=True)
+    strike: Field = field(default=0.0, kw_only=True)
+    annualised: bool = static(default=False, kw_only=True)
 
 
 @contract_of.register(RealisedVarianceSwap)
@@ -37,7 +37,7 @@ class RealisedVarianceContract(Contract[RealisedVarianceSwap], HasExactPrice):
             maturity_rule("the last fixing", self.product.fixings[-1], self.product.annualised),
         ]
 
-    def dates(self) -> Numeric:
+    def dates(self) -> Array:
         return self.product.fixings
 
     def flaws(self) -> list[Flaw]:

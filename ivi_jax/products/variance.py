@@ -18,8 +18,8 @@ from ivi_jax.products.point import Point
 
 class _Swap(Product):
     maturity: Field
-    strike: Field = field(0.0, kw_only=True)
-    annualised: bool = static(False, kw_only=True)
+    strike: Field = field(default=0.0, kw_only=True)
+    annualised: bool = static(default=False, kw_only=True)
 
 
 class VarianceSwap(_Swap):
@@ -35,8 +35,8 @@ class VarianceOption(Product):
 
     strike: Field
     maturity: Field
-    is_call: Field = field(True)
-    annualised: bool = static(False, kw_only=True)
+    is_call: Field = field(default=True)
+    annualised: bool = static(default=False, kw_only=True)
 
 
 class ZeroCouponBond(Product):

@@ -88,8 +88,8 @@ class Fields:
         values, unit = self.numbers(meaning), getattr(self.reading.hints, hint)
         if meaning not in self:
             return values
-        marked, header = self.marked_percent(meaning), self.table[meaning].header
-        plain = abs(values[~marked & (abs(values) > 0)])
+        in_percent, header = self.marked_percent(meaning), self.table[meaning].header
+        plain = abs(values[~in_percent & (abs(values) > 0)])
         if unit is None and plain.size:
             if doubt[0] < size(plain) <= doubt[1]:
                 raise needs(f"{header!r}, near {size(plain):.3g}, may be in percent or not", hint)
@@ -98,7 +98,7 @@ class Fields:
                 unit = "percent"
             else:
                 self.reading.note(f"{header!r} holds fractions, such as {size(plain):.3g}")
-        return np.where(marked | (unit == "percent"), values / 100, values)
+        return np.where(in_percent | (unit == "percent"), values / 100, values)
 
     def adopt_fact(self, meaning: str) -> None:
         """Let a fact from the titles stand in for a missing column."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ivi_jax.checks.data import as_array
+from ivi_jax.checks.data import as_array, magnitude
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, enforce, require_choice, require_scalar, require_type
 from ivi_jax.quotes.vocabulary import MEANINGS
@@ -67,7 +67,9 @@ class Hints:
 def _checked_number(name: str, value: Any) -> float:
     require_scalar(name, number := as_array(value, name))
     if name in ("rate", "dividend"):
-        rule = Rule(name, number, abs(number) < 1, "between -1 and 1 (a fraction, not a percent)")
+        rule = Rule(
+            name, number, magnitude(number) < 1, "between -1 and 1 (a fraction, not a percent)"
+        )
     elif name in ("spot", "strike_scale"):
         rule = Rule(name, number, (number > 1e-100) & (number < 1e100), "finite and > 0")
     else:

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -84,9 +84,9 @@ def _surface(fields: Fields) -> Surface:
         reading.note("no spot is given: it is taken as 1 (--spot sets it)")
         spot = 1.0
     market = Curves(fields, times, series).market(spot, pairs)
-    forward = market.forward(np.where(reading.kept, maturity, np.nan))
+    forward = cast(np.ndarray, market.forward(np.where(reading.kept, maturity, np.nan)))
     strike = absolute(levels, market.spot, forward)
-    terms = Terms(strike, maturity, forward, market.discount(maturity))
+    terms = Terms(strike, maturity, forward, cast(np.ndarray, market.discount(maturity)))
     vols, weight = clean_vols(reading, terms, values, series), fields.numbers("weight")
 
     rows = np.flatnonzero(reading.kept)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ivi_jax.checks.data import Real
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.forwards import median_of
 from ivi_jax.quotes.hints import needs
@@ -109,7 +110,7 @@ def strike_scale(
     return 1.0
 
 
-def absolute(levels: Levels, spot: float, forward: np.ndarray) -> np.ndarray:
+def absolute(levels: Levels, spot: Real, forward: np.ndarray) -> np.ndarray:
     if levels.base == "strike":
         return levels.values
     if levels.base is None and not np.allclose(forward[np.isfinite(forward)], spot, 1e-12):

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast, dataclass_transform
 
 import numpy as np
 
-from ivi_jax.checks.data import Numeric, as_array, is_traced
+from ivi_jax.checks.data import Numeric, as_array, field, is_traced
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, enforce, non_negative, positive, require_broadcastable
 from ivi_jax.market import Curve, Market, market_as_arrays, market_rules
@@ -13,8 +14,26 @@ from ivi_jax.market import Curve, Market, market_as_arrays, market_rules
 MOST_QUOTES = 1_000_000
 HIGHEST_VOL = 10.0
 
+Class = TypeVar("Class")
 
-@dataclasses.dataclass(frozen=True, eq=False)
+if TYPE_CHECKING:
+    from ivi_jax.checks.data import Converted
+
+    Column: TypeAlias = Converted[Numeric, np.ndarray]
+    OptionalColumn: TypeAlias = Converted[Numeric | None, np.ndarray | None]
+else:
+    Column, OptionalColumn = Numeric, Numeric | None
+
+
+@dataclass_transform(
+    eq_default=False, frozen_default=True, field_specifiers=(dataclasses.field, field)
+)
+def _converting_dataclass(cls: type[Class]) -> type[Class]:
+    """A frozen dataclass. In a plain one, mypy heeds `Converted` only on fields with defaults."""
+    return dataclasses.dataclass(frozen=True, eq=False)(cls)
+
+
+@_converting_dataclass
 class Surface:
     """Implied volatilities of European options, one for each strike and maturity.
 
@@ -22,14 +41,14 @@ class Surface:
     `market` gives each maturity's forward and discount factor.
     """
 
-    strike: Numeric
-    maturity: Numeric
-    implied_vol: Numeric
+    strike: Column
+    maturity: Column
+    implied_vol: Column
     market: Market = Market()
     _: dataclasses.KW_ONLY
-    bid_vol: Numeric = None
-    ask_vol: Numeric = None
-    weight: Numeric = None
+    bid_vol: OptionalColumn = field(default=None)
+    ask_vol: OptionalColumn = field(default=None)
+    weight: OptionalColumn = field(default=None)
     labels: Mapping[float, str] = dataclasses.field(default_factory=dict)
     """A name for each maturity, such as its date."""
     notes: tuple[str, ...] = ()
@@ -70,14 +89,14 @@ class Surface:
         return f"Surface({len(self)} quotes, {len(np.unique(self.maturity))} expiries)"
 
     @property
-    def forward(self) -> Numeric:
+    def forward(self) -> np.ndarray:
         """Each quote's forward."""
-        return self.market.forward(self.maturity)
+        return cast(np.ndarray, self.market.forward(self.maturity))
 
     @property
-    def discount(self) -> Numeric:
+    def discount(self) -> np.ndarray:
         """Each quote's discount factor."""
-        return self.market.discount(self.maturity)
+        return cast(np.ndarray, self.market.discount(self.maturity))
 
 
 def market_through(

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, known_values
+from ivi_jax.checks.data import Mask, known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.memory import require_memory
 from ivi_jax.checks.rules import all_hold, enforce
@@ -68,7 +68,7 @@ class Request(NamedTuple):
         calendar = Calendar(dates, (rows[index],), (columns[index],))
         return self._replace(products=(product,), calendar=calendar)
 
-    def valid(self) -> list[Array]:
+    def valid(self) -> list[Mask]:
         """For each product, the lanes whose inputs are all allowed."""
         shared = all_hold([*self.process.rules(), *market_rules(self.market)])
         if len(self.products) > 1:  # One bad date would shift the common grid.
@@ -86,7 +86,7 @@ def checked_setting(model: Model, market: Market) -> tuple[Model, Market]:
 def make_request(model: Model, product: Products, market: Market) -> Request:
     """Convert a user's arguments, raise on any bad concrete value, and lay out the dates."""
     model, market = checked_setting(model, market)
-    listed = product if isinstance(product, list | tuple) else [product]
+    listed = cast(Sequence[Product], product if isinstance(product, list | tuple) else [product])
     if not listed:
         raise InputError("product must not be an empty list")
     products = tuple(product_as_arrays(item) for item in listed)

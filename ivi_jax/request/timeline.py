@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ivi_jax.checks.data import Array, namespace
+from ivi_jax.checks.data import Array, magnitude, namespace
 from ivi_jax.models.base import Process
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.schemes.stepping import Stepping
@@ -49,7 +49,7 @@ def timeline_of(process: Process[Any], dates: Float[Array, "grid date"]) -> Time
         return Timeline(dates, dynamics.at(0), np.arange(count)[None])
     xp, gap = namespace(dynamics, breaks, dates), _SAME_TIME[jnp.result_type(float).name]
     # An empty leg has no derivative, so a break on a date is put just after it.
-    on_a_date = (abs(breaks[:, None] - dates[:, None]) <= gap * dates[:, None]).any(-1)
+    on_a_date = (magnitude(breaks[:, None] - dates[:, None]) <= gap * dates[:, None]).any(-1)
     breaks, last = breaks * xp.where(on_a_date, 1 + 3 * gap, 1.0), dates[:, -1:]
     breaks = xp.where(breaks < last, breaks, last)
     is_earlier = breaks[:, None] < dates[..., None]

@@ -1,26 +1,29 @@
 """Chaining an exponentially affine transform through the intervals of a grid."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.schemes.base import NO_STEP
 
-Riccati = Callable[[Dynamics, Numeric, Numeric, Numeric, Numeric], tuple[jax.Array, jax.Array]]
+Exponents = tuple[jax.Array, jax.Array]
+"""(phi, psi), of a transform exp(phi + psi V)."""
+Riccati = Callable[[Dynamics, jax.Array, jax.Array, Real, jax.Array], Exponents]
 
 
 def log_transform(
-    riccati: Riccati, model: Dynamics, intervals: jax.Array, u: Numeric, w: Numeric
+    riccati: Riccati, model: Dynamics, intervals: Array, u: Array, w: Real
 ) -> jax.Array:
     """Chain backwards through the intervals. See `HasExactLaw.log_transform` for the axes."""
     intervals = intervals.T[..., None]
     shape = jnp.broadcast_shapes(intervals.shape[1:], u.shape[1:], jnp.shape(w))
     zero = jnp.zeros(shape, jnp.result_type(u, w))
 
-    def back(carry: Numeric, inputs: Numeric) -> tuple[Numeric, None]:
+    def back(carry: Exponents, inputs: Any) -> tuple[Exponents, None]:
         (phi, psi), (length, weight, leg) = carry, inputs
         empty = length == 0
         gain, earlier = riccati(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array, magnitude
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import exprel, negligible, safe_sqrt
 from ivi_jax.schemes.base import Noise, Scheme, Step
@@ -15,10 +15,10 @@ from ivi_jax.schemes.endpoint import Endpoint, drift_limit
 
 class Constants(NamedTuple):
     endpoint: Endpoint
-    half_decay: Numeric
-    offset: Numeric
-    jump: Numeric
-    threshold: Numeric
+    half_decay: jax.Array
+    offset: Array
+    jump: Array
+    threshold: jax.Array
 
 
 class Alfonsi(Scheme):
@@ -28,7 +28,10 @@ class Alfonsi(Scheme):
     weak_order = 2
 
     def init(self, model: Dynamics, dt: jax.Array) -> Constants:
-        decay, jump = jnp.exp(model.b * dt / 2), abs(model.c) * jnp.sqrt(dt) * (math.sqrt(3) / 2)
+        decay, jump = (
+            jnp.exp(model.b * dt / 2),
+            magnitude(model.c) * jnp.sqrt(dt) * (math.sqrt(3) / 2),
+        )
         offset = (model.c**2 / 4 - model.a) * dt / 2 * exprel(model.b * dt / 2)
         threshold = (offset + (safe_sqrt(offset / decay) + jump) ** 2) / decay
         return Constants(
@@ -37,9 +40,9 @@ class Alfonsi(Scheme):
 
     def step(self, constants: Constants, variance: jax.Array, noise: Noise) -> Step:
         endpoint, decay, offset, jump, threshold = constants
-        mean, spread = endpoint.moments(variance)
+        mean, variance_of_next = endpoint.moments(variance)
         above, uniform = variance >= threshold, noise.uniform
-        noise_share = spread / (mean * mean + spread + negligible() ** 2)
+        noise_share = variance_of_next / (mean * mean + variance_of_next + negligible() ** 2)
         root = safe_sqrt(jnp.where(above, decay * variance - offset, noise_share))
         move = jnp.where(uniform < 1 / 6, jump, jnp.where(uniform > 5 / 6, -jump, 0.0))
         split = decay * move * (2 * root + move) - endpoint.model.c**2 * endpoint.e1 / 4
@@ -51,5 +54,5 @@ class Alfonsi(Scheme):
         held = jnp.where(noise.normal > 0, variance, step.variance) * endpoint.dt
         return step._replace(spot_variance=jnp.where(jump == 0, step.integrated_variance, held))
 
-    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+    def limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         return drift_limit(model, dt)

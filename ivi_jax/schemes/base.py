@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array, Mask
 from ivi_jax.models.dynamics import Dynamics
 
 NO_STEP = 1e-6
@@ -51,10 +51,10 @@ class Scheme(abc.ABC):
     def step(self, constants: Any, variance: jax.Array, noise: Noise) -> Step:
         """Advance a block of paths by one step."""
 
-    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+    def limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         """Map each condition that a step must meet, in words, to where `dt` meets it."""
         return {}
 
-    def derivative_faults(self, model: Dynamics) -> dict[str, Numeric]:
+    def derivative_faults(self, model: Dynamics) -> dict[str, Mask | bool]:
         """Map each reason not to trust autodiff through `step`, in words, to whether it applies."""
         return {"its draws jump as they move": not self.differentiable}

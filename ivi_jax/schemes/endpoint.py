@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array, magnitude
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import exprel, exprel2
 from ivi_jax.schemes.base import Noise, Step
@@ -15,11 +15,11 @@ class Endpoint(NamedTuple):
     """The exact moments of V after a step, and the trapezoid rule for U."""
 
     model: Dynamics
-    dt: Numeric
-    decay: Numeric  # exp(b dt)
-    e1: Numeric  # (exp(b dt) - 1) / b
-    z_per_surprise: Numeric
-    z_per_drift: Numeric  # The trapezoid's error, which Z takes up. 0 if c is.
+    dt: jax.Array
+    decay: jax.Array  # exp(b dt)
+    e1: jax.Array  # (exp(b dt) - 1) / b
+    z_per_surprise: jax.Array
+    z_per_drift: Array  # The trapezoid's error, which Z takes up. 0 if c is.
 
     @classmethod
     def of(cls, model: Dynamics, dt: jax.Array) -> "Endpoint":
@@ -44,14 +44,14 @@ class Endpoint(NamedTuple):
         return Step(end, u, jnp.where(self.model.c == 0, jnp.sqrt(u) * noise.normal, z))
 
 
-def _trapezoid_error(model: Dynamics, dt: Numeric) -> Numeric:
+def _trapezoid_error(model: Dynamics, dt: Array) -> Array:
     """The mean of c Z over a step, for each unit of drift at its start."""
     x = model.b * dt
     return dt * x * (exprel2(x) - exprel(x) / 2)
 
 
-def drift_limit(model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+def drift_limit(model: Dynamics, dt: Array) -> dict[str, Array]:
     """The trapezoid's error reaches log S divided by c, so it explodes as c nears 0."""
-    error = abs(model.rho * (model.a + model.b * model.v0) * _trapezoid_error(model, dt))
+    error = magnitude(model.rho * (model.a + model.b * model.v0) * _trapezoid_error(model, dt))
     name = "the bound of 1/4 on its drift error in log S, which grows as 1 / sigma"
-    return {name: (error <= abs(model.c) / 4) | (model.c == 0)}
+    return {name: (error <= magnitude(model.c) / 4) | (model.c == 0)}

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Mask
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.schemes.base import Noise, Scheme, Step
@@ -26,6 +26,6 @@ class Euler(Scheme):
         z = safe_sqrt(u) * noise.normal
         return Step(variance + model.a * dt + model.b * u + model.c * z, u, z)
 
-    def derivative_faults(self, model: Dynamics) -> dict[str, Numeric]:
+    def derivative_faults(self, model: Dynamics) -> dict[str, Mask | bool]:
         reason = "its derivative has infinite variance where V reaches 0 (sigma^2 > 2 kappa theta)"
         return {reason: (model.c**2 > 2 * model.a) | (model.v0 == 0)}

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.numerics.stable import exprel
@@ -17,15 +17,15 @@ from ivi_jax.schemes.volterra import Steps, VolterraStepper, by_leg
 class FactorStepper(VolterraStepper):
     """The same paths as `VolterraStepper`, at a cost linear in the steps."""
 
-    def grid_limits(self, model: Dynamics, legs: Numeric, stepping: Stepping) -> dict[str, Numeric]:
+    def grid_limits(self, model: Dynamics, legs: Array, stepping: Stepping) -> dict[str, Array]:
         return {}  # Positive weights make the kernel log-convex.
 
-    def is_heavy_tailed(self, model: Dynamics, legs: jax.Array, stepping: Stepping) -> jax.Array:
+    def is_heavy_tailed(self, model: Dynamics, legs: Array, stepping: Stepping) -> Array:
         # The test costs the square of the steps, so long paths are judged on fewer.
         steps = min(stepping.steps, max(256 // legs.shape[1], 1))
         return super().is_heavy_tailed(model, legs, stepping.with_steps(steps))
 
-    def plan(self, model: Dynamics, legs: jax.Array, stepping: Stepping) -> Any:
+    def plan(self, model: Dynamics, legs: Array, stepping: Stepping) -> Any:
         grid = Steps.of(legs, stepping)
         dt = jnp.where(grid.moves, grid.dt, 0.0)[..., None]
         loads = model.kernel.weights * dt * exprel(-model.kernel.rates * dt)

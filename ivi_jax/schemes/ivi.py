@@ -1,15 +1,15 @@
 """The iVi scheme of Abi Jaber (arXiv:2412.11264), and its exact law."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, Numeric, Real
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import exprel, exprel2, negligible
-from ivi_jax.schemes.affine import log_transform
+from ivi_jax.schemes.affine import Exponents, log_transform
 from ivi_jax.schemes.base import Noise, Scheme, Step
 from ivi_jax.schemes.inverse_gaussian import first_passage
 from ivi_jax.schemes.stepper import Crossing, HasExactLaw, Stepper
@@ -19,11 +19,11 @@ from ivi_jax.schemes.stepping import Stepping
 class Constants(NamedTuple):
     """U ~ IG(alpha, (alpha / sigma)^2) with alpha = slope V + level; then V' = gain U + floor."""
 
-    slope: Numeric
-    level: Numeric
-    sigma: Numeric
-    gain: Numeric
-    floor: Numeric
+    slope: Real
+    level: Real
+    sigma: jax.Array
+    gain: jax.Array
+    floor: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Ivi(Scheme):
         u, z = first_passage(alpha, constants.sigma, noise, self.by_inversion)
         return Step(constants.gain * u + constants.floor, u, z)
 
-    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+    def limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         condition = "the martingale condition rho sigma (1 - exp(-kappa dt)) / kappa <= 1"
         return {condition: model.rho * model.c * dt * exprel(model.b * dt) <= 1}
 
@@ -65,8 +65,10 @@ class IviStepper(Stepper, HasExactLaw):
     def log_transform(
         self, model: Dynamics, legs: Array, u: Array, w: Real, stepping: Stepping
     ) -> jax.Array:
-        def riccati(model: Dynamics, length: Numeric, u: Numeric, w: Numeric, psi: Numeric) -> Any:
-            def back(carry: tuple[jax.Array, jax.Array], own: Constants) -> tuple[Numeric, None]:
+        def riccati(
+            model: Dynamics, length: jax.Array, u: jax.Array, w: Real, psi: jax.Array
+        ) -> Exponents:
+            def back(carry: Exponents, own: Constants) -> tuple[Exponents, None]:
                 (phi, psi), (slope, level, sigma, gain, floor) = carry, own
                 g = step_exponent(model.rho, sigma, u, w + gain * psi)
                 return (phi + psi * floor + g * level, g * slope), None
@@ -77,7 +79,7 @@ class IviStepper(Stepper, HasExactLaw):
         return log_transform(riccati, model, legs, u, w)
 
 
-def step_exponent(rho: Numeric, sigma: Numeric, u: Numeric, w: Numeric) -> jax.Array:
+def step_exponent(rho: Array, sigma: Array, u: Array, w: Real) -> jax.Array:
     """Over one step, log E[exp(u R + w U)] is this times alpha."""
     tilt = 1 - u * rho * sigma
     # The root is of tilt^2 - sigma^2 (2w + u^2 - u), without the u^2 rho^2 terms, which cancel.

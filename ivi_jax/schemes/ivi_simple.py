@@ -2,7 +2,7 @@
 
 import jax
 
-from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.data import Array
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.schemes.ivi import Constants, Ivi
 
@@ -15,9 +15,9 @@ class IviSimple(Ivi):
     def init(self, model: Dynamics, dt: jax.Array) -> Constants:
         slope = dt / (1 - model.b * dt)
         half = model.a * dt / 2
-        return Constants(slope, level=half * slope, sigma=model.c * slope, gain=1 / dt, floor=half)
+        return Constants(slope, level=half * slope, sigma=slope * model.c, gain=1 / dt, floor=half)
 
-    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+    def limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         room = 1 - model.b * dt
         martingale = "the martingale condition rho sigma dt <= 1 + kappa dt"
         return {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Numeric, namespace
+from ivi_jax.checks.data import Array, namespace
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import exprel, negligible
 from ivi_jax.schemes.base import Noise, Scheme, Step
@@ -27,8 +27,8 @@ class _Fit(NamedTuple):
 
 
 def _fit(constants: Endpoint, variance: jax.Array) -> _Fit:
-    mean, spread = constants.moments(variance)
-    psi = spread / (mean * mean + negligible() ** 2)
+    mean, variance_of_next = constants.moments(variance)
+    psi = variance_of_next / (mean * mean + negligible() ** 2)
     half = jnp.minimum(psi, _SWITCH) / 2
     shift = jnp.sqrt(half / (1 - half + jnp.sqrt(1 - half)))
     return _Fit(mean, psi <= _SWITCH, shift, 2 / (psi + 1))
@@ -55,7 +55,7 @@ class Qe(Scheme):
         share = jnp.where(quadratic, square, tail) / jnp.where(quadratic, 1 + shift**2, alive)
         return constants.close(variance, mean, mean * share, noise)
 
-    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+    def limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         return drift_limit(model, dt)
 
 
@@ -78,7 +78,7 @@ class QeMartingale(Qe):
         drift = jnp.where(constants.model.c == 0, 0.0, -level - convexity)
         return super().step(constants, variance, noise)._replace(drift=drift)
 
-    def limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+    def limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         b, c, rho = model.b, model.c, model.rho
         load = rho * c * (1 - b * dt / 2) - (rho * c) ** 2 * dt / 4
         exists = namespace(load).maximum(load, rho * c) * dt * exprel(b * dt) < 6 / 5

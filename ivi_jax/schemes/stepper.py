@@ -50,7 +50,7 @@ class Stepper:
     def plan(self, model: Dynamics, legs: Float[Array, "grid leg"], stepping: Stepping) -> Any:
         """What all paths share, with a leading axis of legs: here, each step's constants."""
 
-        def on_leg(leg: jax.Array, length: jax.Array) -> Any:
+        def on_leg(leg: jax.Array, length: Array) -> Any:
             dt = stepping.shares()[:, None, None] * length[:, None]
             init = jax.vmap(lambda dt: self.scheme.init(model.on_leg(leg), dt))
             return init(jnp.where(dt > 0, dt, NO_STEP))

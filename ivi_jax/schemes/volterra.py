@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Numeric, is_traced
+from ivi_jax.checks.data import Array, Real, is_traced
 from ivi_jax.checks.memory import require_memory
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.kernels import integrated
@@ -27,10 +27,10 @@ class Steps(NamedTuple):
 
     start: jax.Array
     dt: jax.Array
-    moves: jax.Array
+    moves: Array
 
     @classmethod
-    def of(cls, legs: jax.Array, stepping: Stepping) -> "Steps":
+    def of(cls, legs: Array, stepping: Stepping) -> "Steps":
         dt = (legs[..., None] * stepping.shares()).reshape(len(legs), -1)
         return cls(jnp.cumsum(dt, -1) - dt, jnp.where(dt > 0, dt, NO_STEP), dt > 0)
 
@@ -78,19 +78,19 @@ def _keeps_alpha_positive(model: Dynamics, grid: Steps) -> jax.Array:
 class VolterraStepper(IviStepper):
     """Any kernel. A step reads all earlier ones."""
 
-    def step_limits(self, model: Dynamics, dt: Numeric) -> dict[str, Numeric]:
+    def step_limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         own = integrated(model.kernel, dt)
         condition = "the martingale condition (rho sigma - kappa) (integral of K over a step) <= 1"
         return {condition: (model.rho * model.c + model.b) * own <= 1}
 
-    def grid_limits(self, model: Dynamics, legs: Numeric, stepping: Stepping) -> dict[str, Numeric]:
+    def grid_limits(self, model: Dynamics, legs: Array, stepping: Stepping) -> dict[str, Array]:
         with jax.ensure_compile_time_eval():
             inputs = jax.lax.stop_gradient((model, Steps.of(legs, stepping)))
             holds = _keeps_alpha_positive(*inputs)
         name = "the need for a kernel that keeps alpha >= 0 (positive, decreasing and log-convex)"
         return {name: holds if is_traced(holds) else np.asarray(holds)}
 
-    def plan(self, model: Dynamics, legs: jax.Array, stepping: Stepping) -> Any:
+    def plan(self, model: Dynamics, legs: Array, stepping: Stepping) -> Any:
         grid, steps = Steps.of(legs, stepping), stepping.steps
         level, weights = _recursion(model, grid)
         weights = weights.reshape(len(weights), -1, steps, weights.shape[-1]).swapaxes(0, 1)
@@ -124,7 +124,7 @@ class VolterraStepper(IviStepper):
         return causal_scan(update, Crossing.start(variance), inputs, weights, memory, first)
 
     def log_transform(
-        self, model: Dynamics, legs: jax.Array, u: Numeric, w: Numeric, stepping: Stepping
+        self, model: Dynamics, legs: Array, u: Array, w: Real, stepping: Stepping
     ) -> jax.Array:
         grid = Steps.of(legs, stepping)
         level, weights = _recursion(model, grid)
