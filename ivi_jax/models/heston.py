@@ -61,7 +61,7 @@ class HestonProcess(Process[Relative]):
             non_negative("kappa", model.kappa),
             non_negative("theta", model.theta),
             non_negative("sigma", model.sigma),
-            Rule("rho", model.rho, abs(model.rho) <= 1, correlation),
+            Rule("rho", model.rho, magnitude(model.rho) <= 1, correlation),
         ]
 
     def dynamics(self) -> Dynamics:

@@ -94,4 +94,4 @@ def shared_date_refusals(request: Request) -> list[Refusal]:
 
 
 def _perfectly_correlated(request: Request) -> Any:
-    return (abs(request.process.dynamics().rho) == 1).any()
+    return (magnitude(request.process.dynamics().rho) == 1).any()
