@@ -27,6 +27,8 @@ class Curve(Data):
 
 
 if TYPE_CHECKING:
+    from ivi_jax.checks.data import Converted
+
     RateField: TypeAlias = Converted[Numeric | Curve, Array | Curve]
 else:
     RateField = Numeric | Curve

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Mask, Real, Tree, as_array, is_traced
+from ivi_jax.checks.data import Array, Mask, Real, Tree, as_array, is_traced, magnitude
 from ivi_jax.checks.errors import InputError
 
 

@@ -4,6 +4,7 @@ import abc
 import functools
 from typing import Any, ClassVar, Generic, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import Array, Data, Real, as_arrays, input_fields
@@ -27,7 +28,7 @@ SomeModel = TypeVar("SomeModel", bound=Model)
 class Process(abc.ABC, Generic[SomeModel]):
     """What the engines ask of a model. Register a subclass with `@process_of.register(kind)`.
 
-    The model's fields are arrays here, and may be traced. Only two methods are required.
+    The model's fields are arrays here, and may be traced. Three methods are required.
     """
 
     fitting: ClassVar[Fitting | None] = None
@@ -47,6 +48,10 @@ class Process(abc.ABC, Generic[SomeModel]):
     def dynamics(self) -> Dynamics:
         """The variance's coefficients: each one number, or one for each piece between `breaks`."""
 
+    @abc.abstractmethod
+    def refusals(self, sampling: Sampling) -> list[Refusal]:
+        """The derivatives that simulated paths cannot give, at the model's values."""
+
     def breaks(self) -> Array:
         """The increasing times at which the coefficients change. They join every time grid."""
         return np.zeros(0)
@@ -63,10 +68,9 @@ class Process(abc.ABC, Generic[SomeModel]):
         """The fields that move V. The others move the spot alone."""
         return tuple(name for name in input_fields(self.model) if name != "rho")
 
-    def refusals(self, sampling: Sampling) -> list[Refusal]:
-        """The derivatives that simulated paths cannot give, at the model's values."""
-        v0, a, *_ = self.dynamics()
-        return [absorbed("v0", when=(v0 == 0) & (a.ravel()[0] == 0))]
+    def vega(self, slopes: Any) -> Array:
+        """The derivative in today's vol, from `slopes`: those in the model's fields."""
+        return 2 * jnp.sqrt(self.dynamics().v0) * slopes.v0
 
 
 @functools.singledispatch

@@ -2,14 +2,14 @@
 
 from typing import Any, ClassVar, TypeVar
 
-from ivi_jax.checks.data import Field
+from ivi_jax.checks.data import Field, magnitude
 from ivi_jax.checks.rules import Rule, non_negative
 from ivi_jax.models.base import Model, Process, absorbed, process_of
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.fitting import Axis, Fitting, Sketch
 from ivi_jax.models.spot import Sampling
 from ivi_jax.models.square_root import SquareRoot
-from ivi_jax.numerics.refusals import Refusal
+from ivi_jax.numerics.refusals import Inputs, Refusal
 
 
 class HestonFamily(Model):
@@ -72,8 +72,10 @@ class HestonProcess(Process[Relative]):
         model = self.model
         absorbs = (model.sigma != 0).any() | (model.v0 == 0)
         no_kappa, no_theta = absorbs & (model.kappa == 0), absorbs & (model.theta == 0)
+        reason = "the simulated derivative in rho is NaN at |rho| = 1: use scheme_price"
         return [
-            *super().refusals(sampling),
+            Refusal(Inputs(("rho",)), (magnitude(model.rho) == 1).any(), reason, spot_only=True),
+            absorbed("v0", when=(model.v0 == 0) & (self.dynamics().at(0).a == 0)),
             absorbed("kappa", when=no_kappa & ~no_theta),
             absorbed("theta", when=no_theta & ~no_kappa),
             absorbed("kappa", "theta", when=no_kappa & no_theta, order=2),

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.data import Array, Real, magnitude
 from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.numerics.poisson import poisson_count
 

@@ -30,4 +30,7 @@ class SquareRootProcess(Process[SquareRoot]):
 
     def refusals(self, sampling: Sampling) -> list[Refusal]:
         v0, a, _, c, *_ = self.dynamics()
-        return [*super().refusals(sampling), absorbed("a", when=(a == 0) & ((c != 0) | (v0 == 0)))]
+        return [
+            absorbed("v0", when=(a == 0) & (v0 == 0)),
+            absorbed("a", when=(a == 0) & ((c != 0) | (v0 == 0))),
+        ]

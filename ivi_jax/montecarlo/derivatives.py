@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, namespace
+from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, magnitude, namespace
 from ivi_jax.models.base import process_of
 from ivi_jax.numerics.refusals import Inputs, Refusal, with_refusals
 from ivi_jax.request.checked import Request
@@ -51,12 +51,7 @@ def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
             f'of the variance, because {fault}: use scheme="ivi"'
         )
         refusals.append(Refusal(drivers, namespace(applies).any(applies), reason, raises=True))
-    if request.needs_spot():
-        reason = "the simulated derivative in rho is NaN at |rho| = 1: use scheme_price"
-        refusals.append(
-            Refusal(Inputs(("rho",)), _perfectly_correlated(request), reason, spot_only=True)
-        )
-    return refusals
+    return [refusal for refusal in refusals if request.needs_spot() or not refusal.spot_only]
 
 
 def payoff_refusals(request: Request, index: int, conditioning: bool) -> list[Refusal]:

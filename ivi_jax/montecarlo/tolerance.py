@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ivi_jax.analytic.pricing import fourier_price, scheme_price
-from ivi_jax.checks.data import Real, is_traced
+from ivi_jax.checks.data import Real, is_traced, magnitude
 from ivi_jax.checks.errors import InputError, NoExactPriceError, warn
 from ivi_jax.checks.rules import require_count, require_positive, require_type
 from ivi_jax.market import Market

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Real
+from ivi_jax.checks.data import Real, magnitude
 from ivi_jax.numerics.stable import horner, negligible
 
 _CERTAIN = 40.0  # Standard deviations beyond which the normal density underflows.

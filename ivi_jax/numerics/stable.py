@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Real, SomeReal, namespace
+from ivi_jax.checks.data import Array, Real, SomeReal, magnitude, namespace
 
 _SERIES_RADIUS = 0.25
 

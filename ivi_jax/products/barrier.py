@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, Real, field, namespace, static
+from ivi_jax.checks.data import Array, Field, OptionalField, Real, field, namespace, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, non_negative, positive, require_choice, schedule
 from ivi_jax.numerics import lognormal

@@ -17,6 +17,8 @@ HIGHEST_VOL = 10.0
 Class = TypeVar("Class")
 
 if TYPE_CHECKING:
+    from ivi_jax.checks.data import Converted
+
     Column: TypeAlias = Converted[Numeric, np.ndarray]
     OptionalColumn: TypeAlias = Converted[Numeric | None, np.ndarray | None]
 else:

@@ -84,7 +84,7 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
     greeks = []
     for price, slope, delta, gamma, rho in zip(prices, slopes, deltas, gammas, rhos, strict=True):
         model = _shaped_like(request.model, slope[:-1])
-        vega = 2 * jnp.sqrt(request.process.dynamics().v0) * model.v0
+        vega = jnp.asarray(request.process.vega(model))
         greeks.append(Greeks(price, delta, gamma, vega, slope[-1], rho, model))
     return greeks
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ivi_jax.checks.data import Array, namespace
+from ivi_jax.checks.data import Array, magnitude, namespace
 from ivi_jax.models.base import Process
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.schemes.stepping import Stepping

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array
+from ivi_jax.checks.data import Array, magnitude
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import exprel, negligible, safe_sqrt
 from ivi_jax.schemes.base import Noise, Scheme, Step

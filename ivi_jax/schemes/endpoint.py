@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array
+from ivi_jax.checks.data import Array, magnitude
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import exprel, exprel2
 from ivi_jax.schemes.base import Noise, Step
