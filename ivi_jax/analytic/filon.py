@@ -84,7 +84,7 @@ class Doubt(NamedTuple):
         sizes = abs(coefficients.real) + abs(coefficients.imag)
         at_cutoff = abs((coefficients[..., -1, :] * (-1j) ** np.arange(NODES)).sum(-1))
         rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes[..., 0].sum(-1)
-        return cls(rounding, reaches_cutoff * at_cutoff, sizes[..., -1], half_width, slope)
+        return cls(rounding, at_cutoff * reaches_cutoff, sizes[..., -1], half_width, slope)
 
     def error(self, k: jax.Array) -> jax.Array:
         """An estimate for each k. Higher degrees only count on panels where e^{iuk} oscillates."""

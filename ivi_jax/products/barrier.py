@@ -26,7 +26,7 @@ from ivi_jax.products.point import Point
 
 KINDS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
 _REMOTE = 100.0  # A clearance that no path reaches,
-_TINY = 1e-8  # and one that stands for 0 in a denominator.
+_TINY = 1e-12  # and what stands for 0 in a denominator.
 _SAME_DATE = 1e-6  # Relative: a monitoring date this near maturity is maturity.
 
 
@@ -128,17 +128,14 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         low = jnp.where(jump > low, jump, low)
         high = None if high is None else jnp.where(low > high, low, high)
         chance, clearance = truncated_normal(mean, variance, normal, low, high)
-        reach = 2 * (clearance - jump + _TINY) / (now.clock - state.seen.clock + _TINY**2)
+        reach = 2 * (clearance - jump + _TINY) / (now.clock - state.seen.clock + _TINY)
         cosine = -self._side * now.correlation
-        return chance * no_touch(
-            state.clearance * reach, now.confinement / reach, cosine
-        ), clearance
+        untouched = no_touch(state.clearance * reach, now.confinement / reach, cosine)
+        return chance * untouched, clearance
 
     def observe(self, state: _Survivor, before: Point, now: Point) -> _Survivor:
-        (chance, clearance), (_, variance) = (
-            self._survive(state, now, 0.0),
-            self._next_clearance(state, now),
-        )
+        chance, clearance = self._survive(state, now, 0.0)
+        variance = now.shock_variance - state.seen.shock_variance
         free_shock = state.free_shock + safe_sqrt(variance) * now.normal
         new = _Survivor(now, state.weight * chance, clearance, free_shock)
         # Maturity is left to `_settle`, which needs its noise to smooth the payoff.
@@ -168,8 +165,6 @@ class BarrierContract(Contract[Barrier], HasCorridor):
             unwatched = vanilla(jnp.log(barrier) + side * mean)
             out = jnp.where(self._is_early(self.product.monitoring[-1]), unwatched, out)
         out *= state.weight
-        return (
-            out
-            if self.product.kind.endswith("out")
-            else vanilla(now.log_mean + state.free_shock) - out
-        )
+        if self.product.kind.endswith("out"):
+            return out
+        return vanilla(now.log_mean + state.free_shock) - out
