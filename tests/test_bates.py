@@ -124,6 +124,46 @@ def test_a_jump_can_cross_a_continuous_barrier(deviation):
     assert_agrees(ivi.price(KEY, model, option, MARKET, steps=4), truth, cap=0.06)
 
 
+@pytest.mark.parametrize("kind", ["up-and-out", slow("down-and-out")])
+def test_optional_stopping_where_jumps_lead_away_from_the_barrier(kind):
+    side = 1 if kind.startswith("down") else -1
+    model = ivi.Bates(0.02, 2.0, 0.02, 0.3, -0.7, 3.0, 0.1 * side, 0.0)
+    option = ivi.Barrier(100.0 - side, 0.5, 100.0 - side, kind, side > 0)
+    estimate = ivi.price(KEY, model, option, ivi.Market(100.0), steps=32, paths=2**16)
+    assert_agrees(estimate, 1.0, cap=0.015, slack=0.02)
+    with pytest.warns(ivi.IviWarning, match="too coarse.*when in a step a jump comes"):
+        jax.eval_shape(
+            lambda k: ivi.price(k, model, option.replace(maturity=5), ivi.Market(100)), KEY
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jumps", [(20.0, -0.05, 0.02), (100.0, -0.04, 0.01), (0.5, 1.0, 0.5)])
+def test_greeks_stay_sharp_with_many_jumps_or_large_ones(jumps):
+    """The spot that never jumps drifts to exp(20) forwards, which float32 could not cancel."""
+    call = ivi.European(100.0, 5.0)
+    model = ivi.Bates(0.04, 1.0, 0.04, 0.0, 0.0, *jumps)
+    truth = ivi.fourier_greeks(model, call, MARKET)
+    with jax.enable_x64(False):
+        value, stderr = ivi.greeks(KEY, model, call, MARKET, steps=1)
+    ours = [[x.price, x.delta, x.theta, x.model.intensity] for x in (value, stderr, truth)]
+    assert_agrees(ours[:2], ours[2], cap=np.array([0.01, 0.01, 0.4, 0.4]) * abs(flat(ours[2])))
+
+
+def test_large_jumps_up_are_flagged_as_a_heavy_tail():
+    model, option = ivi.Bates(*FIVE, 0.5, 1.0, 0.5), ivi.ForwardStart(1.0, 1.0, 5.0)
+    with pytest.warns(ivi.IviWarning, match="with these jumps the spot has a very heavy tail"):
+        jax.eval_shape(lambda key: ivi.price(key, model, option, steps=2), KEY)
+
+
+def test_a_short_product_listed_with_a_long_one_still_sees_rare_jumps():
+    model, day = RARE.replace(jump_std=0.1), 1 / 365
+    products = [ivi.European(80.0, day, False), ivi.European(100.0, 10.0)]
+    estimate = ivi.price(KEY, model, products, ivi.Market(100.0), steps=1, paths=10_000)[0]
+    truth = 0.003 * day * (80 - 100 * np.exp(-2.7 + 0.1**2 / 2))
+    assert_agrees(estimate, truth, cap=0.02 * truth)
+
+
 def test_whole_paths_have_no_derivative_in_the_intensity():
     def mean_spot(intensity):
         return ivi.simulate(KEY, RARE.replace(intensity=intensity), [1.0], paths=8).spot.mean()

@@ -110,6 +110,8 @@ def test_a_start_gives_the_breaks_and_smoothing_pulls_the_pieces_together():
     np.testing.assert_allclose(flat(free.model), flat(PIECES), 1e-4)
     gaps = [float(np.ptp(fit.model.rho)) for fit in (free, usual, stiff)]
     assert gaps[0] > gaps[1] > 0.5 > 1e-3 > gaps[2]
+    held = ivi.calibrate(surface, model=ivi.PiecewiseHeston, fixed={"times": [0.5]}, smoothing=0)
+    np.testing.assert_allclose(flat(held.model), flat(PIECES), 1e-4)
     slopes = usual.quote_sensitivities()
     assert jax.tree.map(np.shape, slopes).rho == (2, len(surface))
 

@@ -40,7 +40,7 @@ def calibrate(
     errors: str = "vol",
     weights: str | Numeric | None = None,
     bounds: Bounds | None = None,
-    fixed: Mapping[str, float] | None = None,
+    fixed: Mapping[str, Any] | None = None,
     feller: bool = False,
     prior: Model | Calibration | None = None,
     prior_weight: float = 0.01,
@@ -72,9 +72,11 @@ def calibrate(
     measure = Errors(surface, errors, weights)
     earlier = prior.model if isinstance(prior, Calibration) else prior
     guess = next((given for given in (start, earlier) if given is not None), None)
+    fixed = {} if fixed is None else fixed
+    require_type("fixed", fixed, Mapping, "a dictionary from parameter to value")
     is_users_start = guess is not None
     if guess is None:
-        guesses = require_fitting(model or Heston).guesses(sketch_of(surface))
+        guesses = require_fitting(model or Heston).guesses(sketch_of(surface, fixed))
     else:
         require_fitting(model or Heston)
         guesses = [_checked("start or prior", guess, model or Model)]
@@ -102,10 +104,10 @@ def calibrate(
         # A caller who sets the optimiser or its budget is told of a better fit, but not given it.
         may_replace = optimizer is None and max_iterations is None
         if is_users_start:
-            for usual in _like_template(space, sketch_of(surface)):
+            for usual in _like_template(space, sketch_of(surface, fixed)):
                 outcome = challenged(objective, outcome, usual, stopping[1], may_replace)
         if space.is_cornered(outcome.best.point):
-            slow = _like_template(space, sketch_of(surface, SLOW_SPEEDS))[0]
+            slow = _like_template(space, sketch_of(surface, fixed, SLOW_SPEEDS))[0]
             outcome = challenged(objective, outcome, slow, stopping[1], may_replace)
     if not is_finite(outcome.best):
         raise InputError("the model has no finite prices at the start: give another, or bounds")

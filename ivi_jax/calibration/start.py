@@ -1,7 +1,8 @@
 """Where a fit starts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,9 @@ _SPEEDS = (3.0, 6.0, 12.0)
 SLOW_SPEEDS = (0.1, 0.3)  # A term structure that bends both ways has a second minimum down here.
 
 
-def sketch_of(surface: Surface, speeds: Sequence[float] = _SPEEDS) -> Sketch:
+def sketch_of(
+    surface: Surface, fixed: Mapping[str, Any], speeds: Sequence[float] = _SPEEDS
+) -> Sketch:
     """Read the term structure and the skew off the quotes nearest the money."""
     distance = np.log(surface.strike / surface.forward) / np.sqrt(surface.maturity)
     order = np.lexsort([abs(distance), surface.maturity])
@@ -25,7 +28,7 @@ def sketch_of(surface: Surface, speeds: Sequence[float] = _SPEEDS) -> Sketch:
     centred = distance[near] - distance[near].mean()
     skew = (centred * surface.implied_vol[near]).sum() / max((centred**2).sum(), 1e-12)
     rho = float(np.clip(2 * skew / long, -0.65, 0.65))
-    return Sketch(v0, kappa, theta, 3 * long * math.sqrt(kappa), rho, maturities)
+    return Sketch(v0, kappa, theta, 3 * long * math.sqrt(kappa), rho, maturities, fixed)
 
 
 def _term_structure(

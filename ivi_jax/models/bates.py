@@ -35,7 +35,7 @@ class BatesFitting(HestonFitting):
     }
 
     def guesses(self, sketch: Sketch) -> list[Any]:
-        v0, kappa, theta, sigma, rho, _ = sketch
+        v0, kappa, theta, sigma, rho = sketch[:5]
         return [Bates(v0, kappa, 0.7 * theta, sigma / 2, rho, 0.2, -0.2, 0.2)]
 
     def doubts(self, model: Bates) -> list[str]:

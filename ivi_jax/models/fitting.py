@@ -25,6 +25,7 @@ class Sketch(NamedTuple):
     sigma: float
     rho: float
     maturities: np.ndarray
+    fixed: Mapping[str, Any]  # The fields that the caller holds.
 
 
 class Fitting(abc.ABC):

@@ -1,17 +1,18 @@
 """Normal jumps of log S at the times of a Poisson process, compensated in the drift."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, Real, magnitude
+from ivi_jax.checks.data import Array, Mask, Real, magnitude, namespace
 from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
+from ivi_jax.numerics.lognormal import vanilla
 from ivi_jax.numerics.poisson import poisson_count
 
 MOST_JUMPS = 1000.0  # A year. Counting them takes time in proportion.
-_FEWEST_DRAWN = 0.1  # Jumps up to the horizon, so that second jumps are seen however rare.
+_FEWEST_DRAWN = 0.1  # Jumps on a path, shared evenly by its legs, so that each sees some.
 
 
 @dataclasses.dataclass
@@ -34,7 +35,10 @@ class Jumps(SpotMotion):
         drift = move.drift - self.intensity * self._mean_return() * passage.length
         if self.watched:  # A barrier must know where the diffusion ended and the jump began.
             jump = count * self.mean + jnp.sqrt(count) * normal * self.deviation
-            return move._replace(drift=drift + jump, jump=jump)
+            # Jumps wait for the step's end. So does the drift that makes up for those
+            # away from the barrier, or it would kill paths that an earlier jump had saved.
+            up, down = (passage.length * x for x in self.jump_returns())
+            return move._replace(drift=drift + jump, jumps=(jump - up, jump - down))
         shock_variance = move.shock_variance + count * self.deviation**2
         return move._replace(drift=drift + count * self.mean, shock_variance=shock_variance)
 
@@ -57,9 +61,29 @@ class Jumps(SpotMotion):
         speed = most * magnitude(self.mean + power * self.deviation**2)
         return speed, 8 / (self.deviation * jnp.sqrt(most))
 
+    def is_heavy_tailed(self, years: Array) -> Mask:
+        """Where the jumps alone give S a standard deviation of over 2.5 forwards."""
+        xp = namespace(self.intensity, self.mean, self.deviation, years)
+        first, second = (xp.expm1(n * self.mean + (n * self.deviation) ** 2 / 2) for n in (1, 2))
+        return (first > 0) & (self.intensity * years * (second - 2 * first) > 2)
+
+    def jump_returns(self) -> tuple[Real, Real]:
+        variance = self.deviation**2
+        up = vanilla(self.mean + variance / 2, 1.0, variance, 1.0)
+        return self.intensity * up, self.intensity * (self._mean_return() - up)
+
+
+class _Schedule(NamedTuple):
+    """How the second spot's jumps are drawn. The axes are (leg, grid, 1)."""
+
+    mean: Array  # Their number on this leg, before the condition that there be one.
+    due: Array  # The chance of any, from this leg on.
+    overall: Array  # That from time 0.
+    end: Array
+
 
 class WeightedJumps(Jumps):
-    """Two spots on each variance path: one never jumps, and one must before the horizon.
+    """Two spots on each variance path: one never jumps, and one must before the last date.
 
     The second is weighted by its likelihood. So rare jumps are on every path and in the error bar,
     and the weight carries the derivatives in the intensity and in time, which a count cannot.
@@ -67,39 +91,43 @@ class WeightedJumps(Jumps):
 
     copies = 2
 
+    def plan(self, ends: Array, lengths: Array) -> _Schedule:
+        moves = lengths > 0
+        least = _FEWEST_DRAWN * moves / jnp.maximum(moves.sum(0), 1)
+        mean = jnp.maximum(self._rate() * jax.lax.stop_gradient(lengths), least)
+        due = -jnp.expm1(-jax.lax.cumsum(mean, 0, reverse=True))
+        return _Schedule(mean, due, jnp.broadcast_to(due[0], due.shape), ends)
+
     def start(self, shape: tuple[int, int]) -> tuple[Array, Array]:
-        """Whether the second spot has jumped, and its likelihood over that of a plain draw."""
+        """Whether the second spot has jumped, and the likelihood of its jumps so far."""
         return jnp.zeros(shape, bool), jnp.ones(shape)
 
     def move(self, memory: Any, passage: Passage, draw: MotionDraw) -> tuple[Move, Any]:
-        (has_jumped, likelihood), (normal, uniform) = memory, draw()
-        start, length, horizon = jax.lax.stop_gradient(passage[:3])
-        rate = jnp.maximum(self._rate(), _FEWEST_DRAWN / jnp.where(horizon > 0, horizon, 1.0))
+        (had_jumped, likelihood), (normal, uniform) = memory, draw()
+        (drawn, due, overall, end), true = passage.constants, self.intensity * passage.length
         # A path that has yet to jump draws from the part of the law in which it does.
-        due = -jnp.expm1(-rate * (horizon - start))
-        count = poisson_count(rate * length, uniform * jnp.where(has_jumped, 1.0, due))
-        true, drawn = self.intensity * passage.length, rate * length
-        ratio = true / jnp.where(drawn > 0, drawn, 1.0)
+        count = poisson_count(drawn, uniform * jnp.where(had_jumped, 1.0, due))
+        has_jumped = had_jumped | (count > 0)
+        ratio, no_jump = true / jnp.where(drawn > 0, drawn, 1.0), jnp.exp(-self.intensity * end)
         likelihood *= jnp.exp(drawn - true) * _power(ratio, count)
-        has_jumped |= count > 0
-        weight = jnp.where(has_jumped, likelihood * -jnp.expm1(-rate * horizon), 0.0)
+        jumped = jnp.where(has_jumped, likelihood * overall, 0.0)
+        # The weights add up to 1 on average. The first spot makes up the rest, which cancels much
+        # of their noise, unless the drift that offsets the jumps has taken it far from the second.
+        likeness = jnp.exp(
+            -(jax.lax.stop_gradient(self.intensity * self._mean_return() * end) ** 2)
+        )
+        calm = no_jump + likeness * (1 - no_jump - jumped)
         move = self._with_jumps(
             SpotMotion.move(self, memory, passage, draw)[0],
             passage,
             jnp.concatenate([jnp.zeros_like(count), count], -1),
             jnp.tile(normal, 2),
         )
-        return move._replace(weight=jnp.tile(weight, 2)), (has_jumped, likelihood)
-
-    def combine(self, values: Array, weight: Array) -> Array:
-        calm, jumped = jnp.split(values, 2, -1)
-        return calm + weight[..., calm.shape[-1] :] * (jumped - calm)
+        return move._replace(weight=jnp.concatenate([calm, jumped], -1)), (has_jumped, likelihood)
 
 
 def _power(ratio: Array, count: Array) -> Array:
     """ratio^count, with its first two derivatives right at 0."""
-    logarithm = jnp.log(jnp.where(ratio > 0, ratio, 1.0))
-    higher = jnp.where(
-        (ratio > 0) | (count == 2), jnp.exp((count - 2) * logarithm * (count > 2)), 0
-    )
-    return jnp.where(count == 0, 1.0, ratio * jnp.where(count == 1, 1.0, ratio * higher))
+    rest = jnp.exp(jnp.maximum(count - 2, 0) * jnp.log(jnp.where(ratio > 0, ratio, 1.0)))
+    rest = jnp.where((ratio > 0) | (count == 2), rest, 0.0)
+    return jnp.where(count == 0, 1.0, ratio * jnp.where(count == 1, 1.0, ratio * rest))

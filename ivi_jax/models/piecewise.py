@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, Real
+from ivi_jax.checks.data import Array, Field, Real, as_array
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, positive, schedule
 from ivi_jax.models.base import process_of
@@ -28,9 +28,9 @@ class PiecewiseHeston(HestonFamily):
 class PiecewiseFitting(HestonFitting):
     def guesses(self, sketch: Sketch) -> list[Any]:
         """One kappa, since a piece cannot tell it from theta and sigma."""
-        breaks = _default_breaks(sketch.maturities)
+        breaks = as_array(sketch.fixed.get("times", _default_breaks(sketch.maturities)), "times")
         levels = sketch.theta, sketch.sigma, sketch.rho
-        theta, sigma, rho = (np.full(len(breaks) + 1, x) for x in levels)
+        theta, sigma, rho = (np.full(breaks.size + 1, x) for x in levels)
         return [PiecewiseHeston(sketch.v0, sketch.kappa, theta, sigma, rho, breaks)]
 
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jaxtyping import Float, Inexact
 
-from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.data import Array, Mask, Real
 
 
 class Sampling(NamedTuple):
@@ -18,9 +19,8 @@ class Sampling(NamedTuple):
 class Passage(NamedTuple):
     """One leg of the variance, for a block of paths. An empty leg has increments of 0."""
 
-    start: Float[Array, "grid 1"]  # In years, as are the next two.
-    length: Float[Array, "grid 1"]
-    horizon: Float[Array, "grid 1"]  # The grid's last date.
+    constants: Any  # This leg's part of the motion's own plan.
+    length: Float[Array, "grid 1"]  # In years.
     correlation: Array
     integrated_variance: Float[Array, "grid path"]
     martingale: Float[Array, "grid path"]
@@ -37,8 +37,10 @@ class Move(NamedTuple):
     shock_variance: Array
     clock: Array  # The quadratic variation of its continuous part.
     confinement: Array  # The passage's, in units of log S.
-    jump: Real = 0.0  # If `watched`: the part of `drift` that comes at once, at the leg's end.
-    weight: Real = 1.0  # Of each path so far, for `combine`.
+    jumps: tuple[Real, Real] = (0.0, 0.0)
+    """If `watched`: the part of `drift` that a barrier below, or above, sees at the leg's end."""
+    weight: Real = 1.0
+    """Of each copy so far. A path's value is the weighted sum of its copies'."""
 
 
 MotionDraw = Callable[[], tuple[Array, Array]]
@@ -54,6 +56,10 @@ class SpotMotion:
     copies: int = 1
     """Spot paths for each variance path. The path axis holds all first copies, then all second."""
 
+    def plan(self, ends: Float[Array, "leg grid 1"], lengths: Float[Array, "leg grid 1"]) -> Any:
+        """What all paths share, with a leading axis of legs."""
+        return ()
+
     def start(self, shape: tuple[int, int]) -> Any:
         """What the motion remembers at time 0, for variance paths of this (grid, path) shape."""
         return ()
@@ -65,10 +71,6 @@ class SpotMotion:
         shock_variance = (1 - rho) * (1 + rho) * passage.spot_variance
         return Move(drift, shock_variance, u, passage.confinement), memory
 
-    def combine(self, values: Array, weight: Array) -> Array:
-        """One unbiased value for each variance path, from those of its copies."""
-        return values
-
     def exponent(self, power: Inexact[Array, "..."]) -> Real:
         """What the motion adds to log E[(S / forward)^power] in a year, beyond this class's.
 
@@ -79,3 +81,11 @@ class SpotMotion:
     def ripple(self, power: Array, years: Array) -> tuple[Array, Array] | None:
         """If the transform oscillates along `power` + iu: how fast, and up to which u."""
         return None
+
+    def is_heavy_tailed(self, years: Array) -> Mask:
+        """Whether the motion gives S too heavy a tail for an error bar."""
+        return np.False_
+
+    def jump_returns(self) -> tuple[Real, Real]:
+        """What the jumps up, and the jumps down, add to S in a year, as shares of it."""
+        return 0.0, 0.0

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -22,22 +23,25 @@ from ivi_jax.schemes.stepping import Stepping
 
 _LARGE_BIAS = 0.03
 _LONG_WAIT = 0.1  # A wait's mean step over the time left after it. Below this the bias is small.
+_LARGE_RESCUE = 0.2  # It goes with a bias of up to about 5%.
 _LONG_LEAP = 0.4  # As a share of the range that pays. On real fits it goes with a bias near 4%.
 
 
 def warn_of_heavy_tails(request: Request, stepper: Stepper, stepping: Stepping) -> None:
     exposed = [each.label() for each in request.contracts if each.traits().feels_heavy_tails]
-    if not exposed or not isinstance(stepper, HasExactLaw):
+    if not exposed or is_traced((request.model, request.calendar)):
         return
     model, lengths = (timeline := request.timeline()).dynamics, timeline.lengths()
-    if is_traced((model, lengths)) or (model.rho * model.c <= 0).all():
-        return
-    with jax.ensure_compile_time_eval():
-        heavy = bool(_is_heavy_tailed(stepper, model, lengths, stepping).any())
-    if heavy:
+    cause = "these jumps" if request.spot_motion().is_heavy_tailed(lengths.sum(-1)).any() else ""
+    if not cause and isinstance(stepper, HasExactLaw) and (model.rho * model.c > 0).any():
+        with jax.ensure_compile_time_eval():
+            cause = "this positive rho" * bool(
+                _is_heavy_tailed(stepper, model, lengths, stepping).any()
+            )
+    if cause:
         warn(
-            f"with this positive rho the spot has a very heavy tail: if the {exposed[0]} grows "
-            "with the spot, both its price and its error bar are likely too low"
+            f"with {cause} the spot has a very heavy tail: if the {exposed[0]} grows with the "
+            "spot, both its price and its error bar are likely too low"
         )
 
 
@@ -53,20 +57,36 @@ def warn_of_coarse_grid(request: Request, stepping: Stepping) -> None:
     if is_traced((request.model, request.products)):
         return
     for index, contract in enumerate(request.contracts):
-        wish = contract.traits()
-        if wish.graded and abs(bias := _bias_after_wait(request, index, stepping)) > _LARGE_BIAS:
-            excess = abs(bias) / _LARGE_BIAS
-            symptom = f"an option that starts after its longest wait is off by {bias:+.0%}"
-        elif (excess := _leap_over_range(request, index, stepping) / _LONG_LEAP) > 1:
-            symptom = "one step can cross much of the range in which it pays"
-        else:
+        excess, symptom = max(_symptoms(request, index, stepping), default=(0.0, ""))
+        if excess <= 1:
             continue
         enough = 2 ** math.ceil(math.log2(2 * excess * stepping.steps))
-        grid = ', grid="graded"' if wish.graded else ""
+        grid = ', grid="graded"' if contract.traits().graded else ""
         warn(
             f"the default grid of {stepping.steps} steps is too coarse for this {contract.label()} "
             f"under this model, and the error bar does not show it: {symptom}. Give "
             f"steps={enough}{grid}, or use price_to_tolerance"
+        )
+
+
+def _symptoms(request: Request, index: int, stepping: Stepping) -> Iterator[tuple[float, str]]:
+    """Each sign of a coarse grid, as a multiple of what is worth a warning, and in words."""
+    contract = request.contracts[index]
+    if contract.traits().graded:
+        bias = _bias_after_wait(request, index, stepping)
+        yield (
+            abs(bias) / _LARGE_BIAS,
+            f"an option that starts after its longest wait is off by {bias:+.0%}",
+        )
+    # A traced spot is taken to be unknown, which leaves the width to judge by.
+    spot = np.array(np.nan) if is_traced(request.market.spot) else request.market.spot
+    if isinstance(contract, HasCorridor) and (corridor := contract.corridor(spot)):
+        leap = _leap_over_range(request, index, stepping, corridor.width)
+        yield leap / _LONG_LEAP, "one step can cross much of the range in which it pays"
+        rescue = np.nan_to_num(_rescue_over_distance(request, stepping, corridor.spot))
+        yield (
+            rescue / _LARGE_RESCUE,
+            "this near the barrier, it matters when in a step a jump comes",
         )
 
 
@@ -103,14 +123,23 @@ def _window_bias(
     return jnp.where(true > 0, ours / true - 1, 0.0)
 
 
-def _leap_over_range(request: Request, index: int, stepping: Stepping) -> float:
+def _leap_over_range(request: Request, index: int, stepping: Stepping, width: Array) -> float:
     """A step's tail in log S, over the range that pays. A large |rho| makes it worse."""
-    contract, timeline = request.contracts[index], request.timeline()
-    if not isinstance(contract, HasCorridor) or np.isinf(width := contract.corridor()).all():
-        return 0.0
+    timeline = request.timeline()
     _, _, b, c, rho, kernel = timeline.dynamics
     dt = timeline.lengths() * stepping.longest_share()
     with jax.ensure_compile_time_eval():
         reach = dt * exprel(b * dt) if kernel is None else np.asarray(integrated(kernel, dt))
     leaps = (c * reach / np.sqrt(np.maximum(1 - rho**2, 0.04))).max(-1)
     return float(np.max(leaps[request.calendar.rows[index]] / width))
+
+
+def _rescue_over_distance(request: Request, stepping: Stepping, distance: Array) -> float:
+    """What one step's jumps away from a barrier add to log S, over today's distance from it."""
+    with jax.ensure_compile_time_eval():
+        up, down = map(float, request.spot_motion().jump_returns())
+    dt = request.timeline().lengths().max() * stepping.longest_share()
+    # Very near the barrier, the bias stops growing.
+    return float(
+        np.max(dt * np.where(distance > 0, up, -down) / np.maximum(np.abs(distance), 0.01))
+    )

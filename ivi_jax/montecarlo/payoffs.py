@@ -76,7 +76,10 @@ class Payoffs:
         if contract.traits().discounted:
             value = value * last.discount
         shape = jnp.broadcast_shapes(value.shape, (*contract.shape(), last.weight.shape[-1]))
-        return jnp.asarray(self._walk.motion.combine(jnp.broadcast_to(value, shape), last.weight))
+        value, copies = jnp.broadcast_to(value, shape), self._walk.motion.copies
+        if copies == 1 or not contract.traits().needs_spot:
+            return value[..., : shape[-1] // copies]
+        return (value * last.weight).reshape(*shape[:-1], copies, -1).sum(-2)
 
 
 def _remember(

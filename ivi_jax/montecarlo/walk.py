@@ -32,7 +32,8 @@ class Leg(NamedTuple):
     correlation: jax.Array
     number: jax.Array  # How many legs that are not empty come before it.
     is_needed: jax.Array  # False after the last date of every grid.
-    constants: Any
+    of_scheme: Any  # The parts of their plans.
+    of_spot: Any
 
 
 class _State(NamedTuple):
@@ -68,7 +69,7 @@ class Walk(NamedTuple):
                 return source.step_noise(leg.number * self.steps + index)
 
             crossing, of_scheme = self.stepper.advance(
-                leg.constants, old.variance, old.of_scheme, draw, self.steps
+                leg.of_scheme, old.variance, old.of_scheme, draw, self.steps
             )
             variance = jnp.where(leg.length > 0, crossing.total.variance, old.variance)
             point, of_spot = self._move_spot(source, old, leg, crossing)
@@ -84,7 +85,7 @@ class Walk(NamedTuple):
             return new, new.point
 
         shape = (len(self.today.time), paths)
-        memories = self.stepper.start(self.legs.constants, shape), self.motion.start(shape)
+        memories = self.stepper.start(self.legs.of_scheme, shape), self.motion.start(shape)
         variance = jnp.broadcast_to(self.today.variance, shape)
         first = _State(self.start(paths), variance, *memories, state)
         last, history = lean_scan(advance, first, (self.legs, inputs))
@@ -115,9 +116,8 @@ class Walk(NamedTuple):
             lambda x: self._copied(jnp.where(leg.length > 0, x, 0.0)), crossing
         )
         passage = Passage(
-            start=point.time,
+            constants=leg.of_spot,
             length=leg.length,
-            horizon=self.legs.time[-1],
             correlation=leg.correlation,
             integrated_variance=u,
             martingale=z,
@@ -141,7 +141,8 @@ class Walk(NamedTuple):
             shock_variance=point.shock_variance + move.shock_variance,
             shock=point.shock + safe_sqrt(move.shock_variance) * normal,
             clock=point.clock + move.clock,
-            jumps=point.jumps + move.jump,
+            jumps_below=point.jumps_below + move.jumps[0],
+            jumps_above=point.jumps_above + move.jumps[1],
             normal=normal[None],
             correlation=leg.correlation,
             confinement=jnp.asarray(move.confinement),
@@ -151,11 +152,11 @@ class Walk(NamedTuple):
 
 def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
     """Work out each leg's constants, once for all paths."""
-    timeline, market = request.timeline(), request.market
-    heavy = jnp.zeros(len(timeline.ends), bool)
+    timeline, market, motion = request.timeline(), request.market, request.spot_motion()
+    heavy = jnp.zeros(len(timeline.ends), bool) | motion.is_heavy_tailed(timeline.ends[:, -1])
     if isinstance(stepper, HasExactLaw):
         law = jax.lax.stop_gradient((timeline.dynamics, timeline.lengths()))
-        heavy = jnp.asarray(stepper.is_heavy_tailed(*law, stepping))
+        heavy |= stepper.is_heavy_tailed(*law, stepping)
     if request.stops_at_every_step():
         timeline, stepping = timeline.step_by_step(stepping), Stepping(1)
     model, ends = timeline.dynamics, timeline.ends
@@ -171,7 +172,8 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
         correlations,
         number=jnp.cumsum(counts) - counts,
         is_needed=jnp.arange(len(times)) <= timeline.places.max(),
-        constants=stepper.plan(model, timeline.lengths(), stepping),
+        of_scheme=stepper.plan(model, timeline.lengths(), stepping),
+        of_spot=motion.plan(times, lengths),
     )
     zero = jnp.zeros_like(times[0])
     today = Point._make([zero] * len(Point._fields))._replace(
@@ -181,4 +183,4 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
         heavy_tailed=heavy[:, None],
     )
     has_breaks = len(request.process.breaks()) > 0
-    return Walk(stepper, stepping.steps, request.spot_motion(), timeline, today, legs, has_breaks)
+    return Walk(stepper, stepping.steps, motion, timeline, today, legs, has_breaks)

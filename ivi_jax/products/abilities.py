@@ -1,7 +1,7 @@
 """What a `Contract` may offer besides its payoff. It inherits each that it has."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 from ivi_jax.checks.data import Array
 from ivi_jax.checks.errors import NoExactPriceError
@@ -26,12 +26,19 @@ class HasControl(abc.ABC):
         """Two products that add up to this one: a quiet one, and one with an exact price."""
 
 
+class Corridor(NamedTuple):
+    """Distances in log S from a barrier that is watched at every instant."""
+
+    spot: Array  # Today's: positive above the barrier.
+    width: Array  # Of the range that pays; infinite if it is open.
+
+
 class HasCorridor(abc.ABC):
     """For the warning that a default grid is too coarse."""
 
     @abc.abstractmethod
-    def corridor(self) -> Array:
-        """The width in log S of the range that a watched path must end in; infinite if open."""
+    def corridor(self, spot: Array) -> Corridor | None:
+        """From concrete values; None if no barrier is watched."""
 
 
 class LearnsFromPaths(abc.ABC):

@@ -19,7 +19,7 @@ from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
 from ivi_jax.numerics.wedge import no_touch
-from ivi_jax.products.abilities import HasCorridor
+from ivi_jax.products.abilities import Corridor, HasCorridor
 from ivi_jax.products.base import Contract, Product, Traits, contract_of
 from ivi_jax.products.options import option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
@@ -94,11 +94,13 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         continuous = self.product.monitoring is None
         return Traits(steps=256, watches_every_step=continuous, feels_heavy_tails=True)
 
-    def corridor(self) -> Array:
-        option = self.product
-        edge = self._side * np.log(np.maximum(option.strike, _TINY) / option.barrier)
-        bounded = (edge > 0) & ((option.is_call != 0) != (self._side > 0))
-        return np.where(bounded & (option.monitoring is None), edge, np.inf)
+    def corridor(self, spot: Array) -> Corridor | None:
+        option, side = self.product, self._side
+        if option.monitoring is not None:
+            return None
+        edge = side * np.log(np.maximum(option.strike, _TINY) / option.barrier)
+        bounded = (edge > 0) & ((option.is_call != 0) != (side > 0))
+        return Corridor(np.log(spot / option.barrier), np.where(bounded, edge, np.inf))
 
     @property
     def _side(self) -> float:
@@ -116,6 +118,9 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         move = jnp.log(now.forward / state.seen.forward) + (now.drift - state.seen.drift)
         return state.clearance + self._side * move, now.shock_variance - state.seen.shock_variance
 
+    def _jumps_away(self, point: Point) -> jax.Array:
+        return point.jumps_below if self._side > 0 else -point.jumps_above
+
     def _survive(
         self, state: _Survivor, now: Point, low: Real, high: Real | None = None
     ) -> tuple[jax.Array, jax.Array]:
@@ -124,7 +129,7 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         if self.product.monitoring is not None:
             return truncated_normal(mean, variance, normal, low, high)
         # A jump ends the step, so the path must be alive both before and after it.
-        jump = self._side * (now.jumps - state.seen.jumps)
+        jump = self._jumps_away(now) - self._jumps_away(state.seen)
         low = jnp.where(jump > low, jump, low)
         high = None if high is None else jnp.where(low > high, low, high)
         chance, clearance = truncated_normal(mean, variance, normal, low, high)

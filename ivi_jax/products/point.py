@@ -37,7 +37,8 @@ class Point(NamedTuple):
     shock_variance: jax.Array
     shock: jax.Array
     clock: jax.Array  # The quadratic variation of log S, without its jumps.
-    jumps: jax.Array  # Of log S, if a product watches every step. They come at the steps' ends.
+    jumps_below: jax.Array  # The moves of log S that a barrier below sees at the ends of steps,
+    jumps_above: jax.Array  # and those that one above does.
 
     # Of the last leg:
     normal: jax.Array  # The standard normal behind its share of `shock`.
