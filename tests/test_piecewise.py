@@ -11,6 +11,7 @@ from tests.support import (
     MARKET,
     MODEL,
     assert_agrees,
+    command,
     exact_surface,
     flat,
     published_sets,
@@ -74,6 +75,26 @@ def test_theta_brings_the_breaks_nearer_and_a_break_on_a_date_keeps_its_slope():
     greeks = ivi.fourier_greeks(PIECES, ivi.ForwardStart(1.0, 0.5, 1.0), MARKET)
     bumped = (np.array([value(elapsed=1e-6), value(shift=1e-6)]) - value()) / 1e-6
     np.testing.assert_allclose([greeks.theta, greeks.model.times[0]], bumped, 1e-3)
+
+
+@pytest.mark.slow
+def test_the_command_sweeps_the_greek_of_a_piece_while_another_parameter_is_set_whole(tmp_path):
+    flags = (
+        "--model",
+        "piecewise-heston",
+        "--breaks",
+        0.5,
+        "--sigma",
+        "0.9,0.5",
+        "--rho",
+        "-0.7,0.3",
+    )
+    sweep = "--vary", "sigma=0.6", "--quantity", "d_rho[0]", "-o", tmp_path / "sweep.csv"
+    assert command("sweep", "case2", *flags, "--paths", 64, "--steps", 1, *sweep).status == 0
+    model = ivi.PiecewiseHeston(0.023, 2.15, 0.057, 0.6, [-0.7, 0.3], [0.5])
+    greeks = ivi.greeks(KEY, model, ivi.European(1.0, 1.0), paths=64, steps=1).value
+    table = np.genfromtxt(tmp_path / "sweep.csv", delimiter=",", names=True)
+    assert table["value"] == pytest.approx(float(greeks.model.rho[0]), 1e-6)
 
 
 def test_a_sweep_over_lists_of_pieces():

@@ -150,7 +150,7 @@ def _anchor(space: Space, prior: Any) -> np.ndarray:
 def _like_template(space: Space, sketch: Sketch) -> list[Model]:
     """The model's own guesses, with one number for all the pieces that the template may have."""
     guesses = space.fitting.guesses(sketch)
-    return [jax.tree.map(lambda x: np.ravel(x)[:1].sum(), guess) for guess in guesses]
+    return [jax.tree.map(lambda x: np.ravel(x)[0] if np.size(x) else x, guess) for guess in guesses]
 
 
 def _checked(name: str, model: Any, kind: type) -> Model:

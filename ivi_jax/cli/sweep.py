@@ -94,10 +94,12 @@ def _batch_function(job: Job, product: Product, quantity: str) -> Any:
     function: Callable[..., Any] = greeks if position else price
 
     def row(point: dict[str, jax.Array]) -> jax.Array:
-        model, market = (
-            part.replace(**{name: point[name] for name in point.keys() & vars(part).keys()})
-            for part in (job.model, job.market)
-        )
+        # One value sets all of a list's pieces, which keeps each Greek in its place.
+        fields = {
+            n: jnp.full(np.shape(x), point[n]) for n, x in vars(job.model).items() if n in point
+        }
+        model = job.model.replace(**fields)
+        market = job.market.replace(**{name: point[name] for name in point.keys() - fields.keys()})
         estimate = function(job.key, model, product, market, **job.options)
         return jnp.concatenate(
             [(each_greek(x)[position] if position else x).ravel() for x in estimate]

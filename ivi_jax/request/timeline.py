@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ivi_jax.checks.data import Array, magnitude, namespace
+from ivi_jax.checks.errors import InputError
 from ivi_jax.models.base import Process
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.schemes.stepping import Stepping
@@ -47,6 +48,8 @@ def timeline_of(process: Process[Any], dates: Float[Array, "grid date"]) -> Time
     dynamics, breaks, count = process.dynamics(), process.breaks(), dates.shape[1]
     if not len(breaks):
         return Timeline(dates, dynamics.at(0), np.arange(count)[None])
+    if dynamics.kernel is not None:
+        raise InputError("a model with a memory kernel cannot have breaks")
     xp, gap = namespace(dynamics, breaks, dates), _SAME_TIME[jnp.result_type(float).name]
     # An empty leg has no derivative, so a break on a date is put just after it.
     on_a_date = (magnitude(breaks[:, None] - dates[:, None]) <= gap * dates[:, None]).any(-1)
