@@ -41,6 +41,10 @@ def test_examples_run_and_give_finite_numbers(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere_and_every_public_name_is_listed():
     for page in PAGES:
         for link in re.findall(r"\]\((?!https:)([^)]+)\)", page.read_text()):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+            name, _, anchor = link.partition("#")
+            target = page.parent / (name or page.name)
+            assert target.exists(), f"{page.name}: {link}"
+            heading = f"# {anchor.replace('-', ' ')}\n"
+            assert not anchor or heading in target.read_text().lower(), f"{page.name}: {link}"
     listed = (ROOT / "docs" / "interface.md").read_text()
     assert [name for name in ivi.__all__ if f"`{name}`" not in listed] == []
