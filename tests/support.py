@@ -15,7 +15,8 @@ import ivi_jax as ivi
 from experiments.accuracy.fits import FITS
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.cli.main import main
-from ivi_jax.schemes.ivi import Ivi, IviStepper
+from ivi_jax.models.base import process_of
+from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepping import Stepping
 
 ROOT = Path(__file__).parent.parent
@@ -62,8 +63,8 @@ def from_published(params):
     return model, ivi.Market(params["S0"], params["r"], params["q"])
 
 
-def scheme_law(steps):
-    return Transform(IviStepper(Ivi()), Stepping(steps))
+def scheme_law(steps, model=MODEL):
+    return Transform(stepper_for("ivi", process_of(model).dynamics()), Stepping(steps))
 
 
 def flat(tree):

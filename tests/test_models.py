@@ -97,7 +97,7 @@ def test_the_other_products_agree_with_plain_paths(name):
 def test_every_sensitivity_has_its_exact_mean(name):
     model = EXAMPLES[name]
     product = simplest_product(model)
-    (truth,) = exact_greeks(make_request(model, product, MARKET), scheme_law(3))
+    (truth,) = exact_greeks(make_request(model, product, MARKET), scheme_law(3, model))
     estimate = ivi.greeks(KEY, model, product, MARKET, steps=3)
     assert type(estimate.value.model) is type(model)
     assert_agrees(estimate, truth, cap=0.03 * abs(flat(truth)) + 0.02)
