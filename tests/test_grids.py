@@ -112,7 +112,7 @@ def test_extrapolated_barrier_greeks_match_the_reference_table():
             rows = np.sort(rows, order="is_call")[::-1]
             truth = np.array([rows[n] for n in ("price", "delta", "gamma", "vega", "time_theta")])
             value, stderr = ivi.greeks(KEY, model, option, MARKET, steps=16, extrapolate=True)
-            caps, slack = np.repeat([0.06, 0.02, 0.03, 0.4, 0.2], 2), 0.02 * abs(truth).ravel()
+            caps, slack = np.repeat([0.06, 0.006, 0.002, 0.2, 0.1], 2), 0.02 * abs(truth).ravel()
             assert_agrees((value[:5], stderr[:5]), truth, cap=caps, slack=slack)
 
 

@@ -132,7 +132,9 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         jump = self._jumps_away(now) - self._jumps_away(state.seen)
         low = jnp.where(jump > low, jump, low)
         high = None if high is None else jnp.where(low > high, low, high)
-        chance, clearance = truncated_normal(mean, variance, normal, low, high)
+        pull = _pull(state.clearance, mean, variance)
+        chance, clearance = truncated_normal(mean - pull * variance, variance, normal, low, high)
+        chance *= jnp.exp(pull * (clearance - mean + pull * variance / 2))
         reach = 2 * (clearance - jump + _TINY) / (now.clock - state.seen.clock + _TINY)
         cosine = -self._side * now.correlation
         untouched = no_touch(state.clearance * reach, now.confinement / reach, cosine)
@@ -173,3 +175,14 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         if self.product.kind.endswith("out"):
             return out
         return vanilla(now.log_mean + state.free_shock) - out
+
+
+def _pull(clearance: Array, mean: Array, variance: Array) -> jax.Array:
+    """0, with derivatives that draw a moved path back to its old course, per unit of variance.
+
+    A path that still felt a move of the inputs next to the barrier would have huge slopes. So the
+    draw gives the move up on its way there, and a likelihood ratio takes it on. Any rate is
+    unbiased; this one gave about the least noise on real fits.
+    """
+    moved, distance = clearance - jax.lax.stop_gradient(clearance), jnp.clip(mean, 0.0, clearance)
+    return moved / jax.lax.stop_gradient(variance + distance**2 / 3 + _TINY)
