@@ -115,7 +115,7 @@ def test_a_continuous_barriers_gradient_matches_wide_bumps(precision):
 
     def value(key, sigma, spot):
         model, market = MODEL.replace(sigma=sigma), MARKET.replace(spot=spot)
-        return ivi.price(key, model, option, market, paths=2**14, steps=4).value
+        return ivi.price(key, model, option, market, paths=2**15, steps=4).value
 
     def excess(key):
         shifts = jnp.array([[0.05, 0], [0, 0.1], [-0.05, 0], [0, -0.1]]) + jnp.array([0.86, 100])

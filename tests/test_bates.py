@@ -81,7 +81,7 @@ def test_two_derivatives_in_the_intensity(intensity, mean):
         return jax.numpy.array([first(intensity), jax.jacfwd(first)(intensity)])
 
     run = jax.jit(
-        lambda key: slopes(lambda m: ivi.price(key, m, CALL, MARKET, paths=2**13, steps=2).value)
+        lambda key: slopes(lambda m: ivi.price(key, m, CALL, MARKET, paths=2**16, steps=2).value)
     )
     truth = slopes(lambda model: ivi.scheme_price(model, CALL, MARKET, steps=2))
     assert_agrees(

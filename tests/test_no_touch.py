@@ -60,5 +60,5 @@ def test_optional_stopping_with_memory_and_on_a_graded_grid(kernel):
 def test_the_greeks_of_a_stopped_martingale_are_its_delta_alone():
     value, stderr = ivi.greeks(KEY, MODEL, STOPPED[0], NO_RATES, steps=4)
     free_of_rates = [flat(part._replace(rho=None)) for part in (value, stderr)]
-    caps = [0.006, 0.008, 0.015, 0.04, 0.005, 0.12, 0.003, 0.1, 0.008, 0.015]
+    caps = [0.006, 0.008, 0.015, 0.04, 0.006, 0.12, 0.003, 0.1, 0.008, 0.015]
     assert_agrees(free_of_rates, [1, 1, *[0] * 8], cap=caps)

@@ -48,10 +48,11 @@ class Stepper:
     scheme: Scheme
 
     def plan(self, model: Dynamics, legs: Float[Array, "grid leg"], stepping: Stepping) -> Any:
-        """What all paths share, with a leading axis of legs: here, each step's constants."""
+        """What all paths share, with a leading axis of legs: here, the steps' constants."""
+        shares = stepping.shares()[: 1 if stepping.grid == "even" else None]
 
         def on_leg(leg: jax.Array, length: Array) -> Any:
-            dt = stepping.shares()[:, None, None] * length[:, None]
+            dt = shares[:, None, None] * length[:, None]
             init = jax.vmap(lambda dt: self.scheme.init(model.on_leg(leg), dt))
             return init(jnp.where(dt > 0, dt, NO_STEP))
 
@@ -66,12 +67,18 @@ class Stepper:
     ) -> tuple[Crossing, Any]:
         """Cross one leg with its part of the plan, and update the memory."""
 
-        def accumulate(sofar: Crossing, given: Any) -> tuple[Crossing, None]:
-            return sofar.then(self.cross(given[0], sofar.total.variance, draw(given[1]))), None
+        first, indices = (
+            jax.tree.map(lambda x: x[0], constants),
+            jnp.arange(steps, dtype=jnp.uint32),
+        )
+        are_alike = all(len(x) == 1 for x in jax.tree.leaves(constants))
 
-        inputs = constants, jnp.arange(steps, dtype=jnp.uint32)
-        first, index = jax.tree.map(lambda x: x[0], inputs)
-        layout = jax.eval_shape(lambda: self.scheme.step(first, variance, draw(index)))
+        def accumulate(sofar: Crossing, given: Any) -> tuple[Crossing, None]:
+            own = first if are_alike else given[0]
+            return sofar.then(self.cross(own, sofar.total.variance, draw(given[1]))), None
+
+        layout = jax.eval_shape(lambda: self.scheme.step(first, variance, draw(indices[0])))
+        inputs = None if are_alike else constants, indices
         return lean_scan(accumulate, Crossing.start(variance, layout), inputs)[0], memory
 
     def cross(self, constants: Any, variance: jax.Array, noise: Noise) -> Crossing:
