@@ -1,9 +1,9 @@
 """The transform of a whole model: its variance's law leg by leg, and its spot's own motion."""
 
 import dataclasses
+from typing import Annotated
 
 import jax.numpy as jnp
-from jaxtyping import Float, Inexact
 
 from ivi_jax.analytic.riccati import heston_riccati
 from ivi_jax.analytic.volterra_riccati import volterra_transform
@@ -27,10 +27,10 @@ class Transform:
     def __call__(
         self,
         model: Model,
-        intervals: Float[Array, "grid date"],
-        u: Inexact[Array, "date grid any"],
+        intervals: Annotated[Array, "grid date"],
+        u: Annotated[Array, "date grid any"],
         w: Real = 0.0,
-    ) -> Inexact[Array, "grid any"]:
+    ) -> Annotated[Array, "grid any"]:
         """log E[exp(sum of u_j R_j + w U)], where log(S / forward) gains R_j on interval j.
 
         For real arguments, an infinite moment is not finite.

@@ -1,10 +1,9 @@
 """How the spot moves, given what the variance did."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
 
 from ivi_jax.checks.data import Array, Mask, Real
 
@@ -20,14 +19,16 @@ class Passage(NamedTuple):
     """One leg of the variance, for a block of paths. An empty leg has increments of 0."""
 
     constants: Any  # This leg's part of the motion's own plan.
-    length: Float[Array, "grid 1"]  # In years.
+    length: Annotated[Array, "grid 1"]  # In years.
     correlation: Array
-    integrated_variance: Float[Array, "grid path"]
-    martingale: Float[Array, "grid path"]
+    integrated_variance: Annotated[Array, "grid path"]
+    martingale: Annotated[Array, "grid path"]
     drift: Real  # The scheme's own correction of log S.
-    spot_variance: Float[Array, "grid path"]  # The integrated variance, as the scheme has it for S.
-    confinement: Float[Array, "grid path"]  # See `schemes.stepper.Crossing`.
-    log_spot: Float[Array, "grid path"]  # At the start. Only for a motion that `reads_spot`.
+    spot_variance: Annotated[
+        Array, "grid path"
+    ]  # The integrated variance, as the scheme has it for S.
+    confinement: Annotated[Array, "grid path"]  # See `schemes.stepper.Crossing`.
+    log_spot: Annotated[Array, "grid path"]  # At the start. Only for a motion that `reads_spot`.
 
 
 class Move(NamedTuple):
@@ -56,7 +57,9 @@ class SpotMotion:
     copies: int = 1
     """Spot paths for each variance path. The path axis holds all first copies, then all second."""
 
-    def plan(self, ends: Float[Array, "leg grid 1"], lengths: Float[Array, "leg grid 1"]) -> Any:
+    def plan(
+        self, ends: Annotated[Array, "leg grid 1"], lengths: Annotated[Array, "leg grid 1"]
+    ) -> Any:
         """What all paths share, with a leading axis of legs."""
         return ()
 
@@ -71,7 +74,7 @@ class SpotMotion:
         shock_variance = (1 - rho) * (1 + rho) * passage.spot_variance
         return Move(drift, shock_variance, u, passage.confinement), memory
 
-    def exponent(self, power: Inexact[Array, "..."]) -> Real:
+    def exponent(self, power: Annotated[Array, "..."]) -> Real:
         """What the motion adds to log E[(S / forward)^power] in a year, beyond this class's.
 
         Raise `NoExactPriceError` if its law is not of that form.

@@ -2,10 +2,9 @@
 
 import abc
 import functools
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
-from jaxtyping import Float
 
 from ivi_jax.checks.data import Array, Data, as_arrays, known_values
 from ivi_jax.checks.errors import InputError
@@ -48,7 +47,7 @@ class ProductTerms(abc.ABC, Generic[SomeProduct]):
         """The allowed range of each field. Raise here for a wrong shape or a wrong static field."""
 
     @abc.abstractmethod
-    def dates(self) -> Float[Array, "*element date"]:
+    def dates(self) -> Annotated[Array, "*element date"]:
         """The dates that it observes, in order."""
 
     def shape(self) -> tuple[int, ...]:
@@ -80,7 +79,9 @@ class Contract(ProductTerms[SomeProduct]):
         return state
 
     @abc.abstractmethod
-    def settle(self, state: Any, before: Point, now: Point) -> Float[jax.Array, "*element path"]:
+    def settle(
+        self, state: Any, before: Point, now: Point
+    ) -> Annotated[jax.Array, "*element path"]:
         """The payoff of each path, or an unbiased estimate of it, on the last date."""
 
     def flaws(self) -> list[Flaw]:

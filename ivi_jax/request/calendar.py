@@ -1,10 +1,9 @@
 """The dates of a request's products, laid out on grids."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
 from ivi_jax.checks.data import Array, is_traced, namespace
 
@@ -16,15 +15,15 @@ class Calendar(NamedTuple):
     grid its own dates are.
     """
 
-    dates: Float[Array, "grid date"]
-    rows: tuple[Int[Array, "*element"], ...] = ()
-    columns: tuple[Int[Array, "*element own_date"], ...] = ()
+    dates: Annotated[Array, "grid date"]
+    rows: tuple[Annotated[Array, "*element"], ...] = ()
+    columns: tuple[Annotated[Array, "*element own_date"], ...] = ()
 
-    def intervals(self) -> Float[Array, "grid date"]:
+    def intervals(self) -> Annotated[Array, "grid date"]:
         """The time from each date's predecessor."""
         return namespace(self.dates).diff(self.dates, axis=-1, prepend=0.0)
 
-    def times(self, index: int) -> Float[Array, "*element own_date"]:
+    def times(self, index: int) -> Annotated[Array, "*element own_date"]:
         """The dates of the product at `index`."""
         return self.dates[self.rows[index][..., None], self.columns[index]]
 

@@ -1,10 +1,9 @@
 """A calendar's dates together with the model's breaks: the legs that the engines cross."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
 from ivi_jax.checks.data import Array, magnitude, namespace
 from ivi_jax.checks.errors import InputError
@@ -18,14 +17,14 @@ _SAME_TIME = {"float32": 2.0**-21, "float64": 1e-11}  # Relative.
 class Timeline(NamedTuple):
     """On each leg the dynamics are constant. A break after a grid's last date is an empty leg."""
 
-    ends: Float[Array, "grid leg"]
+    ends: Annotated[Array, "grid leg"]
     dynamics: Dynamics
-    places: Int[Array, "#grid date"]  # The leg that ends on each of the calendar's dates.
+    places: Annotated[Array, "#grid date"]  # The leg that ends on each of the calendar's dates.
 
-    def lengths(self) -> Float[Array, "grid leg"]:
+    def lengths(self) -> Annotated[Array, "grid leg"]:
         return namespace(self.ends).diff(self.ends, axis=-1, prepend=0.0)
 
-    def owners(self) -> Int[Array, "#grid leg"]:
+    def owners(self) -> Annotated[Array, "#grid leg"]:
         """The date that each leg leads to."""
         passed = self.places[:, None, :-1] < np.arange(self.ends.shape[1])[:, None]
         return passed.sum(-1)
@@ -43,7 +42,7 @@ class Timeline(NamedTuple):
         return Timeline(ends.reshape(len(ends), -1), self.dynamics.at(slice(None), legs), places)
 
 
-def timeline_of(process: Process[Any], dates: Float[Array, "grid date"]) -> Timeline:
+def timeline_of(process: Process[Any], dates: Annotated[Array, "grid date"]) -> Timeline:
     """In NumPy, if the model and the dates are concrete."""
     dynamics, breaks, count = process.dynamics(), process.breaks(), dates.shape[1]
     if not len(breaks):

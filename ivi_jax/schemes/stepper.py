@@ -3,11 +3,10 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Inexact
 
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.models.dynamics import Dynamics
@@ -47,7 +46,7 @@ class Stepper:
 
     scheme: Scheme
 
-    def plan(self, model: Dynamics, legs: Float[Array, "grid leg"], stepping: Stepping) -> Any:
+    def plan(self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping) -> Any:
         """What all paths share, with a leading axis of legs: here, the steps' constants."""
         shares = stepping.shares()[: 1 if stepping.grid == "even" else None]
 
@@ -89,12 +88,12 @@ class Stepper:
         """About how many numbers a path's reverse pass keeps."""
         return legs * steps
 
-    def step_limits(self, model: Dynamics, dt: Float[Array, "grid leg"]) -> dict[str, Any]:
+    def step_limits(self, model: Dynamics, dt: Annotated[Array, "grid leg"]) -> dict[str, Any]:
         """Map each condition that a step must meet, in words, to where `dt` meets it."""
         return self.scheme.limits(model, dt)
 
     def grid_limits(
-        self, model: Dynamics, legs: Float[Array, "grid leg"], stepping: Stepping
+        self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping
     ) -> dict[str, Any]:
         """The same for each whole grid, where more steps would not help."""
         return {}
@@ -107,18 +106,18 @@ class HasExactLaw(abc.ABC):
     def log_transform(
         self,
         model: Dynamics,
-        legs: Float[Array, "grid leg"],
-        u: Inexact[Array, "leg grid any"],
+        legs: Annotated[Array, "grid leg"],
+        u: Annotated[Array, "leg grid any"],
         w: Real,
         stepping: Stepping,
-    ) -> Inexact[Array, "grid any"]:
+    ) -> Annotated[Array, "grid any"]:
         """log E[exp(sum of u_j R_j + w U)], where log(S / forward) gains R_j on leg j.
 
         For real arguments, an infinite moment is NaN.
         """
 
     def is_heavy_tailed(
-        self, model: Dynamics, legs: Float[Array, "grid leg"], stepping: Stepping
+        self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping
     ) -> Array:
         """For each grid: does E[S | variance path] lack a third moment, and so an error bar?"""
         power = jnp.full((legs.shape[1], 1, 1), 3.0)
