@@ -15,7 +15,7 @@ import ivi_jax as ivi
 from experiments.accuracy.fits import FITS
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.cli.main import main
-from ivi_jax.models.base import process_of
+from ivi_jax.models.base import model_as_arrays, process_of
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepping import Stepping
 
@@ -64,7 +64,9 @@ def from_published(params):
 
 
 def scheme_law(steps, model=MODEL):
-    return Transform(stepper_for("ivi", process_of(model).dynamics()), Stepping(steps))
+    return Transform(
+        stepper_for("ivi", process_of(model_as_arrays(model)).dynamics()), Stepping(steps)
+    )
 
 
 def flat(tree):

@@ -46,9 +46,9 @@ class Surface:
     implied_vol: Column
     market: Market = Market()
     _: dataclasses.KW_ONLY
-    bid_vol: OptionalColumn = field(default=None)
-    ask_vol: OptionalColumn = field(default=None)
-    weight: OptionalColumn = field(default=None)
+    bid_vol: OptionalColumn = field(default=None, kw_only=True)
+    ask_vol: OptionalColumn = field(default=None, kw_only=True)
+    weight: OptionalColumn = field(default=None, kw_only=True)
     labels: Mapping[float, str] = dataclasses.field(default_factory=dict)
     """A name for each maturity, such as its date."""
     notes: tuple[str, ...] = ()
