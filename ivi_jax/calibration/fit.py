@@ -15,14 +15,14 @@ from ivi_jax.calibration.rivals import challenged, loss_of
 from ivi_jax.calibration.space import Bounds, Space, as_plain, require_fitting
 from ivi_jax.calibration.start import SLOW_SPEEDS, scattered, sketch_of
 from ivi_jax.calibration.uncertainty import Optimum
-from ivi_jax.checks.data import Numeric, as_array
+from ivi_jax.checks.data import Numeric
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import (
     enforce,
     non_negative,
     require_count,
+    require_number,
     require_positive,
-    require_scalar,
     require_type,
 )
 from ivi_jax.models.base import Model, model_as_arrays, model_rules
@@ -87,7 +87,8 @@ def calibrate(
         raise InputError(f"too few quotes: {usable} cannot fix {len(space.names)} parameters")
     anchor = space.point_of(guess) if earlier is None else _anchor(space, earlier)
     pull = 0.0 if earlier is None else require_positive("prior_weight", prior_weight)
-    objective = Objective(measure, space, anchor, pull, _strength("smoothing", smoothing))
+    smoothing = require_number("smoothing", smoothing, non_negative)
+    objective = Objective(measure, space, anchor, pull, smoothing)
     usual_most = MOST_ITERATIONS if optimizer is None else 10 * MOST_ITERATIONS
     most = usual_most if max_iterations is None else max_iterations
     stopping = require_count("max_iterations", most), require_positive("tolerance", tolerance)
@@ -130,13 +131,6 @@ def calibrate(
         model_vol=vol,
         _optimum=optimum,
     )
-
-
-def _strength(name: str, value: float) -> float:
-    number = as_array(value, name)
-    require_scalar(name, number)
-    enforce([non_negative(name, number)])
-    return float(number)
 
 
 def _anchor(space: Space, prior: Any) -> np.ndarray:

@@ -4,7 +4,7 @@ import difflib
 import functools
 import math
 import operator
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -90,12 +90,16 @@ def require_count(name: str, value: Any, least: int = 1, most: int = 2**31) -> i
     return int(value)
 
 
-def require_positive(name: str, value: Any) -> float:
-    """Return one concrete positive number, or raise."""
+def require_number(name: str, value: Any, rule: Callable[[str, Array], Rule]) -> float:
+    """Return one concrete number that meets `rule`, or raise."""
     number = as_array(value, name)
     require_scalar(name, number)
-    enforce([positive(name, number)])
+    enforce([rule(name, number)])
     return float(number)
+
+
+def require_positive(name: str, value: Any) -> float:
+    return require_number(name, value, positive)
 
 
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
