@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ivi_jax.analytic.black import black_price as black_price
     from ivi_jax.analytic.black import implied_vol as implied_vol
+    from ivi_jax.analytic.pde import pde_price as pde_price
     from ivi_jax.analytic.pricing import fourier_greeks as fourier_greeks
     from ivi_jax.analytic.pricing import fourier_price as fourier_price
     from ivi_jax.analytic.pricing import scheme_price as scheme_price
     from ivi_jax.calibration.fit import calibrate as calibrate
+    from ivi_jax.calibration.leverage import calibrate_leverage as calibrate_leverage
     from ivi_jax.calibration.objective import calibration_loss as calibration_loss
     from ivi_jax.calibration.result import Calibration as Calibration
     from ivi_jax.calibration.simulated import SimulatedFit as SimulatedFit
     from ivi_jax.calibration.simulated import calibrate_by_simulation as calibrate_by_simulation
+    from ivi_jax.calibration.vegas import quote_vegas as quote_vegas
     from ivi_jax.checks.errors import InputError as InputError
     from ivi_jax.checks.errors import IviWarning as IviWarning
     from ivi_jax.market import Curve as Curve
@@ -27,10 +30,13 @@ if TYPE_CHECKING:
     from ivi_jax.models.kernels import ExponentialKernel as ExponentialKernel
     from ivi_jax.models.kernels import FractionalKernel as FractionalKernel
     from ivi_jax.models.kernels import Kernel as Kernel
+    from ivi_jax.models.local_stochastic import LocalStochasticVol as LocalStochasticVol
+    from ivi_jax.models.local_vol import LocalVol as LocalVol
     from ivi_jax.models.piecewise import PiecewiseHeston as PiecewiseHeston
     from ivi_jax.models.rough import RoughHeston as RoughHeston
     from ivi_jax.models.rough import VolterraHeston as VolterraHeston
     from ivi_jax.models.square_root import SquareRoot as SquareRoot
+    from ivi_jax.models.table import SpotTable as SpotTable
     from ivi_jax.montecarlo.blocks import Estimate as Estimate
     from ivi_jax.montecarlo.greeks import greeks as greeks
     from ivi_jax.montecarlo.pricing import price as price
@@ -68,6 +74,12 @@ _NAMES_BY_MODULE = {
     "calibration.result": ["Calibration"],
     "calibration.simulated": ["SimulatedFit", "calibrate_by_simulation"],
     "models.kernels": ["ExponentialKernel", "FractionalKernel", "Kernel"],
+    "analytic.pde": ["pde_price"],
+    "models.local_vol": ["LocalVol"],
+    "models.local_stochastic": ["LocalStochasticVol"],
+    "models.table": ["SpotTable"],
+    "calibration.leverage": ["calibrate_leverage"],
+    "calibration.vegas": ["quote_vegas"],
     "market": ["Curve", "Market"],
     "models.bates": ["Bates"],
     "models.piecewise": ["PiecewiseHeston"],

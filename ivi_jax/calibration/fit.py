@@ -14,6 +14,7 @@ from ivi_jax.calibration.result import Calibration, fits_by_expiry
 from ivi_jax.calibration.rivals import challenged, loss_of
 from ivi_jax.calibration.space import Bounds, Space, as_plain, require_fitting
 from ivi_jax.calibration.start import SLOW_SPEEDS, scattered, sketch_of
+from ivi_jax.calibration.surface_fit import fit_local_vol
 from ivi_jax.calibration.uncertainty import Optimum
 from ivi_jax.checks.data import Numeric
 from ivi_jax.checks.errors import InputError, warn
@@ -28,7 +29,9 @@ from ivi_jax.checks.rules import (
 from ivi_jax.models.base import Model, model_as_arrays, model_rules
 from ivi_jax.models.fitting import Sketch
 from ivi_jax.models.heston import Heston
+from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.quotes.surface import Surface
+from ivi_jax.request.records import as_record
 
 
 def calibrate(
@@ -51,6 +54,9 @@ def calibrate(
 ) -> Calibration:
     """Fit a model to a surface by its Fourier prices, in float64.
 
+    A `LocalVol` is fitted by its forward equation instead. It takes `weights` (by default, the
+    spreads), `smoothing` (more gives a smoother local vol), `max_iterations` and `tolerance`.
+
     Args:
         model: The class of model to fit. By default that of `start` or `prior`, or else `Heston`.
         start: A first guess. By default it is `prior`, or is read off the quotes. Any other is
@@ -69,6 +75,18 @@ def calibrate(
         max_iterations: For each descent: 200 by default, or 2000 with `optimizer`.
         tolerance: Stop when no step promises more than this share of the loss.
     """
+    smoothing = require_number("smoothing", smoothing, non_negative)
+    usual_most = MOST_ITERATIONS if optimizer is None else 10 * MOST_ITERATIONS
+    most = usual_most if max_iterations is None else max_iterations
+    stopping = require_count("max_iterations", most), require_positive("tolerance", tolerance)
+    if model is LocalVol:
+        given = {"start": start, "optimizer": optimizer, "prior": prior}
+        unused = [name for name, value in given.items() if value is not None]
+        others = {"bounds": bounds, "fixed": fixed, "feller": feller, "starts": starts != 1}
+        unused += [name for name, value in (others | {"errors": errors != "vol"}).items() if value]
+        if unused:
+            raise InputError(f"a LocalVol is fitted with no {' or '.join(unused)}: leave that out")
+        return fit_local_vol(surface, weights, require_positive("smoothing", smoothing), *stopping)
     measure = Errors(surface, errors, weights)
     earlier = prior.model if isinstance(prior, Calibration) else prior
     guess = next((given for given in (start, earlier) if given is not None), None)
@@ -87,11 +105,7 @@ def calibrate(
         raise InputError(f"too few quotes: {usable} cannot fix {len(space.names)} parameters")
     anchor = space.point_of(guess) if earlier is None else _anchor(space, earlier)
     pull = 0.0 if earlier is None else require_positive("prior_weight", prior_weight)
-    smoothing = require_number("smoothing", smoothing, non_negative)
     objective = Objective(measure, space, anchor, pull, smoothing)
-    usual_most = MOST_ITERATIONS if optimizer is None else 10 * MOST_ITERATIONS
-    most = usual_most if max_iterations is None else max_iterations
-    stopping = require_count("max_iterations", most), require_positive("tolerance", tolerance)
     points = scattered(space, space.point_of(guess), require_count("starts", starts, most=1000))
     points += [space.project(space.point_of(other)) for other in guesses[1:]]
     with jax.enable_x64(True):
@@ -129,7 +143,11 @@ def calibrate(
         notes=(*surface.notes, *doubts),
         dropped=dict(surface.dropped),
         model_vol=vol,
-        _optimum=optimum,
+        surface=surface,
+        _method=as_record(
+            {"errors": errors, "weights": weights, "bounds": bounds, "fixed": list(fixed)}
+            | {"feller": feller, "anchor": anchor, "pull": pull, "smoothing": smoothing}
+        ),
     )
 
 

@@ -34,7 +34,7 @@ class Errors:
         self.floor = SMALLEST_PRICE * np.sqrt(moneyness)
         # How much each quoted number moves with its vol.
         self.per_vol = vega if self.in_prices else np.ones_like(vega)
-        shares = _weights(surface, weights, self.per_vol)
+        shares = quote_weights(surface, weights, self.per_vol)
         self.scale = np.sqrt(shares / max((shares * self.per_vol**2).sum(), 1e-300))
 
     def compared(self, smile: Smile) -> Array:
@@ -49,7 +49,7 @@ class Errors:
         return self.scale * namespace(gap).where(self.both_unresolved(smile), 0.0, gap)
 
 
-def _weights(surface: Surface, weights: str | Numeric | None, per_vol: np.ndarray) -> Array:
+def quote_weights(surface: Surface, weights: str | Numeric | None, per_vol: np.ndarray) -> Array:
     if weights is None:
         weights = "equal" if surface.weight is None else surface.weight
     if isinstance(weights, str):

@@ -1,23 +1,37 @@
-"""The result of a calibration, and its file format."""
+"""The result of a calibration."""
 
 import dataclasses
-import json
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ivi_jax.calibration.arbitrage import Arbitrage, arbitrage_in
+from ivi_jax.calibration.saved import FORMAT, as_text, fields_of, read_record, surface_record
+from ivi_jax.calibration.uncertainty import restore_optimum
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.checks.files import PathLike, decode, read_bytes, replacing
-from ivi_jax.checks.rules import enforce
-from ivi_jax.market import Market, market_as_arrays, market_rules
-from ivi_jax.models import MODELS
-from ivi_jax.models.base import Model, model_as_arrays, model_rules
+from ivi_jax.checks.files import PathLike, replacing
+from ivi_jax.market import Market
+from ivi_jax.models.base import fitting_of
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.request.records import as_record, build_market, build_typed
+from ivi_jax.request.records import as_record
 
-_FORMAT, _VERSION = "ivi-jax calibration", 1
-_LARGEST_FILE = 50_000_000
+_IN_VERSION_1 = (
+    *("model", "market", "rmse", "converged", "message", "iterations", "stderr", "at_bounds"),
+    *("undetermined", "expiries", "notes", "dropped"),
+)
+
+
+class Repricing(NamedTuple):
+    """A simulated model's distance from the local-vol surface, at quotes within 2.5 deviations.
+
+    `rmse` is in vol, and includes `noise`, the root-mean-square standard error of `paths` paths.
+    """
+
+    rmse: float
+    noise: float
+    paths: int
 
 
 class ExpiryFit(NamedTuple):
@@ -54,77 +68,74 @@ class Calibration:
     model_vol: np.ndarray | None = dataclasses.field(default=None, repr=False)
     """The model's implied vol at each quote. Not saved."""
 
-    _optimum: Any = dataclasses.field(default=None, repr=False)
+    surface: Surface | None = dataclasses.field(default=None, repr=False)
+    """The quotes. None if the fit was saved in format 1."""
+    repricing: Repricing | None = dataclasses.field(default=None, repr=False)
+    """For a `LocalStochasticVol`."""
+    _method: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
+
+    @functools.cached_property
+    def arbitrage(self) -> tuple[Arbitrage, ...]:
+        """The quotes that no model can match: each one's place in `surface`, and the kind."""
+        return arbitrage_in(quotes_of(self)[0])
 
     def quote_sensitivities(self) -> Any:
         """The derivative of each parameter in each quote's vol: a model whose fields are arrays.
 
         It follows from the implicit function theorem, with the weights and forwards held fixed.
         """
-        if self._optimum is None:
-            raise InputError("a saved calibration holds no quotes: calibrate again for this")
-        if not self.converged:
-            raise InputError(f"quote sensitivities need a fit at its optimum; it is {self.message}")
-        if self.undetermined and not self._optimum.objective.pull:
-            warn(f"the quotes hardly determine {', '.join(self.undetermined)}: these are unstable")
-        return self._optimum.slopes_in_quotes()
+        if fitting_of(type(self.model)) is None:
+            raise InputError(
+                f"a {type(self.model).__name__} has no such parameters: use quote_vegas"
+            )
+        return restore_optimum(self.model, *quotes_at_optimum(self)).slopes_in_quotes()
 
     def as_dict(self) -> dict[str, Any]:
         """What `save` writes."""
-        saved = [field.name for field in dataclasses.fields(self) if field.repr]
-        fields = {name: as_record(getattr(self, name)) for name in saved}
-        return {"format": _FORMAT, "version": _VERSION, **fields}
+        fields = {name: as_record(getattr(self, name)) for name in _IN_VERSION_1}
+        if self.surface is None:
+            return {"format": FORMAT, "version": 1, **fields}
+        fields |= as_record({"repricing": self.repricing, "method": self._method})
+        return {"format": FORMAT, "version": 2, **fields, "surface": surface_record(self.surface)}
 
     def save(self, path: PathLike) -> None:
         """Write JSON that `load` and the commands read. An interrupted write changes nothing."""
         with replacing(path) as file:
-            file.write(json.dumps(self.as_dict(), indent=2).encode() + b"\n")
+            file.write(as_text(self.as_dict()).encode() + b"\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibration":
         """Read what `save` wrote."""
+        record = read_record(path)
         try:
-            record = json.loads(decode(read_bytes(path, _LARGEST_FILE), path)[0])
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(f"{path} is not valid JSON: {error}") from None
-        if not isinstance(record, Mapping) or record.get("format") != _FORMAT:
-            raise InputError(f'{path} is not a saved calibration: it lacks "format": "{_FORMAT}"')
-        if record.get("version") != _VERSION:
-            found = record.get("version")
-            raise InputError(f"{path} has format version {found!r}; this release reads {_VERSION}")
-        try:
-            return cls._from_record(record)
+            fields = fields_of(record)
+            fields["expiries"] = tuple(ExpiryFit(**row) for row in fields["expiries"])
+            if fields.get("repricing") is not None:
+                fields["repricing"] = Repricing(**fields["repricing"])
+            return cls(**fields)
         except KeyError as error:
             raise InputError(f"{path} lacks {error}") from None
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
 
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> "Calibration":
-        model: Model = build_typed(MODELS, record["model"], "model")
-        market = market_as_arrays(build_market(record["market"]))
-        enforce([*model_rules(model_as_arrays(model)), *market_rules(market)])
-        return cls(
-            model=model.replace(**{name: _floats(x) for name, x in vars(model).items()}),
-            market=market,
-            rmse=float(record["rmse"]),
-            converged=bool(record["converged"]),
-            message=str(record["message"]),
-            iterations=int(record["iterations"]),
-            stderr=type(model)(**{name: _floats(record["stderr"][name]) for name in vars(model)}),
-            at_bounds=tuple(record["at_bounds"]),
-            undetermined=tuple(record["undetermined"]),
-            expiries=tuple(ExpiryFit(**row) for row in record["expiries"]),
-            notes=tuple(record["notes"]),
-            dropped=dict(record["dropped"]),
+
+def quotes_of(fit: Calibration) -> tuple[Surface, Mapping[str, Any]]:
+    """Its quotes, and how it was fitted to them."""
+    if fit.surface is None or fit._method is None:
+        raise InputError(
+            "a calibration saved in format 1 holds no quotes: calibrate again for this"
         )
+    return fit.surface, fit._method
 
 
-def _floats(value: Any) -> Any:
-    """A number or a list of them, with null for NaN."""
-    if isinstance(value, list):
-        return np.array(value, float)
-    return np.nan if value is None else float(value)
+def quotes_at_optimum(fit: Calibration) -> tuple[Surface, Mapping[str, Any]]:
+    """The same, for a derivative in the quotes."""
+    surface, method = quotes_of(fit)
+    if not fit.converged:
+        raise InputError(f"derivatives in the quotes need a fit that converged: {fit.message}")
+    if fit.undetermined and not method.get("pull"):
+        warn(f"the quotes hardly determine {', '.join(fit.undetermined)}: these are unstable")
+    return surface, method
 
 
 def fits_by_expiry(surface: Surface, model_vol: np.ndarray) -> tuple[ExpiryFit, ...]:

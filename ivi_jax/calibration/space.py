@@ -27,7 +27,10 @@ def require_fitting(kind: Any) -> Fitting:
     if (fitting := fitting_of(kind)) is None:
         known = ", ".join(each.__name__ for each in MODELS.values() if fitting_of(each))
         given = getattr(kind, "__name__", repr(kind))
-        raise InputError(f"the model to calibrate must be one of {known}, got {given}")
+        others = "model=LocalVol, or calibrate_leverage for a LocalStochasticVol"
+        raise InputError(
+            f"the model to calibrate must be one of {known}, got {given}; or use {others}"
+        )
     return fitting
 
 

@@ -1,14 +1,16 @@
 """How well the quotes pin a fit down, and how it moves with them."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ivi_jax.calibration.descent import binding
-from ivi_jax.calibration.objective import Evaluation, Objective
-from ivi_jax.calibration.space import as_plain
+from ivi_jax.calibration.objective import Errors, Evaluation, Objective
+from ivi_jax.calibration.space import Space, as_plain
+from ivi_jax.quotes.surface import Surface
 
 _VISIBLE = 1e-3  # A root-mean-square move of the vols that quotes can show.
 _LARGE_SHIFT = 0.2  # Of a parameter on a linear axis. On a logarithmic one, a factor of 2.
@@ -19,6 +21,19 @@ class Diagnosis(NamedTuple):
     stderr: Any
     at_bounds: tuple[str, ...]
     undetermined: tuple[str, ...]
+
+
+def restore_optimum(model: Any, surface: Surface, method: Mapping[str, Any]) -> "Optimum":
+    """That of a fit, from the settings that it keeps."""
+    fixed = {name: getattr(model, name) for name in method["fixed"]}
+    space = Space(model, fixed, method["bounds"], method["feller"])
+    errors, anchor = (
+        Errors(surface, method["errors"], method["weights"]),
+        np.array(method["anchor"]),
+    )
+    objective = Objective(errors, space, anchor, method["pull"], method["smoothing"])
+    with jax.enable_x64(True):
+        return Optimum(objective, objective(space.point_of(space.template)))
 
 
 class Optimum:

@@ -13,6 +13,7 @@ from ivi_jax.checks.rules import Rule, require_scalar, require_type
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.fitting import Fitting
 from ivi_jax.models.spot import Sampling, SpotMotion
+from ivi_jax.models.table import SpotTable
 from ivi_jax.numerics.refusals import Inputs, Refusal
 
 
@@ -37,6 +38,11 @@ class Process(abc.ABC, Generic[SomeModel]):
     list_fields: ClassVar[tuple[str, ...]] = ()
     """The fields that may hold a list of numbers. The others hold one."""
 
+    vega_unit: ClassVar[str] = "per 1 of sqrt(v0)"
+
+    is_fitted_to_its_grid: ClassVar[bool] = False
+    """If so, `own_grid` is part of the model, and a finer one would be no nearer the market."""
+
     def __init__(self, model: SomeModel) -> None:
         self.model = model
 
@@ -54,6 +60,14 @@ class Process(abc.ABC, Generic[SomeModel]):
 
     def breaks(self) -> Array:
         """The increasing times at which the coefficients change. They join every time grid."""
+        return np.zeros(0)
+
+    def own_steps(self) -> int:
+        """The length of `own_grid`. With 0, the grid is chosen by the product."""
+        return 0
+
+    def own_grid(self, horizon: Array) -> Array:
+        """The increasing ends of its steps, which reach `horizon`. A date replaces one nearby."""
         return np.zeros(0)
 
     def aged(self, elapsed: Real) -> SomeModel:
@@ -106,10 +120,17 @@ def model_rules(model: Model) -> list[Rule]:
     return process_of(model).rules()
 
 
+def without_tables(model: SomeModel) -> SomeModel:
+    """With None for each table, whose thousands of numbers are no parameters."""
+    tables = [name for name, value in vars(model).items() if isinstance(value, SpotTable)]
+    return model.replace(**dict.fromkeys(tables))
+
+
 def numbers_of(model: Model) -> dict[str, Any]:
-    """Each number of a model without a kernel, in order, named as "kappa" or "theta[0]"."""
+    """Each parameter of a model without a kernel, in order, named as "kappa" or "theta[0]"."""
     return {
         f"{name}{list(index) if index else ''}": number
-        for name, value in input_fields(model).items()
+        for name, value in input_fields(without_tables(model)).items()
+        if value is not None
         for index, number in np.ndenumerate(np.asarray(value))
     }

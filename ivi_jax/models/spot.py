@@ -42,6 +42,8 @@ class Move(NamedTuple):
     """If `watched`: the part of `drift` that a barrier below, or above, sees at the leg's end."""
     weight: Real = 1.0
     """Of each copy so far. A path's value is the weighted sum of its copies'."""
+    leverage: Real = 1.0
+    """What multiplied sqrt(V). Products and users see the spot's variance, with it."""
 
 
 MotionDraw = Callable[[], tuple[Array, Array]]
@@ -52,7 +54,7 @@ class SpotMotion:
     """dS / S = (r - q) dt + sqrt(V) dB. Subclasses add jumps, a leverage function or dividends."""
 
     reads_spot: ClassVar[bool] = False
-    """If so, every step is a leg, and products cannot integrate the spot's noise out."""
+    """If so, every step is a leg, and only the last one's noise can be integrated out."""
 
     copies: int = 1
     """Spot paths for each variance path. The path axis holds all first copies, then all second."""
@@ -73,6 +75,10 @@ class SpotMotion:
         drift = rho * passage.martingale - u / 2 + passage.drift
         shock_variance = (1 - rho) * (1 + rho) * passage.spot_variance
         return Move(drift, shock_variance, u, passage.confinement), memory
+
+    def variance_factor(self, constants: Any, log_spot: Array) -> Real:
+        """The spot's variance over V, at the end of the leg with these constants."""
+        return 1.0
 
     def exponent(self, power: Annotated[Array, "..."]) -> Real:
         """What the motion adds to log E[(S / forward)^power] in a year, beyond this class's.

@@ -63,28 +63,27 @@ def payoff_refusals(request: Request, index: int, conditioning: bool) -> list[Re
         cause = traits.unsmoothed
     elif not conditioning:
         cause = "conditioning, which would smooth it, is off"
-    elif request.spot_motion().reads_spot:
-        cause = "this model's steps depend on the spot, so conditioning cannot smooth it"
     else:
         when, cause = _perfectly_correlated(request), "at |rho| = 1 nothing is left to smooth it"
-    refusals = []
+    refusals, feels_market = [], traits.needs_spot or request.spot_motion().reads_spot
     for flaw in contract.flaws():
         reason = (
             f"{('first', 'second')[flaw.order]} derivatives of the simulated {contract.label()} "
             f"are NaN{'' if flaw.in_spot else ', except in the market'}: its payoff {flaw.cause}, "
             f"and {cause}"
         )
-        inputs = all_inputs(request, market=traits.needs_spot and flaw.in_spot)
+        inputs = all_inputs(request, market=feels_market and flaw.in_spot)
         refusals.append(Refusal(inputs, when & flaw.when, reason, order=flaw.order + 1))
     return refusals
 
 
 def shared_date_refusals(request: Request) -> list[Refusal]:
-    """Those lost where two products' dates coincide, so that one interval is empty."""
+    """Those lost where two options' dates coincide, so that one interval is empty."""
     calendar = request.calendar
-    if len(request.products) < 2 or not is_traced(calendar.dates):
+    are_merged = len(request.products) > 1 or any(x.size > x.shape[-1] for x in calendar.columns)
+    if not are_merged or not is_traced(calendar.dates):
         return []
-    reason = "the derivative in a date that two listed products share is NaN: price them apart"
+    reason = "the derivative in a date that two listed options share is NaN: price them apart"
     return [Refusal(Inputs(dates=True), (calendar.intervals()[0, 1:] == 0).any(), reason)]
 
 

@@ -18,11 +18,14 @@ from ivi_jax.montecarlo.noise import PseudoRandom, Source, seed_of
 from ivi_jax.montecarlo.payoffs import Payoffs
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.sobol import SCRAMBLES, Sobol
+from ivi_jax.montecarlo.watchers import reads_history
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.abilities import control_of
 from ivi_jax.products.base import price_shape
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import admissible
+
+_KEPT_WITH_LEVERAGE = 2  # Times as much, since the spot is part of each step's state.
 
 Valuation = Callable[[Request], list[jax.Array]]
 Readout = Callable[[Valuation, Request], list[Any]]
@@ -85,6 +88,8 @@ def _mean(
     count, seed = -(-settings.paths // group), seed_of(key)
     layout = (steps, 1) if request.stops_at_every_step() else (legs, steps // legs)
     kept = grids * settings.stepper.kept_numbers(*layout)
+    if request.spot_motion().reads_spot:
+        kept, width = _KEPT_WITH_LEVERAGE * kept, max(width, steps * reads_history(request))
     block = block_size(count, width, kept, group, device_count(settings.mesh))
 
     def sample_groups(numbers: jax.Array) -> Any:

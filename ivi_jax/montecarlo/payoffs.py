@@ -1,25 +1,17 @@
 """The discounted payoff of each product on each path of a block."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ivi_jax.montecarlo.noise import Source
-from ivi_jax.montecarlo.walk import plan_walk
-from ivi_jax.products.base import Contract
+from ivi_jax.montecarlo.walk import Mover, plan_walk
+from ivi_jax.montecarlo.watchers import Role, watcher_kind
 from ivi_jax.products.point import Point
 from ivi_jax.request.checked import Request
 from ivi_jax.schemes.stepper import Stepper
 from ivi_jax.schemes.stepping import Stepping
-
-
-class _Memory(NamedTuple):
-    """What is kept for one product: its running sums, its last date but one, and its last."""
-
-    state: Any
-    before: Point
-    last: Point
 
 
 class Payoffs:
@@ -28,79 +20,35 @@ class Payoffs:
     def __init__(
         self, request: Request, stepper: Stepper, stepping: Stepping, conditioning: bool
     ) -> None:
-        self._request, self._contracts = request, request.contracts
         self._walk = plan_walk(request, stepper, stepping)
-        self._conditioning = conditioning and not self._walk.motion.reads_spot
-        _, rows, columns = request.calendar
-        self._legs = list(map(self._walk.timeline.legs_of, rows, columns))
+        self._watchers = [
+            watcher_kind(request, index)(request, index, self._walk, conditioning)
+            for index in range(len(request.products))
+        ]
 
     def __call__(self, source: Source, paths: int) -> list[jax.Array]:
         """For each product, an array shaped like its price with a last axis of paths."""
-        contracts, today = self._contracts, self._walk.start(paths)
-        indices = range(len(contracts))
+        watchers, today = self._watchers, self._walk.start(paths)
 
-        def observe(memories: list[_Memory], point: Point, roles: list[Any]) -> list[_Memory]:
-            return [
-                _remember(contracts[i], memories[i], self._view(i, point), *roles[i])
-                for i in indices
-            ]
+        def observe(memories: list[Any], point: Point, roles: list[Role], move: Mover) -> list[Any]:
+            each = zip(watchers, memories, roles, strict=True)
+            return [watcher.observe(memory, point, role, move) for watcher, memory, role in each]
 
-        roles = [self._roles(i) for i in indices]
-        start = [_first_memory(contracts[i], self._view(i, today), roles[i]) for i in indices]
+        roles = [watcher.roles() for watcher in watchers]
+        start = [watcher.start(today) for watcher in watchers]
+        start = self._widened(start, observe, today, jax.tree.map(lambda x: x[0], roles))
         memories, history = self._walk.run(source, paths, observe, start, roles)
-        return [self._settle(i, memories[i], history) for i in indices]
+        return [w.settle(memory, history) for w, memory in zip(watchers, memories, strict=True)]
 
-    def _view(self, index: int, point: Point) -> Point:
-        """A point as the product at `index` sees it: on its own grids, conditioned or not."""
-        if not self._conditioning:
-            zero = jnp.zeros_like(point.shock)
-            point = point._replace(drift=point.drift + point.shock, shock_variance=zero, shock=zero)
-        rows = self._request.calendar.rows[index]
-        view: Point = jax.tree.map(lambda x: x[0] if len(x) == 1 else x[rows], point)
-        return view
+    def _widened(self, memories: list[Any], observe: Any, today: Point, roles: list[Role]) -> Any:
+        """The memories before the first date, in the shapes that they will take."""
 
-    def _roles(self, index: int) -> tuple[jax.Array, jax.Array]:
-        """For each leg: does the product observe its end, and does the product end there?"""
-        own = self._legs[index]
-        legs = jnp.arange(len(self._walk.legs.time)).reshape(-1, *[1] * own.ndim)
-        if self._contracts[index].traits().watches_every_step:
-            return legs < own[..., -1:], legs == own[..., -1:]
-        return (legs == own[..., :-1]).any(-1, keepdims=True), legs == own[..., -1:]
+        def after_two_legs() -> list[Any]:
+            move = self._walk.mover_at_rest(today)
+            once = observe(memories, today, roles, move)
+            return observe(once, today, roles, move) if self._walk.motion.reads_spot else once
 
-    def _settle(self, index: int, memory: _Memory, history: Point) -> jax.Array:
-        contract, (state, before, last) = self._contracts[index], memory
-        if contract.traits().keeps_path:
-            own: Point = jax.tree.map(lambda x: x[self._legs[index], 0], history)
-            state = own.as_paths(self._request.model.has_spot), own.discount
-        value = contract.settle(state, before, last)
-        if contract.traits().discounted:
-            value = value * last.discount
-        shape = jnp.broadcast_shapes(value.shape, (*contract.shape(), last.weight.shape[-1]))
-        value, copies = jnp.broadcast_to(value, shape), self._walk.motion.copies
-        if copies == 1 or not contract.traits().needs_spot:
-            return value[..., : shape[-1] // copies]
-        return (value * last.weight).reshape(*shape[:-1], copies, -1).sum(-2)
-
-
-def _remember(
-    contract: Contract[Any], memory: _Memory, now: Point, observes: jax.Array, ends: jax.Array
-) -> _Memory:
-    state = contract.observe(memory.state, memory.before, now)
-    state, before = _select(observes, (state, now), (memory.state, memory.before))
-    return _Memory(state, before, _select(ends, now, memory.last))
-
-
-def _select(condition: jax.Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
-
-
-def _first_memory(
-    contract: Contract[Any], today: Point, roles: tuple[jax.Array, jax.Array]
-) -> _Memory:
-    """A product's memory before the first date, widened to the shapes it will take."""
-    memory = _Memory(contract.start(today), today, today)
-    shapes = jax.eval_shape(lambda: _remember(contract, memory, today, roles[0][0], roles[1][0]))
-    widened: _Memory = jax.tree.map(
-        lambda x, wide: jnp.broadcast_to(x, wide.shape).astype(wide.dtype), memory, shapes
-    )
-    return widened
+        shapes = jax.eval_shape(after_two_legs)
+        return jax.tree.map(
+            lambda x, wide: jnp.broadcast_to(x, wide.shape).astype(wide.dtype), memories, shapes
+        )

@@ -52,6 +52,11 @@ def price(
     require_key(key)
     request = make_request(model, product, market)
     settings = make_settings(request, paths, steps, scheme, options)
+    return one_or_list(product, guarded_prices(key, request, settings))
+
+
+def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
+    """With NaN for each derivative that autodiff would get wrong."""
     estimates = estimate_prices(key, request, settings)
     if is_traced(request):
         shared = path_refusals(request, settings.stepper.scheme) + shared_date_refusals(request)
@@ -60,7 +65,7 @@ def price(
             for index, result in enumerate(refusing(estimates, shared, request))
         ]
         estimates = guard_prices(key, request, settings, estimates)
-    return one_or_list(product, estimates)
+    return estimates
 
 
 @functools.partial(jax.jit, static_argnames="settings")

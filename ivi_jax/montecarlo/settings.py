@@ -65,6 +65,9 @@ def make_settings(
     rest: dict[str, Any] = {**options, "mesh": flatten_mesh(options.get("mesh"))}
     stepping = choose_stepping(request, steps, rest.pop("grid", None))
     stepper = stepper_for(scheme, request.process.dynamics(), sobol=options.get("sobol") is True)
+    if request.process.own_steps() and stepper.scheme.name != "ivi":
+        kind, name = type(request.model).__name__, stepper.scheme.name
+        raise InputError(f'scheme "{name}" cannot simulate a {kind}: use "ivi"')
     settings = Settings(paths, stepping, stepper, **rest)
     for name in ("conditioning", "antithetic", "sobol", "extrapolate"):
         require_choice(name, getattr(settings, name), (False, True))
@@ -73,6 +76,6 @@ def make_settings(
         raise InputError("control needs an arithmetic Asian: no other product has a control")
     require_admissible(request, stepper, stepping)
     warn_of_heavy_tails(known_values(request), stepper, stepping)
-    if steps is None and not settings.extrapolate:
+    if steps is None and not settings.extrapolate and not request.process.own_steps():
         warn_of_coarse_grid(known_values(request), stepping)
     return settings

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.models.spot import Passage, SpotMotion
+from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.montecarlo.noise import Source
 from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.numerics.stable import safe_sqrt
@@ -17,7 +17,9 @@ from ivi_jax.schemes.base import Noise
 from ivi_jax.schemes.stepper import Crossing, HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
 
-Observer = Callable[[Any, Point, Any], Any]
+Mover = Callable[[Any, jax.Array, Callable[[jax.Array], jax.Array]], tuple[Move, Any]]
+"""The last leg's move of the spot from another memory and log S, on the grids that are picked."""
+Observer = Callable[[Any, Point, Any, Mover], Any]
 
 _SAME_ON_ALL_PATHS = ("time", "forward", "discount", "heavy_tailed", "correlation")
 
@@ -31,7 +33,7 @@ class Leg(NamedTuple):
     discount: jax.Array
     correlation: jax.Array
     number: jax.Array  # How many legs that are not empty come before it.
-    is_needed: jax.Array  # False after the last date of every grid.
+    is_needed: jax.Array  # False if it is empty on every grid, and ends on no date.
     of_scheme: Any  # The parts of their plans.
     of_spot: Any
 
@@ -53,12 +55,12 @@ class Walk(NamedTuple):
     timeline: Timeline
     today: Point
     legs: Leg
-    may_end_early: bool
+    may_skip: bool
 
     def run(
         self, source: Source, paths: int, observe: Observer, state: Any, inputs: Any
     ) -> tuple[Any, Point]:
-        """Fold `observe(state, point, inputs[leg])` over the legs.
+        """Fold `observe(state, point, inputs[leg], mover)` over the legs.
 
         Returns the last state, and all points stacked. JAX drops whatever goes unused, so paths
         are stored, and the spot's normals drawn, only for callers that read them.
@@ -72,13 +74,19 @@ class Walk(NamedTuple):
                 leg.of_scheme, old.variance, old.of_scheme, draw, self.steps
             )
             variance = jnp.where(leg.length > 0, crossing.total.variance, old.variance)
-            point, of_spot = self._move_spot(source, old, leg, crossing)
-            point = point._replace(variance=self._copied(jnp.maximum(variance, 0.0)))
-            observed = observe(old.of_observer, point, given)
+            passage = self._passage(old.point, leg, crossing)
+            mover = self._mover(passage, lambda: source.motion_noise(leg.number))
+            move, of_spot = mover(old.of_spot, passage.log_spot, lambda x: x)
+            # Given the variance path, the steps' normals add up to one.
+            normal = self._copied(source.spot_normal(leg.number))
+            point = self._arrive(old.point, leg, passage, move, normal)
+            factor = self.motion.variance_factor(leg.of_spot, point.log_spot)
+            point = point._replace(variance=factor * self._copied(jnp.maximum(variance, 0.0)))
+            observed = observe(old.of_observer, point, given, mover)
             return _State(point, variance, of_scheme, of_spot, observed)
 
         def advance(old: _State, each: tuple[Leg, Any]) -> tuple[_State, Point]:
-            if self.may_end_early:
+            if self.may_skip:
                 new = jax.lax.cond(each[0].is_needed, cross, lambda old, *_: old, old, *each)
             else:
                 new = cross(old, *each)
@@ -103,40 +111,60 @@ class Walk(NamedTuple):
         shape = (len(self.today.time), self.motion.copies * paths)
         fields = self.today._asdict().items()
         wide = {n: jnp.broadcast_to(x, shape) for n, x in fields if n not in _SAME_ON_ALL_PATHS}
-        return self.today._replace(**wide | {"normal": jnp.zeros((1, shape[1]))})
+        point = self.today._replace(**wide | {"normal": jnp.zeros((1, shape[1]))})
+        first = jax.tree.map(lambda x: x[0], self.legs.of_spot)
+        factor = self.motion.variance_factor(first, point.log_spot)
+        return point._replace(variance=factor * point.variance)
+
+    def mover_at_rest(self, today: Point) -> Mover:
+        """One that gives the shapes of a leg's results."""
+        leg, zero = jax.tree.map(lambda x: x[0], self.legs), today.drift
+        passage = Passage(leg.of_spot, leg.length, leg.correlation, *[zero] * 6)
+        return self._mover(passage, lambda: (zero[0], zero[0]))
 
     def _copied(self, x: jax.Array) -> jax.Array:
         return x if self.motion.copies == 1 else jnp.tile(x, self.motion.copies)
 
-    def _move_spot(
-        self, source: Source, old: _State, leg: Leg, crossing: Crossing
-    ) -> tuple[Point, Any]:
-        point = old.point
+    def _passage(self, point: Point, leg: Leg, crossing: Crossing) -> Passage:
         (_, u, z, drift, spot_variance), confinement = jax.tree.map(
             lambda x: self._copied(jnp.where(leg.length > 0, x, 0.0)), crossing
         )
-        passage = Passage(
+        return Passage(
             constants=leg.of_spot,
             length=leg.length,
             correlation=leg.correlation,
             integrated_variance=u,
             martingale=z,
-            drift=0.0 if drift is None else drift,
+            drift=jnp.zeros_like(u) if drift is None else drift,
             spot_variance=u if spot_variance is None else spot_variance,
             confinement=confinement,
             log_spot=point.log_spot,
         )
-        move, of_spot = self.motion.move(
-            old.of_spot, passage, lambda: source.motion_noise(leg.number)
-        )
-        # Given the variance path, the steps' normals add up to one.
-        normal = self._copied(source.spot_normal(leg.number))
+
+    def _mover(self, passage: Passage, draw: MotionDraw) -> Mover:
+        def move(memory: Any, log_spot: jax.Array, pick: Any) -> tuple[Move, Any]:
+            own = jax.tree.map(pick, passage._replace(constants=None))
+            own = own._replace(constants=passage.constants, log_spot=log_spot)
+            return self.motion.move(memory, own, draw)
+
+        return move
+
+    def _arrive(
+        self, point: Point, leg: Leg, passage: Passage, move: Move, normal: jax.Array
+    ) -> Point:
+        if (
+            self.motion.reads_spot
+        ):  # The earlier shock has moved this leg, so it is no longer apart.
+            point = jax.tree.map(
+                lambda x, y: x if x is y else jnp.where(leg.length > 0, x, y), point.drawn(), point
+            )
+        u = passage.integrated_variance
         return point._replace(
             time=leg.time,
             forward=leg.forward,
             discount=leg.discount,
-            integrated_variance=point.integrated_variance + u,
-            martingale=point.martingale + z,
+            integrated_variance=point.integrated_variance + move.leverage**2 * u,
+            martingale=point.martingale + move.leverage * passage.martingale,
             drift=point.drift + move.drift,
             shock_variance=point.shock_variance + move.shock_variance,
             shock=point.shock + safe_sqrt(move.shock_variance) * normal,
@@ -147,7 +175,7 @@ class Walk(NamedTuple):
             correlation=leg.correlation,
             confinement=jnp.asarray(move.confinement),
             weight=jnp.broadcast_to(move.weight, u.shape).astype(u.dtype),
-        ), of_spot
+        )
 
 
 def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
@@ -171,7 +199,7 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
         jnp.asarray(market.discount(times)),
         correlations,
         number=jnp.cumsum(counts) - counts,
-        is_needed=jnp.arange(len(times)) <= timeline.places.max(),
+        is_needed=(counts > 0).at[jnp.ravel(timeline.places)].set(True),
         of_scheme=stepper.plan(model, timeline.lengths(), stepping),
         of_spot=motion.plan(times, lengths),
     )
@@ -182,5 +210,5 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
         variance=zero + model.v0,
         heavy_tailed=heavy[:, None],
     )
-    has_breaks = len(request.process.breaks()) > 0
-    return Walk(stepper, stepping.steps, motion, timeline, today, legs, has_breaks)
+    may_skip = request.leg_count() > request.calendar.dates.shape[-1]
+    return Walk(stepper, stepping.steps, motion, timeline, today, legs, may_skip)

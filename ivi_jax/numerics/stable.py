@@ -54,3 +54,9 @@ def safe_sqrt(x: Real) -> jax.Array:
     """The square root, with value and derivative 0 where `x` is 0 or less."""
     zero = x <= 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+
+
+def asinh(x: jax.Array) -> jax.Array:
+    """For moderate x, in operations that XLA vectorises."""
+    sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
+    return sign * jnp.log(sign * x + jnp.sqrt(x * x + 1))

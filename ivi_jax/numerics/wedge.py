@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.numerics.spline import Knots, cubic_spline
+from ivi_jax.numerics.stable import asinh
 
 _FAR = 48.0  # For x + xi above this, one image is as accurate as the table.
 
@@ -73,13 +74,7 @@ def no_touch(x: jax.Array, inverse_xi: jax.Array, cosine: jax.Array) -> jax.Arra
     ratio, size = jnp.log(near_x / near_xi), jnp.log(near_x + near_xi) - _CENTRE
     # At a cosine of 1 the angle has no derivative, and the table is level.
     angle = jnp.arccos(jnp.where(abs(cosine) < 1, cosine, jnp.sign(cosine)))
-    multiple = jnp.expm1(_spline()(_asinh(ratio), _asinh(size), angle))
+    multiple = jnp.expm1(_spline()(asinh(ratio), asinh(size), angle))
     bridge = -jnp.expm1(-small)
     first_image = 2 * cosine.astype(jnp.float32) * small * jnp.minimum(tilt, 1) * (1 - bridge)
     return jnp.where(far, bridge - first_image, bridge * multiple).astype(x.dtype)
-
-
-def _asinh(x: jax.Array) -> jax.Array:
-    """For moderate x, in operations that XLA vectorises."""
-    sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
-    return sign * jnp.log(sign * x + jnp.sqrt(x * x + 1))

@@ -3,6 +3,8 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax
+
 from ivi_jax.checks.data import Array
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.products.base import Contract, Product
@@ -39,6 +41,21 @@ class HasCorridor(abc.ABC):
     @abc.abstractmethod
     def corridor(self, spot: Array) -> Corridor | None:
         """From concrete values; None if no barrier is watched."""
+
+
+class SteersPath(abc.ABC):
+    """For a product that redraws the spot's noise, as one that conditions on survival does.
+
+    Where steps depend on the spot, it is shown the points of a path of its own.
+    """
+
+    @abc.abstractmethod
+    def log_spot(self, state: Any, now: Point) -> Array:
+        """Where its path is, at a point that it has observed or that came since."""
+
+    @abc.abstractmethod
+    def settle_beside(self, state: Any, now: Point, free: Point) -> jax.Array:
+        """`settle`, with the last point of its own path and of one that nothing steered."""
 
 
 class LearnsFromPaths(abc.ABC):

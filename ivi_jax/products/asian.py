@@ -24,13 +24,13 @@ class _Sums(NamedTuple):
     log_mean: jax.Array
     shock_variance: jax.Array
     log_variance: jax.Array  # Of the sum of log S.
-    # For the arithmetic one. Only the shock up to the first fixing after today is integrated out:
+    # For the arithmetic one. Only the first shock that is kept apart is integrated out:
     first_shock: jax.Array
     first_variance: jax.Array
-    known: jax.Array  # The spot, if today is a fixing.
+    known: jax.Array  # The fixings before it.
     later: jax.Array  # The other fixings, without that shock,
-    later_logs: jax.Array  # their logarithms,
     later_count: jax.Array  # and their number.
+    logs: jax.Array  # Of all the fixings, without that shock.
 
 
 class Asian(Product):
@@ -66,9 +66,10 @@ class AsianContract(Contract[Asian], HasExactPrice, HasControl):
         return _Sums._make([jnp.zeros(())] * len(_Sums._fields))
 
     def observe(self, state: _Sums, before: Point, now: Point) -> _Sums:
-        first, later = before.time == 0, now.time > 0
+        first, later = before.shock_variance == 0, now.shock_variance > 0
         first_shock = jnp.where(first, now.shock, state.first_shock)
         log_level = now.log_spot - first_shock
+        level = jnp.where(now.time > 0, jnp.exp(log_level), now.forward)
         return _Sums(
             state.forward + now.forward,
             state.log_mean + now.log_mean,
@@ -76,10 +77,10 @@ class AsianContract(Contract[Asian], HasExactPrice, HasControl):
             state.log_variance + now.shock_variance + 2 * state.shock_variance,
             first_shock,
             jnp.where(first, now.shock_variance, state.first_variance),
-            state.known + jnp.where(later, 0.0, now.forward),
-            state.later + jnp.where(later, jnp.exp(log_level), 0.0),
-            state.later_logs + jnp.where(later, log_level, 0.0),
+            state.known + jnp.where(later, 0.0, level),
+            state.later + jnp.where(later, level, 0.0),
             state.later_count + later,
+            state.logs + log_level,
         )
 
     def settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
@@ -131,6 +132,5 @@ class _LessGeometric(Asian):
 class _LessGeometricContract(AsianContract):
     def settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
         sums, count = self.observe(state, before, now), len(self.product.fixings)
-        logs = sums.later_logs + jnp.log(jnp.where(sums.known > 0, sums.known, 1.0))
         variance = sums.first_variance * (sums.later_count / count) ** 2
-        return self._arithmetic(sums, now) - self._on_lognormal(logs / count, variance)
+        return self._arithmetic(sums, now) - self._on_lognormal(sums.logs / count, variance)

@@ -19,7 +19,7 @@ from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
 from ivi_jax.numerics.wedge import no_touch
-from ivi_jax.products.abilities import Corridor, HasCorridor
+from ivi_jax.products.abilities import Corridor, HasCorridor, SteersPath
 from ivi_jax.products.base import Contract, Product, Traits, contract_of
 from ivi_jax.products.options import option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
@@ -54,7 +54,7 @@ class Barrier(Product):
 
 
 @contract_of.register(Barrier)
-class BarrierContract(Contract[Barrier], HasCorridor):
+class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
     elementwise = ("strike", "is_call", "maturity", "barrier")
 
     def rules(self) -> list[Rule]:
@@ -145,12 +145,21 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         variance = now.shock_variance - state.seen.shock_variance
         free_shock = state.free_shock + safe_sqrt(variance) * now.normal
         new = _Survivor(now, state.weight * chance, clearance, free_shock)
-        # Maturity is left to `_settle`, which needs its noise to smooth the payoff.
+        # Maturity is left to `settle`, which needs its noise to smooth the payoff.
         early = self._is_early(now.time)
         kept: _Survivor = jax.tree.map(lambda x, y: jnp.where(early, x, y), new, state)
         return kept
 
+    def log_spot(self, state: _Survivor, now: Point) -> jax.Array:
+        clearance = self._next_clearance(state, now)[0]
+        return jnp.log(per_path(self.product.barrier)) + self._side * clearance
+
     def settle(self, state: _Survivor, before: Point, now: Point) -> jax.Array:
+        variance = self._next_clearance(state, now)[1]
+        free = now._replace(drift=now.drift + state.free_shock, shock_variance=variance)
+        return self.settle_beside(state, now, free)
+
+    def settle_beside(self, state: _Survivor, now: Point, free: Point) -> jax.Array:
         strike, barrier = per_path(self.product.strike), per_path(self.product.barrier)
         sign, side = per_path(sign_of(self.product.is_call)), self._side
         mean, variance = self._next_clearance(state, now)
@@ -158,7 +167,7 @@ class BarrierContract(Contract[Barrier], HasCorridor):
         edge = jnp.clip(side * lognormal.log_level(strike / barrier), 0.0, _REMOTE)
         low, high = jnp.where(sign == side, edge, 0.0), jnp.where(sign == side, _REMOTE, edge)
 
-        def vanilla(log_mean: jax.Array) -> jax.Array:
+        def vanilla(log_mean: jax.Array, variance: jax.Array) -> jax.Array:
             return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
 
         if self.product.monitoring is None:
@@ -169,12 +178,12 @@ class BarrierContract(Contract[Barrier], HasCorridor):
             growth = jnp.exp(side * mean + variance / 2)
             shares = growth * chance_between(mean + side * variance, variance, low, high)
             out = sign * (barrier * shares - strike * chance_between(mean, variance, low, high))
-            unwatched = vanilla(jnp.log(barrier) + side * mean)
+            unwatched = vanilla(jnp.log(barrier) + side * mean, variance)
             out = jnp.where(self._is_early(self.product.monitoring[-1]), unwatched, out)
         out *= state.weight
         if self.product.kind.endswith("out"):
             return out
-        return vanilla(now.log_mean + state.free_shock) - out
+        return vanilla(free.log_mean, free.shock_variance) - out
 
 
 def _pull(clearance: Array, mean: Array, variance: Array) -> jax.Array:

@@ -7,7 +7,10 @@ import jax.numpy as jnp
 
 
 class Paths(NamedTuple):
-    """Simulated values at `times`, on the last axis. `spot` is None for a `SquareRoot`."""
+    """Simulated values at `times`, on the last axis. `spot` is None for a `SquareRoot`.
+
+    Under a local volatility or a leverage L, V stands here for the spot's own variance, L^2 V.
+    """
 
     times: Any
     variance: jax.Array
@@ -54,6 +57,11 @@ class Point(NamedTuple):
     @property
     def log_spot(self) -> jax.Array:
         return self.log_mean + self.shock
+
+    def drawn(self) -> "Point":
+        """The same point, with nothing left to integrate out."""
+        zero = jnp.zeros_like(self.shock)
+        return self._replace(drift=self.drift + self.shock, shock_variance=zero, shock=zero)
 
     def as_paths(self, has_spot: bool) -> Paths:
         """What users see of stacked points."""

@@ -21,6 +21,7 @@ def maturities(fields: Fields) -> tuple[np.ndarray, dict[float, str]]:
     roots = _roots(fields)
     dates, times = _expiry_dates(fields, roots), _stated_times(fields)
     today = _quote_date(fields, needed=times is None)
+    fields.reading.quote_date = None if today is None else _date(today)
     if times is not None and not (fields.reading.hints.quote_date and dates is not None):
         years = _in_years(fields, *times, dates)
     elif dates is None:

@@ -93,6 +93,7 @@ class Reading:
         self.notes: dict[str, None] = {}
         self.dropped: Counter[str] = Counter()
         self.kept = np.ones(0, bool)
+        self.quote_date: datetime.date | None = None
 
     def note(self, text: str) -> None:
         self.notes[text] = None

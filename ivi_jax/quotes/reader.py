@@ -103,6 +103,7 @@ def _surface(fields: Fields) -> Surface:
         labels=labels,
         notes=tuple(reading.notes),
         dropped=dict(reading.dropped),
+        quote_date=reading.quote_date,
     )
 
 

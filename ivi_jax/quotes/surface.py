@@ -1,6 +1,7 @@
 """A volatility surface: clean quotes, and the market they were quoted in."""
 
 import dataclasses
+import datetime
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast, dataclass_transform
 
@@ -8,7 +9,14 @@ import numpy as np
 
 from ivi_jax.checks.data import Numeric, as_array, field, is_traced
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.rules import Rule, enforce, non_negative, positive, require_broadcastable
+from ivi_jax.checks.rules import (
+    Rule,
+    enforce,
+    non_negative,
+    positive,
+    require_broadcastable,
+    require_choice,
+)
 from ivi_jax.market import Curve, Market, market_as_arrays, market_rules
 
 MOST_QUOTES = 1_000_000
@@ -55,6 +63,8 @@ class Surface:
     """What `read_quotes` inferred."""
     dropped: Mapping[str, int] = dataclasses.field(default_factory=dict)
     """How many quotes `read_quotes` left out, by reason."""
+    quote_date: datetime.date | None = None
+    """The day that the maturities count from, where it is known."""
 
     def __post_init__(self) -> None:
         names = ("strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight")
@@ -64,6 +74,8 @@ class Surface:
         shape = require_broadcastable(**{name: array.shape for name, array in arrays.items()})
         if np.prod(shape) > MOST_QUOTES:
             raise InputError(f"{np.prod(shape):,} quotes are over the limit of {MOST_QUOTES:,}")
+        if self.quote_date is not None:
+            require_choice("the type of quote_date", type(self.quote_date), (datetime.date,))
         market = market_as_arrays(self.market)
         vol = arrays["implied_vol"]
         allowed = f"above 0 and at most {HIGHEST_VOL:g} (a fraction, not a percent)"

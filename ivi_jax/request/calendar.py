@@ -28,8 +28,11 @@ class Calendar(NamedTuple):
         return self.dates[self.rows[index][..., None], self.columns[index]]
 
 
-def calendar_of(dates: list[Array]) -> Calendar:
+def calendar_of(dates: list[Array], one_grid: bool = False) -> Calendar:
     """Each product's dates are on a last axis."""
+    if one_grid and len(dates) == 1:  # A bad date must not move the other elements' grid.
+        (own,) = dates
+        return _common_grid([namespace(own).where((own >= 0) & (own < np.inf), own, 0.0)])
     return _own_grids(dates[0]) if len(dates) == 1 else _common_grid(dates)
 
 

@@ -40,7 +40,8 @@ class Request(NamedTuple):
 
     def needs_spot(self) -> bool:
         wanted = [contract.traits().needs_spot for contract in self.contracts]
-        return self.model.has_spot and (any(wanted) or not wanted)
+        is_read = self.process.spot_motion(self.sampling()).reads_spot  # Then it moves U too.
+        return self.model.has_spot and (any(wanted) or not wanted or is_read)
 
     def sampling(self) -> Sampling:
         watched = any(contract.traits().watches_every_step for contract in self.contracts)
@@ -60,7 +61,8 @@ class Request(NamedTuple):
         return timeline._replace(dynamics=timeline.dynamics._replace(rho=0 * timeline.dynamics.rho))
 
     def leg_count(self) -> int:
-        return self.calendar.dates.shape[-1] + len(self.process.breaks())
+        process = self.process
+        return self.calendar.dates.shape[-1] + len(process.breaks()) + process.own_steps()
 
     def alone(self, index: int, product: Product) -> "Request":
         """A request for `product` only, on the grid and dates of the product at `index`."""
@@ -98,7 +100,8 @@ def make_request(model: Model, product: Products, market: Market) -> Request:
             raise InputError(f"{contract.label()} needs a spot: use Heston, not {kind}")
     prices = sum(math.prod(contract.shape()) for contract in contracts)
     require_memory(_WORKSPACE * prices, f"{prices:,} prices", "ask for fewer at a time")
-    return Request(model, market, products, calendar_of([each.dates() for each in contracts]))
+    dates, one_grid = [each.dates() for each in contracts], process_of(model).own_steps() > 0
+    return Request(model, market, products, calendar_of(dates, one_grid))
 
 
 def one_or_list(product: Products, results: Sequence[Any]) -> Any:

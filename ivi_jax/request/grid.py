@@ -24,6 +24,8 @@ def choose_stepping(request: Request, steps: int | None, grid: str | None) -> St
     most = _MOST_STEPS // request.leg_count()
     if steps is not None or not request.products:
         return Stepping(require_count("steps", steps, most=most), grid or "even")
+    if request.process.own_steps():
+        return Stepping(1, grid or "even")
     wishes = [contract.traits() for contract in request.contracts]
     each = -(-max(wish.steps for wish in wishes) // request.calendar.dates.shape[-1])
     usual = "graded" if any(wish.graded for wish in wishes) else "even"

@@ -11,6 +11,7 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_known, require_type
 from ivi_jax.market import Curve, Market
 from ivi_jax.models import MODELS
+from ivi_jax.models.table import SpotTable
 from ivi_jax.products import PRODUCTS
 
 Built = TypeVar("Built")
@@ -28,7 +29,12 @@ def build(kind: type[Built], record: Any, where: str) -> Built:
     ]
     if missing:
         raise InputError(f"{where} lacks {', '.join(missing)}")
-    return kind(**record)
+    inner = {
+        field.name: build(field.type, record[field.name], f"{field.name} in {where}")
+        for field in dataclasses.fields(kind)  # type: ignore[arg-type]
+        if field.type is SpotTable and field.name in record
+    }
+    return kind(**{**record, **inner})
 
 
 def build_typed(kinds: Mapping[str, type[Built]], record: Any, where: str) -> Built:

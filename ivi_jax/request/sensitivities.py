@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ivi_jax.market import with_shifted_rate
-from ivi_jax.models.base import Model, numbers_of, process_of
+from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
 from ivi_jax.request.checked import Request
 
 
@@ -19,10 +19,10 @@ class Greeks(NamedTuple):
     price: jax.Array
     delta: jax.Array  # dP / d spot
     gamma: jax.Array  # d^2 P / d spot^2
-    vega: jax.Array  # dP / d sqrt(v0)
+    vega: jax.Array  # dP / d sqrt(v0), or for a `LocalVol` dP / d shift.
     theta: jax.Array  # dP / d today, in years: every future date comes nearer.
     rho: jax.Array  # dP / d rate, for a parallel shift.
-    model: Any  # dP / d each parameter, shaped like the model.
+    model: Any  # dP / d each parameter, shaped like the model, with None for a table.
 
 
 def greek_units(model: Model) -> dict[str, str]:
@@ -31,7 +31,7 @@ def greek_units(model: Model) -> dict[str, str]:
         "price": "currency",
         "delta": "per 1 of spot",
         "gamma": "per 1 of spot, squared",
-        "vega": "per 1 of sqrt(v0)",
+        "vega": process_of(model).vega_unit,
         "theta": "per year",
         "rho": "per 1 of rate",
     } | {f"d_{name}": f"per 1 of the model's {name}" for name in numbers_of(model)}
@@ -49,13 +49,14 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
     The directions are nested in groups. The market's do not move the variance, so the steps carry
     no tangents for them, and JAX drops the cross terms that nothing reads.
     """
-    parameters, as_model = ravel_pytree(request.model)
+    parameters, as_model = ravel_pytree(template := without_tables(request.model))
     dates = request.calendar.dates
 
     def moved(inner: jax.Array, spot: jax.Array, rate_shift: jax.Array) -> list[jax.Array]:
+        numbers = {name: x for name, x in vars(as_model(inner[:-1])).items() if x is not None}
         return value(
             request._replace(
-                model=process_of(as_model(inner[:-1])).aged(inner[-1]),
+                model=process_of(request.model.replace(**numbers)).aged(inner[-1]),
                 market=with_shifted_rate(request.market.replace(spot=spot), rate_shift),
                 calendar=request.calendar._replace(
                     dates=dates - jnp.where(dates > 0, inner[-1], 0)
@@ -83,7 +84,7 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
     )(jnp.eye(len(inner)))
     greeks = []
     for price, slope, delta, gamma, rho in zip(prices, slopes, deltas, gammas, rhos, strict=True):
-        model = _shaped_like(request.model, slope[:-1])
+        model = _shaped_like(template, slope[:-1])
         vega = jnp.asarray(request.process.vega(model))
         greeks.append(Greeks(price, delta, gamma, vega, slope[-1], rho, model))
     return greeks

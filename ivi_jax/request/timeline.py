@@ -45,6 +45,8 @@ class Timeline(NamedTuple):
 def timeline_of(process: Process[Any], dates: Annotated[Array, "grid date"]) -> Timeline:
     """In NumPy, if the model and the dates are concrete."""
     dynamics, breaks, count = process.dynamics(), process.breaks(), dates.shape[1]
+    if process.own_steps():
+        return _on_own_grid(process.own_grid(dates[0, -1]), dates[0], dynamics.at(0))
     if not len(breaks):
         return Timeline(dates, dynamics.at(0), np.arange(count)[None])
     if dynamics.kernel is not None:
@@ -60,3 +62,23 @@ def timeline_of(process: Process[Any], dates: Annotated[Array, "grid date"]) -> 
     varying = Dynamics(*map(xp.asarray, dynamics[:5])).at(pieces)
     ends = xp.sort(xp.concatenate([dates, breaks], -1), -1, stable=True)
     return Timeline(ends, varying, np.arange(count) + is_earlier.sum(-1))
+
+
+def _on_own_grid(own: Array, dates: Annotated[Array, "date"], dynamics: Dynamics) -> Timeline:
+    """Each date takes the place of the step's end nearest it, which leaves an empty leg.
+
+    A very short step before a date would leave nothing to smooth a payoff with.
+    """
+    xp = namespace(own, dates)
+    dates = xp.asarray(dates)
+    following = xp.searchsorted(dates, own)
+    after, before = (
+        dates[xp.minimum(following, len(dates) - 1)],
+        dates[xp.maximum(following - 1, 0)],
+    )
+    gaps = xp.diff(own, prepend=0.0, append=own[-1:]) / 2
+    moved = xp.where((before < own) & (own - before < gaps[:-1]), before, own)
+    moved = xp.where(after - own <= gaps[1:], after, moved)
+    ends = xp.sort(xp.concatenate([dates, moved]), stable=True)
+    places = np.arange(len(dates)) + xp.searchsorted(xp.sort(moved), dates)
+    return Timeline(ends[None], dynamics, places[None])

@@ -1,0 +1,73 @@
+"""A local volatility's European prices, from its forward equation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ivi_jax.analytic.dupire import all_at_the_forward, lattice_for
+from ivi_jax.checks.data import Array, known_values
+from ivi_jax.checks.rules import Rule, all_hold, enforce, nan_unless, require_type
+from ivi_jax.market import Market, market_rules
+from ivi_jax.models.base import model_rules
+from ivi_jax.models.local_vol import LocalVol, shifted_vol
+from ivi_jax.models.table import place_of, row_at, spline
+from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.products.base import contract_of, product_as_arrays
+from ivi_jax.products.european import European
+from ivi_jax.products.options import sign_of
+from ivi_jax.request.checked import checked_setting
+
+_LONGEST = 100.0
+# No option moves these times, so the prices of separate calls lie on one surface.
+_TIMES = np.r_[0.0, np.geomspace(1e-7, 1e-4, 60)[:-1], np.geomspace(1e-4, _LONGEST, 800)]
+
+
+def pde_price(model: LocalVol, option: European, market: Market = Market()) -> jax.Array:
+    """A `LocalVol` model's European prices, without noise, at any strikes and maturities.
+
+    They are convex in the strike and, at a fixed strike / forward, rise with maturity. After the
+    last expiry, the last local vol goes on. `implied_vol` turns them into a surface of vols.
+    """
+    require_type("model", model, LocalVol, "a LocalVol (use price() or fourier_price() for others)")
+    require_type("option", option, European, "a European (use price() for other products)")
+    setting, option = checked_setting(model, market), product_as_arrays(option)
+    enforce([_in_reach(known_values(option.maturity))])
+    return _pde_price(*setting, option)
+
+
+def _in_reach(maturity: Array) -> Rule:
+    return Rule("maturity", maturity, maturity <= _LONGEST, f"at most {_LONGEST:g} years")
+
+
+@jax.jit
+def _pde_price(model: LocalVol, market: Market, option: European) -> jax.Array:
+    table = shifted_vol(model)
+    lattice, squares = lattice_for(table), table.values**2
+    times = jnp.sort(jnp.concatenate([_TIMES, jnp.minimum(table.times, _LONGEST)]))
+    middles = (times[1:] + times[:-1]) / 2
+
+    def step(state: Any, given: Any) -> Any:
+        (masses, earlier), (length, row, forward) = state, given
+        place = place_of(table, jnp.log(lattice.nodes * (forward / table.centre)))
+        masses = lattice.advance(masses, length * spline(squares[row], place))
+        values = lattice.time_values(masses)
+        values = jnp.where(values >= earlier, values, earlier)
+        return (masses, values), values
+
+    start = all_at_the_forward()
+    each = jnp.diff(times), row_at(table, middles), market.forward(middles)
+    history = jnp.pad(lean_scan(step, (start, 0 * start), each)[1], ((1, 0), (0, 0)))
+
+    maturity, forward = option.maturity, market.forward(option.maturity)
+    later = jnp.clip(jnp.searchsorted(times, maturity), 1, len(times) - 1)
+    share = (maturity - times[later - 1]) / (times[later] - times[later - 1])
+    before, after = (lattice.read(history, option.strike / forward, later - k) for k in (1, 0))
+    time_value = jnp.where(maturity > 0, before + share * (after - before), 0.0)
+    # At the forward, the time value's slope is that of the call.
+    sign, out_of_the_money = sign_of(option.is_call), jnp.where(option.strike / forward >= 1, 1, -1)
+    intrinsic = jnp.where(sign == out_of_the_money, 0.0, sign * (forward - option.strike))
+    rules = [*model_rules(model), *market_rules(market), *contract_of(option).rules()]
+    value = market.discount(maturity) * (intrinsic + forward * time_value)
+    return nan_unless(all_hold([*rules, _in_reach(maturity)]), value)

@@ -1,0 +1,57 @@
+"""The quotes that no model can match, because they hold an arbitrage with others."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.special import ndtr
+
+from ivi_jax.quotes.surface import Surface
+
+_ROUNDING = 1e-4  # Of a quoted vol.
+_SMALLEST = 1e-10  # Of a profit, as a share of the forward.
+
+
+class Arbitrage(NamedTuple):
+    """A quote that can be sold for more than others cost that pay at least as much.
+
+    Those are of its own expiry for a "butterfly" (or a vertical spread), and of a later one for a
+    "calendar". Sales are at the bid and purchases at the ask, where there are any.
+    """
+
+    quote: int  # Its place in the surface.
+    kind: str
+
+
+def arbitrage_in(surface: Surface) -> tuple[Arbitrage, ...]:
+    moneyness, mid = surface.strike / surface.forward, surface.implied_vol
+    bid, ask = (mid if side is None else side for side in (surface.bid_vol, surface.ask_vol))
+    sold = _calls(surface, np.fmax(np.nan_to_num(bid) - _ROUNDING, 1e-9)) - _SMALLEST
+    bought = _calls(surface, np.fmin(ask + _ROUNDING, 1e3))
+    kinds: dict[int, str] = {}
+    later = np.zeros(1), np.ones(1)  # The cheapest calls of later expiries. Strike 0 is a forward.
+    for maturity in np.unique(surface.maturity)[::-1]:
+        own = np.flatnonzero(surface.maturity == maturity)
+        same = _cheapest(np.r_[0.0, moneyness[own]], np.r_[1.0, bought[own]])
+        for kind, costs in (("calendar", later), ("butterfly", same)):
+            kinds |= dict.fromkeys(
+                own[sold[own] > np.interp(moneyness[own], *costs)].tolist(), kind
+            )
+        later = _cheapest(np.r_[later[0], same[0]], np.r_[later[1], same[1]])
+    return tuple(Arbitrage(*item) for item in sorted(kinds.items()))
+
+
+def _calls(surface: Surface, vols: np.ndarray) -> np.ndarray:
+    """Undiscounted, in units of the forward."""
+    moneyness, deviation = surface.strike / surface.forward, vols * np.sqrt(surface.maturity)
+    d1 = -np.log(moneyness) / deviation + deviation / 2
+    return ndtr(d1) - moneyness * ndtr(d1 - deviation)
+
+
+def _cheapest(strikes: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the greatest convex and falling curve under these prices."""
+    order = np.lexsort([prices, strikes])
+    strikes, first = np.unique(strikes[order], return_index=True)
+    prices, gaps = np.minimum.accumulate(prices[order][first]), np.diff(strikes)
+    corners = isotonic_regression(np.diff(prices) / gaps, weights=gaps).blocks
+    return strikes[corners], prices[corners]

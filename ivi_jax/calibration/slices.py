@@ -1,0 +1,157 @@
+"""One expiry of a local volatility's fit: its spline, and the errors that it minimises.
+
+Since the expiry before, the log of the local vol is constant in time, and a cubic spline in
+asinh(log(S / forward) / deviation) that is level beyond the quotes.
+"""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ivi_jax.analytic.black import implied_deviation
+from ivi_jax.analytic.dupire import Lattice, Masses, lattice_for
+from ivi_jax.checks.data import Array
+from ivi_jax.models.table import SpotTable, place_of, spline
+from ivi_jax.quotes.surface import Surface
+
+COEFFICIENTS = 22
+_MOST_STEPS, _STEP_GROWTH = 32, 1.05  # Of the forward equation, and of time over each.
+_FEWEST_SLOTS = 512  # For quotes. All expiries with no more share one compiled program.
+_MARGIN = 0.25  # Of the spline beyond the last quote.
+
+# The costs of the log local vol's bends, and of its changes of level and slope between expiries,
+# beside errors that are counted in half-spreads.
+_BEND, _LEVEL, _TILT = 0.25, 0.3, 0.3
+_CALM = 0.02, 3.0  # Local vols outside this range cost more and more.
+_OUTLIER = 2.0  # Beyond this many half-spreads, an error's cost grows linearly.
+
+
+class Slice(NamedTuple):
+    """All but the unknown coefficients. Spare slots hold quotes of no weight."""
+
+    lengths: Annotated[Array, "step"]  # Spare steps are empty.
+    offsets: Annotated[Array, "step"]  # log(forward / the table's centre)
+    basis: Annotated[Array, "node coefficient"]
+    probes: Annotated[Array, "coefficient node"]  # Reads a row where each coefficient peaks.
+    bends: Annotated[Array, "penalty coefficient"]
+    changes: Annotated[Array, "penalty coefficient"]
+    maturity: Array
+    moneyness: Annotated[Array, "slot"]
+    vol: Annotated[Array, "slot"]
+    precision: Annotated[Array, "slot"]  # 1 / the error in vol that counts as 1.
+
+    def coarse(self) -> "Slice":
+        """With the steps merged in fours, for a first descent."""
+        lengths, offsets = self.lengths.reshape(-1, 4).sum(1), self.offsets.reshape(-1, 4).mean(1)
+        spare = 0, _MOST_STEPS - len(lengths)
+        return self._replace(lengths=np.pad(lengths, spare), offsets=np.pad(offsets, spare))
+
+
+class Past(NamedTuple):
+    """What an expiry leaves to the next."""
+
+    masses: Masses
+    logs: Annotated[jax.Array, "node"]  # Of its local vols.
+
+
+def deviation_at_the_money(surface: Surface, own: np.ndarray) -> float:
+    logs = np.log(surface.strike[own] / surface.market.forward(surface.maturity[own]))
+    vol = np.interp(0.0, np.sort(logs), surface.implied_vol[own][logs.argsort()])
+    return float(vol * math.sqrt(surface.maturity[own[0]]))
+
+
+def make_slice(
+    surface: Surface,
+    own: np.ndarray,
+    precision: np.ndarray,
+    since: float,
+    table: SpotTable,
+    smoothing: float,
+) -> Slice:
+    """For the quotes numbered `own`, of the first expiry after `since`."""
+    maturity, deviation = surface.maturity[own[0]], deviation_at_the_money(surface, own)
+    forward = surface.market.forward(maturity)
+    times = _step_times(since, maturity)
+    middles = surface.market.forward((times[1:] + times[:-1]) / 2)
+
+    def score(spot: Array) -> np.ndarray:
+        return np.arcsinh(np.log(spot / forward) / deviation)
+
+    quoted = np.r_[score(surface.strike[own])[precision > 0], 0.0]
+    peaks = np.linspace(quoted.min() - _MARGIN, quoted.max() + _MARGIN, COEFFICIENTS)
+    nodes, gap = score(table.spots), peaks[1] - peaks[0]
+    identity = np.eye(COEFFICIENTS)
+    level = smoothing * _LEVEL * math.sqrt(gap) * identity
+    tilt = smoothing * _TILT / math.sqrt(gap) * np.diff(identity, axis=0)
+    slots = max(_FEWEST_SLOTS, 4 ** math.ceil(math.log(len(own), 4)))
+    return Slice(
+        lengths=np.diff(times),
+        offsets=np.log(middles / table.centre),
+        basis=_basis(nodes, peaks),
+        probes=np.transpose([np.interp(peaks, nodes, unit) for unit in np.eye(len(nodes))]),
+        bends=smoothing * _BEND / gap**1.5 * np.diff(identity, 2, axis=0),
+        changes=np.vstack([level, tilt]) * (1.0 if since else 0.01),
+        maturity=maturity,
+        moneyness=np.resize(surface.strike[own] / forward, slots),
+        vol=np.resize(surface.implied_vol[own], slots),
+        precision=np.pad(precision, (0, slots - len(own))),
+    )
+
+
+def _step_times(start: float, end: float) -> np.ndarray:
+    """Even in the root of time."""
+    wanted = math.log(end / start, _STEP_GROWTH) if start else _MOST_STEPS
+    steps = min(max(math.ceil(wanted), 4), _MOST_STEPS)
+    inner = np.linspace(math.sqrt(start), math.sqrt(end), steps + 1)[1:-1] ** 2
+    return np.r_[start, inner, np.full(_MOST_STEPS - steps + 1, end)]
+
+
+def _basis(nodes: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """The end coefficients are repeated, so that the spline levels off smoothly."""
+    gap, count = peaks[1] - peaks[0], len(peaks)
+    knots = peaks[0] + gap * np.arange(-4, count + 4)
+    repeated = np.eye(count)[np.arange(-2, count + 2).clip(0, count - 1)]
+    return BSpline(knots, repeated, 3)(nodes.clip(knots[3], knots[-4]))
+
+
+def solve(
+    coefficients: Array, own: Slice, past: Past, table: SpotTable
+) -> tuple[jax.Array, jax.Array, Past]:
+    """The residuals whose squares the fit sums, the vols, and what the next expiry starts from."""
+    lattice, logs = lattice_for(table), jnp.matmul(own.basis, coefficients)
+    squares, log_nodes = jnp.exp(2 * logs), jnp.log(lattice.nodes)
+
+    def advance(masses: Masses, length: jax.Array, offset: jax.Array) -> Masses:
+        variances = spline(squares, place_of(table, log_nodes + offset))
+        return lattice.advance(masses, length * variances)
+
+    def step(masses: Masses, given: Any) -> tuple[Masses, None]:
+        return jax.lax.cond(given[0] > 0, advance, lambda masses, *_: masses, masses, *given), None
+
+    masses = jax.lax.scan(step, past.masses, (own.lengths, own.offsets))[0]
+    vols = _implied_vols(lattice, masses, own)
+    errors = own.precision * (vols - own.vol)
+    residuals = [
+        errors * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / _OUTLIER) ** 2))),
+        own.bends @ coefficients,
+        own.changes @ (own.probes @ (logs - past.logs)),
+        _wildness(coefficients),
+    ]
+    return jnp.concatenate(residuals), vols, Past(masses, logs)
+
+
+def _implied_vols(lattice: Lattice, masses: Masses, own: Slice) -> jax.Array:
+    scale = jnp.sqrt(own.moneyness)
+    value = lattice.read(lattice.time_values(masses), own.moneyness) / scale
+    value = jnp.clip(value, 1e-100, jnp.minimum(scale, 1 / scale) * (1 - 1e-12))
+    side = jnp.where(own.moneyness >= 1, 1.0, -1.0)
+    return implied_deviation(value, -jnp.log(own.moneyness), side) / jnp.sqrt(own.maturity)
+
+
+def _wildness(coefficients: Array) -> jax.Array:
+    low, high = np.log(_CALM)
+    return 30 * jnp.maximum(coefficients - high, 0) ** 2 + jnp.maximum(low - coefficients, 0) ** 2

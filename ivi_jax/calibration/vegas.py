@@ -1,0 +1,161 @@
+"""A price's derivative in each quote, through the calibration, by reverse mode."""
+
+import functools
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+
+from ivi_jax.calibration.particles import leverage_by_particles
+from ivi_jax.calibration.result import Calibration, quotes_at_optimum
+from ivi_jax.calibration.surface_fit import restore_problem
+from ivi_jax.calibration.uncertainty import restore_optimum
+from ivi_jax.checks.data import is_traced
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import require_count, require_type
+from ivi_jax.market import Market
+from ivi_jax.models.base import Model, model_as_arrays
+from ivi_jax.models.heston import Heston
+from ivi_jax.models.local_stochastic import LocalStochasticVol
+from ivi_jax.models.local_vol import LocalVol
+from ivi_jax.models.table import SpotTable
+from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals
+from ivi_jax.montecarlo.noise import require_key, seed_of
+from ivi_jax.montecarlo.pricing import guarded_prices
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
+from ivi_jax.numerics.refusals import announce
+from ivi_jax.products.base import Product, price_shape
+from ivi_jax.quotes.surface import Surface
+from ivi_jax.request.checked import Products, Request, make_request, one_or_list
+from ivi_jax.request.records import build
+
+Samples = Annotated[np.ndarray, "batch quote"]
+
+BATCHES = 16
+_PARTICLES = 2**13  # In each batch.
+
+
+def quote_vegas(key: jax.Array, fit: Calibration, product: Products, **options: Any) -> Any:
+    """A price's derivative in each quote's vol, if the model were calibrated again.
+
+    The result is an `Estimate`, or a list of them, with a last axis of quotes in the order of
+    `fit.surface`. Each is for a change of 1, so a hundredth of it is for a vol point. The spread
+    around the quote, the forwards and the settings of the fit stay as they are. The options are
+    those of `price`, and the errors come from 16 batches of the paths. It computes in float64,
+    and cannot be traced.
+    """
+    listed = product if isinstance(product, list | tuple) and product else [product]
+    samples = [vega_samples(key, fit, each, **options) for each in listed]
+    return one_or_list(product, list(map(mean_of_batches, samples)))
+
+
+def mean_of_batches(samples: np.ndarray) -> Estimate[np.ndarray]:
+    return Estimate(samples.mean(0), samples.std(0, ddof=1) / np.sqrt(len(samples)))
+
+
+def vega_samples(
+    key: jax.Array, fit: Calibration, product: Any, **options: Any
+) -> Annotated[np.ndarray, "batch *element quote"]:
+    """Independent estimates. Sums over quotes need them, since the quotes' errors are related."""
+    require_key(key)
+    require_type("fit", fit, Calibration, "a Calibration")
+    require_type("product", product, Product, "a product, such as European, or a list of them")
+    if is_traced((key, product)):
+        raise InputError("quote_vegas cannot be traced: call it outside jit, grad and vmap")
+    surface, method = quotes_at_optimum(fit)
+    paths = -(-require_count("paths", options.pop("paths", DEFAULT_PATHS)) // BATCHES)
+    steps, scheme = options.pop("steps", None), options.pop("scheme", "ivi")
+    with jax.enable_x64(True):
+        request = make_request(fit.model, product, fit.market)
+        settings = make_settings(request, paths, steps, scheme, options)  # type: ignore[arg-type]
+        refusals = path_refusals(request, settings.stepper.scheme)
+        refusals += payoff_refusals(request, 0, settings.conditioning)
+        announce(each for each in refusals if each.order == 1 and not each.raises)
+        pricing, particles = jax.random.split(key, (2, BATCHES))
+        shape = price_shape(request.products[0])
+        vegas = []
+        for element in np.eye(int(np.prod(shape))):
+            weights = element.reshape(shape)
+            each = [_model_slopes(own, request, weights, settings) for own in pricing]
+            slopes = jax.tree.map(lambda *x: np.stack(x), *each)
+            vegas.append(_in_quotes(request.model, slopes, surface, method, particles))
+    return np.stack(vegas, 1).reshape(BATCHES, *shape, len(surface))
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _model_slopes(key: jax.Array, request: Request, weights: jax.Array, settings: Settings) -> Any:
+    def value(model: Model) -> jax.Array:
+        (estimate,) = guarded_prices(key, request._replace(model=model), settings)
+        return (weights * estimate.value).sum()
+
+    return jax.grad(value)(request.model)
+
+
+@functools.singledispatch
+def _in_quotes(
+    model: Model, slopes: Any, surface: Surface, method: Mapping[str, Any], keys: jax.Array
+) -> Samples:
+    """From `slopes`, a model of derivatives with a first axis of batches."""
+    moves = restore_optimum(model, surface, method).slopes_in_quotes()
+    vegas = np.zeros((BATCHES, len(surface)))
+    for slope, move in zip(jax.tree.leaves(slopes), jax.tree.leaves(moves), strict=True):
+        move = move.reshape(-1, len(surface))
+        is_free = move.any(1)  # A held parameter's slope may be refused.
+        vegas += slope.reshape(BATCHES, -1)[:, is_free] @ move[is_free]
+    return vegas
+
+
+@_in_quotes.register
+def _(
+    model: LocalVol, slopes: Any, surface: Surface, method: Mapping[str, Any], keys: jax.Array
+) -> Samples:
+    problem, coefficients = restore_problem(surface, method)
+    return problem.pull_back(coefficients, slopes.vol.values)
+
+
+@_in_quotes.register
+def _(
+    model: LocalStochasticVol,
+    slopes: Any,
+    surface: Surface,
+    method: Mapping[str, Any],
+    keys: jax.Array,
+) -> Samples:
+    problem, coefficients = restore_problem(surface, method["local_vol"])
+    local_vol = problem.table(coefficients)
+    each = [
+        _through_particles(seed_of(key), model, local_vol, surface.market, own)
+        for key, own in zip(keys, slopes.leverage.values, strict=True)
+    ]
+    in_model, in_local_vol = jax.tree.map(lambda *x: np.stack(x), *each)
+    vegas = problem.pull_back(coefficients, in_local_vol)
+    if "heston" not in method:
+        return vegas
+    # The variance was itself fitted to the quotes.
+    heston = model_as_arrays(build(Heston, method["heston"], "heston"))
+    totals = Heston(
+        **{name: getattr(slopes, name) + getattr(in_model, name) for name in vars(heston)}
+    )
+    totals = totals.replace(sigma=method["mixing"] * totals.sigma)
+    return vegas + _in_quotes(heston, totals, surface, method["heston_method"], keys)
+
+
+@jax.jit
+def _through_particles(
+    seed: jax.Array,
+    model: LocalStochasticVol,
+    local_vol: SpotTable,
+    market: Market,
+    slopes: jax.Array,
+) -> tuple[LocalStochasticVol, jax.Array]:
+    """From derivatives in the leverage to those in the variance and in the local vol."""
+
+    def leverage(variance: LocalStochasticVol, values: jax.Array) -> jax.Array:
+        own = variance.replace(leverage=model.leverage)
+        return leverage_by_particles(
+            seed, own, local_vol.replace(values=values), market, _PARTICLES, True
+        )
+
+    return jax.vjp(leverage, model.replace(leverage=None), local_vol.values)[1](slopes)

@@ -1,0 +1,54 @@
+"""Heston's variance times a leverage function."""
+
+import numpy as np
+
+from ivi_jax.checks.data import Array, Real, namespace
+from ivi_jax.checks.rules import Rule
+from ivi_jax.models.base import process_of
+from ivi_jax.models.heston import HestonFamily, HestonProcess
+from ivi_jax.models.leverage import Leverage
+from ivi_jax.models.spot import Sampling
+from ivi_jax.models.table import SpotTable, table_rules
+
+FIRST_STEPS = 32  # Up to the first expiry.
+_LATER_STEPS = 128  # The most after the last.
+
+
+class LocalStochasticVol(HestonFamily):
+    """dS/S = (r - q) dt + leverage(t, S) sqrt(V) dB, with V and rho as in `Heston`.
+
+    `calibrate_leverage` makes one. It is simulated on `leverage.times`, the grid on which it was
+    made to reprice its surface. With another parameter or market it no longer does.
+    """
+
+    leverage: SpotTable
+
+
+@process_of.register(LocalStochasticVol)
+class LocalStochasticProcess(HestonProcess[LocalStochasticVol]):
+    fitting = None
+    is_fitted_to_its_grid = True
+
+    def rules(self) -> list[Rule]:
+        return [*super().rules(), *table_rules("leverage", self.model.leverage)]
+
+    def own_steps(self) -> int:
+        return len(self.model.leverage.times) + _LATER_STEPS
+
+    def own_grid(self, horizon: Array) -> Array:
+        times, xp = self.model.leverage.times, namespace(self.model, horizon)
+        last = xp.diff(times, prepend=0.0)[-FIRST_STEPS:].max()
+        step = xp.maximum((horizon - times[-1]) / _LATER_STEPS, last)
+        return xp.concatenate([times, times[-1] + step * np.arange(1, _LATER_STEPS + 1)])
+
+    def aged(self, elapsed: Real) -> LocalStochasticVol:
+        """The first steps share the time that passes. Were it all the first's, theta were noise."""
+        table = self.model.leverage
+        shares = namespace(table).minimum(table.times / table.times[:FIRST_STEPS][-1], 1.0)
+        return self.model.replace(leverage=table.replace(times=table.times - elapsed * shares))
+
+    def spot_motion(self, sampling: Sampling) -> Leverage:
+        return Leverage(self.model.leverage, self.model.rho * self.model.sigma)
+
+    def variance_parameters(self) -> tuple[str, ...]:
+        return "v0", "kappa", "theta", "sigma"

@@ -1,0 +1,175 @@
+"""How one product follows a walk: which points it sees, and how much of their noise is drawn."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.montecarlo.walk import Mover, Walk
+from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.products.abilities import SteersPath
+from ivi_jax.products.base import Contract
+from ivi_jax.products.point import Point
+from ivi_jax.request.checked import Request
+
+
+class Role(NamedTuple):
+    """Of a leg, for each element of a product: does it observe the leg's end, or end there?"""
+
+    observes: jax.Array
+    ends: jax.Array
+
+
+class _Memory(NamedTuple):
+    """What is kept for one product: its running sums, its last date but one, and its last."""
+
+    state: Any
+    before: Point
+    last: Point
+
+
+class Watcher:
+    """Folds a product over its dates. Its points keep all the spot's own noise apart."""
+
+    def __init__(self, request: Request, index: int, walk: Walk, conditioning: bool) -> None:
+        self.contract: Contract[Any] = request.contracts[index]
+        self.walk, self.conditioning, self.has_spot = walk, conditioning, request.model.has_spot
+        self.rows = request.calendar.rows[index]
+        self.legs = walk.timeline.legs_of(self.rows, request.calendar.columns[index])
+
+    def roles(self) -> Role:
+        """With a first axis of legs."""
+        own = self.legs
+        legs = jnp.arange(len(self.walk.legs.time)).reshape(-1, *[1] * own.ndim)
+        if self.contract.traits().watches_every_step:
+            return Role(legs < own[..., -1:], legs == own[..., -1:])
+        return Role((legs == own[..., :-1]).any(-1, keepdims=True), legs == own[..., -1:])
+
+    def start(self, today: Point) -> Any:
+        today = self._view(today)
+        return _Memory(self.contract.start(today), today, today)
+
+    def observe(self, memory: Any, point: Point, role: Role, move: Mover) -> Any:
+        now = self._view(point)
+        return self._remember(memory, now, now, role)
+
+    def settle(self, memory: Any, history: Point) -> jax.Array:
+        """The discounted payoff, shaped like the price with a last axis of paths."""
+        state, before, last = memory
+        if self.contract.traits().keeps_path:
+            own: Point = jax.tree.map(lambda x: x[self.legs, 0], history)
+            state = own.as_paths(self.has_spot), own.discount
+        return self._paid(self.contract.settle(state, before, last), last)
+
+    def _view(self, point: Point) -> Point:
+        """A point on the product's own grids, conditioned or not."""
+        view: Point = jax.tree.map(self._own_rows, point if self.conditioning else point.drawn())
+        return view
+
+    def _own_rows(self, x: jax.Array) -> jax.Array:
+        return x[0] if len(x) == 1 else x[self.rows]
+
+    def _remember(self, memory: _Memory, observed: Point, last: Point, role: Role) -> _Memory:
+        state = self.contract.observe(memory.state, memory.before, observed)
+        state, before = _select(role.observes, (state, observed), (memory.state, memory.before))
+        return _Memory(state, before, _select(role.ends, last, memory.last))
+
+    def _paid(self, value: jax.Array, last: Point) -> jax.Array:
+        traits, copies = self.contract.traits(), self.walk.motion.copies
+        if traits.discounted:
+            value = value * last.discount
+        shape = jnp.broadcast_shapes(value.shape, (*self.contract.shape(), last.weight.shape[-1]))
+        value = jnp.broadcast_to(value, shape)
+        if copies == 1 or not traits.needs_spot:
+            return value[..., : shape[-1] // copies]
+        return (value * last.weight).reshape(*shape[:-1], copies, -1).sum(-2)
+
+
+class _LastStepWatcher(Watcher):
+    """Where steps depend on the spot, only the last one's noise can be integrated out."""
+
+    def observe(self, memory: Any, point: Point, role: Role, move: Mover) -> Any:
+        now = self._view(point)
+        return self._remember(memory, now.drawn(), now, role)
+
+    def settle(self, memory: Any, history: Point) -> jax.Array:
+        state, before, last = memory
+        unseen = _select(last.time > before.time, last, last.drawn())
+        return super().settle(_Memory(state, before, unseen), history)
+
+
+class _LookingBackWatcher(_LastStepWatcher):
+    """For many maturities on one long grid: looking each up costs less than following it."""
+
+    def observe(self, memory: Any, point: Point, role: Role, move: Mover) -> Any:
+        return memory
+
+    def settle(self, memory: Any, history: Point) -> jax.Array:
+        def on_date(date: int) -> Point:
+            point: Point = jax.tree.map(lambda x: x[self.legs[..., date], 0], history)
+            return point if self.conditioning else point.drawn()
+
+        before = on_date(-2).drawn() if self.legs.shape[-1] > 1 else memory.before
+        return super().settle(_Memory(memory.state, before, on_date(-1)), history)
+
+
+class _Steered(NamedTuple):
+    memory: _Memory
+    own: Point
+    of_spot: Any
+    free: Point  # The walk's own last point for this product.
+
+
+class _SteeringWatcher(Watcher):
+    """For a product that moves its paths, where steps depend on the spot: it needs its own."""
+
+    def start(self, today: Point) -> _Steered:
+        memory = super().start(today)
+        of_spot = jax.tree.map(lambda x: x[0], self.walk.motion.start(today.drift.shape))
+        return _Steered(memory, memory.last, of_spot, memory.last)
+
+    def observe(self, memory: _Steered, point: Point, role: Role, move: Mover) -> _Steered:
+        assert isinstance(self.contract, SteersPath)
+        free, old = self._view(point), memory.own
+        log_spot = self.contract.log_spot(memory.memory.state, old)
+        step, of_spot = move(memory.of_spot, log_spot, self._own_rows)
+        shock, is_apart = safe_sqrt(step.shock_variance) * free.normal, role.observes | role.ends
+        is_apart &= self.conditioning
+        own = free._replace(
+            drift=old.drift + step.drift + jnp.where(is_apart, 0.0, shock),
+            shock_variance=old.shock_variance + jnp.where(is_apart, step.shock_variance, 0.0),
+            shock=old.shock + jnp.where(is_apart, shock, 0.0),
+            clock=old.clock + step.clock,
+            confinement=step.confinement,
+        )
+        remembered = self._remember(memory.memory, own, own, role)
+        return _Steered(remembered, own, of_spot, _select(role.ends, free, memory.free))
+
+    def settle(self, memory: _Steered, history: Point) -> jax.Array:
+        assert isinstance(self.contract, SteersPath)
+        state, _, last = memory.memory
+        return self._paid(self.contract.settle_beside(state, last, memory.free), last)
+
+
+def watcher_kind(request: Request, index: int) -> type[Watcher]:
+    contract = request.contracts[index]
+    if not request.spot_motion().reads_spot:
+        return Watcher
+    if isinstance(contract, SteersPath):
+        return _SteeringWatcher
+    columns = request.calendar.columns[index]
+    if columns.size > columns.shape[-1] and type(contract).observe is Contract.observe:
+        return _LookingBackWatcher
+    return _LastStepWatcher
+
+
+def reads_history(request: Request) -> bool:
+    """Whether any product reads the points of all legs, which must then be stored."""
+    return any(
+        contract.traits().keeps_path or watcher_kind(request, index) is _LookingBackWatcher
+        for index, contract in enumerate(request.contracts)
+    )
+
+
+def _select(condition: jax.Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
