@@ -24,21 +24,24 @@ class Arbitrage(NamedTuple):
 
 
 def arbitrage_in(surface: Surface) -> tuple[Arbitrage, ...]:
+    butterfly, calendar = profits(surface)
+    quotes = np.flatnonzero(butterfly + calendar).tolist()
+    return tuple(Arbitrage(i, "butterfly" if butterfly[i] else "calendar") for i in quotes)
+
+
+def profits(surface: Surface) -> np.ndarray:
+    """Of selling each quote, in units of the forward: a row of butterflies, and of calendars."""
     moneyness, mid = surface.strike / surface.forward, surface.implied_vol
     bid, ask = (mid if side is None else side for side in (surface.bid_vol, surface.ask_vol))
-    sold = _calls(surface, np.fmax(np.nan_to_num(bid) - _ROUNDING, 1e-9)) - _SMALLEST
-    bought = _calls(surface, np.fmin(ask + _ROUNDING, 1e3))
-    kinds: dict[int, str] = {}
+    sold = _calls(surface, np.fmax(bid - _ROUNDING, 1e-9)) - _SMALLEST
+    bought, costs = _calls(surface, np.fmin(ask + _ROUNDING, 1e3)), np.zeros((2, len(surface)))
     later = np.zeros(1), np.ones(1)  # The cheapest calls of later expiries. Strike 0 is a forward.
     for maturity in np.unique(surface.maturity)[::-1]:
         own = np.flatnonzero(surface.maturity == maturity)
         same = _cheapest(np.r_[0.0, moneyness[own]], np.r_[1.0, bought[own]])
-        for kind, costs in (("calendar", later), ("butterfly", same)):
-            kinds |= dict.fromkeys(
-                own[sold[own] > np.interp(moneyness[own], *costs)].tolist(), kind
-            )
+        costs[:, own] = [np.interp(moneyness[own], *curve) for curve in (same, later)]
         later = _cheapest(np.r_[later[0], same[0]], np.r_[later[1], same[1]])
-    return tuple(Arbitrage(*item) for item in sorted(kinds.items()))
+    return np.maximum(sold - costs, 0.0)
 
 
 def _calls(surface: Surface, vols: np.ndarray) -> np.ndarray:

@@ -7,9 +7,11 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.optimize import least_squares
 
 from ivi_jax.analytic.dupire import all_at_the_forward
+from ivi_jax.calibration.arbitrage import profits
 from ivi_jax.calibration.objective import quote_weights
 from ivi_jax.calibration.slices import Past, Slice, deviation_at_the_money, make_slice, solve
 from ivi_jax.checks.data import Numeric
@@ -22,6 +24,7 @@ Coefficients = Annotated[np.ndarray, "expiry coefficient"]
 USUAL_SMOOTHING = 0.001
 _MOST_EXPIRIES, _LONGEST = 500, 100.0
 _NARROWEST = 1e-4  # Of a half-spread.
+_HARMLESS = 0.01  # An arbitrage, in vol, that smoothing alone deals with.
 _SMALLEST_PRICE = 1e-11  # Of the forward. The lattice resolves no less.
 
 
@@ -138,8 +141,18 @@ def _precision(surface: Surface, weights: str | Numeric | None, counts: np.ndarr
         shares = np.ones(len(surface)) if is_named else shares
     else:  # The more of them an expiry has, the more of their noise a spline could follow.
         errors = 0.0008 * (counts / 50) ** 0.25
-    unresolved = _SMALLEST_PRICE / np.maximum(surface_vegas(surface, surface.implied_vol), 1e-100)
-    return np.sqrt(shares / shares[shares > 0].mean()) / np.hypot(errors, unresolved)
+    vegas = np.maximum(surface_vegas(surface, surface.implied_vol), 1e-100)
+    doubts = np.hypot(_SMALLEST_PRICE / vegas, _staleness(surface, vegas))
+    return np.sqrt(shares / shares[shares > 0].mean()) / np.hypot(errors, doubts)
+
+
+def _staleness(surface: Surface, vegas: np.ndarray) -> np.ndarray:
+    """An arbitrage shows that a quote or one near it is off, by its own size at least."""
+    order, sizes = np.lexsort([surface.strike, surface.maturity]), np.zeros(len(surface))
+    excess = np.maximum(profits(surface).max(0) / vegas - _HARMLESS, 0.0)
+    for own in np.split(order, np.flatnonzero(np.diff(surface.maturity[order])) + 1):
+        sizes[own] = maximum_filter1d(excess[own], 5)
+    return 5 * sizes
 
 
 def surface_vegas(surface: Surface, vols: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.spot import Passage
 from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
 from ivi_jax.montecarlo.noise import PseudoRandom
+from ivi_jax.numerics.fusion import materialised
 from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.schemes.ivi import Ivi
@@ -33,21 +34,22 @@ class _Cloud(NamedTuple):
     mean_variance: Annotated[jax.Array, "node"]  # E[V | S] on the last step.
 
 
-@functools.partial(jax.jit, static_argnames=("particles", "anchored"))
+@functools.partial(jax.jit, static_argnames="particles")
 def leverage_by_particles(
     seed: jax.Array,
     model: LocalStochasticVol,
     local_vol: SpotTable,
     market: Market,
     particles: int,
-    anchored: bool = False,
+    needed: jax.Array | None = None,
 ) -> Annotated[jax.Array, "step node"]:
     """The leverage that gives `model` this local vol, on its own times and at the same spots.
 
-    If `anchored`, the result has the value of the model's own leverage, and moves as the method's.
+    `needed` is for derivatives, and marks the steps to take. The result then has the value of the
+    model's own leverage, corrections included, and moves as the method's does.
     """
     table, dynamics, scheme = model.leverage, process_of(model).dynamics(), Ivi()
-    motion = Leverage(table, model.rho * model.sigma)
+    motion = Leverage(table, dynamics.rho * dynamics.c)
     source = PseudoRandom(seed, jnp.arange(particles, dtype=jnp.uint32))
     lengths = jnp.diff(table.times, prepend=0.0)
     forwards = jnp.log(market.forward(jnp.append(0.0, table.times)))
@@ -62,32 +64,42 @@ def leverage_by_particles(
         alpha = constants.slope * cloud.variance + constants.level
         # The step's variance is spent about its middle. Where V is high, it is spent on average
         # rho L sigma further on, since such a step ends when V's own noise has gone that far.
-        guess = motion.capped(target / cloud.mean_variance, length)
+        guess = _stored(motion.capped(target / cloud.mean_variance, length))
         rough = jnp.sqrt(motion.variance_factor(guess, cloud.log_spot))
         spread = rough * safe_sqrt(alpha / 2)
         middle = cloud.log_spot + carry / 2 + spread * (normal - spread / 2)
         counts = _histogram(motion.place(middle), 1.0, len(target))
-        spent = motion.place(middle + model.rho * rough * constants.sigma)
+        spent = motion.place(middle + dynamics.rho * rough * constants.sigma)
         totals = _histogram(spent, alpha / length, len(target))
         mean_variance = jnp.maximum(_regress(totals, counts, score), target / _LARGEST**2)
         squares = target / mean_variance
-        if anchored:
+        if needed is not None:
             squares *= jax.lax.stop_gradient(anchor**2 / squares)
 
         variance, u, z, *_ = scheme.step(constants, cloud.variance, source.step_noise(number))
-        row = motion.capped(squares, length)
-        passage = Passage(row, length, model.rho, u, z, 0.0, u, 0 * u, cloud.log_spot)
+        row = _stored(motion.capped(squares, length))
+        passage = Passage(row, length, dynamics.rho, u, z, 0.0, u, 0 * u, cloud.log_spot)
         move, of_spot = motion.move(cloud.of_spot, passage, lambda: source.motion_noise(number))
         log_spot = cloud.log_spot + carry + move.drift + safe_sqrt(move.shock_variance) * normal
         return _Cloud(log_spot, variance, of_spot, mean_variance), jnp.sqrt(squares)
 
     ones = jnp.ones(particles)
-    level = jnp.maximum(model.v0, targets[0] / _LARGEST**2)
-    start = _Cloud(forwards[0] * ones, model.v0 * ones, motion.start((1, particles))[0], level)
+    level = jnp.maximum(dynamics.v0, targets[0] / _LARGEST**2)
+    start = _Cloud(forwards[0] * ones, dynamics.v0 * ones, motion.start((1, particles))[0], level)
     numbers = jnp.arange(len(lengths), dtype=jnp.uint32)
-    return lean_scan(
-        step, start, (numbers, lengths, jnp.diff(forwards), targets, scores, table.values)
-    )[1]
+    each = numbers, lengths, jnp.diff(forwards), targets, scores, table.values
+    if needed is None:
+        return lean_scan(step, start, each)[1]
+
+    def step_if_needed(cloud: _Cloud, given: Any) -> tuple[_Cloud, jax.Array]:
+        return jax.lax.cond(given[0], step, lambda cloud, own: (cloud, own[-1]), cloud, given[1])
+
+    return lean_scan(step_if_needed, start, (needed, each))[1]
+
+
+def _stored(row: jax.Array) -> jax.Array:
+    """XLA would otherwise work a row out again for each particle that reads it."""
+    return materialised(row, row * row)[0]
 
 
 def _histogram(place: jax.Array, weight: Any, nodes: int) -> Annotated[jax.Array, "node"]:

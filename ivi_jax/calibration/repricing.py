@@ -21,7 +21,7 @@ from ivi_jax.request.checked import Request
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepping import Stepping
 
-BLOCK, FEWEST_BLOCKS = 2**14, 4
+BLOCK, FEWEST_BLOCKS = 2**15, 4
 NEAR = 2.5  # Deviations from the forward. Beyond them few paths end.
 
 

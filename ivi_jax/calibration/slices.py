@@ -26,7 +26,8 @@ _MARGIN = 0.25  # Of the spline beyond the last quote.
 # The costs of the log local vol's bends, and of its changes of level and slope between expiries,
 # beside errors that are counted in half-spreads.
 _BEND, _LEVEL, _TILT = 0.25, 0.3, 0.3
-_CALM = 0.02, 3.0  # Local vols outside this range cost more and more.
+# Local vols cost more and more outside these multiples of the vol at the money, but for any under 300%.
+_CALM, _HIGHEST = (0.3, 4.0), 3.0
 _OUTLIER = 2.0  # Beyond this many half-spreads, an error's cost grows linearly.
 
 
@@ -39,6 +40,7 @@ class Slice(NamedTuple):
     probes: Annotated[Array, "coefficient node"]  # Reads a row where each coefficient peaks.
     bends: Annotated[Array, "penalty coefficient"]
     changes: Annotated[Array, "penalty coefficient"]
+    calm: Annotated[Array, "2"]  # The range of the coefficients that is free.
     maturity: Array
     moneyness: Annotated[Array, "slot"]
     vol: Annotated[Array, "slot"]
@@ -85,8 +87,9 @@ def make_slice(
     peaks = np.linspace(quoted.min() - _MARGIN, quoted.max() + _MARGIN, COEFFICIENTS)
     nodes, gap = score(table.spots), peaks[1] - peaks[0]
     identity = np.eye(COEFFICIENTS)
-    level = smoothing * _LEVEL * math.sqrt(gap) * identity
-    tilt = smoothing * _TILT / math.sqrt(gap) * np.diff(identity, axis=0)
+    levels = smoothing * _LEVEL * math.sqrt(gap) * identity
+    tilts = smoothing * _TILT / math.sqrt(gap) * np.diff(identity, axis=0)
+    level = deviation / math.sqrt(maturity)
     slots = max(_FEWEST_SLOTS, 4 ** math.ceil(math.log(len(own), 4)))
     return Slice(
         lengths=np.diff(times),
@@ -94,7 +97,8 @@ def make_slice(
         basis=_basis(nodes, peaks),
         probes=np.transpose([np.interp(peaks, nodes, unit) for unit in np.eye(len(nodes))]),
         bends=smoothing * _BEND / gap**1.5 * np.diff(identity, 2, axis=0),
-        changes=np.vstack([level, tilt]) * (1.0 if since else 0.01),
+        changes=np.vstack([levels, tilts]) * (1.0 if since else 0.01),
+        calm=np.log([_CALM[0] * level, max(_CALM[1] * level, _HIGHEST)]),
         maturity=maturity,
         moneyness=np.resize(surface.strike[own] / forward, slots),
         vol=np.resize(surface.implied_vol[own], slots),
@@ -139,7 +143,7 @@ def solve(
         errors * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / _OUTLIER) ** 2))),
         own.bends @ coefficients,
         own.changes @ (own.probes @ (logs - past.logs)),
-        _wildness(coefficients),
+        30 * (coefficients - jnp.clip(coefficients, *own.calm)) ** 2,
     ]
     return jnp.concatenate(residuals), vols, Past(masses, logs)
 
@@ -150,8 +154,3 @@ def _implied_vols(lattice: Lattice, masses: Masses, own: Slice) -> jax.Array:
     value = jnp.clip(value, 1e-100, jnp.minimum(scale, 1 / scale) * (1 - 1e-12))
     side = jnp.where(own.moneyness >= 1, 1.0, -1.0)
     return implied_deviation(value, -jnp.log(own.moneyness), side) / jnp.sqrt(own.maturity)
-
-
-def _wildness(coefficients: Array) -> jax.Array:
-    low, high = np.log(_CALM)
-    return 30 * jnp.maximum(coefficients - high, 0) ** 2 + jnp.maximum(low - coefficients, 0) ** 2

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.calibration.particles import leverage_by_particles
@@ -152,10 +153,12 @@ def _through_particles(
 ) -> tuple[LocalStochasticVol, jax.Array]:
     """From derivatives in the leverage to those in the variance and in the local vol."""
 
+    needed = jnp.cumsum((slopes != 0).any(1)[::-1])[::-1] > 0
+
     def leverage(variance: LocalStochasticVol, values: jax.Array) -> jax.Array:
         own = variance.replace(leverage=model.leverage)
         return leverage_by_particles(
-            seed, own, local_vol.replace(values=values), market, _PARTICLES, True
+            seed, own, local_vol.replace(values=values), market, _PARTICLES, needed
         )
 
     return jax.vjp(leverage, model.replace(leverage=None), local_vol.values)[1](slopes)

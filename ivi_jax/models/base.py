@@ -82,6 +82,10 @@ class Process(abc.ABC, Generic[SomeModel]):
         """The fields that move V. The others move the spot alone."""
         return tuple(name for name in input_fields(self.model) if name != "rho")
 
+    def spot_vol(self, spot: Array) -> Array:
+        """The spot's volatility today."""
+        return jnp.sqrt(self.dynamics().v0)
+
     def vega(self, slopes: Any) -> Array:
         """The derivative in today's vol, from `slopes`: those in the model's fields."""
         return 2 * jnp.sqrt(self.dynamics().v0) * slopes.v0

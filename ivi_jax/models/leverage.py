@@ -15,6 +15,10 @@ from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
 
 _STEEPEST = 0.75  # Of rho L sigma dt. Above 1, with the step's own addition, S would lose mass.
+# Each step multiplies a path's derivatives by 1 + (dL / d log S) dB, so under a rough leverage a
+# few paths' grow without bound. Pulling them back by this many times that factor's variance stops
+# their third moments from growing.
+_PULL, _TINY = 1.0, 1e-14
 
 
 class Leverage(SpotMotion):
@@ -55,7 +59,18 @@ class Leverage(SpotMotion):
             confinement=passage.confinement / leverage,
         )
         move = super().move(memory, scaled, draw)[0]
-        return move._replace(leverage=leverage), jnp.where(passage.length > 0, place, memory)
+        steepness = self._slope(passage.constants, passage.log_spot) ** 2 * passage.integrated_variance
+        share = 1 - 1 / (1 + _PULL * steepness)
+        pull = jnp.where(move.shock_variance > _TINY, share / (move.shock_variance + _TINY), 0.0)
+        return move._replace(leverage=leverage, pull=pull), jnp.where(passage.length > 0, place, memory)
+
+    def _slope(self, constants: jax.Array, log_spot: Array) -> jax.Array:
+        """Of the leverage in log S."""
+
+        def leverage(log_spot: jax.Array) -> jax.Array:
+            return jnp.sqrt(self.variance_factor(jax.lax.stop_gradient(constants), log_spot))
+
+        return jax.jvp(leverage, (jax.lax.stop_gradient(log_spot),), (jnp.ones_like(log_spot),))[1]
 
     def exponent(self, power: Array) -> Real:
         raise NoExactPriceError(

@@ -8,7 +8,7 @@ from ivi_jax.models.base import process_of
 from ivi_jax.models.heston import HestonFamily, HestonProcess
 from ivi_jax.models.leverage import Leverage
 from ivi_jax.models.spot import Sampling
-from ivi_jax.models.table import SpotTable, table_rules
+from ivi_jax.models.table import SpotTable, table_rules, value_at
 
 FIRST_STEPS = 32  # Up to the first expiry.
 _LATER_STEPS = 128  # The most after the last.
@@ -48,7 +48,11 @@ class LocalStochasticProcess(HestonProcess[LocalStochasticVol]):
         return self.model.replace(leverage=table.replace(times=table.times - elapsed * shares))
 
     def spot_motion(self, sampling: Sampling) -> Leverage:
-        return Leverage(self.model.leverage, self.model.rho * self.model.sigma)
+        dynamics = self.dynamics()
+        return Leverage(self.model.leverage, dynamics.rho * dynamics.c)
 
     def variance_parameters(self) -> tuple[str, ...]:
         return "v0", "kappa", "theta", "sigma"
+
+    def spot_vol(self, spot: Array) -> Array:
+        return super().spot_vol(spot) * value_at(self.model.leverage, np.zeros(()), spot)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, Real, field
+from ivi_jax.checks.data import Array, Field, Real, field, namespace
 from ivi_jax.checks.rules import Rule, finite
 from ivi_jax.models.base import Model, Process, process_of
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.leverage import Leverage
 from ivi_jax.models.spot import MotionDraw, Move, Passage, Sampling
-from ivi_jax.models.table import SpotTable, table_rules
+from ivi_jax.models.table import SpotTable, table_rules, value_at
 from ivi_jax.numerics.refusals import Refusal
 
 _STEPS = 512
@@ -66,8 +66,17 @@ class LocalVolProcess(Process[LocalVol]):
         return _STEPS
 
     def own_grid(self, horizon: Array) -> Array:
-        """Short steps first: a smile is narrowest, and its local vol steepest, at the start."""
-        return horizon * (np.arange(1, _STEPS + 1) / _STEPS) ** 2
+        """Even in the root of time, since a smile is steepest at the start.
+
+        Each of the table's times is a step's end, unless a later one is nearest the same end.
+        """
+        xp, times = namespace(self.model, horizon), self.model.vol.times
+        times = xp.concatenate([np.zeros(1), xp.minimum(times, horizon), horizon[None]])
+        shares = xp.where(horizon > 0, times / xp.where(horizon > 0, horizon, 1.0), 0.0)
+        steps = np.arange(_STEPS + 1) / _STEPS
+        nearest = xp.searchsorted(((steps[1:] + steps[:-1]) / 2) ** 2, shares)
+        times = xp.where(nearest == _STEPS, horizon, xp.where(nearest == 0, 0.0, times))
+        return xp.interp(steps[1:] ** 2, xp.asarray(steps**2)[nearest], times)
 
     def aged(self, elapsed: Real) -> LocalVol:
         vol = self.model.vol
@@ -78,6 +87,9 @@ class LocalVolProcess(Process[LocalVol]):
 
     def variance_parameters(self) -> tuple[str, ...]:
         return ()
+
+    def spot_vol(self, spot: Array) -> Array:
+        return value_at(shifted_vol(self.model), jnp.zeros(()), spot)
 
     def vega(self, slopes: Any) -> Array:
         return slopes.shift

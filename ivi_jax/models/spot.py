@@ -44,6 +44,8 @@ class Move(NamedTuple):
     """Of each copy so far. A path's value is the weighted sum of its copies'."""
     leverage: Real = 1.0
     """What multiplied sqrt(V). Products and users see the spot's variance, with it."""
+    pull: Real = 0.0
+    """How fast a likelihood ratio should take the path's derivatives over: see `numerics.pull`."""
 
 
 MotionDraw = Callable[[], tuple[Array, Array]]

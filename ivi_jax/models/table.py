@@ -62,11 +62,11 @@ class SpotTable(Data):
         table, time, spot = as_arrays(self), as_array(time, "time"), as_array(spot, "spot")
         enforce(table_rules("the table", known_values(table)))
         enforce([non_negative("time", known_values(time)), positive("spot", known_values(spot))])
-        return _evaluate(table, time, spot)
+        return value_at(table, time, spot)
 
 
 @jax.jit
-def _evaluate(table: SpotTable, time: jax.Array, spot: jax.Array) -> jax.Array:
+def value_at(table: SpotTable, time: Array, spot: Array) -> jax.Array:
     row, nodes = row_at(table, time), table.values.shape[-1]
     place = place_of(table, jnp.log(spot / table.centre))
     value = jnp.sqrt(spline(table.values.ravel() ** 2, place, row * nodes))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.montecarlo.noise import Source
 from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.point import Point
 from ivi_jax.request.checked import Request
@@ -56,6 +57,7 @@ class Walk(NamedTuple):
     today: Point
     legs: Leg
     may_skip: bool
+    is_weighted: bool
 
     def run(
         self, source: Source, paths: int, observe: Observer, state: Any, inputs: Any
@@ -122,6 +124,13 @@ class Walk(NamedTuple):
         passage = Passage(leg.of_spot, leg.length, leg.correlation, *[zero] * 6)
         return self._mover(passage, lambda: (zero[0], zero[0]))
 
+    def drawn(self, point: Point) -> Point:
+        """`point.drawn()` for a motion that reads the spot, whose shock is the last leg's alone."""
+        if not self.is_weighted:
+            return point.drawn()
+        shift, weight = pulled(point.log_mean, point.shock, point.shock_variance, point.pull)
+        return point._replace(drift=point.drift + shift, weight=point.weight * weight).drawn()
+
     def _copied(self, x: jax.Array) -> jax.Array:
         return x if self.motion.copies == 1 else jnp.tile(x, self.motion.copies)
 
@@ -156,8 +165,9 @@ class Walk(NamedTuple):
             self.motion.reads_spot
         ):  # The earlier shock has moved this leg, so it is no longer apart.
             point = jax.tree.map(
-                lambda x, y: x if x is y else jnp.where(leg.length > 0, x, y), point.drawn(), point
+                lambda x, y: x if x is y else jnp.where(leg.length > 0, x, y), self.drawn(point), point
             )
+            move = move._replace(weight=point.weight, pull=jnp.where(leg.length > 0, move.pull, point.pull))
         u = passage.integrated_variance
         return point._replace(
             time=leg.time,
@@ -175,6 +185,7 @@ class Walk(NamedTuple):
             correlation=leg.correlation,
             confinement=jnp.asarray(move.confinement),
             weight=jnp.broadcast_to(move.weight, u.shape).astype(u.dtype),
+            pull=jnp.broadcast_to(move.pull, u.shape).astype(u.dtype),
         )
 
 
@@ -207,8 +218,9 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
     today = Point._make([zero] * len(Point._fields))._replace(
         forward=zero + market.spot,
         discount=zero + 1,
+        weight=zero + 1,
         variance=zero + model.v0,
         heavy_tailed=heavy[:, None],
     )
     may_skip = request.leg_count() > request.calendar.dates.shape[-1]
-    return Walk(stepper, stepping.steps, motion, timeline, today, legs, may_skip)
+    return Walk(stepper, stepping.steps, motion, timeline, today, legs, may_skip, request.sampling().weighted)

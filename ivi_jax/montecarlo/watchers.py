@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.montecarlo.walk import Mover, Walk
+from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.abilities import SteersPath
 from ivi_jax.products.base import Contract
@@ -89,13 +90,16 @@ class _LastStepWatcher(Watcher):
     """Where steps depend on the spot, only the last one's noise can be integrated out."""
 
     def observe(self, memory: Any, point: Point, role: Role, move: Mover) -> Any:
-        now = self._view(point)
-        return self._remember(memory, now.drawn(), now, role)
+        now: Point = jax.tree.map(self._own_rows, point)
+        return self._remember(memory, self.walk.drawn(now), now, role)
 
     def settle(self, memory: Any, history: Point) -> jax.Array:
         state, before, last = memory
-        unseen = _select(last.time > before.time, last, last.drawn())
-        return super().settle(_Memory(state, before, unseen), history)
+        keeps_path = self.contract.traits().keeps_path
+        is_apart = (last.time > before.time) & (self.conditioning and not keeps_path)
+        last = _select(is_apart, last, self.walk.drawn(last))
+        history = self.walk.drawn(history) if keeps_path else history
+        return _weighted(super().settle(_Memory(state, before, last), history), last.weight)
 
 
 class _LookingBackWatcher(_LastStepWatcher):
@@ -107,9 +111,9 @@ class _LookingBackWatcher(_LastStepWatcher):
     def settle(self, memory: Any, history: Point) -> jax.Array:
         def on_date(date: int) -> Point:
             point: Point = jax.tree.map(lambda x: x[self.legs[..., date], 0], history)
-            return point if self.conditioning else point.drawn()
+            return point
 
-        before = on_date(-2).drawn() if self.legs.shape[-1] > 1 else memory.before
+        before = self.walk.drawn(on_date(-2)) if self.legs.shape[-1] > 1 else memory.before
         return super().settle(_Memory(memory.state, before, on_date(-1)), history)
 
 
@@ -125,30 +129,47 @@ class _SteeringWatcher(Watcher):
 
     def start(self, today: Point) -> _Steered:
         memory = super().start(today)
-        of_spot = jax.tree.map(lambda x: x[0], self.walk.motion.start(today.drift.shape))
+        of_spot = jax.tree.map(lambda x: x[0], self.walk.motion.start((len(today.drift), today.drift.shape[1])))
         return _Steered(memory, memory.last, of_spot, memory.last)
 
     def observe(self, memory: _Steered, point: Point, role: Role, move: Mover) -> _Steered:
         assert isinstance(self.contract, SteersPath)
-        free, old = self._view(point), memory.own
+        free, old = jax.tree.map(self._own_rows, point), memory.own
         log_spot = self.contract.log_spot(memory.memory.state, old)
         step, of_spot = move(memory.of_spot, log_spot, self._own_rows)
-        shock, is_apart = safe_sqrt(step.shock_variance) * free.normal, role.observes | role.ends
-        is_apart &= self.conditioning
+        shock = safe_sqrt(step.shock_variance) * free.normal
+        is_apart = (role.observes | role.ends) & self.conditioning
+        mean = log_spot + jnp.log(free.forward / old.forward) + step.drift
+        shift, weight = pulled(mean, shock, step.shock_variance, jnp.where(is_apart, 0.0, step.pull))
         own = free._replace(
-            drift=old.drift + step.drift + jnp.where(is_apart, 0.0, shock),
+            drift=old.drift + step.drift + jnp.where(is_apart, 0.0, shock + shift),
             shock_variance=old.shock_variance + jnp.where(is_apart, step.shock_variance, 0.0),
             shock=old.shock + jnp.where(is_apart, shock, 0.0),
             clock=old.clock + step.clock,
-            confinement=step.confinement,
+            confinement=jnp.asarray(step.confinement),
+            weight=old.weight * weight,
+            pull=jnp.asarray(step.pull),
         )
         remembered = self._remember(memory.memory, own, own, role)
         return _Steered(remembered, own, of_spot, _select(role.ends, free, memory.free))
 
     def settle(self, memory: _Steered, history: Point) -> jax.Array:
         assert isinstance(self.contract, SteersPath)
-        state, _, last = memory.memory
-        return self._paid(self.contract.settle_beside(state, last, memory.free), last)
+        (state, _, own), free = memory.memory, memory.free
+        free = free if self.conditioning else self.walk.drawn(free)
+        parts = zip(self.contract.settle_apart(state, own, free), (own, free), strict=True)
+        on_own, on_free = (_weighted(self._paid(part, last), last.weight) for part, last in parts)
+        return on_own + on_free
+
+
+def _weighted(value: jax.Array, weight: jax.Array) -> jax.Array:
+    """Weights are 1, and their derivatives have mean 0: they are quietest about the mean value.
+
+    Each path takes the other paths' mean, which knows nothing of its own weight.
+    """
+    count = value.shape[-1]
+    others = (value.sum(-1, keepdims=True) - value) / max(count - 1, 1)
+    return value + (weight - 1) * (value - jax.lax.stop_gradient(others))
 
 
 def watcher_kind(request: Request, index: int) -> type[Watcher]:

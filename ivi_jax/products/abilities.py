@@ -50,12 +50,12 @@ class SteersPath(abc.ABC):
     """
 
     @abc.abstractmethod
-    def log_spot(self, state: Any, now: Point) -> Array:
+    def log_spot(self, state: Any, now: Point) -> jax.Array:
         """Where its path is, at a point that it has observed or that came since."""
 
     @abc.abstractmethod
-    def settle_beside(self, state: Any, now: Point, free: Point) -> jax.Array:
-        """`settle`, with the last point of its own path and of one that nothing steered."""
+    def settle_apart(self, state: Any, now: Point, free: Point) -> tuple[jax.Array, jax.Array]:
+        """`settle` in two parts: on its own path's last point, and on one that nothing steered."""
 
 
 class LearnsFromPaths(abc.ABC):

@@ -102,6 +102,12 @@ class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
         bounded = (edge > 0) & ((option.is_call != 0) != (side > 0))
         return Corridor(np.log(spot / option.barrier), np.where(bounded, edge, np.inf))
 
+    def room(self, spot: Array) -> Array:
+        if self.product.monitoring is not None:
+            is_watched_today = self.product.monitoring[0] == 0
+            return jnp.where(is_watched_today, abs(jnp.log(spot / self.product.barrier)), jnp.inf)
+        return abs(jnp.log(spot / self.product.barrier))
+
     @property
     def _side(self) -> float:
         return 1.0 if self.product.kind.startswith("down") else -1.0
@@ -132,7 +138,7 @@ class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
         jump = self._jumps_away(now) - self._jumps_away(state.seen)
         low = jnp.where(jump > low, jump, low)
         high = None if high is None else jnp.where(low > high, low, high)
-        pull = _pull(state.clearance, mean, variance)
+        pull = _pull(state.clearance, mean, variance, now.pull)
         chance, clearance = truncated_normal(mean - pull * variance, variance, normal, low, high)
         chance *= jnp.exp(pull * (clearance - mean + pull * variance / 2))
         reach = 2 * (clearance - jump + _TINY) / (now.clock - state.seen.clock + _TINY)
@@ -157,9 +163,9 @@ class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
     def settle(self, state: _Survivor, before: Point, now: Point) -> jax.Array:
         variance = self._next_clearance(state, now)[1]
         free = now._replace(drift=now.drift + state.free_shock, shock_variance=variance)
-        return self.settle_beside(state, now, free)
+        return jnp.add(*self.settle_apart(state, now, free))
 
-    def settle_beside(self, state: _Survivor, now: Point, free: Point) -> jax.Array:
+    def settle_apart(self, state: _Survivor, now: Point, free: Point) -> tuple[jax.Array, jax.Array]:
         strike, barrier = per_path(self.product.strike), per_path(self.product.barrier)
         sign, side = per_path(sign_of(self.product.is_call)), self._side
         mean, variance = self._next_clearance(state, now)
@@ -182,11 +188,11 @@ class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
             out = jnp.where(self._is_early(self.product.monitoring[-1]), unwatched, out)
         out *= state.weight
         if self.product.kind.endswith("out"):
-            return out
-        return vanilla(free.log_mean, free.shock_variance) - out
+            return out, jnp.zeros(())
+        return -out, vanilla(free.log_mean, free.shock_variance)
 
 
-def _pull(clearance: Array, mean: Array, variance: Array) -> jax.Array:
+def _pull(clearance: Array, mean: Array, variance: Array, least: Array) -> jax.Array:
     """0, with derivatives that draw a moved path back to its old course, per unit of variance.
 
     A path that still felt a move of the inputs next to the barrier would have huge slopes. So the
@@ -194,4 +200,5 @@ def _pull(clearance: Array, mean: Array, variance: Array) -> jax.Array:
     unbiased; this one gave about the least noise on real fits.
     """
     moved, distance = clearance - jax.lax.stop_gradient(clearance), jnp.clip(mean, 0.0, clearance)
-    return moved / jax.lax.stop_gradient(variance + distance**2 / 3 + _TINY)
+    rate = jnp.maximum(1 / (variance + distance**2 / 3 + _TINY), least)
+    return moved * jax.lax.stop_gradient(rate)

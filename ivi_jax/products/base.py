@@ -2,11 +2,12 @@
 
 import abc
 import functools
+import math
 from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 
-from ivi_jax.checks.data import Array, Data, as_arrays, known_values
+from ivi_jax.checks.data import Array, Data, Real, as_arrays, known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, enforce, require_broadcastable, require_type
 from ivi_jax.numerics.smoothness.judge import KINKED, Flaw
@@ -83,6 +84,10 @@ class Contract(ProductTerms[SomeProduct]):
         self, state: Any, before: Point, now: Point
     ) -> Annotated[jax.Array, "*element path"]:
         """The payoff of each path, or an unbiased estimate of it, on the last date."""
+
+    def room(self, spot: Array) -> Real:
+        """How far today's log S may move before the price has a kink or a jump."""
+        return math.inf
 
     def flaws(self) -> list[Flaw]:
         """The raw payoff's jumps and kinks."""

@@ -46,8 +46,9 @@ class Point(NamedTuple):
     # Of the last leg:
     normal: jax.Array  # The standard normal behind its share of `shock`.
     correlation: jax.Array
-    confinement: jax.Array  # See `models.spot.Move`, as for the next.
+    confinement: jax.Array  # See `models.spot.Move`, as for the next two.
     weight: jax.Array
+    pull: jax.Array
 
     @property
     def log_mean(self) -> jax.Array:

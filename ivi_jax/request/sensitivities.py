@@ -12,6 +12,8 @@ from ivi_jax.market import with_shifted_rate
 from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
 from ivi_jax.request.checked import Request
 
+_BUMP, _LEAST_BUMP = 0.01, 1e-5  # Of the spot.
+
 
 class Greeks(NamedTuple):
     """A price P and its derivatives, each for a change of 1, not of 1% or of one day."""
@@ -70,6 +72,10 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
         def with_rho(spot: jax.Array) -> Any:
             return jax.jvp(lambda shift: moved(inner, spot, shift), (zero,), (one,))
 
+        if request.spot_motion().reads_spot:
+            (price, rho), (delta, _) = jax.jvp(with_rho, (spot,), (one,))
+            return price, (delta, None, rho)
+
         def with_delta(spot: jax.Array) -> Any:
             (price, rho), (delta, _) = jax.jvp(with_rho, (spot,), (one,))
             return delta, (price, rho)
@@ -82,12 +88,29 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
         lambda direction: jax.jvp(with_market_greeks, (inner,), (direction,), has_aux=True),
         out_axes=(None, 0, None),
     )(jnp.eye(len(inner)))
+    if gammas is None:
+        gammas = _second_differences(value, request, prices)
     greeks = []
     for price, slope, delta, gamma, rho in zip(prices, slopes, deltas, gammas, rhos, strict=True):
         model = _shaped_like(template, slope[:-1])
         vega = jnp.asarray(request.process.vega(model))
         greeks.append(Greeks(price, delta, gamma, vega, slope[-1], rho, model))
     return greeks
+
+
+def _second_differences(
+    value: Callable[[Request], list[jax.Array]], request: Request, prices: list[jax.Array]
+) -> list[jax.Array]:
+    """Gamma from moves of the spot. A local vol's own second derivative is too wild to average."""
+    spot, dates = request.market.spot, request.calendar.dates
+    first = jnp.where(dates > 0, dates, jnp.inf).min()
+    widest = jnp.minimum(_BUMP, request.process.spot_vol(spot) * jnp.sqrt(first) / 4)
+    for contract in request.contracts:
+        widest = jnp.minimum(widest, jnp.min(contract.room(spot)) / 2)
+    bump = spot * jax.lax.stop_gradient(jnp.maximum(widest, _LEAST_BUMP))
+    moved = jax.vmap(lambda x: value(request._replace(market=request.market.replace(spot=x))))
+    pairs = zip(moved(jnp.stack([spot - bump, spot + bump])), prices, strict=True)
+    return [((down - price) + (up - price)) / bump**2 for (down, up), price in pairs]
 
 
 def _shaped_like(model: Model, slopes: jax.Array) -> Any:
