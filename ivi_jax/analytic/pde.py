@@ -1,6 +1,6 @@
 """A local volatility's European prices, from its forward equation."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ivi_jax.models.local_vol import LocalVol, shifted_vol
 from ivi_jax.models.table import place_of, row_at, spline
 from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.products.base import contract_of, product_as_arrays
-from ivi_jax.products.european import European
+from ivi_jax.products.european import European, TerminalOption
 from ivi_jax.products.options import sign_of
 from ivi_jax.request.checked import checked_setting
 
@@ -32,9 +32,9 @@ def pde_price(model: LocalVol, option: European, market: Market = Market()) -> j
     """
     require_type("model", model, LocalVol, "a LocalVol (use price() or fourier_price() for others)")
     require_type("option", option, European, "a European (use price() for other products)")
-    setting, option = checked_setting(model, market), product_as_arrays(option)
-    enforce([_in_reach(known_values(option.maturity))])
-    return _pde_price(*setting, option)
+    setting, terms = checked_setting(model, market), cast(TerminalOption, product_as_arrays(option))
+    enforce([_in_reach(known_values(terms.maturity))])
+    return _pde_price(*setting, terms)
 
 
 def _in_reach(maturity: Array) -> Rule:
@@ -42,7 +42,7 @@ def _in_reach(maturity: Array) -> Rule:
 
 
 @jax.jit
-def _pde_price(model: LocalVol, market: Market, option: European) -> jax.Array:
+def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> Array:
     table = shifted_vol(model)
     lattice, squares = lattice_for(table), table.values**2
     times = jnp.sort(jnp.concatenate([_TIMES, jnp.minimum(table.times, _LONGEST)]))

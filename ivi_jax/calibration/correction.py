@@ -34,9 +34,8 @@ def correcting_factors(
             (_STIFFNESS * own.changes, _STIFFNESS * own.changes @ (own.probes @ logs[-1])),
             (np.eye(COEFFICIENTS) / _USUAL / np.sqrt(COEFFICIENTS), np.zeros(COEFFICIENTS)),
         ]
-        step = np.linalg.lstsq(*map(np.concatenate, zip(*rows, strict=True)))[0].clip(
-            -_LARGEST, _LARGEST
-        )
+        matrix, wanted = map(np.concatenate, zip(*rows, strict=True))
+        step = np.linalg.lstsq(matrix, wanted)[0].clip(-_LARGEST, _LARGEST)
         plain, moved = before.past, problem.linearised(point + step, own, moved).past
         logs.append(own.basis @ step)
     return np.exp(logs[1:])

@@ -28,7 +28,7 @@ from ivi_jax.checks.rules import (
     require_number,
     require_type,
 )
-from ivi_jax.models.base import model_as_arrays, model_rules, without_tables
+from ivi_jax.models.base import model_as_arrays, model_rules, process_of, without_tables
 from ivi_jax.models.heston import Heston
 from ivi_jax.models.local_stochastic import FIRST_STEPS, LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
@@ -85,8 +85,8 @@ def calibrate_leverage(
     (surface, method), chosen = quotes_of(local), None
     if given is None:
         say("choosing a variance process")
-        given = (chosen := moderate_heston(surface)).model
-    variance = given.replace(sigma=mixing * given.sigma)
+        given = model_as_arrays((chosen := _moderate_heston(surface)).model)
+    variance = given.replace(sigma=mixing * process_of(given).dynamics().c)
     with jax.enable_x64(True):
         first, *keys, last = jax.random.split(key, corrections + 2)
         problem, coefficients = restore_problem(surface, method)
@@ -135,7 +135,7 @@ def _checked(heston: Heston) -> Heston:
     require_type("heston", heston, Heston, "a Heston, such as the .model of a fit")
     heston = model_as_arrays(heston)
     # A leverage divides by the variance, which must be there to be levered.
-    enforce([*model_rules(heston), positive("v0", heston.v0)])
+    enforce([*model_rules(heston), positive("v0", process_of(heston).dynamics().v0)])
     return heston
 
 
@@ -148,7 +148,7 @@ def _local_vol_fit(surface: Surface | Calibration, say: Callable[[str], Any]) ->
     return calibrate(surface, model=LocalVol)
 
 
-def moderate_heston(surface: Surface) -> Calibration:
+def _moderate_heston(surface: Surface) -> Calibration:
     """Free fits take extreme values to mimic a short smile, which the leverage fits instead."""
     if len(surface) < 5:
         raise InputError(f"{len(surface)} quotes are too few to choose a variance by: give heston")
@@ -203,11 +203,12 @@ def _in_words(repricing: Repricing) -> str:
 def _complaint(repricing: Repricing, vol: float, mixing: float, variance: Heston) -> str:
     if repricing.rmse <= math.hypot(_TOO_FAR * vol, 2 * repricing.noise):
         return ""
+    _, a, _, sigma, *_ = process_of(variance).dynamics()
     cure = (
-        f"a vol-of-vol of {variance.sigma:.3g} is too high to fit it. Try a lower mixing, such as "
+        f"a vol-of-vol of {sigma:.3g} is too high to fit it. Try a lower mixing, such as "
         f"{0.7 * mixing:.2g}"
     )
-    if variance.sigma**2 <= 2 * variance.kappa * variance.theta:
+    if sigma**2 <= 2 * a:
         cure = "the local vol is too rough for the grid. Try more smoothing, or more corrections"
     return f"the model is {_in_words(repricing)}: {cure}"
 

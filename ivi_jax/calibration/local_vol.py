@@ -82,7 +82,7 @@ class LocalVolProblem:
     def descend(self, most: int, tolerance: float) -> Descent:
         past, found, iterations, unfinished = self.today(), [], 0, []
         for own in self.slices:
-            point = own.probes @ np.asarray(past.logs)
+            point = np.asarray(own.probes @ past.logs)
             for stage, precision in ((own.coarse(), 1e-3), (own, 10 * tolerance)):
                 at = self._remembered(stage, past)
                 result = least_squares(

@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.checks.data import Array
 from ivi_jax.market import Market
 from ivi_jax.models.base import process_of
 from ivi_jax.models.leverage import Leverage
@@ -18,6 +19,7 @@ from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
 from ivi_jax.montecarlo.noise import PseudoRandom
 from ivi_jax.numerics.fusion import materialised
 from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.schemes.ivi import Ivi
 
@@ -29,8 +31,9 @@ _LARGEST = 50.0
 
 class _Cloud(NamedTuple):
     log_spot: jax.Array
-    variance: jax.Array
+    variance: Array
     of_spot: jax.Array
+    weight: jax.Array  # 1, but for its derivatives.
     mean_variance: Annotated[jax.Array, "node"]  # E[V | S] on the last step.
 
 
@@ -68,24 +71,30 @@ def leverage_by_particles(
         rough = jnp.sqrt(motion.variance_factor(guess, cloud.log_spot))
         spread = rough * safe_sqrt(alpha / 2)
         middle = cloud.log_spot + carry / 2 + spread * (normal - spread / 2)
-        counts = _histogram(motion.place(middle), 1.0, len(target))
+        counts = _histogram(motion.place(middle), cloud.weight, len(target))
         spent = motion.place(middle + dynamics.rho * rough * constants.sigma)
-        totals = _histogram(spent, alpha / length, len(target))
+        totals = _histogram(spent, cloud.weight * alpha / length, len(target))
         mean_variance = jnp.maximum(_regress(totals, counts, score), target / _LARGEST**2)
         squares = target / mean_variance
         if needed is not None:
             squares *= jax.lax.stop_gradient(anchor**2 / squares)
 
-        variance, u, z, *_ = scheme.step(constants, cloud.variance, source.step_noise(number))
+        variance, u, z, *_ = scheme.step(
+            constants, jnp.asarray(cloud.variance), source.step_noise(number)
+        )
         row = _stored(motion.capped(squares, length))
         passage = Passage(row, length, dynamics.rho, u, z, 0.0, u, 0 * u, cloud.log_spot)
         move, of_spot = motion.move(cloud.of_spot, passage, lambda: source.motion_noise(number))
-        log_spot = cloud.log_spot + carry + move.drift + safe_sqrt(move.shock_variance) * normal
-        return _Cloud(log_spot, variance, of_spot, mean_variance), jnp.sqrt(squares)
+        mean, shock = cloud.log_spot + carry + move.drift, safe_sqrt(move.shock_variance) * normal
+        shift, weight = pulled(mean, shock, move.shock_variance, move.pull)
+        moved = mean + shock + shift, variance, of_spot, cloud.weight * weight
+        return _Cloud(*moved, mean_variance), jnp.sqrt(squares)
 
     ones = jnp.ones(particles)
     level = jnp.maximum(dynamics.v0, targets[0] / _LARGEST**2)
-    start = _Cloud(forwards[0] * ones, dynamics.v0 * ones, motion.start((1, particles))[0], level)
+    start = _Cloud(
+        forwards[0] * ones, dynamics.v0 * ones, motion.start((1, particles))[0], ones, level
+    )
     numbers = jnp.arange(len(lengths), dtype=jnp.uint32)
     each = numbers, lengths, jnp.diff(forwards), targets, scores, table.values
     if needed is None:

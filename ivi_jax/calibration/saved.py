@@ -14,7 +14,7 @@ from ivi_jax.checks.files import PathLike, decode, read_bytes
 from ivi_jax.checks.rules import enforce, require_type
 from ivi_jax.market import Market, market_as_arrays, market_rules
 from ivi_jax.models import MODELS
-from ivi_jax.models.base import Model, model_as_arrays, model_rules, without_tables
+from ivi_jax.models.base import Model, model_as_arrays, model_rules, number_fields, without_tables
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.records import as_record, build_market, build_typed
 
@@ -56,8 +56,7 @@ def fields_of(record: Mapping[str, Any]) -> dict[str, Any]:
     model: Model = model_as_arrays(build_typed(MODELS, record["model"], "model"))
     market = market_as_arrays(build_market(record["market"]))
     enforce([*model_rules(model), *market_rules(market)])
-    numbers = [name for name, x in vars(without_tables(model)).items() if x is not None]
-    errors = {name: _floats(record["stderr"][name]) for name in numbers}
+    errors = {name: _floats(record["stderr"][name]) for name in number_fields(model)}
     fields = {
         "model": as_plain(model),
         "market": market,

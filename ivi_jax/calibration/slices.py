@@ -26,7 +26,7 @@ _MARGIN = 0.25  # Of the spline beyond the last quote.
 # The costs of the log local vol's bends, and of its changes of level and slope between expiries,
 # beside errors that are counted in half-spreads.
 _BEND, _LEVEL, _TILT = 0.25, 0.3, 0.3
-# Local vols cost more and more outside these multiples of the vol at the money, but for any under 300%.
+# Local vols are free between these multiples of the vol at the money, and always up to 300%.
 _CALM, _HIGHEST = (0.3, 4.0), 3.0
 _OUTLIER = 2.0  # Beyond this many half-spreads, an error's cost grows linearly.
 

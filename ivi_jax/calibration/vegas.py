@@ -35,7 +35,7 @@ from ivi_jax.request.records import build
 Samples = Annotated[np.ndarray, "batch quote"]
 
 BATCHES = 16
-_PARTICLES = 2**13  # In each batch.
+_PARTICLES = 2**14  # In each batch.
 
 
 def quote_vegas(key: jax.Array, fit: Calibration, product: Products, **options: Any) -> Any:

@@ -12,6 +12,7 @@ from ivi_jax.cli.job import Job, checked
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.convergence import fitted_bias
 from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.montecarlo.tolerance import FITTED_GRID
 from ivi_jax.products.base import Product
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import fewest_steps
@@ -31,6 +32,8 @@ def grid_bias(
 ) -> Bias:
     """`simulated` is `price` or `greeks`, and `exact` its counterpart without noise."""
     request, settings = checked(job, product)
+    if request.process.is_fitted_to_its_grid:
+        return Bias(FITTED_GRID, {})
     try:
         (truth,) = exact(request)
     except NoExactPriceError:
@@ -73,6 +76,8 @@ def _measured(
 def _other_steps(request: Request, settings: Settings) -> tuple[int, int]:
     """Finer grids are the better guide, but past a fine one they cost much and show only noise."""
     steps = settings.stepping.steps
+    if request.process.own_steps():
+        return 2 * steps, 4 * steps
     in_all = steps * request.calendar.dates.shape[-1]
     fewest = fewest_steps(request, settings.stepper, settings.stepping.grid) or steps
     if in_all >= 256 and steps // 16 >= fewest:

@@ -4,47 +4,52 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import optax
 
 from ivi_jax.calibration.fit import calibrate
-from ivi_jax.calibration.result import Calibration, ExpiryFit
+from ivi_jax.calibration.leverage import calibrate_leverage
+from ivi_jax.calibration.result import Calibration
+from ivi_jax.checks.data import as_array, field_names
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice, require_positive, require_type
 from ivi_jax.cli.config import Config, load_config
 from ivi_jax.cli.destinations import require_destinations
-from ivi_jax.cli.output import show_json, show_line, show_table
+from ivi_jax.cli.fit_report import report, residuals
+from ivi_jax.cli.job import key_of
+from ivi_jax.cli.output import show_json, stages
 from ivi_jax.cli.tables import write_csv
 from ivi_jax.models import MODELS
-from ivi_jax.models.base import numbers_of
+from ivi_jax.models.heston import Heston
+from ivi_jax.models.local_stochastic import LocalStochasticVol
+from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.quotes.reader import read_quotes
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.records import build_typed
 
-_SKETCH_WIDTH = 15
-_CLOSE = 0.0025  # Stands for half a spread where the quotes have none.
+_OF_LEVERAGE = "heston", "mixing", "particles", "paths", "corrections", "seed"
 
 
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
     require_destinations(arguments)
     options = _options(config)
+    leverage = _leverage_options(options)
     if config["market"] and not isinstance(config["market"].get("dividend"), dict):
         warn("[market] is not used: calibrate takes the spot and rates from the file, or [quotes]")
     surface = read_quotes(arguments.quotes, **config["quotes"])
-    fit = calibrate(surface, **options)
+    fit = _fit(surface, options, leverage)
     if arguments.output:
         fit.save(arguments.output)
     if arguments.residuals:
-        write_csv(arguments.residuals, _residuals(surface, fit))
+        write_csv(arguments.residuals, residuals(surface, fit))
     if arguments.plot:
-        from ivi_jax.cli.plots import draw_smiles
+        from ivi_jax.cli.plots import draw_fit
 
-        draw_smiles(arguments.plot, Path(arguments.quotes).name, surface, fit)
+        draw_fit(arguments.plot, Path(arguments.quotes).name, surface, fit)
     if arguments.json:
         show_json(fit.as_dict())
     else:
-        _report(surface, fit)
+        report(surface, fit)
     return 0 if fit.converged else 1
 
 
@@ -71,59 +76,32 @@ def _options(config: Config) -> dict[str, Any]:
     return options
 
 
-def _residuals(surface: Surface, fit: Calibration) -> dict[str, Any]:
-    assert fit.model_vol is not None
-    labels = {expiry.maturity: expiry.label for expiry in fit.expiries}
-    names = ("maturity", "strike", "forward", "discount", "bid_vol", "ask_vol", "implied_vol")
-    return {
-        "expiry": [labels[time] for time in surface.maturity],
-        **{name: column for name in names if (column := getattr(surface, name)) is not None},
-        "model_vol": fit.model_vol,
-        "error": fit.model_vol - surface.implied_vol,
-    }
+def _fit(surface: Surface, options: dict[str, Any], leverage: dict[str, Any] | None) -> Calibration:
+    if options.get("model") is not LocalVol:
+        return calibrate(surface, **options)
+    with stages() as say:
+        say(f"fitting a local vol to {len(surface):,} quotes")
+        fit = calibrate(surface, **options)
+        return (
+            fit if leverage is None else calibrate_leverage(surface=fit, progress=say, **leverage)
+        )
 
 
-def _sketch(surface: Surface, fit: Calibration, expiry: ExpiryFit) -> str:
-    """From low strikes to high: where the model is mostly above the quotes, below, or within."""
-    assert fit.model_vol is not None
-    own = surface.maturity == expiry.maturity
-    low, high = surface.implied_vol - _CLOSE, surface.implied_vol + _CLOSE
-    if surface.bid_vol is not None and surface.ask_vol is not None:
-        low, high = surface.bid_vol, surface.ask_vol
-    sides = 1 * (fit.model_vol[own] > high[own]) - (fit.model_vol[own] < low[own])
-    parts = np.array_split(sides, min(len(sides), _SKETCH_WIDTH))
-    return "".join("-.+"[round(part.mean()) + 1] for part in parts)
-
-
-def _report(surface: Surface, fit: Calibration) -> None:
-    for note in fit.notes:
-        show_line(f"note: {note}")
-    total = len(surface) + sum(fit.dropped.values())
-    account = "".join(f"; {count} {reason}" for reason, count in fit.dropped.items())
-    show_line(f"{total} quotes: {len(surface)} used{account}")
-    rows = fit.expiries
-    columns: dict[str, list[Any]] = {
-        "expiry": [row.label for row in rows],
-        "years": [f"{row.maturity:.4f}" for row in rows],
-        "forward": [row.forward for row in rows],
-        "discount": [f"{row.discount:.5f}" for row in rows],
-        "quotes": [row.quotes for row in rows],
-        "RMSE": [f"{100 * row.rmse:.2f}" for row in rows],
-    }
-    if surface.bid_vol is not None:
-        columns["inside bid-ask"] = [f"{row.inside_spread:.0%}" for row in rows]
-    show_table(columns | {"model by strike": [_sketch(surface, fit, row) for row in rows]})
-    show_line("By rising strike, the model is above the quotes (+), below them (-) or close (.).")
-    numbers = numbers_of(fit.model)
-    remarks = dict.fromkeys(fit.undetermined, "not determined by these quotes")
-    remarks |= dict.fromkeys(fit.at_bounds, "on a bound")
-    show_table(
-        {
-            "parameter": numbers,
-            "value": numbers.values(),
-            "stderr": [float(f"{error:.2g}") for error in numbers_of(fit.stderr).values()],
-            "": [remarks.get(name, "") for name in numbers],
-        }
-    )
-    feller = "; the Feller constraint binds" * ("feller" in fit.at_bounds)
-    show_line(f"RMSE {100 * fit.rmse:.4f} vol points, {fit.message}{feller}")
+def _leverage_options(options: dict[str, Any]) -> dict[str, Any] | None:
+    """Take them out, and leave those of the local vol. A config's model gives the variance."""
+    own = {name: options.pop(name) for name in _OF_LEVERAGE if name in options}
+    if options.get("model") is not LocalStochasticVol:
+        if own:
+            raise InputError(f"{' and '.join(own)} must go with --model lsv")
+        return None
+    options["model"], start = LocalVol, options.pop("start", None)
+    if "heston" in own:
+        numbers = as_array(own["heston"], "heston")
+        if numbers.shape != (5,):
+            raise InputError("heston must be five numbers: v0, kappa, theta, sigma and rho")
+        own["heston"] = Heston(*numbers)
+    elif isinstance(start, LocalStochasticVol):
+        own["heston"] = Heston(*(getattr(start, name) for name in field_names(Heston)))
+    else:
+        own["heston"] = start
+    return {"key": key_of(own.pop("seed", 0)), **own}

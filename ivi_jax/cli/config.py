@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from ivi_jax.calibration.result import Calibration
+from ivi_jax.calibration.saved import LARGEST_FILE
 from ivi_jax.checks.data import field_names
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.files import decode, read_bytes
 from ivi_jax.checks.rules import require_known, require_type
 from ivi_jax.cli.options import OPTIONS, Option, numbers
 from ivi_jax.models import MODELS
+from ivi_jax.models.base import number_fields
 from ivi_jax.products import PRODUCTS
 from ivi_jax.request.records import as_record
 
@@ -26,7 +28,6 @@ _REPLACES = {
     "times": ("dates", "maturity"),
 }
 _VERSION = 1
-_LARGEST_FILE = 50_000_000
 _CASES = ("case1", "case2", "case3")
 _SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
 _TYPES: dict[str, dict[str, Any]] = {"model": MODELS, "product": PRODUCTS}
@@ -35,7 +36,7 @@ _TYPES: dict[str, dict[str, Any]] = {"model": MODELS, "product": PRODUCTS}
 def all_options() -> list[Option]:
     """`OPTIONS`, and one for each field of a listed model that has none there."""
     described = {option.key for option in OPTIONS if option.section == "model"}
-    fields = {name: label for label, kind in MODELS.items() for name in field_names(kind)}
+    fields = {name: label for label, kind in MODELS.items() for name in number_fields(kind)}
     more = [Option("model", name, numbers, label) for name, label in fields.items()]
     return [*OPTIONS, *(option for option in more if option.key not in described)]
 
@@ -70,14 +71,23 @@ def _override(section: str, old: dict[str, Any], new: dict[str, Any]) -> dict[st
     return {key: value for key, value in old.items() if key not in replaced} | new
 
 
-def _read(source: str) -> Config:
+def saved_fit(arguments: argparse.Namespace) -> Calibration | None:
+    """The last one among the configs."""
+    fits = [each for each in map(_open, arguments.configs) if isinstance(each, Calibration)]
+    return fits[-1] if fits else None
+
+
+def _open(source: str) -> Calibration | str:
     path = _case_path(source) if source in _CASES else Path(source)
     if not path.exists():
         raise InputError(f"no file {source}; the built-in configs are {', '.join(_CASES)}")
-    text = decode(read_bytes(path, _LARGEST_FILE), source)[0]
-    if text.lstrip().startswith("{"):
-        fit = Calibration.load(path)
-        return {"model": as_record(fit.model), "market": as_record(fit.market)}
+    text = decode(read_bytes(path, LARGEST_FILE), source)[0]
+    return Calibration.load(path) if text.lstrip().startswith("{") else text
+
+
+def _read(source: str) -> Config:
+    if isinstance(text := _open(source), Calibration):
+        return {"model": as_record(text.model), "market": as_record(text.market)}
     try:
         config = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -39,12 +39,16 @@ def with_grid(job: Job, product: Product) -> Job:
     return job._replace(options=job.options | {"steps": stepping.steps} | graded)
 
 
+def key_of(seed: Any) -> jax.Array:
+    return jax.random.key(require_count("seed", seed, least=0, most=2**63 - 1))
+
+
 def make_job(config: Config) -> Job:
     if not config["model"]:
         raise InputError("no model: name a config, a saved calibration or case1, case2 or case3")
     defaults = {"paths": DEFAULT_PATHS, "steps": None, "scheme": "ivi"}
     options = defaults | config["simulation"] | config["estimator"]
-    key = jax.random.key(require_count("seed", options.pop("seed", 0), least=0, most=2**63 - 1))
+    key = key_of(options.pop("seed", 0))
     model = build_typed(MODELS, config["model"], "[model]")
     return Job(key, model, build_market(config["market"]), options)
 

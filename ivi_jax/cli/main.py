@@ -58,6 +58,11 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
         command.add_argument("-o", "--output", metavar=kinds, required=name == "sweep")
     if name in ("calibrate", "sweep", "simulate"):
         command.add_argument("--plot", metavar="PNG", help="draw the result: PNG, SVG or PDF")
+    if name == "greeks":
+        text = "also the vega to the quotes of a saved calibration, by expiry and strike"
+        command.add_argument("--quote-vegas", action="store_true", help=text)
+        command.add_argument("-o", "--output", metavar="CSV", help="write the vega to each quote")
+        command.add_argument("--plot", metavar="PNG", help="draw those vegas: PNG, SVG or PDF")
     if name == "price":
         text = "choose steps and paths for this root-mean-square error, bias included"
         command.add_argument("--tolerance", type=float, help=text)

@@ -83,6 +83,7 @@ OPTIONS = (
     Option("model", "jump_mean", float, "bates: the mean jump of log S"),
     Option("model", "jump_std", float, "bates: its standard deviation"),
     Option("model", "hurst", float, "rough-heston: above 0 and at most 0.5"),
+    Option("model", "shift", float, "local-vol: added to every local vol; 0.01 is a point"),
     Option("model", "a", float, "square-root: dV = (a + bV) dt + c sqrt(V) dW"),
     Option("model", "b", float, "square-root"),
     Option("model", "c", float, "square-root"),
@@ -149,7 +150,7 @@ OPTIONS = (
     Option("quotes", "min_days", float, "the shortest expiry to keep; default 5"),
     Option("quotes", "max_days", float, "the longest"),
     Option("quotes", "max_deviations", float, "the farthest strike to keep; default 3.5"),
-    Option("calibration", "model", str, _FITTED),
+    Option("calibration", "model", str, f"{_FITTED}, local-vol or lsv"),
     Option("calibration", "errors", str, "vol (default) or price"),
     Option("calibration", "weights", str, "equal or spread; default: the file's, or equal"),
     Option("calibration", "fixed", named_number, "NAME=VALUE, as in rho=-0.7", many=True),
@@ -158,10 +159,21 @@ OPTIONS = (
     Option("calibration", "prior", str, "a saved calibration to pull towards"),
     Option("calibration", "prior_weight", float, "the strength of that pull; default 0.01"),
     Option(
-        "calibration", "smoothing", float, "the pull between neighbouring pieces; default 0.001"
+        "calibration",
+        "smoothing",
+        float,
+        "of neighbouring pieces, or of a local vol; default 0.001",
     ),
     Option("calibration", "starts", count, "keep the best of this many descents; default 1"),
     Option("calibration", "optimizer", str, "lbfgs (default), or an optax name such as adam"),
     Option("calibration", "learning_rate", float, "for such an optimiser; default 0.05"),
     Option("calibration", "max_iterations", count, "default 200, or 2000 for such an optimiser"),
+    Option(
+        "calibration", "heston", times, "lsv: V0,KAPPA,THETA,SIGMA,RHO; default: a moderate fit"
+    ),
+    Option("calibration", "mixing", float, "lsv: scales sigma; default 0.6, or 1 if it is given"),
+    Option("calibration", "particles", count, "lsv: default 131072"),
+    Option("calibration", "paths", count, "lsv: to measure the error on; default 2097152"),
+    Option("calibration", "corrections", count, "lsv: default 3"),
+    Option("calibration", "seed", count, "lsv: of the random key; default 0"),
 )

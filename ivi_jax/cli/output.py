@@ -1,8 +1,10 @@
 """Tables and JSON on standard output."""
 
+import contextlib
 import json
 import sys
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from rich import box
@@ -13,7 +15,7 @@ from rich.text import Text
 
 from ivi_jax.cli.job import Job
 from ivi_jax.cli.main import printable
-from ivi_jax.models.base import Model
+from ivi_jax.models.base import Model, without_tables
 from ivi_jax.products.base import Product
 from ivi_jax.request.records import as_record
 
@@ -27,17 +29,32 @@ def with_progress(items: range, title: str) -> Iterable[int]:
     return track(items, title, console=Console(stderr=True), disable=not sys.stderr.isatty())
 
 
+@contextlib.contextmanager
+def stages() -> Iterator[Callable[[str], None]]:
+    """Lines on standard error, each with the time so far. A terminal also gets a spinner."""
+    console, start = Console(stderr=True, highlight=False, markup=False), time.monotonic()
+    with console.status("") if sys.stderr.isatty() else contextlib.nullcontext():
+        yield lambda text: console.print(
+            f"{time.monotonic() - start:4.0f} s  {text}", soft_wrap=True
+        )
+
+
 def show_line(text: str) -> None:
     print(printable(text))
 
 
 def show_results(
-    job: Job, product: Product, bias_method: str, columns: Mapping[str, Any], as_json: bool
+    job: Job,
+    product: Product,
+    bias_method: str,
+    columns: Mapping[str, Any],
+    as_json: bool,
+    **more: Any,
 ) -> None:
     if as_json:
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        inputs = {"model": job.model, "market": job.market, "product": product}
-        show_json(inputs | {"simulation": job.options, "bias": bias_method, "results": rows})
+        inputs = {"model": without_tables(job.model), "market": job.market, "product": product}
+        show_json(inputs | {"simulation": job.options, "bias": bias_method, "results": rows} | more)
         return
     show_line(describe(job.model))
     show_line(describe(job.market))
@@ -76,7 +93,7 @@ def describe(data: Any) -> str:
         elif isinstance(data, Model) and isinstance(value, list):
             parts.append(f"{name} [{', '.join(map(_cell, value))}]")
         elif isinstance(value, dict):
-            parts.append(f"{name} from a curve")
+            parts.append(f"{name} from a {'table' if isinstance(data, Model) else 'curve'}")
         elif name != "is_call" and isinstance(value, float | int | str):
             parts.append(f"{name} {_cell(value)}".removeprefix("type "))
     return ", ".join(parts)

@@ -17,6 +17,7 @@ from ivi_jax.cli.job import Job, make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.output import show_json, show_line, with_progress
 from ivi_jax.cli.points import sweep_points
 from ivi_jax.cli.tables import write_csv
+from ivi_jax.models.base import number_fields
 from ivi_jax.montecarlo.greeks import greeks
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.products.base import Product, price_shape
@@ -33,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     if job.options["steps"] is None:
         job = with_grid(job, product)
     require_choice("quantity", quantity, greek_units(job.model))
-    points = sweep_points(config["sweep"], [*vars(job.model), *vars(job.market)])
+    points = sweep_points(config["sweep"], [*number_fields(job.model), *vars(job.market)])
     count, elements = len(next(iter(points.values()))), int(np.prod(price_shape(product)))
     unstruck = "strike" not in config["product"] and "spot" not in config["market"]
     if (

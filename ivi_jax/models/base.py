@@ -1,6 +1,7 @@
 """A model is plain data. Its `Process` tells the engines what that data means."""
 
 import abc
+import dataclasses
 import functools
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from ivi_jax.checks.data import Array, Data, Real, as_arrays, input_fields
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, require_scalar, require_type
+from ivi_jax.market import Market
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.fitting import Fitting
 from ivi_jax.models.spot import Sampling, SpotMotion
@@ -70,6 +72,10 @@ class Process(abc.ABC, Generic[SomeModel]):
         """The increasing ends of its steps, which reach `horizon`. A date replaces one nearby."""
         return np.zeros(0)
 
+    def roughness(self, ends: Array, market: Market) -> float:
+        """From concrete values: how much its coefficients bend in the spot, within such steps."""
+        return 0.0
+
     def aged(self, elapsed: Real) -> SomeModel:
         """The model as seen `elapsed` years from now, for theta: its own dates come nearer."""
         return self.model
@@ -124,10 +130,14 @@ def model_rules(model: Model) -> list[Rule]:
     return process_of(model).rules()
 
 
+def number_fields(kind: Any) -> list[str]:
+    """The fields of a model, or of its class, that are not tables."""
+    return [each.name for each in dataclasses.fields(kind) if each.type is not SpotTable]
+
+
 def without_tables(model: SomeModel) -> SomeModel:
     """With None for each table, whose thousands of numbers are no parameters."""
-    tables = [name for name, value in vars(model).items() if isinstance(value, SpotTable)]
-    return model.replace(**dict.fromkeys(tables))
+    return model.replace(**dict.fromkeys(vars(model).keys() - number_fields(model)))
 
 
 def numbers_of(model: Model) -> dict[str, Any]:

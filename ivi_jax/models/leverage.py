@@ -59,10 +59,14 @@ class Leverage(SpotMotion):
             confinement=passage.confinement / leverage,
         )
         move = super().move(memory, scaled, draw)[0]
-        steepness = self._slope(passage.constants, passage.log_spot) ** 2 * passage.integrated_variance
+        steepness = (
+            self._slope(passage.constants, passage.log_spot) ** 2 * passage.integrated_variance
+        )
         share = 1 - 1 / (1 + _PULL * steepness)
         pull = jnp.where(move.shock_variance > _TINY, share / (move.shock_variance + _TINY), 0.0)
-        return move._replace(leverage=leverage, pull=pull), jnp.where(passage.length > 0, place, memory)
+        return move._replace(leverage=leverage, pull=pull), jnp.where(
+            passage.length > 0, place, memory
+        )
 
     def _slope(self, constants: jax.Array, log_spot: Array) -> jax.Array:
         """Of the leverage in log S."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Field, Real, field, namespace
 from ivi_jax.checks.rules import Rule, finite
+from ivi_jax.market import Market
 from ivi_jax.models.base import Model, Process, process_of
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.leverage import Leverage
@@ -77,6 +78,21 @@ class LocalVolProcess(Process[LocalVol]):
         nearest = xp.searchsorted(((steps[1:] + steps[:-1]) / 2) ** 2, shares)
         times = xp.where(nearest == _STEPS, horizon, xp.where(nearest == 0, 0.0, times))
         return xp.interp(steps[1:] ** 2, xp.asarray(steps**2)[nearest], times)
+
+    def roughness(self, ends: Array, market: Market) -> float:
+        """The mean of (vol vol'' dt)^2, up to 1, over where and when the variance is spent."""
+        table, ends = shifted_vol(self.model), np.unique(np.r_[0.0, ends])
+        if len(ends) == 1:
+            return 0.0
+        steps, logs = np.diff(ends)[:, None], np.log(table.spots)
+        vols = table.values[np.searchsorted(table.times[:-1], ends[1:] - steps[:, 0] / 2)]
+        # The spot is about Gaussian in its distance from the forward, counted in local deviations.
+        gaps = np.gradient(logs) / np.sqrt(np.cumsum(vols**2 * steps, 0))
+        scores, forwards = np.cumsum(gaps, 1), np.log(market.forward(ends[1:]))
+        scores -= np.take_along_axis(scores, np.searchsorted(logs[:-1], forwards)[:, None], 1)
+        bends = vols * np.gradient(np.gradient(vols, logs, axis=1), logs, axis=1) * steps
+        weights = np.exp(-(scores**2) / 2) * np.minimum(gaps, 1) * vols**2 * steps
+        return float(np.average(np.minimum(bends**2, 1), weights=weights))
 
     def aged(self, elapsed: Real) -> LocalVol:
         vol = self.model.vol

@@ -13,9 +13,11 @@ from ivi_jax.checks.data import Array, is_traced
 from ivi_jax.checks.errors import warn
 from ivi_jax.models.base import Model
 from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.heston import Heston
 from ivi_jax.models.kernels import integrated
 from ivi_jax.numerics.stable import exprel
 from ivi_jax.products.abilities import HasCorridor
+from ivi_jax.request.calendar import Calendar
 from ivi_jax.request.checked import Request
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepper import HasExactLaw, Stepper
@@ -24,6 +26,7 @@ from ivi_jax.schemes.stepping import Stepping
 _LARGE_BIAS = 0.03
 _LONG_WAIT = 0.1  # A wait's mean step over the time left after it. Below this the bias is small.
 _LARGE_RESCUE = 0.2  # It goes with a bias of up to about 5%.
+_ROUGH = 0.03  # On real fits it goes with a bias of about 0.2 vol points.
 _LONG_LEAP = 0.4  # As a share of the range that pays. On real fits it goes with a bias near 4%.
 
 
@@ -61,17 +64,23 @@ def warn_of_coarse_grid(request: Request, stepping: Stepping) -> None:
         if excess <= 1:
             continue
         enough = 2 ** math.ceil(math.log2(2 * excess * stepping.steps))
-        grid = ', grid="graded"' if contract.traits().graded else ""
+        own, cure = request.process.own_steps(), ", or use price_to_tolerance"
+        grid = ', grid="graded"' if contract.traits().graded and not own else ""
+        name = "the model's own grid" if own else f"the default grid of {stepping.steps} steps"
+        cure *= not request.process.is_fitted_to_its_grid
         warn(
-            f"the default grid of {stepping.steps} steps is too coarse for this {contract.label()} "
+            f"{name} is too coarse for this {contract.label()} "
             f"under this model, and the error bar does not show it: {symptom}. Give "
-            f"steps={enough}{grid}, or use price_to_tolerance"
+            f"steps={enough}{grid}{cure}"
         )
 
 
 def _symptoms(request: Request, index: int, stepping: Stepping) -> Iterator[tuple[float, str]]:
     """Each sign of a coarse grid, as a multiple of what is worth a warning, and in words."""
     contract = request.contracts[index]
+    if request.process.own_steps() and not is_traced(request.market):
+        rough = request.process.roughness(request.timeline().ends[0], request.market)
+        yield math.sqrt(rough / _ROUGH), "its local vol bends too much within a step"
     if contract.traits().graded:
         bias = _bias_after_wait(request, index, stepping)
         yield (
@@ -92,12 +101,19 @@ def _symptoms(request: Request, index: int, stepping: Stepping) -> Iterator[tupl
 
 def _bias_after_wait(request: Request, index: int, stepping: Stepping) -> float:
     """Of an at-the-money option from the product's worst placed date to its last, relatively."""
-    calendar = request.calendar
+    calendar, model = request.calendar, request.model
     times = calendar.times(index)
     rows = np.broadcast_to(calendar.rows[index], times.shape[:-1]).ravel()
     times = times.reshape(len(rows), -1)
     left = times[:, -1:] - times
-    waits = np.diff(times, prepend=0.0) / np.where(left > 0, left, np.inf) / stepping.steps
+    spans = np.diff(times, prepend=0.0)
+    if request.process.own_steps():  # Judge its variance alone, with each of its steps as a date.
+        (v0, a, b, c, rho, _), ends = request.process.dynamics(), request.timeline().ends
+        if c == 0 or b == 0:
+            return 0.0
+        calendar, model = Calendar(ends), Heston(v0, -b, -a / b, c, rho)
+        spans = np.asarray(calendar.intervals())[0, np.searchsorted(ends[0], times)]
+    waits = spans / np.where(left > 0, left, np.inf) / stepping.steps
     element, date = np.unravel_index(waits.argmax(), waits.shape)
     if waits.max() < _LONG_WAIT or not request.model.has_spot:
         return 0.0
@@ -106,7 +122,7 @@ def _bias_after_wait(request: Request, index: int, stepping: Stepping) -> float:
     inside = (dates > times[element, date]) & (dates <= times[element, -1])
     with jax.ensure_compile_time_eval():
         intervals = calendar.intervals()[rows[element], None]
-        return float(_window_bias(scheme, request.model, intervals, inside))
+        return float(_window_bias(scheme, model, intervals, inside))
 
 
 @functools.partial(jax.jit, static_argnums=0)

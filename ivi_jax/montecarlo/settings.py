@@ -76,6 +76,6 @@ def make_settings(
         raise InputError("control needs an arithmetic Asian: no other product has a control")
     require_admissible(request, stepper, stepping)
     warn_of_heavy_tails(known_values(request), stepper, stepping)
-    if steps is None and not settings.extrapolate and not request.process.own_steps():
+    if steps is None and not settings.extrapolate:
         warn_of_coarse_grid(known_values(request), stepping)
     return settings

@@ -30,7 +30,7 @@ from ivi_jax.checks.rules import (
     require_type,
     show,
 )
-from ivi_jax.models.base import Model, model_rules, process_of
+from ivi_jax.models.base import Model, model_rules, number_fields, process_of
 from ivi_jax.montecarlo.devices import (
     device_count,
     flatten_mesh,
@@ -73,7 +73,7 @@ def sweep(
 
 def _points(model: Data, axes: dict[str, Numeric]) -> tuple[tuple[int, ...], dict[str, Array]]:
     """The shape of the sweep, and each field that varies, with a first axis of points."""
-    require_known(axes, list(vars(model)), f"the axes of a {type(model).__name__}")
+    require_known(axes, number_fields(model), f"the axes of a {type(model).__name__}")
     is_model = isinstance(model, Model)
     lists = process_of(model).list_fields if isinstance(model, Model) else ()
     given = {name: as_array(values, name) for name, values in axes.items()}

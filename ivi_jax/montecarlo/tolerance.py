@@ -26,6 +26,8 @@ _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
 _NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Of the tolerance, where the bias is itself an estimate.
 
+FITTED_GRID = "none is counted, since this grid is the one on which the model reprices its quotes"
+
 
 class ToleranceEstimate(NamedTuple):
     """`bias` estimates the mean of `value` less the model's price.
@@ -54,7 +56,8 @@ def price_to_tolerance(
 
     It uses Sobol points and extrapolation, and doubles steps and paths until the error is small
     enough. The bias is exact where the scheme's law gives the price; otherwise it is fitted to the
-    last three runs, order included, and enlarged by its uncertainty. `budget` limits paths times
+    last three runs, order included, and enlarged by its uncertainty. A `LocalStochasticVol` stays
+    on the grid that it was fitted on, and only its noise is counted. `budget` limits paths times
     steps, over all runs: if it runs out, `converged` is False and a warning says so. This function
     cannot be traced.
     """
@@ -65,13 +68,15 @@ def price_to_tolerance(
         raise InputError("price_to_tolerance cannot be traced: pass its .settings to price")
     limit = require_positive("tolerance", tolerance)
     search = _Search(key, request, limit, require_count("budget", budget, most=2**62))
+    is_fitted = request.process.is_fitted_to_its_grid
     try:
-        estimate, bias = search.with_exact_bias()
+        estimate, bias = search.on_own_grid() if is_fitted else search.with_exact_bias()
     except NoExactPriceError:
         estimate, bias = search.with_simulated_bias()
     error = float(np.max(np.hypot(estimate.stderr, bias)))
     converged = error <= search.tolerance
     message = f"the estimated error is {error:.2g}, for a tolerance of {search.tolerance:.2g}"
+    message += f"; bias: {FITTED_GRID}" * is_fitted
     if not converged:
         cause = "the budget ran out" if math.isfinite(error) else "the error could not be estimated"
         warn(message := f"{cause} after {search.spent:.2g} path-steps of {budget:.2g}: {message}")
@@ -93,11 +98,14 @@ class _Search:
         self.settings["steps"] = _power_of_two(fewest or 1)
         if self.usual.grid != "even":
             self.settings["grid"] = self.usual.grid
-        if control_of(request.contracts[0]):
+        if request.spot_motion().reads_spot:  # Its noise is spread over too many steps for Sobol.
+            self.settings["sobol"] = False
+        elif control_of(request.contracts[0]):
             self.settings["control"] = "model"
 
     def _cost(self, paths: int, steps: int) -> int:
-        return 3 * paths * steps * len(self.request.calendar.dates) * self.request.leg_count()
+        grids = 3 if self.settings["extrapolate"] else 1
+        return grids * paths * steps * len(self.request.calendar.dates) * self.request.leg_count()
 
     def _affordable(self, paths: int, steps: int) -> bool:
         return paths <= 2**31 and self.spent + self._cost(paths, steps) <= self.budget
@@ -117,7 +125,8 @@ class _Search:
             if not excess > 1:
                 return estimate
             # Sobol's error tends to fall faster than the root of the paths.
-            more = paths * min(_power_of_two(min(excess, 100) ** 1.5), 32)
+            power, most = (1.5, 32) if self.settings["sobol"] else (2, 1024)
+            more = paths * min(_power_of_two(min(excess, 100) ** power), most)
             while more > paths and not self._affordable(more, steps):
                 more //= 2
             if more == paths:
@@ -129,6 +138,11 @@ class _Search:
 
     def _mean_with(self, steps: int) -> np.ndarray:
         return np.asarray(scheme_price(*self.arguments, steps=steps, grid=self.usual.grid))
+
+    def on_own_grid(self) -> tuple[Estimate[Any], Any]:
+        self.settings["extrapolate"] = False
+        estimate = self._to_noise(0.9 * self.tolerance)
+        return estimate, np.zeros(estimate.value.shape)
 
     def with_exact_bias(self) -> tuple[Estimate[Any], Any]:
         truth = np.asarray(fourier_price(*self.arguments))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.checks.data import Array
 from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.montecarlo.noise import Source
 from ivi_jax.numerics.loops import lean_scan
@@ -18,7 +19,7 @@ from ivi_jax.schemes.base import Noise
 from ivi_jax.schemes.stepper import Crossing, HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
 
-Mover = Callable[[Any, jax.Array, Callable[[jax.Array], jax.Array]], tuple[Move, Any]]
+Mover = Callable[[Any, Array, Callable[[jax.Array], jax.Array]], tuple[Move, Any]]
 """The last leg's move of the spot from another memory and log S, on the grids that are picked."""
 Observer = Callable[[Any, Point, Any, Mover], Any]
 
@@ -83,7 +84,7 @@ class Walk(NamedTuple):
             normal = self._copied(source.spot_normal(leg.number))
             point = self._arrive(old.point, leg, passage, move, normal)
             factor = self.motion.variance_factor(leg.of_spot, point.log_spot)
-            point = point._replace(variance=factor * self._copied(jnp.maximum(variance, 0.0)))
+            point = point._replace(variance=self._copied(jnp.maximum(variance, 0.0)) * factor)
             observed = observe(old.of_observer, point, given, mover)
             return _State(point, variance, of_scheme, of_spot, observed)
 
@@ -116,7 +117,7 @@ class Walk(NamedTuple):
         point = self.today._replace(**wide | {"normal": jnp.zeros((1, shape[1]))})
         first = jax.tree.map(lambda x: x[0], self.legs.of_spot)
         factor = self.motion.variance_factor(first, point.log_spot)
-        return point._replace(variance=factor * point.variance)
+        return point._replace(variance=point.variance * factor)
 
     def mover_at_rest(self, today: Point) -> Mover:
         """One that gives the shapes of a leg's results."""
@@ -151,7 +152,7 @@ class Walk(NamedTuple):
         )
 
     def _mover(self, passage: Passage, draw: MotionDraw) -> Mover:
-        def move(memory: Any, log_spot: jax.Array, pick: Any) -> tuple[Move, Any]:
+        def move(memory: Any, log_spot: Array, pick: Any) -> tuple[Move, Any]:
             own = jax.tree.map(pick, passage._replace(constants=None))
             own = own._replace(constants=passage.constants, log_spot=log_spot)
             return self.motion.move(memory, own, draw)
@@ -165,9 +166,13 @@ class Walk(NamedTuple):
             self.motion.reads_spot
         ):  # The earlier shock has moved this leg, so it is no longer apart.
             point = jax.tree.map(
-                lambda x, y: x if x is y else jnp.where(leg.length > 0, x, y), self.drawn(point), point
+                lambda x, y: x if x is y else jnp.where(leg.length > 0, x, y),
+                self.drawn(point),
+                point,
             )
-            move = move._replace(weight=point.weight, pull=jnp.where(leg.length > 0, move.pull, point.pull))
+            move = move._replace(
+                weight=point.weight, pull=jnp.where(leg.length > 0, move.pull, point.pull)
+            )
         u = passage.integrated_variance
         return point._replace(
             time=leg.time,
@@ -223,4 +228,13 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
         heavy_tailed=heavy[:, None],
     )
     may_skip = request.leg_count() > request.calendar.dates.shape[-1]
-    return Walk(stepper, stepping.steps, motion, timeline, today, legs, may_skip, request.sampling().weighted)
+    return Walk(
+        stepper,
+        stepping.steps,
+        motion,
+        timeline,
+        today,
+        legs,
+        may_skip,
+        request.sampling().weighted,
+    )

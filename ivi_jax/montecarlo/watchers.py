@@ -129,7 +129,9 @@ class _SteeringWatcher(Watcher):
 
     def start(self, today: Point) -> _Steered:
         memory = super().start(today)
-        of_spot = jax.tree.map(lambda x: x[0], self.walk.motion.start((len(today.drift), today.drift.shape[1])))
+        of_spot = jax.tree.map(
+            lambda x: x[0], self.walk.motion.start((len(today.drift), today.drift.shape[1]))
+        )
         return _Steered(memory, memory.last, of_spot, memory.last)
 
     def observe(self, memory: _Steered, point: Point, role: Role, move: Mover) -> _Steered:
@@ -140,7 +142,9 @@ class _SteeringWatcher(Watcher):
         shock = safe_sqrt(step.shock_variance) * free.normal
         is_apart = (role.observes | role.ends) & self.conditioning
         mean = log_spot + jnp.log(free.forward / old.forward) + step.drift
-        shift, weight = pulled(mean, shock, step.shock_variance, jnp.where(is_apart, 0.0, step.pull))
+        shift, weight = pulled(
+            mean, shock, step.shock_variance, jnp.where(is_apart, 0.0, step.pull)
+        )
         own = free._replace(
             drift=old.drift + step.drift + jnp.where(is_apart, 0.0, shock + shift),
             shock_variance=old.shock_variance + jnp.where(is_apart, step.shock_variance, 0.0),

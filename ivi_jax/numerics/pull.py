@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.numerics.primitive import with_fixed_jvp
 
 
 def pulled(
-    mean: jax.Array, shock: jax.Array, variance: jax.Array, rate: jax.Array
+    mean: jax.Array, shock: jax.Array, variance: Array, rate: Real
 ) -> tuple[jax.Array, jax.Array]:
     """A shift of 0 for a Gaussian draw, `mean` + `shock`, and a weight of 1.
 

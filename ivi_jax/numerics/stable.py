@@ -56,7 +56,7 @@ def safe_sqrt(x: Real) -> jax.Array:
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
 
 
-def asinh(x: jax.Array) -> jax.Array:
+def asinh(x: Array) -> jax.Array:
     """For moderate x, in operations that XLA vectorises."""
     sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
     return sign * jnp.log(sign * x + jnp.sqrt(x * x + 1))

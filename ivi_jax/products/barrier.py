@@ -165,7 +165,9 @@ class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
         free = now._replace(drift=now.drift + state.free_shock, shock_variance=variance)
         return jnp.add(*self.settle_apart(state, now, free))
 
-    def settle_apart(self, state: _Survivor, now: Point, free: Point) -> tuple[jax.Array, jax.Array]:
+    def settle_apart(
+        self, state: _Survivor, now: Point, free: Point
+    ) -> tuple[jax.Array, jax.Array]:
         strike, barrier = per_path(self.product.strike), per_path(self.product.barrier)
         sign, side = per_path(sign_of(self.product.is_call)), self._side
         mean, variance = self._next_clearance(state, now)

@@ -11,6 +11,7 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_known, require_type
 from ivi_jax.market import Curve, Market
 from ivi_jax.models import MODELS
+from ivi_jax.models.base import number_fields
 from ivi_jax.models.table import SpotTable
 from ivi_jax.products import PRODUCTS
 
@@ -27,6 +28,8 @@ def build(kind: type[Built], record: Any, where: str) -> Built:
         if field.default is field.default_factory is dataclasses.MISSING
         and field.name not in record
     ]
+    if tables := [name for name in missing if name not in number_fields(kind)]:
+        raise InputError(f"{where} lacks its {tables[0]} table: name a fit that calibrate saved")
     if missing:
         raise InputError(f"{where} lacks {', '.join(missing)}")
     inner = {
