@@ -17,7 +17,7 @@ from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.spot import Passage
 from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
 from ivi_jax.montecarlo.noise import PseudoRandom
-from ivi_jax.numerics.fusion import materialised
+from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
@@ -67,7 +67,7 @@ def leverage_by_particles(
         alpha = constants.slope * cloud.variance + constants.level
         # The step's variance is spent about its middle. Where V is high, it is spent on average
         # rho L sigma further on, since such a step ends when V's own noise has gone that far.
-        guess = _stored(motion.capped(target / cloud.mean_variance, length))
+        guess = stored(motion.capped(target / cloud.mean_variance, length))
         rough = jnp.sqrt(motion.variance_factor(guess, cloud.log_spot))
         spread = rough * safe_sqrt(alpha / 2)
         middle = cloud.log_spot + carry / 2 + spread * (normal - spread / 2)
@@ -82,7 +82,7 @@ def leverage_by_particles(
         variance, u, z, *_ = scheme.step(
             constants, jnp.asarray(cloud.variance), source.step_noise(number)
         )
-        row = _stored(motion.capped(squares, length))
+        row = stored(motion.capped(squares, length))
         passage = Passage(row, length, dynamics.rho, u, z, 0.0, u, 0 * u, cloud.log_spot)
         move, of_spot = motion.move(cloud.of_spot, passage, lambda: source.motion_noise(number))
         mean, shock = cloud.log_spot + carry + move.drift, safe_sqrt(move.shock_variance) * normal
@@ -104,11 +104,6 @@ def leverage_by_particles(
         return jax.lax.cond(given[0], step, lambda cloud, own: (cloud, own[-1]), cloud, given[1])
 
     return lean_scan(step_if_needed, start, (needed, each))[1]
-
-
-def _stored(row: jax.Array) -> jax.Array:
-    """XLA would otherwise work a row out again for each particle that reads it."""
-    return materialised(row, row * row)[0]
 
 
 def _histogram(place: jax.Array, weight: Any, nodes: int) -> Annotated[jax.Array, "node"]:

@@ -20,6 +20,7 @@ from ivi_jax.checks.data import (
 )
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, enforce, non_negative, positive, require_scalar, schedule
+from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import asinh
 
 NODES = 256
@@ -100,8 +101,7 @@ def place_of(table: SpotTable, log_ratio: Array) -> jax.Array:
     # A NaN becomes a place too, since it will be an index.
     score = jnp.where(score > 0.501 * spacing, score, 0.501 * spacing)
     score = jnp.where(score < 2 * REACH - 0.501 * spacing, score, 2 * REACH - 0.501 * spacing)
-    # A division comes last, so that XLA stores the place instead of finding it for each lookup.
-    return score * width / (spacing * width)
+    return stored(score / spacing)
 
 
 def spline(coefficients: Array, place: jax.Array, first: Any = 0) -> jax.Array:
@@ -110,7 +110,7 @@ def spline(coefficients: Array, place: jax.Array, first: Any = 0) -> jax.Array:
     offset, flat = place - 0.5 - cell.astype(place.dtype), jnp.asarray(coefficients)
     left, middle, right = flat[:-2], flat[1:-1], flat[2:]
     level, slope, bend = (
-        x.at[first + cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        stored(x).at[first + cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for x in ((left + middle) / 2, middle - left, (left + right) / 2 - middle)
     )
     return level + offset * (slope + offset * bend)

@@ -72,6 +72,7 @@ def _moments_of_run(
     block: int,
     may_overrun: bool,
 ) -> _Moments:
+    @jax.jit  # It is traced once, for its shapes and for the scan.
     def moments(start: jax.Array) -> _Moments:
         numbers = start + jnp.arange(block, dtype=jnp.uint32)
         end = np.uint32(count)

@@ -24,10 +24,10 @@ from ivi_jax.products.abilities import control_of
 from ivi_jax.products.base import price_shape
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import admissible
+from ivi_jax.request.sensitivities import Valuation
 
 _KEPT_WITH_LEVERAGE = 2  # Times as much, since the spot is part of each step's state.
 
-Valuation = Callable[[Request], list[jax.Array]]
 Readout = Callable[[Valuation, Request], list[Any]]
 """What to take from a valuation, for each product: its value, or all its Greeks."""
 

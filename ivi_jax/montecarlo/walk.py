@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from ivi_jax.checks.data import Array
 from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.montecarlo.noise import Source
-from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.fusion import with_stored_slopes
+from ivi_jax.numerics.loops import lean_scan, scan_while_needed
 from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.point import Point
@@ -35,7 +36,6 @@ class Leg(NamedTuple):
     discount: jax.Array
     correlation: jax.Array
     number: jax.Array  # How many legs that are not empty come before it.
-    is_needed: jax.Array  # False if it is empty on every grid, and ends on no date.
     of_scheme: Any  # The parts of their plans.
     of_spot: Any
 
@@ -57,7 +57,7 @@ class Walk(NamedTuple):
     timeline: Timeline
     today: Point
     legs: Leg
-    may_skip: bool
+    may_end_early: bool
     is_weighted: bool
 
     def run(
@@ -66,10 +66,12 @@ class Walk(NamedTuple):
         """Fold `observe(state, point, inputs[leg], mover)` over the legs.
 
         Returns the last state, and all points stacked. JAX drops whatever goes unused, so paths
-        are stored, and the spot's normals drawn, only for callers that read them.
+        are with_stored_slopes, and the spot's normals drawn, only for callers that read them.
         """
 
-        def cross(old: _State, leg: Leg, given: Any) -> _State:
+        def cross(old: _State, each: tuple[Leg, Any]) -> _State:
+            leg, given = each
+
             def draw(index: jax.Array) -> Noise:
                 return source.step_noise(leg.number * self.steps + index)
 
@@ -89,17 +91,17 @@ class Walk(NamedTuple):
             return _State(point, variance, of_scheme, of_spot, observed)
 
         def advance(old: _State, each: tuple[Leg, Any]) -> tuple[_State, Point]:
-            if self.may_skip:
-                new = jax.lax.cond(each[0].is_needed, cross, lambda old, *_: old, old, *each)
-            else:
-                new = cross(old, *each)
-            return new, new.point
+            return (new := cross(old, each)), new.point
 
         shape = (len(self.today.time), paths)
         memories = self.stepper.start(self.legs.of_scheme, shape), self.motion.start(shape)
         variance = jnp.broadcast_to(self.today.variance, shape)
         first = _State(self.start(paths), variance, *memories, state)
-        last, history = lean_scan(advance, first, (self.legs, inputs))
+        if self.may_end_early:
+            each, count = (self.legs, inputs), self.timeline.places.max() + 1
+            last, history = scan_while_needed(cross, lambda x: x.point, first, each, count)
+        else:
+            last, history = lean_scan(advance, first, (self.legs, inputs))
         return last.of_observer, history
 
     def history(self, source: Source, paths: int) -> Point:
@@ -125,13 +127,6 @@ class Walk(NamedTuple):
         passage = Passage(leg.of_spot, leg.length, leg.correlation, *[zero] * 6)
         return self._mover(passage, lambda: (zero[0], zero[0]))
 
-    def drawn(self, point: Point) -> Point:
-        """`point.drawn()` for a motion that reads the spot, whose shock is the last leg's alone."""
-        if not self.is_weighted:
-            return point.drawn()
-        shift, weight = pulled(point.log_mean, point.shock, point.shock_variance, point.pull)
-        return point._replace(drift=point.drift + shift, weight=point.weight * weight).drawn()
-
     def _copied(self, x: jax.Array) -> jax.Array:
         return x if self.motion.copies == 1 else jnp.tile(x, self.motion.copies)
 
@@ -139,6 +134,8 @@ class Walk(NamedTuple):
         (_, u, z, drift, spot_variance), confinement = jax.tree.map(
             lambda x: self._copied(jnp.where(leg.length > 0, x, 0.0)), crossing
         )
+        if self.motion.reads_spot:
+            u, z = with_stored_slopes(u), with_stored_slopes(z)
         return Passage(
             constants=leg.of_spot,
             length=leg.length,
@@ -162,17 +159,16 @@ class Walk(NamedTuple):
     def _arrive(
         self, point: Point, leg: Leg, passage: Passage, move: Move, normal: jax.Array
     ) -> Point:
-        if (
-            self.motion.reads_spot
-        ):  # The earlier shock has moved this leg, so it is no longer apart.
+        shock, shock_weight = safe_sqrt(move.shock_variance) * normal, point.shock_weight
+        if self.motion.reads_spot:  # The last shock has moved this leg, so it is no longer apart.
+            moves = leg.length > 0
             point = jax.tree.map(
-                lambda x, y: x if x is y else jnp.where(leg.length > 0, x, y),
-                self.drawn(point),
-                point,
+                lambda x, y: x if x is y else jnp.where(moves, x, y), point.drawn(), point
             )
-            move = move._replace(
-                weight=point.weight, pull=jnp.where(leg.length > 0, move.pull, point.pull)
-            )
+            mean = jnp.log(leg.forward) + point.drift + move.drift
+            shift, weight = pulled(mean, shock, move.shock_variance, move.pull * self.is_weighted)
+            shock, shock_weight = shock + shift, jnp.where(moves, weight, shock_weight)
+            move = move._replace(weight=point.weight)
         u = passage.integrated_variance
         return point._replace(
             time=leg.time,
@@ -182,7 +178,7 @@ class Walk(NamedTuple):
             martingale=point.martingale + move.leverage * passage.martingale,
             drift=point.drift + move.drift,
             shock_variance=point.shock_variance + move.shock_variance,
-            shock=point.shock + safe_sqrt(move.shock_variance) * normal,
+            shock=point.shock + shock,
             clock=point.clock + move.clock,
             jumps_below=point.jumps_below + move.jumps[0],
             jumps_above=point.jumps_above + move.jumps[1],
@@ -190,7 +186,7 @@ class Walk(NamedTuple):
             correlation=leg.correlation,
             confinement=jnp.asarray(move.confinement),
             weight=jnp.broadcast_to(move.weight, u.shape).astype(u.dtype),
-            pull=jnp.broadcast_to(move.pull, u.shape).astype(u.dtype),
+            shock_weight=shock_weight,
         )
 
 
@@ -215,7 +211,6 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
         jnp.asarray(market.discount(times)),
         correlations,
         number=jnp.cumsum(counts) - counts,
-        is_needed=(counts > 0).at[jnp.ravel(timeline.places)].set(True),
         of_scheme=stepper.plan(model, timeline.lengths(), stepping),
         of_spot=motion.plan(times, lengths),
     )
@@ -224,10 +219,11 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
         forward=zero + market.spot,
         discount=zero + 1,
         weight=zero + 1,
+        shock_weight=zero + 1,
         variance=zero + model.v0,
         heavy_tailed=heavy[:, None],
     )
-    may_skip = request.leg_count() > request.calendar.dates.shape[-1]
+    may_end_early = request.leg_count() > request.calendar.dates.shape[-1]
     return Walk(
         stepper,
         stepping.steps,
@@ -235,6 +231,6 @@ def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
         timeline,
         today,
         legs,
-        may_skip,
+        may_end_early,
         request.sampling().weighted,
     )

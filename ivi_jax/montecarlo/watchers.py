@@ -91,14 +91,13 @@ class _LastStepWatcher(Watcher):
 
     def observe(self, memory: Any, point: Point, role: Role, move: Mover) -> Any:
         now: Point = jax.tree.map(self._own_rows, point)
-        return self._remember(memory, self.walk.drawn(now), now, role)
+        return self._remember(memory, now.drawn(), now, role)
 
     def settle(self, memory: Any, history: Point) -> jax.Array:
         state, before, last = memory
         keeps_path = self.contract.traits().keeps_path
         is_apart = (last.time > before.time) & (self.conditioning and not keeps_path)
-        last = _select(is_apart, last, self.walk.drawn(last))
-        history = self.walk.drawn(history) if keeps_path else history
+        last = _select(is_apart, last, last.drawn())
         return _weighted(super().settle(_Memory(state, before, last), history), last.weight)
 
 
@@ -113,7 +112,7 @@ class _LookingBackWatcher(_LastStepWatcher):
             point: Point = jax.tree.map(lambda x: x[self.legs[..., date], 0], history)
             return point
 
-        before = self.walk.drawn(on_date(-2)) if self.legs.shape[-1] > 1 else memory.before
+        before = on_date(-2).drawn() if self.legs.shape[-1] > 1 else memory.before
         return super().settle(_Memory(memory.state, before, on_date(-1)), history)
 
 
@@ -160,10 +159,10 @@ class _SteeringWatcher(Watcher):
     def settle(self, memory: _Steered, history: Point) -> jax.Array:
         assert isinstance(self.contract, SteersPath)
         (state, _, own), free = memory.memory, memory.free
-        free = free if self.conditioning else self.walk.drawn(free)
-        parts = zip(self.contract.settle_apart(state, own, free), (own, free), strict=True)
-        on_own, on_free = (_weighted(self._paid(part, last), last.weight) for part, last in parts)
-        return on_own + on_free
+        free = free if self.conditioning else free.drawn()
+        parts = zip(self.contract.settle_apart(state, own, free), (own, free), strict=False)
+        first, *others = (_weighted(self._paid(part, last), last.weight) for part, last in parts)
+        return sum(others, first)
 
 
 def _weighted(value: jax.Array, weight: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """Scans."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 _LONGEST_CHUNK = 8
+RUN = 16
 
 
 def lean_scan(body: Callable[..., Any], start: Any, inputs: Any) -> Any:
@@ -15,6 +17,38 @@ def lean_scan(body: Callable[..., Any], start: Any, inputs: Any) -> Any:
     return jax.lax.scan(
         jax.checkpoint(body, prevent_cse=False) if turns > 1 else body, start, inputs
     )
+
+
+def scan_while_needed(
+    body: Callable[[Any, Any], Any],
+    shown: Callable[[Any], Any],
+    start: Any,
+    inputs: Any,
+    count: Any,
+) -> Any:
+    """Fold `body` over at least the first `count` inputs, and stack `shown` of each carry.
+
+    The later ones must be harmless. A branch copies the carry, so a long scan that is a multiple of
+    `RUN` takes one for each such run of turns, whose carries the reverse pass recomputes.
+    """
+    turns = len(jax.tree.leaves(inputs)[0])
+    length = RUN if turns % RUN == 0 and turns > 4 * RUN else 1
+    starts = jnp.arange(0, turns, length)
+
+    def turn(carry: Any, given: Any) -> Any:
+        return (carry := body(carry, given)), shown(carry)
+
+    def skip(carry: Any, _: Any) -> Any:
+        return carry, jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *x.shape)), shown(carry))
+
+    def run(carry: Any, given: Any) -> Any:
+        return jax.lax.cond(
+            given[0] < count, functools.partial(lean_scan, turn), skip, carry, given[1]
+        )
+
+    runs = jax.tree.map(lambda x: x.reshape(len(starts), length, *x.shape[1:]), inputs)
+    last, stacked = lean_scan(run, start, (starts, runs))
+    return last, jax.tree.map(lambda x: x.reshape(turns, *x.shape[2:]), stacked)
 
 
 def chunk_length(steps: int) -> int:

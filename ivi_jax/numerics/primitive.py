@@ -43,3 +43,14 @@ def with_fixed_jvp(
     ad.primitive_jvps[primitive] = differentiate
     batching.primitive_batchers[primitive] = batch
     return call
+
+
+def linear_primitive(function: Callable[[jax.Array], jax.Array]) -> Callable[[Any], jax.Array]:
+    """For a function that is the identity on each element, and is its own derivative."""
+    primitive = Primitive(function.__name__.strip("_"))
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
+    batching.defvectorized(primitive)
+    return lambda x: primitive.bind(jnp.asarray(x))

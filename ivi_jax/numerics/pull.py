@@ -17,16 +17,27 @@ def pulled(
     In derivatives, the shift takes back the share `rate` `variance` of the mean's move, and the
     weight makes up for that. Any rate that does not depend on the shock leaves means unbiased.
     """
-    (pull,) = _zero_that_moves(mean, jax.lax.stop_gradient(rate))
-    return -pull * variance, jnp.exp(pull * (shock - pull * variance / 2))
+    shift, log_weight = _effects(mean, shock, variance, jax.lax.stop_gradient(rate))
+    return shift, jnp.exp(log_weight)
 
 
-def _zero(mean: jax.Array, rate: jax.Array) -> list[jax.Array]:
-    return [jnp.zeros_like(mean)]
+def zero_moving_with(x: Array, rate: Real) -> jax.Array:
+    """0, whose derivative is `rate` times that of `x`."""
+    return -_effects(x, 0.0, 1.0, jax.lax.stop_gradient(rate))[0]
 
 
-def _zero_jvp(primals: Any, tangents: Any) -> Any:
-    return _zero_that_moves(*primals), [primals[1] * tangents[0]]
+def _zeros(mean: jax.Array, *_: jax.Array) -> list[jax.Array]:
+    """Constants, so that a price alone does none of this work."""
+    return [jnp.zeros_like(mean)] * 2
 
 
-_zero_that_moves = with_fixed_jvp(_zero, _zero_jvp, outputs=1)
+def _effects_jvp(primals: Any, tangents: Any) -> Any:
+    """Of -p variance and p (shock - p variance / 2), where p = rate (mean - its value now)."""
+    (mean, shock, variance, rate), (d_mean, d_shock, d_variance, _) = primals, tangents
+    pull, d_pull = rate * (mean - jax.lax.stop_gradient(mean)), rate * d_mean
+    d_shift = -d_pull * variance - pull * d_variance
+    d_log_weight = d_pull * (shock - pull * variance) + pull * (d_shock - pull * d_variance / 2)
+    return _effects(*primals), [d_shift, d_log_weight]
+
+
+_effects = with_fixed_jvp(_zeros, _effects_jvp, outputs=2)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import horner
 
 # The four cubic B-splines on one cell, a column each, lowest power first.
@@ -66,7 +67,8 @@ def cubic_spline(table: np.ndarray, axes: Sequence[Knots]) -> Callable[..., jax.
     def derivative_jvp(orders: tuple[int, ...], position: Any, tangents: Any) -> Any:
         """Autodiff would look every direction's tangent up in a table of its own."""
         slopes = [
-            tangent * derivative(tuple(n + (i == j) for j, n in enumerate(orders)), *position)
+            tangent
+            * stored(derivative(tuple(n + (i == j) for j, n in enumerate(orders)), *position))
             for i, tangent in enumerate(tangents)
             if not isinstance(tangent, SymbolicZero)
         ]

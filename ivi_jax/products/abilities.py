@@ -54,8 +54,8 @@ class SteersPath(abc.ABC):
         """Where its path is, at a point that it has observed or that came since."""
 
     @abc.abstractmethod
-    def settle_apart(self, state: Any, now: Point, free: Point) -> tuple[jax.Array, jax.Array]:
-        """`settle` in two parts: on its own path's last point, and on one that nothing steered."""
+    def settle_apart(self, state: Any, now: Point, free: Point) -> list[jax.Array]:
+        """`settle` in parts: that on its own path, and any on a path that nothing steered."""
 
 
 class LearnsFromPaths(abc.ABC):

@@ -15,6 +15,8 @@ from ivi_jax.checks.data import Array, Field, OptionalField, Real, field, namesp
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, non_negative, positive, require_choice, schedule
 from ivi_jax.numerics import lognormal
+from ivi_jax.numerics.fusion import with_stored_slopes
+from ivi_jax.numerics.pull import zero_moving_with
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
@@ -138,13 +140,15 @@ class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
         jump = self._jumps_away(now) - self._jumps_away(state.seen)
         low = jnp.where(jump > low, jump, low)
         high = None if high is None else jnp.where(low > high, low, high)
+        mean, variance = with_stored_slopes(mean), with_stored_slopes(variance)
         pull = _pull(state.clearance, mean, variance, now.pull)
         chance, clearance = truncated_normal(mean - pull * variance, variance, normal, low, high)
+        chance, clearance = with_stored_slopes(chance), with_stored_slopes(clearance)
         chance *= jnp.exp(pull * (clearance - mean + pull * variance / 2))
         reach = 2 * (clearance - jump + _TINY) / (now.clock - state.seen.clock + _TINY)
         cosine = -self._side * now.correlation
         untouched = no_touch(state.clearance * reach, now.confinement / reach, cosine)
-        return chance * untouched, clearance
+        return with_stored_slopes(chance * with_stored_slopes(untouched)), clearance
 
     def observe(self, state: _Survivor, before: Point, now: Point) -> _Survivor:
         chance, clearance = self._survive(state, now, 0.0)
@@ -163,11 +167,10 @@ class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
     def settle(self, state: _Survivor, before: Point, now: Point) -> jax.Array:
         variance = self._next_clearance(state, now)[1]
         free = now._replace(drift=now.drift + state.free_shock, shock_variance=variance)
-        return jnp.add(*self.settle_apart(state, now, free))
+        first, *others = self.settle_apart(state, now, free)
+        return sum(others, first)
 
-    def settle_apart(
-        self, state: _Survivor, now: Point, free: Point
-    ) -> tuple[jax.Array, jax.Array]:
+    def settle_apart(self, state: _Survivor, now: Point, free: Point) -> list[jax.Array]:
         strike, barrier = per_path(self.product.strike), per_path(self.product.barrier)
         sign, side = per_path(sign_of(self.product.is_call)), self._side
         mean, variance = self._next_clearance(state, now)
@@ -190,8 +193,8 @@ class BarrierContract(Contract[Barrier], HasCorridor, SteersPath):
             out = jnp.where(self._is_early(self.product.monitoring[-1]), unwatched, out)
         out *= state.weight
         if self.product.kind.endswith("out"):
-            return out, jnp.zeros(())
-        return -out, vanilla(free.log_mean, free.shock_variance)
+            return [out]
+        return [-out, vanilla(free.log_mean, free.shock_variance)]
 
 
 def _pull(clearance: Array, mean: Array, variance: Array, least: Array) -> jax.Array:
@@ -201,6 +204,5 @@ def _pull(clearance: Array, mean: Array, variance: Array, least: Array) -> jax.A
     draw gives the move up on its way there, and a likelihood ratio takes it on. Any rate is
     unbiased; this one gave about the least noise on real fits.
     """
-    moved, distance = clearance - jax.lax.stop_gradient(clearance), jnp.clip(mean, 0.0, clearance)
-    rate = jnp.maximum(1 / (variance + distance**2 / 3 + _TINY), least)
-    return moved * jax.lax.stop_gradient(rate)
+    rate = 1 / (variance + jnp.clip(mean, 0.0, clearance) ** 2 / 3 + _TINY)
+    return zero_moving_with(clearance, jnp.maximum(rate, least))

@@ -48,7 +48,8 @@ class Point(NamedTuple):
     correlation: jax.Array
     confinement: jax.Array  # See `models.spot.Move`, as for the next two.
     weight: jax.Array
-    pull: jax.Array
+    pull: jax.Array  # Only on a path that a product steers.
+    shock_weight: jax.Array  # That which the last leg's shock adds, if it is drawn.
 
     @property
     def log_mean(self) -> jax.Array:
@@ -62,7 +63,13 @@ class Point(NamedTuple):
     def drawn(self) -> "Point":
         """The same point, with nothing left to integrate out."""
         zero = jnp.zeros_like(self.shock)
-        return self._replace(drift=self.drift + self.shock, shock_variance=zero, shock=zero)
+        return self._replace(
+            drift=self.drift + self.shock,
+            shock_variance=zero,
+            shock=zero,
+            weight=self.weight * self.shock_weight,
+            shock_weight=zero + 1,
+        )
 
     def as_paths(self, has_spot: bool) -> Paths:
         """What users see of stacked points."""

@@ -8,9 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from ivi_jax.checks.data import Array
 from ivi_jax.market import with_shifted_rate
 from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
 from ivi_jax.request.checked import Request
+
+Valuation = Callable[[Request], list[jax.Array]]
+_Moved = Callable[[jax.Array, Array, jax.Array], list[jax.Array]]
+"""Prices from the parameters with the time passed after them, the spot, and a shift of rates."""
 
 _BUMP, _LEAST_BUMP = 0.01, 1e-5  # Of the spot.
 
@@ -45,16 +50,12 @@ def each_greek(greeks: Greeks) -> list[jax.Array]:
     return [part for leaf in jax.tree.leaves(greeks) for part in leaf.reshape(-1, *shape)]
 
 
-def differentiate(value: Callable[[Request], list[jax.Array]], request: Request) -> list[Greeks]:
-    """The Greeks of each array that `value` returns.
-
-    The directions are nested in groups. The market's do not move the variance, so the steps carry
-    no tangents for them, and JAX drops the cross terms that nothing reads.
-    """
+def differentiate(value: Valuation, request: Request) -> list[Greeks]:
+    """The Greeks of each array that `value` returns."""
     parameters, as_model = ravel_pytree(template := without_tables(request.model))
-    dates = request.calendar.dates
+    dates, inner = request.calendar.dates, jnp.append(parameters, 0.0)
 
-    def moved(inner: jax.Array, spot: jax.Array, rate_shift: jax.Array) -> list[jax.Array]:
+    def moved(inner: jax.Array, spot: Array, rate_shift: jax.Array) -> list[jax.Array]:
         numbers = {name: x for name, x in vars(as_model(inner[:-1])).items() if x is not None}
         return value(
             request._replace(
@@ -66,30 +67,11 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
             )
         )
 
-    def with_market_greeks(inner: jax.Array) -> tuple[list[jax.Array], Any]:
-        spot, zero, one = request.market.spot, jnp.zeros(()), jnp.ones(())
-
-        def with_rho(spot: jax.Array) -> Any:
-            return jax.jvp(lambda shift: moved(inner, spot, shift), (zero,), (one,))
-
-        if request.spot_motion().reads_spot:
-            (price, rho), (delta, _) = jax.jvp(with_rho, (spot,), (one,))
-            return price, (delta, None, rho)
-
-        def with_delta(spot: jax.Array) -> Any:
-            (price, rho), (delta, _) = jax.jvp(with_rho, (spot,), (one,))
-            return delta, (price, rho)
-
-        delta, gamma, (price, rho) = jax.jvp(with_delta, (spot,), (one,), has_aux=True)
-        return price, (delta, gamma, rho)
-
-    inner = jnp.append(parameters, 0.0)
-    prices, slopes, (deltas, gammas, rhos) = jax.vmap(
-        lambda direction: jax.jvp(with_market_greeks, (inner,), (direction,), has_aux=True),
-        out_axes=(None, 0, None),
-    )(jnp.eye(len(inner)))
-    if gammas is None:
+    if request.spot_motion().reads_spot:
+        prices, slopes, deltas, rhos = _first_derivatives(moved, inner, request.market.spot)
         gammas = _second_differences(value, request, prices)
+    else:
+        prices, slopes, (deltas, gammas, rhos) = _nested(moved, inner, request.market.spot)
     greeks = []
     for price, slope, delta, gamma, rho in zip(prices, slopes, deltas, gammas, rhos, strict=True):
         model = _shaped_like(template, slope[:-1])
@@ -98,8 +80,42 @@ def differentiate(value: Callable[[Request], list[jax.Array]], request: Request)
     return greeks
 
 
+def _nested(moved: _Moved, inner: jax.Array, spot: Array) -> Any:
+    """The market's directions do not move the variance, so its steps carry no tangents for them.
+
+    JAX drops the cross terms that nothing reads.
+    """
+    zero, one = jnp.zeros(()), jnp.ones(())
+
+    def with_market_greeks(inner: jax.Array) -> tuple[list[jax.Array], Any]:
+        def with_rho(spot: jax.Array) -> Any:
+            return jax.jvp(lambda shift: moved(inner, spot, shift), (zero,), (one,))
+
+        def with_delta(spot: jax.Array) -> Any:
+            (price, rho), (delta, _) = jax.jvp(with_rho, (spot,), (one,))
+            return delta, (price, rho)
+
+        delta, gamma, (price, rho) = jax.jvp(with_delta, (spot,), (one,), has_aux=True)
+        return price, (delta, gamma, rho)
+
+    return jax.vmap(
+        lambda direction: jax.jvp(with_market_greeks, (inner,), (direction,), has_aux=True),
+        out_axes=(None, 0, None),
+    )(jnp.eye(len(inner)))
+
+
+def _first_derivatives(moved: _Moved, inner: jax.Array, spot: Array) -> Any:
+    """The prices, and their slopes in each argument. One level of directions traces quickest."""
+    point = jnp.concatenate([inner, jnp.array([spot, 0.0])])
+    prices, slopes = jax.vmap(
+        lambda direction: jax.jvp(lambda x: moved(x[:-2], x[-2], x[-1]), (point,), (direction,)),
+        out_axes=(None, 0),
+    )(jnp.eye(len(point)))
+    return prices, *([slope[part] for slope in slopes] for part in (slice(-2), -2, -1))
+
+
 def _second_differences(
-    value: Callable[[Request], list[jax.Array]], request: Request, prices: list[jax.Array]
+    value: Valuation, request: Request, prices: list[jax.Array]
 ) -> list[jax.Array]:
     """Gamma from moves of the spot. A local vol's own second derivative is too wild to average."""
     spot, dates = request.market.spot, request.calendar.dates

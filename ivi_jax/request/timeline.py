@@ -9,6 +9,7 @@ from ivi_jax.checks.data import Array, magnitude, namespace
 from ivi_jax.checks.errors import InputError
 from ivi_jax.models.base import Process
 from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.loops import RUN
 from ivi_jax.schemes.stepping import Stepping
 
 _SAME_TIME = {"float32": 2.0**-21, "float64": 1e-11}  # Relative.
@@ -65,20 +66,20 @@ def timeline_of(process: Process[Any], dates: Annotated[Array, "grid date"]) -> 
 
 
 def _on_own_grid(own: Array, dates: Annotated[Array, "date"], dynamics: Dynamics) -> Timeline:
-    """Each date takes the place of the step's end nearest it, which leaves an empty leg.
+    """Each date takes the place of the step's end nearest it. Spare legs are empty, and come last.
 
     A very short step before a date would leave nothing to smooth a payoff with.
     """
     xp = namespace(own, dates)
-    dates = xp.asarray(dates)
+    dates, gaps = xp.asarray(dates), xp.diff(own, prepend=0.0, append=own[-1:]) / 2
     following = xp.searchsorted(dates, own)
     after, before = (
         dates[xp.minimum(following, len(dates) - 1)],
         dates[xp.maximum(following - 1, 0)],
     )
-    gaps = xp.diff(own, prepend=0.0, append=own[-1:]) / 2
-    moved = xp.where((before < own) & (own - before < gaps[:-1]), before, own)
-    moved = xp.where(after - own <= gaps[1:], after, moved)
-    ends = xp.sort(xp.concatenate([dates, moved]), stable=True)
-    places = np.arange(len(dates)) + xp.searchsorted(xp.sort(moved), dates)
+    is_spare = (after - own <= gaps[1:]) | ((before < own) & (own - before < gaps[:-1]))
+    kept = xp.sort(xp.where(is_spare, dates[-1], own))
+    filling = xp.full(-(len(own) + len(dates)) % RUN, dates[-1])
+    ends = xp.sort(xp.concatenate([dates, kept, filling]), stable=True)
+    places = np.arange(len(dates)) + xp.searchsorted(kept, dates)
     return Timeline(ends[None], dynamics, places[None])
