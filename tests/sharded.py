@@ -21,7 +21,9 @@ def results(mesh):
         return ivi.sweep(lambda own: value(own, 100, None).value, model, sigma=sigmas, mesh=mesh)
 
     spot = ivi.simulate(key, model, [1.0], paths=1001, mesh=mesh).spot
+    local = ivi.LocalVol(ivi.SpotTable.of(lambda time, spot: 0.2 / spot**0.5, [1.0], 1.0))
     found = (
+        ivi.price(key, local, call, paths=1001, mesh=mesh),
         jax.value_and_grad(value, has_aux=True)(model),
         jax.value_and_grad(lambda sigmas: swept(sigmas) @ np.arange(5.0))(np.linspace(0.2, 1, 5)),
         spot if spot.is_fully_addressable else multihost_utils.process_allgather(spot, tiled=True),

@@ -33,6 +33,20 @@ SPX, DAX = ivi.Heston(*FITS["spx"]), ivi.Heston(*FITS["dax"])
 MARKET = ivi.Market(100.0, 0.03, 0.01)
 CALL = ivi.European(100.0, 1.0)
 
+# With the hints that each needs.
+REAL_FILES = {
+    "dax_2002_surface.csv": {},
+    "spx_2023_surface.csv": {},
+    "gatheral_spx_ivols_2023-02-15.csv": {},
+    "cboe_legacy_spx_2011-01-24.csv": {},
+    "cboe_spx_quotedata_2022-06-11.csv": {},
+    "cboe_datashop_spxw_2019-06-26.csv": {},
+    "optionmetrics_spx_2020-12-01.csv": {},
+    "yfinance_spx_2026-03-13.csv": {"rate": 0.037, "dividend": 0.012},
+    "semicolon_decimal_comma_spx.csv": {"spot": 4523, "rate": 0.001, "expiry_unit": "days"},
+    "ivgrid_cac40_2025-02-26.xlsx": {"moneyness": "spot"},
+}
+
 each_case = pytest.mark.parametrize(("model", "maturity"), CASES.values(), ids=CASES)
 
 
@@ -45,6 +59,10 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"../shared/{name} is absent: the project may not ship it")
     return path
+
+
+def real_surface(name):
+    return ivi.read_quotes(shared(f"market/{name}"), **REAL_FILES[name])
 
 
 def published(section):

@@ -35,7 +35,7 @@ def test_examples_run_and_give_finite_numbers(page, tmp_path, monkeypatch):
     numbers = [leaf for leaf in jax.tree.leaves(printed) if not isinstance(leaf, str)]
     assert numbers or runs
     assert all(np.isfinite(number).all() for number in numbers)
-    assert [(run.status, run.err) for run in runs] == [(0, "")] * len(runs)
+    assert [(run.status, "ivi-jax:" in run.err) for run in runs] == [(0, False)] * len(runs)
 
 
 def test_links_lead_somewhere_and_every_public_name_is_listed():

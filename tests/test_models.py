@@ -1,4 +1,4 @@
-"""One contract for every model, a user's additions to the list included."""
+"""One contract for every model with a transform, a user's additions to the list included."""
 
 import jax
 import numpy as np
@@ -34,8 +34,9 @@ EXAMPLES = {
     ),
     "square-root": MODEL.variance,
 }
+WITH_TABLES = {"local-vol": ivi.LocalVol, "lsv": ivi.LocalStochasticVol}  # See test_local_models.
 NEWEST = ("bates", "piecewise-heston")
-each_model = pytest.mark.parametrize("name", [x if x in NEWEST else slow(x) for x in MODELS])
+each_model = pytest.mark.parametrize("name", [x if x in NEWEST else slow(x) for x in EXAMPLES])
 each_fitted_model = pytest.mark.parametrize(
     "name", [x if x == "bates" else slow(x) for x, kind in MODELS.items() if fitting_of(kind)]
 )
@@ -60,7 +61,7 @@ def simplest_product(model):
 
 
 def test_every_listed_model_has_an_example_and_is_public():
-    assert {name: type(model) for name, model in EXAMPLES.items()} == MODELS
+    assert {name: type(model) for name, model in EXAMPLES.items()} | WITH_TABLES == MODELS
     assert all(getattr(ivi, kind.__name__) is kind for kind in MODELS.values())
 
 
@@ -104,7 +105,7 @@ def test_every_sensitivity_has_its_exact_mean(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_the_scheme_converges_and_reverse_mode_sees_the_same_slopes(name):
     model = model_as_arrays(EXAMPLES[name])
     product = simplest_product(model)

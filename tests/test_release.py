@@ -8,6 +8,7 @@ import re
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.calibration.surface_fit import quoted_options, restore_problem, vols_of
 from ivi_jax.cli.options import OPTIONS
 from ivi_jax.montecarlo.settings import Options
 from ivi_jax.quotes.hints import Hints
@@ -70,15 +71,32 @@ def test_every_released_call_is_still_allowed():
 
     def as_released(line):
         line = re.sub(r" (grid|smoothing)=[^,]+,", "", line)
+        line = re.sub(r", (surface=None, repricing=None|quote_date=None)\)$", ")", line)
         return line.replace("steps=None", "steps" if line.startswith("scheme_") else "steps=32")
 
     released = set((DATA / "interface.txt").read_text().splitlines())
     assert released - set(map(as_released, interface())) == set()
 
 
-def test_a_calibration_of_format_1_opens_whole():
-    path = DATA / "calibration_v1.json"
+@pytest.mark.parametrize("name", ["v1", "v2", "v2_lsv"])
+def test_a_calibration_of_each_format_opens_whole(name):
+    path = DATA / f"calibration_{name}.json"
     assert ivi.Calibration.load(path).as_dict() == json.loads(path.read_text())
+
+
+def test_the_method_of_format_2_still_means_the_same():
+    """A saved leverage keeps its local vol as spline coefficients, which vegas start from."""
+    fit = ivi.Calibration.load(DATA / "calibration_v2_lsv.json")
+    problem, coefficients = restore_problem(fit.surface, fit.as_dict()["method"]["local_vol"])
+    prices = ivi.pde_price(
+        ivi.LocalVol(problem.table(coefficients)), quoted_options(fit.surface), fit.market
+    )
+    assert vols_of(prices, fit.surface) == pytest.approx(fit.surface.implied_vol, abs=1e-4)
+
+
+def test_a_calibration_of_format_1_says_that_it_has_no_quotes():
+    with pytest.raises(ivi.InputError, match="format 1 holds no quotes"):
+        ivi.Calibration.load(DATA / "calibration_v1.json").quote_sensitivities()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -151,7 +151,7 @@ def _staleness(surface: Surface, vegas: np.ndarray) -> np.ndarray:
     order, sizes = np.lexsort([surface.strike, surface.maturity]), np.zeros(len(surface))
     excess = np.maximum(profits(surface).max(0) / vegas - _HARMLESS, 0.0)
     for own in np.split(order, np.flatnonzero(np.diff(surface.maturity[order])) + 1):
-        sizes[own] = maximum_filter1d(excess[own], 5)
+        sizes[own] = maximum_filter1d(excess[own], 3)
     return 5 * sizes
 
 
