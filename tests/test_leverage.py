@@ -146,19 +146,18 @@ def published(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("index", range(10))
+@pytest.mark.parametrize("index", [None, *range(10)])
 def test_published_deltas_by_mixing(index):
     entry, heston, market = published("barrier")
-    local, put = local_fit(heston, market), ivi.Barrier(100, 1, 10, "down-and-out", False)
-    plain = jax.grad(
-        lambda x: ivi.pde_price(local.model, ivi.European(100, 1, False), market.replace(spot=x))
-    )
-    assert float(plain(100.0)) == pytest.approx(entry["published_local_vol_delta"], abs=1e-3)
-    mixing = entry["inputs"]["mixing_times_sigma"][index]
-    model = ivi.calibrate_leverage(KEY, local, heston, mixing=mixing, corrections=0, paths=1).model
-    deltas = [simulated_delta(key, model, put, market) for key in jax.random.split(FRESH, 16)]
-    print(mixing, mean_of(deltas), entry["published"][index])
-    assert_agrees(mean_of(deltas), entry["published"][index], cap=4e-4, slack=1e-3)
+    fit, truth = local_fit(heston, market), entry["published_local_vol_delta"]
+    if index is not None:
+        mixing, truth = entry["inputs"]["mixing_times_sigma"][index], entry["published"][index]
+        fit = ivi.calibrate_leverage(KEY, fit, heston, mixing=mixing, corrections=0, paths=1)
+    put = ivi.Barrier(100, 1, 10, "down-and-out", False)
+    keys = jax.random.split(FRESH, 16)
+    delta = mean_of([simulated_delta(key, fit.model, put, market) for key in keys])
+    print(index, delta, truth)
+    assert_agrees(delta, truth, cap=4e-4, slack=5e-4)
 
 
 @jax.jit

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 import ivi_jax as ivi
 from ivi_jax.models.base import model_as_arrays, process_of
+from ivi_jax.request.checked import make_request
 from ivi_jax.request.timeline import timeline_of
 from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys, slow
 
@@ -220,6 +221,27 @@ def test_no_date_comes_after_a_sliver_of_a_step(date):
     assert timeline.ends[0, place] == date
     assert lengths[: place + 1].min() >= min(date, 0.499 / 128)
     assert not lengths[place + 1 :].any()
+
+
+@pytest.mark.parametrize("model", [STEPPED, MILD], ids=["own grid", "heston"])
+def test_dates_that_differ_by_rounding_are_one_date(model, precision):
+    """A sliver of a step would smooth nothing, and in float32 would reuse a random number."""
+    months, others = np.arange(1, 13) / 12, np.linspace(1 / 12, 1, 12)
+    assert (months != others).any()
+    products = [ivi.Barrier(100, 1, 120, "up-and-out", monitoring=months), ivi.Asian(100, others)]
+    assert make_request(model, products, MARKET).calendar.dates.shape == (1, 12)
+    close = [ivi.Asian(100, [0.5, 0.5 + 1e-12]), CALL]
+    assert make_request(model, close, MARKET).calendar.dates.shape == (1, 3)
+
+
+@pytest.mark.slow
+def test_in_float32_the_error_of_gamma_includes_its_rounding():
+    market, calls = ivi.Market(4147.0), ivi.European(4147.0, [1e-4, 1.0])
+    model = ivi.LocalVol(ivi.SpotTable.of(lambda t, s: 0.1, [1.0], 4147.0))
+    with jax.enable_x64(False):
+        value, stderr = ivi.greeks(KEY, model, calls, market, paths=2**14)
+    truth = 1 / np.sqrt(2 * np.pi * np.array(calls.maturity)) / 414.7
+    assert_agrees((value.gamma, stderr.gamma), truth, cap=[0.004, 0.003], slack=0.01 * truth)
 
 
 def test_a_sweep_is_a_loop_and_a_bad_point_spoils_itself_alone():

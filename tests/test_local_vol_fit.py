@@ -87,10 +87,20 @@ def test_a_calendar_arbitrage_is_listed_unless_the_spreads_cover_it():
     assert dataclasses.replace(fit, surface=wide).arbitrage == ()
 
 
-def test_a_quote_of_no_weight_is_ignored():
-    weights = np.arange(len(SURFACE)) != 27
-    fit = ivi.calibrate(with_vols({27: 0.005}), model=ivi.LocalVol, weights=weights)
-    assert abs(fit.model_vol[27] - SURFACE.implied_vol[27]) < 1e-3
+@pytest.mark.parametrize("ignored", [[27], range(11), range(33, 44)])
+def test_quotes_of_no_weight_have_no_say(ignored):
+    weights = ~np.isin(np.arange(len(SURFACE)), ignored)
+    wild = with_vols(dict.fromkeys(ignored, 1.5))
+    fits = [ivi.calibrate(each, model=ivi.LocalVol, weights=weights) for each in (wild, SURFACE)]
+    np.testing.assert_array_equal(*(fit.model.vol.values for fit in fits))
+    np.testing.assert_allclose(fits[0].model_vol[weights], SURFACE.implied_vol[weights], atol=1e-3)
+
+
+def test_the_local_vol_falls_back_after_an_event():
+    times = np.array([[2], [9], [16], [30]]) / 365
+    vols = np.sqrt(0.1**2 + 0.1**2 / times)
+    strikes = np.exp(0.1 * np.linspace(-2, 2, 11))
+    assert ivi.calibrate(ivi.Surface(strikes, times, vols), model=ivi.LocalVol).rmse < 5e-4
 
 
 @pytest.mark.parametrize("option", [{"feller": True}, {"errors": "price"}, {"start": MODEL}])

@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-GROUPS = ("european", "fourier", "accuracy", "calibration", "scale", "rough")
+GROUPS = ("european", "fourier", "accuracy", "calibration", "scale", "rough", "local")
 
 
 def main() -> None:

@@ -27,7 +27,6 @@ def correcting_factors(
         before, after = (problem.linearised(point, own, past) for past in (plain, moved))
         left = np.nan_to_num(errors[quotes]) + (after.vols - before.vols)[:count]
         weights = np.sqrt(min(_QUOTES_ALIKE / count, 1)) / np.hypot(noise[quotes], _LEAST_NOISE)
-        weights *= problem.precision[quotes] > 0
         rows = [
             (weights[:, None] * after.vol_slopes[:count], -weights * left),
             (_STIFFNESS * own.bends, np.zeros(len(own.bends))),

@@ -36,7 +36,7 @@ from ivi_jax.montecarlo.noise import require_key, seed_of
 from ivi_jax.quotes.surface import Surface
 
 _USUAL_MIXING = 0.6
-_STEPS_A_YEAR = 128  # In the first year. Later, each step is that share of its time.
+_STEPS_A_YEAR = 256  # In the first year. After two, a step is twice that share of its time.
 _TOO_FAR = 0.01  # A repricing error beyond its noise, as a share of the vol at the money.
 
 
@@ -92,7 +92,7 @@ def calibrate_leverage(
         problem, coefficients = restore_problem(surface, method)
         target = vols_of(pde_price(local.model, quoted_options(surface), surface.market), surface)
         reprice = Repricer(surface, np.where(np.isnan(target), surface.implied_vol, target))
-        times = _own_grid(reprice.times)
+        times = _own_grid(expiries := np.asarray(problem.blank.times))
         say(f"moving {particles:,} particles over {len(times)} steps")
         model = _by_particles(first, variance, local, times, particles)
         for number, own_key in enumerate(keys, 1):
@@ -102,7 +102,7 @@ def calibrate_leverage(
             trust = max(1 - (measured.summary.noise / measured.summary.rmse) ** 2, 0.0)
             errors = trust * (measured.vol - reprice.target)
             factors = correcting_factors(problem, coefficients, errors, measured.noise)
-            values = model.leverage.values * factors[np.searchsorted(reprice.times, times)]
+            values = model.leverage.values * factors[np.searchsorted(expiries, times)]
             model = model.replace(leverage=model.leverage.replace(values=values))
         say("measuring the error on fresh paths")
         vol, _, repricing = reprice(last, model, paths)
@@ -171,7 +171,8 @@ def _own_grid(expiries: np.ndarray) -> np.ndarray:
 
     def count(time: np.ndarray) -> np.ndarray:
         early = FIRST_STEPS / np.maximum(time, expiries[0])
-        return np.maximum(early, _STEPS_A_YEAR / np.maximum(time, 1.0))
+        years = np.maximum(time, 1.0)
+        return np.maximum(early, _STEPS_A_YEAR / (years * np.minimum(years, 2.0)))
 
     parts = []
     for start, end in zip(np.r_[0.0, expiries], expiries, strict=False):

@@ -1,5 +1,6 @@
 """A local volatility fitted straight to the quotes, one expiry after another."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, NamedTuple
@@ -48,21 +49,21 @@ class LocalVolProblem:
     """The least squares of each expiry. Its methods need float64."""
 
     def __init__(self, surface: Surface, weights: str | Numeric | None, smoothing: float) -> None:
-        times, expiry = np.unique(surface.maturity, return_inverse=True)
+        self.surface, self.precision = surface, _precision(surface, weights)
+        kept = np.flatnonzero(self.precision)
+        times, expiry = np.unique(surface.maturity[kept], return_inverse=True)
         if len(times) > _MOST_EXPIRIES or times[-1] > _LONGEST:
             raise InputError(
                 f"a local vol takes at most {_MOST_EXPIRIES} expiries, up to {_LONGEST:g} years: "
                 f"this surface has {len(times):,}, up to {times[-1]:g}"
             )
-        self.surface = surface
-        self.quotes = np.split(np.argsort(expiry, kind="stable"), np.bincount(expiry).cumsum()[:-1])
+        order = kept[np.argsort(expiry, kind="stable")]
+        self.quotes = np.split(order, np.bincount(expiry).cumsum()[:-1])
         self.blank = _blank_table(surface, times, self.quotes)
-        self.precision = _precision(surface, weights, np.bincount(expiry)[expiry])
+        scale, earlier = smoothing / USUAL_SMOOTHING, [None, *self.quotes[:-1]]
         self.slices = [
-            make_slice(
-                surface, own, self.precision[own], since, self.blank, smoothing / USUAL_SMOOTHING
-            )
-            for own, since in zip(self.quotes, np.r_[0.0, times], strict=False)
+            make_slice(surface, own, before, self.precision[own], self.blank, scale)
+            for own, before in zip(self.quotes, earlier, strict=True)
         ]
         self._nodes = self.blank.replace(times=times[:1], values=self.blank.values[:1])
 
@@ -131,19 +132,25 @@ def _blank_table(surface: Surface, times: np.ndarray, quotes: list[np.ndarray]) 
     return SpotTable(times, spot, np.array(width), np.ones((len(times), NODES)))
 
 
-def _precision(surface: Surface, weights: str | Numeric | None, counts: np.ndarray) -> np.ndarray:
+def _precision(surface: Surface, weights: str | Numeric | None) -> np.ndarray:
     """1 / the error that counts as 1: half a spread, or for mids about a tenth of a point."""
-    has_spreads = surface.bid_vol is not None and surface.ask_vol is not None
     is_named = isinstance(weights, str)
     shares = np.asarray(quote_weights(surface, weights, np.ones(len(surface))))
+    kept = shares > 0  # The others must have no say at all.
+    names = "strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight"
+    columns = {name: x[kept] for name in names if (x := getattr(surface, name)) is not None}
+    own, shares = dataclasses.replace(surface, **columns), shares[kept]
+    has_spreads = own.bid_vol is not None and own.ask_vol is not None
     if has_spreads and (weights is None or (is_named and weights == "spread")):
-        errors = np.maximum(quote_weights(surface, "spread", np.ones(())) ** -0.5 / 2, _NARROWEST)
-        shares = np.ones(len(surface)) if is_named else shares
+        errors = np.maximum(quote_weights(own, "spread", np.ones(())) ** -0.5 / 2, _NARROWEST)
+        shares = np.ones(len(own)) if is_named else shares
     else:  # The more of them an expiry has, the more of their noise a spline could follow.
-        errors = 0.0008 * (counts / 50) ** 0.25
-    vegas = np.maximum(surface_vegas(surface, surface.implied_vol), 1e-100)
-    doubts = np.hypot(_SMALLEST_PRICE / vegas, _staleness(surface, vegas))
-    return np.sqrt(shares / shares[shares > 0].mean()) / np.hypot(errors, doubts)
+        _, expiry, counts = np.unique(own.maturity, return_inverse=True, return_counts=True)
+        errors = 0.0008 * (counts[expiry] / 50) ** 0.25
+    vegas = np.maximum(surface_vegas(own, own.implied_vol), 1e-100)
+    doubts, precision = np.hypot(_SMALLEST_PRICE / vegas, _staleness(own, vegas)), 0.0 * kept
+    precision[kept] = np.sqrt(shares / shares.mean()) / np.hypot(errors, doubts)
+    return precision
 
 
 def _staleness(surface: Surface, vegas: np.ndarray) -> np.ndarray:

@@ -69,13 +69,15 @@ def deviation_at_the_money(surface: Surface, own: np.ndarray) -> float:
 def make_slice(
     surface: Surface,
     own: np.ndarray,
+    earlier: np.ndarray | None,
     precision: np.ndarray,
-    since: float,
     table: SpotTable,
     smoothing: float,
 ) -> Slice:
-    """For the quotes numbered `own`, of the first expiry after `since`."""
+    """For the quotes numbered `own`. `earlier` are those of the expiry before, if there is one."""
     maturity, deviation = surface.maturity[own[0]], deviation_at_the_money(surface, own)
+    since = 0.0 if earlier is None else surface.maturity[earlier[0]]
+    spent = 0.0 if earlier is None else deviation_at_the_money(surface, earlier) ** 2
     forward = surface.market.forward(maturity)
     times = _step_times(since, maturity)
     middles = surface.market.forward((times[1:] + times[:-1]) / 2)
@@ -83,13 +85,15 @@ def make_slice(
     def score(spot: Array) -> np.ndarray:
         return np.arcsinh(np.log(spot / forward) / deviation)
 
-    quoted = np.r_[score(surface.strike[own])[precision > 0], 0.0]
+    quoted = np.r_[score(surface.strike[own]), 0.0]
     peaks = np.linspace(quoted.min() - _MARGIN, quoted.max() + _MARGIN, COEFFICIENTS)
     nodes, gap = score(table.spots), peaks[1] - peaks[0]
     identity = np.eye(COEFFICIENTS)
     levels = smoothing * _LEVEL * math.sqrt(gap) * identity
     tilts = smoothing * _TILT / math.sqrt(gap) * np.diff(identity, axis=0)
     level = deviation / math.sqrt(maturity)
+    # After an event, the vol since the last expiry is far below the whole period's.
+    recent = math.sqrt(max((deviation**2 - spent) / (maturity - since), (level / 6) ** 2))
     slots = max(_FEWEST_SLOTS, 4 ** math.ceil(math.log(len(own), 4)))
     return Slice(
         lengths=np.diff(times),
@@ -98,7 +102,7 @@ def make_slice(
         probes=np.transpose([np.interp(peaks, nodes, unit) for unit in np.eye(len(nodes))]),
         bends=smoothing * _BEND / gap**1.5 * np.diff(identity, 2, axis=0),
         changes=np.vstack([levels, tilts]) * (1.0 if since else 0.01),
-        calm=np.log([_CALM[0] * level, max(_CALM[1] * level, _HIGHEST)]),
+        calm=np.log([_CALM[0] * min(level, recent), max(_CALM[1] * max(level, recent), _HIGHEST)]),
         maturity=maturity,
         moneyness=np.resize(surface.strike[own] / forward, slots),
         vol=np.resize(surface.implied_vol[own], slots),

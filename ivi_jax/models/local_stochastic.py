@@ -18,7 +18,8 @@ class LocalStochasticVol(HestonFamily):
     """dS/S = (r - q) dt + leverage(t, S) sqrt(V) dB, with V and rho as in `Heston`.
 
     `calibrate_leverage` makes one. It is simulated on `leverage.times`, the grid on which it was
-    made to reprice its surface. With another parameter or market it no longer does.
+    made to reprice its surface. With another parameter or market it no longer does. For theta,
+    the time that passes is taken evenly from the first 32 steps, which lead to the first expiry.
     """
 
     leverage: SpotTable

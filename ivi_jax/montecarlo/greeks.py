@@ -16,7 +16,7 @@ from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
 from ivi_jax.numerics.refusals import Refusal, announce
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
-from ivi_jax.request.sensitivities import Greeks, differentiate
+from ivi_jax.request.sensitivities import Greeks, differentiate, gamma_rounding
 from ivi_jax.schemes.base import Scheme
 
 
@@ -61,7 +61,13 @@ def _greeks(key: jax.Array, request: Request, settings: Settings) -> list[Estima
         """A marker has the axes of its parameter, but not those of the price."""
         return value + marker.reshape(marker.shape + (1,) * (value.ndim - marker.ndim))
 
+    def with_rounding(value: Greeks, stderr: Greeks) -> Estimate[Greeks]:
+        gamma = jnp.hypot(stderr.gamma, gamma_rounding(request, value.delta))
+        return Estimate(value, stderr._replace(gamma=gamma))
+
     results = estimate(key, differentiate, request, settings)
+    if request.spot_motion().reads_spot:
+        results = [with_rounding(*result) for result in results]
     return [
         Estimate(*(jax.tree.map(add, part, refused) for part in result))
         for result, refused in zip(results, differentiate(markers, request), strict=True)

@@ -7,6 +7,9 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, is_traced, namespace
 
+_SAME_TIME = {"float32": 2.0**-21, "float64": 1e-11}
+_SLIVER = 1e-5  # Of its time. Where only the last step smooths a payoff, it must be longer.
+
 
 class Calendar(NamedTuple):
     """The dates to simulate. Each row of `dates` is a grid of its own, starting from time 0.
@@ -28,12 +31,18 @@ class Calendar(NamedTuple):
         return self.dates[self.rows[index][..., None], self.columns[index]]
 
 
+def same_time() -> float:
+    """Times nearer than this share of themselves may differ by rounding alone."""
+    return _SAME_TIME[jnp.result_type(float).name]
+
+
 def calendar_of(dates: list[Array], one_grid: bool = False) -> Calendar:
-    """Each product's dates are on a last axis."""
-    if one_grid and len(dates) == 1:  # A bad date must not move the other elements' grid.
-        (own,) = dates
-        return _common_grid([namespace(own).where((own >= 0) & (own < np.inf), own, 0.0)])
-    return _own_grids(dates[0]) if len(dates) == 1 else _common_grid(dates)
+    """Each product's dates are on a last axis. `one_grid` is for a model with a grid of its own."""
+    if not one_grid:
+        return _own_grids(dates[0]) if len(dates) == 1 else _common_grid(dates, same_time())
+    if len(dates) == 1:  # A bad date must not move the other elements' grid.
+        dates = [namespace(dates).where((dates[0] >= 0) & (dates[0] < np.inf), dates[0], 0.0)]
+    return _common_grid(dates, _SLIVER)
 
 
 def _own_grids(dates: Array) -> Calendar:
@@ -50,11 +59,26 @@ def _own_grids(dates: Array) -> Calendar:
     return Calendar(grids, (rows.reshape(batch),), (np.arange(count),))
 
 
-def _common_grid(dates: list[Array]) -> Calendar:
+def _common_grid(dates: list[Array], gap: float) -> Calendar:
     """One grid through the dates of all products."""
-    xp = namespace(dates)
+    xp, dates = namespace(dates), _merged(dates, gap)
     flat = xp.concatenate([own.ravel() for own in dates])
-    # Traced dates cannot be merged, so equal ones stay, an empty interval apart.
+    # Traced dates cannot be dropped, so equal ones stay, an empty interval apart.
     grid = jnp.sort(flat) if is_traced(flat) else np.unique(flat)
     columns = tuple(xp.searchsorted(grid, own) for own in dates)
     return Calendar(grid[None], tuple(np.zeros((), int) for _ in dates), columns)
+
+
+def _merged(dates: list[Array], gap: float) -> list[Array]:
+    """Each run of dates within `gap` of the next, relatively, becomes its last.
+
+    Not if that would make one of two dates that a single option tells apart.
+    """
+    xp = namespace(dates)
+    flat = xp.sort(xp.concatenate([own.ravel() for own in dates]))
+    runs = xp.cumsum(~(xp.diff(flat, prepend=flat[:1]) <= gap * flat))
+    lasts = flat[xp.searchsorted(runs, runs, side="right") - 1]
+    merged = [lasts[xp.searchsorted(flat, own).clip(max=len(flat) - 1)] for own in dates]
+    pairs = list(zip(dates, merged, strict=True))
+    clashes = xp.stack([((xp.diff(own) > 0) & (xp.diff(new) == 0)).any() for own, new in pairs])
+    return [xp.where(clashes.any() | (own == new), own, new) for own, new in pairs]

@@ -114,16 +114,28 @@ def _first_derivatives(moved: _Moved, inner: jax.Array, spot: Array) -> Any:
     return prices, *([slope[part] for slope in slopes] for part in (slice(-2), -2, -1))
 
 
-def _second_differences(
-    value: Valuation, request: Request, prices: list[jax.Array]
-) -> list[jax.Array]:
-    """Gamma from moves of the spot. A local vol's own second derivative is too wild to average."""
+def _bump(request: Request) -> jax.Array:
+    """As a share of the spot."""
     spot, dates = request.market.spot, request.calendar.dates
     first = jnp.where(dates > 0, dates, jnp.inf).min()
     widest = jnp.minimum(_BUMP, request.process.spot_vol(spot) * jnp.sqrt(first) / 4)
     for contract in request.contracts:
         widest = jnp.minimum(widest, jnp.min(contract.room(spot)) / 2)
-    bump = spot * jax.lax.stop_gradient(jnp.maximum(widest, _LEAST_BUMP))
+    return jax.lax.stop_gradient(jnp.maximum(widest, _LEAST_BUMP))
+
+
+def gamma_rounding(request: Request, delta: jax.Array) -> jax.Array:
+    """The error of a second difference that comes from rounding log S, alike on all paths."""
+    spot = request.market.spot
+    rounding = jnp.finfo(delta.dtype).eps * (1 + abs(jnp.log(spot)))
+    return abs(delta) * rounding / (spot * _bump(request) ** 2)
+
+
+def _second_differences(
+    value: Valuation, request: Request, prices: list[jax.Array]
+) -> list[jax.Array]:
+    """Gamma from moves of the spot. A local vol's own second derivative is too wild to average."""
+    spot, bump = request.market.spot, request.market.spot * _bump(request)
     moved = jax.vmap(lambda x: value(request._replace(market=request.market.replace(spot=x))))
     pairs = zip(moved(jnp.stack([spot - bump, spot + bump])), prices, strict=True)
     return [((down - price) + (up - price)) / bump**2 for (down, up), price in pairs]

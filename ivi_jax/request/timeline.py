@@ -10,9 +10,8 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.models.base import Process
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.loops import RUN
+from ivi_jax.request.calendar import same_time
 from ivi_jax.schemes.stepping import Stepping
-
-_SAME_TIME = {"float32": 2.0**-21, "float64": 1e-11}  # Relative.
 
 
 class Timeline(NamedTuple):
@@ -52,7 +51,7 @@ def timeline_of(process: Process[Any], dates: Annotated[Array, "grid date"]) -> 
         return Timeline(dates, dynamics.at(0), np.arange(count)[None])
     if dynamics.kernel is not None:
         raise InputError("a model with a memory kernel cannot have breaks")
-    xp, gap = namespace(dynamics, breaks, dates), _SAME_TIME[jnp.result_type(float).name]
+    xp, gap = namespace(dynamics, breaks, dates), same_time()
     # An empty leg has no derivative, so a break on a date is put just after it.
     on_a_date = (magnitude(breaks[:, None] - dates[:, None]) <= gap * dates[:, None]).any(-1)
     breaks, last = breaks * xp.where(on_a_date, 1 + 3 * gap, 1.0), dates[:, -1:]
