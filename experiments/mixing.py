@@ -24,7 +24,7 @@ def main() -> None:
     rows = []
     for mixing in np.linspace(0, 1, 6):
         fit = ivi.calibrate_leverage(
-            fitting, local, heston, mixing=mixing, paths=2**20, corrections=1
+            fitting, local, heston, mixing=mixing, paths=2**19, corrections=1
         )
         estimates = ivi.price(pricing, fit.model, list(products.values()), surface.market)
         rows += [

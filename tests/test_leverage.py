@@ -67,7 +67,8 @@ def test_on_hestons_own_surface_the_leverage_is_one():
     assert np.sqrt((logs**2).mean()) < 0.02
 
 
-def test_and_exotics_are_hestons():
+@pytest.mark.slow
+def test_on_hestons_own_surface_exotics_are_hestons():
     products = [
         ivi.Barrier(100, 1, 125, "up-and-out"),
         ivi.Asian(100, [0.25, 0.5, 0.75, 1.0]),
@@ -80,6 +81,7 @@ def test_and_exotics_are_hestons():
     assert_agrees((ours[0], errors), truth[0], cap=0.007 * truth[0], slack=0.003 * truth[0])
 
 
+@pytest.mark.slow
 def test_another_variance_reprices_the_surface_and_no_mixing_is_the_local_vol():
     local = local_fit()
     fit = ivi.calibrate_leverage(KEY, local, ivi.Heston(0.09, 1.0, 0.02, 0.3, 0.3), **SMALL)

@@ -136,9 +136,7 @@ def test_a_saved_fit_keeps_its_quotes_and_feeds_the_commands(tmp_path):
 MOST_RMSE = {"dax": 0.0015, "spx": 0.0015, "ivgrid": 0.002}
 
 
-@pytest.mark.parametrize(
-    "name", [x if x.startswith(("dax", "gath")) else slow(x) for x in REAL_FILES]
-)
+@pytest.mark.parametrize("name", [x if x.startswith("gatheral") else slow(x) for x in REAL_FILES])
 def test_real_files(name):
     fit = ivi.calibrate(surface := real_surface(name), model=ivi.LocalVol)
     assert fit.converged

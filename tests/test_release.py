@@ -94,6 +94,24 @@ def test_the_method_of_format_2_still_means_the_same():
     assert vols_of(prices, fit.surface) == pytest.approx(fit.surface.implied_vol, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"coefficients"', '"other"', "method lacks coefficients"),
+        ('"anchor"', '"other"', "method lacks anchor"),
+        ('"width"', '"breadth"', "unknown key 'breadth' in leverage"),
+        ('"implied_vol": [', '"implied_vol": [0.2,', "must broadcast"),
+        ('"version": 2', '"version": 3', "this release reads 1 and 2"),
+    ],
+)
+def test_a_damaged_calibration_is_refused_by_name(tmp_path, old, new, message):
+    (tmp_path / "fit.json").write_text(
+        (DATA / "calibration_v2_lsv.json").read_text().replace(old, new)
+    )
+    with pytest.raises(ivi.InputError, match=message):
+        ivi.Calibration.load(tmp_path / "fit.json")
+
+
 def test_a_calibration_of_format_1_says_that_it_has_no_quotes():
     with pytest.raises(ivi.InputError, match="format 1 holds no quotes"):
         ivi.Calibration.load(DATA / "calibration_v1.json").quote_sensitivities()

@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 
 from ivi_jax.calibration.space import as_plain
+from ivi_jax.checks.data import as_array
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.files import PathLike, decode, read_bytes
-from ivi_jax.checks.rules import enforce, require_type
+from ivi_jax.checks.rules import enforce, require_positive, require_type
 from ivi_jax.market import Market, market_as_arrays, market_rules
 from ivi_jax.models import MODELS
 from ivi_jax.models.base import Model, model_as_arrays, model_rules, number_fields, without_tables
+from ivi_jax.models.heston import Heston
+from ivi_jax.models.local_stochastic import LocalStochasticVol
+from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.records import as_record, build_market, build_typed
 
@@ -22,6 +26,11 @@ FORMAT = "ivi-jax calibration"
 LARGEST_FILE = 250_000_000
 _VERSIONS = 1, 2
 _COLUMNS = "strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight"
+_OF_PARAMETERS = "errors", "weights", "bounds", "fixed", "feller", "anchor", "pull", "smoothing"
+_METHOD_KEYS: dict[type, tuple[str, ...]] = {
+    LocalVol: ("weights", "smoothing", "coefficients"),
+    LocalStochasticVol: ("local_vol", "mixing"),
+}
 
 
 def surface_record(surface: Surface) -> dict[str, Any]:
@@ -72,13 +81,27 @@ def fields_of(record: Mapping[str, Any]) -> dict[str, Any]:
     }
     if record["version"] == 1:
         return fields
-    require_type("method", record["method"], Mapping, "a table")
+    _require_method(record["method"], type(model))
     surface = _surface(record["surface"], market, record["dropped"])
     return fields | {
         "surface": surface,
         "repricing": record["repricing"],
         "_method": record["method"],
     }
+
+
+def _require_method(method: Any, kind: type) -> None:
+    """Its values are checked when they are used, by the code that first took them."""
+    require_type("method", method, Mapping, "a table")
+    if missing := [key for key in _METHOD_KEYS.get(kind, _OF_PARAMETERS) if key not in method]:
+        raise InputError(f"its method lacks {', '.join(missing)}")
+    if kind is LocalVol:
+        as_array(method["coefficients"], "coefficients")
+        require_positive("smoothing", method["smoothing"])
+    if kind is LocalStochasticVol:
+        _require_method(method["local_vol"], LocalVol)
+        if "heston" in method:
+            _require_method(method["heston_method"], Heston)
 
 
 def _surface(record: Mapping[str, Any], market: Market, dropped: Mapping[str, int]) -> Surface:

@@ -58,7 +58,7 @@ class Walk(NamedTuple):
     today: Point
     legs: Leg
     may_end_early: bool
-    is_weighted: bool
+    is_weighted: bool  # Its paths are only averaged, so a likelihood ratio may weigh them.
 
     def run(
         self, source: Source, paths: int, observe: Observer, state: Any, inputs: Any
@@ -66,7 +66,7 @@ class Walk(NamedTuple):
         """Fold `observe(state, point, inputs[leg], mover)` over the legs.
 
         Returns the last state, and all points stacked. JAX drops whatever goes unused, so paths
-        are with_stored_slopes, and the spot's normals drawn, only for callers that read them.
+        are stored, and the spot's normals drawn, only for callers that read them.
         """
 
         def cross(old: _State, each: tuple[Leg, Any]) -> _State:
