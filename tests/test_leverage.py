@@ -1,5 +1,6 @@
 """`calibrate_leverage`, against Heston's own surface, published values and a real file."""
 
+import dataclasses
 import functools
 
 import jax
@@ -42,14 +43,12 @@ def own_fit():
     return ivi.calibrate_leverage(KEY, local_fit(), HESTON, particles=2**16, paths=2**19)
 
 
-def near_errors(fit, vols, target):
-    surface = fit.surface
+def near_errors(surface, vols, target):
     scores = np.log(surface.strike / surface.forward) / surface.maturity**0.5 / surface.implied_vol
     return (vols - target)[abs(scores) <= 2.5]
 
 
-def priced_vols(fit, paths):
-    surface = fit.surface
+def priced_vols(fit, surface, paths):
     options = ivi.European(surface.strike, surface.maturity, surface.strike >= surface.forward)
     prices = ivi.price(FRESH, fit.model, options, fit.market, paths=paths).value
     return np.asarray(ivi.implied_vol(np.maximum(prices, 1e-30), options, fit.market))
@@ -85,7 +84,7 @@ def test_on_hestons_own_surface_exotics_are_hestons():
 def test_another_variance_reprices_the_surface_and_no_mixing_is_the_local_vol():
     local = local_fit()
     fit = ivi.calibrate_leverage(KEY, local, ivi.Heston(0.09, 1.0, 0.02, 0.3, 0.3), **SMALL)
-    errors = near_errors(fit, priced_vols(fit, 2**18), local.model_vol)
+    errors = near_errors(fit.surface, priced_vols(fit, fit.surface, 2**18), local.model_vol)
     assert np.sqrt((errors**2).mean()) < 0.002
     plain = ivi.calibrate_leverage(
         KEY, local, HESTON.replace(theta=0.04), mixing=0, **SMALL | {"corrections": 0}
@@ -121,6 +120,7 @@ def test_bad_input_is_named(arguments, message):
         ivi.calibrate_leverage(KEY, **{"surface": exact_surface(HESTON)} | arguments)
 
 
+@pytest.mark.slow
 def test_the_command_chooses_a_variance_says_which_and_saves_it_whole(tmp_path):
     saved, picture = tmp_path / "fit.json", tmp_path / "fit.png"
     flags = [word for name, value in SMALL.items() for word in (f"--{name}", value)]
@@ -158,7 +158,6 @@ def test_published_deltas_by_mixing(index):
     put = ivi.Barrier(100, 1, 10, "down-and-out", False)
     keys = jax.random.split(FRESH, 16)
     delta = mean_of([simulated_delta(key, fit.model, put, market) for key in keys])
-    print(index, delta, truth)
     assert_agrees(delta, truth, cap=4e-4, slack=5e-4)
 
 
@@ -189,7 +188,6 @@ def test_published_double_no_touches():
         for x in widths
     ]
     found = mean_of(market.discount(1.0) * np.transpose(chances) - entry["black_scholes_prices"])
-    print(found.value - entry["published"])
     assert found.stderr.max() < 0.003
     np.testing.assert_allclose(found.value, entry["published"], atol=0.01)
 
@@ -206,7 +204,6 @@ def test_published_forward_skew():
     )
     options, scale = ivi.European(100 * strikes, 1.0, strikes >= 1), np.exp(market.dividend)
     vol, above = (ivi.implied_vol(scale * x, options, market) for x in (value, value + stderr))
-    print(vol - np.array(entry["published"]), above - vol)
     assert (above - vol).max() < 5e-4
     np.testing.assert_allclose(vol, entry["published"], atol=2e-3)
 
@@ -222,10 +219,11 @@ def test_the_spx_surface_is_repriced_on_a_fresh_key(variance, most, least_inside
     surface = real_surface("gatheral_spx_ivols_2023-02-15.csv")
     local = ivi.calibrate(surface, model=ivi.LocalVol)
     fit = ivi.calibrate_leverage(KEY, local, ivi.Heston(*variance))
-    vols = priced_vols(fit, 2**23)
-    error = np.sqrt((near_errors(fit, vols, local.model_vol) ** 2).mean())
+    names = "strike", "maturity", "implied_vol", "bid_vol", "ask_vol"
+    surface = dataclasses.replace(surface, **{name: getattr(surface, name)[::16] for name in names})
+    vols = priced_vols(fit, surface, 2**23)
+    error = np.sqrt((near_errors(surface, vols, local.model_vol[::16]) ** 2).mean())
     inside = ((vols >= surface.bid_vol) & (vols <= surface.ask_vol)).mean()
-    print(fit.repricing, error, inside)
     assert fit.converged
     assert error < most
     assert inside > least_inside

@@ -79,7 +79,6 @@ def test_an_exotics_vegas_agree_with_calibrating_again(name, product):
         ]
         truth, ours = mean_of(np.diff(prices)[:, 0] / 0.008), mean_of(samples @ moved)
         scale, error = abs(truth.value), np.hypot(truth.stderr, ours.stderr)
-        print(name, product, ours, truth)
         assert_agrees((ours.value, error), truth.value, cap=0.04 * scale, slack=0.03 * scale)
 
 
@@ -125,7 +124,13 @@ def test_the_command_prints_writes_and_draws_them(tmp_path):
     assert "all quotes together: 0.2" in run.out
     assert picture.stat().st_size > 10_000
     vegas = command_json(*words, "--quote-vegas")["quote_vegas"]
-    assert vegas["total"]["value"] == pytest.approx(black_vega() / 100, rel=0.05)
+    surfaces = (
+        dataclasses.replace(SURFACE, implied_vol=SURFACE.implied_vol + x) for x in (-1e-3, 1e-3)
+    )
+    down, up = (
+        ivi.scheme_price(ivi.calibrate(each).model, PUT, MARKET, steps=8) for each in surfaces
+    )
+    assert_agrees(list(vegas["total"].values()), (up - down) / 0.2, cap=0.002, slack=1e-4)
     assert (
         np.loadtxt(table, delimiter=",", skiprows=1, usecols=-2).tolist() == vegas["quotes"]["vega"]
     )

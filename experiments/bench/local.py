@@ -76,14 +76,14 @@ def _dax_rows(quoted: ivi.Surface) -> Iterator[Row]:
     reprice = Repricer(surface, local.model_vol)
 
     def error(model: ivi.LocalStochasticVol) -> float:
-        return 100 * reprice(jax.random.key(1), model_as_arrays(model), 2**21).summary.rmse
+        return 100 * reprice(jax.random.key(1), model_as_arrays(model), 2**20).summary.rmse
 
     theirs = _quantlib_leverage(local.model.vol, heston)
     their_error = error(theirs.result)
     peer = f"QuantLib `HestonSLVMCModel`, 1 thread, off by {their_error:.2f} points"
     for name, options, target in (("quick settings", QUICK, 3), ("defaults", {}, None)):
         ours = best(
-            lambda options=options: ivi.calibrate_leverage(KEY, surface, heston, **options), 2
+            lambda options=options: ivi.calibrate_leverage(KEY, surface, heston, **options), 1
         )
         work = f"`calibrate_leverage`, DAX, {name}, off by {(own := error(ours.result.model)):.2f}"
         row = speedup(work, ours, peer, theirs.seconds, target)
