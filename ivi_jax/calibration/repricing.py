@@ -1,5 +1,7 @@
 """How well a simulated model reprices a surface, from a histogram of the spot at each expiry."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -21,7 +23,7 @@ from ivi_jax.request.checked import Request
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepping import Stepping
 
-BLOCK, FEWEST_BLOCKS = 2**15, 4
+BLOCK, FEWEST_BLOCKS, _MOST_THREADS = 2**14, 8, 16
 NEAR = 2.5  # Deviations from the forward. Beyond them few paths end.
 
 
@@ -47,10 +49,16 @@ class Repricer:
         surface, seed, blocks = self.surface, seed_of(key), max(-(-paths // BLOCK), FEWEST_BLOCKS)
         request = jax.device_put(Request(model, surface.market, (), Calendar(self.times[None])))
         total, squares = np.zeros((2, len(surface)))
-        for block in range(blocks):
-            counts = _histograms(seed, np.uint32(block * BLOCK), request)
-            values = np.asarray(_time_values(counts, request, self.moneyness, self.expiry))
-            total, squares = total + values, squares + values**2
+
+        def time_values(block: int) -> np.ndarray:
+            with jax.enable_x64(True):  # Each thread has its own setting.
+                counts = _histograms(seed, np.uint32(block * BLOCK), request)
+                return np.asarray(_time_values(counts, request, self.moneyness, self.expiry))
+
+        # A core for each block is quicker than all cores for each of its loops.
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            for values in pool.map(time_values, range(blocks)):
+                total, squares = total + values, squares + values**2
         mean = total / blocks
         stderr = np.sqrt(np.maximum(squares / blocks - mean**2, 0) / (blocks - 1))
         vol = vols_of(mean * surface.forward * surface.discount, surface)

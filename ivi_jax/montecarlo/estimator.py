@@ -26,8 +26,6 @@ from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import admissible
 from ivi_jax.request.sensitivities import Valuation
 
-_KEPT_WITH_LEVERAGE = 2  # Times as much, since the spot is part of each step's state.
-
 Readout = Callable[[Valuation, Request], list[Any]]
 """What to take from a valuation, for each product: its value, or all its Greeks."""
 
@@ -88,8 +86,9 @@ def _mean(
     count, seed = -(-settings.paths // group), seed_of(key)
     layout = (steps, 1) if request.stops_at_every_step() else (legs, steps // legs)
     kept = grids * settings.stepper.kept_numbers(*layout)
-    if request.spot_motion().reads_spot:
-        kept, width = _KEPT_WITH_LEVERAGE * kept, max(width, steps * reads_history(request))
+    if request.process.own_steps():  # Its reverse pass keeps only the start of each run of legs.
+        kept //= 2
+    width = max(width, steps * reads_history(request) * request.spot_motion().reads_spot)
     block = block_size(count, width, kept, group, device_count(settings.mesh))
 
     def sample_groups(numbers: jax.Array) -> Any:
