@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ivi_jax.checks.errors import InputError as InputError
     from ivi_jax.checks.errors import IviWarning as IviWarning
     from ivi_jax.market import Curve as Curve
+    from ivi_jax.market import Dividends as Dividends
     from ivi_jax.market import Market as Market
     from ivi_jax.models.bates import Bates as Bates
     from ivi_jax.models.heston import Heston as Heston
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from ivi_jax.models.square_root import SquareRoot as SquareRoot
     from ivi_jax.models.table import SpotTable as SpotTable
     from ivi_jax.montecarlo.blocks import Estimate as Estimate
+    from ivi_jax.montecarlo.bounds import exercise_bounds as exercise_bounds
     from ivi_jax.montecarlo.greeks import greeks as greeks
     from ivi_jax.montecarlo.pricing import price as price
     from ivi_jax.montecarlo.sampler import inverse_gaussian as inverse_gaussian
@@ -45,13 +47,18 @@ if TYPE_CHECKING:
     from ivi_jax.montecarlo.sweep import sweep as sweep
     from ivi_jax.montecarlo.tolerance import ToleranceEstimate as ToleranceEstimate
     from ivi_jax.montecarlo.tolerance import price_to_tolerance as price_to_tolerance
+    from ivi_jax.products.american import American as American
+    from ivi_jax.products.american import Bermudan as Bermudan
     from ivi_jax.products.asian import Asian as Asian
+    from ivi_jax.products.autocallable import Autocallable as Autocallable
     from ivi_jax.products.barrier import Barrier as Barrier
     from ivi_jax.products.digital import Digital as Digital
+    from ivi_jax.products.double_barrier import DoubleBarrier as DoubleBarrier
     from ivi_jax.products.european import European as European
     from ivi_jax.products.forward_start import ForwardStart as ForwardStart
     from ivi_jax.products.payoff import Payoff as Payoff
     from ivi_jax.products.point import Paths as Paths
+    from ivi_jax.products.portfolio import Portfolio as Portfolio
     from ivi_jax.products.realised_variance import RealisedVarianceSwap as RealisedVarianceSwap
     from ivi_jax.products.variance import VarianceOption as VarianceOption
     from ivi_jax.products.variance import VarianceSwap as VarianceSwap
@@ -80,7 +87,12 @@ _NAMES_BY_MODULE = {
     "models.table": ["SpotTable"],
     "calibration.leverage": ["calibrate_leverage"],
     "calibration.vegas": ["quote_vegas"],
-    "market": ["Curve", "Market"],
+    "market": ["Curve", "Dividends", "Market"],
+    "products.american": ["American", "Bermudan"],
+    "products.autocallable": ["Autocallable"],
+    "products.double_barrier": ["DoubleBarrier"],
+    "products.portfolio": ["Portfolio"],
+    "montecarlo.bounds": ["exercise_bounds"],
     "models.bates": ["Bates"],
     "models.piecewise": ["PiecewiseHeston"],
     "models.heston": ["Heston"],

@@ -2,10 +2,13 @@
 
 from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
+
 from ivi_jax.checks.data import (
     Array,
     Data,
     Field,
+    Mask,
     Numeric,
     Real,
     as_array,
@@ -14,9 +17,18 @@ from ivi_jax.checks.data import (
     is_traced,
     known_values,
     namespace,
+    optional,
 )
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.checks.rules import Rule, finite, positive, require_scalar, require_type, schedule
+from ivi_jax.checks.rules import (
+    Rule,
+    finite,
+    non_negative,
+    positive,
+    require_scalar,
+    require_type,
+    schedule,
+)
 
 
 class Curve(Data):
@@ -24,6 +36,16 @@ class Curve(Data):
 
     times: Field
     zero_rates: Field
+
+
+class Dividends(Data):
+    """Cash `amounts` by which the spot drops, but not below 0, at the ex-dividend `times`.
+
+    A date that is one of `times` sees the spot after the drop.
+    """
+
+    times: Field
+    amounts: Field
 
 
 if TYPE_CHECKING:
@@ -35,20 +57,47 @@ else:
 
 
 class Market(Data):
-    """The spot, and continuous rates as fractions a year: each a number or a `Curve`."""
+    """The spot, and continuous rates as fractions a year: each a number or a `Curve`.
+
+    `cash_dividends` are paid besides the yield `dividend`.
+    """
 
     spot: Field = field(default=1.0)
     rate: RateField = field(default=0.0)
     dividend: RateField = field(default=0.0)
+    cash_dividends: Dividends | None = optional(default=None)
 
     def discount(self, time: Numeric) -> Array:
         """Today's value of 1 paid at `time`."""
         return namespace(self, time).exp(-_accrued(self.rate, time))
 
     def forward(self, time: Numeric) -> Array:
-        """The forward price for delivery at `time`."""
-        carry = _accrued(self.rate, time) - _accrued(self.dividend, time)
-        return as_array(self.spot, "spot") * namespace(carry).exp(carry)
+        """The forward price for delivery at `time`, if every cash dividend is paid in full."""
+        spot, time = as_array(self.spot, "spot"), as_array(time, "time")
+        if self.cash_dividends is not None:
+            cash, xp = as_arrays(self.cash_dividends), namespace(self, time)
+            today = cash.amounts / growth(self, cash.times)
+            spot = xp.maximum(spot - xp.where(cash.times <= time[..., None], today, 0).sum(-1), 0)
+        return spot * growth(self, time)
+
+
+def growth(market: Market, time: Numeric) -> Array:
+    """The forward over the spot, were there no cash dividends."""
+    carry = _accrued(market.rate, time) - _accrued(market.dividend, time)
+    return namespace(carry).exp(carry)
+
+
+def aged_market(market: Market, elapsed: Real) -> Market:
+    """As seen `elapsed` years from now, for theta: the dividends come nearer."""
+    cash = market.cash_dividends
+    return market.replace(cash_dividends=cash and cash.replace(times=cash.times - elapsed))
+
+
+def pays_cash_by(market: Market, time: Array) -> Mask:
+    cash = market.cash_dividends
+    if cash is None:
+        return np.False_
+    return ((cash.times <= time[..., None]) & (cash.amounts != 0)).any(-1)
 
 
 def with_shifted_rate(market: Market, shift: Real) -> Market:
@@ -64,7 +113,22 @@ def market_rules(market: Market) -> list[Rule]:
         positive("spot", market.spot),
         *_rate_rules("rate", market.rate),
         *_rate_rules("dividend", market.dividend),
+        *_cash_rules(market.cash_dividends),
     ]
+
+
+def _cash_rules(cash: Dividends | None) -> list[Rule]:
+    if cash is None:
+        return []
+    rules = [schedule("cash_dividends.times", cash.times)]
+    if cash.times.shape != cash.amounts.shape:
+        raise InputError(
+            f"cash_dividends needs one amount for each time, got shapes {cash.amounts.shape} and "
+            f"{cash.times.shape}"
+        )
+    after = Rule("cash_dividends.times", cash.times, cash.times > 0, "after today, which is 0")
+    rules += [after, non_negative("cash_dividends.amounts", cash.amounts)]
+    return [rule.as_a_whole() for rule in rules]
 
 
 def _accrued(rate: Numeric | Curve, time: Numeric) -> Array:
@@ -96,7 +160,12 @@ def _rate_rules(name: str, rate: Array | Curve) -> list[Rule]:
 def market_as_arrays(market: Market) -> Market:
     """Convert a user's market, and warn of a rate that looks like a percentage."""
     require_type("market", market, Market, "a Market")
+    if market.cash_dividends is not None:
+        wanted = "Dividends(times, amounts)"
+        require_type("cash_dividends", market.cash_dividends, Dividends, wanted)
     market = as_arrays(market)
+    if (cash := market.cash_dividends) and cash.times.size == cash.amounts.size == 0:
+        market = market.replace(cash_dividends=None)
     for name, rate in (
         ("rate", known_values(market.rate)),
         ("dividend", known_values(market.dividend)),

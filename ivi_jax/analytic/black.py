@@ -78,9 +78,13 @@ def _black_price(vol: Array, option: TerminalOption, market: Market) -> Array:
     sign = sign_of(option.is_call)
     intrinsic = jnp.where(sign == out_of_the_money, 0.0, sign * (forward - strike))
     valid = all_hold(
-        [non_negative("vol", vol), *contract_of(option).rules(), *market_rules(market)]
+        [non_negative("vol", vol), *contract_of(option).all_rules(), *market_rules(market)]
     )
-    return nan_unless(valid, market.discount(maturity) * (intrinsic + forward * time_value))
+    return nan_unless(
+        valid,
+        market.discount(maturity + contract_of(option).delay())
+        * (intrinsic + forward * time_value),
+    )
 
 
 @jax.jit
@@ -92,7 +96,7 @@ def quiet_implied_vol(
     forward, sign = market.forward(maturity), sign_of(option.is_call)
     in_the_money = sign != jnp.where(strike >= forward, 1.0, -1.0)
     intrinsic = jnp.where(in_the_money, sign * (forward - strike), 0.0)
-    time_value = price / market.discount(maturity) - intrinsic
+    time_value = price / market.discount(maturity + contract_of(option).delay()) - intrinsic
     precision, most = jnp.finfo(time_value.dtype), jnp.minimum(forward, strike)
     # The intrinsic value is only as exact as the forward and the strike themselves.
     rounding = jnp.where(intrinsic > 0, 16 * precision.eps * jnp.maximum(forward, strike), 0.0)
@@ -102,7 +106,7 @@ def quiet_implied_vol(
     below, certain = time_value < -rounding, (maturity == 0) | (strike == 0)
     failures = jnp.stack(jnp.broadcast_arrays(below, too_low & ~below, too_high)) & ~certain
     failures = jnp.concatenate([failures, jnp.broadcast_to(certain, too_low.shape)[None]])
-    valid = all_hold([*contract_of(option).rules(), *market_rules(market)])
+    valid = all_hold([*contract_of(option).all_rules(), *market_rules(market)])
     solvable = valid & ~failures.any(0) & ~jnp.isnan(time_value)
     forward, strike = (jnp.where(solvable, level, 1.0) for level in (forward, strike))
     deviation = implied_deviation(

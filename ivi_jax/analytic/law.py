@@ -16,7 +16,7 @@ from ivi_jax.checks.rules import nan_unless
 from ivi_jax.models.base import Model, process_of
 from ivi_jax.models.spot import Sampling, SpotMotion
 from ivi_jax.numerics.lognormal import log_level
-from ivi_jax.numerics.stable import negligible
+from ivi_jax.numerics.stable import negligible, safe_sqrt
 
 _LOG_SPACING = 0.35  # The trapezoid rule then errs by about exp(-pi^2 / 0.35).
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-7}  # The relative error that ends the search.
@@ -153,7 +153,7 @@ class AffineLaw:
     def mean_variance(self) -> jax.Array:
         return self._grid_means()[self.rows, 0]
 
-    def mean_volatility(self) -> jax.Array:
+    def mean_volatility(self, added: Array) -> jax.Array:
         """The integral of (1 - E[exp(-z U)]) z^(-3/2) / (2 sqrt(pi)), by trapezoids in log z.
 
         The same integral for a constant U is known, and taking it out shortens both tails.
@@ -163,9 +163,11 @@ class AffineLaw:
         mean, reach = jnp.where(flat, 1.0, mean), -1.5 * math.log(jnp.finfo(mean.dtype).eps)
         z = jnp.exp(jnp.arange(-reach, reach, _LOG_SPACING))
         excess = jnp.expm1(self._log_laplace(z / mean).real) - jnp.expm1(-z)
-        concavity = (excess / jnp.sqrt(z)).sum(-1, keepdims=True) * _LOG_SPACING
-        value = jnp.sqrt(mean) * (1 - concavity / (2 * math.sqrt(math.pi)))
-        return jnp.where(flat, 0.0, value)[self.rows, 0]
+        mean, flat = mean[self.rows, 0], flat[self.rows, 0]
+        excess = excess[self.rows] * jnp.exp(-z * (added / mean)[..., None])
+        concavity = (excess / jnp.sqrt(z)).sum(-1) * _LOG_SPACING
+        value = jnp.sqrt(mean + added) - jnp.sqrt(mean) * concavity / (2 * math.sqrt(math.pi))
+        return jnp.where(flat, safe_sqrt(added), value)
 
     def variance_option(self, strike: Real, sign: Real) -> jax.Array:
         """The put's Laplace transform in the strike is E[exp(-z U)] / z^2."""

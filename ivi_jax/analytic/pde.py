@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.analytic.dupire import all_at_the_forward, lattice_for
-from ivi_jax.checks.data import Array, known_values
+from ivi_jax.checks.data import Array, is_traced, known_values
+from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.checks.rules import Rule, all_hold, enforce, nan_unless, require_type
-from ivi_jax.market import Market, market_rules
+from ivi_jax.market import Market, market_rules, pays_cash_by
 from ivi_jax.models.base import model_rules
 from ivi_jax.models.local_vol import LocalVol, shifted_vol
 from ivi_jax.models.table import place_of, row_at, spline
@@ -34,6 +35,11 @@ def pde_price(model: LocalVol, option: European, market: Market = Market()) -> j
     require_type("option", option, European, "a European (use price() for other products)")
     setting, terms = checked_setting(model, market), cast(TerminalOption, product_as_arrays(option))
     enforce([_in_reach(known_values(terms.maturity))])
+    if (
+        not is_traced(pays := pays_cash_by(*known_values((setting[1], terms.maturity))))
+        and pays.any()
+    ):
+        raise NoExactPriceError("the forward equation takes no cash dividends: use price()")
     return _pde_price(*setting, terms)
 
 
@@ -68,6 +74,9 @@ def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> Array
     # At the forward, the time value's slope is that of the call.
     sign, out_of_the_money = sign_of(option.is_call), jnp.where(option.strike / forward >= 1, 1, -1)
     intrinsic = jnp.where(sign == out_of_the_money, 0.0, sign * (forward - option.strike))
-    rules = [*model_rules(model), *market_rules(market), *contract_of(option).rules()]
-    value = market.discount(maturity) * (intrinsic + forward * time_value)
-    return nan_unless(all_hold([*rules, _in_reach(maturity)]), value)
+    rules = [*model_rules(model), *market_rules(market), *contract_of(option).all_rules()]
+    value = market.discount(maturity + contract_of(option).delay()) * (
+        intrinsic + forward * time_value
+    )
+    valid = all_hold([*rules, _in_reach(maturity)]) & ~pays_cash_by(market, maturity)
+    return nan_unless(valid, value)

@@ -1,6 +1,7 @@
 """Exact prices: of the model itself, and of the iVi scheme on a given grid."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,10 +9,14 @@ import jax.numpy as jnp
 
 from ivi_jax.analytic.law import AffineLaw
 from ivi_jax.analytic.transforms import Transform
+from ivi_jax.checks.data import Array, Mask, is_traced, known_values
+from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.checks.rules import nan_unless
-from ivi_jax.market import Market
+from ivi_jax.market import Market, pays_cash_by
 from ivi_jax.models.base import Model
 from ivi_jax.products.abilities import HasExactPrice, no_exact_price
+from ivi_jax.products.base import Contract, contract_of
+from ivi_jax.products.portfolio import Portfolio, positions_of
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.request.grid import admissible, choose_stepping, require_admissible
 from ivi_jax.request.sensitivities import Greeks, differentiate
@@ -25,7 +30,7 @@ def fourier_price(model: Model, product: Products, market: Market = Market()) ->
     A European is never negative. In float64 it is within 1e-10 of spot under `Heston`, and within
     about 1e-7 under a rough model.
     """
-    return one_or_list(product, [exact_price(each)[0] for each in _apart(model, product, market)])
+    return _one_by_one(exact_price, model, product, market)
 
 
 def scheme_price(
@@ -42,10 +47,28 @@ def scheme_price(
     Its distance from `fourier_price` is the bias of that grid.
     """
     request = make_request(model, product, market)
+    require_exact(request)
     stepper = stepper_for(scheme, request.process.dynamics())
     stepping = choose_stepping(request, steps, grid)
     require_admissible(request, stepper, stepping)
     return one_or_list(product, exact_price(request, Transform(stepper, stepping)))
+
+
+def require_exact(request: Request) -> None:
+    """Raise if it is known that a product has no exact price. Traced dividends give NaN."""
+    for contract in (request := known_values(request)).contracts:
+        if not isinstance(contract, HasExactPrice):
+            raise no_exact_price(contract)
+        pays = _feels_cash(request.market, contract, contract.dates())
+        if not is_traced(pays) and pays.any():
+            raise NoExactPriceError(
+                f"cash dividends before its last date leave this {contract.label()} no Fourier "
+                "price, exact bias or control: use price()"
+            )
+
+
+def _feels_cash(market: Market, contract: Contract[Any], times: Array) -> Mask:
+    return pays_cash_by(market, times[..., -1]) & contract.traits().needs_spot
 
 
 @functools.partial(jax.jit, static_argnames="transform")
@@ -62,7 +85,8 @@ def exact_price(request: Request, transform: Transform = Transform()) -> list[ja
         law = _law(request, index, transform)
         value = contract.exact(law)
         if contract.traits().discounted:
-            value = value * market.discount(law.times[..., -1])
+            value = value * market.discount(law.times[..., -1] + contract.delay())
+        valid &= ~_feels_cash(market, contract, law.times)
         value = nan_unless(valid & grid_ok[calendar.rows[index]], value)
         prices.append(jnp.broadcast_to(value, contract.shape()))
     return prices
@@ -85,7 +109,7 @@ def _law(request: Request, index: int, transform: Transform) -> AffineLaw:
 
 def fourier_greeks(model: Model, product: Products, market: Market = Market()) -> Any:
     """The model's own `Greeks`, by autodiff of `fourier_price`; a list for a list of products."""
-    return one_or_list(product, [exact_greeks(each)[0] for each in _apart(model, product, market)])
+    return _one_by_one(exact_greeks, model, product, market)
 
 
 @functools.partial(jax.jit, static_argnames="transform")
@@ -93,7 +117,19 @@ def exact_greeks(request: Request, transform: Transform = Transform()) -> list[G
     return differentiate(lambda moved: exact_price(moved, transform), request)
 
 
-def _apart(model: Model, product: Products, market: Market) -> list[Request]:
-    """A request for each product: the model's law needs no common grid."""
+def _one_by_one(
+    exact: Callable[[Request], list[Any]], model: Model, product: Products, market: Market
+) -> Any:
+    """The model's law needs no common grid."""
+
+    def value(item: Any) -> Any:
+        if not isinstance(item, Portfolio):
+            require_exact(request := make_request(model, item, market))
+            return exact(request)[0]
+        trades, quantities = positions_of(item)
+        shape = make_request(model, item, market).contracts[0].shape()
+        parts = [value(contract_of(trade).broadcast_to(shape)) for trade in trades]
+        return jax.tree.map(lambda *x: jnp.stack(x, -1) @ quantities, *parts)
+
     listed = product if isinstance(product, list | tuple) and product else [product]
-    return [make_request(model, item, market) for item in listed]
+    return one_or_list(product, list(map(value, listed)))

@@ -15,7 +15,7 @@ from ivi_jax.calibration.surface_fit import vols_of
 from ivi_jax.checks.data import Array
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.montecarlo.noise import PseudoRandom, seed_of
-from ivi_jax.montecarlo.walk import plan_walk
+from ivi_jax.montecarlo.plan import plan_walk
 from ivi_jax.products.point import Point
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.calendar import Calendar

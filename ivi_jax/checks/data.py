@@ -47,9 +47,31 @@ else:
 Tree = TypeVar("Tree")
 
 
+class _Nothing(float):
+    """A default of 0 that is no leaf of a pytree, so that `vmap` asks for no axis of it."""
+
+
+NOTHING = _Nothing()
+jax.tree_util.register_pytree_node(_Nothing, lambda _: ((), None), lambda *_: NOTHING)
+
+
+def is_given(value: Any) -> bool:
+    return value is not None and not isinstance(value, _Nothing)
+
+
+def or_zero(value: Any) -> Array:
+    """An optional field's value."""
+    return value if is_given(value) else np.zeros(())
+
+
 def field(default: Any, *, kw_only: bool = False, tree: bool = False) -> Any:
     """Declare an input with a default. If `tree`, it is any pytree of numbers, not one array."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"tree": tree})
+
+
+def optional(default: Any, *, kw_only: bool = False) -> Any:
+    """Declare an input that may be left out. It is then no part of a record either."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"optional": True})
 
 
 def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
@@ -57,7 +79,7 @@ def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(field, static))
+@dataclass_transform(frozen_default=True, field_specifiers=(field, optional, static))
 class Data:
     """Base of the frozen dataclasses that are also pytrees."""
 
@@ -96,7 +118,8 @@ def _converted(declared: dataclasses.Field[Any], value: Any) -> Any:
         return jax.tree.map(lambda leaf: as_array(leaf, name), value)
     if isinstance(value, Data):
         return as_arrays(value)
-    return None if value is None and declared.default is None else as_array(value, name)
+    is_left_out = not is_given(value) and not is_given(declared.default)
+    return declared.default if is_left_out else as_array(value, name)
 
 
 def is_traced(tree: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ivi_jax.analytic.pricing import require_exact
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.cli.job import Job, checked
@@ -35,6 +36,7 @@ def grid_bias(
     if request.process.is_fitted_to_its_grid:
         return Bias(FITTED_GRID, {})
     try:
+        require_exact(request)
         (truth,) = exact(request)
     except NoExactPriceError:
         return _measured(job, product, estimate, simulated, request, settings)

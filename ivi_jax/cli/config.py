@@ -19,7 +19,15 @@ from ivi_jax.request.records import as_record
 
 Config = dict[str, dict[str, Any]]
 
-STRUCK_ON_SPOT = ("european", "digital", "asian", "barrier")
+STRUCK_ON_SPOT = (
+    "european",
+    "digital",
+    "asian",
+    "barrier",
+    "double-barrier",
+    "american",
+    "bermudan",
+)
 
 _REPLACES = {
     "dates": ("fixings", "monitoring", "times"),
@@ -51,6 +59,8 @@ def load_config(arguments: argparse.Namespace) -> Config:
             if is_table and len(dict(value)) < len(value):
                 raise InputError(f"--{key} gives one name twice")
             flags[section][key] = dict(value) if is_table else value
+    if cash := flags["market"].get("cash_dividends"):
+        flags["market"]["cash_dividends"] = {"times": list(cash), "amounts": list(cash.values())}
     config: Config = {section: {} for section in _SECTIONS}
     for layer in [*map(_read, arguments.configs), flags]:
         for section, values in layer.items():
@@ -64,6 +74,7 @@ def _override(section: str, old: dict[str, Any], new: dict[str, Any]) -> dict[st
     before = old.get("type", next(iter(kinds), None))
     if isinstance(name, str) and name in kinds and name != before:
         kept = {*field_names(kinds[name]), "maturity"}
+        kept |= {"dates", "fixings"} if "dates" in kept else set()
         kept |= {"dates"} if kept & {"fixings", "monitoring"} else set()
         kept -= set() if name in STRUCK_ON_SPOT and before in STRUCK_ON_SPOT else {"strike"}
         old = {key: value for key, value in old.items() if key in kept}

@@ -58,12 +58,19 @@ def make_product(config: Config, market: Market) -> Product:
     record = dict(config["product"])
     label = record.get("type", "european")
     require_choice("type in [product]", label, PRODUCTS)
+    fields = field_names(PRODUCTS[label])
+    if has_dates := "dates" in fields:  # They are given as an Asian's fixings are.
+        fields = [*fields, "fixings"]
+        if isinstance(record.get("dates"), list):
+            record["fixings"] = record.pop("dates")
     if "dates" in record:
-        _spread_dates(record, field_names(PRODUCTS[label]))
+        _spread_dates(record, fields)
     elif "fixings" in record and "maturity" in record:
         _drop_maturity(record)
-    elif "fixings" in field_names(PRODUCTS[label]) and "fixings" not in record:
+    elif "fixings" in fields and "fixings" not in record:
         raise InputError(f"product {label} needs --fixings, or --dates with --maturity")
+    if has_dates:
+        record["dates"] = record.pop("fixings")
     if label in (*STRUCK_ON_SPOT, "forward-start"):
         record.setdefault("strike", 1.0 if label == "forward-start" else market.spot)
     for name in {"strike", "maturity"} & record.keys():
@@ -95,9 +102,9 @@ def terms_of(product: Product) -> dict[str, np.ndarray]:
     """The fields that tell a product's elements apart, one entry for each element."""
     contract = contract_of(product)
     terms = {
-        name: np.broadcast_to(getattr(product, name), contract.shape()).ravel()
-        for name in contract.elementwise
+        name: np.broadcast_to(term, contract.shape()).ravel()
+        for name, term in contract.terms().items()
     }
-    if "is_call" in terms:
-        terms["is_call"] = terms["is_call"].astype(bool)
-    return terms
+    return terms | {
+        name: terms[name].astype(bool) for name in terms.keys() & {"is_call", "touched"}
+    }

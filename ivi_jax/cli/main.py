@@ -19,6 +19,10 @@ _PRICING = ("model", "market", "product", "simulation", "estimator")
 _COMMANDS = {
     "price": ("price a product by simulation, with its error bar and its grid's bias", _PRICING),
     "greeks": ("the price and all Greeks, with their error bars and bias", _PRICING),
+    "risk": (
+        "the value and Greeks of each trade in a file, and their totals",
+        ("model", "market", "simulation"),
+    ),
     "calibrate": ("fit a model to a file of option quotes", ("quotes", "calibration")),
     "sweep": ("a price or a Greek over many parameter sets; it resumes", ("sweep", *_PRICING)),
     "simulate": ("write paths to a file", ("model", "market", "times", "simulation")),
@@ -53,6 +57,8 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
         help="a TOML file, a saved calibration, or case1, case2 or case3. Later ones override "
         "earlier ones, and flags override all. Put them before the flags",
     )
+    if name == "risk":
+        _add_risk_arguments(command)
     if name in ("sweep", "simulate"):
         kinds = "CSV" if name == "sweep" else "CSV|NPY"
         command.add_argument("-o", "--output", metavar=kinds, required=name == "sweep")
@@ -66,9 +72,30 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
     if name == "price":
         text = "choose steps and paths for this root-mean-square error, bias included"
         command.add_argument("--tolerance", type=float, help=text)
-    if name in ("price", "greeks"):
+    if name in ("price", "greeks", "risk"):
         command.add_argument("--no-bias", action="store_true", help="skip the grid's bias")
     command.add_argument("--json", action="store_true", help="print JSON instead of tables")
+
+
+def _add_risk_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("trades", metavar="TRADES", help="a CSV file or a workbook, with a row for each trade")
+    add("-o", "--output", metavar="CSV|JSON", help="write the table")
+    add("--quote-vegas", action="store_true", help="also the total's vega by expiry and strike")
+    add("--ladder", action="store_true", help="also the total after moves of the spot and the vol")
+    add("--plot", metavar="PNG", help="draw that ladder: PNG, SVG or PDF")
+    add("--quote-date", metavar="YYYY-MM-DD", help="today; default: that of the saved fit")
+    add("--date-order", help="dmy, mdy or ymd")
+    add("--decimal", help="the decimal mark: . or ,")
+    add("--sheet", help="read only this sheet")
+    add(
+        "--ignore",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="these change no price",
+    )
 
 
 def _add_section(command: argparse.ArgumentParser, section: str, options: Sequence[Option]) -> None:

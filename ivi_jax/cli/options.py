@@ -42,6 +42,11 @@ def named_number(word: str) -> tuple[str, float]:
     return name, float(value)
 
 
+def dated_amount(word: str) -> tuple[float, float]:
+    time, amount = named_number(word)
+    return float(time), amount
+
+
 def named_range(word: str) -> tuple[str, tuple[float | None, float | None]]:
     name, value = named_word(word)
     low, high = (float(end) if end else None for end in value.split(":"))
@@ -61,7 +66,8 @@ def named_axis(word: str) -> tuple[str, list[float]]:
 
 _FITTED = "heston (default), rough-heston, bates, piecewise-heston"
 _PRODUCTS = (
-    "european (default), digital, asian, barrier, forward-start, variance-swap, volatility-swap, "
+    "european (default), american, bermudan, digital, asian, barrier, double-barrier, "
+    "autocallable, forward-start, variance-swap, volatility-swap, "
     "variance-option, realised-variance-swap or zero-coupon-bond"
 )
 
@@ -90,6 +96,7 @@ OPTIONS = (
     Option("market", "spot", float, "default 1"),
     Option("market", "rate", float, "continuous, as a fraction a year"),
     Option("market", "dividend", float, "continuous, as a fraction a year"),
+    Option("market", "cash_dividends", dated_amount, "YEARS=AMOUNT, as in 0.25=1.5", many=True),
     Option("product", "type", str, _PRODUCTS, flag="product"),
     Option(
         "product", "strike", float, "one or more; default: at the money, or 0 for a swap", many=True
@@ -97,15 +104,44 @@ OPTIONS = (
     Option(
         "product", "maturity", float, "in years; several give a grid with the strikes", many=True
     ),
-    Option("product", "dates", count, "this many equally spaced fixings or monitoring dates"),
-    Option("product", "fixings", float, "times in years", many=True),
+    Option("product", "dates", count, "this many equally spaced fixings, or dates of any kind"),
+    Option(
+        "product",
+        "fixings",
+        float,
+        "times in years; also a Bermudan's or an autocallable's dates",
+        many=True,
+    ),
     Option("product", "average", str, "arithmetic (default) or geometric"),
     Option("product", "barrier", float, "the level"),
-    Option("product", "kind", str, "up-and-out, up-and-in, down-and-out or down-and-in"),
+    Option(
+        "product",
+        "kind",
+        str,
+        "up-and-out, up-and-in, down-and-out or down-and-in; double: knock-out or knock-in",
+    ),
     Option("product", "monitoring", float, "times in years; default: continuous", many=True),
     Option("product", "start", float, "when a forward start's strike is set, in years"),
     Option("product", "annualised", bool, "divide the variance by the maturity"),
-    Option("simulation", "paths", count, "default 262144, or 1000 for simulate"),
+    Option("product", "lower", float, "double-barrier: the level below"),
+    Option("product", "upper", float, "double-barrier: the level above"),
+    Option("product", "rebate", float, "what a barrier pays in place of the option"),
+    Option("product", "rebate_at", str, "touch (default) or maturity, for a knock-out"),
+    Option("product", "trigger", float, "autocallable: the level at which it is called"),
+    Option("product", "coupon", float, "autocallable: for each date, as a fraction of 1"),
+    Option("product", "protection", float, "autocallable: the level below which it loses"),
+    Option("product", "coupon_barrier", float, "autocallable: the level that pays a coupon"),
+    Option("product", "memory", bool, "autocallable: missed coupons are paid later"),
+    Option("product", "step_down", float, "autocallable: the trigger's fall at each date"),
+    Option("product", "payment", float, "in years, if later than the last date"),
+    Option("product", "past_fixings", float, "under way: an Asian's spots so far", many=True),
+    Option("product", "realised", float, "under way: the variance so far, not annualised"),
+    Option("product", "elapsed", float, "under way: the years over which it was realised"),
+    Option("product", "last_fixing", float, "under way: where the next return runs from"),
+    Option("product", "fixing", float, "under way: the spot that a forward start fixed"),
+    Option("product", "touched", bool, "under way: the barrier has been touched"),
+    Option("product", "unpaid", float, "under way: an autocallable's coupons still owed"),
+    Option("simulation", "paths", count, "default 262144; 65536 for risk, and 1000 for simulate"),
     Option(
         "simulation",
         "steps",
@@ -124,7 +160,12 @@ OPTIONS = (
     Option("estimator", "antithetic", bool, "pair each path with its mirror image"),
     Option("estimator", "sobol", bool, "scrambled Sobol points"),
     Option("estimator", "extrapolate", bool, "cancel the leading bias with twice the steps"),
-    Option("estimator", "control", str, "scheme or model: an arithmetic Asian's control variate"),
+    Option(
+        "estimator",
+        "control",
+        str,
+        "scheme or model: a control variate for an arithmetic Asian or early exercise",
+    ),
     Option("sweep", "vary", named_axis, "NAME=LOW:HIGH:COUNT or NAME=A,B,C: a grid", many=True),
     Option("sweep", "points", str, "a CSV file with a parameter set in each row"),
     Option("sweep", "quantity", str, "price (default), delta, gamma, vega, theta, rho or d_NAME"),

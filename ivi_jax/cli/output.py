@@ -20,8 +20,12 @@ from ivi_jax.products.base import Product
 from ivi_jax.request.records import as_record
 
 
+def json_text(document: Any) -> str:
+    return json.dumps(as_record(document), indent=2)
+
+
 def show_json(document: Any) -> None:
-    print(json.dumps(as_record(document), indent=2))
+    print(json_text(document))
 
 
 def with_progress(items: range, title: str) -> Iterable[int]:
@@ -86,7 +90,11 @@ def describe(data: Any) -> str:
     """A model, a market or a product in one line. Lists of strikes and maturities are left out."""
     record, parts = as_record(data), []
     for name, value in record.items():
-        if name in ("fixings", "monitoring"):
+        if name == "cash_dividends":
+            parts.append(
+                f"{len(value['times'])} cash dividends of {sum(value['amounts']):g} in all"
+            )
+        elif name in ("fixings", "monitoring", "dates"):
             parts.append(
                 f"{name} " + (f"on {len(value)} dates to {value[-1]:g}" if value else "continuous")
             )

@@ -1,6 +1,7 @@
 """Figures. Matplotlib is slow to import, so commands load this module only to draw."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +117,20 @@ def draw_vegas(
     left.set(xlabel="strike / spot", title="Vega for one vol point in the quotes")
     right.barh(range(count), totals[:count], xerr=2 * errors[:count])
     right.set(title="By expiry, with 2 standard errors")
+    _save(figure, path)
+
+
+def draw_ladder(
+    path: str, title: str, spots: Sequence[int], vols: Sequence[int], changes: np.ndarray
+) -> None:
+    figure, (panel,) = _panels(1)
+    for points, row in zip(vols, changes, strict=True):
+        panel.plot(spots, row, marker=".", label=f"vol {points:+} points")
+    panel.axhline(0, color="grey", linewidth=0.5)
+    panel.set(xlabel="move of the spot, %", ylabel="change in the book's value")
+    panel.yaxis.set_major_formatter("{x:,.6g}")
+    panel.set_title(printable(title), parse_math=False)
+    panel.legend()
     _save(figure, path)
 
 

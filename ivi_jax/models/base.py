@@ -92,6 +92,10 @@ class Process(abc.ABC, Generic[SomeModel]):
         """The spot's volatility today."""
         return jnp.sqrt(self.dynamics().v0)
 
+    def with_vol(self, shift: Real) -> SomeModel:
+        """With the spot's vol about `shift` higher at every maturity."""
+        raise InputError(f"a {type(self.model).__name__} has no vol of a spot to move")
+
     def vega(self, slopes: Any) -> Array:
         """The derivative in today's vol, from `slopes`: those in the model's fields."""
         return 2 * jnp.sqrt(self.dynamics().v0) * slopes.v0

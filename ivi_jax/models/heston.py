@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, TypeVar
 
-from ivi_jax.checks.data import Field, magnitude
+from ivi_jax.checks.data import Array, Field, Real, magnitude, namespace
 from ivi_jax.checks.rules import Rule, non_negative
 from ivi_jax.models.base import Model, Process, absorbed, process_of
 from ivi_jax.models.dynamics import Dynamics
@@ -67,6 +67,13 @@ class HestonProcess(Process[Relative]):
     def dynamics(self) -> Dynamics:
         model = self.model
         return Dynamics(model.v0, model.kappa * model.theta, -model.kappa, model.sigma, model.rho)
+
+    def with_vol(self, shift: Real) -> Relative:
+        def moved(variance: Array) -> Array:
+            xp = namespace(variance, shift)
+            return xp.maximum(xp.sqrt(variance) + shift, 0.0) ** 2
+
+        return self.model.replace(v0=moved(self.model.v0), theta=moved(self.model.theta))
 
     def refusals(self, sampling: Sampling) -> list[Refusal]:
         model = self.model

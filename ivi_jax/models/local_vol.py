@@ -107,5 +107,10 @@ class LocalVolProcess(Process[LocalVol]):
     def spot_vol(self, spot: Array) -> Array:
         return value_at(shifted_vol(self.model), jnp.zeros(()), spot)
 
+    def with_vol(self, shift: Real) -> LocalVol:
+        table = shifted_vol(self.model)
+        values = namespace(table, shift).maximum(table.values + shift, table.values / 10)
+        return LocalVol(table.replace(values=values), np.zeros(()))
+
     def vega(self, slopes: Any) -> Array:
         return slopes.shift

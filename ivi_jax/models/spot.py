@@ -46,6 +46,8 @@ class Move(NamedTuple):
     """What multiplied sqrt(V). Products and users see the spot's variance, with it."""
     pull: Real = 0.0
     """How fast a likelihood ratio should take the path's derivatives over: see `numerics.pull`."""
+    drop: Any = None
+    """The part of `drift` that a cash dividend causes, as the leg begins. The walk adds it."""
 
 
 MotionDraw = Callable[[], tuple[Array, Array]]
@@ -53,7 +55,7 @@ MotionDraw = Callable[[], tuple[Array, Array]]
 
 
 class SpotMotion:
-    """dS / S = (r - q) dt + sqrt(V) dB. Subclasses add jumps, a leverage function or dividends."""
+    """dS / S = (r - q) dt + sqrt(V) dB. Subclasses add jumps or a leverage function."""
 
     reads_spot: ClassVar[bool] = False
     """If so, every step is a leg, and only the last one's noise can be integrated out."""

@@ -17,11 +17,14 @@ from ivi_jax.models.heston import Heston
 from ivi_jax.models.kernels import integrated
 from ivi_jax.numerics.stable import exprel
 from ivi_jax.products.abilities import HasCorridor
-from ivi_jax.request.calendar import Calendar
+from ivi_jax.products.base import contract_of
+from ivi_jax.products.portfolio import Book
+from ivi_jax.request.calendar import Calendar, calendar_of
 from ivi_jax.request.checked import Request
+from ivi_jax.request.grid import choose_stepping
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepper import HasExactLaw, Stepper
-from ivi_jax.schemes.stepping import Stepping
+from ivi_jax.schemes.stepping import BY_TRADE, Stepping
 
 _LARGE_BIAS = 0.03
 _LONG_WAIT = 0.1  # A wait's mean step over the time left after it. Below this the bias is small.
@@ -31,10 +34,14 @@ _LONG_LEAP = 0.4  # As a share of the range that pays. On real fits it goes with
 
 
 def warn_of_heavy_tails(request: Request, stepper: Stepper, stepping: Stepping) -> None:
-    exposed = [each.label() for each in request.contracts if each.traits().feels_heavy_tails]
-    if not exposed or is_traced((request.model, request.calendar)):
+    traits = {x.label(): x.traits() for each in request.contracts for x in each.members()}
+    has_no_parity = request.dividends() is not None
+    exposed = [
+        n for n, x in traits.items() if x.feels_heavy_tails or (has_no_parity and x.needs_spot)
+    ]
+    if not exposed or is_traced((request.model, request.calendar, request.dividends())):
         return
-    model, lengths = (timeline := request.timeline()).dynamics, timeline.lengths()
+    model, lengths = (timeline := request.timeline(stepping)).dynamics, timeline.lengths()
     cause = "these jumps" if request.spot_motion().is_heavy_tailed(lengths.sum(-1)).any() else ""
     if not cause and isinstance(stepper, HasExactLaw) and (model.rho * model.c > 0).any():
         with jax.ensure_compile_time_eval():
@@ -57,9 +64,12 @@ def _is_heavy_tailed(
 
 def warn_of_coarse_grid(request: Request, stepping: Stepping) -> None:
     """For a grid that the library chose, by the kinds of product alone."""
-    if is_traced((request.model, request.products)):
+    if is_traced((request.model, request.products, request.dividends())):
         return
     for index, contract in enumerate(request.contracts):
+        if isinstance(contract.product, Book):
+            _warn_of_trades(request, contract.product, stepping)
+            continue
         excess, symptom = max(_symptoms(request, index, stepping), default=(0.0, ""))
         if excess <= 1:
             continue
@@ -72,6 +82,27 @@ def warn_of_coarse_grid(request: Request, stepping: Stepping) -> None:
             f"{name} is too coarse for this {contract.label()} "
             f"under this model, and the error bar does not show it: {symptom}. Give "
             f"steps={enough}{grid}{cure}"
+        )
+
+
+def _warn_of_trades(request: Request, book: Book, stepping: Stepping) -> None:
+    """Each trade is judged on the grid that it would have alone, which is no finer."""
+    worst = 0.0, "", 0
+    for stack in book.stacks:
+        for row, position in enumerate(stack.positions):
+            trade = contract_of(jax.tree.map(lambda x, row=row: x[row], stack.products))
+            if not (trade.traits().graded or isinstance(trade, HasCorridor) or row == 0):
+                break
+            calendar = calendar_of([stack.dates[row, ..., : stack.counts[row]]], True)
+            alone = request._replace(products=(trade.product,), calendar=calendar)
+            own = _symptoms(alone, 0, choose_stepping(alone, None, None))
+            worst = max([worst, *((*symptom, position) for symptom in own)])
+    excess, symptom, position = worst
+    if excess > 1:
+        grid = f', grid="{BY_TRADE}"' * (stepping.grid == BY_TRADE)
+        warn(
+            f"the default grid may be too coarse for trade {position + 1} of the Portfolio, and "
+            f"the error bar does not show it: {symptom}. Give steps={math.ceil(2 * excess)}{grid}"
         )
 
 

@@ -3,9 +3,14 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
+import numpy as np
+
 from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, magnitude, namespace
 from ivi_jax.models.base import process_of
 from ivi_jax.numerics.refusals import Inputs, Refusal, with_refusals
+from ivi_jax.products.abilities import HasCorridor
+from ivi_jax.products.base import Contract
 from ivi_jax.request.checked import Request
 from ivi_jax.schemes.base import Scheme
 
@@ -56,7 +61,11 @@ def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
 
 def payoff_refusals(request: Request, index: int, conditioning: bool) -> list[Refusal]:
     """Those lost at a jump or a kink that conditioning does not smooth."""
-    contract = request.contracts[index]
+    members = request.contracts[index].members()
+    return [each for member in members for each in _own_refusals(request, member, conditioning)]
+
+
+def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool) -> list[Refusal]:
     traits = contract.traits()
     when: Any = True
     if traits.unsmoothed:
@@ -80,11 +89,24 @@ def payoff_refusals(request: Request, index: int, conditioning: bool) -> list[Re
 def shared_date_refusals(request: Request) -> list[Refusal]:
     """Those lost where two options' dates coincide, so that one interval is empty."""
     calendar = request.calendar
-    are_merged = len(request.products) > 1 or any(x.size > x.shape[-1] for x in calendar.columns)
+    columns = jax.tree.leaves(calendar.columns)
+    are_merged = len(columns) > 1 or any(x.size > x.shape[-1] for x in columns)
     if not are_merged or not is_traced(calendar.dates):
         return []
     reason = "the derivative in a date that two listed options share is NaN: price them apart"
     return [Refusal(Inputs(dates=True), (calendar.intervals()[0, 1:] == 0).any(), reason)]
+
+
+def dividend_refusals(request: Request, index: int) -> list[Refusal]:
+    """`greeks` needs none of these, since its gamma is then a second difference."""
+    members = request.contracts[index].members()
+    is_watched = any(isinstance(x, HasCorridor) and x.traits().watches_every_step for x in members)
+    reason = (
+        "second derivatives of a continuous barrier are NaN under cash dividends, whose drops put "
+        "a kink in each path's value: use greeks() for gamma"
+    )
+    when = np.bool_(is_watched and request.dividends() is not None)
+    return [Refusal(all_inputs(request, market=True), when, reason, order=2)]
 
 
 def _perfectly_correlated(request: Request) -> Any:

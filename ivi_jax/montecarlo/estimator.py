@@ -1,6 +1,5 @@
 """How a mean is estimated: what the options of `price` and `greeks` do."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +12,14 @@ from ivi_jax.checks.rules import nan_unless
 from ivi_jax.montecarlo.blocks import Estimate, average, block_size
 from ivi_jax.montecarlo.coupling import Coarse, Mirrored
 from ivi_jax.montecarlo.devices import device_count
-from ivi_jax.montecarlo.learning import after_learning
+from ivi_jax.montecarlo.learning import learnt_products
 from ivi_jax.montecarlo.noise import PseudoRandom, Source, seed_of
-from ivi_jax.montecarlo.payoffs import Payoffs
+from ivi_jax.montecarlo.payoffs import path_values, stored_fields
+from ivi_jax.montecarlo.plan import plan_walk
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.sobol import SCRAMBLES, Sobol
-from ivi_jax.montecarlo.watchers import reads_history
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.abilities import control_of
-from ivi_jax.products.base import price_shape
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import admissible
 from ivi_jax.request.sensitivities import Valuation
@@ -32,10 +30,16 @@ Readout = Callable[[Valuation, Request], list[Any]]
 
 def estimate(key: jax.Array, read: Readout, request: Request, settings: Settings) -> list[Any]:
     """An `Estimate` for each product, with NaN in the invalid lanes."""
-    request = after_learning(key, request, settings)
+    simulated = request
+    if settings.control:
+        quiet = [(control_of(each) or [each.product])[0] for each in request.contracts]
+        simulated = request._replace(products=tuple(quiet))
+    learnt = [
+        learnt_products(key, simulated, settings.stepper, own) for own, _ in settings.levels()
+    ]
 
     def sample(source: Source, paths: int) -> list[Any]:
-        return read(lambda moved: _path_values(moved, settings, source, paths), request)
+        return read(lambda moved: _combined(moved, learnt, settings, source, paths), request)
 
     means, errors = _mean(key, sample, request, settings)
     if settings.control:
@@ -49,13 +53,15 @@ def estimate(key: jax.Array, read: Readout, request: Request, settings: Settings
     ]
 
 
-def _path_values(request: Request, settings: Settings, source: Source, paths: int) -> list[Any]:
-    if settings.control:
-        quiet = [(control_of(each) or [each.product])[0] for each in request.contracts]
-        request = request._replace(products=tuple(quiet))
+def _combined(
+    request: Request, learnt: list[Any], settings: Settings, source: Source, paths: int
+) -> list[Any]:
+    """Each path's values, over an extrapolation's grids, which have their own `learnt` products."""
     totals: list[Any] = [0.0] * len(request.products)
-    for stepping, weight in settings.levels():
-        values = Payoffs(request, settings.stepper, stepping, settings.conditioning)(source, paths)
+    for (stepping, weight), products in zip(settings.levels(), learnt, strict=True):
+        own = request._replace(products=products)
+        walk = plan_walk(own, settings.stepper, stepping)
+        values = path_values(own, walk, settings.conditioning, source, paths)
         totals = [total + weight * value for total, value in zip(totals, values, strict=True)]
         source = Coarse(source, request.stops_at_every_step())
     return totals
@@ -78,8 +84,8 @@ def _mean(
     key: jax.Array, sample: Callable[[Source, int], Any], request: Request, settings: Settings
 ) -> Estimate[Any]:
     """Paths come in groups that share a number: mirror images, and one point's scrambles."""
-    grids, legs = len(request.calendar.dates), request.leg_count()
-    width = max(grids, sum(math.prod(price_shape(product)) for product in request.products))
+    grids, legs = len(request.calendar.dates), request.leg_count(settings.stepping)
+    width = max(grids, sum(contract.width() for contract in request.contracts))
     steps = legs * settings.levels()[0][0].steps
     mirrors, scrambles = 1 + settings.antithetic, SCRAMBLES if settings.sobol else 1
     group = mirrors * scrambles
@@ -88,7 +94,7 @@ def _mean(
     kept = grids * settings.stepper.kept_numbers(*layout)
     if request.process.own_steps():  # Its reverse pass keeps only the start of each run of legs.
         kept //= 2
-    width = max(width, steps * reads_history(request) * request.spot_motion().reads_spot)
+    width = max(width, layout[0] * stored_fields(request))
     block = block_size(count, width, kept, group, device_count(settings.mesh))
 
     def sample_groups(numbers: jax.Array) -> Any:

@@ -10,7 +10,7 @@ from ivi_jax.market import Market
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.derivatives import bears_on_greeks, path_refusals, payoff_refusals, refusing
-from ivi_jax.montecarlo.estimator import estimate
+from ivi_jax.montecarlo.estimator import Readout, estimate
 from ivi_jax.montecarlo.guard import guard_greeks
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
@@ -39,10 +39,14 @@ def greeks(
     require_key(key)
     request = make_request(model, product, market)
     settings = make_settings(request, paths, steps, scheme, options)
+    return one_or_list(product, guarded_greeks(key, request, settings))
+
+
+def guarded_greeks(
+    key: jax.Array, request: Request, settings: Settings, read: Readout = differentiate
+) -> list[Estimate[Greeks]]:
     announce(refusal for own in _refusals(request, settings) for refusal in own)
-    return one_or_list(
-        product, guard_greeks(key, request, settings, _greeks(key, request, settings))
-    )
+    return guard_greeks(key, request, settings, _greeks(key, request, settings, read))
 
 
 def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
@@ -51,8 +55,10 @@ def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
     return [list(filter(bears_on_greeks, shared + refusals)) for refusals in own]
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _greeks(key: jax.Array, request: Request, settings: Settings) -> list[Estimate[Greeks]]:
+@functools.partial(jax.jit, static_argnames=("settings", "read"))
+def _greeks(
+    key: jax.Array, request: Request, settings: Settings, read: Readout
+) -> list[Estimate[Greeks]]:
     def markers(moved: Request) -> list[jax.Array]:
         each = enumerate(_refusals(moved, settings))
         return [refusing(jnp.zeros(()), own, moved, index, quiet=True) for index, own in each]
@@ -65,10 +71,10 @@ def _greeks(key: jax.Array, request: Request, settings: Settings) -> list[Estima
         gamma = jnp.hypot(stderr.gamma, gamma_rounding(request, value.delta))
         return Estimate(value, stderr._replace(gamma=gamma))
 
-    results = estimate(key, differentiate, request, settings)
-    if request.spot_motion().reads_spot:
+    results = estimate(key, read, request, settings)
+    if request.reads_spot():
         results = [with_rounding(*result) for result in results]
     return [
         Estimate(*(jax.tree.map(add, part, refused) for part in result))
-        for result, refused in zip(results, differentiate(markers, request), strict=True)
+        for result, refused in zip(results, read(markers, request), strict=True)
     ]

@@ -38,10 +38,19 @@ def _ramp_refusals(
     key: jax.Array, request: Request, settings: Settings, index: int
 ) -> list[Refusal]:
     """Those of the product at `index` that only a run can find."""
-    product = request.products[index]
-    if not isinstance(product, Payoff):
-        return []
-    known = payoff_refusals(request, index, settings.conditioning)
+    calendar, members = request.calendar, request.contracts[index].members()
+    columns, refusals = calendar.columns[index], []
+    each = [stacked[0] for stacked in columns] if isinstance(columns, tuple) else [columns]
+    for member, own in zip(members, each, strict=True):
+        if isinstance(member.product, Payoff):
+            dates = calendar._replace(rows=(calendar.rows[index],), columns=(own,))
+            alone = request._replace(products=(member.product,), calendar=dates)
+            refusals += _own_ramps(key, alone, settings)
+    return refusals
+
+
+def _own_ramps(key: jax.Array, request: Request, settings: Settings) -> list[Refusal]:
+    known = payoff_refusals(request, 0, settings.conditioning)
 
     def is_new(order: int, in_spot: bool) -> bool:
         """Whether no refusal so far covers this one."""
@@ -53,8 +62,7 @@ def _ramp_refusals(
 
     if not is_new(JUMP, True):
         return []
-    alone = request.alone(index, product)
-    found = known_values(_find_ramps(key, jax.lax.stop_gradient(alone), settings))
+    found = known_values(_find_ramps(key, jax.lax.stop_gradient(request), settings))
     first = len(known)
     for row in sorted(range(len(SEARCHES)), key=lambda row: SEARCHES[row][0]):
         order, in_spot = SEARCHES[row]
@@ -71,7 +79,7 @@ def _find_ramps(key: jax.Array, request: Request, settings: Settings) -> jax.Arr
     dates = request.calendar.dates.shape[-1]
     chords = min(max(paths // 16, _FEWEST_CHORDS), _MOST_CHORDS, max(_MOST_VALUES // dates, 512))
     halvings = max(math.ceil(math.log2(paths / _FEWEST_HITS)) + 1, _STEEP + 4)
-    search = RampSearch(**vars(payoff), halvings=halvings)
+    search = RampSearch(**vars(payoff), halvings=halvings).replace(payment=None)
     plain = dataclasses.replace(
         settings,
         paths=chords,
@@ -108,7 +116,7 @@ def guard_greeks(
     """`results`, with NaN for what a ramp hides. A warning says why, unless `jit` hides it."""
     guarded = list(results)
     for index, result in enumerate(results):
-        if not isinstance(request.products[index], Payoff):
+        if not any(isinstance(x.product, Payoff) for x in request.contracts[index].members()):
             continue
         refusals = list(filter(bears_on_greeks, _ramp_refusals(key, request, settings, index)))
         for refusal in refusals:

@@ -1,33 +1,57 @@
 """The pass before the pricing one, for products that learn from paths."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.errors import InputError
 from ivi_jax.montecarlo.noise import PseudoRandom, seed_of
-from ivi_jax.montecarlo.settings import Settings
-from ivi_jax.montecarlo.walk import plan_walk
+from ivi_jax.montecarlo.plan import plan_walk
+from ivi_jax.montecarlo.replay import legs_of_stack
 from ivi_jax.products.abilities import LearnsFromPaths
+from ivi_jax.products.base import Product, contract_of
+from ivi_jax.products.point import Snapshot
+from ivi_jax.products.portfolio import Book
 from ivi_jax.request.checked import Request
+from ivi_jax.schemes.stepper import Stepper
+from ivi_jax.schemes.stepping import Stepping
 
-_MOST_PATHS = 2**16  # They are all kept, on every date.
+_FEWEST_PATHS, _MOST_PATHS = 2**13, 2**15
+_MOST_POINTS = 2**24  # Of paths times legs, which are all kept.
 _OWN_STREAM = np.uint32(0x9E3779B9)
 
 
-def after_learning(key: jax.Array, request: Request, settings: Settings) -> Request:
-    """The same request, with each product that learns replaced by what it became."""
-    learners = {i: x for i, x in enumerate(request.contracts) if isinstance(x, LearnsFromPaths)}
-    if not learners:
-        return request
-    if len(request.calendar.dates) > 1:
-        raise InputError("a product that learns from paths takes one schedule: list the others")
-    paths = min(settings.paths, _MOST_PATHS)
+def learnt_products(
+    key: jax.Array, request: Request, stepper: Stepper, stepping: Stepping
+) -> tuple[Product, ...]:
+    """The request's products, each with what it learns on this grid."""
+    members = [member for contract in request.contracts for member in contract.members()]
+    if not any(isinstance(member, LearnsFromPaths) for member in members):
+        return request.products
+    walk = plan_walk(jax.lax.stop_gradient(request), stepper, stepping, weighted=False)
+    paths = int(np.clip(_MOST_POINTS // walk.legs.time.size, _FEWEST_PATHS, _MOST_PATHS))
     source = PseudoRandom(seed_of(key) ^ _OWN_STREAM, jnp.arange(paths, dtype=jnp.uint32))
-    plain = jax.lax.stop_gradient(request._replace(products=()))
-    history = plan_walk(plain, settings.stepper, settings.stepping).history(source, paths)
-    products = list(request.products)
-    for index, learner in learners.items():
-        columns = request.calendar.columns[index]
-        products[index] = learner.learn(jax.tree.map(lambda x, at=columns: x[at], history))
-    return request._replace(products=tuple(products))
+    later = walk.run(source, paths, lambda *_: (), (), None, Snapshot.of)[1].points
+    today = Snapshot.of(walk.start(paths))
+
+    def learnt(product: Product, rows: Any, legs: jax.Array) -> Any:
+        contract = contract_of(jax.lax.stop_gradient(product))
+        assert isinstance(contract, LearnsFromPaths)
+        return contract.learn(today, later, rows, legs)
+
+    def taught(product: Product, rows: Any, columns: Any) -> Product:
+        if isinstance(product, Book):
+            stacks = list(product.stacks)
+            for index, (stack, own) in enumerate(zip(stacks, columns, strict=True)):
+                if isinstance(contract := contract_of(stack.products), LearnsFromPaths):
+                    trades = stack.products, legs_of_stack(stack, walk, own)
+                    lessons = jax.lax.map(lambda x: learnt(x[0], rows, x[1]), trades)
+                    stacks[index] = stack._replace(products=contract.knowing(lessons))
+            return product.replace(stacks=tuple(stacks))
+        if not isinstance(contract := contract_of(product), LearnsFromPaths):
+            return product
+        legs = jnp.asarray(walk.timeline.legs_of(rows, columns))
+        return contract.knowing(learnt(product, rows, legs))
+
+    return tuple(map(taught, request.products, request.calendar.rows, request.calendar.columns))

@@ -9,6 +9,7 @@ from ivi_jax.checks.data import is_traced
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.derivatives import (
+    dividend_refusals,
     path_refusals,
     payoff_refusals,
     refusing,
@@ -60,10 +61,11 @@ def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list
     estimates = estimate_prices(key, request, settings)
     if is_traced(request):
         shared = path_refusals(request, settings.stepper.scheme) + shared_date_refusals(request)
-        estimates = [
-            refusing(result, payoff_refusals(request, index, settings.conditioning), request, index)
-            for index, result in enumerate(refusing(estimates, shared, request))
-        ]
+        estimates = refusing(estimates, shared, request)
+        for index, result in enumerate(estimates):
+            own = payoff_refusals(request, index, settings.conditioning)
+            own += dividend_refusals(request, index)
+            estimates[index] = refusing(result, own, request, index)
         estimates = guard_prices(key, request, settings, estimates)
     return estimates
 

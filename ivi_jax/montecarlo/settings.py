@@ -5,6 +5,7 @@ from typing import Any, TypedDict
 
 from jax.sharding import Mesh
 
+from ivi_jax.analytic.pricing import require_exact
 from ivi_jax.checks.data import known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_count, require_known
@@ -46,13 +47,16 @@ class Settings:
     antithetic: bool = False
     sobol: bool = False
     extrapolate: bool = False
+    gives_bias: bool = False  # In place of the price: what extrapolation would take from it.
 
     def levels(self) -> list[tuple[Stepping, float]]:
         """Each grid and its weight in the estimate, the finest first."""
-        if not self.extrapolate:
+        if not (self.extrapolate or self.gives_bias):
             return [(self.stepping, 1.0)]
         excess = 1 / (2**self.stepper.scheme.weak_order - 1)
         finer = self.stepping.with_steps(2 * self.stepping.steps)
+        if self.gives_bias:
+            return [(finer, -1 - excess), (self.stepping, 1 + excess)]
         return [(finer, 1 + excess), (self.stepping, -excess)]
 
 
@@ -73,7 +77,12 @@ def make_settings(
         require_choice(name, getattr(settings, name), (False, True))
     require_choice("control", settings.control, (None, "scheme", "model"))
     if settings.control and not any(map(control_of, request.contracts)):
-        raise InputError("control needs an arithmetic Asian: no other product has a control")
+        raise InputError(
+            "control needs an arithmetic Asian, an American or a Bermudan, outside a Portfolio"
+        )
+    for index, parts in enumerate(map(control_of, request.contracts)):
+        if settings.control and parts:
+            require_exact(request.alone(index, parts[1]))
     require_admissible(request, stepper, stepping)
     warn_of_heavy_tails(known_values(request), stepper, stepping)
     if steps is None and not settings.extrapolate:

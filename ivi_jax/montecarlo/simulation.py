@@ -16,8 +16,8 @@ from ivi_jax.montecarlo.blocks import block_size
 from ivi_jax.montecarlo.derivatives import path_refusals, refusing
 from ivi_jax.montecarlo.devices import device_count, on_each_device
 from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
+from ivi_jax.montecarlo.plan import plan_walk
 from ivi_jax.montecarlo.settings import Settings, make_settings
-from ivi_jax.montecarlo.walk import plan_walk
 from ivi_jax.products.point import Paths
 from ivi_jax.request.calendar import Calendar
 from ivi_jax.request.checked import Request, checked_setting

@@ -100,12 +100,18 @@ class _Search:
             self.settings["grid"] = self.usual.grid
         if request.spot_motion().reads_spot:  # Its noise is spread over too many steps for Sobol.
             self.settings["sobol"] = False
-        elif control_of(request.contracts[0]):
+        elif control_of(request.contracts[0]) and not request.reads_spot():
             self.settings["control"] = "model"
 
     def _cost(self, paths: int, steps: int) -> int:
         grids = 3 if self.settings["extrapolate"] else 1
-        return grids * paths * steps * len(self.request.calendar.dates) * self.request.leg_count()
+        return (
+            grids
+            * paths
+            * steps
+            * len(self.request.calendar.dates)
+            * self.request.leg_count(self.usual)
+        )
 
     def _affordable(self, paths: int, steps: int) -> bool:
         return paths <= 2**31 and self.spent + self._cost(paths, steps) <= self.budget
@@ -160,7 +166,7 @@ class _Search:
 
     def with_simulated_bias(self) -> tuple[Estimate[Any], Any]:
         # On steps longer than the time of mean reversion the bias is level, and looks converged.
-        timeline = self.request.timeline()
+        timeline = self.request.timeline(self.usual)
         resolved = _power_of_two((timeline.lengths() * magnitude(timeline.dynamics.b)).max())
         fewest = _power_of_two(self.usual.steps / 16)
         self.settings["steps"] = max(self.settings["steps"], resolved, fewest)

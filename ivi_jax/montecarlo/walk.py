@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array
-from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
-from ivi_jax.montecarlo.noise import Source
+from ivi_jax.market import Market
+from ivi_jax.models.spot import Move, Passage, SpotMotion
+from ivi_jax.montecarlo.noise import PseudoRandom, Source
 from ivi_jax.numerics.fusion import with_stored_slopes
 from ivi_jax.numerics.loops import lean_scan, scan_while_needed
 from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.point import Point
-from ivi_jax.request.checked import Request
 from ivi_jax.request.timeline import Timeline
 from ivi_jax.schemes.base import Noise
-from ivi_jax.schemes.stepper import Crossing, HasExactLaw, Stepper
-from ivi_jax.schemes.stepping import Stepping
+from ivi_jax.schemes.stepper import Crossing, Stepper
 
 Mover = Callable[[Any, Array, Callable[[jax.Array], jax.Array]], tuple[Move, Any]]
 """The last leg's move of the spot from another memory and log S, on the grids that are picked."""
 Observer = Callable[[Any, Point, Any, Mover], Any]
 
 _SAME_ON_ALL_PATHS = ("time", "forward", "discount", "heavy_tailed", "correlation")
+_RUIN = -20.0  # log(S / today's spot) for a spot of 0.
 
 
 class Leg(NamedTuple):
@@ -32,16 +32,26 @@ class Leg(NamedTuple):
 
     time: jax.Array
     length: jax.Array  # An empty leg takes no step and no random number.
-    forward: jax.Array
+    forward: jax.Array  # Without cash dividends.
     discount: jax.Array
     correlation: jax.Array
     number: jax.Array  # How many legs that are not empty come before it.
     of_scheme: Any  # The parts of their plans.
     of_spot: Any
+    cash: Any  # The dividend that is paid as it begins, if the market has any.
+
+
+class History(NamedTuple):
+    """What a walk leaves, with a first axis of legs."""
+
+    points: Any
+    traces: Any  # If the walk `keeps_traces`: what `Walk.mover` needs to cross each leg again.
+    source: Source
 
 
 class _State(NamedTuple):
     point: Point
+    trace: Passage | Move | None
     variance: jax.Array  # The scheme's own, which may be negative.
     of_scheme: Any
     of_spot: Any
@@ -54,19 +64,32 @@ class Walk(NamedTuple):
     stepper: Stepper
     steps: int  # In each leg.
     motion: SpotMotion
+    market: Market
+    has_spot: bool
     timeline: Timeline
     today: Point
     legs: Leg
     may_end_early: bool
     is_weighted: bool  # Its paths are only averaged, so a likelihood ratio may weigh them.
+    keeps_traces: bool = False
+
+    @property
+    def reads_spot(self) -> bool:
+        return self.motion.reads_spot or self.legs.cash is not None
 
     def run(
-        self, source: Source, paths: int, observe: Observer, state: Any, inputs: Any
-    ) -> tuple[Any, Point]:
+        self,
+        source: Source,
+        paths: int,
+        observe: Observer,
+        state: Any,
+        inputs: Any,
+        kept: Callable[[Point], Any] = lambda point: point,
+    ) -> tuple[Any, History]:
         """Fold `observe(state, point, inputs[leg], mover)` over the legs.
 
-        Returns the last state, and all points stacked. JAX drops whatever goes unused, so paths
-        are stored, and the spot's normals drawn, only for callers that read them.
+        Returns the last state, and what is `kept` of each point. JAX drops whatever goes unused, so
+        paths are stored, and the spot's normals drawn, only for callers that read them.
         """
 
         def cross(old: _State, each: tuple[Leg, Any]) -> _State:
@@ -80,33 +103,42 @@ class Walk(NamedTuple):
             )
             variance = jnp.where(leg.length > 0, crossing.total.variance, old.variance)
             passage = self._passage(old.point, leg, crossing)
-            mover = self._mover(passage, lambda: source.motion_noise(leg.number))
-            move, of_spot = mover(old.of_spot, passage.log_spot, lambda x: x)
+            trace, of_spot = self._trace(passage, old.of_spot, leg, source)
+            mover = self.mover(trace, leg, source)
+            move, of_spot = mover(of_spot, passage.log_spot, lambda x: x)
             # Given the variance path, the steps' normals add up to one.
             normal = self._copied(source.spot_normal(leg.number))
             point = self._arrive(old.point, leg, passage, move, normal)
-            factor = self.motion.variance_factor(leg.of_spot, point.log_spot)
-            point = point._replace(variance=self._copied(jnp.maximum(variance, 0.0)) * factor)
+            own = self._copied(jnp.maximum(variance, 0.0))
+            point = point._replace(
+                variance=own * self.motion.variance_factor(leg.of_spot, point.log_spot),
+                driver=point.driver and (own, point.driver[1] + passage.martingale),
+            )
             observed = observe(old.of_observer, point, given, mover)
-            return _State(point, variance, of_scheme, of_spot, observed)
+            kept_trace = self._in_full(trace, own) if self.keeps_traces else None
+            return _State(point, kept_trace, variance, of_scheme, of_spot, observed)
 
-        def advance(old: _State, each: tuple[Leg, Any]) -> tuple[_State, Point]:
-            return (new := cross(old, each)), new.point
+        def shown(state: _State) -> Any:
+            return kept(state.point), state.trace
 
-        shape = (len(self.today.time), paths)
+        def advance(old: _State, each: tuple[Leg, Any]) -> tuple[_State, Any]:
+            return (new := cross(old, each)), shown(new)
+
+        shape, today = (len(self.today.time), paths), self.start(paths)
         memories = self.stepper.start(self.legs.of_scheme, shape), self.motion.start(shape)
         variance = jnp.broadcast_to(self.today.variance, shape)
-        first = _State(self.start(paths), variance, *memories, state)
+        trace = self._in_full(self._at_rest(today), today.drift) if self.keeps_traces else None
+        first = _State(today, trace, variance, *memories, state)
         if self.may_end_early:
             each, count = (self.legs, inputs), self.timeline.places.max() + 1
-            last, history = scan_while_needed(cross, lambda x: x.point, first, each, count)
+            last, history = scan_while_needed(cross, shown, first, each, count)
         else:
             last, history = lean_scan(advance, first, (self.legs, inputs))
-        return last.of_observer, history
+        return last.of_observer, History(history[0], history[1], source)
 
     def history(self, source: Source, paths: int) -> Point:
         """The paths of the first grid on the calendar's dates, with the axes (date, path)."""
-        points = self.run(source, paths, lambda *_: (), (), None)[1]
+        points = self.run(source, paths, lambda *_: (), (), None)[1].points
         places = self.timeline.places[0]
         on_dates = slice(None) if len(places) == len(points.time) else places
         return jax.tree.map(lambda x: x[on_dates, 0], points)
@@ -114,18 +146,56 @@ class Walk(NamedTuple):
     def start(self, paths: int) -> Point:
         """Today, on each grid and path."""
         shape = (len(self.today.time), self.motion.copies * paths)
-        fields = self.today._asdict().items()
-        wide = {n: jnp.broadcast_to(x, shape) for n, x in fields if n not in _SAME_ON_ALL_PATHS}
+        own = {n: x for n, x in self.today._asdict().items() if n not in _SAME_ON_ALL_PATHS}
+        wide = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), own)
         point = self.today._replace(**wide | {"normal": jnp.zeros((1, shape[1]))})
         first = jax.tree.map(lambda x: x[0], self.legs.of_spot)
         factor = self.motion.variance_factor(first, point.log_spot)
         return point._replace(variance=point.variance * factor)
 
+    def mover(self, trace: Passage | Move, leg: Leg, source: Source) -> Mover:
+        def move(memory: Any, log_spot: Array, pick: Any) -> tuple[Move, Any]:
+            own = jax.tree.map(lambda x: pick(x) if jnp.ndim(x) else x, trace)
+            drop = None if leg.cash is None else self._drop(pick(leg.cash), log_spot)
+            if isinstance(own, Passage):
+                start = log_spot if drop is None else log_spot + drop
+                passage = own._replace(constants=leg.of_spot, log_spot=start)
+                own, memory = self.motion.move(
+                    memory, passage, lambda: source.motion_noise(leg.number)
+                )
+            return own if drop is None else own._replace(drift=own.drift + drop, drop=drop), memory
+
+        return move
+
     def mover_at_rest(self, today: Point) -> Mover:
         """One that gives the shapes of a leg's results."""
-        leg, zero = jax.tree.map(lambda x: x[0], self.legs), today.drift
-        passage = Passage(leg.of_spot, leg.length, leg.correlation, *[zero] * 6)
-        return self._mover(passage, lambda: (zero[0], zero[0]))
+        leg = jax.tree.map(lambda x: x[0], self.legs)
+        source = PseudoRandom(jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.uint32))
+        return self.mover(self._at_rest(today), leg, source)
+
+    def _at_rest(self, today: Point) -> Passage | Move:
+        zero = today.drift
+        if self.motion.reads_spot:
+            return Passage(None, today.time, today.time, zero, zero, zero, zero, zero, zero)
+        return Move(zero, zero, zero, zero)
+
+    def _trace(self, passage: Passage, memory: Any, leg: Leg, source: Source) -> tuple[Any, Any]:
+        """A motion that does not read the spot moves all paths on one variance alike."""
+        if self.motion.reads_spot:
+            return passage._replace(constants=None), memory
+        return self.motion.move(memory, passage, lambda: source.motion_noise(leg.number))
+
+    def _in_full(self, trace: Passage | Move, like: jax.Array) -> Passage | Move:
+        """What a steered path reads of it, in the same shapes on every leg."""
+        if isinstance(trace, Passage):
+            return trace
+        drift, variance, clock, confinement = (jnp.zeros_like(like) + x for x in trace[:4])
+        return Move(drift, variance, clock, confinement)
+
+    def _drop(self, cash: jax.Array, log_spot: Array) -> jax.Array:
+        least = jnp.exp(jnp.minimum(jnp.log(self.market.spot) + _RUIN - log_spot, 0.0))
+        left = 1 - cash * jnp.exp(-log_spot)
+        return jnp.log(jnp.where((left > least) | (cash == 0), left, least))
 
     def _copied(self, x: jax.Array) -> jax.Array:
         return x if self.motion.copies == 1 else jnp.tile(x, self.motion.copies)
@@ -148,27 +218,21 @@ class Walk(NamedTuple):
             log_spot=point.log_spot,
         )
 
-    def _mover(self, passage: Passage, draw: MotionDraw) -> Mover:
-        def move(memory: Any, log_spot: Array, pick: Any) -> tuple[Move, Any]:
-            own = jax.tree.map(pick, passage._replace(constants=None))
-            own = own._replace(constants=passage.constants, log_spot=log_spot)
-            return self.motion.move(memory, own, draw)
-
-        return move
-
     def _arrive(
         self, point: Point, leg: Leg, passage: Passage, move: Move, normal: jax.Array
     ) -> Point:
-        shock, shock_weight = safe_sqrt(move.shock_variance) * normal, point.shock_weight
-        if self.motion.reads_spot:  # The last shock has moved this leg, so it is no longer apart.
+        shock = safe_sqrt(move.shock_variance) * normal
+        if move.drop is not None:
+            point = point.after_drop(move.drop, passage.log_spot)
+        if self.reads_spot:  # The last shock has moved this leg, so it is no longer apart.
             moves = leg.length > 0
             point = jax.tree.map(
                 lambda x, y: x if x is y else jnp.where(moves, x, y), point.drawn(), point
             )
             mean = jnp.log(leg.forward) + point.drift + move.drift
-            shift, weight = pulled(mean, shock, move.shock_variance, move.pull * self.is_weighted)
-            shock, shock_weight = shock + shift, jnp.where(moves, weight, shock_weight)
-            move = move._replace(weight=point.weight)
+            shift, ratio = pulled(mean, shock, move.shock_variance, move.pull * self.is_weighted)
+            point = point._replace(shock_ratio=jnp.where(moves, ratio, point.shock_ratio))
+            shock += shift
         u = passage.integrated_variance
         return point._replace(
             time=leg.time,
@@ -186,51 +250,4 @@ class Walk(NamedTuple):
             correlation=leg.correlation,
             confinement=jnp.asarray(move.confinement),
             weight=jnp.broadcast_to(move.weight, u.shape).astype(u.dtype),
-            shock_weight=shock_weight,
         )
-
-
-def plan_walk(request: Request, stepper: Stepper, stepping: Stepping) -> Walk:
-    """Work out each leg's constants, once for all paths."""
-    timeline, market, motion = request.timeline(), request.market, request.spot_motion()
-    heavy = jnp.zeros(len(timeline.ends), bool) | motion.is_heavy_tailed(timeline.ends[:, -1])
-    if isinstance(stepper, HasExactLaw):
-        law = jax.lax.stop_gradient((timeline.dynamics, timeline.lengths()))
-        heavy |= stepper.is_heavy_tailed(*law, stepping)
-    if request.stops_at_every_step():
-        timeline, stepping = timeline.step_by_step(stepping), Stepping(1)
-    model, ends = timeline.dynamics, timeline.ends
-    by_leg = (ends, timeline.lengths(), jnp.broadcast_to(model.rho, ends.shape))
-    times, lengths, correlations = (jnp.asarray(x.T[..., None]) for x in by_leg)
-    # Grids share their random numbers, so a leg counts if it moves on any of them.
-    counts = (lengths > 0).any((1, 2)).astype(jnp.uint32)
-    legs = Leg(
-        times,
-        lengths,
-        jnp.asarray(market.forward(times)),
-        jnp.asarray(market.discount(times)),
-        correlations,
-        number=jnp.cumsum(counts) - counts,
-        of_scheme=stepper.plan(model, timeline.lengths(), stepping),
-        of_spot=motion.plan(times, lengths),
-    )
-    zero = jnp.zeros_like(times[0])
-    today = Point._make([zero] * len(Point._fields))._replace(
-        forward=zero + market.spot,
-        discount=zero + 1,
-        weight=zero + 1,
-        shock_weight=zero + 1,
-        variance=zero + model.v0,
-        heavy_tailed=heavy[:, None],
-    )
-    may_end_early = request.leg_count() > request.calendar.dates.shape[-1]
-    return Walk(
-        stepper,
-        stepping.steps,
-        motion,
-        timeline,
-        today,
-        legs,
-        may_end_early,
-        request.sampling().weighted,
-    )

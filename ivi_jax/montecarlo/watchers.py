@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.montecarlo.walk import Mover, Walk
+from ivi_jax.checks.data import Array
+from ivi_jax.montecarlo.walk import History, Mover, Walk
 from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.abilities import SteersPath
 from ivi_jax.products.base import Contract
+from ivi_jax.products.options import per_path
 from ivi_jax.products.point import Point
-from ivi_jax.request.checked import Request
 
 
 class Role(NamedTuple):
@@ -30,15 +31,18 @@ class _Memory(NamedTuple):
 
 
 class Watcher:
-    """Folds a product over its dates. Its points keep all the spot's own noise apart."""
+    """Folds a product over its dates. Its points keep all the spot's own noise apart.
 
-    def __init__(self, request: Request, index: int, walk: Walk, conditioning: bool) -> None:
-        self.contract: Contract[Any] = request.contracts[index]
-        self.walk, self.conditioning, self.has_spot = walk, conditioning, request.model.has_spot
-        self.rows = request.calendar.rows[index]
-        self.legs = walk.timeline.legs_of(self.rows, request.calendar.columns[index])
+    `rows` are the grids of its elements, and `legs` those that end on its dates, or -1 for none.
+    """
 
-    def roles(self) -> Role:
+    def __init__(
+        self, contract: Contract[Any], walk: Walk, rows: Array, legs: Array, conditioning: bool
+    ) -> None:
+        self.contract, self.walk, self.conditioning = contract, walk, conditioning
+        self.rows, self.legs = rows, legs
+
+    def roles(self) -> Any:
         """With a first axis of legs."""
         own = self.legs
         legs = jnp.arange(len(self.walk.legs.time)).reshape(-1, *[1] * own.ndim)
@@ -50,16 +54,32 @@ class Watcher:
         today = self._view(today)
         return _Memory(self.contract.start(today), today, today)
 
+    def widened(self, today: Point, role: Any) -> Any:
+        """`start`, in the shapes that the memory will take."""
+
+        def after_two_legs() -> Any:
+            move = self.walk.mover_at_rest(today)
+            once = self.observe(memory, today, role, move)
+            is_steered = isinstance(self.contract, SteersPath)
+            return self.observe(once, today, role, move) if is_steered else once
+
+        memory = self.start(today)
+        shapes = jax.eval_shape(after_two_legs)
+        return jax.tree.map(
+            lambda x, wide: jnp.broadcast_to(x, wide.shape).astype(wide.dtype), memory, shapes
+        )
+
     def observe(self, memory: Any, point: Point, role: Role, move: Mover) -> Any:
         now = self._view(point)
         return self._remember(memory, now, now, role)
 
-    def settle(self, memory: Any, history: Point) -> jax.Array:
+    def settle(self, memory: Any, history: History) -> jax.Array:
         """The discounted payoff, shaped like the price with a last axis of paths."""
         state, before, last = memory
         if self.contract.traits().keeps_path:
-            own: Point = jax.tree.map(lambda x: x[self.legs, 0], history)
-            state = own.as_paths(self.has_spot), own.discount
+            own: Point = jax.tree.map(lambda x: x[self.legs, 0], history.points)
+            state = own.as_paths(self.walk.has_spot), own.discount
+        last = self._at_payment(last)
         return self._paid(self.contract.settle(state, before, last), last)
 
     def _view(self, point: Point) -> Point:
@@ -75,30 +95,40 @@ class Watcher:
         state, before = _select(role.observes, (state, observed), (memory.state, memory.before))
         return _Memory(state, before, _select(role.ends, last, memory.last))
 
+    def _at_payment(self, last: Point) -> Point:
+        if "payment" not in self.contract.terms():
+            return last
+        time = last.time + per_path(self.contract.delay())
+        return last._replace(discount=jnp.asarray(self.walk.market.discount(time)))
+
     def _paid(self, value: jax.Array, last: Point) -> jax.Array:
-        traits, copies = self.contract.traits(), self.walk.motion.copies
+        traits, motion = self.contract.traits(), self.walk.motion
         if traits.discounted:
             value = value * last.discount
         shape = jnp.broadcast_shapes(value.shape, (*self.contract.shape(), last.weight.shape[-1]))
         value = jnp.broadcast_to(value, shape)
-        if copies == 1 or not traits.needs_spot:
-            return value[..., : shape[-1] // copies]
-        return (value * last.weight).reshape(*shape[:-1], copies, -1).sum(-2)
+        if motion.reads_spot:
+            value = _weighted(value, last.ratio)
+        if traits.branches:
+            value, shape = value.sum(0), shape[1:]
+        if motion.copies == 1 or not traits.needs_spot:
+            return value[..., : shape[-1] // motion.copies]
+        return (value * last.weight).reshape(*shape[:-1], motion.copies, -1).sum(-2)
 
 
 class _LastStepWatcher(Watcher):
-    """Where steps depend on the spot, only the last one's noise can be integrated out."""
+    """Where legs depend on the spot, only the last one's noise can be integrated out."""
 
     def observe(self, memory: Any, point: Point, role: Role, move: Mover) -> Any:
         now: Point = jax.tree.map(self._own_rows, point)
         return self._remember(memory, now.drawn(), now, role)
 
-    def settle(self, memory: Any, history: Point) -> jax.Array:
+    def settle(self, memory: Any, history: History) -> jax.Array:
         state, before, last = memory
         keeps_path = self.contract.traits().keeps_path
         is_apart = (last.time > before.time) & (self.conditioning and not keeps_path)
         last = _select(is_apart, last, last.drawn())
-        return _weighted(super().settle(_Memory(state, before, last), history), last.weight)
+        return super().settle(_Memory(state, before, last), history)
 
 
 class _LookingBackWatcher(_LastStepWatcher):
@@ -107,9 +137,9 @@ class _LookingBackWatcher(_LastStepWatcher):
     def observe(self, memory: Any, point: Point, role: Role, move: Mover) -> Any:
         return memory
 
-    def settle(self, memory: Any, history: Point) -> jax.Array:
+    def settle(self, memory: Any, history: History) -> jax.Array:
         def on_date(date: int) -> Point:
-            point: Point = jax.tree.map(lambda x: x[self.legs[..., date], 0], history)
+            point: Point = jax.tree.map(lambda x: x[self.legs[..., date], 0], history.points)
             return point
 
         before = on_date(-2).drawn() if self.legs.shape[-1] > 1 else memory.before
@@ -123,15 +153,13 @@ class _Steered(NamedTuple):
     free: Point  # The walk's own last point for this product.
 
 
-class _SteeringWatcher(Watcher):
-    """For a product that moves its paths, where steps depend on the spot: it needs its own."""
+class SteeringWatcher(Watcher):
+    """For a product that moves its paths, where legs depend on the spot: it needs its own."""
 
     def start(self, today: Point) -> _Steered:
-        memory = super().start(today)
-        of_spot = jax.tree.map(
-            lambda x: x[0], self.walk.motion.start((len(today.drift), today.drift.shape[1]))
-        )
-        return _Steered(memory, memory.last, of_spot, memory.last)
+        memory, motion = super().start(today), self.walk.motion
+        of_spot = motion.start((1, today.drift.shape[1])) if motion.reads_spot else ()
+        return _Steered(memory, memory.last, jax.tree.map(lambda x: x[0], of_spot), memory.last)
 
     def observe(self, memory: _Steered, point: Point, role: Role, move: Mover) -> _Steered:
         assert isinstance(self.contract, SteersPath)
@@ -141,58 +169,55 @@ class _SteeringWatcher(Watcher):
         shock = safe_sqrt(step.shock_variance) * free.normal
         is_apart = (role.observes | role.ends) & self.conditioning
         mean = log_spot + jnp.log(free.forward / old.forward) + step.drift
-        shift, weight = pulled(
-            mean, shock, step.shock_variance, jnp.where(is_apart, 0.0, step.pull)
-        )
+        shift, ratio = pulled(mean, shock, step.shock_variance, jnp.where(is_apart, 0.0, step.pull))
         own = free._replace(
             drift=old.drift + step.drift + jnp.where(is_apart, 0.0, shock + shift),
             shock_variance=old.shock_variance + jnp.where(is_apart, step.shock_variance, 0.0),
             shock=old.shock + jnp.where(is_apart, shock, 0.0),
             clock=old.clock + step.clock,
             confinement=jnp.asarray(step.confinement),
-            weight=old.weight * weight,
-            pull=jnp.asarray(step.pull),
+            ratio=old.ratio * ratio,
+            pull=jnp.zeros_like(shock) + step.pull,
         )
+        if step.drop is not None:
+            own = own._replace(drop=step.drop, paid=old.after_drop(step.drop, log_spot).paid)
         remembered = self._remember(memory.memory, own, own, role)
         return _Steered(remembered, own, of_spot, _select(role.ends, free, memory.free))
 
-    def settle(self, memory: _Steered, history: Point) -> jax.Array:
+    def settle(self, memory: _Steered, history: History) -> jax.Array:
         assert isinstance(self.contract, SteersPath)
         (state, _, own), free = memory.memory, memory.free
-        free = free if self.conditioning else free.drawn()
+        own, free = map(self._at_payment, (own, free if self.conditioning else free.drawn()))
         parts = zip(self.contract.settle_apart(state, own, free), (own, free), strict=False)
-        first, *others = (_weighted(self._paid(part, last), last.weight) for part, last in parts)
+        first, *others = (self._paid(part, last) for part, last in parts)
         return sum(others, first)
 
 
-def _weighted(value: jax.Array, weight: jax.Array) -> jax.Array:
-    """Weights are 1, and their derivatives have mean 0: they are quietest about the mean value.
+def _weighted(value: jax.Array, ratio: jax.Array) -> jax.Array:
+    """Ratios are 1, and their derivatives have mean 0: they are quietest about the mean value.
 
-    Each path takes the other paths' mean, which knows nothing of its own weight.
+    Each path takes the other paths' mean, which knows nothing of its own ratio.
     """
     count = value.shape[-1]
     others = (value.sum(-1, keepdims=True) - value) / max(count - 1, 1)
-    return value + (weight - 1) * (value - jax.lax.stop_gradient(others))
+    return value + (ratio - 1) * (value - jax.lax.stop_gradient(others))
 
 
-def watcher_kind(request: Request, index: int) -> type[Watcher]:
-    contract = request.contracts[index]
-    if not request.spot_motion().reads_spot:
+def watcher_kind(
+    contract: Contract[Any], reads_spot: bool, has_many: bool = False
+) -> type[Watcher]:
+    """`has_many` maturities, on a grid that they share."""
+    if not reads_spot:
         return Watcher
     if isinstance(contract, SteersPath):
-        return _SteeringWatcher
-    columns = request.calendar.columns[index]
-    if columns.size > columns.shape[-1] and type(contract).observe is Contract.observe:
+        return SteeringWatcher
+    if has_many and type(contract).observe is Contract.observe:
         return _LookingBackWatcher
     return _LastStepWatcher
 
 
-def reads_history(request: Request) -> bool:
-    """Whether any product reads the points of all legs, which must then be stored."""
-    return any(
-        contract.traits().keeps_path or watcher_kind(request, index) is _LookingBackWatcher
-        for index, contract in enumerate(request.contracts)
-    )
+def looks_back(kind: type[Watcher]) -> bool:
+    return kind is _LookingBackWatcher
 
 
 def _select(condition: jax.Array, new: Any, old: Any) -> Any:

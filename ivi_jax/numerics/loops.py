@@ -25,14 +25,16 @@ def scan_while_needed(
     start: Any,
     inputs: Any,
     count: Any,
+    exactly: bool = False,
 ) -> Any:
     """Fold `body` over at least the first `count` inputs, and stack `shown` of each carry.
 
-    The later ones must be harmless. A branch copies the carry, so a long scan that is a multiple of
-    `RUN` takes one for each such run of turns, whose carries the reverse pass recomputes.
+    Unless it stops there `exactly`, the later ones must be harmless. A branch copies the carry, so
+    a long scan that is a multiple of `RUN` takes one for each such run of turns, whose carries the
+    reverse pass recomputes.
     """
     turns = len(jax.tree.leaves(inputs)[0])
-    length = RUN if turns % RUN == 0 and turns > 4 * RUN else 1
+    length = RUN if turns % RUN == 0 and turns > 4 * RUN and not exactly else 1
     starts = jnp.arange(0, turns, length)
 
     def turn(carry: Any, given: Any) -> Any:
@@ -49,6 +51,13 @@ def scan_while_needed(
     runs = jax.tree.map(lambda x: x.reshape(len(starts), length, *x.shape[1:]), inputs)
     last, stacked = lean_scan(run, start, (starts, runs))
     return last, jax.tree.map(lambda x: x.reshape(turns, *x.shape[2:]), stacked)
+
+
+def fold_while_needed(
+    body: Callable[[Any, Any], Any], start: Any, inputs: Any, count: Any, exactly: bool = False
+) -> Any:
+    """The last carry alone."""
+    return scan_while_needed(body, lambda _: (), start, inputs, count, exactly)[0]
 
 
 def chunk_length(steps: int) -> int:

@@ -21,9 +21,15 @@ def pulled(
     return shift, jnp.exp(log_weight)
 
 
-def zero_moving_with(x: Array, rate: Real) -> jax.Array:
-    """0, whose derivative is `rate` times that of `x`."""
-    return -_effects(x, 0.0, 1.0, jax.lax.stop_gradient(rate))[0]
+def pull_near_edge(position: Array, distance: Array, variance: Array, least: Real) -> jax.Array:
+    """0, with derivatives that draw a moved path back to its old course, per unit of variance.
+
+    A path that still felt a move of the inputs next to a barrier would have huge slopes. So the
+    draw gives the move up on its way there, and a likelihood ratio takes it on. Any rate is
+    unbiased; this one gave about the least noise on real fits.
+    """
+    rate = jnp.maximum(1 / (variance + distance**2 / 3 + 1e-12), least)
+    return -_effects(position, 0.0, 1.0, jax.lax.stop_gradient(rate))[0]
 
 
 def _zeros(mean: jax.Array, *_: jax.Array) -> list[jax.Array]:

@@ -10,7 +10,7 @@ from ivi_jax.numerics.quantile import SMALLEST_TAIL, upper_quantile
 _HOPELESS = 1.5e-10  # As far out as the random normals reach.
 
 
-def _tails(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def tails(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """P(N < x) and P(N > x), each to full precision."""
     small = normal_cdf(jnp.where(x < 0, x, -x))
     return jnp.where(x < 0, small, 1 - small), jnp.where(x < 0, 1 - small, small)
@@ -21,10 +21,10 @@ def _split(
 ) -> tuple[jax.Array, ...]:
     """The chances below, inside and above the range, and the deviation."""
     score, deviation = standardise(low - mean, variance)
-    below, inside = _tails(score)
+    below, inside = tails(score)
     above, on_edge = jnp.zeros(()), mean == low
     if high is not None:
-        not_above, above = _tails(standardise(high - mean, variance)[0])
+        not_above, above = tails(standardise(high - mean, variance)[0])
         inside, on_edge = (
             jnp.where(score > 0, inside - above, not_above - below),
             on_edge | (mean == high),
@@ -43,8 +43,14 @@ def truncated_normal(
 
     Where that chance is hopeless it is reported as 0, and the draw is `low` + 1.
     """
-    below, inside, above, deviation = _split(mean, variance, low, high)
-    under, over = _tails(normal.astype(jnp.float32))
+    return truncated_at(mean, variance, tails(normal.astype(jnp.float32)), low, high)
+
+
+def truncated_at(
+    mean: jax.Array, variance: jax.Array, shares: tuple[Real, Real], low: Real, high: Real | None
+) -> tuple[jax.Array, jax.Array]:
+    """The same, for the draw that has these shares of the range under and over it."""
+    (below, inside, above, deviation), (under, over) = _split(mean, variance, low, high), shares
     lower, upper = below + inside * under, above + inside * over
     size = upper_quantile(jnp.maximum(jnp.where(lower < upper, lower, upper), SMALLEST_TAIL))
     draw = jnp.clip(mean + deviation * jnp.where(lower < upper, -size, size), low, high)

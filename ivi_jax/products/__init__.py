@@ -1,9 +1,12 @@
 """Products, one file each. `base.Contract` says what the engines ask of them."""
 
+from ivi_jax.products.american import American, Bermudan
 from ivi_jax.products.asian import Asian
+from ivi_jax.products.autocallable import Autocallable
 from ivi_jax.products.barrier import Barrier
 from ivi_jax.products.base import Product
 from ivi_jax.products.digital import Digital
+from ivi_jax.products.double_barrier import DoubleBarrier
 from ivi_jax.products.european import European
 from ivi_jax.products.forward_start import ForwardStart
 from ivi_jax.products.realised_variance import RealisedVarianceSwap
@@ -14,6 +17,10 @@ PRODUCTS: dict[str, type[Product]] = {
     "digital": Digital,
     "asian": Asian,
     "barrier": Barrier,
+    "double-barrier": DoubleBarrier,
+    "american": American,
+    "bermudan": Bermudan,
+    "autocallable": Autocallable,
     "forward-start": ForwardStart,
     "variance-swap": VarianceSwap,
     "volatility-swap": VolatilitySwap,

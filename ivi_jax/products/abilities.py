@@ -9,7 +9,7 @@ from ivi_jax.checks.data import Array
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.products.base import Contract, Product
 from ivi_jax.products.law import Law
-from ivi_jax.products.point import Point
+from ivi_jax.products.point import Point, Snapshot
 
 
 class HasExactPrice(abc.ABC):
@@ -62,12 +62,16 @@ class LearnsFromPaths(abc.ABC):
     """For a product that needs a pass before the pricing one, as early exercise does."""
 
     @abc.abstractmethod
-    def learn(self, history: Point) -> Product:
-        """The product to price, on the same dates, with what it has learnt as fields.
+    def learn(self, today: Snapshot, later: Snapshot, rows: Array, legs: jax.Array) -> Any:
+        """A lesson, from paths that are independent of the pricing ones and carry no derivative.
 
-        `history` has the axes (date, path). Its paths are independent of the pricing ones, and no
-        derivative flows through them.
+        `later` has the axes (leg, grid, path). Its elements are on the grids `rows`, and `legs` end
+        on its dates, or are -1 for none.
         """
+
+    @abc.abstractmethod
+    def knowing(self, lesson: Any) -> Product:
+        """The product to price, on the same dates."""
 
 
 def no_exact_price(contract: Contract[Any]) -> NoExactPriceError:

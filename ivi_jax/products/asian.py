@@ -6,13 +6,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, Field, field, static
-from ivi_jax.checks.rules import Rule, require_choice, schedule
+from ivi_jax.checks.data import Array, Field, OptionalField, field, optional, or_zero, static
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import Rule, positive, require_choice, schedule
 from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasControl, HasExactPrice, no_exact_price
-from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.base import Contract, PaidOnce, Product, Traits, contract_of
 from ivi_jax.products.law import Law
-from ivi_jax.products.options import by_parity, option_rules, per_path, sign_of
+from ivi_jax.products.options import (
+    by_parity,
+    count_of,
+    given_rules,
+    option_rules,
+    per_path,
+    sign_of,
+)
 from ivi_jax.products.point import Point
 
 
@@ -33,28 +41,42 @@ class _Sums(NamedTuple):
     logs: jax.Array  # Of all the fixings, without that shock.
 
 
-class Asian(Product):
+class Asian(PaidOnce):
     """Pays (A - strike)^+ at the last fixing, or the put. A averages the spot over `fixings`.
 
-    `average` is "arithmetic" or "geometric". Today's spot counts only if 0 is a fixing.
+    `average` is "arithmetic" or "geometric". Today's spot counts only if 0 is a fixing. For a trade
+    under way, `past_fixings` lists the spots already fixed, and `fixings` the times still to come.
     """
 
     strike: Field
     fixings: Field
     is_call: Field = field(default=True)
     average: str = static(default="arithmetic")
+    past_fixings: OptionalField = optional(default=None, kw_only=True)
 
 
 @contract_of.register(Asian)
 class AsianContract(Contract[Asian], HasExactPrice, HasControl):
     elementwise = ("strike", "is_call")
+    schedule = "fixings"
 
     def rules(self) -> list[Rule]:
         require_choice("average", self.product.average, ("arithmetic", "geometric"))
+        if (past := self.product.past_fixings) is not None and past.ndim != 1:
+            raise InputError(f"past_fixings must be a list of spots, got shape {past.shape}")
         return [
             *option_rules(self.product.strike, self.product.is_call),
             schedule("fixings", self.product.fixings),
+            *(rule.as_a_whole() for rule in given_rules(self.product, past_fixings=positive)),
         ]
+
+    def _past(self) -> tuple[jax.Array, jax.Array]:
+        """The sum of the past fixings, and of their logarithms. A 0 among them is padding."""
+        past = or_zero(self.product.past_fixings)
+        return jnp.sum(past), jnp.log(jnp.where(past > 0, past, 1.0)).sum()
+
+    def _count(self) -> Array:
+        return count_of(self.product.fixings) + (or_zero(self.product.past_fixings) > 0).sum()
 
     def dates(self) -> Array:
         return self.product.fixings
@@ -63,7 +85,8 @@ class AsianContract(Contract[Asian], HasExactPrice, HasControl):
         return Traits(steps=128)
 
     def start(self, today: Point) -> _Sums:
-        return _Sums._make([jnp.zeros(())] * len(_Sums._fields))
+        (total, logs), nothing = self._past(), _Sums._make([jnp.zeros(())] * len(_Sums._fields))
+        return nothing._replace(forward=total, known=total, log_mean=logs, logs=logs)
 
     def observe(self, state: _Sums, before: Point, now: Point) -> _Sums:
         first, later = before.shock_variance == 0, now.shock_variance > 0
@@ -84,7 +107,7 @@ class AsianContract(Contract[Asian], HasExactPrice, HasControl):
         )
 
     def settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
-        sums, count = self.observe(state, before, now), len(self.product.fixings)
+        sums, count = self.observe(state, before, now), self._count()
         if self.product.average == "arithmetic":
             return self._arithmetic(sums, now)
         return self._on_lognormal(sums.log_mean / count, sums.log_variance / count**2)
@@ -94,7 +117,7 @@ class AsianContract(Contract[Asian], HasExactPrice, HasControl):
         return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
 
     def _arithmetic(self, sums: _Sums, now: Point) -> jax.Array:
-        count, strike = len(self.product.fixings), per_path(self.product.strike)
+        count, strike = self._count(), per_path(self.product.strike)
         random = sums.later_count > 0
         log_forward = jnp.log(jnp.where(random, sums.later, sums.known) / count)
         value = functools.partial(
@@ -110,8 +133,9 @@ class AsianContract(Contract[Asian], HasExactPrice, HasControl):
     def exact(self, law: Law) -> jax.Array:
         if self.product.average == "arithmetic":
             raise no_exact_price(self)
-        weights = jnp.arange(len(self.product.fixings), 0, -1) / len(self.product.fixings)
-        level, convexity = jnp.exp(jnp.log(law.forwards).mean(-1)), law.log_moment(weights)
+        weights = jnp.arange(len(self.product.fixings), 0, -1) / self._count()
+        level = jnp.exp((self._past()[1] + jnp.log(law.forwards).sum(-1)) / self._count())
+        convexity = law.log_moment(weights)
         sign = sign_of(self.product.is_call)
         return law.vanilla(level, self.product.strike, sign, weights=weights, convexity=convexity)
 
@@ -131,6 +155,6 @@ class _LessGeometric(Asian):
 @contract_of.register(_LessGeometric)
 class _LessGeometricContract(AsianContract):
     def settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
-        sums, count = self.observe(state, before, now), len(self.product.fixings)
+        sums, count = self.observe(state, before, now), self._count()
         variance = sums.first_variance * (sums.later_count / count) ** 2
         return self._arithmetic(sums, now) - self._on_lognormal(sums.logs / count, variance)

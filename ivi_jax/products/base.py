@@ -3,11 +3,22 @@
 import abc
 import functools
 import math
-from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import jax
+import numpy as np
 
-from ivi_jax.checks.data import Array, Data, Real, as_arrays, known_values
+from ivi_jax.checks.data import (
+    Array,
+    Data,
+    OptionalField,
+    Real,
+    as_arrays,
+    is_given,
+    known_values,
+    namespace,
+    optional,
+)
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, enforce, require_broadcastable, require_type
 from ivi_jax.numerics.smoothness.judge import KINKED, Flaw
@@ -16,6 +27,12 @@ from ivi_jax.products.point import Point
 
 class Product(Data):
     """A claim paid on its last date. Its fields broadcast to the shape of its price."""
+
+
+class PaidOnce(Product):
+    """One that may be paid later: on `payment`, if that is given."""
+
+    payment: OptionalField = optional(default=None, kw_only=True)
 
 
 SomeProduct = TypeVar("SomeProduct", bound=Product)
@@ -31,6 +48,7 @@ class Traits(NamedTuple):
     watches_every_step: bool = False  # `observe` is called after every step, not only on dates.
     keeps_path: bool = False  # `settle` gets (Paths, discounts) as its state.
     feels_heavy_tails: bool = False  # It may grow like S, with no parity to fall back on.
+    branches: bool = False  # Its state and its value have a first axis of paths, which are added.
     unsmoothed: str = ""  # If `settle` does not integrate the shock out: why its flaws remain.
 
 
@@ -39,6 +57,12 @@ class ProductTerms(abc.ABC, Generic[SomeProduct]):
 
     elementwise: ClassVar[tuple[str, ...]]
     """The fields that broadcast to the shape of the price. They are the commands' columns."""
+
+    schedule: ClassVar[str] = ""
+    """The field that lists its dates, if any. In a portfolio its last date may be repeated."""
+
+    distinct: ClassVar[tuple[str, ...]] = ()
+    """Optional fields that a portfolio must not fill with 0, as it does the others."""
 
     def __init__(self, product: SomeProduct) -> None:
         self.product = product
@@ -51,11 +75,44 @@ class ProductTerms(abc.ABC, Generic[SomeProduct]):
     def dates(self) -> Annotated[Array, "*element date"]:
         """The dates that it observes, in order."""
 
+    @classmethod
+    def converted(cls, product: SomeProduct) -> Product:
+        """From what a user gave."""
+        return as_arrays(product)
+
+    def terms(self) -> dict[str, Array]:
+        """The elementwise fields that were given."""
+        fields = {n: getattr(self.product, n, None) for n in (*self.elementwise, "payment")}
+        return {name: x for name, x in fields.items() if x is not None and is_given(x)}
+
     def shape(self) -> tuple[int, ...]:
         """That of the price."""
-        return require_broadcastable(
-            **{name: getattr(self.product, name).shape for name in self.elementwise}
-        )
+        return require_broadcastable(**{name: x.shape for name, x in self.terms().items()})
+
+    def broadcast_to(self, shape: tuple[int, ...]) -> Product:
+        """The same product, with a price of this shape."""
+        terms = list(self.terms().items())[:1]
+        return self.product.replace(**{name: x + np.zeros(shape) for name, x in terms})
+
+    def delay(self) -> Real:
+        """From its last date to its payment. It stays as time passes."""
+        if (payment := self.terms().get("payment")) is None:
+            return 0.0
+        delay = payment - self.dates()[..., -1]
+        return namespace(delay).where(delay >= 0, delay, 0.0)
+
+    def all_rules(self) -> list[Rule]:
+        rules = self.rules()
+        if (payment := self.terms().get("payment")) is None:
+            return rules
+        last = self.dates()[..., -1]
+        holds = (payment >= last * (1 - 1e-6)) & (payment < math.inf)
+        allowed = "a time in years, no earlier than the product's last date"
+        return [*rules, Rule("payment", payment + np.zeros(holds.shape), holds, allowed)]
+
+    def general(self) -> Product:
+        """The same product with its static fields as numbers, so that its kinds compile as one."""
+        return self.product
 
     def label(self) -> str:
         """Its name in messages."""
@@ -85,6 +142,18 @@ class Contract(ProductTerms[SomeProduct]):
     ) -> Annotated[jax.Array, "*element path"]:
         """The payoff of each path, or an unbiased estimate of it, on the last date."""
 
+    def members(self) -> list["Contract[Any]"]:
+        """One for each kind of product that it is made of."""
+        return [self]
+
+    def width(self) -> int:
+        """How many values it takes from each path."""
+        return math.prod(self.shape())
+
+    def all_dates(self) -> Any:
+        """The `dates`, or a tuple of those of its members."""
+        return self.dates()
+
     def room(self, spot: Array) -> Real:
         """How far today's log S may move before the price has a kink or a jump."""
         return math.inf
@@ -102,10 +171,10 @@ def contract_of(product: Product) -> Contract[Any]:
 def product_as_arrays(product: SomeProduct) -> SomeProduct:
     """Convert a user's product, and raise on any bad concrete value."""
     require_type("product", product, Product, "a product, such as European, or a list of them")
-    converted = as_arrays(product)
+    converted = cast(SomeProduct, type(contract_of(product)).converted(product))
     contract = contract_of(known_values(converted))
     contract.shape()
-    enforce(contract.rules())
+    enforce(contract.all_rules())
     return converted
 
 

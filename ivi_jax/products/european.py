@@ -9,13 +9,13 @@ from ivi_jax.checks.data import Array, Field, field
 from ivi_jax.checks.rules import Rule, non_negative
 from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasExactPrice
-from ivi_jax.products.base import Contract, Product, contract_of
+from ivi_jax.products.base import Contract, PaidOnce, contract_of
 from ivi_jax.products.law import Law
 from ivi_jax.products.options import by_parity, option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
 
 
-class TerminalOption(Product):
+class TerminalOption(PaidOnce):
     """An option decided on one date."""
 
     strike: Field

@@ -5,46 +5,75 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ivi_jax.checks.data import Array, Field, field, namespace
-from ivi_jax.checks.rules import Rule, non_negative
+from ivi_jax.checks.data import (
+    Array,
+    Field,
+    OptionalField,
+    as_arrays,
+    field,
+    is_traced,
+    known_values,
+    namespace,
+    optional,
+)
+from ivi_jax.checks.rules import Rule, all_hold, enforce, nan_unless, non_negative, positive
 from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasExactPrice
-from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.base import Contract, PaidOnce, Product, Traits, contract_of
+from ivi_jax.products.european import European
 from ivi_jax.products.law import Law
-from ivi_jax.products.options import by_parity, option_rules, per_path, sign_of
+from ivi_jax.products.options import by_parity, given_rules, option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
 
 
-class ForwardStart(Product):
-    """Pays (S - strike S_start)^+ at `maturity`, or the put. `strike` 1 is at the money."""
+class ForwardStart(PaidOnce):
+    """Pays (S - strike S_start)^+ at `maturity`, or the put. `strike` 1 is at the money.
+
+    For a trade under way, `fixing` is the spot that was fixed, and `start` is 0 or earlier.
+    """
 
     strike: Field
     start: Field
     maturity: Field
     is_call: Field = field(default=True)
+    fixing: OptionalField = optional(default=None, kw_only=True)
 
 
 @contract_of.register(ForwardStart)
 class ForwardStartContract(Contract[ForwardStart], HasExactPrice):
-    elementwise = ("strike", "is_call", "maturity", "start")
+    elementwise = ("strike", "is_call", "maturity", "start", "fixing")
 
     def rules(self) -> list[Rule]:
         start = self.product.start + 0 * self.product.maturity
+        holds, allowed = (start >= 0) & (start <= self.product.maturity), "from 0 to maturity"
+        if self.product.fixing is not None:
+            holds, allowed = start <= 0, "0 or earlier, since fixing is given"
         return [
             *option_rules(self.product.strike, self.product.is_call),
             non_negative("maturity", self.product.maturity),
-            Rule(
-                "start",
-                start,
-                (start >= 0) & (start <= self.product.maturity),
-                "from 0 to maturity",
-            ),
+            Rule("start", start, holds, allowed),
+            *given_rules(self.product, fixing=positive),
         ]
 
     def dates(self) -> Array:
         xp = namespace(self.product.start, self.product.maturity)
         return xp.stack(xp.broadcast_arrays(self.product.start, self.product.maturity), -1)
+
+    @classmethod
+    def converted(cls, product: ForwardStart) -> Product:
+        """Once its strike is fixed, it is a European."""
+        option = as_arrays(product)
+        if option.fixing is None:
+            return option
+        contract = cls(known_values(option))
+        shape = contract.shape()
+        enforce(contract.rules())
+        strike = option.strike * option.fixing + np.zeros(shape)
+        if is_traced(option):
+            strike = nan_unless(all_hold(cls(option).rules()), strike)
+        return European(strike, option.maturity, option.is_call, payment=option.payment)
 
     def traits(self) -> Traits:
         return Traits(steps=512, graded=True, feels_heavy_tails=True)

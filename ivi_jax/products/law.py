@@ -50,8 +50,8 @@ class Law(Protocol):
     def mean_variance(self) -> jax.Array:
         """E[U]."""
 
-    def mean_volatility(self) -> jax.Array:
-        """E[sqrt(U)]."""
+    def mean_volatility(self, added: Array) -> jax.Array:
+        """E[sqrt(U + added)]."""
 
     def variance_option(self, strike: Real, sign: Real) -> jax.Array:
         """E[(sign (U - strike))^+]."""

@@ -5,13 +5,24 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.data import Array, Data, Real, is_given
 from ivi_jax.checks.rules import Rule, boolean, non_negative
 from ivi_jax.products.point import Point
 
 
 def option_rules(strike: Array, is_call: Array) -> list[Rule]:
     return [non_negative("strike", strike), boolean("is_call", is_call)]
+
+
+def given_rules(product: Data, **rules: Callable[[str, Array], Rule]) -> list[Rule]:
+    """Those of the optional fields that were given."""
+    values = {name: getattr(product, name) for name in rules}
+    return [rules[name](name, value) for name, value in values.items() if is_given(value)]
+
+
+def count_of(dates: Array) -> Array:
+    """Without the repeats of the last one, which a portfolio adds."""
+    return 1 + (dates[1:] > dates[:-1]).sum()
 
 
 def sign_of(is_call: Array) -> jax.Array:

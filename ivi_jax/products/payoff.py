@@ -11,7 +11,7 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, require_choice, schedule
 from ivi_jax.numerics.smoothness.judge import Flaw
 from ivi_jax.numerics.smoothness.operations import JUMP, KINK, SMOOTH
-from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.base import Contract, PaidOnce, Traits, contract_of
 from ivi_jax.products.payoff_flaws import flaws_of
 from ivi_jax.products.point import Paths, Point
 
@@ -22,7 +22,7 @@ _ADVICE = (
 )
 
 
-class Payoff(Product):
+class Payoff(PaidOnce):
     """Pays `function(path)` at the last of `times`; `path` is a `Paths` for a single path.
 
     With `parameters`, a pytree of numbers, it pays `function(path, parameters)`: they can be
@@ -55,6 +55,8 @@ class PayoffContract(Contract[Payoff]):
             )
         require_choice("cashflows", self.product.cashflows, (False, True))
         require_choice("smoothness", self.product.smoothness, (None, *_SMOOTHNESS))
+        if self.product.cashflows and self.product.payment is not None:
+            raise InputError("with cashflows, each amount is paid on its own time: give no payment")
         return [schedule("times", self.product.times)]
 
     def dates(self) -> Array:

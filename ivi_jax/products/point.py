@@ -49,7 +49,16 @@ class Point(NamedTuple):
     confinement: jax.Array  # See `models.spot.Move`, as for the next two.
     weight: jax.Array
     pull: jax.Array  # Only on a path that a product steers.
-    shock_weight: jax.Array  # That which the last leg's shock adds, if it is drawn.
+
+    # Likelihood ratios, which are 1 but for their derivatives:
+    ratio: jax.Array
+    shock_ratio: jax.Array  # That which the last leg's shock adds, if it is drawn.
+
+    # With cash dividends, which `forward` leaves out. S / forward + `paid` is a martingale.
+    paid: Any = None
+    drop: Any = None  # Of log S, as the last leg began. It is part of `drift`.
+
+    driver: Any = None  # V and its martingale before any leverage, for a product that learns.
 
     @property
     def log_mean(self) -> jax.Array:
@@ -60,6 +69,10 @@ class Point(NamedTuple):
     def log_spot(self) -> jax.Array:
         return self.log_mean + self.shock
 
+    def move_since(self, earlier: "Point") -> jax.Array:
+        """The change of `log_mean`."""
+        return jnp.log(self.forward / earlier.forward) + (self.drift - earlier.drift)
+
     def drawn(self) -> "Point":
         """The same point, with nothing left to integrate out."""
         zero = jnp.zeros_like(self.shock)
@@ -67,11 +80,35 @@ class Point(NamedTuple):
             drift=self.drift + self.shock,
             shock_variance=zero,
             shock=zero,
-            weight=self.weight * self.shock_weight,
-            shock_weight=zero + 1,
+            ratio=self.ratio * self.shock_ratio,
+            shock_ratio=zero + 1,
         )
+
+    def after_drop(self, drop: jax.Array, log_spot: Any) -> "Point":
+        """With the next leg's dividend noted, on a path that is at `log_spot`."""
+        paid = self.paid - jnp.exp(log_spot) * jnp.expm1(drop) / self.forward
+        return self._replace(paid=paid, drop=drop)
 
     def as_paths(self, has_spot: bool) -> Paths:
         """What users see of stacked points."""
         spot = self.forward * jnp.exp(self.drift + self.shock) if has_spot else None
         return Paths(self.time, self.variance, self.integrated_variance, self.martingale, spot)
+
+
+class Snapshot(NamedTuple):
+    """What is kept of a point for a product to learn from: the paths' own values in float32."""
+
+    time: jax.Array
+    forward: jax.Array
+    discount: jax.Array
+    level: jax.Array  # log(S / forward)
+    variance: jax.Array  # These two are before any leverage.
+    martingale: jax.Array
+    clock: jax.Array
+    paid: Any
+
+    @classmethod
+    def of(cls, point: Point) -> "Snapshot":
+        own = point.drift + point.shock, *point.driver, point.clock, point.paid
+        small = jax.tree.map(lambda x: x.astype(jnp.float32), own)
+        return cls(point.time, point.forward, point.discount, *small)

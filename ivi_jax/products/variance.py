@@ -5,32 +5,44 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, Field, Real, field, static
+from ivi_jax.checks.data import Array, Field, OptionalField, Real, field, optional, or_zero, static
+from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, finite, non_negative, positive, require_choice
 from ivi_jax.numerics.smoothness.judge import KINKED, Flaw
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.abilities import HasExactPrice
-from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.base import Contract, PaidOnce, Product, Traits, contract_of
 from ivi_jax.products.law import Law
-from ivi_jax.products.options import option_rules, per_path, sign_of
+from ivi_jax.products.options import given_rules, option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
 
 
-class _Swap(Product):
+class UnderWay(PaidOnce):
+    """A product on variance that may have begun `elapsed` years ago, and `realised` some since."""
+
+    realised: OptionalField = optional(default=None, kw_only=True)
+    elapsed: OptionalField = optional(default=None, kw_only=True)
+
+
+class _Swap(UnderWay):
     maturity: Field
     strike: Field = field(default=0.0, kw_only=True)
     annualised: bool = static(default=False, kw_only=True)
 
 
 class VarianceSwap(_Swap):
-    """Pays U - strike at `maturity`. U is not annualised unless asked: then it is U / maturity."""
+    """Pays U - strike at `maturity`. U is not annualised unless asked: then it is U / maturity.
+
+    For a trade under way, U gains `realised`, which is never annualised: a vol of 20% over half a
+    year is 0.02. The divisor gains `elapsed`, in years. Every product on variance takes these two.
+    """
 
 
 class VolatilitySwap(_Swap):
     """Pays sqrt(U) - strike at `maturity`, or sqrt(U / maturity) - strike if `annualised`."""
 
 
-class VarianceOption(Product):
+class VarianceOption(UnderWay):
     """Pays (U - strike)^+ at `maturity`, or the put. U is divided by maturity if `annualised`."""
 
     strike: Field
@@ -50,9 +62,22 @@ def maturity_rule(name: str, maturity: Array, annualised: bool) -> Rule:
     return (positive if annualised else non_negative)(name, maturity)
 
 
+def under_way_rules(product: UnderWay, annualised: bool) -> list[Rule]:
+    if annualised and (product.realised is None) != (product.elapsed is None):
+        raise InputError("an annualised trade under way needs both realised and elapsed")
+    if product.elapsed is not None and product.realised is None:
+        raise InputError("elapsed needs realised: the variance since the start, not annualised")
+    return given_rules(product, realised=non_negative, elapsed=non_negative)
+
+
 def _period(product: _Swap | VarianceOption) -> Real:
     """The contract's own divisor, which stays as time passes."""
-    return product.maturity if product.annualised else 1.0
+    return product.maturity + or_zero(product.elapsed) if product.annualised else 1.0
+
+
+def _level(product: _Swap | VarianceOption, now: Point) -> jax.Array:
+    total = now.integrated_variance + per_path(or_zero(product.realised))
+    return total / per_path(_period(product))
 
 
 _Kind = TypeVar("_Kind", bound=_Swap | VarianceOption | ZeroCouponBond)
@@ -70,42 +95,43 @@ class _OnVariance(Contract[_Kind], HasExactPrice):
 
 
 class _SwapContract(_OnVariance[_Swap]):
-    elementwise = ("strike", "maturity")
+    elementwise = ("strike", "maturity", "realised", "elapsed")
 
     def rules(self) -> list[Rule]:
         swap = self.product
         maturity = maturity_rule("maturity", swap.maturity, swap.annualised)
-        return [finite("strike", swap.strike), maturity]
+        return [finite("strike", swap.strike), maturity, *under_way_rules(swap, swap.annualised)]
 
 
 @contract_of.register(VarianceSwap)
 class VarianceSwapContract(_SwapContract):
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        level = now.integrated_variance / per_path(_period(self.product))
-        return level - per_path(self.product.strike)
+        return _level(self.product, now) - per_path(self.product.strike)
 
     def exact(self, law: Law) -> Array:
-        return law.mean_variance() / _period(self.product) - self.product.strike
+        total = law.mean_variance() + or_zero(self.product.realised)
+        return total / _period(self.product) - self.product.strike
 
 
 @contract_of.register(VolatilitySwap)
 class VolatilitySwapContract(_SwapContract):
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        level = now.integrated_variance / per_path(_period(self.product))
-        return safe_sqrt(level) - per_path(self.product.strike)
+        return safe_sqrt(_level(self.product, now)) - per_path(self.product.strike)
 
     def exact(self, law: Law) -> Array:
-        return law.mean_volatility() / jnp.sqrt(_period(self.product)) - self.product.strike
+        root = law.mean_volatility(or_zero(self.product.realised))
+        return root / jnp.sqrt(_period(self.product)) - self.product.strike
 
 
 @contract_of.register(VarianceOption)
 class VarianceOptionContract(_OnVariance[VarianceOption]):
-    elementwise = ("strike", "is_call", "maturity")
+    elementwise = ("strike", "is_call", "maturity", "realised", "elapsed")
 
     def rules(self) -> list[Rule]:
         option = self.product
         maturity = maturity_rule("maturity", option.maturity, option.annualised)
-        return [*option_rules(option.strike, option.is_call), maturity]
+        rules = under_way_rules(option, option.annualised)
+        return [*option_rules(option.strike, option.is_call), maturity, *rules]
 
     def traits(self) -> Traits:
         return super().traits()._replace(steps=256)
@@ -115,12 +141,15 @@ class VarianceOptionContract(_OnVariance[VarianceOption]):
 
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         option = self.product
-        excess = now.integrated_variance / per_path(_period(option)) - per_path(option.strike)
+        excess = _level(option, now) - per_path(option.strike)
         return jnp.maximum(per_path(sign_of(option.is_call)) * excess, 0.0)
 
     def exact(self, law: Law) -> Array:
         option, period = self.product, _period(self.product)
-        return law.variance_option(option.strike * period, sign_of(option.is_call)) / period
+        left, sign = option.strike * period - or_zero(option.realised), sign_of(option.is_call)
+        # Past the strike already, a call is a swap and a put is worthless.
+        passed = jnp.where((left < 0) & (sign > 0), -left, 0.0)
+        return (law.variance_option(jnp.where(left < 0, 0.0, left), sign) + passed) / period
 
 
 @contract_of.register(ZeroCouponBond)

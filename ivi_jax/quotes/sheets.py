@@ -120,7 +120,10 @@ def _workbook(data: bytes) -> list[Sheet]:
             if unpacked > 4 * _LARGEST_FILE:
                 raise ValueError(f"it unpacks to {unpacked / 1e6:.0f} MB, which is over the limit")
         book = python_calamine.load_workbook(io.BytesIO(data))
-        tables = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+        tables = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            for name in book.sheet_names
+        }
     except Exception as error:  # Each of the parsers has errors of its own.
         raise InputError(f"the file is not a readable workbook: {error}") from None
     require_few_enough(sum(map(len, tables.values())) - HEAD_ROWS)

@@ -77,6 +77,11 @@ class Surface:
         if self.quote_date is not None:
             require_choice("the type of quote_date", type(self.quote_date), (datetime.date,))
         market = market_as_arrays(self.market)
+        if market.cash_dividends is not None:
+            raise InputError(
+                "a Surface takes no cash_dividends, since they leave no Fourier price or forward "
+                "equation to fit by: give their yield as dividend"
+            )
         vol = arrays["implied_vol"]
         allowed = f"above 0 and at most {HIGHEST_VOL:g} (a fraction, not a percent)"
         enforce(

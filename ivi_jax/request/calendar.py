@@ -1,7 +1,8 @@
 """The dates of a request's products, laid out on grids."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,16 +12,25 @@ _SAME_TIME = {"float32": 2.0**-21, "float64": 1e-11}
 _SLIVER = 1e-5  # Of its time. Where only the last step smooths a payoff, it must be longer.
 
 
+class Spacing(NamedTuple):
+    """How many steps lead to each date of a calendar's one grid."""
+
+    counts: Annotated[Array, "date"]
+    graded: Annotated[Array, "date"]
+    slots: Annotated[Array, "step"]  # Only its length matters: it is at least the sum of `counts`.
+
+
 class Calendar(NamedTuple):
     """The dates to simulate. Each row of `dates` is a grid of its own, starting from time 0.
 
     For each product, `rows` says which grid each of its elements uses, and `columns` where in that
-    grid its own dates are.
+    grid its own dates are. A portfolio has a tuple of columns, one for each of its stacks.
     """
 
     dates: Annotated[Array, "grid date"]
     rows: tuple[Annotated[Array, "*element"], ...] = ()
-    columns: tuple[Annotated[Array, "*element own_date"], ...] = ()
+    columns: tuple[Annotated[Any, "*element own_date"], ...] = ()
+    spacing: Spacing | None = None  # If there is a portfolio.
 
     def intervals(self) -> Annotated[Array, "grid date"]:
         """The time from each date's predecessor."""
@@ -36,13 +46,17 @@ def same_time() -> float:
     return _SAME_TIME[jnp.result_type(float).name]
 
 
-def calendar_of(dates: list[Array], one_grid: bool = False) -> Calendar:
-    """Each product's dates are on a last axis. `one_grid` is for a model with a grid of its own."""
-    if not one_grid:
-        return _own_grids(dates[0]) if len(dates) == 1 else _common_grid(dates, same_time())
-    if len(dates) == 1:  # A bad date must not move the other elements' grid.
-        dates = [namespace(dates).where((dates[0] >= 0) & (dates[0] < np.inf), dates[0], 0.0)]
-    return _common_grid(dates, _SLIVER)
+def calendar_of(dates: list[Any], one_grid: bool = False) -> Calendar:
+    """Each product's dates are on a last axis. `one_grid` is for paths that depend on the spot."""
+    each, layout = jax.tree.flatten(dates)
+    is_alone = len(dates) == 1 and not isinstance(dates[0], tuple)
+    if is_alone and not one_grid:
+        return _own_grids(each[0])
+    if is_alone:  # A bad date must not move the other elements' grid.
+        each = [namespace(each).where((each[0] >= 0) & (each[0] < np.inf), each[0], 0.0)]
+    grid, columns = _common_grid(each, _SLIVER if one_grid else same_time())
+    rows = tuple(np.zeros((), int) for _ in dates)
+    return Calendar(grid[None], rows, tuple(jax.tree.unflatten(layout, columns)))
 
 
 def _own_grids(dates: Array) -> Calendar:
@@ -59,14 +73,13 @@ def _own_grids(dates: Array) -> Calendar:
     return Calendar(grids, (rows.reshape(batch),), (np.arange(count),))
 
 
-def _common_grid(dates: list[Array], gap: float) -> Calendar:
-    """One grid through the dates of all products."""
+def _common_grid(dates: list[Array], gap: float) -> tuple[Array, list[Array]]:
+    """One grid through the dates of all products, and their places in it."""
     xp, dates = namespace(dates), _merged(dates, gap)
     flat = xp.concatenate([own.ravel() for own in dates])
     # Traced dates cannot be dropped, so equal ones stay, an empty interval apart.
     grid = jnp.sort(flat) if is_traced(flat) else np.unique(flat)
-    columns = tuple(xp.searchsorted(grid, own) for own in dates)
-    return Calendar(grid[None], tuple(np.zeros((), int) for _ in dates), columns)
+    return grid, [xp.searchsorted(grid, own) for own in dates]
 
 
 def _merged(dates: list[Array], gap: float) -> list[Array]:

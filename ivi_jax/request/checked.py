@@ -1,21 +1,23 @@
 """A pricing request: a user's model, products and market, converted and checked once."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Mask, known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.memory import require_memory
 from ivi_jax.checks.rules import all_hold, enforce
-from ivi_jax.market import Market, market_as_arrays, market_rules
+from ivi_jax.market import Dividends, Market, market_as_arrays, market_rules
 from ivi_jax.models.base import Model, Process, model_as_arrays, model_rules, process_of
 from ivi_jax.models.spot import Sampling, SpotMotion
 from ivi_jax.products.base import Contract, Product, contract_of, product_as_arrays
-from ivi_jax.request.calendar import Calendar, calendar_of
-from ivi_jax.request.timeline import Timeline, timeline_of
+from ivi_jax.request.calendar import Calendar, Spacing, calendar_of
+from ivi_jax.request.spacing import spacing_of
+from ivi_jax.request.timeline import Timeline, legs_when_cut, timeline_of, timeline_with_stops
+from ivi_jax.schemes.stepping import BY_TRADE, Stepping
 
 Products = Product | Sequence[Product]
 
@@ -43,39 +45,63 @@ class Request(NamedTuple):
         is_read = self.process.spot_motion(self.sampling()).reads_spot  # Then it moves U too.
         return self.model.has_spot and (any(wanted) or not wanted or is_read)
 
-    def sampling(self) -> Sampling:
+    def sampling(self, weighted: bool = True) -> Sampling:
         watched = any(contract.traits().watches_every_step for contract in self.contracts)
-        return Sampling(weighted=bool(self.products), watched=watched)
+        return Sampling(weighted=weighted and bool(self.products), watched=watched)
 
-    def spot_motion(self) -> SpotMotion:
-        return self.process.spot_motion(self.sampling()) if self.needs_spot() else SpotMotion()
+    def spot_motion(self, weighted: bool = True) -> SpotMotion:
+        return (
+            self.process.spot_motion(self.sampling(weighted)) if self.needs_spot() else SpotMotion()
+        )
+
+    def dividends(self) -> Dividends | None:
+        return self.market.cash_dividends if self.needs_spot() else None
+
+    def reads_spot(self) -> bool:
+        """Whether a leg depends on where the spot is, so that earlier noise must be drawn."""
+        return self.spot_motion().reads_spot or self.dividends() is not None
 
     def stops_at_every_step(self) -> bool:
         return self.sampling().watched or self.spot_motion().reads_spot
 
-    def timeline(self) -> Timeline:
+    def spacing(self, stepping: Stepping | None) -> Spacing | None:
+        return self.calendar.spacing if stepping and stepping.grid == BY_TRADE else None
+
+    def timeline(self, stepping: Stepping | None = None) -> Timeline:
         """Without a spot to simulate, the correlation plays no part."""
-        timeline = timeline_of(self.process, self.calendar.dates)
+        process, dates, cash = self.process, self.calendar.dates, self.dividends()
+        timeline = (
+            timeline_with_stops(process, dates, cash.times) if cash else timeline_of(process, dates)
+        )
+        if spacing := self.spacing(stepping):
+            timeline = timeline.cut(spacing)
         if self.needs_spot():
             return timeline
         return timeline._replace(dynamics=timeline.dynamics._replace(rho=0 * timeline.dynamics.rho))
 
-    def leg_count(self) -> int:
-        process = self.process
-        return self.calendar.dates.shape[-1] + len(process.breaks()) + process.own_steps()
+    def leg_count(self, stepping: Stepping | None = None) -> int:
+        process, cash, spacing = self.process, self.dividends(), self.spacing(stepping)
+        more = len(process.breaks()) + process.own_steps() + (len(cash.times) if cash else 0)
+        if spacing:
+            return legs_when_cut(len(spacing.slots), more)
+        return self.calendar.dates.shape[-1] + more
 
     def alone(self, index: int, product: Product) -> "Request":
         """A request for `product` only, on the grid and dates of the product at `index`."""
-        dates, rows, columns = self.calendar
-        calendar = Calendar(dates, (rows[index],), (columns[index],))
+        calendar = self.calendar
+        calendar = calendar._replace(
+            rows=(calendar.rows[index],), columns=(calendar.columns[index],)
+        )
         return self._replace(products=(product,), calendar=calendar)
 
     def valid(self) -> list[Mask]:
         """For each product, the lanes whose inputs are all allowed."""
         shared = all_hold([*self.process.rules(), *market_rules(self.market)])
-        if len(self.products) > 1:  # One bad date would shift the common grid.
+        if (
+            len(jax.tree.leaves(self.calendar.columns)) > 1 or self.calendar.spacing
+        ):  # One bad date would shift the common grid.
             shared &= ((self.calendar.dates >= 0) & jnp.isfinite(self.calendar.dates)).all()
-        return [shared & all_hold(contract.rules()) for contract in self.contracts]
+        return [shared & all_hold(contract.all_rules()) for contract in self.contracts]
 
 
 def checked_setting(model: Model, market: Market) -> tuple[Model, Market]:
@@ -93,15 +119,19 @@ def make_request(model: Model, product: Products, market: Market) -> Request:
         raise InputError("product must not be an empty list")
     products = tuple(product_as_arrays(item) for item in listed)
     contracts = [contract_of(item) for item in products]
-    for contract in contracts:
+    for contract in (member for each in contracts for member in each.members()):
         traits = contract.traits()
         if traits.needs_spot and not traits.keeps_path and not model.has_spot:
             kind = type(model).__name__
             raise InputError(f"{contract.label()} needs a spot: use Heston, not {kind}")
-    prices = sum(math.prod(contract.shape()) for contract in contracts)
+    prices = sum(contract.width() for contract in contracts)
     require_memory(_WORKSPACE * prices, f"{prices:,} prices", "ask for fewer at a time")
-    dates, one_grid = [each.dates() for each in contracts], process_of(model).own_steps() > 0
-    return Request(model, market, products, calendar_of(dates, one_grid))
+    has_own_grid = process_of(model).own_steps() > 0
+    one_grid = has_own_grid or market.cash_dividends is not None
+    calendar = calendar_of([each.all_dates() for each in contracts], one_grid)
+    if any(isinstance(each, tuple) for each in calendar.columns) and not has_own_grid:
+        calendar = calendar._replace(spacing=spacing_of(calendar, contracts))
+    return Request(model, market, products, calendar)
 
 
 def one_or_list(product: Products, results: Sequence[Any]) -> Any:

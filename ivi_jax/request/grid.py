@@ -12,7 +12,7 @@ from ivi_jax.checks.rules import require_choice, require_count
 from ivi_jax.request.checked import Request
 from ivi_jax.request.timeline import Timeline
 from ivi_jax.schemes.stepper import Stepper
-from ivi_jax.schemes.stepping import GRIDS, Stepping
+from ivi_jax.schemes.stepping import BY_TRADE, GRIDS, Stepping
 
 _MOST_STEPS = 2**24  # On one path.
 _DEFAULT_RANGE = 32, 256  # Between two dates. However many there are, one wait may be long.
@@ -20,12 +20,15 @@ _DEFAULT_RANGE = 32, 256  # Between two dates. However many there are, one wait 
 
 def choose_stepping(request: Request, steps: int | None, grid: str | None) -> Stepping:
     """The user's `steps` and `grid`, or what suits the kinds of product where they are None."""
-    require_choice("grid", grid, (None, *GRIDS))
-    most = _MOST_STEPS // request.leg_count()
+    has_book = any(isinstance(each, tuple) for each in request.calendar.columns)
+    require_choice("grid", grid, (None, *GRIDS, *[BY_TRADE] * has_book))
+    most = _MOST_STEPS // request.leg_count(Stepping(1, grid or "even"))
     if steps is not None or not request.products:
         return Stepping(require_count("steps", steps, most=most), grid or "even")
     if request.process.own_steps():
         return Stepping(1, grid or "even")
+    if has_book and grid in (None, BY_TRADE):
+        return Stepping(1, BY_TRADE)
     wishes = [contract.traits() for contract in request.contracts]
     each = -(-max(wish.steps for wish in wishes) // request.calendar.dates.shape[-1])
     usual = "graded" if any(wish.graded for wish in wishes) else "even"
@@ -41,7 +44,7 @@ def _step_limits(timeline: Timeline, stepper: Stepper, stepping: Stepping) -> di
 
 def admissible(request: Request, stepper: Stepper, stepping: Stepping) -> jax.Array:
     """For each grid of the calendar, whether all the scheme's conditions hold."""
-    timeline = request.timeline()
+    timeline = request.timeline(stepping)
     limits = _step_limits(timeline, stepper, stepping)
     limits |= stepper.grid_limits(timeline.dynamics, timeline.lengths(), stepping)
     return jnp.stack([jnp.ones(len(timeline.ends), bool), *limits.values()]).all(0)
@@ -49,7 +52,7 @@ def admissible(request: Request, stepper: Stepper, stepping: Stepping) -> jax.Ar
 
 def fewest_steps(request: Request, stepper: Stepper, grid: str) -> int | None:
     """The smallest admissible `steps` of a concrete request, if there is one."""
-    timeline = request.timeline()
+    timeline = request.timeline(Stepping(1, grid))
 
     def will_do(steps: int) -> bool:
         limits = _step_limits(timeline, stepper, Stepping(steps, grid))
@@ -67,7 +70,7 @@ def fewest_steps(request: Request, stepper: Stepper, grid: str) -> int | None:
 def require_admissible(request: Request, stepper: Stepper, stepping: Stepping) -> None:
     """Raise if the grid is known to break a condition, with the number of steps that would do."""
     request, scheme = known_values(request), f'scheme "{stepper.scheme.name}"'
-    timeline = request.timeline()
+    timeline = request.timeline(stepping)
     for name, holds in stepper.grid_limits(timeline.dynamics, timeline.lengths(), stepping).items():
         if not is_traced(holds) and not holds.all():
             raise InputError(f"this model breaks, for {scheme}, {name}")

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ivi_jax.checks.data import Data, field_names
+from ivi_jax.checks.data import Data, field_names, is_given
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_known, require_type
-from ivi_jax.market import Curve, Market
+from ivi_jax.market import Curve, Dividends, Market
 from ivi_jax.models import MODELS
 from ivi_jax.models.base import number_fields
 from ivi_jax.models.table import SpotTable
@@ -53,7 +53,7 @@ def build_market(record: Any) -> Market:
     market = build(Market, record, "[market]")
     return market.replace(
         **{
-            name: build(Curve, value, f"[market.{name}]")
+            name: build(Dividends if name == "cash_dividends" else Curve, value, f"[market.{name}]")
             for name, value in vars(market).items()
             if isinstance(value, Mapping)
         }
@@ -65,7 +65,10 @@ def as_record(value: Any) -> Any:
     if isinstance(value, Data):
         names: dict[type, str] = {kind: name for name, kind in (MODELS | PRODUCTS).items()}
         label = {"type": names[type(value)]} if type(value) in names else {}
-        return label | as_record(vars(value))
+        fields = dataclasses.fields(value)  # type: ignore[arg-type]
+        left_out = {each.name for each in fields if each.metadata.get("optional")}
+        kept = {n: x for n, x in vars(value).items() if n not in left_out or is_given(x)}
+        return label | as_record(kept)
     if hasattr(value, "_asdict"):
         return as_record(value._asdict())
     if isinstance(value, Mapping):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ivi_jax.checks.data import Array
-from ivi_jax.market import with_shifted_rate
+from ivi_jax.market import aged_market, with_shifted_rate
 from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
 from ivi_jax.request.checked import Request
 
@@ -53,31 +53,50 @@ def each_greek(greeks: Greeks) -> list[jax.Array]:
 def differentiate(value: Valuation, request: Request) -> list[Greeks]:
     """The Greeks of each array that `value` returns."""
     parameters, as_model = ravel_pytree(template := without_tables(request.model))
-    dates, inner = request.calendar.dates, jnp.append(parameters, 0.0)
+
+    def model_at(parameters: jax.Array) -> Model:
+        numbers = {name: x for name, x in vars(as_model(parameters)).items() if x is not None}
+        return request.model.replace(**numbers)
+
+    greeks = []
+    for own in _sensitivities(value, request, model_at, parameters):
+        model = _shaped_like(template, own.model)
+        greeks.append(own._replace(vega=jnp.asarray(request.process.vega(model)), model=model))
+    return greeks
+
+
+def desk_greeks(value: Valuation, request: Request) -> list[Greeks]:
+    """With no `model`, and with vega for a move of the vol at all maturities."""
+    each = _sensitivities(value, request, lambda x: request.process.with_vol(x[0]), jnp.zeros(1))
+    return [own._replace(vega=own.model[0], model=None) for own in each]
+
+
+def _sensitivities(
+    value: Valuation, request: Request, model_at: Callable[[jax.Array], Model], at: jax.Array
+) -> list[Greeks]:
+    """`model` holds the slopes in the argument of `model_at`, on a first axis. `vega` is 0."""
+    dates, inner = request.calendar.dates, jnp.append(at, 0.0)
 
     def moved(inner: jax.Array, spot: Array, rate_shift: jax.Array) -> list[jax.Array]:
-        numbers = {name: x for name, x in vars(as_model(inner[:-1])).items() if x is not None}
+        market, elapsed = (
+            with_shifted_rate(request.market.replace(spot=spot), rate_shift),
+            inner[-1],
+        )
         return value(
             request._replace(
-                model=process_of(request.model.replace(**numbers)).aged(inner[-1]),
-                market=with_shifted_rate(request.market.replace(spot=spot), rate_shift),
-                calendar=request.calendar._replace(
-                    dates=dates - jnp.where(dates > 0, inner[-1], 0)
-                ),
+                model=process_of(model_at(inner[:-1])).aged(elapsed),
+                market=aged_market(market, elapsed),
+                calendar=request.calendar._replace(dates=dates - jnp.where(dates > 0, elapsed, 0)),
             )
         )
 
-    if request.spot_motion().reads_spot:
+    if request.reads_spot():
         prices, slopes, deltas, rhos = _first_derivatives(moved, inner, request.market.spot)
         gammas = _second_differences(value, request, prices)
     else:
         prices, slopes, (deltas, gammas, rhos) = _nested(moved, inner, request.market.spot)
-    greeks = []
-    for price, slope, delta, gamma, rho in zip(prices, slopes, deltas, gammas, rhos, strict=True):
-        model = _shaped_like(template, slope[:-1])
-        vega = jnp.asarray(request.process.vega(model))
-        greeks.append(Greeks(price, delta, gamma, vega, slope[-1], rho, model))
-    return greeks
+    each = zip(prices, deltas, gammas, rhos, slopes, strict=True)
+    return [Greeks(p, d, g, 0 * p, slope[-1], rho, slope[:-1]) for p, d, g, rho, slope in each]
 
 
 def _nested(moved: _Moved, inner: jax.Array, spot: Array) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,8 +11,10 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.models.base import Process
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.loops import RUN
-from ivi_jax.request.calendar import same_time
+from ivi_jax.request.calendar import Spacing, same_time
 from ivi_jax.schemes.stepping import Stepping
+
+_MOMENT = 2.0**-13  # Of a date's time: an hour in a year.
 
 
 class Timeline(NamedTuple):
@@ -20,6 +23,7 @@ class Timeline(NamedTuple):
     ends: Annotated[Array, "grid leg"]
     dynamics: Dynamics
     places: Annotated[Array, "#grid date"]  # The leg that ends on each of the calendar's dates.
+    stops: Annotated[Any, "1 dividend"] = None  # The leg after which each cash dividend is paid.
 
     def lengths(self) -> Annotated[Array, "grid leg"]:
         return namespace(self.ends).diff(self.ends, axis=-1, prepend=0.0)
@@ -38,8 +42,55 @@ class Timeline(NamedTuple):
         """The same grid with every step as a leg."""
         ends = self.ends[..., None] - self.lengths()[..., None] * stepping.remaining()
         legs = jnp.repeat(jnp.arange(self.ends.shape[1]), stepping.steps)
-        places = (self.places + 1) * stepping.steps - 1
-        return Timeline(ends.reshape(len(ends), -1), self.dynamics.at(slice(None), legs), places)
+        places = jax.tree.map(lambda x: (x + 1) * stepping.steps - 1, (self.places, self.stops))
+        return Timeline(ends.reshape(len(ends), -1), self.dynamics.at(slice(None), legs), *places)
+
+    def cut(self, spacing: Spacing) -> "Timeline":
+        """One grid with every step as a leg. The legs up to a date share its steps by length."""
+        xp, (ends,), (lengths,) = namespace(self, spacing), self.ends, self.lengths()
+        ends, lengths, places = xp.asarray(ends), xp.asarray(lengths), xp.asarray(self.places[0])
+        date = xp.searchsorted(places[:-1], np.arange(len(ends)))
+        spans = xp.diff(ends[places], prepend=0.0)[date]
+        wanted = xp.asarray(spacing.counts)[date] * lengths / xp.where(spans > 0, spans, 1.0)
+        needed = (lengths > 0) | (np.arange(len(ends)) == 0)
+        counts = xp.maximum(xp.ceil(xp.nan_to_num(wanted) - 1e-3), needed).astype(np.int32)
+        size = legs_when_cut(len(spacing.slots), len(ends) - len(places))
+        totals, slots = xp.cumsum(counts), np.arange(size)
+        leg = xp.searchsorted(totals[:-1], slots, side="right")
+        left = xp.maximum(totals[leg] - 1 - slots, 0) / xp.maximum(counts[leg], 1)
+        left = xp.where(xp.asarray(spacing.graded)[date[leg]], left**2, left)
+        placed = jax.tree.map(lambda x: totals[x] - 1, (self.places, self.stops))
+        dynamics = jax.tree.map(xp.asarray, self.dynamics)
+        return Timeline(
+            (ends[leg] - lengths[leg] * left)[None], dynamics.at(slice(None), leg), *placed
+        )
+
+
+def legs_when_cut(steps: int, breaks: int) -> int:
+    """Rounded up, which spares a slightly different book a compilation."""
+    return -(-(steps + breaks + 1) // RUN) * RUN
+
+
+def timeline_with_stops(
+    process: Process[Any], dates: Annotated[Array, "1 date"], times: Annotated[Array, "dividend"]
+) -> Timeline:
+    """With a leg that ends at each ex-dividend time.
+
+    A dividend is paid as a leg begins, so that the leg's noise smooths its effect. One that falls
+    on a date is therefore paid a moment before.
+    """
+    xp = namespace(dates, times)
+    dates = xp.asarray(dates[0])
+    later = xp.searchsorted(dates, times * (1 - same_time()))
+    following = dates[xp.minimum(later, len(dates) - 1)]
+    halfway = (following + xp.where(later > 0, dates[later - 1], 0.0)) / 2
+    latest = xp.maximum(following * (1 - _MOMENT), halfway)
+    stops = xp.where(times < latest, times, latest)
+    both = xp.concatenate([dates, stops])
+    order = xp.argsort(both, stable=True)
+    timeline = timeline_of(process, both[order][None])
+    places = xp.asarray(timeline.places)[:, xp.argsort(order)]
+    return timeline._replace(places=places[:, : len(dates)], stops=places[:, len(dates) :])
 
 
 def timeline_of(process: Process[Any], dates: Annotated[Array, "grid date"]) -> Timeline:

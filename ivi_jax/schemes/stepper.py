@@ -48,7 +48,7 @@ class Stepper:
 
     def plan(self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping) -> Any:
         """What all paths share, with a leading axis of legs: here, the steps' constants."""
-        shares = stepping.shares()[: 1 if stepping.grid == "even" else None]
+        shares = stepping.shares()[: None if stepping.grid == "graded" else 1]
 
         def on_leg(leg: jax.Array, length: Array) -> Any:
             dt = shares[:, None, None] * length[:, None]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 GRIDS = ("even", "graded")
+BY_TRADE = "by-trade"  # A portfolio's own grid, each step of which is cut into even ones.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,53 @@
+"""A book's value after moves of the spot and of the vol, for `ivi-jax risk`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ivi_jax.cli.output import show_line, show_table
+from ivi_jax.montecarlo.pricing import estimate_prices
+from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.request.checked import Request
+from ivi_jax.request.grid import require_admissible
+
+SPOT_MOVES = (-20, -10, -5, 0, 5, 10, 20)  # In percent,
+VOL_MOVES = (-5, 0, 5)  # and in points.
+
+
+class Ladder(NamedTuple):
+    """The axes are the move of the vol, and that of the spot."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+
+    def change(self) -> np.ndarray:
+        return self.value - self.value[VOL_MOVES.index(0), SPOT_MOVES.index(0)]
+
+    def as_json(self) -> dict[str, Any]:
+        moves = {"spot_moves_in_percent": SPOT_MOVES, "vol_moves_in_points": VOL_MOVES}
+        return moves | self._asdict() | {"change": self.change()}
+
+    def show(self) -> None:
+        show_line("The change in the total, after a move of the spot and of the vol:")
+        rows = {f"spot {move:+}%": x for move, x in zip(SPOT_MOVES, self.change().T, strict=True)}
+        show_table({"vol": [f"{move:+} points" for move in VOL_MOVES]} | rows)
+        show_line(f"each total has a standard error of at most {self.stderr.max():.2g}")
+
+
+def find_ladder(
+    key: Any, request: Request, settings: Settings, say: Callable[[str], Any]
+) -> Ladder:
+    """`request` is for an itemised book. Every rung has the same random numbers."""
+    results, market = [], request.market
+    for points in VOL_MOVES:
+        say(f"the ladder, with the vol moved by {points:+} points")
+        moved = request._replace(model=request.process.with_vol(points / 100))
+        require_admissible(moved, settings.stepper, settings.stepping)
+        for percent in SPOT_MOVES:
+            spot = np.asarray(market.spot * (1 + percent / 100))
+            (estimate,) = estimate_prices(
+                key, moved._replace(market=market.replace(spot=spot)), settings
+            )
+            results.append(np.array(estimate)[:, -1])
+    return Ladder(*np.transpose(results).reshape(2, len(VOL_MOVES), -1))

@@ -1,0 +1,154 @@
+"""From one row of a file of trades to its product."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ivi_jax.checks.data import field_names
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import require_choice
+from ivi_jax.cli.trade_cells import FREQUENCIES, CellReader, truth_of, word_of
+from ivi_jax.products import PRODUCTS
+from ivi_jax.products.barrier import Barrier
+from ivi_jax.products.base import Product, product_as_arrays
+from ivi_jax.products.double_barrier import DoubleBarrier
+from ivi_jax.quotes.sheets import Cell
+from ivi_jax.quotes.vocabulary import SIDES
+
+_TOUCHES: dict[str, Callable[..., Product]] = {
+    "one-touch": Barrier.one_touch,
+    "no-touch": Barrier.no_touch,
+    "double-no-touch": DoubleBarrier.no_touch,
+}
+_KINDS: dict[str, Callable[..., Product]] = {**PRODUCTS, **_TOUCHES}
+_OF_TOUCHES = "monitoring", "rebate", "rebate_at", "touched", "payment"
+
+TIMES = "maturity", "start", "payment"
+SCHEDULES = "fixings", "dates", "monitoring"
+_WORDS = "kind", "direction", "average", "rebate_at"
+_SWITCHES = "annualised", "memory", "touched"
+_FIELDS = dict.fromkeys(name for kind in PRODUCTS.values() for name in field_names(kind))
+TERMS = [*(name for name in _FIELDS if name != "is_call"), "type", "direction"]
+NUMBERS = [x for x in TERMS if x not in (*SCHEDULES, *_WORDS, *_SWITCHES, "type", "past_fixings")]
+
+
+def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Product:
+    """`cells` are those of its terms that are not empty."""
+    require_choice("product", label, _KINDS)
+    terms = {}
+    for name, cell in cells.items():
+        try:
+            terms[name] = _term(label, name, cell, reader)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    allowed, needed = _fields(label)
+    if terms.get("monitoring") == "continuous" and "monitoring" in allowed:
+        del terms["monitoring"]
+    start = terms.get("start") if "start" in allowed else terms.pop("start", None)
+    has_schedule = [name for name in SCHEDULES if name in terms and name in allowed]
+    uses_start = "start" in allowed or any(isinstance(terms[name], str) for name in has_schedule)
+    if start is not None and start > 0 and not uses_start:
+        raise InputError(f"this {label} cannot have a start after today")
+    for name in has_schedule:
+        _settle_schedule(terms, name, start, "maturity" in allowed, reader)
+    if terms.get("maturity", 0) < 0:
+        raise InputError(f"it expired {-365 * terms['maturity']:.0f} days before the quote date")
+    if start is not None and start < 0:
+        _under_way(terms, start, allowed)
+    if extra := [name for name in terms if name not in allowed]:
+        raise InputError(f"this {label} has no {' or '.join(extra)}: leave that empty")
+    if missing := [name for name in needed if name not in terms]:
+        raise InputError(f"this {label} lacks its {' and '.join(missing)}")
+    if "type" in terms:
+        terms["is_call"] = terms.pop("type")
+    return product_as_arrays(_KINDS[label](**terms))
+
+
+def _fields(label: str) -> tuple[list[str], list[str]]:
+    """The terms that it may have, and those that it must. A call is never assumed."""
+    if label in _TOUCHES:
+        needed = list(inspect.signature(_TOUCHES[label]).parameters)[:-1]
+        return [*needed, *_OF_TOUCHES], needed
+    fields = dataclasses.fields(PRODUCTS[label])
+    names = {each.name: "type" if each.name == "is_call" else each.name for each in fields}
+    needed = [
+        names[x.name] for x in fields if x.default is dataclasses.MISSING or x.name == "is_call"
+    ]
+    return list(names.values()), needed
+
+
+def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
+    if name == "type":
+        if (side := SIDES.get(word_of(cell))) is None:
+            raise InputError(f"{cell!r} is not call or put")
+        return side == "call"
+    if name in TIMES:
+        return reader.time(cell)
+    if name in SCHEDULES:
+        is_word = word_of(cell) in (*FREQUENCIES, *["continuous"] * (name == "monitoring"))
+        return word_of(cell) if is_word else reader.times(cell)
+    if name in _WORDS:
+        return word_of(cell)
+    if name in _SWITCHES:
+        return truth_of(cell)
+    if name == "past_fixings":
+        return reader.numbers(cell)
+    number = reader.number(cell, name == "coupon" or (name, label) == ("strike", "forward-start"))
+    if name == "coupon" and number >= 1:
+        raise InputError(
+            f"{number:g} is {number:.0%} of the notional: write {number:g}% or a fraction"
+        )
+    return number
+
+
+def _settle_schedule(
+    terms: dict[str, Any], name: str, start: float | None, has_maturity: bool, reader: CellReader
+) -> None:
+    """Spell it out, and turn its past dates into the terms of a trade under way."""
+    maturity = terms.get("maturity") if has_maturity else terms.pop("maturity", None)
+    times = terms[name]
+    if isinstance(times, str):
+        if maturity is None:
+            raise InputError(f"{times} {name} need a maturity to count back from")
+        times = reader.regular(times, min(start or 0.0, maturity - 2e-6), maturity)
+    if not times or (np.diff(times) <= 0).any():
+        raise InputError(f"{name} must be in increasing order, with none twice")
+    if not has_maturity and maturity is not None and abs(maturity - times[-1]) > 1e-6:
+        raise InputError(f"maturity is not the last of the {name}: use payment for a later date")
+    terms[name] = [time for time in times if time >= 0]
+    if not terms[name]:
+        raise InputError(f"all its {name} are before the quote date")
+    if passed := len(times) - len(terms[name]):
+        _after_dates(terms, name, passed)
+
+
+def _after_dates(terms: dict[str, Any], name: str, passed: int) -> None:
+    if name == "fixings" and "type" in terms:
+        known = terms.get("past_fixings", [])
+        if len(known) not in (1, passed):
+            raise InputError(
+                f"{passed} of its fixings are past: give those spots, or their one average, as "
+                f"past_fixings (it has {len(known)})"
+            )
+        terms["past_fixings"] = known * (passed // len(known))
+    elif name == "fixings" and not {"realised", "last_fixing"} <= terms.keys():
+        raise InputError(f"{passed} of its fixings are past: give realised and last_fixing")
+    elif name == "dates" and "trigger" in terms:
+        if "coupon_barrier" not in terms:
+            terms.setdefault("unpaid", passed)
+        elif terms.get("memory") and "unpaid" not in terms:
+            raise InputError(f"{passed} of its dates are past: give unpaid, the coupons still owed")
+        terms.setdefault("strike", terms["trigger"])
+        terms["trigger"] -= passed * terms.get("step_down", 0.0)
+
+
+def _under_way(terms: dict[str, Any], start: float, allowed: list[str]) -> None:
+    if "fixing" in allowed and "fixing" not in terms:
+        raise InputError("it has started: give the spot of that day as fixing")
+    if "realised" in allowed:
+        if "realised" not in terms:
+            raise InputError("it has started: give the variance since then as realised")
+        terms.setdefault("elapsed", -start)

@@ -1,0 +1,94 @@
+"""From a request to a walk: each leg's constants, worked out once for all paths."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ivi_jax.market import growth
+from ivi_jax.montecarlo.walk import Leg, Walk
+from ivi_jax.products.abilities import LearnsFromPaths
+from ivi_jax.products.point import Point
+from ivi_jax.request.calendar import Spacing
+from ivi_jax.request.checked import Request
+from ivi_jax.request.timeline import Timeline
+from ivi_jax.schemes.stepper import HasExactLaw, Stepper
+from ivi_jax.schemes.stepping import Stepping
+
+
+def plan_walk(
+    request: Request, stepper: Stepper, stepping: Stepping, weighted: bool = True
+) -> Walk:
+    """Unless `weighted`, each path has the model's own law."""
+    timeline, market = request.timeline(stepping), request.market
+    motion = request.spot_motion(weighted)
+    heavy = jnp.zeros(len(timeline.ends), bool) | motion.is_heavy_tailed(timeline.ends[:, -1])
+    if isinstance(stepper, HasExactLaw):
+        law = jax.lax.stop_gradient((timeline.dynamics, timeline.lengths()))
+        heavy |= stepper.is_heavy_tailed(*law, stepping)
+    may_end_early = request.leg_count(stepping) != request.calendar.dates.shape[-1]
+    may_end_early |= request.spacing(stepping) is not None
+    if request.stops_at_every_step():
+        timeline, stepping = _every_step(request, timeline, stepping), Stepping(1)
+    model, ends = timeline.dynamics, timeline.ends
+    by_leg = (ends, timeline.lengths(), jnp.broadcast_to(model.rho, ends.shape))
+    times, lengths, correlations = (jnp.asarray(x.T[..., None]) for x in by_leg)
+    # Grids share their random numbers, so a leg counts if it moves on any of them.
+    counts = (lengths > 0).any((1, 2)).astype(jnp.uint32)
+    legs = Leg(
+        times,
+        lengths,
+        jnp.asarray(market.spot * growth(market, times)),
+        jnp.asarray(market.discount(times)),
+        correlations,
+        number=jnp.cumsum(counts) - counts,
+        of_scheme=stepper.plan(model, timeline.lengths(), stepping),
+        of_spot=motion.plan(times, lengths),
+        cash=_cash(request, timeline),
+    )
+    zero, has_cash = jnp.zeros_like(times[0]), legs.cash is not None
+    members = [member for contract in request.contracts for member in contract.members()]
+    learns = any(isinstance(member, LearnsFromPaths) for member in members)
+    today = Point._make([zero] * len(Point._fields))._replace(
+        forward=zero + market.spot,
+        discount=zero + 1,
+        weight=zero + 1,
+        ratio=zero + 1,
+        shock_ratio=zero + 1,
+        variance=zero + model.v0,
+        # Parity, which stands in for a heavy tail, needs a mean that no ruin has moved.
+        heavy_tailed=heavy[:, None] & (not has_cash),
+        paid=zero if has_cash else None,
+        drop=zero if has_cash else None,
+        driver=(zero + model.v0, zero) if learns else None,
+    )
+    return Walk(
+        stepper,
+        stepping.steps,
+        motion,
+        market,
+        request.model.has_spot,
+        timeline,
+        today,
+        legs,
+        may_end_early,
+        request.sampling(weighted).weighted,
+    )
+
+
+def _every_step(request: Request, timeline: Timeline, stepping: Stepping) -> Timeline:
+    """Dividends add no steps: the legs between them share those of their date."""
+    if timeline.stops is None or request.process.own_steps() or request.spacing(stepping):
+        return timeline.step_by_step(stepping)
+    counts = np.full(timeline.places.shape[1], stepping.steps)
+    graded = np.full(len(counts), stepping.grid == "graded")
+    return timeline.cut(Spacing(counts, graded, np.zeros(counts.sum())))
+
+
+def _cash(request: Request, timeline: Timeline) -> jax.Array | None:
+    if (dividends := request.dividends()) is None:
+        return None
+    ends, (stops,) = jnp.asarray(timeline.ends[0]), timeline.stops
+    # A dividend that is paid a moment early leaves the forward as it was.
+    carry = growth(request.market, ends[stops]) / growth(request.market, dividends.times)
+    cash = jnp.zeros(len(ends)).at[stops + 1].add(dividends.amounts * carry, mode="drop")
+    return cash[:, None, None]

@@ -1,0 +1,211 @@
+"""Options that may be exercised early.
+
+The learnt rule is an edge in the spot for each variance, so each date is conditioned on holding on,
+as a barrier's is on survival. The estimate is then smooth, and its Greeks are those of the rule's
+own value. The gains of a hedge, which have mean 0, are its control variate.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ivi_jax.checks.data import Array, Field, field
+from ivi_jax.checks.rules import Rule, non_negative, schedule
+from ivi_jax.numerics import lognormal
+from ivi_jax.numerics.fusion import stored, with_stored_slopes
+from ivi_jax.numerics.pull import pull_near_edge
+from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
+from ivi_jax.numerics.truncated import chance_between, truncated_normal
+from ivi_jax.products.abilities import HasControl, LearnsFromPaths, SteersPath
+from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.continuation import Guess, Lesson, edge_at, guess, place_of
+from ivi_jax.products.european import European
+from ivi_jax.products.options import option_rules, per_path, sign_of
+from ivi_jax.products.point import Point, Snapshot
+from ivi_jax.products.regression import lessons
+
+NO_EDGE = 50.0  # A depth in log S.
+
+
+class American(Product):
+    """A call or put that may be exercised today, and after every step until `maturity`.
+
+    Its price is that of a rule learnt by regression, so it errs low: see `exercise_bounds`.
+    """
+
+    strike: Field
+    maturity: Field
+    is_call: Field = field(default=True)
+
+
+class Bermudan(Product):
+    """A call or put that may be exercised on each of `dates`. Today counts only if 0 is one."""
+
+    strike: Field
+    dates: Field
+    is_call: Field = field(default=True)
+
+
+class Exercisable(Product):
+    """Either of them, as the engines hold it: with its lesson, once that is learnt."""
+
+    option: Any = field(default=None, tree=True)
+    lesson: Any = field(default=None, tree=True)
+
+
+class _LessEuropean(Exercisable):
+    """Less the European, hedged alike."""
+
+
+class Holding(NamedTuple):
+    seen: Point
+    weight: jax.Array
+    log_ratio: jax.Array  # log(S / strike)
+    value: jax.Array  # Today's, of exercise so far less the hedge's gains, over the strike.
+    date: jax.Array  # The number of the last one seen. Today's is 0.
+
+
+@contract_of.register(American)
+@contract_of.register(Bermudan)
+@contract_of.register(Exercisable)
+class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
+    elementwise = ("strike", "is_call", "maturity")
+    schedule = "dates"
+
+    def __init__(self, product: Any) -> None:
+        self.held = product if isinstance(product, Exercisable) else Exercisable(product)
+        super().__init__(self.held.option)
+
+    @property
+    def is_american(self) -> bool:
+        return isinstance(self.product, American)
+
+    def rules(self) -> list[Rule]:
+        option = self.product
+        if self.is_american:
+            return [
+                *option_rules(option.strike, option.is_call),
+                non_negative("maturity", option.maturity),
+            ]
+        return [*option_rules(option.strike, option.is_call), schedule("dates", option.dates)]
+
+    def dates(self) -> Array:
+        return self.product.maturity[..., None] if self.is_american else self.product.dates
+
+    def flaws(self) -> list[Flaw]:
+        return [JUMPING]
+
+    def traits(self) -> Traits:
+        branches = isinstance(self.held, _LessEuropean)
+        return Traits(steps=128, watches_every_step=self.is_american, branches=branches)
+
+    def split(self) -> tuple[Product, Product]:
+        european = European(self.product.strike, self.dates()[..., -1], self.product.is_call)
+        return _LessEuropean(self.product), european
+
+    def learn(self, today: Snapshot, later: Snapshot, rows: Array, legs: jax.Array) -> Lesson:
+        option, shape, last = self.product, self.shape(), legs[..., -1:]
+        every = jnp.minimum(jnp.arange(len(later.time)), last)
+        legs = every if self.is_american else jnp.where(legs < 0, last, legs)
+        terms = [
+            jnp.broadcast_to(x, shape).ravel()
+            for x in (rows, option.strike, sign_of(option.is_call))
+        ]
+        legs = jnp.broadcast_to(legs, (*shape, legs.shape[-1])).reshape(len(terms[0]), -1)
+        each: Lesson = jax.lax.map(
+            lambda x: lessons(today, later, x[1], x[0], *x[2:]), (legs, *terms)
+        )
+        return each
+
+    def knowing(self, lesson: Lesson) -> Product:
+        return self.held.replace(lesson=lesson)
+
+    def _lesson(self, date: jax.Array) -> Lesson:
+        """With the axes of the price first."""
+        shape, each = self.shape(), self.held.lesson
+        elements = np.arange(len(each.swing)).reshape(shape)
+        date = jnp.minimum(jnp.broadcast_to(date, (*shape, 1))[..., 0], each.swing.shape[1] - 1)
+        own: Lesson = jax.tree.map(lambda x: x[elements, date], each)
+        return own
+
+    def _terms(self) -> tuple[jax.Array, jax.Array]:
+        """A strike of 0 is taken for a tiny one."""
+        strike = per_path(self.product.strike)
+        return strike + jnp.where(strike > 0, 0.0, 1e-9), per_path(sign_of(self.product.is_call))
+
+    def depth(self, date: jax.Array, point: Point) -> jax.Array:
+        """In log S from the strike: beyond it, the option is exercised on that date."""
+        depth = edge_at(self._lesson(date), point.driver[0])
+        if not self.traits().branches:
+            return depth
+        return jnp.stack([depth, jnp.full_like(depth, NO_EDGE)])
+
+    def hedge(self, state: Holding) -> Guess:
+        lesson, sign = self._lesson(state.date), self._terms()[1].astype(jnp.float32)
+        inputs = jax.lax.stop_gradient((state.log_ratio, state.seen.driver[0]))
+        log_ratio, variance = (x.astype(jnp.float32) for x in inputs)
+        own = guess(lesson, place_of(lesson, log_ratio, variance, sign), sign)
+        return Guess(*(stored(x).astype(float) for x in own))
+
+    def start(self, today: Point) -> Holding:
+        (strike, sign), date = self._terms(), jnp.zeros(1, jnp.int32)
+        log_ratio = jnp.log(today.forward / strike)
+        exercises = (sign * log_ratio > self.depth(date, today)) & self.is_american
+        value = jnp.where(exercises, sign * jnp.expm1(log_ratio), 0.0)
+        return Holding(today, 1.0 - exercises, log_ratio, value, date)
+
+    def log_spot(self, state: Holding, now: Point) -> jax.Array:
+        return jnp.log(self._terms()[0]) + state.log_ratio + now.move_since(state.seen)
+
+    def _gains(
+        self, state: Holding, now: Point, hedge: Guess, weight: Any, spots: Array
+    ) -> jax.Array:
+        """The hedge's, in today's money, on this much of a path, with S / strike `spots` in all."""
+        seen, strike = state.seen, self._terms()[0]
+        before = jnp.exp(state.log_ratio)
+        if now.paid is not None:
+            before -= (now.paid - seen.paid) * seen.forward / strike
+        in_spot = hedge.in_spot * (spots * (seen.forward / now.forward) - weight * before)
+        swing = now.driver[1] - seen.driver[1]
+        return seen.discount * (in_spot + weight * hedge.in_martingale * swing)
+
+    def observe(self, state: Holding, before: Point, now: Point) -> Holding:
+        sign, hedge = self._terms()[1], self.hedge(state)
+        log_mean = state.log_ratio + now.move_since(state.seen)
+        variance = with_stored_slopes(now.shock_variance - state.seen.shock_variance)
+        depth = with_stored_slopes(self.depth(state.date + 1, now))
+        mean = with_stored_slopes(depth - sign * log_mean)  # Of the clearance from the edge.
+
+        stops = with_stored_slopes(1 - chance_between(mean, variance, 0.0, None))
+        beyond = 1 - chance_between(mean - sign * variance, variance, 0.0, None)
+        spots = with_stored_slopes(jnp.exp(log_mean + variance / 2) * beyond)
+
+        pull = pull_near_edge(-sign * log_mean, jnp.maximum(mean, 0.0), variance, now.pull)
+        normal = -sign * now.normal
+        holds, clearance = truncated_normal(mean - pull * variance, variance, normal, 0.0)
+        holds, clearance = with_stored_slopes(holds), with_stored_slopes(clearance)
+        holds = with_stored_slopes(holds * jnp.exp(pull * (clearance - mean + pull * variance / 2)))
+        log_ratio = sign * (depth - clearance)
+
+        # The weights add up to 1, but their derivatives only do so on average.
+        weight = stops + holds
+        flow = (
+            sign * (spots - stops) * now.discount - (weight - 1) * hedge.value * state.seen.discount
+        )
+        flow -= self._gains(state, now, hedge, weight, spots + holds * jnp.exp(log_ratio))
+        value = state.value + state.weight * flow
+        return Holding(now, state.weight * holds, log_ratio, value, state.date + 1)
+
+    def settle(self, state: Holding, before: Point, now: Point) -> jax.Array:
+        strike, sign = self._terms()
+        variance = now.shock_variance - state.seen.shock_variance
+        log_forward = state.log_ratio + now.move_since(state.seen) + variance / 2
+        flow = lognormal.vanilla(log_forward, 1.0, variance, sign) * now.discount
+        flow -= self._gains(state, now, self.hedge(state), 1.0, jnp.exp(log_forward))
+        value = strike * (state.value + state.weight * flow) / now.discount
+        return jnp.stack([value[0], -value[1]]) if self.traits().branches else value
+
+    def settle_apart(self, state: Holding, now: Point, free: Point) -> list[jax.Array]:
+        return [self.settle(state, now, now)]

@@ -1,0 +1,125 @@
+"""An option's value if it is held on, as a spline in the spot and the variance.
+
+Values are in units of the strike. With m = +-(S / strike - 1) and d the deviation of log S that is
+left until maturity, the value is a softened max(m, 0), plus d times the spline. Its axes are the
+distance out of the money in units of d, and V / (V + its mean). Its shape then changes little from
+one date to the next.
+"""
+
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ivi_jax.checks.data import Array
+from ivi_jax.numerics.stable import asinh
+
+ROWS, COLUMNS = 128, 15  # Of the lattice: in the spot, and in the variance.
+NEVER = 1e-12  # An edge that no path reaches.
+_REACH, _CENTRE, _FINEST = 2.8, -0.7, 0.9  # Rows are even in asinh((score - centre) / finest).
+_SOFTNESS = 0.55  # It gives Black's value at the money.
+
+
+def _basis(cells: int, splines: int) -> np.ndarray:
+    """At the cells' centres: cubic B-splines, and their slopes per cell."""
+    knots = np.arange(-3, splines + 1) * cells / (splines - 3)
+    spline = BSpline(knots, np.eye(splines), 3)
+    return np.stack([spline(np.arange(cells) + 0.5, order) for order in (0, 1)])
+
+
+IN_SPOT, IN_VARIANCE = _basis(ROWS, 27), _basis(COLUMNS, 5)
+SCORES = _CENTRE + _FINEST * np.sinh(_REACH * ((np.arange(ROWS) + 0.5) * 2 / ROWS - 1))
+SHARES = (np.arange(COLUMNS) + 0.5) / COLUMNS
+
+
+class Lesson(NamedTuple):
+    """What is known on a date. Stacked, the first axes are the element and the date."""
+
+    coefficients: Annotated[jax.Array, "spot variance"]
+    spread: Annotated[jax.Array, "2"]  # d^2 = spread[0] + spread[1] V.
+    swing: jax.Array  # How V moves with its martingale, until the next date.
+    usual: jax.Array  # The mean of V.
+    edges: Annotated[jax.Array, "column"]
+    """Exercise where S / strike for a put, or strike / S for a call, is below this."""
+
+
+class Place(NamedTuple):
+    """Where paths are on a date."""
+
+    moneyness: Array
+    deviation: jax.Array
+    score: jax.Array
+    cell: jax.Array
+    share: jax.Array
+
+
+class Guess(NamedTuple):
+    value: jax.Array
+    in_spot: Array  # Its slope in S / strike,
+    in_martingale: jax.Array  # and that in the variance's martingale.
+
+
+def share_of(variance: Array, usual: Array) -> jax.Array:
+    return jnp.asarray(variance / (variance + usual))
+
+
+def deviation_of(lesson: Lesson, variance: Array) -> jax.Array:
+    return jnp.sqrt(lesson.spread[..., :1] + lesson.spread[..., 1:] * variance)
+
+
+def place_of(lesson: Lesson, log_ratio: jax.Array, variance: jax.Array, sign: Array) -> Place:
+    """From log(S / strike), in float32."""
+    deviation, share = deviation_of(lesson, variance), share_of(variance, lesson.usual[..., None])
+    score = jnp.clip(-sign * log_ratio / deviation, -1e3, 1e3)
+    row = (asinh((score - _CENTRE) / _FINEST) / _REACH + 1) * (ROWS / 2)
+    row, column = (
+        jnp.minimum(jnp.where(x > 0, x, 0), size - 1).astype(jnp.int32)
+        for x, size in ((row, ROWS), (share * COLUMNS, COLUMNS))
+    )
+    moneyness = sign * jnp.expm1(jnp.minimum(log_ratio, 30.0))
+    return Place(moneyness, deviation, score, row * COLUMNS + column, share)
+
+
+def softened(moneyness: Array, deviation: Array) -> jax.Array:
+    return jax.nn.softplus(moneyness / (_SOFTNESS * deviation)) * _SOFTNESS * deviation
+
+
+def on_lattice(coefficients: jax.Array, in_spot: int = 0, in_variance: int = 0) -> jax.Array:
+    """The spline, or a slope of it."""
+    down, across = (x.astype(np.float32) for x in (IN_SPOT[in_spot], IN_VARIANCE[in_variance]))
+    return jnp.einsum("ia,...ab,jb->...ij", down, coefficients, across, precision="highest")
+
+
+def guess(lesson: Lesson, place: Place, sign: Array) -> Guess:
+    """Only hedges and baselines use it, so the nearest cell's spline is near enough."""
+    elements = lesson.swing.shape
+    first = ROWS * COLUMNS * np.arange(np.prod(elements), dtype=np.int32).reshape(*elements, 1)
+    per_score = np.pad(1 / np.gradient(SCORES)[1:-1], 1).astype(np.float32)[:, None]
+    spline, in_score, in_share = (
+        (on_lattice(lesson.coefficients, *orders) * scale)
+        .ravel()
+        .at[first + place.cell]
+        .get(mode="promise_in_bounds")
+        for orders, scale in (((0, 0), 1), ((1, 0), per_score), ((0, 1), COLUMNS))
+    )
+    moneyness, deviation, score, _, share = place
+    soft, odds = softened(moneyness, deviation), jax.nn.sigmoid(moneyness / (_SOFTNESS * deviation))
+    in_deviation = (soft - moneyness * odds) / deviation + spline - score * in_score
+    in_variance = in_deviation * lesson.spread[..., 1:] / (2 * deviation)
+    in_variance += deviation * in_share * (1 - share) ** 2 / lesson.usual[..., None]
+    in_spot = sign * jnp.clip(odds - in_score / (1 + sign * moneyness + 1e-9), 0.0, 1.2)
+    return Guess(soft + deviation * spline, in_spot, in_variance * lesson.swing[..., None])
+
+
+def edge_at(lesson: Lesson, variance: Array) -> jax.Array:
+    """The depth in the money, in log S, beyond which to exercise. It is continuous in V."""
+    column = jnp.clip(share_of(variance, lesson.usual[..., None]) * COLUMNS - 0.5, 0, COLUMNS - 1)
+    left = jnp.minimum(jnp.where(column > 0, column, 0).astype(jnp.int32), COLUMNS - 2)
+    elements = lesson.swing.shape
+    first = COLUMNS * np.arange(np.prod(elements), dtype=np.int32).reshape(*elements, 1)
+    low, high = (
+        lesson.edges.ravel()[k:].at[first + left].get(mode="promise_in_bounds") for k in (0, 1)
+    )
+    return -jnp.log(low * (left + 1 - column) + high * (column - left))
