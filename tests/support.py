@@ -76,6 +76,34 @@ def published_sets(feature):
     return chosen
 
 
+def published_set(name, spot=100.0):
+    """An entry with its model and its market."""
+    entry = json.loads(shared("reference/published_more.json").read_text())["sets"][name]
+    inputs = entry["inputs"]
+    market = ivi.Market(spot, inputs["rate"], inputs["dividend"])
+    if cash := inputs.get("cash_dividends"):
+        columns = ([each[name] for each in cash] for name in ("time", "amount"))
+        market = market.replace(cash_dividends=ivi.Dividends(*columns))
+    return entry, ivi.Heston(**inputs["heston"]), market
+
+
+def other_models():
+    """One of each kind, all near Black's model with a vol of 20%, and so of one another."""
+    calm = 0.04, 1.0, 0.04, 0.01, 0.0
+    level = ivi.SpotTable.of(lambda t, s: 1.0 + 0 * s, np.linspace(0, 1, 65)[1:], 100.0)
+    return {
+        "bates": ivi.Bates(*calm, 0.5, 0.0, 0.001),
+        "piecewise": ivi.PiecewiseHeston(0.04, 1.0, 0.04, [0.01, 0.02], 0.0, [0.3]),
+        "rough": ivi.RoughHeston(*calm, 0.3),
+        "local": ivi.LocalVol(level.replace(values=0.2 * level.values)),
+        "lsv": ivi.LocalStochasticVol(*calm, level),
+    }
+
+
+BLACK = ivi.Heston(0.04, 1.0, 0.04, 0.0, 0.0)
+each_other_model = pytest.mark.parametrize("name", list(other_models()))
+
+
 def from_published(params):
     model = ivi.Heston(*(params[name] for name in ("v0", "kappa", "theta", "sigma", "rho")))
     return model, ivi.Market(params["S0"], params["r"], params["q"])

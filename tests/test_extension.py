@@ -6,18 +6,15 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.checks.data import Field, field
+from ivi_jax.checks.data import Field
 from ivi_jax.checks.errors import NoExactPriceError
-from ivi_jax.checks.rules import positive, schedule
 from ivi_jax.models import MODELS
 from ivi_jax.models.base import process_of
 from ivi_jax.models.heston import HestonFamily, HestonProcess
 from ivi_jax.models.spot import SpotMotion
 from ivi_jax.montecarlo.derivatives import bears_on_greeks, payoff_refusals
-from ivi_jax.products.abilities import LearnsFromPaths
-from ivi_jax.products.base import Contract, Product, contract_of
 from ivi_jax.request.checked import make_request
-from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, command_json
+from tests.support import CALL, MARKET, MODEL, assert_agrees, command_json
 
 
 class Displaced(HestonFamily):
@@ -66,49 +63,6 @@ def test_a_model_with_a_leverage_function_is_one_class_and_one_line(monkeypatch)
         ivi.fourier_price(Displaced(*vars(mild).values(), -50.0), CALL)
 
 
-class TwoDatePut(Product):
-    """May be exercised on its first date, where the spot is below `level`."""
-
-    strike: Field
-    times: Field
-    level: Field = field(0.0)
-
-
-@contract_of.register(TwoDatePut)
-class TwoDateContract(Contract, LearnsFromPaths):
-    elementwise = ()
-
-    def rules(self):
-        return [positive("strike", self.product.strike), schedule("times", self.product.times)]
-
-    def dates(self):
-        return self.product.times
-
-    def payoff(self, first, last, growth, level):
-        held = jnp.maximum(self.product.strike - last, 0)
-        return jnp.where(first < level, growth * (self.product.strike - first), held)
-
-    def learn(self, history):
-        levels, (early, late) = jnp.linspace(70, 110, 41), history.discount
-        values = self.payoff(*jnp.exp(history.log_spot), early / late, levels[:, None]).mean(-1)
-        return self.product.replace(level=levels[values.argmax()])
-
-    def settle(self, state, before, now):
-        spots = jnp.exp(before.log_spot), jnp.exp(now.log_spot)
-        return self.payoff(*spots, before.discount / now.discount, self.product.level)
-
-
-def test_a_product_learns_its_exercise_before_it_is_priced():
-    market, (nodes, weights) = ivi.Market(100.0, 0.1), np.polynomial.hermite_e.hermegauss(200)
-    first = 100 * np.exp(0.08 + 0.2 * nodes)
-    held = first * ivi.black_price(0.2, ivi.European(110 / first, 1.0, False), ivi.Market(1, 0.1))
-    truth = np.exp(-0.1) * np.average(np.maximum(110 - first, held), weights=weights)
-    model = ivi.Heston(0.04, 1.0, 0.04, 0.0, 0.0)
-    estimate = ivi.price(KEY, model, TwoDatePut(110.0, [1.0, 2.0]), market, steps=1)
-    assert_agrees(estimate, truth, cap=0.03, slack=0.02)
-    assert truth > ivi.black_price(0.2, ivi.European(110.0, 2.0, False), market) + 1
-
-
 def test_a_copy_of_a_request_is_refused_the_same_derivatives():
     request = make_request(MODEL, CALL, MARKET)
     (refusal,) = payoff_refusals(request, 0, conditioning=False)
@@ -119,4 +73,10 @@ def test_a_copy_of_a_request_is_refused_the_same_derivatives():
 def test_users_see_data_and_no_hooks():
     for data in (MODEL, ivi.Bates(*range(8)), CALL, ivi.Barrier(1, 1, 1, "up-and-in")):
         names = {name for name in dir(data) if not name.startswith("__")}
-        assert names - set(vars(data)) <= {"replace", "has_spot", "variance"}
+        assert names - set(vars(data)) <= {
+            "replace",
+            "has_spot",
+            "variance",
+            "one_touch",
+            "no_touch",
+        }

@@ -175,21 +175,13 @@ def simulated_delta(key, model, product, market):
 def test_published_double_no_touches():
     entry, heston, market = published("barriers_are_spot_plus_minus")
     model = ivi.calibrate_leverage(KEY, local_fit(heston, market), heston, mixing=0.9).model
-    paths = ivi.simulate(FRESH, model, np.linspace(0, 1, 1001), market, paths=2**15)
-    logs, clocks = np.log(paths.spot), np.diff(paths.integrated_variance)
-
-    def survives(clearance):
-        clearance = np.maximum(clearance, 0)
-        return -np.expm1(-2 * clearance[:, 1:] * clearance[:, :-1] / clocks)
-
-    widths = entry["inputs"]["barriers_are_spot_plus_minus"]
-    chances = [
-        (survives(logs - np.log(100 - x)) * survives(np.log(100 + x) - logs)).prod(1)
-        for x in widths
-    ]
-    found = mean_of(market.discount(1.0) * np.transpose(chances) - entry["black_scholes_prices"])
-    assert found.stderr.max() < 0.003
-    np.testing.assert_allclose(found.value, entry["published"], atol=0.01)
+    widths = np.array(entry["inputs"]["barriers_are_spot_plus_minus"])
+    options = ivi.DoubleBarrier.no_touch(1.0, 100 - widths, 100 + widths)
+    value, stderr = ivi.price(FRESH, model, options, market, paths=2**15)
+    assert stderr.max() < 0.003
+    np.testing.assert_allclose(
+        value - np.array(entry["black_scholes_prices"]), entry["published"], atol=0.01
+    )
 
 
 @pytest.mark.slow

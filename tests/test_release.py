@@ -15,6 +15,8 @@ from ivi_jax.quotes.hints import Hints
 from tests.support import MODEL, ROOT, command_json
 
 DATA = ROOT / "tests" / "data"
+NEW_TERMS = "payment|cash_dividends|rebate|rebate_at|touched|past_fixings|"
+    "fixing|last_fixing|realised|elapsed"
 LAYERS = [
     "cli",
     "calibration",
@@ -72,6 +74,8 @@ def test_every_released_call_is_still_allowed():
     def as_released(line):
         line = re.sub(r" (grid|smoothing)=[^,]+,", "", line)
         line = re.sub(r", (surface=None, repricing=None|quote_date=None)\)$", ")", line)
+        line = re.sub(rf", (\*, )?({NEW_TERMS})=(None|0\.0)", lambda x: ", *" * bool(x[1]), line)
+        line = line.replace(", *)", ")")
         return line.replace("steps=None", "steps" if line.startswith("scheme_") else "steps=32")
 
     released = set((DATA / "interface.txt").read_text().splitlines())

@@ -49,7 +49,7 @@ def exercise_bounds(
     *,
     paths: int = DEFAULT_PATHS,
     steps: int | None = None,
-    outer: int = 128,
+    outer: int = 64,
     branches: int = 128,
 ) -> tuple[Estimate[jax.Array], Estimate[jax.Array]]:
     """A lower and an upper bound on the value of one option, with exercise on the grid's dates.

@@ -11,12 +11,13 @@ import numpy as np
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.checks.data import Array, is_traced
 from ivi_jax.checks.errors import warn
+from ivi_jax.market import growth
 from ivi_jax.models.base import Model
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.heston import Heston
 from ivi_jax.models.kernels import integrated
 from ivi_jax.numerics.stable import exprel
-from ivi_jax.products.abilities import HasCorridor
+from ivi_jax.products.abilities import HasCorridor, LearnsFromPaths
 from ivi_jax.products.base import contract_of
 from ivi_jax.products.portfolio import Book
 from ivi_jax.request.calendar import Calendar, calendar_of
@@ -60,6 +61,26 @@ def _is_heavy_tailed(
     stepper: HasExactLaw, model: Dynamics, legs: jax.Array, stepping: Stepping
 ) -> Array:
     return stepper.is_heavy_tailed(model, legs, stepping)
+
+
+def warn_of_two_edges(request: Request) -> None:
+    """Where carry and interest are both negative, exercise may pay only in a band of spots."""
+    market = request.market
+    for contract in (member for each in request.contracts for member in each.members()):
+        if not isinstance(contract, LearnsFromPaths) or is_traced(
+            (market.rate, market.dividend, contract.product)
+        ):
+            continue
+        time = contract.dates()[..., -1]
+        cash = market.discount(time)
+        shares, is_call = cash * growth(market, time), contract.terms()["is_call"] != 0
+        if np.where(
+            is_call, (cash > shares) & (shares > 1 + 1e-9), (shares > cash) & (cash > 1 + 1e-9)
+        ).any():
+            warn(
+                f"with these negative rates this {contract.label()} is exercised only in a band of "
+                "spots. The rule has one edge, so the price may be low: see exercise_bounds"
+            )
 
 
 def warn_of_coarse_grid(request: Request, stepping: Stepping) -> None:

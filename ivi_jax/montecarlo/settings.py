@@ -9,7 +9,7 @@ from ivi_jax.analytic.pricing import require_exact
 from ivi_jax.checks.data import known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_count, require_known
-from ivi_jax.montecarlo.cautions import warn_of_coarse_grid, warn_of_heavy_tails
+from ivi_jax.montecarlo.cautions import warn_of_coarse_grid, warn_of_heavy_tails, warn_of_two_edges
 from ivi_jax.montecarlo.devices import flatten_mesh
 from ivi_jax.products.abilities import control_of
 from ivi_jax.request.checked import Request
@@ -85,6 +85,7 @@ def make_settings(
             require_exact(request.alone(index, parts[1]))
     require_admissible(request, stepper, stepping)
     warn_of_heavy_tails(known_values(request), stepper, stepping)
+    warn_of_two_edges(known_values(request))
     if steps is None and not settings.extrapolate:
         warn_of_coarse_grid(known_values(request), stepping)
     return settings

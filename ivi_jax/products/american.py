@@ -99,7 +99,8 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
 
     def traits(self) -> Traits:
         branches = isinstance(self.held, _LessEuropean)
-        return Traits(steps=128, watches_every_step=self.is_american, branches=branches)
+        steps = 256 if self.is_american else 128
+        return Traits(steps=steps, watches_every_step=self.is_american, branches=branches)
 
     def split(self) -> tuple[Product, Product]:
         european = European(self.product.strike, self.dates()[..., -1], self.product.is_call)

@@ -2,8 +2,8 @@
 
 Values are in units of the strike. With m = +-(S / strike - 1) and d the deviation of log S that is
 left until maturity, the value is a softened max(m, 0), plus d times the spline. Its axes are the
-distance out of the money in units of d, and V / (V + its mean). Its shape then changes little from
-one date to the next.
+distance out of the money in units of d, and V, squeezed into (0, 1). Its shape then changes little
+from one date to the next.
 """
 
 from typing import Annotated, NamedTuple
@@ -16,9 +16,10 @@ from scipy.interpolate import BSpline
 from ivi_jax.checks.data import Array
 from ivi_jax.numerics.stable import asinh
 
-ROWS, COLUMNS = 128, 15  # Of the lattice: in the spot, and in the variance.
+ROWS, COLUMNS = 128, 24  # Of the lattice: in the spot, and in the variance.
 NEVER = 1e-12  # An edge that no path reaches.
 _REACH, _CENTRE, _FINEST = 2.8, -0.7, 0.9  # Rows are even in asinh((score - centre) / finest).
+_LOW = 0.25  # Below this squared share of `usual`, V counts linearly, and above it by its root.
 _SOFTNESS = 0.55  # It gives Black's value at the money.
 
 
@@ -29,7 +30,7 @@ def _basis(cells: int, splines: int) -> np.ndarray:
     return np.stack([spline(np.arange(cells) + 0.5, order) for order in (0, 1)])
 
 
-IN_SPOT, IN_VARIANCE = _basis(ROWS, 27), _basis(COLUMNS, 5)
+IN_SPOT, IN_VARIANCE = _basis(ROWS, 27), _basis(COLUMNS, 7)
 SCORES = _CENTRE + _FINEST * np.sinh(_REACH * ((np.arange(ROWS) + 0.5) * 2 / ROWS - 1))
 SHARES = (np.arange(COLUMNS) + 0.5) / COLUMNS
 
@@ -40,7 +41,7 @@ class Lesson(NamedTuple):
     coefficients: Annotated[jax.Array, "spot variance"]
     spread: Annotated[jax.Array, "2"]  # d^2 = spread[0] + spread[1] V.
     swing: jax.Array  # How V moves with its martingale, until the next date.
-    usual: jax.Array  # The mean of V.
+    usual: jax.Array  # Twice the mean of V: the middle of the lattice.
     edges: Annotated[jax.Array, "column"]
     """Exercise where S / strike for a put, or strike / S for a call, is below this."""
 
@@ -62,7 +63,13 @@ class Guess(NamedTuple):
 
 
 def share_of(variance: Array, usual: Array) -> jax.Array:
-    return jnp.asarray(variance / (variance + usual))
+    """From 0 to 1. It must tell high variances apart too: exercise is rare there, and costly."""
+    root = jnp.sqrt(variance / usual + _LOW**2) - _LOW
+    return root / (root + 1)
+
+
+def variance_at(share: Array, usual: jax.Array) -> jax.Array:
+    return usual * ((share / (1 - share) + _LOW) ** 2 - _LOW**2)
 
 
 def deviation_of(lesson: Lesson, variance: Array) -> jax.Array:
@@ -108,7 +115,8 @@ def guess(lesson: Lesson, place: Place, sign: Array) -> Guess:
     soft, odds = softened(moneyness, deviation), jax.nn.sigmoid(moneyness / (_SOFTNESS * deviation))
     in_deviation = (soft - moneyness * odds) / deviation + spline - score * in_score
     in_variance = in_deviation * lesson.spread[..., 1:] / (2 * deviation)
-    in_variance += deviation * in_share * (1 - share) ** 2 / lesson.usual[..., None]
+    per_variance = (1 - share) ** 3 / (2 * lesson.usual[..., None] * (share + _LOW * (1 - share)))
+    in_variance += deviation * in_share * per_variance
     in_spot = sign * jnp.clip(odds - in_score / (1 + sign * moneyness + 1e-9), 0.0, 1.2)
     return Guess(soft + deviation * spline, in_spot, in_variance * lesson.swing[..., None])
 

@@ -26,11 +26,12 @@ from ivi_jax.products.continuation import (
     on_lattice,
     place_of,
     softened,
+    variance_at,
 )
 from ivi_jax.products.point import Snapshot
 
 # Penalties, each worth this many paths: on a change from the next date, and on bends.
-_STEADY, _STRAIGHT, _LEVEL = 0.3, 1.0, 0.5
+_STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 0.2
 _SHAPE = IN_SPOT.shape[-1], IN_VARIANCE.shape[-1]
 
 
@@ -59,7 +60,7 @@ def lessons(
 
     last, sign = on(legs[-1]), jnp.float32(sign)
     strike = jnp.maximum(strike, 1e-9 * last.forward[0])
-    usual = (last.variance.mean() + today.variance[0, 0]) / 2 + 1e-8
+    usual = last.variance.mean() + today.variance[0, 0] + 1e-8
 
     def earlier(values: jax.Array, old: Lesson, now: Snapshot, then: Snapshot) -> Any:
         """`values` are what each path gets from `then` on, in that date's money."""
@@ -112,7 +113,7 @@ def _slope(x: jax.Array, y: jax.Array, least: Any) -> jax.Array:
 
 
 def _spread(variance: jax.Array, left: jax.Array, usual: jax.Array) -> jax.Array:
-    slope = jnp.maximum(_slope(variance, left, 1e-4 * usual**2), 0.0)
+    slope = jnp.maximum(_slope(variance, left, 2e-5 * usual**2), 0.0)
     level = jnp.maximum(left.mean() - slope * variance.mean(), 0.02 * left.mean())
     return jnp.stack([jnp.maximum(level, 1e-8), slope])
 
@@ -145,7 +146,7 @@ def _edges(
     Holding until the next date is worth at least the forward: `kept` S - `cash` - `discount`, for
     a call. That settles the deep end, where a spline ripples.
     """
-    deviation = deviation_of(lesson, lesson.usual * jnp.float32(SHARES / (1 - SHARES)))
+    deviation = deviation_of(lesson, variance_at(jnp.float32(SHARES), lesson.usual))
     depths = -jnp.float32(SCORES)[:, None] * deviation
     spots = jnp.exp(sign * jnp.clip(depths, -20, 20))
     moneyness = sign * (spots - 1)

@@ -1,0 +1,105 @@
+"""Autocallables, against their raw payoff on stored paths."""
+
+import jax
+import numpy as np
+import pytest
+
+import ivi_jax as ivi
+from tests.support import KEY, MARKET, MODEL, ROOT, SPX, assert_agrees, mean_of, over_keys, slow
+
+DATES = np.array([0.25, 0.5, 0.75, 1.0])
+PLAIN = ivi.Autocallable(DATES, 102.0, 0.03, 75.0, strike=100.0)
+PHOENIX = PLAIN.replace(coupon_barrier=92.0, step_down=2.0)
+MEMORY = PHOENIX.replace(memory=True, unpaid=2.0, coupon=0.1)
+
+
+def paid(note, spots, market):
+    """As a term sheet has it."""
+    alive, owed, total = 1.0, note.unpaid or 0.0, 0.0
+    for k, (time, spot) in enumerate(zip(note.dates, np.transpose(spots), strict=True)):
+        called = spot >= note.trigger - k * (note.step_down or 0.0)
+        earns = called | (spot >= (note.coupon_barrier or np.inf))
+        total += alive * (called + earns * (1 + owed) * note.coupon) * market.discount(time)
+        owed = (1 + owed) * ~earns * (note.memory or note.coupon_barrier is None)
+        alive *= ~called
+    last = np.where(spot < note.protection, spot / note.strike, 1.0)
+    return total + alive * last * market.discount(time)
+
+
+def test_prices_against_the_term_sheet():
+    notes = [PLAIN, PHOENIX, MEMORY]
+    spots = ivi.simulate(jax.random.key(1), MODEL, DATES, MARKET, paths=2**19, steps=2).spot
+    truth = mean_of(np.transpose([paid(note, spots, MARKET) for note in notes]))
+    value, stderr = np.transpose(ivi.price(KEY, MODEL, notes, MARKET, steps=2))
+    assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=6e-4)
+
+
+def wide_bumps(model, note, market, paths, **grid):
+    """Delta, gamma and the slope in v0, of the raw payoff. Two widths cancel the leading error."""
+
+    def slopes(key):
+        def value(spot=1.0, v0=1.0):
+            own = market.replace(spot=market.spot * spot)
+            spots = ivi.simulate(
+                key, model.replace(v0=model.v0 * v0), note.dates, own, paths=paths, **grid
+            ).spot
+            return paid(note, spots, own).mean()
+
+        def differences(width):
+            down, up, step = value(1 - width), value(1 + width), width * market.spot
+            return np.array([(up - down) / (2 * step), (up + down - 2 * middle) / step**2])
+
+        middle = value()
+        return (4 * differences(0.015) - differences(0.03)) / 3, (value(v0=1.3) - value(v0=0.7)) / (
+            0.6 * model.v0
+        )
+
+    return over_keys(slopes, 16)
+
+
+@pytest.mark.parametrize("note", [slow(PLAIN), slow(MEMORY)], ids=["plain", "memory"])
+def test_greeks_against_wide_bumps_under_the_spx_fit(note):
+    truth = wide_bumps(SPX, note, MARKET, 2**17, steps=16)
+    value, stderr = (
+        np.array([x.delta, x.gamma, x.model.v0])
+        for x in ivi.greeks(KEY, SPX, note, MARKET, steps=16)
+    )
+    assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=[1e-4, 1e-4, 0.02])
+
+
+@pytest.mark.parametrize("note", [slow(PLAIN), slow(MEMORY)], ids=["plain", "memory"])
+def test_greeks_against_wide_bumps_under_a_leverage(note):
+    fit = ivi.Calibration.load(ROOT / "tests" / "data" / "calibration_v2_lsv.json")
+    levels = {
+        name: x * fit.market.spot / 100
+        for name in ("trigger", "protection", "strike", "coupon_barrier", "step_down")
+        if (x := getattr(note, name))
+    }
+    note, units = (
+        note.replace(**levels),
+        np.array([fit.market.spot / 100, (fit.market.spot / 100) ** 2, 1]),
+    )
+    truth = wide_bumps(fit.model, note, fit.market, 2**15)
+    value, stderr = (
+        np.array([x.delta, x.gamma, x.model.v0])
+        for x in ivi.greeks(KEY, fit.model, note, fit.market, paths=2**17)
+    )
+    assert_agrees(
+        (units * value, units * np.hypot(stderr, truth.stderr)),
+        units * truth.value,
+        cap=[2e-4, 2e-4, 0.03],
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"dates": [1.0, 0.5]}, "dates must be"),
+        ({"trigger": 0.0}, "trigger must be finite and > 0"),
+        ({"step_down": 40.0}, "the last trigger"),
+        ({"coupon_barrier": 90.0, "unpaid": 1}, "unpaid needs memory"),
+    ],
+)
+def test_bad_terms_are_named(changes, message):
+    with pytest.raises(ivi.InputError, match=message):
+        ivi.price(KEY, MODEL, PLAIN.replace(**changes), MARKET)
