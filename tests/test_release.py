@@ -15,8 +15,10 @@ from ivi_jax.quotes.hints import Hints
 from tests.support import MODEL, ROOT, command_json
 
 DATA = ROOT / "tests" / "data"
-NEW_TERMS = "payment|cash_dividends|rebate|rebate_at|touched|past_fixings|"
-    "fixing|last_fixing|realised|elapsed"
+NEW_TERMS = (
+    "payment|cash_dividends|rebate|rebate_at|touched|past_fixings|fixing|last_fixing|realised"
+    "|elapsed"
+)
 LAYERS = [
     "cli",
     "calibration",
