@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import json
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +73,101 @@ def _old_symbol(quote):
 
 
 _CARRY = {"rate": RATE, "dividend": DIVIDEND}
+
+
+def _contract(quote):
+    bid, ask = map(float, quote.bid_ask.split(","))
+    return {"bid": bid, "ask": ask, "greeks": {"delta": 0.5, "mid_iv": vol(*quote[:2])}}
+
+
+def _by_expiry_and_strike(side):
+    return {
+        f"{TODAY + datetime.timedelta(days)}:{days}": {
+            f"{strike}.0": [_contract(Quote(days, strike, side))] for strike in STRIKES
+        }
+        for days in DAYS
+    }
+
+
+def _unix(date):
+    return int(datetime.datetime(*date.timetuple()[:3], 8, tzinfo=datetime.UTC).timestamp())
+
+
+RECORDS = [
+    {
+        "date": str(TODAY),
+        "expiry": str(q.expiry),
+        "strike": q.strike,
+        "type": q.side,
+        **_contract(q),
+    }
+    for q in QUOTES
+]
+_DOCUMENTS = {
+    "records": {"result": RECORDS},
+    "by expiry and strike": {
+        "quoteDate": str(TODAY),
+        "volatility": 29.0,
+        "underlying": {"bid": SPOT - 1, "ask": SPOT + 1},
+        "callExpDateMap": _by_expiry_and_strike("C"),
+        "putExpDateMap": _by_expiry_and_strike("P"),
+    },
+    "by side": {
+        "timestamp": f"{TODAY:%d-%b-%Y} 15:30:00",
+        "data": [
+            {
+                "strikePrice": c.strike,
+                "expiryDate": f"{c.expiry:%d-%b-%Y}",
+                "CE": _contract(c),
+                "PE": _contract(p),
+            }
+            for c, p in PAIRS
+        ],
+    },
+    "by column": {name: [each[name] for each in RECORDS] for name in list(RECORDS[0])[:-1]},
+}
 LAYOUTS = {
+    **{f"JSON {name}": (json.dumps(x, indent=1), {}) for name, x in _DOCUMENTS.items()},
+    "JSON lines": ("\n".join(map(json.dumps, RECORDS)), {}),
+    "in coin": (
+        lines(
+            "instrument_name,timestamp,mark_price,underlying_price,interest_rate",
+            (
+                f"BTC-{q.expiry.day}{q.expiry:%b%y}-{q.strike}-{q.side},{_unix(TODAY)}123,"
+                f"{q.mid / forward(q.days) * np.exp(RATE * q.days / 365)},{forward(q.days)},{RATE}"
+                for q in QUOTES
+            ),
+        ),
+        {},
+    ),
+    "blocks with counted days": (
+        "Strike,Ticker,Bid,Ask,Strike,Ticker,Bid,Ask\n"
+        + "".join(
+            lines(
+                f"{TODAY + datetime.timedelta(days):%d-%b-%y} ({days}d); R 4.00; IFwd "
+                f"{forward(days)}",
+                (
+                    f"{c.strike},XY {c.expiry.month}/{c.expiry:%y} C{c.strike},{c.bid_ask},"
+                    f"{p.strike},XY {c.expiry.month}/{c.expiry:%y} P{p.strike},{p.bid_ask}"
+                    for c, p in zip(
+                        CALLS[i * 7 : i * 7 + 7], QUOTES[1::2][i * 7 : i * 7 + 7][::-1], strict=True
+                    )
+                ),
+            )
+            for i, days in enumerate(DAYS)
+        ),
+        {},
+    ),
+    "expiries written once": (
+        lines(
+            "Expiry,Strike,Call Settlement,Put Settlement",
+            (
+                f"{_unix(c.expiry) if c.strike == STRIKES[0] else ''},{c.strike},{c.mid},{p.mid}"
+                for c, p in PAIRS
+            ),
+        ),
+        {"quote_date": TODAY},
+    ),
     "long": (long_table(), {}),
     "side by side": (
         lines(
@@ -156,3 +251,24 @@ LAYOUTS = {
         {"quote_date": TODAY, "spot": SPOT, "moneyness": "spot", **_CARRY},
     ),
 }
+
+FX_STRATEGIES = """Tenor,ATM,,25D RR,,25D BF,,10D RR,,10D BF,
+,Bid,Ask,Bid,Ask,Bid,Ask,Bid,Ask,Bid,Ask
+3M,9.9,10.1,-1.1,-0.9,0.2,0.4,-2.1,-1.9,0.9,1.1
+2Y,11.9,12.1,-2.1,-1.9,0.4,0.6,-4.1,-3.9,1.4,1.6
+"""
+FX_GRID = """Tenor,10P,25P,ATM,25C,10C
+3M,12,10.8,10,9.8,10
+2Y,15.5,13.5,12,11.5,11.5
+"""
+
+
+def assert_is_the_chain(surface, count=21):
+    days = np.round(365 * surface.maturity, 9)
+    assert len(surface) == count
+    assert set(days) == set(DAYS)
+    assert set(np.round(surface.strike, 6)) == set(STRIKES)
+    truth = list(map(vol, days, surface.strike))
+    np.testing.assert_allclose(surface.implied_vol, truth, atol=1e-7)
+    np.testing.assert_allclose(surface.forward, forward(days), 1e-8)
+    np.testing.assert_allclose(surface.discount, np.exp(-RATE * days / 365), 1e-8)

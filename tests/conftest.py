@@ -1,6 +1,8 @@
 import jax
 import pytest
 
+import ivi_jax as ivi
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -21,3 +23,13 @@ def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **hints):
+        path = tmp_path / "quotes.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return ivi.read_quotes(path, **hints)
+
+    return read

@@ -10,29 +10,8 @@ import pytest
 
 import ivi_jax as ivi
 from tests import chains
-from tests.chains import LAYOUTS, QUOTES, long_table
+from tests.chains import LAYOUTS, QUOTES, assert_is_the_chain, long_table
 from tests.support import shared
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **hints):
-        path = tmp_path / "quotes.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return ivi.read_quotes(path, **hints)
-
-    return read
-
-
-def assert_is_the_chain(surface, count=21):
-    days = np.round(365 * surface.maturity, 9)
-    assert len(surface) == count
-    assert set(days) == set(chains.DAYS)
-    assert set(np.round(surface.strike, 6)) == set(chains.STRIKES)
-    truth = list(map(chains.vol, days, surface.strike))
-    np.testing.assert_allclose(surface.implied_vol, truth, atol=1e-7)
-    np.testing.assert_allclose(surface.forward, chains.forward(days), 1e-8)
-    np.testing.assert_allclose(surface.discount, np.exp(-chains.RATE * days / 365), 1e-8)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -296,7 +275,6 @@ def test_layouts_that_look_like_others(read, name):
 @pytest.mark.parametrize(
     ("text", "hints", "message"),
     [
-        ("Delta,1M,1Y\n0.25,20,21\n0.5,19,20\n0.75,21,22\n", {"spot": 1}, "by delta are not read"),
         ("Tenor,90,100,110\n1M,20,19,20\n1Y,21,20,21\n", {"spot": 150}, "strikes or moneyness"),
         ("Strike,3M,1Y\n90,11.2,15.3\n100,4.4,9.4\n120,0.2,2.7\n", {"spot": 100}, "--quoted"),
         ("Rate,0.15\n" + GRID, {"spot": 4000}, "--rate-unit"),

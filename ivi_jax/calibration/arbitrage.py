@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
-from scipy.special import ndtr
 
+from ivi_jax.analytic.plain_black import numpy_black
 from ivi_jax.quotes.surface import Surface
 
 _ROUNDING = 1e-4  # Of a quoted vol.
@@ -46,9 +46,7 @@ def profits(surface: Surface) -> np.ndarray:
 
 def _calls(surface: Surface, vols: np.ndarray) -> np.ndarray:
     """Undiscounted, in units of the forward."""
-    moneyness, deviation = surface.strike / surface.forward, vols * np.sqrt(surface.maturity)
-    d1 = -np.log(moneyness) / deviation + deviation / 2
-    return ndtr(d1) - moneyness * ndtr(d1 - deviation)
+    return numpy_black(surface.strike / surface.forward, vols * np.sqrt(surface.maturity), 1.0)
 
 
 def _cheapest(strikes: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.optimize import least_squares
 
 from ivi_jax.analytic.dupire import all_at_the_forward
+from ivi_jax.analytic.plain_black import numpy_vega
 from ivi_jax.calibration.arbitrage import profits
 from ivi_jax.calibration.objective import quote_weights
 from ivi_jax.calibration.slices import Past, Slice, deviation_at_the_money, make_slice, solve
@@ -164,9 +165,7 @@ def _staleness(surface: Surface, vegas: np.ndarray) -> np.ndarray:
 
 def surface_vegas(surface: Surface, vols: np.ndarray) -> np.ndarray:
     """Black's, undiscounted and in units of the forward."""
-    root_time = np.sqrt(surface.maturity)
-    d1 = np.log(surface.forward / surface.strike) / (vols * root_time) + vols * root_time / 2
-    return np.exp(-d1 * d1 / 2) * root_time / np.sqrt(2 * np.pi)
+    return numpy_vega(surface.strike / surface.forward, vols, surface.maturity)
 
 
 @jax.jit

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtr
 
+from ivi_jax.analytic.plain_black import numpy_black, numpy_vega
 from ivi_jax.calibration.smiles import SMALLEST_PRICE, Smile, Tiling
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import Quadratic
@@ -25,11 +25,10 @@ class Errors:
         require_type("surface", surface, Surface, "a Surface, as read_quotes returns")
         require_choice("errors", errors, ("vol", "price"))
         self.tiling, self.in_prices = Tiling(surface), errors == "price"
-        moneyness, root_time = surface.strike / surface.forward, np.sqrt(surface.maturity)
-        deviation, sign = surface.implied_vol * root_time, np.where(moneyness >= 1, 1.0, -1.0)
-        d1 = -np.log(moneyness) / deviation + deviation / 2
-        price = sign * (ndtr(sign * d1) - moneyness * ndtr(sign * (d1 - deviation)))
-        vega = np.exp(-d1 * d1 / 2) * root_time / np.sqrt(2 * np.pi)
+        moneyness, vol = surface.strike / surface.forward, surface.implied_vol
+        sign = np.where(moneyness >= 1, 1.0, -1.0)
+        price = numpy_black(moneyness, vol * np.sqrt(surface.maturity), sign)
+        vega = numpy_vega(moneyness, vol, surface.maturity)
         self.quoted = Smile(price, surface.implied_vol)
         self.floor = SMALLEST_PRICE * np.sqrt(moneyness)
         # How much each quoted number moves with its vol.

@@ -13,7 +13,7 @@ def require_destinations(arguments: argparse.Namespace, *more_inputs: object) ->
     given = vars(arguments)
     inputs = [given.get("quotes"), *arguments.configs, *more_inputs]
     taken = {Path(path).resolve() for path in inputs if isinstance(path, str)}
-    for name in ("output", "residuals", "plot"):
+    for name in ("output", "residuals", "dropped", "plot"):
         if (path := given.get(name)) is None:
             continue
         require_writable(path)

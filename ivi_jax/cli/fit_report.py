@@ -1,5 +1,6 @@
 """What `ivi-jax calibrate` prints and writes of a fit."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,12 +43,15 @@ def _sketch(surface: Surface, fit: Calibration, expiry: ExpiryFit) -> str:
     return "".join("-.+"[round(part.mean()) + 1] for part in parts)
 
 
-def report(surface: Surface, fit: Calibration) -> None:
-    for note in fit.notes:
+def show_account(notes: Sequence[str], used: int, dropped: Mapping[str, int]) -> None:
+    for note in notes:
         show_line(f"note: {note}")
-    total = len(surface) + sum(fit.dropped.values())
-    account = "".join(f"; {count} {reason}" for reason, count in fit.dropped.items())
-    show_line(f"{total} quotes: {len(surface)} used{account}")
+    account = "".join(f"; {count} {reason}" for reason, count in dropped.items())
+    show_line(f"{used + sum(dropped.values())} quotes: {used} used{account}")
+
+
+def report(surface: Surface, fit: Calibration) -> None:
+    show_account(fit.notes, len(surface), fit.dropped)
     rows = fit.expiries
     columns: dict[str, list[Any]] = {
         "expiry": [row.label for row in rows],

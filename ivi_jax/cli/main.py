@@ -23,6 +23,7 @@ _COMMANDS = {
         "the value and Greeks of each trade in a file, and their totals",
         ("model", "market", "simulation"),
     ),
+    "inspect": ("show how a file of option quotes is read, without fitting", ("quotes",)),
     "calibrate": ("fit a model to a file of option quotes", ("quotes", "calibration")),
     "sweep": ("a price or a Greek over many parameter sets; it resumes", ("sweep", *_PRICING)),
     "simulate": ("write paths to a file", ("model", "market", "times", "simulation")),
@@ -46,8 +47,12 @@ def make_parser(options: Sequence[Option] = OPTIONS) -> argparse.ArgumentParser:
 
 
 def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
-    if name == "calibrate":
+    if name in ("calibrate", "inspect"):
         command.add_argument("quotes", metavar="FILE", help="option quotes")
+    if name == "inspect":
+        command.add_argument("-o", "--output", metavar="CSV", help="write the cleaned surface")
+        command.add_argument("--dropped", metavar="CSV", help="list each dropped quote, and why")
+    if name == "calibrate":
         command.add_argument("-o", "--output", metavar="JSON", help="save the result")
         command.add_argument("--residuals", metavar="CSV", help="write the fit at each quote")
     command.add_argument(

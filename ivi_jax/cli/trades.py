@@ -45,11 +45,11 @@ def read_trades(
 ) -> list[Trade]:
     """All of them, or an error with every bad row."""
     sheet = _the_sheet(load_sheets(path, lambda rows: _header_of(rows) is not None), reading)
-    top = _header_of(sheet.rows) or 0
+    top, reading.separator = _header_of(sheet.rows) or 0, sheet.separator
     header = _columns(sheet.rows[top], {*_REMARKS, *map(_meaning, ignored)})
     body = [
-        (f"{sheet.name} row {line}".strip(), row)
-        for line, row in zip(sheet.lines[top + 1 :], sheet.rows[top + 1 :], strict=True)
+        (sheet.place(index), row)
+        for index, row in enumerate(sheet.rows[top + 1 :], top + 1)
         if row != sheet.rows[top] and not _is_remark(row)
     ]
     if not body:

@@ -35,7 +35,7 @@ def drop_duplicates(reading: Reading, keys: list[np.ndarray], values: Values) ->
     if differing > max(0.2 * len(rows), 2):
         warn(
             f"{differing} of {len(rows)} quotes repeat an option at another value: "
-            "the file may mix moments, underlyings or series"
+            "the file may mix moments, underlyings or series. See --quote-date, --root and --sheet"
         )
     reading.drop(repeats, "duplicate")
 
@@ -50,8 +50,7 @@ def clean_vols(reading: Reading, terms: Terms, values: Values, series: list[np.n
         bound = discount * np.where(values.sign > 0, forward, strike)
         reading.drop(values.mid >= bound, "above the upper bound")
         # By parity, the time value is the price of the out-of-the-money option.
-        bid, ask, mid = (_vols(reading.kept, terms, price - intrinsic) for price in values[1:4])
-        values = values._replace(bid=bid, ask=ask, mid=mid)
+        values = values.mapped(lambda price: implied_vols(reading.kept, terms, price - intrinsic))
     both_sides, near = np.zeros((2, len(strike)), bool)
     for rows in (rows[reading.kept[rows]] for rows in series):
         both_sides[rows] = len(set(values.sign[rows])) > 1
@@ -65,7 +64,7 @@ def clean_vols(reading: Reading, terms: Terms, values: Values, series: list[np.n
     return values
 
 
-def _vols(kept: np.ndarray, terms: Terms, time_value: np.ndarray) -> np.ndarray:
+def implied_vols(kept: np.ndarray, terms: Terms, time_value: np.ndarray) -> np.ndarray:
     rows, vols = np.flatnonzero(kept & np.isfinite(time_value)), np.full(len(kept), np.nan)
     for start in range(0, len(rows), _CHUNK):
         own = np.resize(rows[start : start + _CHUNK], _CHUNK)

@@ -15,6 +15,8 @@ UNITS_A_YEAR = {"days": 365.0, "weeks": 365 / 7, "months": 12.0, "years": 1.0}
 _DAY_AND_MONTH = re.compile(r"(?<![\d./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)")
 _YEAR_FIRST = re.compile(r"(\d{4})([./-]?)(\d{1,2})\2(\d{1,2})(?:\.0)?(?:$|[T ])")
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)")
+_MONTH = re.compile(r"([A-Za-z]{3,9})[ '-]?(\d\d|20\d\d)")
+_UNIX = re.compile(r"[12]\d{9}(\d{3}){0,3}(\.\d+)?")
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
 
@@ -50,7 +52,7 @@ def date_order(cells: Iterable[Cell], reading: Reading) -> str | None:
 
 def parse_date(cell: Cell, order: str | None) -> datetime.date | None:
     try:
-        date = _parse_date(f"{cell:.15g}" if isinstance(cell, float) else cell, order)
+        date = _parse_date(f"{cell:.19g}" if isinstance(cell, float) else cell, order)
     except (OverflowError, OSError, parser.ParserError):
         return None
     return date if date is not None and 1950 <= date.year <= 2200 else None
@@ -59,8 +61,10 @@ def parse_date(cell: Cell, order: str | None) -> datetime.date | None:
 def _parse_date(text: str, order: str | None) -> datetime.date | None:
     if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
         return _SPREADSHEET_EPOCH + datetime.timedelta(int(text[:5]))
-    if re.fullmatch(r"\d{10}(000)?", text):
+    if _UNIX.fullmatch(text):  # Unix time, to any precision.
         return datetime.datetime.fromtimestamp(int(text[:10]), datetime.UTC).date()
+    if re.fullmatch(r"20\d{10}(\d\d)?", text):  # With the time of day.
+        return date_from_parts(text[:4], text[4:6], text[6:8])
     if (match := _YEAR_FIRST.match(text)) and (match[2] or len(match[3] + match[4]) == 4):
         return date_from_parts(match[1], match[3], match[4])
     if match := _DAY_AND_MONTH.search(text):
@@ -83,6 +87,14 @@ def _parse_date(text: str, order: str | None) -> datetime.date | None:
     return first if first == second else None
 
 
+def is_overnight(cell: Cell) -> bool:
+    """Whether a time stamp is in the small hours. In UTC, those are New York's evening."""
+    text = f"{cell:.19g}" if isinstance(cell, float) else cell
+    if _UNIX.fullmatch(text):
+        return 0 < int(text[:10]) % 86400 < 6 * 3600
+    return bool(re.search(r"[T ]0[0-5]:\d\d(?!.*(?i:pm))", text)) and "00:00" not in text[:17]
+
+
 def date_from_parts(year: str, month: str | int, day: str) -> datetime.date | None:
     century = 0 if len(year) == 4 else 1900 if int(year) >= 80 else 2000
     try:
@@ -91,6 +103,18 @@ def date_from_parts(year: str, month: str | int, day: str) -> datetime.date | No
         return None
 
 
+def monthly_expiry(cell: Cell) -> datetime.date | None:
+    """The third Friday of Mar-25 or March 2025."""
+    match = _MONTH.fullmatch(cell) if isinstance(cell, str) else None
+    month = match and parser.parserinfo().month(match[1])
+    first = date_from_parts(match[2], month, "1") if match and month else None
+    return first and first + datetime.timedelta(14 + (4 - first.weekday()) % 7)
+
+
+def looks_like_date(cell: Cell) -> bool:
+    """In either order of day and month."""
+    return any(parse_date(cell, way) for way in ("dmy", "mdy"))
+
+
 def looks_like_expiry(cell: Cell) -> bool:
-    """A tenor or a date, in either order of day and month."""
-    return parse_tenor(cell) is not None or any(parse_date(cell, way) for way in ("dmy", "mdy"))
+    return parse_tenor(cell) is not None or bool(monthly_expiry(cell)) or looks_like_date(cell)

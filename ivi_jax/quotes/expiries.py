@@ -6,33 +6,56 @@ import re
 import numpy as np
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.dates import UNITS_A_YEAR, parse_date, parse_tenor
+from ivi_jax.quotes.dates import UNITS_A_YEAR, is_overnight, monthly_expiry, parse_date, parse_tenor
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
+from ivi_jax.quotes.labels import dates_in_name
+from ivi_jax.quotes.sheets import Cell
+from ivi_jax.quotes.table import Column
 from ivi_jax.quotes.vocabulary import words_of
 
 _MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX", "VIX")
 _TRADING_DAY = 6.5 / (24 * 365)
 _LAST_SATURDAY_EXPIRY = datetime.date(2015, 2, 1).toordinal()
 
+_Times = tuple[np.ndarray, str | None, str]
+"""Times to expiry, their unit if the file states it, and their header."""
+
 
 def maturities(fields: Fields) -> tuple[np.ndarray, dict[float, str]]:
     """Years to expiry, at 365 days each, and a label for each distinct value."""
     roots = _roots(fields)
-    dates, times = _expiry_dates(fields, roots), _stated_times(fields)
-    today = _quote_date(fields, needed=times is None)
+    dates, times = _expiry_dates(fields), _stated_times(fields)
+    by_date = times is None or (dates is not None and times[1] == "tenors")
+    today = _quote_date(fields, needed=by_date) or _counted_back(dates, times, fields)
     fields.reading.quote_date = None if today is None else _date(today)
-    if times is not None and not (fields.reading.hints.quote_date and dates is not None):
+    dates, times = _with_one_expiry(fields, dates, times, today)
+    if times is not None and not (
+        dates is not None and today and (by_date or fields.reading.hints.quote_date)
+    ):
         years = _in_years(fields, *times, dates)
     elif dates is None:
-        raise needs("no column holds expiries", "columns", "HEADER=expiry")
+        raise needs(
+            "no column holds expiries. Name one with --columns HEADER=expiry; or, if there is "
+            "only one",
+            "expiry",
+            "YYYY-MM-DD",
+        )
     elif today is None:
         raise needs(
             "the expiries are dates, and the quote date is missing", "quote_date", "YYYY-MM-DD"
         )
     else:
         years = (dates - today) / 365
-    morning = np.isin(roots, _MORNING_ROOTS) | np.isin(fields.words("settlement"), ("am", "1"))
+        if (
+            any(map(monthly_expiry, set(fields.table.get("expiry", Column("", [])).cells)))
+            and not -0.1 < np.nanmin(years) <= np.nanmax(years) < 16
+        ):
+            raise InputError(
+                "expiries such as Mar-25 are read as a month and a year, and these make no "
+                "sense so: write the dates in full"
+            )
+    morning = np.isin(roots, _MORNING_ROOTS) | np.isin(fields.words("settlement"), ("am", "a", "1"))
     kept = fields.reading.kept
     if morning[kept].any() and not morning[kept].all():
         fields.reading.note("series that settle at the open are kept apart, 6.5 hours earlier")
@@ -68,7 +91,7 @@ def _roots(fields: Fields) -> np.ndarray:
     return names if not any(roots) and len(set(names)) > 1 else roots
 
 
-def _expiry_dates(fields: Fields, roots: np.ndarray) -> np.ndarray | None:
+def _expiry_dates(fields: Fields) -> np.ndarray | None:
     table = fields.table
     varies = "date" in fields and len(set(table["date"].cells) - {""}) > 1
     if varies and "expiry" not in fields and not any(fields.contracts) and not _is_history(fields):
@@ -76,19 +99,86 @@ def _expiry_dates(fields: Fields, roots: np.ndarray) -> np.ndarray | None:
     fields.adopt_fact("expiry")
     if "expiry" in fields:
         sample = [cell for cell in table["expiry"].cells[:200] if cell != ""]
-        if sum(bool(fields.date(cell)) for cell in set(sample)) <= len(set(sample)) / 2:
+        if sum(bool(fields.expiry(cell)) for cell in set(sample)) <= len(set(sample)) / 2:
             table.setdefault("time", table.pop("expiry"))
-    if "expiry" in fields:
-        dates = fields.days("expiry")
-    elif any(fields.contracts):
-        dates = np.array([own and own.expiry.toordinal() for own in fields.contracts], float)
-    else:
+    named = np.array(
+        [own and own.expiry and own.expiry.toordinal() for own in fields.contracts], float
+    )
+    if "expiry" not in fields and np.isnan(named).all():
         return None
-    for day in np.unique(dates[(dates < _LAST_SATURDAY_EXPIRY) & (roots != "")]):
+    dates = fields.days("expiry")
+    is_month = "expiry" in fields and any(map(monthly_expiry, set(table["expiry"].cells)))
+    dates = _filled_down(
+        fields, np.where(np.isnan(dates) | (is_month & np.isfinite(named)), named, dates)
+    )
+    for day in np.unique(dates[dates < _LAST_SATURDAY_EXPIRY]):
         if _date(day).weekday() == 5 and 16 <= _date(day).day <= 22:
             fields.reading.note("monthly options dated Saturday settle on the Friday before")
             dates[dates == day] -= 1
     return dates
+
+
+def _filled_down(fields: Fields, dates: np.ndarray) -> np.ndarray:
+    """An expiry may be written only on its first row. Its strikes then start again there."""
+    known = np.isfinite(dates)
+    if "strike" not in fields or known.mean() > 0.5 or not known[0]:
+        return dates
+    strikes = np.array([fields.number(cell) for cell in fields.table["strike"].cells], float)
+    moves = np.diff(strikes)[~known[1:]]
+    if np.isnan(moves).mean() > 0.1 or ((moves > 0).any() and (moves < 0).any()):
+        return dates
+    fields.reading.note("each expiry holds for the rows under it that have none")
+    return dates[np.maximum.accumulate(np.where(known, np.arange(len(dates)), 0))]
+
+
+def _counted_back(dates: np.ndarray | None, times: _Times | None, fields: Fields) -> int | None:
+    """The quote date, if each expiry comes with its days."""
+    if dates is None or times is None or times[1] != "days":
+        return None
+    starts = np.unique((dates - times[0])[fields.reading.kept & np.isfinite(dates - times[0])])
+    return (
+        int(starts[0])
+        if len(starts) == 1 and starts[0] % 1 == 0 and 7e5 < starts[0] < 8e5
+        else None
+    )
+
+
+def _with_one_expiry(
+    fields: Fields, dates: np.ndarray | None, times: _Times | None, today: int | None
+) -> tuple[np.ndarray | None, _Times | None]:
+    """The hint picks one of the file's expiries. It, or the file's name, may be the only one."""
+    reading, given = fields.reading, fields.reading.hints.expiry
+    if given is not None and (years := parse_tenor(str(given))) and dates is None and times is None:
+        return None, (np.full(fields.size, years), "tenors", "expiry")
+    date = (
+        None
+        if given is None
+        else monthly_expiry(str(given)) or parse_date(str(given), reading.hints.date_order)
+    )
+    if given is not None and (date is None or (dates is None and times is not None)):
+        raise InputError(
+            f"expiry must be a date such as 2024-06-21 that the file has, or a date or a tenor "
+            f"if it has no expiries, got {given!r}"
+        )
+    if date is None and dates is None and times is None:
+        found, is_marked = dates_in_name(reading.file_name, fields.order)
+        if found and today is None:
+            raise needs(
+                "the expiry may be in the file's name, and the quote date is missing",
+                "quote_date",
+                "YYYY-MM-DD",
+            )
+        # An unmarked date that is not well after the quotes' is the day of the download.
+        found = {own for own in found if today and own.toordinal() > today + 4 * (not is_marked)}
+        if len(found) == 1:
+            reading.note(f"the expiry is {(date := found.pop())}, from the file's name (--expiry)")
+    if date is None:
+        return dates, times
+    if dates is None:
+        return np.full(fields.size, float(date.toordinal())), None
+    dates = np.where(np.isnan(dates), date.toordinal(), dates)
+    reading.drop(dates != date.toordinal(), "of another expiry")
+    return dates, times
 
 
 def _is_history(fields: Fields) -> bool:
@@ -98,8 +188,7 @@ def _is_history(fields: Fields) -> bool:
     return bool(stated) and len(set(zip(dates, stated[0], strict=True))) > len(set(dates))
 
 
-def _stated_times(fields: Fields) -> tuple[np.ndarray, str | None, str] | None:
-    """Times to expiry, their unit if the file states it, and their header."""
+def _stated_times(fields: Fields) -> _Times | None:
     for meaning in ("years", "days", "time"):
         if meaning not in fields:
             continue
@@ -135,13 +224,35 @@ def _in_years(
     return times / UNITS_A_YEAR[unit or "years"]
 
 
+def _if_plain(cell: Cell, fields: Fields) -> datetime.date | None:
+    """For a date that nothing depends on, which is worth no error."""
+    readings = {
+        parse_date(cell, order) for order in ([fields.order] if fields.order else ["dmy", "mdy"])
+    } - {None}
+    return readings.pop() if len(readings) == 1 else None
+
+
+def _trading_day(day: int, stamps: list[Cell], fields: Fields) -> int:
+    """American exchanges' quotes with a stamp at night or on a weekend are of the last close."""
+    if not any(own and own.is_listed_in_america for own in fields.contracts[:100]):
+        return day
+    last = day - all(map(is_overnight, set(stamps) - {""}))
+    last -= max(_date(last).weekday() - 4, 0)
+    if last != day:
+        fields.reading.note(f"the quote date is {_date(last)}, the last close before its stamp")
+    return last
+
+
 def _quote_date(fields: Fields, needed: bool) -> int | None:
     reading, given = fields.reading, fields.reading.hints.quote_date
     wanted = None if given is None else parse_date(str(given), reading.hints.date_order)
     if given is not None and wanted is None:
         raise InputError(f"quote_date must be a date such as 2024-03-15, got {given!r}")
     for meaning in ("quote_date", "date"):
-        if meaning not in fields or (not needed and len(set(fields.table[meaning].cells)) == 1):
+        if meaning not in fields:
+            continue
+        if not needed and len(cells := set(fields.table[meaning].cells)) == 1:
+            wanted = wanted or _if_plain(cells.pop(), fields)
             continue
         days = fields.days(meaning)
         distinct = np.unique(days[np.isfinite(days) & reading.kept])
@@ -151,8 +262,10 @@ def _quote_date(fields: Fields, needed: bool) -> int | None:
         if len(distinct) > 1 and wanted:
             reading.drop(days != wanted.toordinal(), "of another day")
         elif len(distinct) and wanted is None:
-            return int(distinct[0])
+            return _trading_day(int(distinct[0]), fields.table[meaning].cells, fields)
     stamp = fields.facts.get("quote_date", fields.facts.get("time_stamp"))
+    if wanted is None and not needed and "quote_date" in fields.facts:
+        wanted = _if_plain(fields.facts["quote_date"], fields)
     if wanted is None and needed and stamp is not None and (wanted := fields.date(stamp)):
         # A download stamped with a time on a weekend holds Friday's closing quotes.
         late = max(wanted.weekday() - 4, 0) if ":" in str(stamp).removesuffix("00:00:00") else 0

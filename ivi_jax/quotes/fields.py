@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.dates import date_order, parse_date
+from ivi_jax.quotes.dates import date_order, monthly_expiry, parse_date
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.numbers import decimal_mark, is_number, parse_number
 from ivi_jax.quotes.sheets import Cell, Row
@@ -29,7 +29,7 @@ class Fields:
         self.table, self.reading, self.facts = table, reading, facts_in(titles)
         self.title = " ".join(str(cell) for row in titles for cell in row).lower()
         self.size = len(table["line"].cells)
-        reading.kept = np.ones(self.size, bool)
+        reading.begin(table["line"].cells)
         self.decimal = decimal_mark(self._cells(_NUMERIC), reading)
         self.order = date_order([*self._cells(_DATED), *self.facts.values()], reading)
         self.contracts = self.parsed("symbol", parse_symbol, "an option symbol")
@@ -51,7 +51,7 @@ class Fields:
             bad = np.array([cell in failed for cell in cells])
             line, cell = self.table["line"].cells[bad.argmax()], str(cells[bad.argmax()])[:60]
             problem = f"{cell!r} in {line}, under {header!r}, is not {wanted}"
-            if bad.sum() > max(_MOST_UNREADABLE * self.size, 1):
+            if (bad & self.reading.kept).sum() > max(_MOST_UNREADABLE * self.size, 1):
                 raise InputError(problem)
             if (bad & self.reading.kept).any():
                 self.reading.note(problem)
@@ -68,9 +68,14 @@ class Fields:
     def date(self, cell: Cell) -> datetime.date | None:
         return parse_date(cell, self.order)
 
+    def expiry(self, cell: Cell) -> datetime.date | None:
+        if date := monthly_expiry(cell):
+            self.reading.note("an expiry that is only a month is taken as its third Friday")
+        return date or self.date(cell)
+
     def days(self, meaning: str) -> np.ndarray:
         """Dates, as ordinals."""
-        dates = self.parsed(meaning, self.date, "a date")
+        dates = self.parsed(meaning, self.expiry if meaning == "expiry" else self.date, "a date")
         return np.array([date and date.toordinal() for date in dates], float)
 
     def words(self, meaning: str) -> np.ndarray:
@@ -89,7 +94,7 @@ class Fields:
         if meaning not in self:
             return values
         in_percent, header = self.marked_percent(meaning), self.table[meaning].header
-        plain = abs(values[~in_percent & (abs(values) > 0)])
+        plain = abs(values[~in_percent & (abs(values) > 0) & self.reading.kept])
         if unit is None and plain.size:
             if doubt[0] < size(plain) <= doubt[1]:
                 raise needs(f"{header!r}, near {size(plain):.3g}, may be in percent or not", hint)

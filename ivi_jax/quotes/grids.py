@@ -6,19 +6,24 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.dates import looks_like_expiry
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.numbers import is_number
-from ivi_jax.quotes.sheets import HEAD_ROWS, Cell, Row, Sheet, require_few_enough
-from ivi_jax.quotes.table import GRID, Column, Table, body_of
+from ivi_jax.quotes.sheets import HEAD_ROWS, Cell, Row, Sheet
+from ivi_jax.quotes.surface import require_few_enough
+from ivi_jax.quotes.table import GRID, Column, Table, body_of, chosen_columns
 from ivi_jax.quotes.vocabulary import (
     EXPIRIES,
     LEVELS,
+    QUOTES,
+    Header,
     classify,
+    delta_label,
 )
 
 _CURVES = ("forward", "rate", "dividend", "discount")
 
 
 def _is_axis(cell: Cell) -> bool:
-    return is_number(cell) or str(cell).upper() == "ATM" or looks_like_expiry(cell)
+    is_level = is_number(cell) or str(cell).upper() == "ATM" or delta_label(cell) is not None
+    return is_level or looks_like_expiry(cell)
 
 
 def _axis(row: Row) -> list[int]:
@@ -28,7 +33,12 @@ def _axis(row: Row) -> list[int]:
 def _labelled(row: Row) -> list[int]:
     """The columns whose header says that they hold strikes or expiries."""
     headers = (classify(cell, {}) for cell in row)
-    return [i for i, own in enumerate(headers) if own and own.meaning in (*LEVELS, *EXPIRIES)]
+    found = {
+        i: own.meaning
+        for i, own in enumerate(headers)
+        if own and own.meaning in (*LEVELS, *EXPIRIES)
+    }
+    return sorted(found, key=lambda index: found[index] == "date")  # That may be the quotes' day.
 
 
 def grid_header(rows: list[Row]) -> int | None:
@@ -60,27 +70,29 @@ def melt_grid(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     down, *across = _corner(corner, reading)
     dated = all(looks_like_expiry(names[j]) and not is_number(names[j]) for j in axis)
     dated |= all(looks_like_expiry(names[j]) and len(str(names[j])) >= 8 for j in axis)
-    named = {
-        h.meaning: j for j in margins[::-1] if (h := classify(names[j], reading.hints.columns))
-    }
-    if dated:
+    dated_rows = looks_like_expiry(first := rows[0][margins[0]]) and not is_number(first)
+    # Beside tenors, 25D is a delta.
+    in_days = all(str(names[j]).upper().endswith(("D", "ATM")) for j in axis)
+    if dated and not (dated_rows and in_days):
         labels = [meaning for meaning in (down, *across) if meaning in LEVELS]
         down, across = (labels[0] if labels else "level"), ["expiry"]
-    elif looks_like_expiry(rows[0][margins[0]]) and not is_number(rows[0][margins[0]]):
+    elif dated_rows:
         across = [meaning for meaning in (down, *across) if meaning in LEVELS]
         down = down if down in EXPIRIES else "expiry"
     elif down is None:
         cause = "nothing tells whether the grid's rows are strikes or expiries"
         raise needs(cause, "columns", f"'{corner}=strike' or '{corner}=expiry'")
     top_meaning = across[0] if across and across[0] else "level" if down in EXPIRIES else "expiry"
-    named = {meaning: j for meaning, j in named.items() if j != margins[0]} | {down: margins[0]}
-    table = {m: Column(str(names[j]), [rows[i][j] for i, _ in places]) for m, j in named.items()}
+    named = {j: own for j in margins[1:] if (own := classify(names[j], reading.hints.columns))}
+    named = {j: own for j, own in named.items() if own.meaning not in (*QUOTES, top_meaning)}
+    named[margins[0]] = Header(down, -2)
+    table = chosen_columns(named, names, [rows[i] for i, _ in places], reading, axis)
     value = "mid" if reading.hints.quoted == "price" else "vol"
     reading.note(f"a grid of {'prices' if value == 'mid' else 'vols'}, with a row for each {down}")
     table |= {
         m: Column(header, [cells[i] for i, _ in places])
         for m, (header, cells) in given.items()
-        if m not in table
+        if m not in table and not (m == "expiry" and "time" in table)
     }
     for row in (*sheet.rows[:top], *rows):
         if (curve := _curve_in(row)) and top_meaning == "expiry" and len(row) > axis[-1]:

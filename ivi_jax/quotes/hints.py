@@ -22,6 +22,13 @@ _CHOICES = {
     "moneyness": ("spot", "forward"),
     "option_type": ("call", "put"),
     "quoted": ("price", "vol"),
+    "exercise": ("european", "american"),
+    "price_unit": ("currency", "underlying"),
+    "delta": tuple(
+        base + end for end in ("", "-adjusted") for base in ("usual", "spot", "forward")
+    ),
+    "atm": ("delta-neutral", "forward", "spot"),
+    "butterfly": ("smile", "market"),
 }
 
 
@@ -48,6 +55,12 @@ class Hints:
     min_days: float = 5.0
     max_days: float = 36500.0
     max_deviations: float = 3.5
+    expiry: str | datetime.date | None = None
+    exercise: str | None = None
+    price_unit: str | None = None
+    delta: str | None = None
+    atm: str | None = None
+    butterfly: str | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -57,7 +70,7 @@ class Hints:
                 require_choice(name, value, _CHOICES[name])
             elif name in ("root", "sheet"):
                 require_type(name, value, str, "text")
-            elif name not in ("quote_date", "columns"):
+            elif name not in ("quote_date", "expiry", "columns"):
                 object.__setattr__(self, name, _checked_number(name, value))
         require_type("columns", self.columns, Mapping, "a table from header to meaning")
         for header, meaning in self.columns.items():
@@ -94,6 +107,14 @@ class Reading:
         self.dropped: Counter[str] = Counter()
         self.kept = np.ones(0, bool)
         self.quote_date: datetime.date | None = None
+        self.file_name = self.separator = ""
+        self.roles: dict[str, str] = {}  # What each header was taken for.
+        self.places: list[Any] = []  # Of each quote in the file,
+        self.reasons = np.zeros(0, object)  # and why it was dropped.
+
+    def begin(self, places: list[Any]) -> None:
+        self.places, self.kept = places, np.ones(len(places), bool)
+        self.reasons = np.full(len(places), "", object)
 
     def note(self, text: str) -> None:
         self.notes[text] = None
@@ -102,6 +123,7 @@ class Reading:
         """Each quote is counted once, under the first reason that applies to it."""
         if count := int((self.kept & where).sum()):
             self.dropped[reason] += count
+            self.reasons[self.kept & where] = reason
             self.kept = self.kept & ~where
         if not self.kept.any():
             account = ", ".join(f"{count} {why}" for why, count in self.dropped.items())

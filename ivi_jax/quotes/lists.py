@@ -4,8 +4,17 @@ from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import HEAD_ROWS, Row, Sheet
 from ivi_jax.quotes.symbols import parse_symbol
-from ivi_jax.quotes.table import Column, Table, body_of
-from ivi_jax.quotes.vocabulary import LEVELS, QUOTES, SIDES, Header, classify, side_named
+from ivi_jax.quotes.table import Column, Table, body_of, chosen_columns
+from ivi_jax.quotes.vocabulary import (
+    LEVELS,
+    PRICES,
+    QUOTES,
+    SIDES,
+    Header,
+    classify,
+    is_ignored,
+    side_named,
+)
 
 _PER_SIDE = (*QUOTES, "symbol")
 
@@ -15,23 +24,53 @@ def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
     for index, cell in enumerate(rows[top]):
         header = classify(cell, reading.hints.columns)
         below = [row[index] for row in rows[top + 1 : top + 20] if row[index:]]
+        is_named = bool(header and header.rank < 0)
+        if is_ignored(cell, reading.hints.columns):
+            continue
         if cell != "" and not parse_symbol(cell) and any(map(parse_symbol, below)):
             found[index] = Header("symbol", 0, header.side if header else None)
         elif header and header.meaning in ("symbol", "spot") and not any(map(is_number, below)):
             found[index] = Header("name", 1)  # Of the underlying, perhaps.
+        elif (
+            header
+            and header.meaning == "settlement"
+            and not is_named
+            and _are_prices(rows, top, index)
+        ):
+            found[index] = Header("last", 0, header.side)
+        elif (
+            header
+            and header.meaning == "type"
+            and not is_named
+            and not {str(x).lower() for x in below} & SIDES.keys()
+        ):
+            found[index] = header._replace(rank=99)  # It may be the kind of instrument.
         elif header and header.meaning != "symbol":
             found[index] = header
     return found
 
 
+def _are_prices(rows: list[Row], top: int, index: int) -> bool:
+    """A flag for settling at the open is 0 or 1."""
+    cells = {str(row[index]).removesuffix(".0") for row in rows[top + 1 : top + 500] if row[index:]}
+    return any(map(is_number, cells - {"0", "1"}))
+
+
 def list_header(rows: list[Row], reading: Reading) -> int | None:
-    for top, row in enumerate(rows[:HEAD_ROWS]):
-        named = (classify(cell, reading.hints.columns) for cell in row)
-        if any(header and header.meaning in QUOTES for header in named):
-            meanings = {header.meaning for header in _headers(rows, top, reading).values()}
-            if meanings & {*LEVELS, "symbol"} and meanings & set(QUOTES):
-                return top
-    return None
+    """A title may hold the words bid and ask too, so the next rows may do better."""
+
+    def score(top: int) -> int:
+        named = (classify(cell, reading.hints.columns) for cell in rows[top])
+        if not any(header and header.meaning in (*QUOTES, "settlement") for header in named):
+            return 0
+        meanings = {header.meaning for header in _headers(rows, top, reading).values()}
+        by_delta = "delta" in meanings and not meanings & set(PRICES)
+        return len(meanings) * bool(
+            (by_delta or meanings & {*LEVELS, "symbol"}) and meanings & set(QUOTES)
+        )
+
+    first = next((top for top in range(min(len(rows), HEAD_ROWS)) if score(top)), None)
+    return None if first is None else max(range(first, min(first + 20, len(rows))), key=score)
 
 
 def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
@@ -40,12 +79,10 @@ def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     rows, given = body_of(sheet, top)
 
     def table(wanted: dict[int, Header]) -> Table:
-        chosen: Table = {}
-        for index, header in sorted(wanted.items(), key=lambda item: item[1].rank):
-            cells = [row[index] for row in rows]
-            if header.meaning not in chosen and any(cell != "" for cell in cells):
-                chosen[header.meaning] = Column(str(names[index]), cells)
-        return given | chosen
+        reading.roles |= {
+            str(names[i]): "unused" for i in headers if str(names[i]) not in reading.roles
+        }
+        return given | chosen_columns(wanted, names, rows, reading, headers.keys() - wanted.keys())
 
     halves = _halves(headers, sheet.rows[max(top - 1, 0) : top + 1])
     shared = {i: h for i, h in headers.items() if not any(i in own for own in halves.values())}
@@ -63,7 +100,7 @@ def _halves(headers: dict[int, Header], labels: list[Row]) -> dict[str, list[int
     """The columns of each side: by their own names, or because they come in pairs."""
     twins: dict[Header, list[int]] = {}
     for index, header in headers.items():
-        if header.meaning in _PER_SIDE:
+        if header.meaning in (*_PER_SIDE, "strike", "expiry"):
             twins.setdefault(header._replace(side=None), []).append(index)
     pairs = [pair for pair in twins.values() if len(pair) == 2]
     if any(headers[a].side is None and headers[a].meaning in QUOTES for a, _ in pairs):

@@ -62,6 +62,7 @@ def decimal_mark(cells: Iterable[Cell], reading: Reading) -> str:
     if votes[","] > votes["."]:
         reading.note("the decimal mark is a comma")
         return ","
-    if doubtful and not votes["."]:
+    # Nobody writes 8.000 for eight thousand between commas.
+    if doubtful and not votes["."] and not (reading.separator == "," and "," not in doubtful):
         raise needs(f"{doubtful!r} may hold a decimal mark or a thousands mark", "decimal")
     return "."

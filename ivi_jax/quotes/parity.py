@@ -15,6 +15,7 @@ class Pairs(NamedTuple):
     strike: np.ndarray
     gap: np.ndarray  # Call less put.
     noise: np.ndarray  # In proportion to the spreads.
+    put: np.ndarray
 
     @classmethod
     def of(cls, rows: np.ndarray, strike: np.ndarray, values: Values) -> "Pairs":
@@ -25,7 +26,7 @@ class Pairs(NamedTuple):
         noise = np.nan_to_num(np.hypot(*spreads), nan=1.0)
         nearest = np.argsort(abs(gap))[:_MOST_PAIRS]
         noise = noise + 0.1 * (np.median(noise) if len(noise) else 0) + 1e-12
-        return cls(common[nearest], gap[nearest], noise[nearest])
+        return cls(common[nearest], gap[nearest], noise[nearest], values.mid[puts[j]][nearest])
 
     def discount(self) -> tuple[float, float]:
         """The slope and its standard error: a median of slopes, refined on its inliers."""
@@ -34,7 +35,7 @@ class Pairs(NamedTuple):
         others = ~np.eye(len(self.strike), dtype=bool)
         runs, rises = (np.subtract.outer(x, x)[others] for x in (self.strike, self.gap))
         slope = -np.median(np.median((rises / runs).reshape(len(others), -1), 1))
-        strike, gap, noise = (x[self._inliers(slope)] for x in self)
+        strike, gap, noise, _ = (x[self._inliers(slope)] for x in self)
         if len(strike) < 3:
             return float(slope), np.inf
         centred = (strike - np.average(strike, weights=noise**-2)) / noise
@@ -46,7 +47,7 @@ class Pairs(NamedTuple):
     def forward(self, discount: float) -> float:
         if not len(self.strike):
             return np.nan
-        strike, gap, noise = (x[self._inliers(discount)] for x in self)
+        strike, gap, noise, _ = (x[self._inliers(discount)] for x in self)
         return float(np.average(strike + gap / discount, weights=noise**-2))
 
     def _inliers(self, discount: float) -> np.ndarray:

@@ -2,41 +2,55 @@
 
 import functools
 import os
-from typing import Any, cast
+from pathlib import Path
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.quotes.cleaning import Terms, clean_vols, drop_duplicates
+from ivi_jax.quotes.coins import are_in_coin, coin_forward
+from ivi_jax.quotes.deltas import strikes_by_delta, with_strategies
+from ivi_jax.quotes.exercise import AmericanPairs, as_european
 from ivi_jax.quotes.expiries import maturities
 from ivi_jax.quotes.fields import Fields
-from ivi_jax.quotes.forwards import Curves, median_of, stated_spot
-from ivi_jax.quotes.hints import Hints, Reading
+from ivi_jax.quotes.forwards import Curves, adopt_forwards, median_of, stated_spot
+from ivi_jax.quotes.hints import Hints, Reading, needs
 from ivi_jax.quotes.layout import has_table, long_table
 from ivi_jax.quotes.parity import Pairs
+from ivi_jax.quotes.sense import warn_of_nonsense
 from ivi_jax.quotes.sheets import load_sheets
-from ivi_jax.quotes.strikes import absolute, read_levels, strike_scale
+from ivi_jax.quotes.strikes import Levels, absolute, read_levels, strike_scale
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.quotes.values import read_values
+from ivi_jax.quotes.values import Values, read_values
 from ivi_jax.request.records import build
 
 _MOST_EXPIRIES = 5000
+_EUROPEAN_ROOTS = ("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "VIX", "XEO")
 
 
 def read_quotes(path: Any, **hints: Any) -> Surface:
-    """Read option quotes from a CSV file, a workbook, a data frame or a dictionary of columns.
+    """Read option quotes from CSV, Excel, JSON or Parquet, a data frame, columns or records.
 
     Columns are known by their meaning. The result's `notes` list what was inferred, and `dropped`
     counts what was left out. What cannot be inferred raises an `InputError` that names its hint.
+    A result that looks misread gets a warning. `ivi-jax inspect` shows how a file was read.
 
     Hints:
         quote_date, spot, rate, dividend: Where the file lacks them. Rates are fractions.
+        expiry: The one expiry of a file that has none, or the one to keep.
+        exercise: "american" takes the value of early exercise out of prices; "european" does not.
+        price_unit: "currency", or "underlying" for prices in coin.
+        delta: "usual" (spot up to a year, then forward), "spot" or "forward"; add "-adjusted" where
+            the premium is paid in the underlying.
+        atm: "delta-neutral" (the default), "forward" or "spot", for quotes by delta.
+        butterfly: "smile" (the default), or "market" for the brokers' strangle.
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
         expiry_unit: "days", "weeks", "months" or "years".
         vol_unit, rate_unit: "percent" or "fraction", for the file's columns.
         moneyness: "spot" or "forward".
-        option_type: "call" or "put", where the file has one kind and does not say which.
+        option_type: "call" or "put", where the file does not say: of all, or of the left half.
         quoted: "price" or "vol".
         strike_scale: What to divide strikes by.
         root, sheet: Read only this option root, or this sheet.
@@ -44,50 +58,99 @@ def read_quotes(path: Any, **hints: Any) -> Surface:
         min_days, max_days: The expiries to keep; by default, from 5 days on.
         max_deviations: The largest |log(strike / forward)| / (vol sqrt(maturity)); by default 3.5.
     """
-    reading = Reading(build(Hints, hints, "the hints"))
+    return read_surface(path, Reading(build(Hints, hints, "the hints")))
+
+
+def read_surface(path: Any, reading: Reading) -> Surface:
+    is_file = isinstance(path, str | os.PathLike)
+    reading.file_name = Path(path).stem if is_file else ""
     try:
         sheets = load_sheets(path, functools.partial(has_table, reading=reading))
         with np.errstate(all="ignore"):  # Rows that are dropped hold NaN.
             return _surface(Fields(*long_table(sheets, reading), reading))
     except InputError as error:
-        if not isinstance(path, str | os.PathLike) or str(path) in str(error):
+        if not is_file or str(path) in str(error):
             raise
         raise InputError(f"{path}: {error}") from None
 
 
-def _surface(fields: Fields) -> Surface:
+class _Quotes(NamedTuple):
+    """The rows of a file, before its forwards are known."""
+
+    maturity: np.ndarray
+    levels: Levels
+    values: Values
+    spot: float
+    pairs: list[Pairs] | None  # For each expiry, if prices are quoted.
+    in_coin: bool
+
+
+def _quotes(fields: Fields, maturity: np.ndarray) -> _Quotes:
     reading = fields.reading
-    _warn_if_american(fields)
-    maturity, labels = maturities(fields)
     reading.drop(np.isnan(maturity), "with no expiry")
     reading.drop(maturity <= 0, "expired")
     days = np.round(365 * maturity)
     reading.drop(days < reading.hints.min_days, "before min_days")
     reading.drop(days > reading.hints.max_days, "after max_days")
 
+    adopt_forwards(fields, _series(maturity, reading)[1], least=0.01)
     spot = stated_spot(fields)
-    underlying = spot if np.isfinite(spot) else median_of(fields.numbers("forward"))
+    underlying = spot if np.isfinite(spot) else median_of(fields.numbers("forward")[reading.kept])
     levels = read_levels(fields, underlying)
-    reading.drop(~((levels.values > 0) & np.isfinite(levels.values)), "with no strike")
-    values = read_values(fields, levels.values, _series(maturity, reading)[1])
+    order = -levels.values % 1 if levels.base == "delta" else levels.values
+    if levels.base != "delta":
+        reading.drop(~((levels.values > 0) & np.isfinite(levels.values)), "with no strike")
+    values = read_values(fields, order, _series(maturity, reading)[1])
+    if levels.base == "delta":
+        values = with_strategies(fields, values, levels.values)._replace(sign=np.zeros(len(order)))
     drop_duplicates(reading, [values.sign, levels.values, maturity], values)
 
-    times, series = _series(maturity, reading)
+    series = _series(maturity, reading)[1]
     pairs = None if values.are_vols else [Pairs.of(rows, levels.values, values) for rows in series]
-    if levels.base == "strike":
-        scale = strike_scale(fields, levels.values, underlying, pairs or [])
-        levels = levels._replace(values=levels.values / scale)
-        pairs = pairs and [own._replace(strike=own.strike / scale) for own in pairs]
-    elif pairs is not None:
-        raise InputError("prices need strikes: moneyness is read with implied vols only")
-    elif np.isnan(underlying):
-        reading.note("no spot is given: it is taken as 1 (--spot sets it)")
-        spot = 1.0
-    market = Curves(fields, times, series).market(spot, pairs)
+    if levels.base != "strike":
+        if pairs is not None:
+            raise InputError("prices need strikes: moneyness and delta are read with vols only")
+        if np.isnan(underlying):
+            reading.note("no spot is given: it is taken as 1 (--spot sets it)")
+        return _Quotes(maturity, levels, values, 1.0 if np.isnan(underlying) else spot, None, False)
+    in_coin = pairs is not None and are_in_coin(fields, values, levels.values, underlying, pairs)
+    if in_coin:
+        adopt_forwards(fields, series, least=0.0)
+    scale = strike_scale(fields, levels.values, underlying, [] if in_coin else pairs or [])
+    pairs = pairs and [own._replace(strike=own.strike / scale) for own in pairs]
+    return _Quotes(
+        maturity, levels._replace(values=levels.values / scale), values, spot, pairs, in_coin
+    )
+
+
+def _surface(fields: Fields) -> Surface:
+    reading, (maturity, labels) = fields.reading, maturities(fields)
+    _, levels, values, spot, pairs, in_coin = _quotes(fields, maturity)
+    times, series = _series(maturity, reading)
+    curves = Curves(fields, times, series)
+    is_american = pairs is not None and not in_coin and _is_american(fields, spot)
+    if pairs is not None and in_coin:
+        market = curves.market(spot, None, np.array(list(map(coin_forward, pairs))))
+    elif pairs is not None and is_american:
+        market = curves.market(
+            spot, [AmericanPairs.of(x, spot, t) for x, t in zip(pairs, times, strict=True)]
+        )
+    else:
+        market = curves.market(spot, pairs)
     forward = cast(np.ndarray, market.forward(np.where(reading.kept, maturity, np.nan)))
-    strike = absolute(levels, market.spot, forward)
-    terms = Terms(strike, maturity, forward, cast(np.ndarray, market.discount(maturity)))
+    terms = Terms(levels.values, maturity, forward, cast(np.ndarray, market.discount(maturity)))
+    if levels.base == "delta":
+        strike, values = strikes_by_delta(fields, levels.values, values, terms, float(market.spot))
+    else:
+        strike = absolute(levels, market.spot, forward)
+    terms = terms._replace(strike=strike)
+    if in_coin:
+        values = values.mapped(lambda price: price * forward * terms.discount)
+    elif is_american:
+        values = as_european(spot, terms, values, reading.kept)
     vols, weight = clean_vols(reading, terms, values, series), fields.numbers("weight")
+    plain = pairs if pairs and curves.uses_parity and not is_american else []
+    warn_of_nonsense(fields, terms, vols, float(market.spot), series, plain)
 
     rows = np.flatnonzero(reading.kept)
     rows = rows[np.lexsort([strike[rows], maturity[rows]])]
@@ -117,9 +180,28 @@ def _series(maturity: np.ndarray, reading: Reading) -> tuple[np.ndarray, list[np
     return times, np.split(rows, starts[1:])
 
 
-def _warn_if_american(fields: Fields) -> None:
-    if "american" in fields.title or np.isin(fields.words("exercise"), ("a", "american")).any():
+def _is_american(fields: Fields, spot: float) -> bool:
+    """Whether to take the value of early exercise out of the prices."""
+    reading = fields.reading
+    styles = set(fields.words("exercise")[reading.kept]) - {""}
+    is_said = "american" in fields.title or bool(styles & {"a", "american"})
+    if reading.hints.exercise == "european":
+        return False
+    if not (is_said or reading.hints.exercise):
+        listed = next((own for own in fields.contracts if own and own.is_listed_in_america), None)
+        if listed and not styles and not listed.root.startswith(_EUROPEAN_ROOTS):
+            reading.note(f"if {listed.root} is a stock or a fund, give --exercise american")
+        return False
+    if reading.hints.exercise and np.isnan(spot):
+        raise needs("the value of early exercise depends on the spot", "spot", "LEVEL")
+    if not reading.hints.exercise and (
+        np.isnan(spot) or styles != styles & {"a", "american"} or not styles
+    ):
         warn(
-            "the file says that its options are American. They are read as European, so their "
-            "early-exercise premium distorts forwards and vols"
+            "the file speaks of American options. They are read as European, so their value of "
+            "early exercise distorts forwards and vols: give --exercise american, and --spot if "
+            "the file has none"
         )
+        return False
+    reading.note("the options are American: their value of early exercise is taken out")
+    return True

@@ -1,4 +1,4 @@
-"""From a file, a workbook or a data frame to rows of cells."""
+"""From a file, a workbook, records or a data frame to rows of cells."""
 
 import csv
 import datetime
@@ -16,7 +16,8 @@ import numpy as np
 
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.files import decode, read_bytes
-from ivi_jax.quotes.surface import MOST_QUOTES
+from ivi_jax.quotes.records import json_rows, parquet_rows, record_rows
+from ivi_jax.quotes.surface import require_few_enough
 
 Cell = str | float
 Row = list[Cell]
@@ -35,30 +36,42 @@ class Sheet(NamedTuple):
     rows: list[Row]
     lines: list[int]
     ends_abruptly: bool = False
+    is_hidden: bool = False
+    unit: str = "row"
+    separator: str = ""
+
+    def place(self, index: int) -> str:
+        return f"{self.name} {self.unit} {self.lines[index]}".strip()
 
 
 def load_sheets(source: Any, has_table: Callable[[list[Row]], bool]) -> list[Sheet]:
     """`has_table` judges the first rows, which settles the separator of a text file."""
+    if isinstance(source, list | tuple) and source and isinstance(source[0], Mapping):
+        return _of_records(record_rows(list(source)))
     if not isinstance(source, str | os.PathLike):
         return [_sheet("", _frame_rows(source))]
     data = read_bytes(source, _LARGEST_FILE)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook(data)
-    require_few_enough(max(data.count(b"\n"), data.count(b"\r")) - HEAD_ROWS)
+    if data.startswith(b"PAR1"):
+        return _of_records(parquet_rows(data))
     text = decode(data, "the file")[0]
+    if re.match(r"\s*(\{\s*[\"}]|\[\s*[\[{\]])", text):
+        return _of_records(json_rows(text))
+    require_few_enough(text.count("\n") - HEAD_ROWS)
     try:
         heads = {mark: _sheet("", _split(text[:200_000], mark), HEAD_ROWS) for mark in _SEPARATORS}
         fitting = [mark for mark, head in heads.items() if has_table(head.rows)]
         widest = max(_SEPARATORS[:-1], key=text[:10_000].count)
-        sheet = _sheet("", _split(text, fitting[0] if fitting else widest))
+        sheet = _sheet("", _split(text, separator := fitting[0] if fitting else widest))
     except csv.Error as error:
         raise InputError(f"the file is not a readable table: {error}") from None
-    return [sheet._replace(ends_abruptly=not text.endswith("\n"))]
+    return [sheet._replace(ends_abruptly=not text.endswith("\n"), separator=separator)]
 
 
-def require_few_enough(count: int) -> None:
-    if count > MOST_QUOTES:
-        raise InputError(f"about {count:,} quotes are over the limit of {MOST_QUOTES:,}")
+def _of_records(rows: list[list[Any]]) -> list[Sheet]:
+    sheet = _sheet("", rows)
+    return [sheet._replace(lines=[line - 1 for line in sheet.lines], unit="record")]
 
 
 def _split(text: str, separator: str) -> Iterable[list[str]]:
@@ -74,6 +87,8 @@ def _sheet(name: str, rows: Iterable[Iterable[Any]], most: int | None = None) ->
 
 
 def _cell(value: Any) -> Cell:
+    if value is None:
+        return ""
     if isinstance(value, str):
         text = value.strip()
         if not text.isascii():
@@ -120,11 +135,25 @@ def _workbook(data: bytes) -> list[Sheet]:
             if unpacked > 4 * _LARGEST_FILE:
                 raise ValueError(f"it unpacks to {unpacked / 1e6:.0f} MB, which is over the limit")
         book = python_calamine.load_workbook(io.BytesIO(data))
-        tables = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            for name in book.sheet_names
-        }
+        visible = python_calamine.SheetVisibleEnum.Visible
+        tables = [
+            (about, _cells_of(book.get_sheet_by_name(about.name))) for about in book.sheets_metadata
+        ]
     except Exception as error:  # Each of the parsers has errors of its own.
         raise InputError(f"the file is not a readable workbook: {error}") from None
-    require_few_enough(sum(map(len, tables.values())) - HEAD_ROWS)
-    return [_sheet(name.strip(), rows) for name, rows in tables.items()]
+    require_few_enough(sum(len(rows) for _, rows in tables) - HEAD_ROWS)
+    return [
+        _sheet(about.name.strip(), rows)._replace(is_hidden=about.visible != visible)
+        for about, rows in tables
+    ]
+
+
+def _cells_of(sheet: Any) -> list[list[Any]]:
+    """From row 1. A cell that is merged downwards holds on each of its rows."""
+    rows = [[]] * (sheet.start or (0, 0))[0] + sheet.to_python()
+    first = (sheet.start or (0, 0))[1]
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        if top < len(rows) and 0 <= (column := left - first) < len(rows[top]):
+            for row in rows[top + 1 : bottom + 1]:
+                row[column] = rows[top][column]
+    return rows

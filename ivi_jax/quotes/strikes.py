@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ivi_jax.checks.data import Real
+from ivi_jax.quotes.deltas import read_deltas
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.forwards import median_of
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.parity import Pairs
-from ivi_jax.quotes.vocabulary import LEVELS
+from ivi_jax.quotes.vocabulary import LEVELS, delta_label
 
 _BASES = {
     "spot": r"spot moneyness|of (the )?spot|\b(k ?/ ?s|s ?/ ?k)\b",
@@ -19,7 +20,10 @@ _BASES = {
 
 
 class Levels(NamedTuple):
-    """Strikes if `base` is "strike"; else their ratio to "spot", "forward" or, if None, either."""
+    """Strikes if `base` is "strike"; else their ratio to "spot", "forward" or, if None, either.
+
+    If it is "delta", they are deltas: negative for puts, and 0 at the money.
+    """
 
     values: np.ndarray
     base: str | None
@@ -29,15 +33,24 @@ def read_levels(fields: Fields, underlying: float) -> Levels:
     """`underlying` is the spot or a forward, or NaN."""
     reading = fields.reading
     meaning = next((name for name in (*LEVELS, "level") if name in fields), None)
+    if meaning is None and not any(fields.contracts):
+        return Levels(read_deltas(fields, "delta"), "delta")
     if meaning is None or (meaning != "strike" and any(fields.contracts)):
         return Levels(np.array([own and own.strike for own in fields.contracts], float), "strike")
     label = fields.table[meaning].header.lower()
     text = label if meaning == "strike" else f"{label} {fields.title}"
-    if meaning == "level" and "delta" in text and not reading.hints.moneyness:
-        raise needs(
-            "quotes by delta are not read. If these are ratios of strike to spot or forward",
-            "moneyness",
+    if meaning == "level" and not reading.hints.moneyness:
+        is_labelled = any(
+            delta_label(x) or str(x).upper().endswith("D") for x in set(fields.table[meaning].cells)
         )
+        if is_labelled or "delta" in label or reading.hints.delta:
+            return Levels(read_deltas(fields, meaning), "delta")
+        if "delta" in text:
+            raise needs(
+                "a title speaks of delta. If the grid is by delta give --delta usual; if by "
+                "strike over spot or forward",
+                "moneyness",
+            )
     at_the_money = np.char.upper(fields.words(meaning)) == "ATM"
     cells = fields.parsed(
         meaning, lambda x: np.nan if str(x).upper() == "ATM" else fields.number(x), "a number"

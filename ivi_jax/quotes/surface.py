@@ -72,8 +72,7 @@ class Surface:
         if is_traced((arrays, self.market)):
             raise InputError("a Surface holds concrete numbers: build it outside jit and grad")
         shape = require_broadcastable(**{name: array.shape for name, array in arrays.items()})
-        if np.prod(shape) > MOST_QUOTES:
-            raise InputError(f"{np.prod(shape):,} quotes are over the limit of {MOST_QUOTES:,}")
+        require_few_enough(int(np.prod(shape)))
         if self.quote_date is not None:
             require_choice("the type of quote_date", type(self.quote_date), (datetime.date,))
         market = market_as_arrays(self.market)
@@ -114,6 +113,11 @@ class Surface:
     def discount(self) -> np.ndarray:
         """Each quote's discount factor."""
         return cast(np.ndarray, self.market.discount(self.maturity))
+
+
+def require_few_enough(count: int) -> None:
+    if count > MOST_QUOTES:
+        raise InputError(f"{count:,} quotes are over the limit of {MOST_QUOTES:,}")
 
 
 def market_through(

@@ -10,20 +10,26 @@ from ivi_jax.quotes.sheets import Cell
 
 class ParsedSymbol(NamedTuple):
     root: str
-    expiry: datetime.date
+    expiry: datetime.date | None  # Some give only the month.
     is_call: bool
     strike: float
+    is_listed_in_america: bool = False
 
 
 _OCC = re.compile(r"(?:O:|[.^-])?([A-Z]{1,6}\d?) *(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)")
 _CBOE = re.compile(r"\(([A-Z]{1,6})(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w)?\)$")
 _BLOOMBERG = re.compile(
-    r"([A-Z]{1,6}\d?[A-Z]?) (?:\w\w )?(\d\d)/(\d\d)/(\d\d) ([CP])(\d+(?:\.\d+)?)"
+    r"([A-Z]{1,6}\d?[A-Z]?) (?:\w\w )?(\d\d?)/(?:(\d\d?)/)?(\d\d) ([CP])(\d+(?:\.\d+)?)"
 )
+_BROKER = re.compile(r"([A-Z]{1,6})_(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)")
+_CRYPTO = re.compile(
+    r"([A-Z\d]{2,8}(?:[-_]USD[CT]?)?)-(\d\d?)([A-Z]{3}|\d\d)(\d\d)-(\d+(?:[.D]\d+)?)-([CP])(?:-USD[CT])?"
+)
+_MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 
 
 def parse_symbol(cell: Cell) -> ParsedSymbol | None:
-    """SPX260320C03400000, 11 Jan 1075.00 (SPXW1128A1075-E) or SPX US 03/20/26 C3400 Index."""
+    """SPX260320C03400000, (SPXW1128A1075-E), SPX US 3/20/26 C3400 Index or BTC-5MAR21-57500-C."""
     text = cell.upper() if isinstance(cell, str) and len(cell) < 80 else ""
     if match := _OCC.fullmatch(text):
         root, year, month, day, side, strike = match.groups()
@@ -32,9 +38,22 @@ def parse_symbol(cell: Cell) -> ParsedSymbol | None:
         root, year, day, letter, strike = match.groups()
         is_put, month = divmod(ord(letter) - ord("A"), 12)
         month, side = month + 1, "CP"[is_put]
-    elif match := _BLOOMBERG.match(text):
+    elif match := _BLOOMBERG.match(text) or _BROKER.fullmatch(text):
         root, month, day, year, side, strike = match.groups()
+        if day is None:
+            return ParsedSymbol(root, None, side == "C", float(strike))
+    elif match := _CRYPTO.fullmatch(text):
+        root, day, month, year, strike, side = match.groups()
+        strike = strike.replace("D", ".")
+        if month.isdigit():
+            year, day = day, year
+        else:
+            month = _MONTHS.index(month) + 1 if month in _MONTHS else 0
     else:
         return None
     expiry = date_from_parts(year, month, day)
-    return None if expiry is None else ParsedSymbol(root, expiry, side == "C", float(strike))
+    if expiry is None:
+        return None
+    return ParsedSymbol(
+        root, expiry, side == "C", float(strike), match.re in (_OCC, _CBOE, _BROKER)
+    )

@@ -1,14 +1,21 @@
 """The long table that every layout is turned into."""
 
+import itertools
+from collections.abc import Collection
 from typing import NamedTuple
 
 from ivi_jax.checks.errors import InputError
+from ivi_jax.quotes.dates import parse_tenor
+from ivi_jax.quotes.hints import Reading
+from ivi_jax.quotes.labels import block_label
+from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import Cell, Row, Sheet
-from ivi_jax.quotes.titles import facts_in
-from ivi_jax.quotes.vocabulary import side_named, words_of
+from ivi_jax.quotes.vocabulary import Header, words_of
 
 GRID = "the grid"
 """The header of a grid's values."""
+UNUSED = "unused "
+"""It begins the key of a column with no meaning."""
 
 
 class Column(NamedTuple):
@@ -28,41 +35,75 @@ def body_of(sheet: Sheet, top: int) -> tuple[list[Row], Table]:
     """
     header, rows, lines, labels = sheet.rows[top], [], [], []
     width, last = len(header), len(sheet.rows) - 1
-    section = {name: cell for row in first_labels(sheet, top) for name, cell in _label(row).items()}
+    section = {
+        name: cell for row in first_labels(sheet, top) for name, cell in block_label(row).items()
+    }
     for index in range(top + 1, last + 1):
-        row, line = sheet.rows[index], f"{sheet.name} row {sheet.lines[index]}".strip()
+        row, line = sheet.rows[index], sheet.place(index)
         if sheet.ends_abruptly and index == last and _is_cut(row, sheet.rows[index - 1]):
             raise InputError(f"the file is truncated: it ends in the middle of {line}")
-        if label := _label(row) if index < last else None:
+        if label := block_label(row) if index < last else None:
             section = section | label
-        elif row != header and not (len(row) - row.count("") == 1 and width > 2 and row[0] != ""):
+        elif (
+            row != header
+            and not _repeats(row, header)
+            and not (len(row) - row.count("") == 1 and width > 2 and row[0] != "")
+        ):
             if len(row) > width and set(row[width:]) != {""}:
                 raise InputError(f"{line} has {len(row)} cells, but the header has {width}")
             rows.append(row + [""] * (width - len(row)))
             lines.append(line)
             labels.append(section)
     columns = {
-        name: Column("a block's label", [own.get(name, "") for own in labels]) for name in section
+        name: Column("a block's label", [own.get(name, "") for own in labels])
+        for name in section
+        if any(own.get(name) for own in labels)
     }
     return rows, columns | {"line": Column("line", list(lines))}
 
 
 def first_labels(sheet: Sheet, top: int) -> list[Row]:
     """The rows above the header that label the first block, and so are no titles."""
-    wanted = {name for row in sheet.rows[top + 1 : -1] for name in _label(row)}
-    nearest = {name: row for row in sheet.rows[:top] for name in _label(row)}
+    wanted = {name for row in sheet.rows[top + 1 : -1] for name in block_label(row)}
+    nearest = {name: row for row in sheet.rows[:top] for name in block_label(row)}
     return [row for name, row in nearest.items() if name in wanted or name == "type"]
 
 
-def _label(row: Row) -> dict[str, Cell]:
-    if len(row) - row.count("") > 2:
-        return {}
-    cells = [cell for cell in row if cell != ""]
-    if len(cells) == 1 and (side := side_named(cells[0])):
-        return {"type": side}
-    facts = facts_in([cells])
-    expiry = facts.get("expiry", facts.get("time_stamp") if len(cells) == 1 else None)
-    return {} if expiry is None else {"expiry": expiry}
+def chosen_columns(
+    headers: dict[int, Header],
+    names: Row,
+    rows: list[Row],
+    reading: Reading,
+    others: Collection[int],
+) -> Table:
+    """The best column for each meaning. Those with no header here, nor in `others`, are unused."""
+    table: Table = {}
+    for index, (meaning, *_) in sorted(headers.items(), key=lambda item: item[1].rank):
+        cells = [row[index] for row in rows]
+        first = next((cell for cell in cells if cell != ""), None)
+        if meaning == "expiry" and first is not None and parse_tenor(first) is not None:
+            meaning = "time"  # It may stand beside the dates.
+        if meaning not in table and first is not None:
+            table[meaning] = Column(str(names[index]), cells)
+    for index, name in enumerate(names):
+        if name != "" and index not in others:
+            reading.roles.setdefault(str(name), "unused")
+            if index not in headers:
+                table[f"{UNUSED}{name}"] = Column(str(name), [row[index] for row in rows])
+    return table
+
+
+def footer_of(sheet: Sheet, top: int) -> list[Row]:
+    """The remarks under the table."""
+    last = sheet.rows[top + 1 :][::-1][:3]
+    return list(itertools.takewhile(lambda row: set(row[1:]) <= {""}, last))
+
+
+def _repeats(row: Row, header: Row) -> bool:
+    """A header that is merged over two rows."""
+    return sum(cell == name != "" for cell, name in zip(row, header, strict=False)) > 1 and all(
+        isinstance(x, str) and not is_number(x) for x in row
+    )
 
 
 def _is_cut(row: Row, previous: Row) -> bool:

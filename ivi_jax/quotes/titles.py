@@ -3,7 +3,7 @@
 import itertools
 import re
 
-from ivi_jax.quotes.dates import looks_like_expiry
+from ivi_jax.quotes.dates import looks_like_expiry, monthly_expiry
 from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import Cell, Row
 from ivi_jax.quotes.vocabulary import classify, says_percent
@@ -31,6 +31,11 @@ def facts_in(rows: list[Row]) -> dict[str, Cell]:
         # Cboe's older downloads start "SPX (S&P 500 INDEX),1290.59", and then a bare time stamp.
         if rest and re.fullmatch(r"[\^\w.]+ \(.+\)", str(first)) and is_number(rest[0]):
             facts.setdefault("spot", rest[0])
-        elif not is_number(first) and looks_like_expiry(first) and "expiry" not in facts:
+        elif (
+            not is_number(first)
+            and not monthly_expiry(first)
+            and looks_like_expiry(first)
+            and "expiry" not in facts
+        ):
             facts.setdefault("time_stamp", first)
     return facts

@@ -1,6 +1,7 @@
 """What is quoted: prices or vols, of calls or puts, and which of them are usable."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,13 @@ class Values(NamedTuple):
     mid: np.ndarray
     sign: np.ndarray
 
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Values":
+        return self._replace(bid=change(self.bid), ask=change(self.ask), mid=change(self.mid))
+
 
 def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> Values:
     """`level` rises with the strike, and `series` holds the row numbers of each expiry."""
-    reading, signs = fields.reading, _signs(fields)
+    reading, signs = fields.reading, read_signs(fields)
     columns = _best_columns(fields, typed=bool(signs.any()) or "half" in fields)
     reading.note("quotes are from " + " and ".join(repr(fields.table[x].header) for x in columns))
     are_vols = columns[0].endswith("vol") or reading.hints.quoted == "vol"
@@ -62,7 +66,7 @@ def _best_columns(fields: Fields, typed: bool) -> tuple[str, ...]:
     quoted = fields.reading.hints.quoted
     choices = [("bid", "ask"), ("bid_vol", "ask_vol"), ("mid",), ("vol",), ("last",)]
     present = [names for names in choices if all(name in fields for name in names)]
-    if quoted is None and len(present) > 1 and ("vol",) in present and _is_volume(fields):
+    if quoted is None and len(present) > 1 and ("vol",) in present and is_volume(fields):
         present.remove(("vol",))
     if quoted == "vol" or (quoted is None and not typed and present[:1] != choices[:1]):
         present.sort(key=lambda names: not names[0].endswith("vol"))
@@ -73,7 +77,7 @@ def _best_columns(fields: Fields, typed: bool) -> tuple[str, ...]:
     return present[0]
 
 
-def _is_volume(fields: Fields) -> bool:
+def is_volume(fields: Fields) -> bool:
     header, cells = fields.table["vol"]
     numbers = filter(None, map(fields.number, set(cells)))
     bare = set(words_of(header)) <= {"vol", *SIDES} and not fields.marked_percent("vol").any()
@@ -93,11 +97,17 @@ def _direction(values: np.ndarray, level: np.ndarray, series: list[np.ndarray]) 
     return float(np.sign(moves.sum()) * clear)
 
 
-def _signs(fields: Fields) -> np.ndarray:
-    if fields.reading.hints.option_type and "type" not in fields and "half" not in fields:
-        return np.full(fields.size, 1.0 if fields.reading.hints.option_type == "call" else -1.0)
-    if any(fields.contracts):
-        return np.array([0.0 if own is None else 2.0 * own.is_call - 1 for own in fields.contracts])
+def read_signs(fields: Fields) -> np.ndarray:
+    """From symbols, else the column of types, else the hint."""
+    signs = np.array([0.0 if own is None else 2.0 * own.is_call - 1 for own in fields.contracts])
+    if not signs[fields.reading.kept].all():
+        signs = np.where(signs == 0, _named_signs(fields), signs)
+    if (kind := fields.reading.hints.option_type) and not signs.any():
+        signs = np.where(fields.words("half") == "right", -1.0, 1.0) * (1 if kind == "call" else -1)
+    return signs
+
+
+def _named_signs(fields: Fields) -> np.ndarray:
     header = fields.table["type"].header.lower() if "type" in fields else ""
     flags = {"true": "call", "1": "call", "false": "put", "0": "put"} if header[:2] == "is" else {}
     words = SIDES | {"1": "call", "-1": "put"} | flags
@@ -127,6 +137,10 @@ def _infer_signs(
         return True
     if reading.hints.quoted is None and "half" not in fields and _are_vols(values, level, reading):
         return False
+    if "half" in fields and (side := _side_of_the_left(values, level, series, halves == "left")):
+        signs[:] = np.where(halves == "left", side, -side)
+        reading.note(f"the left quotes are {'calls' if side > 0 else 'puts'}: their prices say so")
+        return True
     for half in np.unique(halves):
         if direction := _direction(np.where(halves == half, values, np.nan), level, series):
             signs[halves == half] = -direction
@@ -136,8 +150,21 @@ def _infer_signs(
             )
         else:
             cause = "nothing says whether these are calls or puts (if vols, give --quoted vol)"
+            cause += ". For those on the left" * ("half" in fields)
             raise needs(cause, "option_type")
     return True
+
+
+def _side_of_the_left(
+    values: np.ndarray, level: np.ndarray, series: list[np.ndarray], is_left: np.ndarray
+) -> float:
+    """Call less put falls with the strike. 0 if neither side plainly does."""
+    moves = []
+    for rows in (rows[values[rows] > 0] for rows in series):
+        left, right = rows[is_left[rows]], rows[~is_left[rows]]
+        strikes, i, j = np.intersect1d(level[left], level[right], return_indices=True)
+        moves += np.sign(np.diff(values[left[i]] - values[right[j]]) / np.diff(strikes)).tolist()
+    return -float(np.sign(sum(moves))) * (abs(sum(moves)) > 0.7 * len(moves))
 
 
 def _are_vols(values: np.ndarray, level: np.ndarray, reading: Reading) -> bool:

@@ -8,47 +8,61 @@ from typing import NamedTuple
 # Headers are compared in lower case, without accents, digits, punctuation or bracketed remarks.
 # Where several columns have one meaning, the earliest spelling here wins.
 MEANINGS = {
-    "strike": "strike strikes strikeprice strikepr exerciseprice k basispreis prixdexercice",
+    "strike": "strike strikes strikeprice strikepr exerciseprice implstrike impliedstrike "
+    "strikepx k basispreis prixdexercice",
     "moneyness": "moneyness relativestrike sk fk",
     "spot_moneyness": "spotmoneyness moneynessspot ks strikespot",
     "forward_moneyness": "forwardmoneyness fwdmoneyness moneynessforward kf strikeforward",
     "log_moneyness": "logmoneyness logstrike lnkf logkf lnks logks",
     "expiry": "expiry expiration expirydate expirationdate expiredate exdate expdate maturitydate "
     "expirydt expiries expirations expires exp maturity maturities tenor tenors term "
-    "echeance maturite verfall verfallstag",
+    "echeance maturite verfall verfallstag expirationtimestamp expirytimestamp expirytime "
+    "expireunix "
+    "expirdate exptime deliverydate",
     "time": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
     "years": "years texp yearstoexpiry yearstomaturity maturityyears expiryyears yearfraction",
     "quote_date": "quotedate valuationdate valodate pricingdate asof asofdate datadate tradedate "
-    "quotedatetime snapshotdate",
+    "quotedatetime snapshotdate actdate businessdate timestamp datetime quotetime quotetimestamp "
+    "snapshottime creationtimestamp quotereadtime quoteunixtime quotetimeinlong lastupdated "
+    "updated ts",
     "date": "date datum",
     "type": "type optiontype cpflag cp callput putcall right optionright iscall flag "
     "optiontyp contracttype kind side",
-    "symbol": "contractsymbol optionsymbol symbol contractname contract option ticker instrument",
+    "symbol": "contractsymbol optionsymbol symbol contractname contract option ticker instrument "
+    "instrumentname instid",
     "name": "underlyingsymbol underlyingticker underlyingname",
-    "root": "root optionroot tradingclass",
-    "settlement": "settlement settlementtime amsettlement ampm",
+    "root": "root optionroot rootsymbol tradingclass",
+    "settlement": "settlement settlementtime settlementtype amsettlement ampm",
     "exercise": "exercisestyle exercise style exercisetype optionstyle",
-    "bid": "bid bestbid bidprice pxbid bidpx geld",
-    "ask": "ask offer bestoffer bestask askprice offerprice pxask askpx brief",
-    "mid": "mid midprice midpoint mark markprice price optionprice premium marketprice value",
-    "last": "settle settlementprice close last lastprice lastsale ltp",
-    "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility",
-    "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility",
-    "vol": "impliedvol impliedvolatility iv midvol midiv ivmid markiv implvolatility implvol "
+    "bid": "bid bestbid bidprice bestbidprice buyprice pxbid bidpx geld",
+    "ask": "ask offer bestoffer bestask askprice bestaskprice sellprice offerprice pxask askpx "
+    "brief",
+    "mid": "mid midprice midpoint mark markprice markpx price optionprice premium marketprice "
+    "value",
+    "last": "settle settlementprice close last lastprice lastsale lasttradeprice pxlast ltp",
+    "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility ivb",
+    "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility iva",
+    "vol": "impliedvol impliedvolatility iv midvol midiv ivmid markiv ivm markvol "
+    "implvolatility implvol "
     "impvol ivol blackvol marketvol volatility volatilite sigma vol",
-    "forward": "forward fwd forwardprice fwdprice fwdpx impliedforward impfwd futureprice futures "
-    "future f",
+    "forward": "forward fwd forwardprice fwdprice fwdpx impliedforward impfwd implfwd impliedfwd "
+    "implforward ifwd atmforward outright futureprice futuresprice futures future f",
     "spot": "spot spotprice underlyingprice underlyinglast underlyingclose stockprice indexlevel "
-    "activeunderlyingprice underlying s",
+    "activeunderlyingprice underlyingvalue underlyingassetprice underlyinglastprice stkpx "
+    "currentprice regularmarketprice indexprice underlyingmark spotrate underlying s",
     "spot_bid": "underlyingbid",
     "spot_ask": "underlyingask",
-    "rate": "rate zerorate interestrate riskfreerate riskfree r",
-    "dividend": "dividendyield divyield dividend div q",
+    "rate": "rate zerorate interestrate riskfreerate riskfree rfrate rfr rf "
+    "riskfreeinterestrate risklessrate domesticrate irate r",
+    "dividend": "dividendyield divyield impliedyield implyld impliedyld implieddividendyield "
+    "dividendrate divrate divyld foreignrate dividend div q",
     "discount": "discountfactor discount df",
+    "delta": "delta",
     "weight": "weight weights",
 }
-QUOTES = ("bid", "ask", "mid", "last", "bid_vol", "ask_vol", "vol")
+PRICES = ("bid", "ask", "mid", "last")
+QUOTES = (*PRICES, "bid_vol", "ask_vol", "vol")
 MONEYNESS = ("spot_moneyness", "forward_moneyness", "log_moneyness", "moneyness")
 LEVELS = ("strike", *MONEYNESS)
 EXPIRIES = ("expiry", "time", "days", "years", "date")
@@ -102,6 +116,21 @@ def side_named(cell: object) -> str | None:
     """The side, if the cell says that and nothing else."""
     words = [word for word in words_of(str(cell)) if word not in ("option", "options")]
     return SIDES.get(words[0]) if len(words) == 1 and len(words[0]) > 1 else None
+
+
+def delta_label(cell: object) -> tuple[float, str] | None:
+    """The size and the side in 25P, 10D Call or P25."""
+    text = cell.lower() if isinstance(cell, str) and len(cell) < 20 else ""
+    size, side = r"(?P<size>\d\d?(\.\d)?)[ _]?(d|delta|\u03b4)?", r"(?P<side>c|p|call|put)"
+    match = re.fullmatch(f"{size}[ _]?{side}", text) or re.fullmatch(f"{side}[ _]?{size}", text)
+    return (float(match["size"]), match["side"]) if match else None
+
+
+def is_ignored(cell: object, overrides: Mapping[str, str]) -> bool:
+    text = f"{cell:g}" if isinstance(cell, float) else str(cell).casefold()
+    return any(
+        x == "ignore" and str(name).strip().casefold() == text for name, x in overrides.items()
+    )
 
 
 def says_percent(header: str) -> bool:

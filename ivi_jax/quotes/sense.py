@@ -1,0 +1,197 @@
+"""Signs that a file was misread. Each warning names the likely cause, and the flag to mend it."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ivi_jax.checks.errors import warn
+from ivi_jax.quotes.cleaning import Terms
+from ivi_jax.quotes.fields import Fields
+from ivi_jax.quotes.parity import Pairs
+from ivi_jax.quotes.table import UNUSED
+from ivi_jax.quotes.values import Values, is_volume
+from ivi_jax.quotes.vocabulary import words_of
+
+_AMERICAN = "If the options are American, as on stocks and funds, give --exercise american"
+_LOOKS = {
+    "forward": r"fwd|forward|futur|outright",
+    "rate": r"\brates?\b|\brfr?\b|riskfree|risk free|\b(sofr|libor|euribor|ois|tbill|ir)\b",
+    "dividend": r"yield|\byld\b|\bdiv|\bi?div\b|borrow|\brepo\b",
+}
+_SUSPECT = {
+    "with no expiry": (
+        0.1,
+        "only some rows give one, or its column is another: see --columns and --expiry",
+    ),
+    "with no strike": (0.1, "the strikes may be in another column: see --columns"),
+    "neither call nor put": (0.1, "the types may be in another column: see --columns"),
+    "expired": (0.3, "the dates may be misread: see --quote-date and --date-order"),
+    "crossed": (0.2, "bid and ask may be the other way round: see --columns"),
+    "below intrinsic value": (
+        0.25,
+        "the forward or the prices' unit may be wrong: see --spot and --price-unit",
+    ),
+    "above the upper bound": (
+        0.1,
+        "prices may be in another unit than strikes: see --strike-scale",
+    ),
+    "with no sensible implied vol": (0.2, "a unit may be wrong: see --vol-unit and --price-unit"),
+    "beyond max_deviations": (
+        0.5,
+        "a unit may be wrong: see --expiry-unit, --price-unit and --max-deviations",
+    ),
+}
+
+
+def warn_of_nonsense(
+    fields: Fields,
+    terms: Terms,
+    vols: Values,
+    spot: float,
+    series: list[np.ndarray],
+    pairs: list[Pairs],
+) -> None:
+    """`pairs` are empty unless parity, read as for Europeans, gave the rates."""
+    series = [own for rows in series if len(own := rows[fields.reading.kept[rows]])]
+    checks = (
+        _bent_parity(fields, pairs),
+        _carry(fields, terms, spot, series),
+        _jump(fields, terms, vols, series),
+        _levels(fields, terms, vols),
+        _losses(fields),
+        _unused(fields, spot, series),
+    )
+    for check in checks:
+        for message in check:
+            fields.reading.note(f"warning: {message}")
+            warn(message)
+
+
+def _bent_parity(fields: Fields, pairs: list[Pairs]) -> Iterator[str]:
+    """Early exercise makes a put in the money rise with its strike faster than parity allows."""
+    bends = []
+    for own in pairs:
+        halves = (Pairs(*(x[side] for x in own)) for side in (own.gap > 0, own.gap <= 0))
+        (low, low_error), (high, high_error) = (half.discount() for half in halves)
+        if (error := np.hypot(low_error, high_error)) < 0.01:
+            bends.append(high > 1 and high - low > max(5 * error, 0.004))
+    if fields.reading.hints.exercise is None and bends and np.mean(bends) > 0.4:
+        yield (
+            "put-call parity bends where puts are in the money, as early exercise makes it, and "
+            f"then forwards, rates and vols are all off. {_AMERICAN}"
+        )
+
+
+def _carry(fields: Fields, terms: Terms, spot: float, series: list[np.ndarray]) -> Iterator[str]:
+    _, time, forward, discount = (column[[rows[0] for rows in series]] for column in terms)
+    rates, yields = -np.log(discount) / time, -np.log(discount * forward / spot) / time
+    hints = fields.reading.hints
+    odd = ((rates < -0.0125) | (rates > (0.3 if "rate" in fields else 0.12))) & (
+        abs(rates * time) > 0.003
+    )
+    if odd.any() and hints.rate is None:
+        cure = (
+            _AMERICAN
+            if rates[odd][0] < 0 and hints.exercise is None
+            else "Check --rate-unit and --expiry-unit"
+        )
+        yield f"the rate to {time[odd][0]:.3g} years is {rates[odd][0]:.1%}. {cure}; or give --rate"
+    odd = (abs(yields) > 0.3) & (abs(yields * time) > 0.05)
+    if odd.any() and hints.dividend is None:
+        yield (
+            f"the forward to {time[odd][0]:.3g} years is {forward[odd][0]:g}, a yield of "
+            f"{yields[odd][0]:.0%} on a spot of {spot:g}. The spot may be another day's or another "
+            "underlying's: give --spot"
+        )
+
+
+def _jump(fields: Fields, terms: Terms, vols: Values, series: list[np.ndarray]) -> Iterator[str]:
+    """Puts and calls should meet at the forward, once the smile's own slope is allowed for."""
+    jumps, beyond = [], []
+    for rows in series:
+        logs = np.log(terms.strike[rows] / terms.forward[rows])
+        sides = [np.flatnonzero(vols.sign[rows] == side) for side in (-1, 1)]
+        if min(map(len, sides)) < 2:
+            continue
+        near = np.concatenate([own[np.argsort(abs(logs[own]))[:4]] for own in sides])
+        level, own = np.median(vols.mid[rows[near]]), rows[near]
+        scores = logs[near] / (level * np.sqrt(terms.maturity[rows[0]]))
+        if not np.isfinite(scores).all() or np.sort(abs(scores))[3] > 1.5:
+            continue
+        design = np.c_[vols.sign[own] / 2, np.vander(scores, 3 if len(near) > 5 else 2)]
+        jumps.append(jump := np.linalg.lstsq(design, vols.mid[own])[0][0])
+        spread = np.nan_to_num(np.median(vols.ask[own] - vols.bid[own]))
+        beyond.append(abs(jump) > max(0.05 * level, 0.01, spread))
+    if beyond and np.mean(beyond) > 0.3:
+        jump = np.median(np.array(jumps)[beyond])
+        source = next(
+            (fields.table[x].header for x in ("forward", "dividend") if x in fields), None
+        )
+        cure = "check --spot, --rate and --dividend"
+        if vols.are_vols:
+            cure = "they rest on the vendor's. Give --quoted price if the file has prices"
+        elif source:
+            cure = f"leave it to parity with --columns '{source}=ignore'"
+        yield (
+            f"at the forward, calls' vols are {100 * abs(jump):.1f} points "
+            f"{'above' if jump > 0 else 'below'} puts'. The forward is likely off: {cure}"
+            + f". {_AMERICAN}"
+            * (fields.reading.hints.exercise is None and not vols.are_vols)
+        )
+
+
+def _levels(fields: Fields, terms: Terms, vols: Values) -> Iterator[str]:
+    kept, cure = fields.reading.kept, "--price-unit, --expiry-unit and --quote-date"
+    distance = abs(np.log(terms.strike / terms.forward)) / np.sqrt(terms.maturity)
+    near = kept & (distance < 1.5 * vols.mid)
+    if "vol" in fields and not vols.are_vols and not is_volume(fields):
+        theirs = np.array([fields.number(cell) for cell in fields.table["vol"].cells], float)
+        known = near & (theirs > 0.001)
+        # Between these, a vol is absurd both as a fraction and in percent.
+        if known.sum() > 2 and not 2.5 < (level := np.median(theirs[known])) < 4:
+            theirs = theirs / 100 if level >= 4 else theirs
+            if abs(np.log(ratio := np.median(vols.mid[known] / theirs[known]))) > 0.15:
+                yield (
+                    f"the prices give vols {ratio:.3g} times those under "
+                    f"{fields.table['vol'].header!r}. Check {cure}, or give --quoted vol"
+                )
+            return
+    if (
+        not 0.02 < (level := np.median(vols.mid[kept])) < 3
+        and fields.reading.hints.vol_unit is None
+    ):
+        yield f"the vols are near {level:.1%}. Check {'--vol-unit' if vols.are_vols else cure}"
+
+
+def _losses(fields: Fields) -> Iterator[str]:
+    dropped = fields.reading.dropped
+    total = fields.size - sum(
+        count for why, count in dropped.items() if why.startswith("of another")
+    )
+    for reason, (share, cause) in _SUSPECT.items():
+        if dropped[reason] > max(share * total, 2):
+            yield f"{dropped[reason]} of {total} quotes were dropped ({reason}): {cause}"
+
+
+def _unused(fields: Fields, spot: float, series: list[np.ndarray]) -> Iterator[str]:
+    hints = fields.reading.hints
+    known = {name for name in _LOOKS if name in fields or getattr(hints, name, None) is not None}
+    known |= ({"dividend"} if "forward" in known else set()) | (
+        {"rate"} if "discount" in fields else set()
+    )
+    for key, (header, cells) in fields.table.items():
+        if not key.startswith(UNUSED):
+            continue
+        each = [{fields.number(cells[row]) for row in rows[:50]} - {None} for rows in series]
+        if any(len(own) != 1 for own in each):  # A curve has one value for each expiry.
+            continue
+        numbers, words = np.array([own.pop() for own in each]), " ".join(words_of(header))
+        meanings = [name for name, pattern in _LOOKS.items() if re.search(pattern, words)]
+        if np.ptp(numbers) > 0 and (abs(numbers / spot - 1) < 0.2).all() and len(series[0]) > 2:
+            meanings = [] if re.search("day|dte|size|time", words) else ["forward"]
+        if meanings and meanings[0] not in known and numbers.any():
+            yield (
+                f"the column {header!r} looks like a {meanings[0]}, and was not used: give "
+                f"--columns '{header}={meanings[0]}', or '{header}=ignore'"
+            )
