@@ -153,6 +153,25 @@ def test_calls_with_a_yield_several_maturities_and_edge_cases():
 
 
 @pytest.mark.slow
+def test_deep_in_the_money_it_is_never_worth_less_than_exercise():
+    """With a small yield the edge is far beyond any deviation, near strike rate / yield."""
+    calls, market = ivi.American([30.0, 10.0, 45.0], 0.25), ivi.Market(100.0, 0.05, 0.02)
+    waits = ivi.black_price(0.2, ivi.European(45.0, 0.25), market)
+    assert_agrees(
+        ivi.price(KEY, BLACK, calls, market, paths=2**10), [70, 90, waits], cap=0.01, slack=0.004
+    )
+    strikes = np.array([128.0, 136.0, 151.72])
+    puts = ivi.price(
+        KEY,
+        ivi.Heston(0.04, 2.5, 0.04, 0.66, -0.8),
+        ivi.American(strikes, 1.0, False),
+        market.replace(dividend=0.0),
+        paths=2**10,
+    )
+    np.testing.assert_allclose(puts.value, strikes - 100)
+
+
+@pytest.mark.slow
 @each_other_model
 def test_every_model_gives_the_trees_price_and_delta(name):
     option, model = ivi.American(100.0, 1.0, False), other_models()[name]

@@ -45,6 +45,12 @@ def test_touches_against_closed_forms():
     assert_agrees(np.transpose(found), truth, cap=0.001, slack=2e-4)
 
 
+def test_a_late_payment_does_not_delay_a_rebate_at_the_touch():
+    touch = ivi.Barrier.one_touch(0.5, 105.0, "up", monitoring=[0.5], payment=2.0)
+    truth = np.exp(-0.015) * ndtr(-np.log(1.05) / (0.2 * 0.5**0.5))
+    assert_agrees(ivi.price(KEY, BLACK, touch, MARKET, steps=1, paths=64), truth, cap=1e-12)
+
+
 def test_a_double_no_touch_is_exact_in_one_long_step():
     options = ivi.DoubleBarrier.no_touch(1.0, [85.0, 70.0, 101.0], [118.0, 130.0, 120.0])
     truth = no_touch_series(85, 118), no_touch_series(70, 130), 0.0

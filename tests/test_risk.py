@@ -23,8 +23,8 @@ def written(tmp_path, text, encoding="utf-8"):
     return path
 
 
-def read(path, **hints):
-    return read_trades(path, Reading(Hints(**hints)), TODAY)
+def read(path, spot=100.0):
+    return read_trades(path, Reading(Hints()), TODAY, spot)
 
 
 def one_row(tmp_path, **cells):
@@ -39,7 +39,7 @@ def days(times):
 
 
 def test_the_sample_book_turns_past_dates_into_terms():
-    trades = {trade.name: trade.product for trade in read(SAMPLE)}
+    trades = {trade.name: trade.product for trade in read(SAMPLE, 4000.0)}
     assert len(trades) == 8
     asian, note, swap = (trades[name] for name in ("asian under way", "phoenix", "variance"))
     assert days(asian.fixings[[0, 1, -1]]) == [16, 46, 291]
@@ -89,6 +89,23 @@ def test_an_autocallable_under_way_keeps_its_coupons_and_its_steps(tmp_path):
 
 CALL = {"product": "european", "type": "call", "strike": 100, "maturity": "1Y"}
 ASIAN = CALL | {"product": "asian", "maturity": "", "fixings": "2024-01-15 2024-02-15 2024-06-14"}
+SWAP = {"product": "variance-swap", "maturity": "1Y", "annualised": "yes"}
+BARRIER = CALL | {"product": "barrier", "barrier": 120, "kind": "up-and-out"}
+NOTE = {
+    "product": "autocallable",
+    "dates": "6M 1Y",
+    "trigger": 100,
+    "coupon": "2%",
+    "protection": 70,
+}
+
+
+def test_a_rolled_maturity_adds_no_date_and_a_decimal_comma_no_fixing(tmp_path):
+    rolled = NOTE | {"dates": "quarterly", "start": "2024-03-15", "maturity": "2025-03-17"}
+    assert days(read(one_row(tmp_path, **rolled))[0].product.dates) == [94, 186, 277, 367]
+    text = "product;quantity;type;strike;start;maturity;fixings;past_fixings\n"
+    text += "asian;10;call;95;31.12.2023;31.12.2024;monthly;91,5\n"
+    assert read(written(tmp_path, text))[0].product.past_fixings.tolist() == [91.5, 91.5]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +125,23 @@ ASIAN = CALL | {"product": "asian", "maturity": "", "fixings": "2024-01-15 2024-
         (CALL | {"product": "forward-start", "strike": 1, "start": "2024-01-02"}, "as fixing"),
         (ASIAN, "2 of its fixings are past"),
         (ASIAN | {"past_fixings": "100,101"}, "may be one number or two"),
-        ({"product": "variance-swap", "start": "2024-01-02", "maturity": "1Y"}, "as realised"),
+        (ASIAN | {"past_fixings": "99,5"}, "may be one number or two"),
+        (ASIAN | {"fixings": "monthly", "maturity": "1Y", "past_fixings": 95}, "give start"),
+        (SWAP | {"start": "2024-01-02"}, "as realised"),
+        (SWAP | {"start": "2024-01-02", "realised": 0.01, "elapsed": 2}, "and elapsed is 2"),
+        (SWAP | {"annualised": ""}, "lacks its annualised"),
+        (SWAP | {"strike": 20}, "a vol of 20% is 0.2"),
+        (
+            SWAP | {"product": "realised-variance-swap", "fixings": "monthly", "start": "6M"},
+            "start after today",
+        ),
+        (CALL | {"product": "forward-start", "start": "6M"}, "too large for a ratio"),
+        (BARRIER | {"start": "2024-01-02"}, "as touched"),
+        (BARRIER | {"rebate": "#N/A"}, "rebate: '#N/A' is not a number"),
+        (NOTE | {"trigger": "110 105 100"}, "is not one number"),
+        (NOTE | {"coupon": "2% 4%"}, "is not a number"),
+        (NOTE | {"trigger": 1}, "trigger: 1 is far from the spot of 100"),
+        (NOTE | {"start": "2022-01-03", "dates": "3M 6M"}, "give unpaid"),
     ],
 )
 def test_a_bad_row_is_named_with_its_cause(tmp_path, cells, message):
@@ -122,7 +155,7 @@ def test_a_bad_row_is_named_with_its_cause(tmp_path, cells, message):
     ("text", "messages"),
     [
         (
-            "product,quantity,maturity\nvariance-swap,1,x\nvariance-swap,1,1\n,2,1\n",
+            "product,quantity,maturity\nzero-coupon-bond,1,x\nzero-coupon-bond,1,1\n,2,1\n",
             ["row 2", "row 4", "2 of 3 trades"],
         ),
         ("product,quantity,maturity,side\nvariance-swap,1,1,sell\n", ["'side'", "--ignore"]),
@@ -133,13 +166,17 @@ def test_a_bad_row_is_named_with_its_cause(tmp_path, cells, message):
             ["may hide trades"],
         ),
         ("product,quantity,maturity,strike\nvariance-swap,1,1,0\nvariance-swap,1,1", ["truncated"]),
+        (
+            "product,maturity,quantity,notes\nzero-coupon-bond,1,1,000\n",
+            ["1,000 may be one number"],
+        ),
         ("strike,bid,ask\n1,2,3\n", ["product and quantity"]),
         (
             "product,quantity,maturity\n" + "variance-swap,1,1\n" * 10_001,
             ["over the limit of 10,000"],
         ),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_no_trade_is_left_out_in_silence(tmp_path, text, messages):
     run = command("risk", "case2", written(tmp_path, text), *SETTING)

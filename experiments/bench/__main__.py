@@ -7,7 +7,17 @@ import platform
 
 import jax
 
-GROUPS = ("european", "fourier", "accuracy", "calibration", "scale", "rough", "local")
+GROUPS = (
+    "european",
+    "fourier",
+    "accuracy",
+    "calibration",
+    "scale",
+    "rough",
+    "local",
+    "trades",
+    "book",
+)
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ from ivi_jax.calibration.repricing import Repricer
 from ivi_jax.models.base import model_as_arrays
 
 KEY = jax.random.key(0)
-QUICK = {"particles": 2**15, "paths": 2**17, "corrections": 0}
+QUICK = {"particles": 2**14, "paths": 2**17, "corrections": 0}
 
 _VEGAS = """
 import resource, sys, time, jax, ivi_jax as ivi

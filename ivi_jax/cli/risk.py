@@ -30,7 +30,7 @@ from ivi_jax.products.base import contract_of, product_as_arrays
 from ivi_jax.products.portfolio import Portfolio
 from ivi_jax.quotes.dates import parse_date
 from ivi_jax.quotes.hints import Hints, Reading
-from ivi_jax.request.checked import Request
+from ivi_jax.request.checked import Request, checked_setting
 from ivi_jax.request.sensitivities import desk_greeks
 
 _PATHS = 2**16
@@ -53,8 +53,9 @@ def run(arguments: argparse.Namespace) -> int:
     reading = Reading(
         Hints(**{x: getattr(arguments, x) for x in ("date_order", "decimal", "sheet")})
     )
+    spot = float(checked_setting(job.model, job.market)[1].spot)
     try:
-        trades = read_trades(arguments.trades, reading, today, arguments.ignore)
+        trades = read_trades(arguments.trades, reading, today, spot, arguments.ignore)
     except BadRowsError as error:
         for fault in error.faults:
             report("error", fault)

@@ -11,7 +11,7 @@ from dateutil.relativedelta import relativedelta
 from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.dates import parse_date, parse_tenor
 from ivi_jax.quotes.hints import needs
-from ivi_jax.quotes.numbers import parse_number
+from ivi_jax.quotes.numbers import is_number, parse_number
 from ivi_jax.quotes.sheets import Cell
 
 _LONGEST, _LONGEST_BARE = 100.0, 10.0  # Years: at all, and with no unit, where it may mean days.
@@ -47,11 +47,14 @@ class CellReader(NamedTuple):
     decimal: str
     date_order: str | None
     today: datetime.date | None
+    spot: float
 
     def number(self, cell: Cell, is_share: bool = False) -> float:
         number = parse_number(cell, self.decimal)
         if number is None or not math.isfinite(number):
             raise InputError(f"{text_of(cell)!r} is not a number")
+        if self.decimal == "." and re.search(r"\d\s+\d", text_of(cell)):
+            raise InputError(f"{cell!r} is not one number")
         if "%" in text_of(cell) and not is_share:
             raise InputError(f"{cell!r} is a percentage: give it in its own units")
         return number / 100 if "%" in text_of(cell) else number
@@ -114,7 +117,7 @@ class CellReader(NamedTuple):
             for part in [piece] if _NAMED_DATE.fullmatch(piece) else re.split(r",?\s+", piece):
                 if self.decimal == "," or "," not in part or _NAMED_DATE.fullmatch(part):
                     parts.append(part)
-                elif parse_number(part, ".") is None:
+                elif not is_number(part):
                     parts += part.split(",")
                 else:
                     raise InputError(

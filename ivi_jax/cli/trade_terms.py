@@ -26,6 +26,14 @@ _TOUCHES: dict[str, Callable[..., Product]] = {
 _KINDS: dict[str, Callable[..., Product]] = {**PRODUCTS, **_TOUCHES}
 _OF_TOUCHES = "monitoring", "rebate", "rebate_at", "touched", "payment"
 
+_OF_THE_PAST = {
+    "fixing": "the spot of that day",
+    "realised": "the variance since then",
+    "last_fixing": "the spot of its last fixing",
+    "touched": "yes or no",
+}
+_FARTHEST = 20  # A level's ratio to the spot.
+
 TIMES = "maturity", "start", "payment"
 SCHEDULES = "fixings", "dates", "monitoring"
 _WORDS = "kind", "direction", "average", "rebate_at"
@@ -50,6 +58,7 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
     start = terms.get("start") if "start" in allowed else terms.pop("start", None)
     has_schedule = [name for name in SCHEDULES if name in terms and name in allowed]
     uses_start = "start" in allowed or any(isinstance(terms[name], str) for name in has_schedule)
+    uses_start &= "realised" not in allowed  # Its first return would run from today.
     if start is not None and start > 0 and not uses_start:
         raise InputError(f"this {label} cannot have a start after today")
     for name in has_schedule:
@@ -62,20 +71,23 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
         raise InputError(f"this {label} has no {' or '.join(extra)}: leave that empty")
     if missing := [name for name in needed if name not in terms]:
         raise InputError(f"this {label} lacks its {' and '.join(missing)}")
+    _require_plausible(label, terms, reader.spot)
     if "type" in terms:
         terms["is_call"] = terms.pop("type")
     return product_as_arrays(_KINDS[label](**terms))
 
 
 def _fields(label: str) -> tuple[list[str], list[str]]:
-    """The terms that it may have, and those that it must. A call is never assumed."""
+    """The terms that it may have, and those that it must. Neither a call nor a unit is assumed."""
     if label in _TOUCHES:
         needed = list(inspect.signature(_TOUCHES[label]).parameters)[:-1]
         return [*needed, *_OF_TOUCHES], needed
     fields = dataclasses.fields(PRODUCTS[label])
     names = {each.name: "type" if each.name == "is_call" else each.name for each in fields}
     needed = [
-        names[x.name] for x in fields if x.default is dataclasses.MISSING or x.name == "is_call"
+        names[x.name]
+        for x in fields
+        if x.default is dataclasses.MISSING or x.name in ("is_call", "annualised")
     ]
     return list(names.values()), needed
 
@@ -96,12 +108,7 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
         return truth_of(cell)
     if name == "past_fixings":
         return reader.numbers(cell)
-    number = reader.number(cell, name == "coupon" or (name, label) == ("strike", "forward-start"))
-    if name == "coupon" and number >= 1:
-        raise InputError(
-            f"{number:g} is {number:.0%} of the notional: write {number:g}% or a fraction"
-        )
-    return number
+    return reader.number(cell, name == "coupon" or (name, label) == ("strike", "forward-start"))
 
 
 def _settle_schedule(
@@ -114,6 +121,13 @@ def _settle_schedule(
         if maturity is None:
             raise InputError(f"{times} {name} need a maturity to count back from")
         times = reader.regular(times, min(start or 0.0, maturity - 2e-6), maturity)
+        # A maturity that was rolled by a few days adds no period.
+        if (
+            start is not None
+            and len(times) > 1
+            and times[0] - start < min(7.5 / 365, (times[1] - times[0]) / 4)
+        ):
+            times = times[1:]
     if not times or (np.diff(times) <= 0).any():
         raise InputError(f"{name} must be in increasing order, with none twice")
     if not has_maturity and maturity is not None and abs(maturity - times[-1]) > 1e-6:
@@ -123,6 +137,19 @@ def _settle_schedule(
         raise InputError(f"all its {name} are before the quote date")
     if passed := len(times) - len(terms[name]):
         _after_dates(terms, name, passed)
+    elif len(terms.get("past_fixings", ())) == 1:
+        raise InputError(
+            "one past fixing may be an average of several: give start, or the past dates"
+        )
+    elif (
+        "trigger" in terms
+        and start is not None
+        and len(times) > 1
+        and "unpaid" not in terms
+        and times[0] - start > 1.5 * (times[1] - times[0])
+        and start < 0
+    ):
+        raise InputError("it may have had dates since its start: list them too, or give unpaid")
 
 
 def _after_dates(terms: dict[str, Any], name: str, passed: int) -> None:
@@ -136,6 +163,8 @@ def _after_dates(terms: dict[str, Any], name: str, passed: int) -> None:
         terms["past_fixings"] = known * (passed // len(known))
     elif name == "fixings" and not {"realised", "last_fixing"} <= terms.keys():
         raise InputError(f"{passed} of its fixings are past: give realised and last_fixing")
+    elif name == "monitoring" and "touched" not in terms:
+        raise InputError(f"{passed} of its monitoring dates are past: give touched, as yes or no")
     elif name == "dates" and "trigger" in terms:
         if "coupon_barrier" not in terms:
             terms.setdefault("unpaid", passed)
@@ -146,9 +175,48 @@ def _after_dates(terms: dict[str, Any], name: str, passed: int) -> None:
 
 
 def _under_way(terms: dict[str, Any], start: float, allowed: list[str]) -> None:
-    if "fixing" in allowed and "fixing" not in terms:
-        raise InputError("it has started: give the spot of that day as fixing")
-    if "realised" in allowed:
-        if "realised" not in terms:
-            raise InputError("it has started: give the variance since then as realised")
-        terms.setdefault("elapsed", -start)
+    for name, what in _OF_THE_PAST.items():
+        if name in allowed and name not in terms:
+            raise InputError(f"it has started: give {what} as {name}")
+    if "elapsed" in allowed and abs(terms.setdefault("elapsed", -start) + start) > 0.02:
+        raise InputError(
+            f"its start was {-start:.3g} years ago, and elapsed is {terms['elapsed']:g}"
+        )
+
+
+def _require_plausible(label: str, terms: dict[str, Any], spot: float) -> None:
+    """Desks write many terms in points or percent, which would be priced as they stand."""
+    if terms.get("coupon", 0) >= 1:
+        raise InputError(
+            f"coupon: {terms['coupon']:g} is over the whole notional: add % if that is meant"
+        )
+    if terms.get("elapsed", 0) > 30:
+        raise InputError(f"elapsed: {terms['elapsed']:g} is in years, and cannot be so long")
+    levels = [
+        "barrier",
+        "lower",
+        "upper",
+        "trigger",
+        "protection",
+        "coupon_barrier",
+        "fixing",
+        "last_fixing",
+        "past_fixings",
+    ]
+    if label == "forward-start" or "annualised" in terms:
+        for name in ("strike", "realised"):
+            if terms.get(name, 0) > 3:
+                unit = (
+                    "a ratio to the spot"
+                    if label == "forward-start"
+                    else "a fraction: a vol of 20% is 0.2, and its variance 0.04"
+                )
+                raise InputError(f"{name}: {terms[name]:g} is too large for {unit}")
+    else:
+        levels.append("strike")
+    for name in levels:
+        for level in np.ravel(terms.get(name, 0)):
+            if level > 0 and not spot / _FARTHEST < level < spot * _FARTHEST:
+                raise InputError(
+                    f"{name}: {level:g} is far from the spot of {spot:g}, whose units it must have"
+                )

@@ -1,6 +1,7 @@
 """A CSV file or a workbook with a row for each trade."""
 
 import datetime
+import re
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from ivi_jax.quotes.sheets import HEAD_ROWS, Cell, Row, Sheet, load_sheets
 
 _ALIASES = {
     **dict.fromkeys(("trade", "trade_id", "id"), "name"),
-    **dict.fromkeys(("qty", "notional"), "quantity"),
+    "qty": "quantity",
     **dict.fromkeys(("call/put", "put/call", "call_put", "option_type"), "type"),
     "expiry": "maturity",
     "realized": "realised",
@@ -41,10 +42,16 @@ class BadRowsError(InputError):
 
 
 def read_trades(
-    path: str, reading: Reading, today: datetime.date | None, ignored: Collection[str] = ()
+    path: str,
+    reading: Reading,
+    today: datetime.date | None,
+    spot: float,
+    ignored: Collection[str] = (),
 ) -> list[Trade]:
     """All of them, or an error with every bad row."""
-    sheet = _the_sheet(load_sheets(path, lambda rows: _header_of(rows) is not None), reading)
+    sheet = _the_sheet(
+        load_sheets(path, lambda rows: _header_of(rows) is not None, missing=("-",)), reading
+    )
     top, reading.separator = _header_of(sheet.rows) or 0, sheet.separator
     header = _columns(sheet.rows[top], {*_REMARKS, *map(_meaning, ignored)})
     body = [
@@ -64,13 +71,16 @@ def read_trades(
     dates = [
         part for x in cells_of(*TIMES, *SCHEDULES) for part in text_of(x).replace(";", " ").split()
     ]
-    reader = CellReader(
-        decimal_mark(cells_of("quantity", *NUMBERS), reading), date_order(dates, reading), today
-    )
+    numbers = cells_of("quantity", *NUMBERS)
+    if sheet.separator != ",":  # Between commas, one inside a list more likely parts its items.
+        numbers += [
+            part for x in cells_of("past_fixings") for part in re.split(r"[;|\s]+", text_of(x))
+        ]
+    reader = CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, spot)
     trades, faults = [], []
     for place, row in body:
         try:
-            trades.append(_trade(place, header, row, reader, is_text=not sheet.name))
+            trades.append(_trade(place, header, row, reader, sheet.separator))
         except InputError as error:
             name = text_of(dict(zip(header, row, strict=False)).get("name", ""))
             faults.append(f"{place}{f' ({name:.40})' if name else ''}: {error}")
@@ -80,7 +90,7 @@ def read_trades(
 
 
 def _trade(
-    place: str, header: list[str | None], row: Row, reader: CellReader, is_text: bool
+    place: str, header: list[str | None], row: Row, reader: CellReader, separator: str
 ) -> Trade:
     if any(
         cell != ""
@@ -88,7 +98,13 @@ def _trade(
         if name == ""
     ):
         raise InputError("it has a cell under no heading: is a separator inside a cell not quoted?")
-    if is_text and any("\n" in text_of(cell) for cell in row):
+    for name, cell, before in zip(header[1:], row[1:], row, strict=False):
+        is_split = re.fullmatch(r"-?\d{1,3},\d{3}(\.\d+)?", f"{before}{separator}{cell}")
+        if name is None and is_split:
+            raise InputError(
+                f"{is_split[0]} may be one number that was split: quote it, or drop the comma"
+            )
+    if separator and any("\n" in text_of(cell) for cell in row):
         raise InputError(
             "a cell runs over several lines, and may hide trades: is a quote left open?"
         )

@@ -59,6 +59,7 @@ def plan_walk(
         heavy_tailed=heavy[:, None] & (not has_cash),
         paid=zero if has_cash else None,
         drop=zero if has_cash else None,
+        deferral=None,
         driver=(zero + model.v0, zero) if learns else None,
     )
     return Walk(

@@ -99,12 +99,12 @@ class Watcher:
         if "payment" not in self.contract.terms():
             return last
         time = last.time + per_path(self.contract.delay())
-        return last._replace(discount=jnp.asarray(self.walk.market.discount(time)))
+        return last._replace(deferral=self.walk.market.discount(time) / last.discount)
 
     def _paid(self, value: jax.Array, last: Point) -> jax.Array:
         traits, motion = self.contract.traits(), self.walk.motion
         if traits.discounted:
-            value = value * last.discount
+            value = value * last.discount * (1.0 if last.deferral is None else last.deferral)
         shape = jnp.broadcast_shapes(value.shape, (*self.contract.shape(), last.weight.shape[-1]))
         value = jnp.broadcast_to(value, shape)
         if motion.reads_spot:

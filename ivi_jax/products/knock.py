@@ -268,7 +268,8 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath):
         if self.product.monitoring is not None:
             chance = jnp.where(self._is_early(self.product.monitoring[-1]), 1.0, chance)
         alive = state.weight * chance
-        if_out = jnp.where(at_touch, self._touches(state, now, chance) / now.discount, 1 - alive)
+        discount = now.discount if now.deferral is None else now.discount * now.deferral
+        if_out = jnp.where(at_touch, self._touches(state, now, chance) / discount, 1 - alive)
         return jnp.where(knocks_in, alive, if_out)
 
 

@@ -58,6 +58,7 @@ class Point(NamedTuple):
     paid: Any = None
     drop: Any = None  # Of log S, as the last leg began. It is part of `drift`.
 
+    deferral: Any = None  # On the last date: the discount from there to a late payment.
     driver: Any = None  # V and its martingale before any leverage, for a product that learns.
 
     @property

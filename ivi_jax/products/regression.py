@@ -1,10 +1,11 @@
 """When to exercise, by the backward regression of Longstaff and Schwartz (2001).
 
 Each path's cash flow is first cleared of what a hedge would have gained, which has mean 0. That
-leaves a fifth of its noise, and next to none where the rule is decided.
+leaves about a ninth of its noise, and next to none where the rule is decided.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ from ivi_jax.products.point import Snapshot
 
 # Penalties, each worth this many paths: on a change from the next date, and on bends.
 _STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 0.2
+_ROUNDING = 2e-7
 _SHAPE = IN_SPOT.shape[-1], IN_VARIANCE.shape[-1]
 
 
@@ -80,8 +82,9 @@ def lessons(
         target = (held - softened(place.moneyness, place.deviation)) / place.deviation
         counts, coefficients = _fit(place.cell, target, old.coefficients)
         lesson = lesson._replace(coefficients=coefficients)
-        kept = discount * jnp.float32(then.forward / now.forward)
-        edges = _edges(lesson, counts, sign, discount, kept, kept * scale * jnp.mean(paid))
+        forwards = [_forward_bound(now, each, strike) for each in (then, last)]
+        edges = _edges(lesson, counts, sign, forwards)
+        edges = jnp.where(now.time > 0, edges, _today(edges, held.mean(), place.moneyness[0], sign))
         lesson = lesson._replace(edges=edges)
         exercises = sign * log_ratio(now) > edge_at(lesson, now.variance)
         return jnp.where(exercises, place.moneyness, held), lesson
@@ -138,13 +141,24 @@ def _fit(cells: jax.Array, target: jax.Array, prior: jax.Array) -> tuple[jax.Arr
     return counts, prior + change.reshape(prior.shape).astype(prior.dtype)
 
 
-def _edges(
-    lesson: Lesson, counts: jax.Array, sign: Array, discount: Array, kept: Array, cash: Array
-) -> jax.Array:
+class _Bound(NamedTuple):
+    """Holding until a later date is worth at least the forward: `kept` S - `cost`, for a call."""
+
+    kept: jax.Array
+    cost: jax.Array
+
+
+def _forward_bound(now: Snapshot, later: Snapshot, strike: Array) -> _Bound:
+    discount = later.discount[0] / now.discount[0]
+    cash = 0.0 if now.paid is None else (later.paid - now.paid).mean() * later.forward[0] / strike
+    kept = discount * later.forward[0] / now.forward[0]
+    return _Bound(jnp.float32(kept), jnp.float32(discount * (1 + cash)))
+
+
+def _edges(lesson: Lesson, counts: jax.Array, sign: Array, bounds: list[_Bound]) -> jax.Array:
     """In each column, the edge that gains the most over the paths beyond it.
 
-    Holding until the next date is worth at least the forward: `kept` S - `cash` - `discount`, for
-    a call. That settles the deep end, where a spline ripples.
+    The bounds settle the deep end, where a spline ripples, and all that lies beyond the lattice.
     """
     deviation = deviation_of(lesson, variance_at(jnp.float32(SHARES), lesson.usual))
     depths = -jnp.float32(SCORES)[:, None] * deviation
@@ -153,8 +167,10 @@ def _edges(
     fitted = (
         moneyness - softened(moneyness, deviation) - deviation * on_lattice(lesson.coefficients)
     )
-    carry = sign * ((1 - kept) * spots + cash - (1 - discount)) - 2e-7 * (1 + spots)
-    gains = jnp.minimum(jnp.minimum(fitted, carry), moneyness)
+    carries = [
+        sign * ((1 - kept) * spots - (1 - cost)) - _ROUNDING * (1 + spots) for kept, cost in bounds
+    ]
+    gains = functools.reduce(jnp.minimum, [fitted, moneyness, *carries])
     near = jnp.pad(counts, ((0, 0), (1, 1)))
     weights = (
         counts + (near[:, 2:] + near[:, :-2]) / 2 + 0.01 * counts.mean(1, keepdims=True) + 1e-3
@@ -165,5 +181,27 @@ def _edges(
         jnp.take_along_axis(x, row + k, 0)[0] for x in (gains, depths) for k in (0, 1)
     )
     share = jnp.clip(inside / jnp.maximum(inside - outside, 1e-20), 0.0, 1.0)
-    edges = jnp.exp(-jnp.clip(deep + share * (shallow - deep), 0.0, 25.0))
-    return jnp.where(totals.max(0) > 0, edges, NEVER).astype(jnp.float32)
+    # So far from the strike, the edge lies about 0.6 deviations beyond where carry starts to pay.
+    remote = jnp.maximum(*(_where_carry_pays(bound, sign) for bound in bounds)) + 0.6 * deviation
+    depth = jnp.where(
+        totals.max(0) > 0, deep + share * (shallow - deep), jnp.maximum(remote, depths[0])
+    )
+    return jnp.maximum(jnp.exp(-jnp.maximum(depth, 0.0)), NEVER).astype(jnp.float32)
+
+
+def _where_carry_pays(bound: _Bound, sign: Array) -> jax.Array:
+    """The depth beyond which exercise beats this bound for good. It may be infinite."""
+    income, expense = 1 - bound.kept, 1 - bound.cost
+    gain, loss = jnp.where(sign > 0, income, expense), jnp.where(sign > 0, expense, income)
+    return jnp.where(gain > _ROUNDING, jnp.log(jnp.maximum(loss / gain, 1.0)), jnp.inf)
+
+
+def _today(edges: jax.Array, held: jax.Array, moneyness: jax.Array, sign: Array) -> jax.Array:
+    """All paths start in one place, where their mean decides. Gamma's bumps must decide alike."""
+    here = (1 + sign * moneyness) ** -sign
+    exercises = (moneyness > 0) & (moneyness > held + _ROUNDING * (1 + moneyness))
+    return jnp.where(
+        exercises,
+        jnp.maximum(edges, jnp.minimum(1.02 * here, 1.0)),
+        jnp.minimum(edges, 0.98 * here),
+    )

@@ -68,6 +68,7 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
         for row in sheet.rows[:HEAD_ROWS]
         for x in row
     }
+    cells |= {re.split("[:=]", cell)[0].strip() for cell in cells}
     for name in reading.hints.columns:
         if str(name).strip().casefold() not in cells | {""}:
             raise InputError(f"columns names the header {name!r}, and the file has none")

@@ -16,8 +16,8 @@ _OTHER = {".": ",", ",": "."}
 
 def _bare(text: str) -> str | None:
     """The digits, sign and marks of a number."""
-    if len(text) > 40:
-        return None
+    if len(text) > 40 or re.search(r"%.*[\d%]|\d\s+(?!\d{3}(?!\d))\d|\d{4}\s+\d", text):
+        return None  # Spaces may only stand between thousands.
     text = _DECORATION.sub("", text).replace("\u2212", "-")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]

@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import functools
 import io
 import itertools
 import math
@@ -9,7 +10,7 @@ import os
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,33 +45,40 @@ class Sheet(NamedTuple):
         return f"{self.name} {self.unit} {self.lines[index]}".strip()
 
 
-def load_sheets(source: Any, has_table: Callable[[list[Row]], bool]) -> list[Sheet]:
-    """`has_table` judges the first rows, which settles the separator of a text file."""
+def load_sheets(
+    source: Any, has_table: Callable[[list[Row]], bool], missing: Collection[str] = _MISSING
+) -> list[Sheet]:
+    """`has_table` judges the first rows, which settles the separator of a text file.
+
+    Cells that hold one of `missing`, in lower case, count as empty.
+    """
+    make = functools.partial(_sheet, missing=missing)
     if isinstance(source, list | tuple) and source and isinstance(source[0], Mapping):
-        return _of_records(record_rows(list(source)))
+        return _of_records(make("", record_rows(list(source))))
     if not isinstance(source, str | os.PathLike):
-        return [_sheet("", _frame_rows(source))]
+        return [make("", _frame_rows(source))]
     data = read_bytes(source, _LARGEST_FILE)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _workbook(data)
+        return [
+            make(name, rows)._replace(is_hidden=hidden) for name, hidden, rows in _workbook(data)
+        ]
     if data.startswith(b"PAR1"):
-        return _of_records(parquet_rows(data))
+        return _of_records(make("", parquet_rows(data)))
     text = decode(data, "the file")[0]
     if re.match(r"\s*(\{\s*[\"}]|\[\s*[\[{\]])", text):
-        return _of_records(json_rows(text))
+        return _of_records(make("", json_rows(text)))
     require_few_enough(text.count("\n") - HEAD_ROWS)
     try:
-        heads = {mark: _sheet("", _split(text[:200_000], mark), HEAD_ROWS) for mark in _SEPARATORS}
+        heads = {mark: make("", _split(text[:200_000], mark), HEAD_ROWS) for mark in _SEPARATORS}
         fitting = [mark for mark, head in heads.items() if has_table(head.rows)]
-        widest = max(_SEPARATORS[:-1], key=text[:10_000].count)
-        sheet = _sheet("", _split(text, separator := fitting[0] if fitting else widest))
+        separator = fitting[0] if fitting else max(_SEPARATORS[:-1], key=text[:10_000].count)
+        sheet = make("", _split(text, separator))
     except csv.Error as error:
         raise InputError(f"the file is not a readable table: {error}") from None
     return [sheet._replace(ends_abruptly=not text.endswith("\n"), separator=separator)]
 
 
-def _of_records(rows: list[list[Any]]) -> list[Sheet]:
-    sheet = _sheet("", rows)
+def _of_records(sheet: Sheet) -> list[Sheet]:
     return [sheet._replace(lines=[line - 1 for line in sheet.lines], unit="record")]
 
 
@@ -80,13 +88,15 @@ def _split(text: str, separator: str) -> Iterable[list[str]]:
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
 
 
-def _sheet(name: str, rows: Iterable[Iterable[Any]], most: int | None = None) -> Sheet:
-    cleaned = ((line, [_cell(value) for value in row]) for line, row in enumerate(rows, 1))
+def _sheet(
+    name: str, rows: Iterable[Iterable[Any]], most: int | None = None, *, missing: Collection[str]
+) -> Sheet:
+    cleaned = ((line, [_cell(value, missing) for value in row]) for line, row in enumerate(rows, 1))
     kept = list(itertools.islice(((n, row) for n, row in cleaned if set(row) - {""}), most))
     return Sheet(name, [row for _, row in kept], [line for line, _ in kept])
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: Any, missing: Collection[str]) -> Cell:
     if value is None:
         return ""
     if isinstance(value, str):
@@ -95,12 +105,12 @@ def _cell(value: Any) -> Cell:
             text = re.sub("[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", text)).strip()
         if text.startswith(('="', "'")):  # Spreadsheets' ways to mark text.
             text = text.strip("='\"")
-        return "" if text.lower() in _MISSING else text
+        return "" if text.lower() in missing else text
     if isinstance(value, int | float | np.number) and not isinstance(value, bool | np.timedelta64):
         return "" if math.isnan(value) else float(value)
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return f"{np.timedelta64(value) / np.timedelta64(1, 'D')}D"
-    return _cell(str(value))
+    return _cell(str(value), missing)
 
 
 def _frame_rows(frame: Any) -> Iterable[Iterable[Any]]:
@@ -126,7 +136,8 @@ def _frame_rows(frame: Any) -> Iterable[Iterable[Any]]:
     return [names, *zip(*(column.ravel() for column in columns), strict=True)]
 
 
-def _workbook(data: bytes) -> list[Sheet]:
+def _workbook(data: bytes) -> list[tuple[str, bool, list[list[Any]]]]:
+    """Each sheet's name, whether it is hidden, and its rows."""
     import python_calamine
 
     try:
@@ -142,10 +153,7 @@ def _workbook(data: bytes) -> list[Sheet]:
     except Exception as error:  # Each of the parsers has errors of its own.
         raise InputError(f"the file is not a readable workbook: {error}") from None
     require_few_enough(sum(len(rows) for _, rows in tables) - HEAD_ROWS)
-    return [
-        _sheet(about.name.strip(), rows)._replace(is_hidden=about.visible != visible)
-        for about, rows in tables
-    ]
+    return [(about.name.strip(), about.visible != visible, rows) for about, rows in tables]
 
 
 def _cells_of(sheet: Any) -> list[list[Any]]:

@@ -1,0 +1,100 @@
+"""A book's Greeks on one set of paths, against its trades one by one. Each has a new process."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import ivi_jax as ivi
+from experiments.bench.timing import (
+    CASE2,
+    Row,
+    Timing,
+    at_most,
+    process,
+    require_agreement,
+    speedup,
+)
+from ivi_jax.products.base import product_as_arrays
+
+KEY, MARKET, PATHS = jax.random.key(0), ivi.Market(100.0, 0.03, 0.01), 2**12
+
+
+def trade(number: int) -> object:
+    """Of each 20: eight vanillas, two digitals, two Asians, and one of eight other kinds."""
+    chance = np.random.default_rng(number)
+    strike, days, is_call = chance.uniform(85, 115), chance.integers(90, 730), number % 3 > 0
+    maturity, side = days / 365, ("up", "down")[chance.integers(2)]
+    months, quarters = (np.arange(days, 0, -gap)[::-1] / 365 for gap in (30, 91))
+    barrier = strike, maturity, {"up": 135.0, "down": 75.0}[side]
+    kind = f"{side}-and-{('in', 'out')[chance.integers(2)]}"
+    kinds = [
+        *[ivi.European(strike, maturity, is_call)] * 8,
+        *[ivi.Digital(strike, maturity, is_call)] * 2,
+        *[ivi.Asian(strike, months, is_call)] * 2,
+        ivi.Barrier(*barrier, kind, is_call),
+        ivi.Barrier(*barrier, kind, is_call, months),
+        ivi.American(strike, maturity, False),
+        ivi.Bermudan(strike, quarters, False),
+        ivi.Autocallable(quarters, strike, 0.02, 70.0),
+        ivi.ForwardStart(strike / 100, days // 2 / 365, maturity, is_call),
+        ivi.VarianceSwap(maturity, strike=0.04),
+        ivi.RealisedVarianceSwap(months),
+    ]
+    return kinds[number % len(kinds)]
+
+
+def measure(count: int, together: bool) -> dict[str, float]:
+    compiling = []
+
+    def note(event: str, seconds: float, **_: object) -> None:
+        if event.endswith(("mlir_module_duration", "backend_compile_duration")):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    start, trades = time.perf_counter(), [trade(number) for number in range(count)]
+    if together:
+        book = product_as_arrays(ivi.Portfolio(trades, np.ones(count))).replace(itemised=True)
+        value, stderr = ivi.greeks(KEY, CASE2, book, MARKET, paths=PATHS)
+        total, error = value.price[-1], stderr.price[-1]
+    else:
+        keys, total, error = jax.random.split(KEY, count), 0.0, 0.0
+        for key, own in zip(keys, trades, strict=True):
+            value, stderr = ivi.greeks(key, CASE2, own, MARKET, paths=PATHS)
+            total, error = total + float(value.price), np.hypot(error, float(stderr.price))
+    return {
+        "total": float(total),
+        "error": float(error),
+        "seconds": time.perf_counter() - start,
+        "compiling": sum(compiling),
+        "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+    }
+
+
+def rows() -> Iterator[Row]:
+    def run(count: int, how: str) -> dict[str, float]:
+        return json.loads(process("-m", __name__, str(count), how).result)
+
+    def timing(run: dict[str, float]) -> Timing:
+        return Timing(run["seconds"], run["compiling"], None)
+
+    book, alone = run(200, "together"), run(200, "apart")
+    gap = 4 * np.hypot(book["error"], alone["error"])
+    require_agreement("the book's total", book["total"], alone["total"], gap)
+    work = "All Greeks of 200 mixed trades, 2^12 paths, compiling"
+    yield speedup(work, timing(book), "`greeks` of each", alone["seconds"], 5)
+    large, peer = run(2000, "together"), f"200 (compile {book['compiling']:.1f} s)"
+    yield at_most("The same of 2,000", timing(large), peer, book["seconds"], 11)
+    size = large["gigabytes"]
+    yield Row("Their peak memory", "", "", "", f"{size:.2f} GB", "under 4 GB", size < 4)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", ivi.IviWarning)
+    print(json.dumps(measure(int(sys.argv[1]), sys.argv[2] == "together")))
