@@ -27,6 +27,7 @@ from ivi_jax.products.point import Point, Snapshot
 from ivi_jax.products.regression import lessons
 
 NO_EDGE = 50.0  # A depth in log S.
+_MOST_LESSONS = 128
 
 
 class American(Product):
@@ -108,8 +109,13 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
 
     def learn(self, today: Snapshot, later: Snapshot, rows: Array, legs: jax.Array) -> Lesson:
         option, shape, last = self.product, self.shape(), legs[..., -1:]
-        every = jnp.minimum(jnp.arange(len(later.time)), last)
-        legs = every if self.is_american else jnp.where(legs < 0, last, legs)
+        legs, pace = jnp.where(legs < 0, last, legs), jnp.ones(last.shape, jnp.float32)
+        if self.is_american:
+            # A lesson serves the dates until the next. But each dividend needs its own eve's.
+            count = min(len(later.time), _MOST_LESSONS) if later.paid is None else len(later.time)
+            span = jnp.maximum(last + 1, count)
+            legs = jnp.minimum((jnp.arange(1, count + 1) * span - 1) // count, last)
+            pace = jnp.float32(count / span)
         terms = [
             jnp.broadcast_to(x, shape).ravel()
             for x in (rows, option.strike, sign_of(option.is_call))
@@ -118,7 +124,9 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
         each: Lesson = jax.lax.map(
             lambda x: lessons(today, later, x[1], x[0], *x[2:]), (legs, *terms)
         )
-        return each
+        return each._replace(
+            pace=jnp.broadcast_to(pace, (*shape, legs.shape[-1])).reshape(legs.shape)
+        )
 
     def knowing(self, lesson: Lesson) -> Product:
         return self.held.replace(lesson=lesson)
@@ -127,8 +135,9 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
         """With the axes of the price first."""
         shape, each = self.shape(), self.held.lesson
         elements = np.arange(len(each.swing)).reshape(shape)
-        date = jnp.minimum(jnp.broadcast_to(date, (*shape, 1))[..., 0], each.swing.shape[1] - 1)
-        own: Lesson = jax.tree.map(lambda x: x[elements, date], each)
+        row = jnp.broadcast_to(date, (*shape, 1))[..., 0] * each.pace[elements, 0] + 1e-4
+        row = jnp.minimum(row.astype(jnp.int32), each.pace.shape[1] - 1)
+        own: Lesson = jax.tree.map(lambda x: x[elements, row], each)
         return own
 
     def _terms(self) -> tuple[jax.Array, jax.Array]:

@@ -6,7 +6,7 @@ distance out of the money in units of d, and V, squeezed into (0, 1). Its shape 
 from one date to the next.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,7 @@ class Lesson(NamedTuple):
     usual: jax.Array  # Twice the mean of V: the middle of the lattice.
     edges: Annotated[jax.Array, "column"]
     """Exercise where S / strike for a put, or strike / S for a call, is below this."""
+    pace: Any = None  # Lessons for each date, if one serves several.
 
 
 class Place(NamedTuple):
@@ -117,6 +118,8 @@ def guess(lesson: Lesson, place: Place, sign: Array) -> Guess:
     in_variance = in_deviation * lesson.spread[..., 1:] / (2 * deviation)
     per_variance = (1 - share) ** 3 / (2 * lesson.usual[..., None] * (share + _LOW * (1 - share)))
     in_variance += deviation * in_share * per_variance
+    # Where paths are few the spline is wild, and a slope is worth no more than that at the money.
+    in_variance = jnp.clip(in_variance, 0.0, 0.3 * lesson.spread[..., 1:] / deviation)
     in_spot = sign * jnp.clip(odds - in_score / (1 + sign * moneyness + 1e-9), 0.0, 1.2)
     return Guess(soft + deviation * spline, in_spot, in_variance * lesson.swing[..., None])
 
