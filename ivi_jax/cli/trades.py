@@ -24,7 +24,17 @@ _ALIASES = {
     "realized": "realised",
     "annualized": "annualised",
 }
-_REMARKS = ("note", "notes", "comment", "comments", "description", "book", "desk", "counterparty")
+_REMARKS = (
+    "note",
+    "notes",
+    "comment",
+    "comments",
+    "remarks",
+    "description",
+    "book",
+    "desk",
+    "counterparty",
+)
 
 
 class Trade(NamedTuple):

@@ -82,10 +82,11 @@ def melt_strategies(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
         sides = found.get((kind, delta), {})
         if sides.keys() >= {"bid", "ask"}:
             chosen = {f"bid_{kind}": sides["bid"], f"ask_{kind}": sides["ask"]}
-        elif "mid" in sides:
+        elif sides.keys() == {"mid"}:
             chosen = {kind: sides["mid"]}
         else:
-            raise InputError(f"the {delta:g} delta {kind} lacks a mid, or a bid and an ask")
+            name = f"{delta:g} delta {kind}" if delta else "vol at the money"
+            raise InputError(f"the {name} needs one column, or a bid and an ask")
         return {
             meaning: Column(str(names[i]), [row[i] for row in rows])
             for meaning, i in chosen.items()
