@@ -196,6 +196,56 @@ def test_merged_cells_hidden_sheets_and_row_numbers(tmp_path):
     assert any("'#REF' in Sheet row 46" in note for note in surface.notes)
 
 
+def test_a_hidden_sheet_of_facts_counts_and_sheets_named_for_days_stay_apart(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.sheet_state = "hidden"
+    for row in (("Spot", 4000), ("Rate", 0.04), ("Dividend", 0.015)):
+        book.active.append(row)
+    for name, shift in (("2024-03-14", 0.1), ("2024-03-15", 0.0)):
+        book.create_sheet(name).append(["expiry", "strike", "vol"])
+        for q in CALLS:
+            book[name].append([q.expiry, q.strike, chains.vol(*q[:2]) + shift])
+    book.active = 1
+    book.save(path := tmp_path / "quotes.xlsx")
+    assert_is_the_chain(ivi.read_quotes(path, quote_date=chains.TODAY))
+
+
+def test_a_header_of_two_rows_keeps_its_spreads(read):
+    rows = (f"{c.bid_ask},{c.strike},{c.days},{p.bid_ask}" for c, p in PAIRS)
+    surface = read(lines("Calls,,Strike,Days,Puts,\nBid,Ask,,,Bid,Ask", rows))
+    assert_is_the_chain(surface)
+    assert (surface.ask_vol > surface.bid_vol).all()
+
+
+def test_a_month_and_a_day_are_not_a_month_and_a_year(read):
+    with pytest.raises(ivi.InputError, match="'Mar 28'"):
+        read(
+            "Exp. Date,Strike,IV\nMar 28,95,27\nMar 28,100,25\n", quote_date="2025-03-03", spot=100
+        )
+
+
+def test_strategies_keep_their_own_units(read):
+    surface = read("Tenor,ATM,25D RR,25D BF\n1M,0.08,-0.5%,0.2%\n")
+    np.testing.assert_allclose(surface.implied_vol, [0.0845, 0.08, 0.0795])
+    with pytest.raises(ivi.InputError, match="butterfly is nearly as large"):
+        read("Tenor,ATM,25D RR,25D Strangle\n1M,8,-0.5,8.2\n")
+
+
+def test_puts_at_their_value_of_exercise_are_a_sign_and_have_no_vol(read):
+    text = "days,strike,type,mid\n109,100,P,4.22\n109,115,P,15\n109,120,P,20\n"
+    carry = {"spot": 100, "rate": 0.11, "dividend": 0}
+    with pytest.warns(ivi.IviWarning, match="just their value of exercise"):
+        read(text, **carry)
+    assert read(text, **carry, exercise="american").strike.tolist() == [100]
+
+
+@pytest.mark.parametrize("orient", ["columns", "records", "index", "split", "table"])
+def test_a_frame_as_json(read, orient):
+    assert_is_the_chain(
+        read(pd.DataFrame(chains.RECORDS).drop(columns="greeks").to_json(orient=orient))
+    )
+
+
 def test_records_and_parquet(tmp_path):
     pd.DataFrame(chains.RECORDS).to_parquet(tmp_path / "quotes.parquet")
     for source in (chains.RECORDS, tmp_path / "quotes.parquet"):
@@ -211,6 +261,13 @@ VOLS = "quote_date,expiry,strike,vol,spot\n{},{},100,0.2,100\n"
         (VOLS.format("2011-01-24", "2011-02-19"), [25]),
         (VOLS.format("2024-01-22", "2024-02-17"), [26]),
         ("Date,2024-03-15\nSpot,100\nStrike,Jun-24,Mar-25\n90,21,22\n100,20,21\n", [98, 371]),
+        ("date,expiry,dte,strike,vol,spot\n2025-03-03,Apr-25,14,100,0.2,100\n", [14]),
+        ("date,expiry,maturity,strike,vol,spot\n2025-03-03,Apr-25,2025-03-17,100,0.2,100\n", [14]),
+        ("date,updated,expiry,strike,vol,spot\n2025-03-03,2025-03-20,202504,100,0.2,100\n", [46]),
+        (
+            "updated,expiry,strike,vol,spot\n2025-03-03,202504,90,0.2,100\n2025-02-20,202504,95,0.2,100\n",
+            [46],
+        ),
         ("timestamp,symbol,vol,spot\n2024-03-16 02:10:00,AB240419C00100000,0.2,100\n", [35]),
         ("timestamp,symbol,vol,spot\n2024-03-16 02:10:00,ETH-USD-240419-100-C,0.2,100\n", [34]),
     ],

@@ -13,20 +13,21 @@ def are_in_coin(
     if fields.reading.hints.price_unit is not None:
         return fields.reading.hints.price_unit == "underlying"
     kept = fields.reading.kept
-    if np.median(strike[kept]) < 3 or np.median(values.mid[kept]) > 1:
+    level, mid = np.median(strike[kept]), values.mid
+    if abs(np.log(level)) < 0.5 or np.median(mid[kept]) > 1:  # Near 1, the two are much the same.
         return False
     # In currency, parity's slope is near 1, and an option is worth its intrinsic value.
-    slopes = np.array(
-        [own.discount()[0] * np.median(own.strike) for own in pairs if len(own.strike) > 1]
-    )
+    slopes = np.array([own.discount()[0] for own in pairs if len(own.strike) > 1])
     shares = values.sign * (1 - strike / underlying)
-    ratios = (values.mid / shares)[kept & (shares > 0.05)]
-    signs = (
-        (slopes > 0.4) & (slopes < 2)
-        if slopes.size
-        else (ratios > 0.7) & (ratios < 0.3 * underlying)
-    )
-    if found := signs.size > 0 and signs.mean() > 0.7:
+    sizes = slopes if slopes.size else (mid / (shares * underlying))[kept & (shares > 0.05)]
+    if slopes.size:
+        signs = abs(np.log(sizes * level)) < abs(np.log(sizes)) / 2
+    elif sizes.size:
+        signs = (sizes * underlying > 0.7) & (sizes < 0.3)
+    else:  # Exchanges with such symbols quote in coin, or at far higher prices.
+        is_crypto = any(own and own.market == "crypto" for own in fields.contracts)
+        signs = np.array([is_crypto and level > 20 and (mid[kept] < 1).all()])
+    if found := signs.mean() > 0.7:
         fields.reading.note("prices are in units of the underlying (--price-unit)")
     return bool(found)
 

@@ -15,7 +15,7 @@ UNITS_A_YEAR = {"days": 365.0, "weeks": 365 / 7, "months": 12.0, "years": 1.0}
 _DAY_AND_MONTH = re.compile(r"(?<![\d./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)")
 _YEAR_FIRST = re.compile(r"(\d{4})([./-]?)(\d{1,2})\2(\d{1,2})(?:\.0)?(?:$|[T ])")
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)")
-_MONTH = re.compile(r"([A-Za-z]{3,9})[ '-]?(\d\d|20\d\d)")
+_MONTH = re.compile(r"([A-Za-z]{3,9})(?:[-']| '| (?=20\d\d))?(\d\d|20\d\d)")  # Mar 28 is a day.
 _UNIX = re.compile(r"[12]\d{9}(\d{3}){0,3}(\.\d+)?")
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
@@ -95,6 +95,10 @@ def is_overnight(cell: Cell) -> bool:
     return bool(re.search(r"[T ]0[0-5]:\d\d(?!.*(?i:pm))", text)) and "00:00" not in text[:17]
 
 
+def date_of(ordinal: float) -> datetime.date:
+    return datetime.date.fromordinal(int(ordinal))
+
+
 def date_from_parts(year: str, month: str | int, day: str) -> datetime.date | None:
     century = 0 if len(year) == 4 else 1900 if int(year) >= 80 else 2000
     try:
@@ -104,10 +108,12 @@ def date_from_parts(year: str, month: str | int, day: str) -> datetime.date | No
 
 
 def monthly_expiry(cell: Cell) -> datetime.date | None:
-    """The third Friday of Mar-25 or March 2025."""
-    match = _MONTH.fullmatch(cell) if isinstance(cell, str) else None
-    month = match and parser.parserinfo().month(match[1])
-    first = date_from_parts(match[2], month, "1") if match and month else None
+    """The third Friday of Mar-25, March 2025, 2025-03 or 03/2025."""
+    text, first = f"{cell:g}" if isinstance(cell, float) else cell, None
+    if (match := _MONTH.fullmatch(text)) and (month := parser.parserinfo().month(match[1])):
+        first = date_from_parts(match[2], month, "1")
+    elif match := re.fullmatch(r"(20\d\d)-?(\d\d)", re.sub(r"^(\d\d)/(\d{4})$", r"\2\1", text)):
+        first = date_from_parts(match[1], match[2], "1")
     return first and first + datetime.timedelta(14 + (4 - first.weekday()) % 7)
 
 
@@ -117,4 +123,5 @@ def looks_like_date(cell: Cell) -> bool:
 
 
 def looks_like_expiry(cell: Cell) -> bool:
-    return parse_tenor(cell) is not None or bool(monthly_expiry(cell)) or looks_like_date(cell)
+    is_month = isinstance(cell, str) and not cell.isdigit() and monthly_expiry(cell) is not None
+    return parse_tenor(cell) is not None or is_month or looks_like_date(cell)

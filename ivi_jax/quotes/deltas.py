@@ -49,11 +49,22 @@ def with_strategies(fields: Fields, values: Values, deltas: np.ndarray) -> Value
     if not any(name.endswith("reversal") for name in fields.table):
         return values
 
-    def mid(kind: str) -> np.ndarray:
-        sides = (fields.numbers(f"bid_{kind}") + fields.numbers(f"ask_{kind}")) / 2
-        return np.where(np.isnan(sides), fields.numbers(kind), sides)
+    def mid(kind: str, unit: np.ndarray) -> np.ndarray:
+        def part(name: str) -> np.ndarray:
+            return fields.numbers(name) * np.where(
+                name in fields and fields.marked_percent(name), 0.01, unit
+            )
 
-    extra = (mid("butterfly") + np.sign(deltas) * mid("reversal") / 2) * values.mid / mid("vol")
+        sides = (part(f"bid_{kind}") + part(f"ask_{kind}")) / 2
+        return np.where(np.isnan(sides), part(kind), sides)
+
+    written = fields.numbers("vol"), (fields.numbers("bid_vol") + fields.numbers("ask_vol")) / 2
+    unit = values.mid / np.where(np.isnan(written[1]), *written)
+    if ((butterfly := mid("butterfly", unit)) > 0.7 * values.mid).any():
+        raise InputError(
+            "a butterfly is nearly as large as its vol: it must be the excess over that"
+        )
+    extra = butterfly + np.sign(deltas) * mid("reversal", unit) / 2
     extra = np.where(deltas == 0, 0.0, extra)
     fields.reading.drop(~(values.mid + extra > 0), "with no quote")
     return values.mapped(lambda vol: vol + extra)

@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 
 from ivi_jax.analytic.plain_black import numpy_black
 from ivi_jax.quotes.cleaning import Terms, implied_vols
+from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.parity import Pairs
 from ivi_jax.quotes.values import Values
 
@@ -36,25 +37,36 @@ def _premium(spot: float, terms: Terms, vol: np.ndarray, sign: np.ndarray) -> np
     return np.nan_to_num(premium[0])
 
 
-def _vols(spot: float, terms: Terms, price: np.ndarray, sign: np.ndarray) -> np.ndarray:
-    """Those at which the Americans have these prices."""
+def _vols(
+    spot: float, terms: Terms, price: np.ndarray, sign: np.ndarray, rounds: int = 2
+) -> np.ndarray:
+    """Those at which the Americans have these prices. In the money they come slowly."""
     intrinsic = terms.discount * np.maximum(sign * (terms.forward - terms.strike), 0.0)
     everywhere = np.ones(len(price), bool)
     vol = implied_vols(everywhere, terms, price - intrinsic)
-    for _ in range(2):
+    for _ in range(rounds):
         vol = implied_vols(everywhere, terms, price - intrinsic - _premium(spot, terms, vol, sign))
     return vol
 
 
-def as_european(spot: float, terms: Terms, values: Values, kept: np.ndarray) -> Values:
+def as_european(spot: float, terms: Terms, values: Values, reading: Reading) -> Values:
     """An option in the money is left alone where its expiry has both kinds, as it is not used."""
-    in_the_money = values.sign * (terms.forward - terms.strike) > 0
+    kept, in_the_money = reading.kept, values.sign * (terms.forward - terms.strike) > 0
     calls, puts = (terms.maturity[kept & (values.sign == side)] for side in (1, -1))
     has_both = np.isin(terms.maturity, np.intersect1d(calls, puts))
     wanted, premium = np.flatnonzero(kept & ~(in_the_money & has_both)), np.zeros(len(kept))
+    is_flat = np.zeros(len(kept), bool)
     for rows in np.split(wanted, range(_CHUNK, len(wanted), _CHUNK)):
         own, sign = Terms(*(column[rows] for column in terms)), values.sign[rows]
-        premium[rows] = _premium(spot, own, _vols(spot, own, values.mid[rows], sign), sign)
+        vol = _vols(spot, own, values.mid[rows], sign, 12 if in_the_money[rows].any() else 2)
+        premium[rows], lower = (_premium(spot, own, x * vol, sign) for x in (1.0, 0.9))
+        ours, less = (
+            numpy_black(own.strike / own.forward, x * vol * np.sqrt(own.maturity), sign)
+            for x in (1.0, 0.9)
+        )
+        # Next to exercise a lower vol only moves value from the European to the premium.
+        is_flat[rows] = lower - premium[rows] > 0.6 * own.discount * own.forward * (ours - less)
+    reading.drop(is_flat & in_the_money, "too near exercise")
     return values.mapped(lambda price: price - premium)
 
 

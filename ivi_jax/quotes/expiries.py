@@ -6,12 +6,17 @@ import re
 import numpy as np
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.dates import UNITS_A_YEAR, is_overnight, monthly_expiry, parse_date, parse_tenor
+from ivi_jax.quotes.dates import (
+    UNITS_A_YEAR,
+    date_of,
+    monthly_expiry,
+    parse_date,
+    parse_tenor,
+)
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.labels import dates_in_name
-from ivi_jax.quotes.sheets import Cell
-from ivi_jax.quotes.table import Column
+from ivi_jax.quotes.quote_date import quote_date
 from ivi_jax.quotes.vocabulary import words_of
 
 _MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX", "VIX")
@@ -26,35 +31,25 @@ def maturities(fields: Fields) -> tuple[np.ndarray, dict[float, str]]:
     """Years to expiry, at 365 days each, and a label for each distinct value."""
     roots = _roots(fields)
     dates, times = _expiry_dates(fields), _stated_times(fields)
-    by_date = times is None or (dates is not None and times[1] == "tenors")
-    today = _quote_date(fields, needed=by_date) or _counted_back(dates, times, fields)
-    fields.reading.quote_date = None if today is None else _date(today)
+    in_months = "expiry" in fields and any(map(monthly_expiry, set(fields.table["expiry"].cells)))
+    by_date = times is None or (dates is not None and times[1] == "tenors" and not in_months)
+    today = quote_date(fields, needed=by_date) or _counted_back(dates, times, fields)
+    fields.reading.quote_date = None if today is None else date_of(today)
     dates, times = _with_one_expiry(fields, dates, times, today)
-    if times is not None and not (
-        dates is not None and today and (by_date or fields.reading.hints.quote_date)
-    ):
+    by_date |= fields.reading.hints.quote_date is not None and not in_months
+    if times is not None and not (dates is not None and today and by_date):
         years = _in_years(fields, *times, dates)
     elif dates is None:
-        raise needs(
-            "no column holds expiries. Name one with --columns HEADER=expiry; or, if there is "
-            "only one",
-            "expiry",
-            "YYYY-MM-DD",
-        )
+        cause = "no column holds expiries. Name one with --columns HEADER=expiry; or, if all is one"
+        raise needs(cause, "expiry", "YYYY-MM-DD")
     elif today is None:
-        raise needs(
-            "the expiries are dates, and the quote date is missing", "quote_date", "YYYY-MM-DD"
-        )
+        cause = "the expiries are dates, and the quote date is missing"
+        raise needs(cause, "quote_date", "YYYY-MM-DD")
     else:
         years = (dates - today) / 365
-        if (
-            any(map(monthly_expiry, set(fields.table.get("expiry", Column("", [])).cells)))
-            and not -0.1 < np.nanmin(years) <= np.nanmax(years) < 16
-        ):
-            raise InputError(
-                "expiries such as Mar-25 are read as a month and a year, and these make no "
-                "sense so: write the dates in full"
-            )
+        if in_months and not -0.1 < np.nanmin(years, initial=99) < 1.5:
+            cause = "expiries such as Mar-25 make no sense here as a month and a year"
+            raise needs(f"{cause}. If another column has them in full", "columns", "HEADER=expiry")
     morning = np.isin(roots, _MORNING_ROOTS) | np.isin(fields.words("settlement"), ("am", "a", "1"))
     kept = fields.reading.kept
     if morning[kept].any() and not morning[kept].all():
@@ -65,12 +60,8 @@ def maturities(fields: Fields) -> tuple[np.ndarray, dict[float, str]]:
     labels = {}
     for year, first in zip(*np.unique(years, return_index=True), strict=True):
         if dates is not None and np.isfinite(dates[first]):
-            labels[float(year)] = str(_date(dates[first])) + " AM" * bool(morning[first])
+            labels[float(year)] = str(date_of(dates[first])) + " AM" * bool(morning[first])
     return years, labels
-
-
-def _date(ordinal: float) -> datetime.date:
-    return datetime.date.fromordinal(int(ordinal))
 
 
 def _roots(fields: Fields) -> np.ndarray:
@@ -112,7 +103,7 @@ def _expiry_dates(fields: Fields) -> np.ndarray | None:
         fields, np.where(np.isnan(dates) | (is_month & np.isfinite(named)), named, dates)
     )
     for day in np.unique(dates[dates < _LAST_SATURDAY_EXPIRY]):
-        if _date(day).weekday() == 5 and 16 <= _date(day).day <= 22:
+        if date_of(day).weekday() == 5 and 16 <= date_of(day).day <= 22:
             fields.reading.note("monthly options dated Saturday settle on the Friday before")
             dates[dates == day] -= 1
     return dates
@@ -222,55 +213,3 @@ def _in_years(
         fields.reading.note(f"{header!r} counts 252 to a year")
         return times / 252
     return times / UNITS_A_YEAR[unit or "years"]
-
-
-def _if_plain(cell: Cell, fields: Fields) -> datetime.date | None:
-    """For a date that nothing depends on, which is worth no error."""
-    readings = {
-        parse_date(cell, order) for order in ([fields.order] if fields.order else ["dmy", "mdy"])
-    } - {None}
-    return readings.pop() if len(readings) == 1 else None
-
-
-def _trading_day(day: int, stamps: list[Cell], fields: Fields) -> int:
-    """American exchanges' quotes with a stamp at night or on a weekend are of the last close."""
-    if not any(own and own.is_listed_in_america for own in fields.contracts[:100]):
-        return day
-    last = day - all(map(is_overnight, set(stamps) - {""}))
-    last -= max(_date(last).weekday() - 4, 0)
-    if last != day:
-        fields.reading.note(f"the quote date is {_date(last)}, the last close before its stamp")
-    return last
-
-
-def _quote_date(fields: Fields, needed: bool) -> int | None:
-    reading, given = fields.reading, fields.reading.hints.quote_date
-    wanted = None if given is None else parse_date(str(given), reading.hints.date_order)
-    if given is not None and wanted is None:
-        raise InputError(f"quote_date must be a date such as 2024-03-15, got {given!r}")
-    for meaning in ("quote_date", "date"):
-        if meaning not in fields:
-            continue
-        if not needed and len(cells := set(fields.table[meaning].cells)) == 1:
-            wanted = wanted or _if_plain(cells.pop(), fields)
-            continue
-        days = fields.days(meaning)
-        distinct = np.unique(days[np.isfinite(days) & reading.kept])
-        if len(distinct) > 1 and wanted is None:
-            span = f"{_date(distinct[0])} to {_date(distinct[-1])}"
-            raise needs(f"the file has quotes of several days, {span}", "quote_date", "YYYY-MM-DD")
-        if len(distinct) > 1 and wanted:
-            reading.drop(days != wanted.toordinal(), "of another day")
-        elif len(distinct) and wanted is None:
-            return _trading_day(int(distinct[0]), fields.table[meaning].cells, fields)
-    stamp = fields.facts.get("quote_date", fields.facts.get("time_stamp"))
-    if wanted is None and not needed and "quote_date" in fields.facts:
-        wanted = _if_plain(fields.facts["quote_date"], fields)
-    if wanted is None and needed and stamp is not None and (wanted := fields.date(stamp)):
-        # A download stamped with a time on a weekend holds Friday's closing quotes.
-        late = max(wanted.weekday() - 4, 0) if ":" in str(stamp).removesuffix("00:00:00") else 0
-        wanted -= datetime.timedelta(late)
-        reading.note(
-            f"the quote date is {wanted}, {'the Friday before' if late else 'from'} {stamp!r}"
-        )
-    return wanted.toordinal() if wanted else None

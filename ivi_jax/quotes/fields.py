@@ -18,7 +18,7 @@ from ivi_jax.quotes.titles import facts_in
 from ivi_jax.quotes.vocabulary import LEVELS, QUOTES, says_percent
 
 _NUMERIC = (*QUOTES, *LEVELS, "level", "forward", "spot", "rate", "discount", "years", "time")
-_DATED = ("expiry", "quote_date", "date")
+_DATED = ("expiry", "quote_date", "date", "stamp")
 _MOST_UNREADABLE = 0.1
 
 

@@ -11,7 +11,8 @@ from ivi_jax.quotes.vocabulary import side_named
 _COUNTED = re.compile(r"(.{6,20}?)\s*\((\d+)(d?)\)(.*)")  # As in "21-Jun-24 (98d); R 4.00".
 _PARTS = {"forward": r"\bI?Fwd (-?[\d.,]+)", "rate": r"\bR (-?[\d.,]+)"}
 _IN_A_NAME = re.compile(
-    r"(exp[a-z]*[-_ ]?)?(?<!\d)(20\d\d[-_.]?\d\d[-_.]?\d\d|\d{1,2}[-_ ]?[a-z]{3}[-_ ]?(?:20)?\d\d"
+    r"(exp(?:iry|iration|ires|date)?[-_ ]?)?(?<!\d)"
+    r"(20\d\d[-_.]?\d\d[-_.]?\d\d|\d{1,2}[-_ ]?[a-z]{3}[-_ ]?(?:20)?\d\d"
     r"|\d\d[-_.]\d\d[-_.]20\d\d)(?!\d)",
     re.IGNORECASE,
 )
@@ -42,4 +43,6 @@ def dates_in_name(name: str, order: str | None) -> tuple[set[datetime.date], boo
         text = re.sub(r"^(\d+)-?([a-z]{3})-?", r"\1 \2 ", text.replace("_", "-").lower())
         readings = (parse_date(text, way) for way in ([order] if order else ["dmy", "mdy"]))
         found[bool(mark)] |= set(filter(None, readings))
+    if re.search("export|download|snapshot|as.?of", name, re.IGNORECASE):
+        found[False].clear()
     return found[True] or found[False], bool(found[True])

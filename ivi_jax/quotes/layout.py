@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.dates import looks_like_expiry
+from ivi_jax.quotes.dates import looks_like_date, looks_like_expiry
 from ivi_jax.quotes.fx import fx_header, melt_strategies
 from ivi_jax.quotes.grids import grid_header, melt_grid
 from ivi_jax.quotes.hints import Reading, needs
@@ -91,7 +91,7 @@ def _wanted(sheets: list[Sheet], reading: Reading) -> list[Sheet]:
         if not any(has_table(sheet.rows, reading) for sheet in shown):
             raise needs("only hidden sheets hold quotes", "sheet", "|".join(stale))
         reading.note(f"hidden sheets are read only if --sheet names them: {', '.join(stale)}")
-    return shown
+    return shown + [sheet for sheet in hidden if sheet.name not in stale]  # They may hold facts.
 
 
 def _without_ignored(sheet: Sheet, top: int | None, reading: Reading) -> Sheet:
@@ -119,7 +119,14 @@ def _with_own_facts(
 ) -> dict[str, list[Table]]:
     """Where sheets' titles differ, each one's facts become columns of its own quotes."""
     facts = {name: facts_in(titles[name]) for name in tables}
-    for own in facts.values():
+    expiries = [
+        {x for part in parts for x in part.get("expiry", part["line"]).cells}
+        for parts in tables.values()
+    ]
+    are_days = sum(map(len, expiries)) > len(set().union(*expiries))  # Their expiries repeat.
+    for name, own in facts.items():
+        if are_days and looks_like_date(name):
+            own.setdefault("quote_date", name)
         if "time_stamp" in own:
             own.setdefault("quote_date", own["time_stamp"])
     for meaning in ("quote_date", "expiry", "spot", "rate", "dividend"):

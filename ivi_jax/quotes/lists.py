@@ -1,8 +1,10 @@
 """Layouts with a row for each option, or for a call and a put side by side."""
 
+import itertools
+
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.numbers import is_number
-from ivi_jax.quotes.sheets import HEAD_ROWS, Row, Sheet
+from ivi_jax.quotes.sheets import HEAD_ROWS, Cell, Row, Sheet
 from ivi_jax.quotes.symbols import parse_symbol
 from ivi_jax.quotes.table import Column, Table, body_of, chosen_columns
 from ivi_jax.quotes.vocabulary import (
@@ -14,6 +16,7 @@ from ivi_jax.quotes.vocabulary import (
     classify,
     is_ignored,
     side_named,
+    words_of,
 )
 
 _PER_SIDE = (*QUOTES, "symbol")
@@ -45,9 +48,15 @@ def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
             and not {str(x).lower() for x in below} & SIDES.keys()
         ):
             found[index] = header._replace(rank=99)  # It may be the kind of instrument.
+        elif header and words_of(str(cell)) == ["trade", "date"] and any(map(_is_instant, below)):
+            found[index] = Header("stamp", 99)  # Of each option's last trade.
         elif header and header.meaning != "symbol":
             found[index] = header
     return found
+
+
+def _is_instant(cell: Cell) -> bool:
+    return isinstance(cell, float) and (cell == 0 or cell > 1e11)
 
 
 def _are_prices(rows: list[Row], top: int, index: int) -> bool:
@@ -75,6 +84,13 @@ def list_header(rows: list[Row], reading: Reading) -> int | None:
 
 def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     """One table, or two where calls stand beside puts."""
+    under = [*sheet.rows[top + 1 : top + 2], []][0]
+    if {"bid", "ask"} <= {own.meaning for x in under if (own := classify(x, {}))}:  # Two rows.
+        both = itertools.zip_longest(under, sheet.rows[top], fillvalue="")
+        header = [low or high for low, high in both]
+        sheet = sheet._replace(
+            rows=[*sheet.rows[: (top := top + 1)], header, *sheet.rows[top + 1 :]]
+        )
     headers, names = _headers(sheet.rows, top, reading), sheet.rows[top]
     rows, given = body_of(sheet, top)
 

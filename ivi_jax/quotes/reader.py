@@ -18,7 +18,7 @@ from ivi_jax.quotes.forwards import Curves, adopt_forwards, median_of, stated_sp
 from ivi_jax.quotes.hints import Hints, Reading, needs
 from ivi_jax.quotes.layout import has_table, long_table
 from ivi_jax.quotes.parity import Pairs
-from ivi_jax.quotes.sense import warn_of_nonsense
+from ivi_jax.quotes.sense import warn_of_exercise_values, warn_of_nonsense
 from ivi_jax.quotes.sheets import load_sheets
 from ivi_jax.quotes.strikes import Levels, absolute, read_levels, strike_scale
 from ivi_jax.quotes.surface import Surface
@@ -147,7 +147,9 @@ def _surface(fields: Fields) -> Surface:
     if in_coin:
         values = values.mapped(lambda price: price * forward * terms.discount)
     elif is_american:
-        values = as_european(spot, terms, values, reading.kept)
+        values = as_european(spot, terms, values, reading)
+    elif pairs is not None:
+        warn_of_exercise_values(fields, terms, values, spot, series)
     vols, weight = clean_vols(reading, terms, values, series), fields.numbers("weight")
     plain = pairs if pairs and curves.uses_parity and not is_american else []
     warn_of_nonsense(fields, terms, vols, float(market.spot), series, plain)
@@ -188,7 +190,7 @@ def _is_american(fields: Fields, spot: float) -> bool:
     if reading.hints.exercise == "european":
         return False
     if not (is_said or reading.hints.exercise):
-        listed = next((own for own in fields.contracts if own and own.is_listed_in_america), None)
+        listed = next((own for own in fields.contracts if own and own.market == "america"), None)
         if listed and not styles and not listed.root.startswith(_EUROPEAN_ROOTS):
             reading.note(f"if {listed.root} is a stock or a fund, give --exercise american")
         return False

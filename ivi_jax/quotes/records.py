@@ -105,6 +105,7 @@ def _records(node: Any, context: Record, depth: int) -> Iterator[Record]:
     elif isinstance(node, Mapping):
         own, branches = _split(node, depth)
         if rows := _as_rows(node):
+            own = {str(key): x for key, x in node.items() if not isinstance(x, list | Mapping)}
             branches = {"": rows}
         if not branches:
             yield context | own
@@ -184,4 +185,5 @@ def _said_by(key: str) -> Record:
 
 def _of_underlying(name: str) -> str:
     header = classify(name, {})
-    return f"underlying_{name}" if header and header.meaning in QUOTES else name
+    is_price = header.meaning in QUOTES if header else words_of(name)[-1:] == ["price"]
+    return f"underlying_{name}" if is_price else name

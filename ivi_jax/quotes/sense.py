@@ -16,7 +16,7 @@ from ivi_jax.quotes.vocabulary import words_of
 _AMERICAN = "If the options are American, as on stocks and funds, give --exercise american"
 _LOOKS = {
     "forward": r"fwd|forward|futur|outright",
-    "rate": r"\brates?\b|\brfr?\b|riskfree|risk free|\b(sofr|libor|euribor|ois|tbill|ir)\b",
+    "rate": r"\brates?\b|\brfr?\b|riskfree|risk free|\b(sofr|libor|euribor|ois|tbill|ir|depo)\b",
     "dividend": r"yield|\byld\b|\bdiv|\bi?div\b|borrow|\brepo\b",
 }
 _SUSPECT = {
@@ -64,8 +64,28 @@ def warn_of_nonsense(
     )
     for check in checks:
         for message in check:
-            fields.reading.note(f"warning: {message}")
-            warn(message)
+            _tell(fields, message)
+
+
+def warn_of_exercise_values(
+    fields: Fields, terms: Terms, prices: Values, spot: float, series: list[np.ndarray]
+) -> None:
+    """Deep in the money, Europeans' prices pass through the value of exercise. Americans' stop."""
+    exercise = prices.sign * (spot - terms.strike)
+    excess = exercise - prices.sign * terms.discount * (terms.forward - terms.strike)
+    gaps = np.where(
+        fields.reading.kept & (exercise > 0) & (excess > 0.004 * spot),
+        (prices.mid - exercise) / excess,
+        np.nan,
+    )
+    stops = any((abs(gaps[rows]) < 0.03).sum() > 1 + len(rows) // 40 for rows in series)
+    if stops and not (gaps < -0.1).any() and fields.reading.hints.exercise is None:
+        _tell(fields, f"options deep in the money cost just their value of exercise. {_AMERICAN}")
+
+
+def _tell(fields: Fields, message: str) -> None:
+    fields.reading.note(f"warning: {message}")
+    warn(message)
 
 
 def _bent_parity(fields: Fields, pairs: list[Pairs]) -> Iterator[str]:
@@ -170,8 +190,14 @@ def _losses(fields: Fields) -> Iterator[str]:
         count for why, count in dropped.items() if why.startswith("of another")
     )
     for reason, (share, cause) in _SUSPECT.items():
-        if dropped[reason] > max(share * total, 2):
+        if dropped[reason] > max(share * total, 2) and _spans_rows(fields, reason):
             yield f"{dropped[reason]} of {total} quotes were dropped ({reason}): {cause}"
+
+
+def _spans_rows(fields: Fields, reason: str) -> bool:
+    """One odd row of a grid, such as a second header, holds many quotes."""
+    reading = fields.reading
+    return len({reading.places[row] for row in np.flatnonzero(reading.reasons == reason)}) > 1
 
 
 def _unused(fields: Fields, spot: float, series: list[np.ndarray]) -> Iterator[str]:
@@ -190,6 +216,8 @@ def _unused(fields: Fields, spot: float, series: list[np.ndarray]) -> Iterator[s
         meanings = [name for name, pattern in _LOOKS.items() if re.search(pattern, words)]
         if np.ptp(numbers) > 0 and (abs(numbers / spot - 1) < 0.2).all() and len(series[0]) > 2:
             meanings = [] if re.search("day|dte|size|time", words) else ["forward"]
+        if re.search(r"\b(points?|pts|pips|pv|amount|date)\b", words):
+            continue
         if meanings and meanings[0] not in known and numbers.any():
             yield (
                 f"the column {header!r} looks like a {meanings[0]}, and was not used: give "

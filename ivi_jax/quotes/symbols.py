@@ -13,7 +13,7 @@ class ParsedSymbol(NamedTuple):
     expiry: datetime.date | None  # Some give only the month.
     is_call: bool
     strike: float
-    is_listed_in_america: bool = False
+    market: str = ""  # "america" or "crypto", where the form of the symbol tells.
 
 
 _OCC = re.compile(r"(?:O:|[.^-])?([A-Z]{1,6}\d?) *(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)")
@@ -54,6 +54,5 @@ def parse_symbol(cell: Cell) -> ParsedSymbol | None:
     expiry = date_from_parts(year, month, day)
     if expiry is None:
         return None
-    return ParsedSymbol(
-        root, expiry, side == "C", float(strike), match.re in (_OCC, _CBOE, _BROKER)
-    )
+    market = {_BLOOMBERG: "", _CRYPTO: "crypto"}.get(match.re, "america")
+    return ParsedSymbol(root, expiry, side == "C", float(strike), market)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.dates import parse_tenor
+from ivi_jax.quotes.dates import monthly_expiry, parse_tenor
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.labels import block_label
 from ivi_jax.quotes.numbers import is_number
@@ -78,7 +78,14 @@ def chosen_columns(
 ) -> Table:
     """The best column for each meaning. Those with no header here, nor in `others`, are unused."""
     table: Table = {}
-    for index, (meaning, *_) in sorted(headers.items(), key=lambda item: item[1].rank):
+
+    def worth(index: int) -> tuple[bool, int]:
+        return bool(
+            rows and headers[index].meaning == "expiry" and monthly_expiry(rows[0][index])
+        ), headers[index].rank
+
+    for index in sorted(headers, key=worth):
+        meaning = headers[index].meaning
         cells = [row[index] for row in rows]
         first = next((cell for cell in cells if cell != ""), None)
         if meaning == "expiry" and first is not None and parse_tenor(first) is not None:

@@ -109,7 +109,8 @@ def read_signs(fields: Fields) -> np.ndarray:
 
 def _named_signs(fields: Fields) -> np.ndarray:
     header = fields.table["type"].header.lower() if "type" in fields else ""
-    flags = {"true": "call", "1": "call", "false": "put", "0": "put"} if header[:2] == "is" else {}
+    is_flag = header[:2] == "is" or words_of(header) == ["putcall"]  # As in FIX, where 0 is a put.
+    flags = {"true": "call", "1": "call", "false": "put", "0": "put"} if is_flag else {}
     words = SIDES | {"1": "call", "-1": "put"} | flags
 
     def sign(cell: Cell) -> float | None:

@@ -23,15 +23,15 @@ MEANINGS = {
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
     "years": "years texp yearstoexpiry yearstomaturity maturityyears expiryyears yearfraction",
     "quote_date": "quotedate valuationdate valodate pricingdate asof asofdate datadate tradedate "
-    "quotedatetime snapshotdate actdate businessdate timestamp datetime quotetime quotetimestamp "
-    "snapshottime creationtimestamp quotereadtime quoteunixtime quotetimeinlong lastupdated "
-    "updated ts",
+    "quotedatetime snapshotdate actdate businessdate",
+    "stamp": "quotetime quotetimestamp quotereadtime quoteunixtime quotetimeinlong snapshottime "
+    "timestamp datetime creationtimestamp lastupdated updated ts",
     "date": "date datum",
     "type": "type optiontype cpflag cp callput putcall right optionright iscall flag "
     "optiontyp contracttype kind side",
     "symbol": "contractsymbol optionsymbol symbol contractname contract option ticker instrument "
     "instrumentname instid",
-    "name": "underlyingsymbol underlyingticker underlyingname",
+    "name": "underlyingsymbol underlyingticker underlyingname pair currencypair ccypair",
     "root": "root optionroot rootsymbol tradingclass",
     "settlement": "settlement settlementtime settlementtype amsettlement ampm",
     "exercise": "exercisestyle exercise style exercisetype optionstyle",
@@ -50,7 +50,7 @@ MEANINGS = {
     "implforward ifwd atmforward outright futureprice futuresprice futures future f",
     "spot": "spot spotprice underlyingprice underlyinglast underlyingclose stockprice indexlevel "
     "activeunderlyingprice underlyingvalue underlyingassetprice underlyinglastprice stkpx "
-    "currentprice regularmarketprice indexprice underlyingmark spotrate underlying s",
+    "underlyingcurrentprice regularmarketprice indexprice underlyingmark spotrate underlying s",
     "spot_bid": "underlyingbid",
     "spot_ask": "underlyingask",
     "rate": "rate zerorate interestrate riskfreerate riskfree rfrate rfr rf "
