@@ -25,8 +25,8 @@ def median_of(values: np.ndarray) -> float:
     return float(np.median(values)) if values.size else np.nan
 
 
-def adopt_forwards(fields: Fields, series: list[np.ndarray], least: float) -> None:
-    """A column of spots holds forwards if it goes by expiry, and varies by the share `least`."""
+def adopt_forwards(fields: Fields, series: list[np.ndarray]) -> None:
+    """Crypto exchanges give each expiry's forward as its underlying."""
     if "spot" not in fields or "forward" in fields or len(series) < 2:
         return
     spots, header = fields.numbers("spot"), fields.table["spot"].header
@@ -36,7 +36,7 @@ def adopt_forwards(fields: Fields, series: list[np.ndarray], least: float) -> No
     each = [np.log(own) for rows in series if (own := spots[rows][spots[rows] > 0]).size]
     if is_named or "sheet" in header or len(each) < len(series):
         return
-    if np.ptp(list(map(np.median, each))) > max(least, 3 * max(map(np.ptp, each))):
+    if np.ptp(list(map(np.median, each))) > 3 * max(map(np.ptp, each)):
         fields.table["forward"] = fields.table.pop("spot")
         fields.reading.roles[header] = "forward"
         fields.reading.note(f"{header!r} changes with the expiry, so it is taken as the forward")

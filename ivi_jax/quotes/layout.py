@@ -87,9 +87,9 @@ def _wanted(sheets: list[Sheet], reading: Reading) -> list[Sheet]:
         raise InputError(f"there is no sheet {wanted!r}, only {names}")
     shown = [sheet for sheet in sheets if not sheet.is_hidden or sheet.name == wanted]
     hidden = [sheet for sheet in sheets if sheet.is_hidden and sheet.name != wanted]
+    if not any(has_table(sheet.rows, reading) for sheet in shown):
+        return sheets
     if stale := [sheet.name for sheet in hidden if has_table(sheet.rows, reading)]:
-        if not any(has_table(sheet.rows, reading) for sheet in shown):
-            raise needs("only hidden sheets hold quotes", "sheet", "|".join(stale))
         reading.note(f"hidden sheets are read only if --sheet names them: {', '.join(stale)}")
     return shown + [sheet for sheet in hidden if sheet.name not in stale]  # They may hold facts.
 

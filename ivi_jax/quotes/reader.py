@@ -93,7 +93,8 @@ def _quotes(fields: Fields, maturity: np.ndarray) -> _Quotes:
     reading.drop(days < reading.hints.min_days, "before min_days")
     reading.drop(days > reading.hints.max_days, "after max_days")
 
-    adopt_forwards(fields, _series(maturity, reading)[1], least=0.01)
+    if any(own and own.market == "crypto" for own in fields.contracts):
+        adopt_forwards(fields, _series(maturity, reading)[1])
     spot = stated_spot(fields)
     underlying = spot if np.isfinite(spot) else median_of(fields.numbers("forward")[reading.kept])
     levels = read_levels(fields, underlying)
@@ -115,7 +116,7 @@ def _quotes(fields: Fields, maturity: np.ndarray) -> _Quotes:
         return _Quotes(maturity, levels, values, 1.0 if np.isnan(underlying) else spot, None, False)
     in_coin = pairs is not None and are_in_coin(fields, values, levels.values, underlying, pairs)
     if in_coin:
-        adopt_forwards(fields, series, least=0.0)
+        adopt_forwards(fields, series)
     scale = strike_scale(fields, levels.values, underlying, [] if in_coin else pairs or [])
     pairs = pairs and [own._replace(strike=own.strike / scale) for own in pairs]
     return _Quotes(
