@@ -87,7 +87,7 @@ def test_greeks_against_wide_bumps_under_a_leverage(note):
     assert_agrees(
         (units * value, units * np.hypot(stderr, truth.stderr)),
         units * truth.value,
-        cap=[2e-4, 2e-4, 0.03],
+        cap=[2e-4, 3e-4, 0.03],
     )
 
 

@@ -80,7 +80,7 @@ def test_a_drop_can_knock_a_barrier_out():
 
         return by_quadrature(later, spot, elapsed, survives=survives)
 
-    found = ivi.greeks(KEY, BLACK, barrier, CASH, paths=2**16, steps=8)
+    found = ivi.greeks(KEY, BLACK, barrier, CASH, paths=2**17, steps=8)
     down, middle, up = map(value, (99.0, 100.0, 101.0))
     truth = middle, (up - down) / 2, up + down - 2 * middle, (value(100.0, 1e-4) - middle) / 1e-4
     assert_agrees(

@@ -14,7 +14,7 @@ import numpy as np
 from ivi_jax.checks.data import field, is_traced
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_count, require_type
-from ivi_jax.market import Market
+from ivi_jax.market import Market, growth
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.learning import learnt_products
@@ -33,6 +33,7 @@ from ivi_jax.products.american import (
 )
 from ivi_jax.products.base import contract_of
 from ivi_jax.products.continuation import Guess
+from ivi_jax.products.options import sign_of
 from ivi_jax.products.point import Point
 from ivi_jax.request.checked import Request, make_request
 from ivi_jax.schemes.base import Noise
@@ -52,12 +53,13 @@ def exercise_bounds(
     outer: int = 64,
     branches: int = 128,
 ) -> tuple[Estimate[jax.Array], Estimate[jax.Array]]:
-    """A lower and an upper bound on the value of one option, with exercise on the grid's dates.
+    """A lower and an upper bound on the value of one option.
 
     The lower is `price` with the same key, `paths` and `steps`. The upper adds the most that a
     better rule could gain, measured on `outer` paths with `branches` from each of their dates in
     the money. Few branches make it too high, never too low. The work grows with the square of the
-    number of dates. This function cannot be traced.
+    number of dates. For an American it also adds the carry of one step, which is the most that
+    exercise between the grid's dates can gain. Neither bound covers the scheme's own bias. This function cannot be traced.
     """
     require_key(key)
     require_type("option", option, American | Bermudan, "an American or a Bermudan")  # type: ignore[arg-type]
@@ -70,7 +72,7 @@ def exercise_bounds(
     branches = require_count("branches", branches, 1, 2**14)
     settings = make_settings(request, paths, steps, "ivi", {})
     (lower,) = estimate_prices(key, request, settings)
-    learnt, numbers, count = _learnt(key, request, settings)
+    learnt, numbers, count, carry = _learnt(key, request, settings)
     run = functools.partial(
         _in_blocks, seed_of(key) ^ _OWN_STREAM, learnt, settings, np.asarray(numbers)
     )
@@ -84,22 +86,36 @@ def exercise_bounds(
     regrets = np.cumsum(np.pad(np.where(exercises, held - payoffs, 0.0), ((0, 0), (1, 0))), 1)
     missed = np.where(is_live, np.where(exercises, 0.0, payoffs - held), -np.inf)
     gaps = (regrets + np.pad(missed, ((0, 0), (0, 1)))).max(1)
+    gaps += float(carry) * is_live.any(1)
     stderr = jnp.hypot(lower.stderr, gaps.std(ddof=1) / np.sqrt(outer))
     return lower, Estimate(lower.value + gaps.mean(), stderr)
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _learnt(key: jax.Array, request: Request, settings: Settings) -> tuple[Request, Any, Any]:
-    """Also the number of the first leg after today and each date, and how many precede the last."""
+def _learnt(key: jax.Array, request: Request, settings: Settings) -> tuple[Any, ...]:
+    """Also the number of the first leg after today and after each date, how many dates precede the
+    last, and the most that waiting for a date can cost.
+    """
     grid = settings.stepper, settings.stepping
     walk = plan_walk(request, *grid, weighted=False)
     legs = jnp.asarray(walk.timeline.legs_of(request.calendar.rows[0], request.calendar.columns[0]))
     count: Any = len(legs)
+    carry = jnp.zeros(())
     if request.contracts[0].traits().watches_every_step:
         legs, count = jnp.arange(len(walk.legs.time)), legs[-1] + 1
+        carry = _largest_carry(request, jnp.append(0.0, walk.legs.time))
     numbers = (walk.legs.number + (walk.legs.length[:, 0, 0] > 0))[legs]
     learnt = request._replace(products=learnt_products(key, request, *grid))
-    return learnt, jnp.append(jnp.uint32(0), numbers), count
+    return learnt, jnp.append(jnp.uint32(0), numbers), count, carry
+
+
+def _largest_carry(request: Request, times: jax.Array) -> jax.Array:
+    """A put that waits loses interest on the strike, and a call the spot's yield."""
+    market, terms = request.market, request.contracts[0].terms()
+    cash, shares = market.discount(times), market.discount(times) * growth(market, times)
+    interest, income = terms["strike"] * -jnp.diff(cash), market.spot * -jnp.diff(shares)
+    sign = sign_of(terms["is_call"])
+    return (jnp.maximum(-sign * interest, 0.0) + jnp.maximum(sign * income, 0.0)).max()
 
 
 def _in_blocks(
