@@ -59,7 +59,8 @@ def exercise_bounds(
     better rule could gain, measured on `outer` paths with `branches` from each of their dates in
     the money. Few branches make it too high, never too low. The work grows with the square of the
     number of dates. For an American it also adds the carry of one step, which is the most that
-    exercise between the grid's dates can gain. Neither bound covers the scheme's own bias. This function cannot be traced.
+    exercise between the grid's dates can gain. Neither bound covers the scheme's own bias. This
+    function cannot be traced.
     """
     require_key(key)
     require_type("option", option, American | Bermudan, "an American or a Bermudan")  # type: ignore[arg-type]
