@@ -217,6 +217,11 @@ def test_a_header_of_two_rows_keeps_its_spreads(read):
     assert (surface.ask_vol > surface.bid_vol).all()
 
 
+def test_the_quote_date_is_counted_back_from_the_expiries(read):
+    text, hints = LAYOUTS["vols as bid and ask"]
+    assert read(text, **hints).quote_date == chains.TODAY
+
+
 def test_a_month_and_a_day_are_not_a_month_and_a_year(read):
     with pytest.raises(ivi.InputError, match="'Mar 28'"):
         read(

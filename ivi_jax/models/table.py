@@ -120,7 +120,8 @@ def mean_squares(
     table: SpotTable, ends: Array, lengths: Array
 ) -> Annotated[jax.Array, "*interval node"]:
     """The mean of the squared rows over each interval of time. It moves smoothly with them."""
-    starts, squares = ends - lengths, jnp.asarray(table.values) ** 2
+    # A table that a function closes over is a constant, which XLA would sum slowly as it compiles.
+    starts, squares = ends - lengths, jax.lax.optimization_barrier(jnp.asarray(table.values)) ** 2
     times = jnp.concatenate([jnp.zeros(1), table.times])
     first, last = row_at(table, starts), row_at(table, ends)
     totals = jnp.cumsum(squares * jnp.diff(times)[:, None], 0)

@@ -123,15 +123,18 @@ def _filled_down(fields: Fields, dates: np.ndarray) -> np.ndarray:
 
 
 def _counted_back(dates: np.ndarray | None, times: _Times | None, fields: Fields) -> int | None:
-    """The quote date, if each expiry comes with its days."""
-    if dates is None or times is None or times[1] != "days":
+    """The quote date, if each expiry comes with its time, and they all count from one day."""
+    if dates is None or times is None:
         return None
-    starts = np.unique((dates - times[0])[fields.reading.kept & np.isfinite(dates - times[0])])
-    return (
-        int(starts[0])
-        if len(starts) == 1 and starts[0] % 1 == 0 and 7e5 < starts[0] < 8e5
-        else None
-    )
+    for days in {"days": [1.0], "years": [365.0, 365.25]}.get(times[1] or "", []):
+        starts = (dates - days * times[0])[fields.reading.kept & np.isfinite(dates - times[0])]
+        if (
+            starts.size
+            and (abs(starts - (day := np.round(starts[0]))) < 0.01).all()
+            and 7e5 < day < 8e5
+        ):
+            return int(day)
+    return None
 
 
 def _with_one_expiry(

@@ -107,7 +107,7 @@ def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     shared = {i: header for i, header in shared.items() if header.meaning not in _PER_SIDE}
     return [
         table(shared | {index: headers[index] for index in own})
-        | {"type" if side in SIDES else "half": Column("side", [side] * len(rows))}
+        | {"type" if side in SIDES else "half": Column("the two halves", [side] * len(rows))}
         for side, own in halves.items()
     ]
 
