@@ -67,7 +67,8 @@ def test_plain_autodiff_has_the_right_price_but_fails_that_check():
 def test_gradients_on_the_edges_are_right_or_nan(edge, lost, precision):
     inputs = (MODEL.replace(**edge), ivi.Market(1.0, 0.01, 0.005), 1.0, 5)
     value, stderr = over_keys(lambda key: simulated(key, *inputs))
-    known = np.array([name != lost for name in ["price", *vars(MODEL), *vars(MARKET), "maturity"]])
+    names = "price", *vars(MODEL), "spot", "rate", "dividend", "maturity"
+    known = np.array([name != lost for name in names])
     np.testing.assert_array_equal(np.isfinite(value), known)
     with jax.enable_x64(True):
         truth = flat(exact(*inputs))

@@ -9,7 +9,7 @@ import QuantLib as ql
 import ivi_jax as ivi
 from experiments import quantlib
 from experiments.accuracy.fits import FITS
-from experiments.bench.timing import Row, best, require_agreement, speedup
+from experiments.bench.timing import Row, best, speedup
 
 KEY, MARKET = jax.random.key(0), ivi.Market(100.0, 0.05)
 MODEL, PUT = ivi.Heston(0.04, 2.5, 0.04, 0.66, -0.8), ivi.American(100.0, 1.0, False)
@@ -33,18 +33,18 @@ def rows() -> Iterator[Row]:
 
 def _american_row() -> Row:
     ours = best(lambda: ivi.price(KEY, MODEL, PUT, MARKET, paths=2**15, steps=128), 3)
-    theirs = best(_by_finite_differences, 3)
-    require_agreement("QuantLib's put", theirs.result, TRUTH, 0.001 * TRUTH)
+    size = next(n for n in range(20, 200, 5) if abs(_by_finite_differences(n) / TRUTH - 1) < 1e-3)
+    theirs = best(lambda: _by_finite_differences(size), 3)
     keys = jax.random.split(KEY, 12)
     values = np.array(
         [ivi.price(key, MODEL, PUT, MARKET, paths=2**15, steps=128).value for key in keys]
     )
     error = np.sqrt(np.mean((values / TRUTH - 1) ** 2))
-    peer = "QuantLib's finite differences, controlled and extrapolated, 1 thread"
+    peer = "QuantLib's finite differences to 0.1%, controlled and extrapolated, 1 thread"
     return speedup(f"An American put, off by {error:.2%} (RMS)", ours, peer, theirs.seconds, None)
 
 
-def _by_finite_differences() -> float:
+def _by_finite_differences(size: int) -> float:
     model = ql.HestonModel(quantlib.process(MODEL, MARKET))
 
     def value(exercise: ql.Exercise, engine: ql.PricingEngine) -> float:
@@ -54,7 +54,7 @@ def _by_finite_differences() -> float:
 
     last = quantlib.date(1.0)
     early, late = ql.AmericanExercise(quantlib.TODAY, last), ql.EuropeanExercise(last)
-    engines = (ql.FdHestonVanillaEngine(model, 25 * n, 50 * n, 12 * n) for n in (1, 2))
+    engines = (ql.FdHestonVanillaEngine(model, n, 2 * n, n) for n in (size, 2 * size))
     coarse, fine = (value(early, engine) - value(late, engine) for engine in engines)
     return value(late, ql.AnalyticHestonEngine(model)) + 2 * fine - coarse
 

@@ -66,10 +66,8 @@ def lessons(
 
     def earlier(values: jax.Array, old: Lesson, now: Snapshot, then: Snapshot) -> Any:
         """`values` are what each path gets from `then` on, in that date's money."""
-        swings, discount = (
-            then.martingale - now.martingale,
-            jnp.float32(then.discount / now.discount),
-        )
+        swings = then.martingale - now.martingale
+        discount = jnp.float32(then.discount / now.discount)
         lesson = old._replace(
             spread=_spread(now.variance, last.clock - now.clock, usual),
             swing=_slope(swings, then.variance - now.variance, 1e-12),

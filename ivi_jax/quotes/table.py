@@ -10,6 +10,7 @@ from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.labels import block_label
 from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import Cell, Row, Sheet
+from ivi_jax.quotes.surface import require_few_enough
 from ivi_jax.quotes.vocabulary import Header, words_of
 
 GRID = "the grid"
@@ -116,3 +117,18 @@ def _repeats(row: Row, header: Row) -> bool:
 def _is_cut(row: Row, previous: Row) -> bool:
     is_remark = len(row) == 1 and set(words_of(str(row[0]))) - set(words_of(str(previous[0])))
     return len(row) < len(previous) and not is_remark
+
+
+def stacked_tables(parts: list[Table]) -> Table:
+    require_few_enough(sum(len(part["line"].cells) for part in parts))
+    stacked = {
+        meaning: Column(column.header, [])
+        for part in parts[::-1]
+        for meaning, column in part.items()
+    }
+    for part in parts:
+        for meaning, column in stacked.items():
+            column.cells.extend(
+                part[meaning].cells if meaning in part else [""] * len(part["line"].cells)
+            )
+    return stacked

@@ -15,9 +15,8 @@ MEANINGS = {
     "forward_moneyness": "forwardmoneyness fwdmoneyness moneynessforward kf strikeforward",
     "log_moneyness": "logmoneyness logstrike lnkf logkf lnks logks",
     "expiry": "expiry expiration expirydate expirationdate expiredate exdate expdate maturitydate "
-    "expirydt expiries expirations expires exp maturity maturities tenor tenors term "
-    "echeance maturite verfall verfallstag expirationtimestamp expirytimestamp expirytime "
-    "expireunix "
+    "expirydt expiries expirations expires exp maturity maturities tenor tenors term echeance "
+    "maturite verfall verfallstag expirationtimestamp expirytimestamp expirytime expireunix "
     "expirdate exptime deliverydate",
     "time": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
@@ -27,8 +26,8 @@ MEANINGS = {
     "stamp": "quotetime quotetimestamp quotereadtime quoteunixtime quotetimeinlong snapshottime "
     "timestamp datetime creationtimestamp lastupdated updated ts",
     "date": "date datum",
-    "type": "type optiontype cpflag cp callput putcall right optionright iscall flag "
-    "optiontyp contracttype kind side",
+    "type": "type optiontype cpflag cp callput putcall right optionright iscall flag optiontyp "
+    "contracttype kind side",
     "symbol": "contractsymbol optionsymbol symbol contractname contract option ticker instrument "
     "instrumentname instid",
     "name": "underlyingsymbol underlyingticker underlyingname pair currencypair ccypair",
@@ -43,9 +42,8 @@ MEANINGS = {
     "last": "settle settlementprice close last lastprice lastsale lasttradeprice pxlast ltp",
     "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility ivb",
     "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility iva",
-    "vol": "impliedvol impliedvolatility iv midvol midiv ivmid markiv ivm markvol "
-    "implvolatility implvol "
-    "impvol ivol blackvol marketvol volatility volatilite sigma vol",
+    "vol": "impliedvol impliedvolatility iv midvol midiv ivmid markiv ivm markvol implvolatility "
+    "implvol impvol ivol blackvol marketvol volatility volatilite sigma vol",
     "forward": "forward fwd forwardprice fwdprice fwdpx impliedforward impfwd implfwd impliedfwd "
     "implforward ifwd atmforward outright futureprice futuresprice futures future f",
     "spot": "spot spotprice underlyingprice underlyinglast underlyingclose stockprice indexlevel "
@@ -53,8 +51,8 @@ MEANINGS = {
     "underlyingcurrentprice regularmarketprice indexprice underlyingmark spotrate underlying s",
     "spot_bid": "underlyingbid",
     "spot_ask": "underlyingask",
-    "rate": "rate zerorate interestrate riskfreerate riskfree rfrate rfr rf "
-    "riskfreeinterestrate risklessrate domesticrate irate r",
+    "rate": "rate zerorate interestrate riskfreerate riskfree rfrate rfr rf riskfreeinterestrate "
+    "risklessrate domesticrate irate r",
     "dividend": "dividendyield divyield impliedyield implyld impliedyld implieddividendyield "
     "dividendrate divrate divyld foreignrate dividend div q",
     "discount": "discountfactor discount df",
