@@ -1,5 +1,6 @@
 """Local-stochastic volatility: calibration against QuantLib's particles, a step, and vegas."""
 
+import functools
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -81,17 +82,20 @@ def _dax_rows(quoted: ivi.Surface) -> Iterator[Row]:
     theirs = _quantlib_leverage(local.model.vol, heston)
     their_error = error(theirs.result)
     peer = f"QuantLib `HestonSLVMCModel`, 1 thread, off by {their_error:.2f} points"
-    for name, options, target in (("quick settings", QUICK, 3), ("defaults", {}, None)):
-        ours = best(
-            lambda options=options: ivi.calibrate_leverage(KEY, surface, heston, **options), 1
-        )
+    for name, start, options, target in (
+        ("quick settings, from its local vol", local, QUICK, 3),
+        ("quick settings, from the quotes", surface, QUICK, 3),
+        ("defaults, from the quotes", surface, {}, None),
+    ):
+        run = functools.partial(ivi.calibrate_leverage, KEY, start, heston, **options)
+        ours = best(run, 3 if options else 1)
         work = f"`calibrate_leverage`, DAX, {name}, off by {(own := error(ours.result.model)):.2f}"
         row = speedup(work, ours, peer, theirs.seconds, target)
         yield row._replace(met=row.met and own < their_error)
 
 
 def _quantlib_leverage(vol: ivi.SpotTable, heston: ivi.Heston) -> Timing:
-    """At its default settings. It gets our local vol, whose fit only our time includes."""
+    """At its default settings. It is given our local vol."""
     days = np.arange(1, round(365 * vol.times[-1]) + 1) / 365
     spots = vol.spots[abs(np.log(vol.spots)) < 3]
     matrix = ql.Matrix(np.asarray(vol(days, spots[:, None])).tolist())

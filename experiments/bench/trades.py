@@ -32,13 +32,11 @@ def rows() -> Iterator[Row]:
 
 
 def _american_row() -> Row:
-    ours = best(lambda: ivi.price(KEY, MODEL, PUT, MARKET, paths=2**15, steps=128), 3)
+    ours = best(lambda: ivi.price(KEY, MODEL, PUT, MARKET, paths=2**16), 3)
     size = next(n for n in range(20, 200, 5) if abs(_by_finite_differences(n) / TRUTH - 1) < 1e-3)
     theirs = best(lambda: _by_finite_differences(size), 3)
     keys = jax.random.split(KEY, 12)
-    values = np.array(
-        [ivi.price(key, MODEL, PUT, MARKET, paths=2**15, steps=128).value for key in keys]
-    )
+    values = np.array([ivi.price(key, MODEL, PUT, MARKET, paths=2**16).value for key in keys])
     error = np.sqrt(np.mean((values / TRUTH - 1) ** 2))
     peer = "QuantLib's finite differences to 0.1%, controlled and extrapolated, 1 thread"
     return speedup(f"An American put, off by {error:.2%} (RMS)", ours, peer, theirs.seconds, None)
