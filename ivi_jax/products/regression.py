@@ -1,7 +1,7 @@
 """When to exercise, by the backward regression of Longstaff and Schwartz (2001).
 
 Each path's cash flow is first cleared of what a hedge would have gained, which has mean 0. That
-leaves about a ninth of its noise, and next to none where the rule is decided.
+leaves little of its noise, and next to none where the rule is decided.
 """
 
 import functools
