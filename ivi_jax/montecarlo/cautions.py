@@ -35,7 +35,7 @@ _LONG_LEAP = 0.4  # As a share of the range that pays. On real fits it goes with
 
 
 def warn_of_heavy_tails(request: Request, stepper: Stepper, stepping: Stepping) -> None:
-    traits = {x.label(): x.traits() for each in request.contracts for x in each.members()}
+    traits = {x.label(): x.traits() for x in request.members()}
     has_no_parity = request.dividends() is not None
     exposed = [
         n for n, x in traits.items() if x.feels_heavy_tails or (has_no_parity and x.needs_spot)
@@ -66,7 +66,7 @@ def _is_heavy_tailed(
 def warn_of_two_edges(request: Request) -> None:
     """Where carry and interest are both negative, exercise may pay only in a band of spots."""
     market = request.market
-    for contract in (member for each in request.contracts for member in each.members()):
+    for contract in request.members():
         if not isinstance(contract, LearnsFromPaths) or is_traced(
             (market.rate, market.dividend, contract.product)
         ):

@@ -26,8 +26,7 @@ def learnt_products(
     key: jax.Array, request: Request, stepper: Stepper, stepping: Stepping
 ) -> tuple[Product, ...]:
     """The request's products, each with what it learns on this grid."""
-    members = [member for contract in request.contracts for member in contract.members()]
-    if not any(isinstance(member, LearnsFromPaths) for member in members):
+    if not any(isinstance(member, LearnsFromPaths) for member in request.members()):
         return request.products
     walk = plan_walk(jax.lax.stop_gradient(request), stepper, stepping, weighted=False)
     paths = int(np.clip(_MOST_POINTS // walk.legs.time.size, _FEWEST_PATHS, _MOST_PATHS))

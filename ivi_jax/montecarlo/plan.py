@@ -46,8 +46,7 @@ def plan_walk(
         cash=_cash(request, timeline),
     )
     zero, has_cash = jnp.zeros_like(times[0]), legs.cash is not None
-    members = [member for contract in request.contracts for member in contract.members()]
-    learns = any(isinstance(member, LearnsFromPaths) for member in members)
+    learns = any(isinstance(member, LearnsFromPaths) for member in request.members())
     today = Point._make([zero] * len(Point._fields))._replace(
         forward=zero + market.spot,
         discount=zero + 1,

@@ -40,6 +40,10 @@ class Request(NamedTuple):
     def contracts(self) -> list[Contract[Any]]:
         return [contract_of(product) for product in self.products]
 
+    def members(self) -> list[Contract[Any]]:
+        """Every contract, with each portfolio replaced by its trades."""
+        return [member for contract in self.contracts for member in contract.members()]
+
     def needs_spot(self) -> bool:
         wanted = [contract.traits().needs_spot for contract in self.contracts]
         is_read = self.process.spot_motion(self.sampling()).reads_spot  # Then it moves U too.
