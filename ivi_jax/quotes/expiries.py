@@ -27,11 +27,16 @@ _Times = tuple[np.ndarray, str | None, str]
 """Times to expiry, their unit if the file states it, and their header."""
 
 
+def _are_months(fields: Fields) -> bool:
+    """Whether expiries are written as Mar-25, with no day."""
+    return "expiry" in fields and any(map(monthly_expiry, set(fields.table["expiry"].cells)))
+
+
 def maturities(fields: Fields) -> tuple[np.ndarray, dict[float, str]]:
     """Years to expiry, at 365 days each, and a label for each distinct value."""
     roots = _roots(fields)
     dates, times = _expiry_dates(fields), _stated_times(fields)
-    in_months = "expiry" in fields and any(map(monthly_expiry, set(fields.table["expiry"].cells)))
+    in_months = _are_months(fields)
     by_date = times is None or (dates is not None and times[1] == "tenors" and not in_months)
     today = quote_date(fields, needed=by_date) or _counted_back(dates, times, fields)
     fields.reading.quote_date = None if today is None else date_of(today)
@@ -98,9 +103,8 @@ def _expiry_dates(fields: Fields) -> np.ndarray | None:
     if "expiry" not in fields and np.isnan(named).all():
         return None
     dates = fields.days("expiry")
-    is_month = "expiry" in fields and any(map(monthly_expiry, set(table["expiry"].cells)))
     dates = _filled_down(
-        fields, np.where(np.isnan(dates) | (is_month & np.isfinite(named)), named, dates)
+        fields, np.where(np.isnan(dates) | (_are_months(fields) & np.isfinite(named)), named, dates)
     )
     for day in np.unique(dates[dates < _LAST_SATURDAY_EXPIRY]):
         if date_of(day).weekday() == 5 and 16 <= date_of(day).day <= 22:

@@ -9,7 +9,7 @@ from ivi_jax.quotes.dates import date_of, is_overnight, parse_date
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.sheets import Cell
-from ivi_jax.quotes.vocabulary import EXPIRIES, LEVELS
+from ivi_jax.quotes.vocabulary import OPTION_TERMS
 
 
 def _if_plain(cell: Cell, fields: Fields) -> datetime.date | None:
@@ -27,11 +27,7 @@ def _stamped_day(fields: Fields, wanted: datetime.date | None, needed: bool) -> 
     days = np.array([own.toordinal() if (own := dates[cell]) else np.nan for cell in stamps])
     if not len(distinct := np.unique(days[np.isfinite(days) & reading.kept])):
         return None
-    terms = [
-        fields.table[x].cells
-        for x in (*EXPIRIES, *LEVELS, "level", "delta", "symbol", "type", "half")
-        if x in fields
-    ]
+    terms = [fields.table[x].cells for x in OPTION_TERMS if x in fields]
     if len(distinct) > 1 and len(set(zip(*terms, strict=True))) < 0.8 * fields.size:
         _pick_day(fields, days, distinct, wanted)
     elif wanted is None and "quote_date" not in fields.facts:

@@ -64,6 +64,8 @@ QUOTES = (*PRICES, "bid_vol", "ask_vol", "vol")
 MONEYNESS = ("spot_moneyness", "forward_moneyness", "log_moneyness", "moneyness")
 LEVELS = ("strike", *MONEYNESS)
 EXPIRIES = ("expiry", "time", "days", "years", "date")
+# The columns that tell one option from another.
+OPTION_TERMS = (*EXPIRIES, *LEVELS, "level", "delta", "type", "half", "symbol")
 SIDES = {"call": "call", "calls": "call", "c": "call", "put": "put", "puts": "put", "p": "put"}
 SIDES |= {"ce": "call", "pe": "put"}
 

@@ -5,7 +5,7 @@ from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.sheets import Row
 from ivi_jax.quotes.table import Column, Table, stacked_tables
 from ivi_jax.quotes.titles import facts_in
-from ivi_jax.quotes.vocabulary import EXPIRIES, LEVELS, QUOTES, SIDES, words_of
+from ivi_jax.quotes.vocabulary import OPTION_TERMS, QUOTES, SIDES, words_of
 
 _QUOTED_SIDES = {"bid": "bid", "ask": "ask", "offer": "ask", "mid": "mid"}
 
@@ -46,11 +46,7 @@ def joined_sides(tables: dict[str, list[Table]], reading: Reading) -> list[Table
         return sides[""] + (sides["mid"] or sides["bid"] + sides["ask"])
     bids, asks = stacked_tables(sides["bid"]), stacked_tables(sides["ask"])
     value = next(name for name in QUOTES if name in bids)
-    terms = [
-        name
-        for name in (*EXPIRIES, *LEVELS, "level", "delta", "type", "half", "symbol")
-        if name in bids
-    ]
+    terms = [name for name in OPTION_TERMS if name in bids]
     if value not in asks or any(name not in asks for name in terms):
         raise needs("the sheets of bids and of asks are laid out differently", "sheet", "NAME")
     bid_keys, ask_keys = (
