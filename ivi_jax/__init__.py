@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ivi_jax.calibration.simulated import SimulatedFit as SimulatedFit
     from ivi_jax.calibration.simulated import calibrate_by_simulation as calibrate_by_simulation
     from ivi_jax.calibration.vegas import quote_vegas as quote_vegas
+    from ivi_jax.checks.cache import enable_cache as enable_cache
     from ivi_jax.checks.errors import InputError as InputError
     from ivi_jax.checks.errors import IviWarning as IviWarning
     from ivi_jax.market import Curve as Curve
@@ -118,6 +119,7 @@ _NAMES_BY_MODULE = {
     "quotes.surface": ["Surface"],
     "schemes.base": ["Noise", "Scheme", "Step"],
     "request.sensitivities": ["Greeks"],
+    "checks.cache": ["enable_cache"],
     "checks.errors": ["InputError", "IviWarning"],
 }
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}

@@ -114,7 +114,7 @@ def test_the_program_does_not_grow_with_the_trades():
         ]
         request = make_request(MODEL, ivi.Portfolio(asians + barriers, np.ones(2 * count)), MARKET)
         settings = make_settings(request, 64, 1, "ivi", {})
-        return str(estimate_prices.trace(KEY, request, settings).jaxpr).count(" = ")
+        return str(estimate_prices.jitted.trace(KEY, request, settings).jaxpr).count(" = ")
 
     assert lines(300) <= 1.02 * lines(9)
 

@@ -1,6 +1,7 @@
 """Arguments, start-up and errors. JAX is imported only once there is work to do."""
 
 import argparse
+import contextlib
 import gc
 import importlib
 import os
@@ -8,7 +9,6 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 from ivi_jax import __version__
@@ -140,17 +140,11 @@ def _start_jax() -> None:
     """Compute in float64, and keep compiled programs for the next run."""
     import jax
 
+    from ivi_jax.checks.cache import enable_cache
+
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ivi-jax"
-        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(cache, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    with contextlib.suppress(InputError):  # A command works without its cache.
+        enable_cache()
 
 
 def printable(text: object) -> str:

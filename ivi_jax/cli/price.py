@@ -1,7 +1,6 @@
 """`ivi-jax price`."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,9 @@ from ivi_jax.cli.bias import Bias, grid_bias
 from ivi_jax.cli.config import load_config
 from ivi_jax.cli.job import checked, make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.output import show_results
-from ivi_jax.cli.programs import run_cached
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.pricing import estimate_prices, price
 from ivi_jax.montecarlo.tolerance import price_to_tolerance
-from ivi_jax.request.checked import Request
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -26,9 +23,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.tolerance is None:
         job = with_grid(job, product)
         request, settings = checked(job, product)
-        value, stderr = run_cached(estimate_prices, (job.key, request), settings)
+        ((value, stderr),) = estimate_prices(job.key, request, settings)
         if not arguments.no_bias:
-            bias = grid_bias(job, product, Estimate(value, stderr), price, _exact)
+            bias = grid_bias(job, product, Estimate(value, stderr), price, exact_price)
     else:
         if chosen := sorted((config["simulation"] | config["estimator"]).keys() - {"seed"}):
             raise InputError(f"--tolerance makes its own choice of {', '.join(chosen)}")
@@ -42,7 +39,3 @@ def run(arguments: argparse.Namespace) -> int:
     columns = terms_of(product) | {name: np.ravel(column) for name, column in numbers.items()}
     show_results(job, product, bias.method, columns, arguments.json)
     return status
-
-
-def _exact(request: Request, *law: Any) -> list[Any]:
-    return run_cached(exact_price, (request,), *law)

@@ -23,6 +23,7 @@ from ivi_jax.montecarlo.payoffs import path_values
 from ivi_jax.montecarlo.plan import plan_walk
 from ivi_jax.montecarlo.pricing import estimate_prices
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
+from ivi_jax.numerics.programs import program
 from ivi_jax.products.american import (
     NO_EDGE,
     American,
@@ -92,7 +93,7 @@ def exercise_bounds(
     return lower, Estimate(lower.value + gaps.mean(), stderr)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@program("settings")
 def _learnt(key: jax.Array, request: Request, settings: Settings) -> tuple[Any, ...]:
     """Also the number of the first leg after today and after each date, how many dates precede the
     last, and the most that waiting for a date can cost.
@@ -140,7 +141,7 @@ def _in_blocks(
     return totals / branches
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@program("settings")
 def _branch(
     seed: jax.Array,
     request: Request,

@@ -1,6 +1,5 @@
 """Monte Carlo Greeks, with a standard error for each."""
 
-import functools
 from typing import Any, Unpack
 
 import jax
@@ -14,6 +13,7 @@ from ivi_jax.montecarlo.estimator import Readout, estimate
 from ivi_jax.montecarlo.guard import guard_greeks
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
+from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.refusals import Refusal, announce
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.request.sensitivities import Greeks, differentiate, gamma_rounding
@@ -55,7 +55,7 @@ def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
     return [list(filter(bears_on_greeks, shared + refusals)) for refusals in own]
 
 
-@functools.partial(jax.jit, static_argnames=("settings", "read"))
+@program("settings", "read")
 def _greeks(
     key: jax.Array, request: Request, settings: Settings, read: Readout
 ) -> list[Estimate[Greeks]]:

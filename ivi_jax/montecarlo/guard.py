@@ -1,7 +1,6 @@
 """Refuses the Greeks of a user's payoff that the simulated paths cannot give."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -14,6 +13,7 @@ from ivi_jax.montecarlo.derivatives import all_inputs, bears_on_greeks, payoff_r
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.ramps import LAG, SEARCHES, RampSearch
 from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.refusals import Inputs, Refusal, announce
 from ivi_jax.numerics.smoothness.operations import JUMP, KINK
 from ivi_jax.products.payoff import Payoff
@@ -72,7 +72,7 @@ def _own_ramps(key: jax.Array, request: Request, settings: Settings) -> list[Ref
     return known[first:]
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@program("settings")
 def _find_ramps(key: jax.Array, request: Request, settings: Settings) -> jax.Array:
     """For each of `SEARCHES`, whether a ramp that matters is hit by too few of the paths."""
     (payoff,), paths = request.products, settings.paths
@@ -127,7 +127,7 @@ def guard_greeks(
     return guarded
 
 
-@functools.partial(jax.jit, static_argnames="paths")
+@program("paths")
 def _is_flat(result: Estimate[Greeks], spot: jax.Array, paths: int) -> jax.Array:
     """Whether the payoff differs between paths, yet has no slope on any.
 
@@ -140,7 +140,7 @@ def _is_flat(result: Estimate[Greeks], spot: jax.Array, paths: int) -> jax.Array
     return varies & (slopes.max(0) <= _FLAT * stderr.price)
 
 
-@functools.partial(jax.jit, static_argnames=("order", "in_spot"))
+@program("order", "in_spot")
 def _without(
     result: Estimate[Greeks], when: jax.Array, order: int, in_spot: bool
 ) -> Estimate[Greeks]:

@@ -1,6 +1,5 @@
 """Monte Carlo prices."""
 
-import functools
 from typing import Any, Unpack
 
 import jax
@@ -19,6 +18,7 @@ from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.guard import guard_prices
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
+from ivi_jax.numerics.programs import program
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.schemes.base import Scheme
 
@@ -70,6 +70,6 @@ def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list
     return estimates
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@program("settings")
 def estimate_prices(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
     return estimate(key, lambda value, request: value(request), request, settings)

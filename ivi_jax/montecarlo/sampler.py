@@ -1,7 +1,5 @@
 """The public Inverse Gaussian sampler."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
@@ -16,6 +14,7 @@ from ivi_jax.checks.rules import (
     require_count,
 )
 from ivi_jax.montecarlo.noise import noise_from_words, require_key
+from ivi_jax.numerics.programs import program
 from ivi_jax.schemes.inverse_gaussian import first_passage
 
 
@@ -40,7 +39,7 @@ def _rules(mean: Array, shape: Array) -> list[Rule]:
     return [positive("mean", mean), positive("shape", shape)]
 
 
-@functools.partial(jax.jit, static_argnames="size")
+@program("size")
 def _draw(key: jax.Array, mean: jax.Array, shape: jax.Array, size: tuple[int, ...]) -> jax.Array:
     noise = noise_from_words(*jax.random.bits(key, (2, *size), jnp.uint32))
     # Drawn at mean 1 and scaled, so that no mean is too small or too large.

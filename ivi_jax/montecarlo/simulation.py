@@ -1,7 +1,5 @@
 """Whole paths."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +16,7 @@ from ivi_jax.montecarlo.devices import device_count, on_each_device
 from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
 from ivi_jax.montecarlo.plan import plan_walk
 from ivi_jax.montecarlo.settings import Settings, make_settings
+from ivi_jax.numerics.programs import program
 from ivi_jax.products.point import Paths
 from ivi_jax.request.calendar import Calendar
 from ivi_jax.request.checked import Request, checked_setting
@@ -62,7 +61,7 @@ def simulate(
     return variances._replace(times=result.times, spot=refusing(spot, refusals, request))
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@program("settings")
 def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
     times, seed, devices = request.calendar.dates[0], seed_of(key), device_count(settings.mesh)
     walk = plan_walk(request, settings.stepper, settings.stepping)

@@ -33,6 +33,16 @@ class Knots(NamedTuple):
         return jnp.clip(cells, 0, self.size - 1.0001).astype(jnp.float32)
 
 
+def even_basis(positions: np.ndarray, count: int, order: int) -> np.ndarray:
+    """That derivative of `count` cubic B-splines on cells of width 1, a column each."""
+    cells, basis = positions.astype(int), np.zeros((len(positions), count))
+    values = np.polynomial.polynomial.polyval(
+        positions - cells, np.polynomial.polynomial.polyder(_BASIS, order)
+    )
+    np.put_along_axis(basis, cells[:, None] + np.arange(4), values.T, 1)
+    return basis
+
+
 def cubic_spline(table: np.ndarray, axes: Sequence[Knots]) -> Callable[..., jax.Array]:
     """A float32 function of three arrays. The third must have length 1 on its last axis."""
     coefficients = table

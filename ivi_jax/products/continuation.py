@@ -11,9 +11,9 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import BSpline
 
 from ivi_jax.checks.data import Array
+from ivi_jax.numerics.spline import even_basis
 from ivi_jax.numerics.stable import asinh
 
 ROWS, COLUMNS = 128, 24  # Of the lattice: in the spot, and in the variance.
@@ -25,9 +25,10 @@ _SOFTNESS = 0.55  # It gives Black's value at the money.
 
 def _basis(cells: int, splines: int) -> np.ndarray:
     """At the cells' centres: cubic B-splines, and their slopes per cell."""
-    knots = np.arange(-3, splines + 1) * cells / (splines - 3)
-    spline = BSpline(knots, np.eye(splines), 3)
-    return np.stack([spline(np.arange(cells) + 0.5, order) for order in (0, 1)])
+    per_cell = (splines - 3) / cells
+    return np.stack(
+        [even_basis((np.arange(cells) + 0.5) * per_cell, splines, n) * per_cell**n for n in (0, 1)]
+    )
 
 
 IN_SPOT, IN_VARIANCE = _basis(ROWS, 27), _basis(COLUMNS, 7)

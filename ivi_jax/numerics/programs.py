@@ -1,0 +1,179 @@
+"""`jax.jit` for the library's entry points, with what only an outermost program can have.
+
+That is the compiler's options, and a place in the cache that is found without tracing.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import gc
+import hashlib
+import inspect
+import io
+import os
+import pickle
+import platform
+import types
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+from jax.extend.backend import get_default_device, register_backend_cache
+from jax.extend.core import find_top_trace
+
+from ivi_jax.checks import cache
+from ivi_jax.checks.data import is_traced
+
+Result = TypeVar("Result")
+
+# XLA keeps to 256 bits unless told. Its third level of optimisation only costs time here.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
+
+
+def is_outermost(*arguments: Any) -> bool:
+    """Whether a computation on these would run at once, outside every JAX transformation."""
+    is_eager = type(find_top_trace(())).__name__ == "EvalTrace"
+    return is_eager and not is_traced(arguments) and not jax.config.values["jax_disable_jit"]
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes millions of objects that all stay: collecting takes a third of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+class Program(Generic[Result]):
+    """Under a transformation it is `jitted`."""
+
+    def __init__(self, function: Callable[..., Result], static: tuple[str, ...]) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self.static = function, static
+        self.signature = inspect.signature(function)
+        self.jitted = jax.jit(function, static_argnames=static)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Result:
+        if not is_outermost(args, kwargs):
+            with without_collection():
+                return self.jitted(*args, **kwargs)
+        run, leaves = self.compiled(*args, **kwargs)
+        return run(*leaves)
+
+    def compiled(self, *args: Any, **kwargs: Any) -> tuple[Callable[..., Result], list[Any]]:
+        """A function of the arguments' leaves, which any thread may call, and those leaves."""
+        bound = self.signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        static = tuple((name, bound.arguments.pop(name)) for name in self.static)
+        leaves, structure = jax.tree.flatten(bound.arguments)
+        kinds = tuple((jax.typeof(x), x.sharding if _is_placed(x) else None) for x in leaves)
+        return _executable(_Call(self, static, structure, kinds, _configuration())), leaves
+
+
+def program(*static: str) -> Callable[[Callable[..., Result]], Program[Result]]:
+    """Decorate a function, naming its static arguments."""
+    return lambda function: Program(function, static)
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed
+
+
+def _configuration() -> str:
+    values = jax.config.values.items()
+    own = [value for name, value in values if "cache" not in name and "log" not in name]
+    return repr((own, get_default_device(), jax.sharding.get_abstract_mesh()))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """All that a compiled program depends on."""
+
+    program: Program[Any]
+    static: tuple[tuple[str, Any], ...]
+    structure: Any
+    kinds: tuple[tuple[Any, Any], ...]
+    configuration: str
+
+    def compile(self, suffix: str = "") -> Any:
+        def flat(*leaves: Any) -> Any:
+            arguments = jax.tree.unflatten(self.structure, leaves)
+            return self.program.function(**arguments, **dict(self.static))
+
+        flat.__name__ = self.program.function.__name__ + suffix
+        shapes = [
+            jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place, weak_type=kind.weak_type)
+            for kind, place in self.kinds
+        ]
+        with without_collection():
+            return jax.jit(flat).lower(*shapes).compile(_options())
+
+    def identity(self) -> bytes | None:
+        """The same in every process. None if it takes in a user's code, or chosen devices."""
+        if any(place for _, place in self.kinds) or not jax.sharding.get_abstract_mesh().empty:
+            return None
+        kinds = [repr(kind) for kind, _ in self.kinds]
+        name = self.program.function.__module__, self.program.function.__qualname__
+        pickler = _OwnCodeOnly(buffer := io.BytesIO())
+        pickler.fast = True  # Or the bytes would depend on which equal objects are the same one.
+        with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
+            pickler.dump((_machine(), name, self.static, self.structure, kinds, self.configuration))
+            return buffer.getvalue()
+        return None
+
+
+class _OwnCodeOnly(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
+        module = str(getattr(value, "__module__", "")).split(".")[0]
+        if is_code and module not in ("ivi_jax", "jaxlib", "builtins", "copyreg"):
+            raise pickle.PicklingError(module)
+        return NotImplemented
+
+
+@functools.lru_cache(maxsize=512)
+def _executable(call: _Call) -> Any:
+    identity = call.identity() if cache.is_enabled() else None
+    if identity is None:
+        return call.compile()
+    if stored := cache.fetch(identity):
+        with contextlib.suppress(Exception):  # Whatever is wrong with it, compiling mends.
+            return serialize_executable.deserialize_and_load(
+                *pickle.loads(stored), execution_devices=[get_default_device()]
+            )
+    # A program from JAX's own cache loses its code when it is stored again: a new name is not there.
+    with cache.jaxs_left_alone():
+        compiled = call.compile(f"_{uuid.uuid4().hex}")
+    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        cache.store(identity, pickle.dumps(serialize_executable.serialize(compiled)))
+    return compiled
+
+
+register_backend_cache(_executable, "ivi-jax's programs")  # So that `jax.clear_caches` frees them.
+
+
+def _options() -> dict[str, Any]:
+    """Those that the user has not set in XLA_FLAGS."""
+    flags, is_cpu = os.environ.get("XLA_FLAGS", ""), get_default_device().platform == "cpu"
+    return {name: value for name, value in _CPU_OPTIONS.items() if is_cpu and name not in flags}
+
+
+@functools.cache
+def _machine() -> tuple[Any, ...]:
+    """The code, and the processor: a home folder may be shared between machines."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    processor = platform.node()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    device, flags = get_default_device(), os.environ.get("XLA_FLAGS")
+    versions = jax.__version__, jaxlib.__version__, device.client.platform_version
+    return digest, versions, processor, os.cpu_count(), device.device_kind, flags
