@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.pricing import estimate_prices
+from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.settings import make_settings
 from ivi_jax.products.base import product_as_arrays
 from ivi_jax.request.checked import make_request
@@ -114,7 +114,7 @@ def test_the_program_does_not_grow_with_the_trades():
         ]
         request = make_request(MODEL, ivi.Portfolio(asians + barriers, np.ones(2 * count)), MARKET)
         settings = make_settings(request, 64, 1, "ivi", {})
-        return str(estimate_prices.jitted.trace(KEY, request, settings).jaxpr).count(" = ")
+        return str(jax.make_jaxpr(lambda x: estimate(KEY, x, settings))(request)).count(" = ")
 
     assert lines(300) <= 1.02 * lines(9)
 

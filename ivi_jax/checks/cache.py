@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.files import PathLike, replacing
@@ -59,9 +60,7 @@ def enable_cache(folder: PathLike | None = None) -> Path:
         cause = getattr(error, "strerror", error)
         raise InputError(f"cannot keep a cache in {folder or 'its usual place'}: {cause}") from None
     if not is_borrowed and jaxs != str(chosen):  # JAX looks for its folder only once.
-        importlib.import_module(
-            "jax.experimental.compilation_cache.compilation_cache"
-        ).reset_cache()
+        compilation_cache.reset_cache()
     if not is_borrowed:
         jax.config.update("jax_compilation_cache_dir", str(chosen))
         jax.config.update(_WORTH_KEEPING, 0.0)

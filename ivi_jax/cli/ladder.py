@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivi_jax.cli.output import show_line, show_table
-from ivi_jax.montecarlo.pricing import estimate_prices
+from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import require_admissible
@@ -46,8 +46,6 @@ def find_ladder(
         require_admissible(moved, settings.stepper, settings.stepping)
         for percent in SPOT_MOVES:
             spot = np.asarray(market.spot * (1 + percent / 100))
-            (estimate,) = estimate_prices(
-                key, moved._replace(market=market.replace(spot=spot)), settings
-            )
-            results.append(np.array(estimate)[:, -1])
+            (rung,) = estimate(key, moved._replace(market=market.replace(spot=spot)), settings)
+            results.append(np.array(rung)[:, -1])
     return Ladder(*np.transpose(results).reshape(2, len(VOL_MOVES), -1))

@@ -11,7 +11,8 @@ from ivi_jax.cli.config import load_config
 from ivi_jax.cli.job import checked, make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.output import show_results
 from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.pricing import estimate_prices, price
+from ivi_jax.montecarlo.estimator import estimate
+from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.tolerance import price_to_tolerance
 
 
@@ -23,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.tolerance is None:
         job = with_grid(job, product)
         request, settings = checked(job, product)
-        ((value, stderr),) = estimate_prices(job.key, request, settings)
+        ((value, stderr),) = estimate(job.key, request, settings)
         if not arguments.no_bias:
             bias = grid_bias(job, product, Estimate(value, stderr), price, exact_price)
     else:

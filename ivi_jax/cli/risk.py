@@ -22,8 +22,8 @@ from ivi_jax.cli.tables import write_csv
 from ivi_jax.cli.trades import BadRowsError, Trade, read_trades
 from ivi_jax.cli.vegas import find_vegas, fit_for_vegas
 from ivi_jax.models.base import without_tables
+from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.greeks import guarded_greeks
-from ivi_jax.montecarlo.pricing import estimate_prices
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.tolerance import FITTED_GRID
 from ivi_jax.products.base import contract_of, product_as_arrays
@@ -146,7 +146,7 @@ def _bias(
         return "not computed" if is_skipped else FITTED_GRID, {}
     say("measuring the grid's bias")
     halved = dataclasses.replace(settings, paths=-(-settings.paths // 2), gives_bias=True)
-    ((bias, stderr),) = estimate_prices(jax.random.fold_in(job.key, 1), request, halved)
+    ((bias, stderr),) = estimate(jax.random.fold_in(job.key, 1), request, halved)
     return _BIAS, {"bias": np.asarray(bias), "bias_stderr": np.asarray(stderr)}
 
 

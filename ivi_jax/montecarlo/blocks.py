@@ -1,5 +1,8 @@
 """Means and standard errors over many paths, in memory that depends on the block alone."""
 
+import dataclasses
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -8,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ivi_jax.montecarlo.devices import device_count, on_each_device, sum_over_devices
+from ivi_jax.checks.data import namespace
+from ivi_jax.montecarlo.devices import on_each_device, sum_over_devices
 from ivi_jax.numerics.stable import safe_sqrt
 
 Value = TypeVar("Value")
 
-_FASTEST_BLOCK = 2**16  # Large enough for XLA to split each loop between cores, and still cached.
-_MOST_VALUES = 2**22  # In one block's array of payoffs.
+_SHARED_BLOCK = 2**16  # Large enough for XLA to split each loop between cores, and still cached.
+_CORE_BLOCK = 2**11  # With its derivatives, it stays in one core's own cache.
 _MOST_STATES = 2**25  # Kept by one block's reverse pass.
+MOST_VALUES = 2**22  # In one block's array of payoffs.
 
 
 class Estimate(NamedTuple, Generic[Value]):
@@ -27,80 +32,109 @@ class Estimate(NamedTuple, Generic[Value]):
 
 def block_size(samples: int, width: int, kept: int, paths_each: int = 1, devices: int = 1) -> int:
     """Samples in a block. A path gives `width` numbers, and its reverse pass keeps `kept`."""
-    most = max(min(_FASTEST_BLOCK, _MOST_VALUES // width, _MOST_STATES // kept), 64)
+    most = max(min(_SHARED_BLOCK, MOST_VALUES // width, _MOST_STATES // kept), 64)
     samples, unit = -(-samples // devices), max(64 // paths_each, 1)
     blocks = -(-samples * paths_each // most)
     return samples if blocks == 1 else -(-samples // (blocks * unit)) * unit
 
 
-def average(
-    sample: Callable[[jax.Array], Any], count: int, block: int, mesh: Mesh | None = None
-) -> Estimate[Any]:
-    """Average independent samples numbered from 0 to `count` - 1.
-
-    `sample` maps a block of numbers to a pytree of arrays with those on their last axis. Each
-    device of `mesh` takes a run of consecutive blocks.
-    """
-    blocks = -(-count // (block * device_count(mesh)))
-    if mesh is None:
-        _, means, squares = _moments_of_run(sample, jnp.uint32(0), blocks, count, block, False)
-    else:
-
-        def pooled(device: jax.Array) -> tuple[Any, Any]:
-            start = device.astype(jnp.uint32) * np.uint32(blocks * block)
-            size, own, squares = _moments_of_run(sample, start, blocks, count, block, True)
-            means = jax.tree.map(lambda m: sum_over_devices(m * (size / count)), own)
-            excess = jax.tree.map(lambda s, m, all: s + size * (m - all) ** 2, squares, own, means)
-            return means, sum_over_devices(excess)
-
-        means, squares = on_each_device(pooled, mesh)
-    scale = 1 / (count * (count - 1.0)) if count > 1 else jnp.nan
-    return Estimate(means, jax.tree.map(lambda x: safe_sqrt(x * scale), squares))
+def fixed_block_size(samples: int, width: int, steps: int, paths_each: int) -> int:
+    """The same for a program that serves any number of samples. A cheap block is never cut."""
+    most = _CORE_BLOCK if jax.default_backend() == "cpu" else _SHARED_BLOCK
+    needed = max(2 * samples * paths_each - 1, MOST_VALUES // (steps * width))
+    paths = max(min(most, MOST_VALUES // width, needed), 64)
+    return max(2 ** int(math.log2(paths)) // paths_each, 1)
 
 
-class _Moments(NamedTuple):
-    size: jax.Array
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    """How the leaves of a pytree lie along one axis. As one array they compile much faster."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    def unstack(self, stacked: Any) -> Any:
+        ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        parts = zip(itertools.pairwise(ends), self.shapes, strict=True)
+        leaves = [stacked[start:end].reshape(shape) for (start, end), shape in parts]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+class Span(NamedTuple):
+    """`blocks` on each device, from the sample numbered `first`. None from `end` on counts."""
+
+    first: Any
+    blocks: Any
+    end: Any
+
+
+class Moments(NamedTuple):
+    """Of each quantity, in each independent replica of the run."""
+
+    size: Any
     means: Any
     squares: Any  # Summed squared deviations from the means.
+    layout: _Layout
+
+    def merged(self, new: "Moments") -> "Moments":
+        """Chan's update, which keeps float32 accurate."""
+        share = new.size / namespace(self, new).maximum(self.size + new.size, 1)
+        gap = new.means - self.means
+        squares = self.squares + new.squares + gap * gap * (self.size * share)
+        return Moments(self.size + new.size, self.means + gap * share, squares, self.layout)
+
+    def estimate(self, count: int) -> Estimate[Any]:
+        """From `count` samples. Several replicas are judged by their spread."""
+        mean, replicas = self.means.mean(-1), self.means.shape[-1]
+        if replicas > 1:
+            variance = self.means.var(-1, ddof=1) / replicas
+        else:
+            variance = self.squares[:, 0] * (1 / (count * (count - 1.0)) if count > 1 else np.nan)
+        return Estimate(self.layout.unstack(mean), self.layout.unstack(safe_sqrt(variance)))
 
 
-def _moments_of_run(
-    sample: Callable[[jax.Array], Any],
-    first: jax.Array,
-    blocks: int,
-    count: int,
-    block: int,
-    may_overrun: bool,
-) -> _Moments:
-    @jax.jit  # It is traced once, for its shapes and for the scan.
-    def moments(start: jax.Array) -> _Moments:
+def moments_of(
+    sample: Callable[[jax.Array], Any], span: Span, block: int, mesh: Mesh | None
+) -> Moments:
+    """`sample` maps a block of numbers to a pytree of arrays with the last axes (replica, number).
+
+    Each device of `mesh` takes a run of consecutive blocks.
+    """
+    if mesh is None:
+        return _moments_of_run(sample, span, block)
+
+    def pooled(device: jax.Array) -> Moments:
+        first = span.first + device.astype(jnp.uint32) * jnp.uint32(span.blocks * block)
+        own = _moments_of_run(sample, span._replace(first=first), block)
+        size = sum_over_devices(own.size)
+        means = sum_over_devices(own.means * (own.size / size))
+        squares = sum_over_devices(own.squares + own.size * (own.means - means) ** 2)
+        return Moments(size, means, squares, own.layout)
+
+    pool: Moments = on_each_device(pooled, mesh)
+    return pool
+
+
+def _moments_of_run(sample: Callable[[jax.Array], Any], span: Span, block: int) -> Moments:
+    first, end = jnp.uint32(span.first), jnp.uint32(span.end)
+
+    @jax.jit  # It is traced once, for its shapes and for the loop.
+    def moments(start: jax.Array) -> Moments:
         numbers = start + jnp.arange(block, dtype=jnp.uint32)
-        end = np.uint32(count)
         size = jnp.minimum(block, end - jnp.minimum(start, end)).astype(float)
+        leaves, structure = jax.tree.flatten(sample(numbers))
+        values = jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in leaves])
+        means = jnp.where(numbers < end, values, 0.0).sum(-1) / jnp.maximum(size, 1)
+        squares = (jnp.where(numbers < end, values - means[..., None], 0.0) ** 2).sum(-1)
+        layout = _Layout(structure, tuple(x.shape[:-2] for x in leaves))
+        return Moments(size, means, squares, layout)
 
-        def total(x: jax.Array) -> jax.Array:
-            return (jnp.where(numbers < end, x, 0.0) if may_overrun or count % block else x).sum(-1)
+    def extend(index: jax.Array, old: Moments) -> Moments:
+        start = first + block * index.astype(jnp.uint32)
+        return old.merged(jax.checkpoint(moments, prevent_cse=False)(start))
 
-        values = sample(numbers)
-        means = jax.tree.map(lambda x: total(x) / jnp.maximum(size, 1), values)
-        squares = jax.tree.map(lambda x, m: total((x - m[..., None]) ** 2), values, means)
-        return _Moments(size, means, squares)
-
-    def extend(old: _Moments, start: jax.Array) -> tuple[_Moments, None]:
-        return _merge(old, jax.checkpoint(moments, prevent_cse=False)(start)), None
-
-    if blocks == 1:
+    if isinstance(span.blocks, int) and span.blocks == 1:
         return moments(first)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(moments, first))
-    return jax.lax.scan(extend, zeros, first + block * jnp.arange(blocks, dtype=jnp.uint32))[0]
-
-
-def _merge(old: _Moments, new: _Moments) -> _Moments:
-    """Chan's update, which keeps float32 accurate."""
-    share = new.size / jnp.maximum(old.size + new.size, 1)
-    gaps = jax.tree.map(jnp.subtract, new.means, old.means)
-    means = jax.tree.map(lambda mean, gap: mean + gap * share, old.means, gaps)
-    squares = jax.tree.map(
-        lambda x, y, gap: x + y + gap * gap * old.size * share, old.squares, new.squares, gaps
-    )
-    return _Moments(old.size + new.size, means, squares)
+    return jax.lax.fori_loop(0, span.blocks, extend, zeros)

@@ -5,23 +5,23 @@ path's random numbers up to a date, and have their own after it, give that under
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import field, is_traced
+from ivi_jax.checks.data import Data, field, is_traced, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_count, require_type
 from ivi_jax.market import Market, growth
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.learning import learnt_products
 from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
 from ivi_jax.montecarlo.payoffs import path_values
 from ivi_jax.montecarlo.plan import plan_walk
-from ivi_jax.montecarlo.pricing import estimate_prices
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
 from ivi_jax.numerics.programs import program
 from ivi_jax.products.american import (
@@ -73,7 +73,7 @@ def exercise_bounds(
     outer = require_count("outer", outer, 2, 2**14)
     branches = require_count("branches", branches, 1, 2**14)
     settings = make_settings(request, paths, steps, "ivi", {})
-    (lower,) = estimate_prices(key, request, settings)
+    (lower,) = estimate(key, request, settings)
     learnt, numbers, count, carry = _learnt(key, request, settings)
     run = functools.partial(
         _in_blocks, seed_of(key) ^ _OWN_STREAM, learnt, settings, np.asarray(numbers)
@@ -158,14 +158,14 @@ def _branch(
     return path_values(request, walk, True, source, _BLOCK)[0]
 
 
-class _Branching(NamedTuple):
+class _Branching(Data):
     """The numbers of the paths `outer` on the legs before `first`, and then those of `inner`."""
 
     seed: jax.Array
     outer: jax.Array
     inner: jax.Array
     first: jax.Array
-    steps: int
+    steps: int = static()
 
     def _on(self, leg: jax.Array) -> PseudoRandom:
         return PseudoRandom(self.seed, jnp.where(leg < self.first, self.outer, self.inner))

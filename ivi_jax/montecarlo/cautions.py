@@ -1,6 +1,5 @@
 """Warnings that a simulated price is worse than its error bar. They need concrete inputs."""
 
-import functools
 import math
 from collections.abc import Iterator
 
@@ -13,9 +12,9 @@ from ivi_jax.checks.data import Array, is_traced
 from ivi_jax.checks.errors import warn
 from ivi_jax.market import growth
 from ivi_jax.models.base import Model
-from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.heston import Heston
 from ivi_jax.models.kernels import integrated
+from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.stable import exprel
 from ivi_jax.products.abilities import HasCorridor, LearnsFromPaths
 from ivi_jax.products.base import contract_of
@@ -47,20 +46,13 @@ def warn_of_heavy_tails(request: Request, stepper: Stepper, stepping: Stepping) 
     if not cause and isinstance(stepper, HasExactLaw) and (model.rho * model.c > 0).any():
         with jax.ensure_compile_time_eval():
             cause = "this positive rho" * bool(
-                _is_heavy_tailed(stepper, model, lengths, stepping).any()
+                stepper.is_heavy_tailed(model, lengths, stepping).any()
             )
     if cause:
         warn(
             f"with {cause} the spot has a very heavy tail: if the {exposed[0]} grows with the "
             "spot, both its price and its error bar are likely too low"
         )
-
-
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _is_heavy_tailed(
-    stepper: HasExactLaw, model: Dynamics, legs: jax.Array, stepping: Stepping
-) -> Array:
-    return stepper.is_heavy_tailed(model, legs, stepping)
 
 
 def warn_of_two_edges(request: Request) -> None:
@@ -177,7 +169,7 @@ def _bias_after_wait(request: Request, index: int, stepping: Stepping) -> float:
         return float(_window_bias(scheme, model, intervals, inside))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("scheme")
 def _window_bias(
     scheme: Transform, model: Model, intervals: jax.Array, inside: jax.Array
 ) -> jax.Array:

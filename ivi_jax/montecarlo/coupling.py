@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.checks.data import Data, static
 from ivi_jax.montecarlo.noise import Source
 from ivi_jax.schemes.base import Noise
 
@@ -33,11 +34,11 @@ def _twice(x: jax.Array, sign: float) -> jax.Array:
     return (jnp.array([[1.0], [sign]]) * x).ravel()
 
 
-class Coarse(NamedTuple):
+class Coarse(Data):
     """Steps twice as long as those of `source`, along the same Brownian path."""
 
     source: Source
-    dates_are_steps: bool
+    dates_are_steps: bool = static()
 
     def step_noise(self, step: jax.Array) -> Noise:
         first, second = self.source.step_noise(2 * step), self.source.step_noise(2 * step + 1)

@@ -1,25 +1,42 @@
-"""How a mean is estimated: what the options of `price` and `greeks` do."""
+"""How a mean is estimated: what the options of `price` and `greeks` do.
 
+On concrete inputs Python runs the blocks, through a program that does not know their number. Under
+a transformation the same functions make one program.
+"""
+
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ivi_jax.analytic.pricing import exact_price
 from ivi_jax.analytic.transforms import Transform
+from ivi_jax.checks.data import Array, namespace
 from ivi_jax.checks.rules import nan_unless
-from ivi_jax.montecarlo.blocks import Estimate, average, block_size
+from ivi_jax.montecarlo.blocks import (
+    Estimate,
+    Moments,
+    Span,
+    block_size,
+    fixed_block_size,
+    moments_of,
+)
 from ivi_jax.montecarlo.coupling import Coarse, Mirrored
 from ivi_jax.montecarlo.devices import device_count
+from ivi_jax.montecarlo.dispatch import pooled_moments, spans_of, thread_count
 from ivi_jax.montecarlo.learning import learnt_products
 from ivi_jax.montecarlo.noise import PseudoRandom, Source, seed_of
 from ivi_jax.montecarlo.payoffs import path_values, stored_fields
-from ivi_jax.montecarlo.plan import plan_walk
+from ivi_jax.montecarlo.plan import heavy_tails, plan_walk
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.sobol import SCRAMBLES, Sobol
-from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.numerics.programs import is_outermost, program, without_collection
 from ivi_jax.products.abilities import control_of
+from ivi_jax.products.base import Product
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import admissible
 from ivi_jax.request.sensitivities import Valuation
@@ -28,46 +45,151 @@ Readout = Callable[[Valuation, Request], list[Any]]
 """What to take from a valuation, for each product: its value, or all its Greeks."""
 
 
-def estimate(key: jax.Array, read: Readout, request: Request, settings: Settings) -> list[Any]:
-    """An `Estimate` for each product, with NaN in the invalid lanes."""
-    simulated = request
+def values_alone(value: Valuation, request: Request) -> list[Any]:
+    return value(request)
+
+
+def estimate(
+    key: jax.Array, request: Request, settings: Settings, read: Readout = values_alone
+) -> list[Any]:
+    """An `Estimate` for each product, with NaN in bad lanes. Concrete inputs must be valid."""
+    if not is_outermost(key, request):
+        with without_collection():
+            return _in_one_program(key, request, settings, read)
+    work, devices, precision = (
+        _Work.of(request, settings),
+        device_count(settings.mesh),
+        jnp.result_type(float),
+    )
+    block = fixed_block_size(work.samples, work.width, work.steps, work.paths_each)
+    paths = block * work.paths_each
+    spans = spans_of(work.samples, block, paths * work.steps, devices)
+    given = seed_of(key), _levels(key, request, settings), request
+    run, leaves = _moments.compiled(*given, spans[0], _for_any_paths(settings), read, block)
+    fixed = jax.device_put(leaves[: -len(Span._fields)])
+    threads = thread_count(paths * work.width, devices)
+    moments = pooled_moments(lambda span: run(*fixed, *span), spans, threads)
+    with np.errstate(all="ignore"):
+        results = _finished(moments.estimate(work.samples), request, settings, read)
+        return jax.device_put(jax.tree.map(lambda x: np.asarray(x, precision), results))
+
+
+@functools.partial(jax.jit, static_argnames=("settings", "read"))
+def _in_one_program(key: jax.Array, request: Request, settings: Settings, read: Readout) -> Any:
+    work, devices = _Work.of(request, settings), device_count(settings.mesh)
+    block = block_size(work.samples, work.width, work.kept, work.paths_each, devices)
+    span = Span(0, -(-work.samples // (block * devices)), work.samples)
+    given = seed_of(key), _levels(key, request, settings), request
+    moments = _moments.function(*given, span, settings, read, block)
+    results = _finished(moments.estimate(work.samples), request, settings, read)
+    grid_ok = admissible(request, settings.stepper, settings.stepping)
+    lanes = zip(results, request.valid(), request.calendar.rows, strict=True)
+    return [nan_unless(valid & grid_ok[rows], result) for result, valid, rows in lanes]
+
+
+def _for_any_paths(settings: Settings) -> Settings:
+    return dataclasses.replace(settings, paths=0)
+
+
+class _Work(NamedTuple):
+    """A sample is the paths that share a number: mirror images, scrambles, or a bundle."""
+
+    samples: int
+    paths_each: int
+    steps: int  # Of one path, as are the next two.
+    width: int  # The numbers that it gives or stores,
+    kept: int  # and those that its reverse pass keeps.
+
+    @classmethod
+    def of(cls, request: Request, settings: Settings) -> "_Work":
+        grids, legs = len(request.calendar.dates), request.leg_count(settings.stepping)
+        steps = legs * settings.levels()[0][0].steps
+        each = (1 + settings.antithetic) * (SCRAMBLES if settings.sobol else settings.bundle)
+        layout = (steps, 1) if request.stops_at_every_step() else (legs, steps // legs)
+        kept = grids * settings.stepper.kept_numbers(*layout)
+        if (
+            request.process.own_steps()
+        ):  # Its reverse pass keeps only the start of each run of legs.
+            kept //= 2
+        values = sum(contract.width() for contract in request.contracts)
+        width = max(grids, values, layout[0] * stored_fields(request))
+        return cls(-(-settings.paths // each), each, steps, width, kept)
+
+
+class _Level(NamedTuple):
+    """What is worked out once for each grid of an extrapolation."""
+
+    products: tuple[Product, ...]  # With what they have learnt, and less any control.
+    heavy: Array
+
+
+def _levels(key: jax.Array, request: Request, settings: Settings) -> list[_Level]:
     if settings.control:
         quiet = [(control_of(each) or [each.product])[0] for each in request.contracts]
-        simulated = request._replace(products=tuple(quiet))
-    learnt = [
-        learnt_products(key, simulated, settings.stepper, own) for own, _ in settings.levels()
-    ]
+        request = request._replace(products=tuple(quiet))
+    grids = [(settings.stepper, stepping) for stepping, _ in settings.levels()]
+    return [_Level(learnt_products(key, request, *x), heavy_tails(request, *x)) for x in grids]
 
-    def sample(source: Source, paths: int) -> list[Any]:
-        return read(lambda moved: _combined(moved, learnt, settings, source, paths), request)
 
-    means, errors = _mean(key, sample, request, settings)
-    if settings.control:
-        known = read(lambda moved: _control_means(moved, settings), request)
-        means = jax.tree.map(jnp.add, means, known)
-    grid_ok = admissible(request, settings.stepper, settings.stepping)
-    lanes = zip(request.valid(), request.calendar.rows, strict=True)
-    return [
-        nan_unless(valid & grid_ok[rows], Estimate(mean, error))
-        for mean, error, (valid, rows) in zip(means, errors, lanes, strict=True)
-    ]
+@program("settings", "read", "block")
+def _moments(
+    seed: Array,
+    levels: list[_Level],
+    request: Request,
+    span: Span,
+    settings: Settings,
+    read: Readout,
+    block: int,
+) -> Moments:
+    mirrors, steps = 1 + settings.antithetic, _Work.of(request, settings).steps
+
+    def values(moved: Request, numbers: jax.Array) -> list[jax.Array]:
+        source: Source = PseudoRandom(seed, numbers)
+        if settings.sobol:
+            source = Sobol.of(seed, numbers, steps)
+        source = Mirrored(source) if settings.antithetic else source
+        shape = mirrors, SCRAMBLES if settings.sobol else 1, len(numbers)
+        each = _combined(moved, levels, settings, source, int(np.prod(shape)))
+        return [x.reshape(*x.shape[:-1], *shape).mean(-3) for x in each]
+
+    def of_bundle(number: jax.Array) -> list[Any]:
+        numbers = number * settings.bundle + jnp.arange(settings.bundle, dtype=jnp.uint32)
+        return read(lambda moved: [x.mean(-1) for x in values(moved, numbers)], request)
+
+    def sample(numbers: jax.Array) -> list[Any]:
+        if settings.bundle > 1:
+            return jax.vmap(of_bundle, out_axes=-1)(numbers)
+        return read(lambda moved: values(moved, numbers), request)
+
+    return moments_of(sample, span, block, settings.mesh)
 
 
 def _combined(
-    request: Request, learnt: list[Any], settings: Settings, source: Source, paths: int
+    request: Request, levels: list[_Level], settings: Settings, source: Source, paths: int
 ) -> list[Any]:
-    """Each path's values, over an extrapolation's grids, which have their own `learnt` products."""
+    """Each path's values, over an extrapolation's grids."""
     totals: list[Any] = [0.0] * len(request.products)
-    for (stepping, weight), products in zip(settings.levels(), learnt, strict=True):
-        own = request._replace(products=products)
-        walk = plan_walk(own, settings.stepper, stepping)
+    for (stepping, weight), level in zip(settings.levels(), levels, strict=True):
+        own = request._replace(products=level.products)
+        walk = plan_walk(own, settings.stepper, stepping, heavy=level.heavy)
         values = path_values(own, walk, settings.conditioning, source, paths)
         totals = [total + weight * value for total, value in zip(totals, values, strict=True)]
         source = Coarse(source, request.stops_at_every_step())
     return totals
 
 
-def _control_means(request: Request, settings: Settings) -> list[jax.Array]:
+def _finished(
+    results: Estimate[list[Any]], request: Request, settings: Settings, read: Readout
+) -> list[Estimate[Any]]:
+    means, errors = results
+    if settings.control:
+        known = _control_means(request, _for_any_paths(settings), read)
+        means = jax.tree.map(lambda mean, own: mean + namespace(own).asarray(own), means, known)
+    return list(map(Estimate, means, errors))
+
+
+@program("settings", "read")
+def _control_means(request: Request, settings: Settings, read: Readout) -> list[Any]:
     def mean(own: Request) -> Any:
         if settings.control == "model":
             return exact_price(own)[0]
@@ -76,39 +198,8 @@ def _control_means(request: Request, settings: Settings) -> list[jax.Array]:
             for stepping, weight in settings.levels()
         )
 
-    parts = map(control_of, request.contracts)
-    return [mean(request.alone(i, own[1])) if own else jnp.zeros(()) for i, own in enumerate(parts)]
+    def means(moved: Request) -> list[jax.Array]:
+        parts = enumerate(map(control_of, moved.contracts))
+        return [mean(moved.alone(i, own[1])) if own else jnp.zeros(()) for i, own in parts]
 
-
-def _mean(
-    key: jax.Array, sample: Callable[[Source, int], Any], request: Request, settings: Settings
-) -> Estimate[Any]:
-    """Paths come in groups that share a number: mirror images, and one point's scrambles."""
-    grids, legs = len(request.calendar.dates), request.leg_count(settings.stepping)
-    width = max(grids, sum(contract.width() for contract in request.contracts))
-    steps = legs * settings.levels()[0][0].steps
-    mirrors, scrambles = 1 + settings.antithetic, SCRAMBLES if settings.sobol else 1
-    group = mirrors * scrambles
-    count, seed = -(-settings.paths // group), seed_of(key)
-    layout = (steps, 1) if request.stops_at_every_step() else (legs, steps // legs)
-    kept = grids * settings.stepper.kept_numbers(*layout)
-    if request.process.own_steps():  # Its reverse pass keeps only the start of each run of legs.
-        kept //= 2
-    width = max(width, layout[0] * stored_fields(request))
-    block = block_size(count, width, kept, group, device_count(settings.mesh))
-
-    def sample_groups(numbers: jax.Array) -> Any:
-        source: Source = PseudoRandom(seed, numbers)
-        if settings.sobol:
-            source = Sobol.of(seed, numbers, count, steps)
-        values = sample(Mirrored(source) if settings.antithetic else source, group * block)
-        shape = (mirrors, scrambles, block)
-        return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *shape).mean(-3), values)
-
-    by_scramble = average(sample_groups, count, block, settings.mesh)
-    if not settings.sobol:
-        return jax.tree.map(lambda x: x[..., 0], by_scramble)
-    return Estimate(
-        jax.tree.map(lambda x: x.mean(-1), by_scramble.value),
-        jax.tree.map(lambda x: safe_sqrt(x.var(-1, ddof=1) / scrambles), by_scramble.value),
-    )
+    return read(means, request)

@@ -1,12 +1,14 @@
 """Monte Carlo Greeks, with a standard error for each."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.checks.data import is_traced
 from ivi_jax.market import Market
-from ivi_jax.models.base import Model
+from ivi_jax.models.base import Model, without_tables
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.derivatives import bears_on_greeks, path_refusals, payoff_refusals, refusing
 from ivi_jax.montecarlo.estimator import Readout, estimate
@@ -16,8 +18,15 @@ from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_s
 from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.refusals import Refusal, announce
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
-from ivi_jax.request.sensitivities import Greeks, differentiate, gamma_rounding
+from ivi_jax.request.sensitivities import (
+    Greeks,
+    differentiate,
+    differentiate_in_reverse,
+    gamma_rounding,
+)
 from ivi_jax.schemes.base import Scheme
+
+_BUNDLE, _FORWARD_PER_REVERSE = 64, 32
 
 
 def greeks(
@@ -45,8 +54,25 @@ def greeks(
 def guarded_greeks(
     key: jax.Array, request: Request, settings: Settings, read: Readout = differentiate
 ) -> list[Estimate[Greeks]]:
-    announce(refusal for own in _refusals(request, settings) for refusal in own)
-    return guard_greeks(key, request, settings, _greeks(key, request, settings, read))
+    refusals = [refusal for own in _refusals(request, settings) for refusal in own]
+    announce(refusals)
+    if read is differentiate and _is_quicker_in_reverse(request, settings):
+        results = estimate(
+            key, request, replace(settings, bundle=_BUNDLE), differentiate_in_reverse
+        )
+    else:
+        results = estimate(key, request, settings, read)
+    if request.reads_spot() or any(is_traced(x.when) or x.when for x in refusals):
+        results = _qualified(results, request, replace(settings, paths=0), read)
+    return guard_greeks(key, request, settings, results)
+
+
+def _is_quicker_in_reverse(request: Request, settings: Settings) -> bool:
+    """It takes a pass for each price, not for each parameter, and errors from bundles of paths."""
+    parameters = sum(x.size for x in jax.tree.leaves(without_tables(request.model)))
+    prices = sum(contract.width() for contract in request.contracts)
+    has_bundles = settings.paths >= _BUNDLE**2 * (1 + settings.antithetic) and not settings.sobol
+    return has_bundles and parameters > _FORWARD_PER_REVERSE * prices and not request.reads_spot()
 
 
 def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
@@ -56,9 +82,11 @@ def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
 
 
 @program("settings", "read")
-def _greeks(
-    key: jax.Array, request: Request, settings: Settings, read: Readout
+def _qualified(
+    results: list[Estimate[Greeks]], request: Request, settings: Settings, read: Readout
 ) -> list[Estimate[Greeks]]:
+    """With NaN for what is refused, and with rounding in the error of a second difference."""
+
     def markers(moved: Request) -> list[jax.Array]:
         each = enumerate(_refusals(moved, settings))
         return [refusing(jnp.zeros(()), own, moved, index, quiet=True) for index, own in each]
@@ -71,7 +99,6 @@ def _greeks(
         gamma = jnp.hypot(stderr.gamma, gamma_rounding(request, value.delta))
         return Estimate(value, stderr._replace(gamma=gamma))
 
-    results = estimate(key, read, request, settings)
     if request.reads_spot():
         results = [with_rounding(*result) for result in results]
     return [

@@ -88,9 +88,10 @@ def _find_ramps(key: jax.Array, request: Request, settings: Settings) -> jax.Arr
         antithetic=False,
         sobol=False,
         extrapolate=False,
+        bundle=1,
     )
     request = request._replace(products=(search,))
-    ((mean, stderr),) = estimate(key, lambda value, request: value(request), request, plain)
+    ((mean, stderr),) = estimate(key, request, plain)
     # Undo the discounting that every product gets.
     bend, earlier = mean / request.market.discount(request.calendar.times(0)[-1])
     crossing = 1 / (1 + chords * (stderr[0] / mean[0]) ** 2)  # The share of chords with the bend.

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.data import Array
 from ivi_jax.montecarlo.noise import PseudoRandom, seed_of
 from ivi_jax.montecarlo.plan import plan_walk
 from ivi_jax.montecarlo.replay import legs_of_stack
+from ivi_jax.numerics.programs import program
 from ivi_jax.products.abilities import LearnsFromPaths
 from ivi_jax.products.base import Product, contract_of
 from ivi_jax.products.point import Snapshot
@@ -28,9 +30,16 @@ def learnt_products(
     """The request's products, each with what it learns on this grid."""
     if not any(isinstance(member, LearnsFromPaths) for member in request.members()):
         return request.products
+    return _learnt_products(seed_of(key), request, stepper, stepping)
+
+
+@program("stepper", "stepping")
+def _learnt_products(
+    seed: Array, request: Request, stepper: Stepper, stepping: Stepping
+) -> tuple[Product, ...]:
     walk = plan_walk(jax.lax.stop_gradient(request), stepper, stepping, weighted=False)
     paths = int(np.clip(_MOST_POINTS // walk.legs.time.size, _FEWEST_PATHS, _MOST_PATHS))
-    source = PseudoRandom(seed_of(key) ^ _OWN_STREAM, jnp.arange(paths, dtype=jnp.uint32))
+    source = PseudoRandom(seed ^ _OWN_STREAM, jnp.arange(paths, dtype=jnp.uint32))
     later = walk.run(source, paths, lambda *_: (), (), None, Snapshot.of)[1].points
     today = Snapshot.of(walk.start(paths))
 

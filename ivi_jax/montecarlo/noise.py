@@ -5,12 +5,13 @@ cut into blocks. The rounds are written out because `jax.random` runs them as a 
 which XLA cannot fuse: that alone costs more than all the rest of a step.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.data import Array, namespace
 from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.fusion import materialised
 from ivi_jax.numerics.quantile import two_sided_quantile
@@ -34,7 +35,7 @@ class Source(Protocol):
 
 
 class PseudoRandom(NamedTuple):
-    seed: jax.Array
+    seed: Array
     paths: jax.Array
 
     def _noise(self, draw: jax.Array) -> Noise:
@@ -57,12 +58,19 @@ def require_key(key: jax.Array) -> None:
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}")
 
 
-def seed_of(key: jax.Array) -> jax.Array:
-    """Two words from a key of any kind."""
-    return jax.random.bits(key, (2,), jnp.uint32)
+def seed_of(key: jax.Array) -> Any:
+    """Two words from a key of any kind: for JAX's usual one, `jax.random.bits` without its loop."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.bits(key, (2,), jnp.uint32)
+    words, counters = (
+        namespace(key).asarray(jax.random.key_data(key)),
+        np.arange(2, dtype=np.uint32),
+    )
+    first, second = threefry(words[:, None], 0 * counters, counters)
+    return first ^ second
 
 
-def threefry(seed: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+def threefry(seed: Array, first: Array, second: Array) -> tuple[Any, Any]:
     """Threefry-2x32 with 20 rounds (Salmon et al., 2011)."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
     first, second = first + keys[0], second + keys[1]

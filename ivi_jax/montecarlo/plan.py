@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.data import Array, namespace
 from ivi_jax.market import growth
 from ivi_jax.montecarlo.walk import Leg, Walk
 from ivi_jax.products.abilities import LearnsFromPaths
@@ -16,15 +17,16 @@ from ivi_jax.schemes.stepping import Stepping
 
 
 def plan_walk(
-    request: Request, stepper: Stepper, stepping: Stepping, weighted: bool = True
+    request: Request,
+    stepper: Stepper,
+    stepping: Stepping,
+    weighted: bool = True,
+    heavy: Array | None = None,
 ) -> Walk:
-    """Unless `weighted`, each path has the model's own law."""
+    """Unless `weighted`, each path has the model's own law. `heavy` is `heavy_tails`, if known."""
     timeline, market = request.timeline(stepping), request.market
     motion = request.spot_motion(weighted)
-    heavy = jnp.zeros(len(timeline.ends), bool) | motion.is_heavy_tailed(timeline.ends[:, -1])
-    if isinstance(stepper, HasExactLaw):
-        law = jax.lax.stop_gradient((timeline.dynamics, timeline.lengths()))
-        heavy |= stepper.is_heavy_tailed(*law, stepping)
+    heavy = heavy_tails(request, stepper, stepping) if heavy is None else heavy
     may_end_early = request.leg_count(stepping) != request.calendar.dates.shape[-1]
     may_end_early |= request.spacing(stepping) is not None
     if request.stops_at_every_step():
@@ -55,7 +57,7 @@ def plan_walk(
         shock_ratio=zero + 1,
         variance=zero + model.v0,
         # Parity, which stands in for a heavy tail, needs a mean that no ruin has moved.
-        heavy_tailed=heavy[:, None] & (not has_cash),
+        heavy_tailed=jnp.asarray(heavy)[:, None] & (not has_cash),
         paid=zero if has_cash else None,
         drop=zero if has_cash else None,
         deferral=None,
@@ -73,6 +75,18 @@ def plan_walk(
         may_end_early,
         request.sampling(weighted).weighted,
     )
+
+
+def heavy_tails(request: Request, stepper: Stepper, stepping: Stepping) -> Array:
+    """For each grid, whether the spot's tail is too heavy for an error bar."""
+    timeline = request.timeline(stepping)
+    heavy = np.zeros(len(timeline.ends), bool) | request.spot_motion().is_heavy_tailed(
+        timeline.ends[:, -1]
+    )
+    if not isinstance(stepper, HasExactLaw):
+        return heavy
+    own = stepper.is_heavy_tailed(timeline.dynamics, timeline.lengths(), stepping)
+    return heavy | namespace(own).asarray(own)
 
 
 def _every_step(request: Request, timeline: Timeline, stepping: Stepping) -> Timeline:

@@ -18,7 +18,6 @@ from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.guard import guard_prices
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
-from ivi_jax.numerics.programs import program
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.schemes.base import Scheme
 
@@ -58,7 +57,7 @@ def price(
 
 def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
     """With NaN for each derivative that autodiff would get wrong."""
-    estimates = estimate_prices(key, request, settings)
+    estimates = estimate(key, request, settings)
     if is_traced(request):
         shared = path_refusals(request, settings.stepper.scheme) + shared_date_refusals(request)
         estimates = refusing(estimates, shared, request)
@@ -68,8 +67,3 @@ def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list
             estimates[index] = refusing(result, own, request, index)
         estimates = guard_prices(key, request, settings, estimates)
     return estimates
-
-
-@program("settings")
-def estimate_prices(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
-    return estimate(key, lambda value, request: value(request), request, settings)

@@ -48,6 +48,7 @@ class Settings:
     sobol: bool = False
     extrapolate: bool = False
     gives_bias: bool = False  # In place of the price: what extrapolation would take from it.
+    bundle: int = 1  # Paths whose mean is one sample, so that reverse mode can differentiate it.
 
     def levels(self) -> list[tuple[Stepping, float]]:
         """Each grid and its weight in the estimate, the finest first."""

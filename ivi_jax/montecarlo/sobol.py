@@ -1,41 +1,42 @@
 """Sobol points under independent Owen scrambles, by the hash of Laine and Karras (Burley, 2020)."""
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.data import Array, Data, static
 from ivi_jax.montecarlo.noise import noise_from_words, threefry
 from ivi_jax.numerics.fusion import materialised
 from ivi_jax.schemes.base import Noise
 
 SCRAMBLES = 32
+_BITS = 26  # Of a point's number, since there are at most 2^31 paths.
 _MOST_DIMENSIONS = 2048  # Later ones reuse these under scrambles of their own: still unbiased.
 _HASH = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
 
-class Sobol(NamedTuple):
+class Sobol(Data):
     """`points` under each scramble in turn. The steps' normals have the first dimensions."""
 
-    seed: jax.Array
+    seed: Array
     points: jax.Array
     directions: jax.Array
-    steps: int
+    steps: int = static()
 
     @classmethod
-    def of(cls, seed: jax.Array, points: jax.Array, count: int, steps: int) -> "Sobol":
-        """For `count` points in all, and paths of `steps` steps in all."""
-        table = _directions(min(5 * steps, _MOST_DIMENSIONS), max(count - 1, 1).bit_length())
+    def of(cls, seed: Array, points: jax.Array, steps: int) -> "Sobol":
+        """For paths of `steps` steps in all."""
+        table = _directions(min(5 * steps, _MOST_DIMENSIONS), _BITS)
         return cls(seed, points, jnp.asarray(table), steps)
 
     def _plain(self, dimension: jax.Array) -> jax.Array:
-        word = jnp.zeros_like(self.points)
-        for bit, direction in enumerate(self.directions[dimension % len(self.directions)]):
-            word ^= ((self.points >> bit) & 1) * direction
-        return word
+        directions = self.directions[dimension % len(self.directions)][:, None]
+        bits = (self.points >> np.arange(_BITS, dtype=np.uint32)[:, None]) & 1
+        return jax.lax.reduce_xor(bits * directions, (0,))
 
     def _scrambled(self, word: jax.Array, dimension: jax.Array) -> jax.Array:
         scrambles = jnp.arange(SCRAMBLES, dtype=jnp.uint32)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from ivi_jax.checks.data import Array
 from ivi_jax.market import Market
@@ -58,6 +59,10 @@ class _State(NamedTuple):
     of_observer: Any
 
 
+def _step_noise(source: Source, first: jax.Array, index: jax.Array) -> Noise:
+    return source.step_noise(first + index)
+
+
 class Walk(NamedTuple):
     """Everything about a simulation that all blocks of paths share."""
 
@@ -94,10 +99,7 @@ class Walk(NamedTuple):
 
         def cross(old: _State, each: tuple[Leg, Any]) -> _State:
             leg, given = each
-
-            def draw(index: jax.Array) -> Noise:
-                return source.step_noise(leg.number * self.steps + index)
-
+            draw = Partial(_step_noise, source, leg.number * self.steps)
             crossing, of_scheme = self.stepper.advance(
                 leg.of_scheme, old.variance, old.of_scheme, draw, self.steps
             )

@@ -10,13 +10,19 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Real, magnitude
+from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import horner, negligible
 
 _CERTAIN = 40.0  # Standard deviations beyond which the normal density underflows.
 
 
+@jax.custom_jvp
 def normal_cdf(x: Real) -> jax.Array:
-    return 0.5 * jax.lax.erfc(x * -math.sqrt(0.5))
+    """Stored: XLA would compile its hundred operations again for each use."""
+    return stored(0.5 * jax.lax.erfc(x * -math.sqrt(0.5)))
+
+
+normal_cdf.defjvps(lambda d_x, _, x: d_x * normal_pdf(x))
 
 
 def normal_pdf(x: Real) -> jax.Array:

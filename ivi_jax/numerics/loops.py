@@ -13,10 +13,10 @@ RUN = 16
 
 def lean_scan(body: Callable[..., Any], start: Any, inputs: Any) -> Any:
     """A scan whose reverse pass keeps only the carry of each turn, and recomputes the rest."""
-    turns = len(jax.tree.leaves(inputs)[0])
-    return jax.lax.scan(
-        jax.checkpoint(body, prevent_cse=False) if turns > 1 else body, start, inputs
-    )
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return jax.lax.scan(jax.checkpoint(body, prevent_cse=False), start, inputs)
+    last, shown = body(start, jax.tree.map(lambda x: x[0], inputs))
+    return last, jax.tree.map(lambda x: jnp.expand_dims(x, 0), shown)
 
 
 def scan_while_needed(

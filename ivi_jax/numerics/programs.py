@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import jax
-import jaxlib
+import jaxlib.version
 from jax.experimental import serialize_executable
 from jax.extend.backend import get_default_device, register_backend_cache
 from jax.extend.core import find_top_trace
@@ -73,7 +73,7 @@ class Program(Generic[Result]):
         bound = self.signature.bind(*args, **kwargs)
         bound.apply_defaults()
         static = tuple((name, bound.arguments.pop(name)) for name in self.static)
-        leaves, structure = jax.tree.flatten(bound.arguments)
+        leaves, structure = jax.tree.flatten(list(bound.arguments.values()))
         kinds = tuple((jax.typeof(x), x.sharding if _is_placed(x) else None) for x in leaves)
         return _executable(_Call(self, static, structure, kinds, _configuration())), leaves
 
@@ -105,8 +105,10 @@ class _Call:
 
     def compile(self, suffix: str = "") -> Any:
         def flat(*leaves: Any) -> Any:
-            arguments = jax.tree.unflatten(self.structure, leaves)
-            return self.program.function(**arguments, **dict(self.static))
+            static = dict(self.static)
+            names = [name for name in self.program.signature.parameters if name not in static]
+            arguments = zip(names, jax.tree.unflatten(self.structure, leaves), strict=True)
+            return self.program.function(**dict(arguments), **static)
 
         flat.__name__ = self.program.function.__name__ + suffix
         shapes = [
@@ -146,10 +148,10 @@ def _executable(call: _Call) -> Any:
         return call.compile()
     if stored := cache.fetch(identity):
         with contextlib.suppress(Exception):  # Whatever is wrong with it, compiling mends.
-            return serialize_executable.deserialize_and_load(
-                *pickle.loads(stored), execution_devices=[get_default_device()]
-            )
-    # A program from JAX's own cache loses its code when it is stored again: a new name is not there.
+            code, inputs, outputs = pickle.loads(stored)
+            devices = [get_default_device()]
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, None, devices)
+    # A program from JAX's own cache loses its code when stored again. A new name is not there.
     with cache.jaxs_left_alone():
         compiled = call.compile(f"_{uuid.uuid4().hex}")
     with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
@@ -175,5 +177,5 @@ def _machine() -> tuple[Any, ...]:
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     device, flags = get_default_device(), os.environ.get("XLA_FLAGS")
-    versions = jax.__version__, jaxlib.__version__, device.client.platform_version
+    versions = jax.__version__, jaxlib.version.__version__, device.client.platform_version
     return digest, versions, processor, os.cpu_count(), device.device_kind, flags

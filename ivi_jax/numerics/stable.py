@@ -50,10 +50,10 @@ def negligible() -> float:
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** (1 / 3) * 8
 
 
-def safe_sqrt(x: Real) -> jax.Array:
+def safe_sqrt(x: Real) -> Any:
     """The square root, with value and derivative 0 where `x` is 0 or less."""
-    zero = x <= 0
-    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+    xp, zero = np if isinstance(x, np.ndarray) else jnp, x <= 0
+    return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, x)))
 
 
 def asinh(x: Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Greeks of any function of a request, by forward-mode autodiff."""
+"""Greeks of any function of a request, by autodiff."""
 
 import itertools
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from ivi_jax.checks.data import Array
 from ivi_jax.market import aged_market, with_shifted_rate
 from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
+from ivi_jax.numerics.pruning import pruned
 from ivi_jax.request.checked import Request
 
 Valuation = Callable[[Request], list[jax.Array]]
@@ -50,7 +51,7 @@ def each_greek(greeks: Greeks) -> list[jax.Array]:
     return [part for leaf in jax.tree.leaves(greeks) for part in leaf.reshape(-1, *shape)]
 
 
-def differentiate(value: Valuation, request: Request) -> list[Greeks]:
+def differentiate(value: Valuation, request: Request, in_reverse: bool = False) -> list[Greeks]:
     """The Greeks of each array that `value` returns."""
     parameters, as_model = ravel_pytree(template := without_tables(request.model))
 
@@ -59,10 +60,14 @@ def differentiate(value: Valuation, request: Request) -> list[Greeks]:
         return request.model.replace(**numbers)
 
     greeks = []
-    for own in _sensitivities(value, request, model_at, parameters):
+    for own in _sensitivities(value, request, model_at, parameters, in_reverse):
         model = _shaped_like(template, own.model)
         greeks.append(own._replace(vega=jnp.asarray(request.process.vega(model)), model=model))
     return greeks
+
+
+def differentiate_in_reverse(value: Valuation, request: Request) -> list[Greeks]:
+    return differentiate(value, request, in_reverse=True)
 
 
 def desk_greeks(value: Valuation, request: Request) -> list[Greeks]:
@@ -72,7 +77,11 @@ def desk_greeks(value: Valuation, request: Request) -> list[Greeks]:
 
 
 def _sensitivities(
-    value: Valuation, request: Request, model_at: Callable[[jax.Array], Model], at: jax.Array
+    value: Valuation,
+    request: Request,
+    model_at: Callable[[jax.Array], Model],
+    at: jax.Array,
+    in_reverse: bool = False,
 ) -> list[Greeks]:
     """`model` holds the slopes in the argument of `model_at`, on a first axis. `vega` is 0."""
     dates, inner = request.calendar.dates, jnp.append(at, 0.0)
@@ -90,37 +99,42 @@ def _sensitivities(
             )
         )
 
+    point = inner, jnp.asarray(request.market.spot), jnp.zeros(())
     if request.reads_spot():
-        prices, slopes, deltas, rhos = _first_derivatives(moved, inner, request.market.spot)
+        prices, slopes, deltas, rhos = _first_derivatives(pruned(moved, *point), *point[:2])
         gammas = _second_differences(value, request, prices)
     else:
-        prices, slopes, (deltas, gammas, rhos) = _nested(moved, inner, request.market.spot)
+        prices, slopes, deltas, gammas, rhos = _nested(
+            pruned(moved, *point), *point[:2], in_reverse
+        )
     each = zip(prices, deltas, gammas, rhos, slopes, strict=True)
     return [Greeks(p, d, g, 0 * p, slope[-1], rho, slope[:-1]) for p, d, g, rho, slope in each]
 
 
-def _nested(moved: _Moved, inner: jax.Array, spot: Array) -> Any:
-    """The market's directions do not move the variance, so its steps carry no tangents for them.
+def _nested(moved: _Moved, inner: jax.Array, spot: jax.Array, in_reverse: bool) -> Any:
+    """The spot does not move the variance, so its two orders cost nothing there.
 
     JAX drops the cross terms that nothing reads.
     """
-    zero, one = jnp.zeros(()), jnp.ones(())
+    point, one = jnp.append(inner, 0.0), jnp.ones(())
 
-    def with_market_greeks(inner: jax.Array) -> tuple[list[jax.Array], Any]:
-        def with_rho(spot: jax.Array) -> Any:
-            return jax.jvp(lambda shift: moved(inner, spot, shift), (zero,), (one,))
-
+    def in_spot(point: jax.Array) -> tuple[list[jax.Array], Any]:
         def with_delta(spot: jax.Array) -> Any:
-            (price, rho), (delta, _) = jax.jvp(with_rho, (spot,), (one,))
-            return delta, (price, rho)
+            price, delta = jax.jvp(lambda x: moved(point[:-1], x, point[-1]), (spot,), (one,))
+            return delta, price
 
-        delta, gamma, (price, rho) = jax.jvp(with_delta, (spot,), (one,), has_aux=True)
-        return price, (delta, gamma, rho)
+        delta, gamma, price = jax.jvp(with_delta, (spot,), (one,), has_aux=True)
+        return price, (price, delta, gamma)
 
-    return jax.vmap(
-        lambda direction: jax.jvp(with_market_greeks, (inner,), (direction,), has_aux=True),
-        out_axes=(None, 0, None),
-    )(jnp.eye(len(inner)))
+    if in_reverse:
+        by_price, (prices, deltas, gammas) = jax.jacrev(in_spot, has_aux=True)(point)
+        slopes = [jnp.moveaxis(slope, -1, 0) for slope in by_price]
+    else:
+        _, slopes, (prices, deltas, gammas) = jax.vmap(
+            lambda direction: jax.jvp(in_spot, (point,), (direction,), has_aux=True),
+            out_axes=(None, 0, None),
+        )(jnp.eye(len(point)))
+    return prices, [slope[:-1] for slope in slopes], deltas, gammas, [slope[-1] for slope in slopes]
 
 
 def _first_derivatives(moved: _Moved, inner: jax.Array, spot: Array) -> Any:

@@ -1,10 +1,12 @@
 """The Inverse Gaussian draw at the heart of iVi, and its unbiased derivative."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.primitive import with_fixed_jvp
 from ivi_jax.numerics.stable import fit_polynomial, horner, negligible
 from ivi_jax.schemes.base import Noise
@@ -53,37 +55,44 @@ def _draw(alpha: Any, sigma: Any, normal: Any, uniform: Any, by_inversion: bool)
     return [signed * signed, signed * direction]
 
 
-def _draw_jvp(primals: Any, tangents: Any, by_inversion: bool) -> tuple[Any, Any]:
-    """Hold the quantile of U fixed. Plain autodiff would miss that the choice of root moves.
+def passage_slopes(alpha: Any, sigma: Any, u: jax.Array, z: jax.Array) -> Callable[[Any, Any], Any]:
+    """How a draw (U, Z) moves with alpha, and with sigma unless that move is None.
 
-    With p = U / (U + alpha), d = (U + alpha) / (|sigma| sqrt(U)) and g = 2 p^3 d^2 (1 - d M(d)):
+    The quantile of U is held fixed. Plain autodiff would miss that the choice of root moves. With
+    p = U / (U + alpha), d = (U + alpha) / (|sigma| sqrt(U)) and g = 2 p^3 d^2 (1 - d M(d)):
 
         dU/dalpha = 2p + g sigma^2 / alpha         dU/dsigma = 2pZ - 2g sigma
         dZ/dalpha = Z / (U + alpha) + g sigma / alpha   dZ/dsigma = Z^2 / (U + alpha) - 2g
 
     Nothing cancels as sigma -> 0, and only U and Z appear, so the rule can be differentiated.
     """
-    (alpha, sigma, *_), (d_alpha, d_sigma, *_) = primals, tangents
-    u, z = _first_passage(*primals, by_inversion=by_inversion)
-    # At the boundary only the mean is kept: U = alpha and Z = 0.
+    # At the boundary only the mean is kept, as if U = alpha = 1 and Z = 0.
     absorbed = alpha < negligible()
-    alpha = jnp.where(absorbed, 1.0, alpha)
-    safe_u = jnp.where(absorbed, 1.0, u + negligible() ** 2)
-    total = safe_u + alpha
-    inverse = 1 / total
-    t = 1 / (1 + _FIT_SCALE * abs(sigma) * jnp.sqrt(safe_u) * inverse)
+    alpha, z = jnp.where(absorbed, 1.0, alpha), jnp.where(absorbed, 0.0, z)
+    u = jnp.where(absorbed, 1.0, u + negligible() ** 2)
+    inverse = 1 / (u + alpha)
+    t = 1 / (1 + _FIT_SCALE * abs(sigma) * jnp.sqrt(u) * inverse)
     defect = horner(_DEFECT, (2 * t - 1).astype(jnp.float32)).astype(t.dtype)
-    g_over_alpha = 2 * (u * inverse) ** 3 * t * t * defect / alpha
-    g = g_over_alpha * alpha
-    # Each slope ends in a division, so XLA stores it instead of recomputing it for each tangent.
-    u_by_alpha = jnp.where(absorbed, total, 2 * u + g_over_alpha * sigma**2 * total) / total
-    z_by_alpha = jnp.where(absorbed, 0.0, z + g_over_alpha * sigma * total) / total
-    u_by_sigma = jnp.where(absorbed, 0.0, 2 * (u * z - g * sigma * total)) / total
-    z_by_sigma = jnp.where(absorbed, 0.0, z * z - 2 * g * total) / total
-    return (u, z), (
-        u_by_alpha * d_alpha + u_by_sigma * d_sigma,
-        z_by_alpha * d_alpha + z_by_sigma * d_sigma,
-    )
+    g_over_alpha = jnp.where(absorbed, 0.0, 2 * (u * inverse) ** 3 * t * t * defect) / alpha
+    # XLA stores these two, and would repeat anything cheaper for each direction.
+    u_by_alpha = stored(2 * u * inverse + g_over_alpha * sigma**2)
+    z_by_alpha = stored(z * inverse + g_over_alpha * sigma)
+
+    def moved(d_alpha: Any, d_sigma: Any) -> tuple[jax.Array, jax.Array]:
+        d_u, d_z = u_by_alpha * d_alpha, z_by_alpha * d_alpha
+        if d_sigma is None:
+            return d_u, d_z
+        spread, twice_g = z * inverse, 2 * g_over_alpha * alpha
+        return d_u + (2 * u * spread - twice_g * sigma) * d_sigma, d_z + (
+            z * spread - twice_g
+        ) * d_sigma
+
+    return moved
+
+
+def _draw_jvp(primals: Any, tangents: Any, by_inversion: bool) -> tuple[Any, Any]:
+    u, z = _first_passage(*primals, by_inversion=by_inversion)
+    return (u, z), passage_slopes(primals[0], primals[1], u, z)(tangents[0], tangents[1])
 
 
 _first_passage = with_fixed_jvp(_draw, _draw_jvp, outputs=2)

@@ -1,19 +1,23 @@
 """The iVi scheme of Abi Jaber (arXiv:2412.11264), and its exact law."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.data import Array, Real, is_traced, namespace
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.stable import exprel, exprel2, negligible
 from ivi_jax.schemes.affine import Exponents, log_transform
 from ivi_jax.schemes.base import Noise, Scheme, Step
+from ivi_jax.schemes.even_leg import Chain, cross_evenly
 from ivi_jax.schemes.inverse_gaussian import first_passage
-from ivi_jax.schemes.stepper import Crossing, HasExactLaw, Stepper
+from ivi_jax.schemes.stepper import Crossing, Draw, HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
+
+_FEWEST_EVEN = 3  # Steps in a leg, from which its own derivative rule pays.
 
 
 class Constants(NamedTuple):
@@ -35,14 +39,14 @@ class Ivi(Scheme):
     by_inversion: bool = False  # The same law, drawn so that Sobol points gain the most.
 
     def init(self, model: Dynamics, dt: jax.Array) -> Constants:
-        x = model.b * dt
+        xp, x = namespace(model, dt), model.b * dt
         first, second = exprel(x), exprel2(x)
         return Constants(
             slope=dt * first,
             level=model.a * dt * dt * second,
             sigma=model.c * dt * first,
-            gain=jnp.exp(x) / (dt * first),
-            floor=model.a * dt * jnp.maximum(1 - second / first, 0.0),
+            gain=xp.exp(x) / (dt * first),
+            floor=model.a * dt * xp.maximum(1 - second / first, 0.0),
         )
 
     def step(self, constants: Constants, variance: jax.Array, noise: Noise) -> Step:
@@ -57,10 +61,37 @@ class Ivi(Scheme):
 
 @dataclasses.dataclass(frozen=True)
 class IviStepper(Stepper, HasExactLaw):
+    scheme: Ivi
+
     def cross(self, constants: Constants, variance: jax.Array, noise: Noise) -> Crossing:
         alpha = constants.slope * variance + constants.level
         confinement = constants.sigma / jnp.maximum(alpha, negligible())
         return Crossing(self.scheme.step(constants, variance, noise), confinement)
+
+    def advance(
+        self, constants: Constants, variance: jax.Array, memory: Any, draw: Draw, steps: int
+    ) -> tuple[Crossing, Any]:
+        if steps < _FEWEST_EVEN or len(constants.sigma) > 1:
+            return super().advance(constants, variance, memory, draw, steps)
+        slope, level, sigma, gain, floor = jax.tree.map(lambda x: x[0], constants)
+        chain = Chain(slope * variance + level, slope * gain, slope * floor + level, sigma)
+        last, u, z = cross_evenly(chain, draw, steps, self.scheme.by_inversion)
+        return Crossing(Step(gain * last + floor, u, z), jnp.zeros_like(u)), memory
+
+    def is_heavy_tailed(self, model: Dynamics, legs: Array, stepping: Stepping) -> Array:
+        """On concrete values nothing is compiled."""
+        if is_traced((model, legs)):
+            return super().is_heavy_tailed(model, legs, stepping)
+        psi, rho = np.zeros((len(legs), 1)), np.where(model.rho * model.c > 0, model.rho, 0.0).max()
+        shares = stepping.shares()[::-1, None, None]
+        with np.errstate(all="ignore"):
+            for leg in reversed(range(legs.shape[1] if rho else 0)):
+                own, length = model.on_leg(leg), legs[:, leg, None]
+                each = self.scheme.init(own, shares * length)
+                for slope, _, sigma, gain, _ in np.stack(each, 1):
+                    w = gain * psi - 3 * (1 - rho**2)
+                    psi = np.where(length > 0, slope * step_exponent(own.rho, sigma, 3.0, w), psi)
+        return np.isnan(psi[:, 0])
 
     def log_transform(
         self, model: Dynamics, legs: Array, u: Array, w: Real, stepping: Stepping
@@ -79,9 +110,9 @@ class IviStepper(Stepper, HasExactLaw):
         return log_transform(riccati, model, legs, u, w)
 
 
-def step_exponent(rho: Array, sigma: Array, u: Array, w: Real) -> jax.Array:
+def step_exponent(rho: Array, sigma: Array, u: Real, w: Real) -> jax.Array:
     """Over one step, log E[exp(u R + w U)] is this times alpha."""
     tilt = 1 - u * rho * sigma
     # The root is of tilt^2 - sigma^2 (2w + u^2 - u), without the u^2 rho^2 terms, which cancel.
-    root = jnp.sqrt(2 * tilt - 1 - sigma**2 * (2 * w + u * (u * (1 - rho**2) - 1)))
+    root = namespace(tilt, w).sqrt(2 * tilt - 1 - sigma**2 * (2 * w + u * (u * (1 - rho**2) - 1)))
     return (2 * w + u * (u - 1)) / (tilt + root)

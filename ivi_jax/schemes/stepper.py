@@ -2,20 +2,22 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.programs import program
 from ivi_jax.schemes.base import NO_STEP, Noise, Scheme, Step
 from ivi_jax.schemes.stepping import Stepping
 
-Draw = Callable[[jax.Array], Noise]
-"""The noise of the step with that number in its leg."""
+Draw = Partial
+"""Maps the number of a step in its leg to its `Noise`. It is a pytree."""
 
 
 class Crossing(NamedTuple):
@@ -23,7 +25,7 @@ class Crossing(NamedTuple):
 
     total: Step
     confinement: jax.Array
-    """1 / d, if the last step ended when W first met a line that began d away. Otherwise 0."""
+    """1 / d, for one step that ended when W first met a line that began d away. Otherwise 0."""
 
     @classmethod
     def start(cls, variance: jax.Array, layout: Step | None = None) -> "Crossing":
@@ -76,6 +78,8 @@ class Stepper:
             own = first if are_alike else given[0]
             return sofar.then(self.cross(own, sofar.total.variance, draw(given[1]))), None
 
+        if steps == 1:
+            return self.cross(first, variance, draw(np.uint32(0))), memory
         layout = jax.eval_shape(lambda: self.scheme.step(first, variance, draw(indices[0])))
         inputs = None if are_alike else constants, indices
         return lean_scan(accumulate, Crossing.start(variance, layout), inputs)[0], memory
@@ -120,7 +124,15 @@ class HasExactLaw(abc.ABC):
         self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping
     ) -> Array:
         """For each grid: does E[S | variance path] lack a third moment, and so an error bar?"""
-        power = jnp.full((legs.shape[1], 1, 1), 3.0)
-        rho = jnp.where(model.rho * model.c > 0, model.rho, 0.0).max()
-        moment = self.log_transform(model, legs, power, -3 * (1 - rho**2), stepping)
-        return (rho != 0) & jnp.isnan(moment[:, 0])
+        return _lacks_third_moment(self, model, legs, stepping)
+
+
+@program("stepper", "stepping")
+def _lacks_third_moment(
+    stepper: HasExactLaw, model: Dynamics, legs: Array, stepping: Stepping
+) -> Array:
+    model, legs = jax.lax.stop_gradient((model, legs))
+    power = jnp.full((legs.shape[1], 1, 1), 3.0)
+    rho = jnp.where(model.rho * model.c > 0, model.rho, 0.0).max()
+    moment = stepper.log_transform(model, legs, power, -3 * (1 - rho**2), stepping)
+    return (rho != 0) & jnp.isnan(moment[:, 0])

@@ -2,8 +2,7 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 GRIDS = ("even", "graded")
 BY_TRADE = "by-trade"  # A portfolio's own grid, each step of which is cut into even ones.
@@ -20,16 +19,16 @@ class Stepping:
     steps: int
     grid: str = "even"
 
-    def remaining(self) -> jax.Array:
+    def remaining(self) -> np.ndarray:
         """The share of the interval that is left after each step."""
-        left = jnp.arange(self.steps - 1, -1, -1) / self.steps
+        left = np.arange(self.steps - 1, -1, -1) / self.steps
         return left**2 if self.grid == "graded" else left
 
-    def shares(self) -> jax.Array:
+    def shares(self) -> np.ndarray:
         """The share of the interval that each step takes."""
         if self.grid == "graded":
-            return jnp.arange(2 * self.steps - 1, 0, -2) / float(self.steps) ** 2
-        return jnp.full(self.steps, 1 / self.steps)
+            return np.arange(2 * self.steps - 1, 0, -2) / float(self.steps) ** 2
+        return np.full(self.steps, 1 / self.steps)
 
     def longest_share(self) -> float:
         return (2 - 1 / self.steps if self.grid == "graded" else 1) / self.steps

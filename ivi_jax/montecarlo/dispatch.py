@@ -1,0 +1,54 @@
+"""One compiled program, run from Python on as many blocks as there are, and on every core.
+
+The parts are fixed by the work alone and merged in order, so the threads do not change the result.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from ivi_jax.montecarlo.blocks import MOST_VALUES, Moments, Span
+
+_PART = 2**20  # Path-steps in one call, which then takes far longer than making it.
+_MOST_PARTS = 2**12
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def spans_of(count: int, block: int, work: int, devices: int) -> list[Span]:
+    """For `count` samples, where a block takes `work` path-steps."""
+    blocks = -(-count // (block * devices))
+    part = _PART if jax.default_backend() == "cpu" else 2**8 * _PART
+    each = max(part // work, -(-blocks // _MOST_PARTS))
+    return [
+        Span(
+            np.uint32(done * block * devices), np.int32(min(each, blocks - done)), np.uint32(count)
+        )
+        for done in range(0, blocks, each)
+    ]
+
+
+def thread_count(values: int, devices: int) -> int:
+    """For blocks that hold this many `values`. XLA itself shares a large one between cores."""
+    is_one_cpu = devices == 1 and jax.default_backend() == "cpu"
+    return min(core_count(), max(MOST_VALUES // values, 1)) if is_one_cpu else 1
+
+
+def pooled_moments(run: Callable[[Span], Moments], spans: list[Span], threads: int) -> Moments:
+    """In NumPy's float64."""
+
+    def part(span: Span) -> Any:
+        return jax.tree.map(lambda x: np.asarray(x, float), run(span))
+
+    with np.errstate(all="ignore"):
+        if min(threads, len(spans)) == 1:
+            return functools.reduce(Moments.merged, map(part, spans))
+        with ThreadPoolExecutor(threads) as pool:  # An interrupt cancels the parts still to come.
+            return functools.reduce(Moments.merged, pool.map(part, spans))
