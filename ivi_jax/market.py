@@ -83,8 +83,11 @@ class Market(Data):
 
 def growth(market: Market, time: Numeric) -> Array:
     """The forward over the spot, were there no cash dividends."""
-    carry = _accrued(market.rate, time) - _accrued(market.dividend, time)
-    return namespace(carry).exp(carry)
+    return namespace(market, time).exp(log_growth(market, time))
+
+
+def log_growth(market: Market, time: Numeric) -> Array:
+    return _accrued(market.rate, time) - _accrued(market.dividend, time)
 
 
 def aged_market(market: Market, elapsed: Real) -> Market:

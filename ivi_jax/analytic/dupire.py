@@ -12,7 +12,7 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.models.table import SpotTable
-from ivi_jax.numerics.stable import asinh
+from ivi_jax.numerics.elementary import asinh
 
 CELLS = 1023  # Odd: the middle one holds the forward.
 _MIDDLE = CELLS // 2

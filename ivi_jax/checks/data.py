@@ -132,6 +132,10 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
+def select(condition: Mask, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), new, old)
+
+
 def as_array(value: Numeric, name: str) -> Array:
     """Convert to a float64 NumPy array, or if traced to a JAX array in JAX's precision."""
     try:

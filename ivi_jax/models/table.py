@@ -20,8 +20,8 @@ from ivi_jax.checks.data import (
 )
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, enforce, non_negative, positive, require_scalar, schedule
+from ivi_jax.numerics.elementary import asinh
 from ivi_jax.numerics.fusion import stored
-from ivi_jax.numerics.stable import asinh
 
 NODES = 256
 REACH = 6.2  # The nodes are evenly spaced in asinh(log(S / centre) / width), this far each way.

@@ -78,7 +78,7 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Any, Any]:
         for bits in _ROTATIONS[(group - 1) % 2]:
             first = first + second
             second = ((second << bits) | (second >> (32 - bits))) ^ first
-        first, second = first + keys[group % 3], second + (keys[(group + 1) % 3] + group)
+        first, second = first + keys[group % 3], second + keys[(group + 1) % 3] + group
     return first, second
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import Array, namespace
-from ivi_jax.market import growth
+from ivi_jax.market import growth, log_growth
 from ivi_jax.montecarlo.walk import Leg, Walk
 from ivi_jax.products.abilities import LearnsFromPaths
 from ivi_jax.products.point import Point
@@ -40,6 +40,7 @@ def plan_walk(
         times,
         lengths,
         jnp.asarray(market.spot * growth(market, times)),
+        jnp.asarray(log_growth(market, times)),
         jnp.asarray(market.discount(times)),
         correlations,
         number=jnp.cumsum(counts) - counts,

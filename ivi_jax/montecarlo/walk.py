@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from ivi_jax.checks.data import Array
+from ivi_jax.checks.data import Array, select
 from ivi_jax.market import Market
 from ivi_jax.models.spot import Move, Passage, SpotMotion
 from ivi_jax.montecarlo.noise import PseudoRandom, Source
@@ -24,7 +24,7 @@ Mover = Callable[[Any, Array, Callable[[jax.Array], jax.Array]], tuple[Move, Any
 """The last leg's move of the spot from another memory and log S, on the grids that are picked."""
 Observer = Callable[[Any, Point, Any, Mover], Any]
 
-_SAME_ON_ALL_PATHS = ("time", "forward", "discount", "heavy_tailed", "correlation")
+_SAME_ON_ALL_PATHS = ("time", "forward", "carry", "discount", "heavy_tailed", "correlation")
 _RUIN = -20.0  # log(S / today's spot) for a spot of 0.
 
 
@@ -34,6 +34,7 @@ class Leg(NamedTuple):
     time: jax.Array
     length: jax.Array  # An empty leg takes no step and no random number.
     forward: jax.Array  # Without cash dividends.
+    carry: jax.Array
     discount: jax.Array
     correlation: jax.Array
     number: jax.Array  # How many legs that are not empty come before it.
@@ -228,9 +229,7 @@ class Walk(NamedTuple):
             point = point.after_drop(move.drop, passage.log_spot)
         if self.reads_spot:  # The last shock has moved this leg, so it is no longer apart.
             moves = leg.length > 0
-            point = jax.tree.map(
-                lambda x, y: x if x is y else jnp.where(moves, x, y), point.drawn(), point
-            )
+            point = select(moves, point.drawn(), point)
             mean = jnp.log(leg.forward) + point.drift + move.drift
             shift, ratio = pulled(mean, shock, move.shock_variance, move.pull * self.is_weighted)
             point = point._replace(shock_ratio=jnp.where(moves, ratio, point.shock_ratio))
@@ -239,6 +238,7 @@ class Walk(NamedTuple):
         return point._replace(
             time=leg.time,
             forward=leg.forward,
+            carry=leg.carry,
             discount=leg.discount,
             integrated_variance=point.integrated_variance + move.leverage**2 * u,
             martingale=point.martingale + move.leverage * passage.martingale,

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array
+from ivi_jax.checks.data import Array, select
 from ivi_jax.montecarlo.walk import History, Mover, Walk
 from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
-from ivi_jax.products.abilities import SteersPath
+from ivi_jax.products.abilities import SteersPath, StepsToTheEnd
 from ivi_jax.products.base import Contract
 from ivi_jax.products.options import per_path
 from ivi_jax.products.point import Point
@@ -91,9 +91,13 @@ class Watcher:
         return x[0] if len(x) == 1 else x[self.rows]
 
     def _remember(self, memory: _Memory, observed: Point, last: Point, role: Role) -> _Memory:
-        state = self.contract.observe(memory.state, memory.before, observed)
-        state, before = _select(role.observes, (state, observed), (memory.state, memory.before))
-        return _Memory(state, before, _select(role.ends, last, memory.last))
+        contract, state = self.contract, memory.state
+        if isinstance(contract, StepsToTheEnd) and contract.traits().watches_every_step:
+            state = contract.step(state, observed, role.observes, role.ends)
+        else:
+            state = select(role.observes, contract.observe(state, memory.before, observed), state)
+        before = select(role.observes, observed, memory.before)
+        return _Memory(state, before, select(role.ends, last, memory.last))
 
     def _at_payment(self, last: Point) -> Point:
         if "payment" not in self.contract.terms():
@@ -127,7 +131,7 @@ class _LastStepWatcher(Watcher):
         state, before, last = memory
         keeps_path = self.contract.traits().keeps_path
         is_apart = (last.time > before.time) & (self.conditioning and not keeps_path)
-        last = _select(is_apart, last, last.drawn())
+        last = select(is_apart, last, last.drawn())
         return super().settle(_Memory(state, before, last), history)
 
 
@@ -168,7 +172,7 @@ class SteeringWatcher(Watcher):
         step, of_spot = move(memory.of_spot, log_spot, self._own_rows)
         shock = safe_sqrt(step.shock_variance) * free.normal
         is_apart = (role.observes | role.ends) & self.conditioning
-        mean = log_spot + jnp.log(free.forward / old.forward) + step.drift
+        mean = log_spot + (free.carry - old.carry) + step.drift
         shift, ratio = pulled(mean, shock, step.shock_variance, jnp.where(is_apart, 0.0, step.pull))
         own = free._replace(
             drift=old.drift + step.drift + jnp.where(is_apart, 0.0, shock + shift),
@@ -182,7 +186,7 @@ class SteeringWatcher(Watcher):
         if step.drop is not None:
             own = own._replace(drop=step.drop, paid=old.after_drop(step.drop, log_spot).paid)
         remembered = self._remember(memory.memory, own, own, role)
-        return _Steered(remembered, own, of_spot, _select(role.ends, free, memory.free))
+        return _Steered(remembered, own, of_spot, select(role.ends, free, memory.free))
 
     def settle(self, memory: _Steered, history: History) -> jax.Array:
         assert isinstance(self.contract, SteersPath)
@@ -218,7 +222,3 @@ def watcher_kind(
 
 def looks_back(kind: type[Watcher]) -> bool:
     return kind is _LookingBackWatcher
-
-
-def _select(condition: jax.Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)

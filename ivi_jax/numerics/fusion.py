@@ -7,17 +7,16 @@ import numpy as np
 from ivi_jax.numerics.primitive import linear_primitive
 
 
-def materialised(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The identity, written so that XLA computes both arrays in one loop and keeps them.
+def materialised(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+    """The identity, written so that XLA computes these like arrays in one loop and keeps them.
 
     Its CPU backend otherwise repeats the work for each use, and at the vector width of the widest
-    type in sight. A reduction is the only fusion there with two outputs.
+    type in sight. A reduction is the only fusion there with several outputs.
     """
-    zero = np.zeros((), first.dtype)
-    real = jax.lax.broadcasted_iota(jnp.int32, (2, *first.shape), 0) == 0
-    padded = (jnp.where(real, first[None], zero), jnp.where(real, second[None], zero))
-    first, second = jax.lax.reduce(padded, (zero, zero), _add_pairs, (0,))
-    return first, second
+    zero = np.zeros((), arrays[0].dtype)
+    real = jax.lax.broadcasted_iota(jnp.int32, (2, *arrays[0].shape), 0) == 0
+    padded = tuple(jnp.where(real, x[None], zero) for x in arrays)
+    return tuple(jax.lax.reduce(padded, (zero,) * len(arrays), _add_each, (0,)))
 
 
 def _through_a_division(x: jax.Array) -> jax.Array:
@@ -37,7 +36,5 @@ def with_stored_slopes(x: jax.Array) -> jax.Array:
 with_stored_slopes.defjvp(lambda primals, tangents: (stored(*primals), stored(*tangents)))
 
 
-def _add_pairs(
-    x: tuple[jax.Array, jax.Array], y: tuple[jax.Array, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    return x[0] + y[0], x[1] + y[1]
+def _add_each(first: tuple[jax.Array, ...], second: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    return tuple(map(jnp.add, first, second))

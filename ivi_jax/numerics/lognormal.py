@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.checks.data import Real, magnitude
+from ivi_jax.numerics.elementary import inverse, log, sqrt
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import horner, negligible
 
@@ -32,17 +34,17 @@ def normal_pdf(x: Real) -> jax.Array:
 def mills(d: jax.Array) -> jax.Array:
     """Mills' ratio. JAX's `erfcx` would do, but it returns 0 near 26.5, where erfc underflows."""
     far = d > (30 if d.dtype == jnp.float64 else 10)
-    near, inverse = jnp.where(far, 0.0, d), 1 / jnp.where(far, d, 1.0)
+    near, tail = jnp.where(far, 0.0, d), 1 / jnp.where(far, d, 1.0)
     direct = normal_cdf(-near) * jnp.exp(near * near / 2) * math.sqrt(2 * math.pi)
-    return jnp.where(far, inverse * horner([1, -1, 3, -15, 105, -945, 10395], inverse**2), direct)
+    return jnp.where(far, tail * horner([1, -1, 3, -15, 105, -945, 10395], tail**2), direct)
 
 
 def standardise(distance: Real, variance: Real) -> tuple[jax.Array, jax.Array]:
     """Return distance / deviation, clipped to where it is certain, and the deviation."""
     flat = variance < negligible()
-    deviation = jnp.sqrt(jnp.where(flat, 1.0, variance))
+    deviation = sqrt(jnp.where(flat, 1.0, variance))
     certain = flat | (magnitude(distance) > (_CERTAIN + deviation) * deviation)
-    score = jnp.where(certain, 0.0, distance) / deviation
+    score = jnp.where(certain, 0.0, distance) * inverse(deviation)
     limit = jnp.sign(distance) * (_CERTAIN + deviation)
     return jnp.where(certain, jax.lax.stop_gradient(limit), score), jnp.where(flat, 0.0, deviation)
 
@@ -50,39 +52,41 @@ def standardise(distance: Real, variance: Real) -> tuple[jax.Array, jax.Array]:
 def log_level(level: Real) -> jax.Array:
     """The logarithm of a strike or barrier: -inf at or below 0, with a finite derivative."""
     worthless = level <= 0
-    return jnp.where(worthless, -jnp.inf, jnp.log(jnp.where(worthless, 1.0, level)))
+    return jnp.where(worthless, -jnp.inf, log(jnp.where(worthless, 1.0, level)))
 
 
-def _exercise_scores(
-    log_forward: Real, strike: Real, variance: Real
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    score, deviation = standardise(log_forward - log_level(strike), variance)
+def _exercise_scores(log_ratio: Real, variance: Real) -> tuple[jax.Array, jax.Array, jax.Array]:
+    score, deviation = standardise(log_ratio, variance)
     return score + deviation / 2, score - deviation / 2, deviation
 
 
 def digital(log_forward: Real, strike: Real, variance: Real, sign: Real) -> jax.Array:
     """P(sign (S - strike) > 0)."""
-    return normal_cdf(sign * _exercise_scores(log_forward, strike, variance)[1])
+    return normal_cdf(sign * _exercise_scores(log_forward - log_level(strike), variance)[1])
+
+
+def vanilla(log_forward: Real, strike: Real, variance: Real, sign: Real) -> jax.Array:
+    """E[(sign (S - strike))^+]: Black's formula."""
+    log_ratio = log_forward - log_level(strike)
+    scores = _exercise_scores(log_ratio, variance)
+    shares, cash = (sign * normal_cdf(sign * score) for score in scores[:2])
+    forward, flat = jnp.exp(log_forward), scores[2] == 0
+    vega = jnp.where(flat, 0.0, forward * normal_pdf(scores[0])) / jnp.where(
+        flat, 1.0, 2 * scores[2]
+    )
+    return _black((log_forward, strike, variance), (stored(forward * shares), -cash, vega))
 
 
 @jax.custom_jvp
-def vanilla(log_forward: Real, strike: Real, variance: Real, sign: Real) -> jax.Array:
-    """E[(sign (S - strike))^+]: Black's formula."""
-    d1, d2, _ = _exercise_scores(log_forward, strike, variance)
-    value = sign * (jnp.exp(log_forward) * normal_cdf(sign * d1) - strike * normal_cdf(sign * d2))
-    return jnp.maximum(value, 0.0)
+def _black(inputs: tuple[Real, ...], slopes: tuple[jax.Array, ...]) -> jax.Array:
+    return jnp.maximum(slopes[0] + slopes[1] * inputs[1], 0.0)
 
 
-@vanilla.defjvp
-def _vanilla_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    # The terms that cancel in Black's derivatives are left out, which keeps gamma accurate.
-    log_forward, strike, variance, sign = primals
-    d_log_forward, d_strike, d_variance, _ = tangents
-    d1, d2, deviation = _exercise_scores(log_forward, strike, variance)
-    forward, flat = jnp.exp(log_forward), deviation == 0
-    vega = jnp.where(flat, 0.0, forward * normal_pdf(d1)) / jnp.where(flat, 1.0, 2 * deviation)
-    return vanilla(*primals), (
-        sign * forward * normal_cdf(sign * d1) * d_log_forward
-        - sign * normal_cdf(sign * d2) * d_strike
-        + vega * d_variance
-    )
+def _black_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """The terms that cancel in Black's derivatives are left out, which keeps gamma accurate."""
+    value, pairs = _black(*primals), zip(primals[1], tangents[0], strict=True)
+    terms = [slope * move for slope, move in pairs if not isinstance(move, SymbolicZero)]
+    return value, sum(terms, jnp.zeros_like(value))
+
+
+_black.defjvp(_black_jvp, symbolic_zeros=True)

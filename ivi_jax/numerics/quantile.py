@@ -5,12 +5,10 @@ It is within 3e-6 of the exact one, out to 6.3 deviations.
 
 import math
 import statistics
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.numerics.lognormal import normal_pdf
 from ivi_jax.numerics.stable import fit_polynomial, horner
 
 SMALLEST_TAIL = 2.0**-33
@@ -35,15 +33,3 @@ def two_sided_quantile(tail: jax.Array) -> jax.Array:
     t = jnp.sqrt(_SHIFT - jnp.log(tail * (2 - tail)))
     z = t * (2 / (_T_HIGH - _T_LOW)) - (_T_HIGH + _T_LOW) / (_T_HIGH - _T_LOW)
     return horner(_QUANTILE, z) * (1 - tail)
-
-
-@jax.custom_jvp
-def upper_quantile(tail: jax.Array) -> jax.Array:
-    """The x with P(N > x) = `tail`, for a tail from `SMALLEST_TAIL` to 1/2."""
-    return two_sided_quantile((2 * tail).astype(jnp.float32)).astype(tail.dtype)
-
-
-@upper_quantile.defjvp
-def _upper_quantile_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    x = upper_quantile(*primals)
-    return x, -tangents[0] / normal_pdf(x)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from ivi_jax.numerics.elementary import at_least, at_most
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import horner
 
@@ -30,7 +31,7 @@ class Knots(NamedTuple):
     def position(self, x: jax.Array) -> jax.Array:
         """In cells from the first node."""
         cells = (x - self.low) * ((self.size - 1) / (self.high - self.low))
-        return jnp.clip(cells, 0, self.size - 1.0001).astype(jnp.float32)
+        return at_most(at_least(cells, 0.0), self.size - 1.0001).astype(jnp.float32)
 
 
 def even_basis(positions: np.ndarray, count: int, order: int) -> np.ndarray:
@@ -54,38 +55,62 @@ def cubic_spline(table: np.ndarray, axes: Sequence[Knots]) -> Callable[..., jax.
     width = coefficients.shape[1]
     planes = coefficients.reshape(-1, coefficients.shape[2]).T.astype(np.float32)
 
-    def patch(order: int, row: jax.Array, column: jax.Array, depth: jax.Array) -> list[jax.Array]:
-        """The 16 coefficients around each point, differentiated `order` times in `depth`."""
-        layer, weights = _cell(depth), _weights(depth, order)
-        plane = sum(w[..., None] * jnp.asarray(planes)[layer + k] for k, w in enumerate(weights))
+    def spline(*point: jax.Array) -> jax.Array:
+        position = tuple(map(Knots.position, axes, point))
+        row, column, depth = jax.lax.stop_gradient(position)
+        layer, table = _cell(depth), jnp.asarray(planes)
         first = planes.shape[1] * jnp.arange(layer.size, dtype=jnp.int32).reshape(layer.shape)
-        corner, flat = first + _cell(row) * width + _cell(column), jnp.ravel(plane)
-        return [
-            flat[i * width + j :]
-            .at[corner]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for i, j in np.ndindex(4, 4)
-        ]
 
-    @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-    @functools.partial(jax.jit, static_argnums=0)
-    def derivative(orders: tuple[int, ...], *position: jax.Array) -> jax.Array:
-        near = patch(orders[2], *position)
-        down, across = map(_weights, position[:2], orders[:2])
-        return _dot(down, [_dot(across, near[4 * i : 4 * i + 4]) for i in range(4)])
+        def plane(order: int) -> jax.Array:
+            """The coefficients at this depth, differentiated `order` times in it."""
+            each = enumerate(_weights(depth, order))
+            return stored(jnp.ravel(sum(w[..., None] * table[layer + k] for k, w in each)))
 
-    def derivative_jvp(orders: tuple[int, ...], position: Any, tangents: Any) -> Any:
-        """Autodiff would look every direction's tangent up in a table of its own."""
-        slopes = [
-            tangent
-            * stored(derivative(tuple(n + (i == j) for j, n in enumerate(orders)), *position))
-            for i, tangent in enumerate(tangents)
-            if not isinstance(tangent, SymbolicZero)
-        ]
-        return derivative(orders, *position), sum(slopes)
+        cell = _Cell(
+            [plane(order) for order in range(4)], first + _cell(row) * width + _cell(column)
+        )
+        return _derivative((0, 0, 0), width, cell, *position)
 
-    derivative.defjvp(derivative_jvp, symbolic_zeros=True)
-    return lambda *point: derivative((0, 0, 0), *map(Knots.position, axes, point))
+    return spline
+
+
+class _Cell(NamedTuple):
+    planes: list[jax.Array]
+    corner: jax.Array  # Of the 16 coefficients around each point.
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _derivative(
+    orders: tuple[int, ...], width: int, cell: _Cell, *position: jax.Array
+) -> jax.Array:
+    plane = cell.planes[orders[2]] if orders[2] < 4 else 0 * cell.planes[0]
+    near = [
+        plane[i * width + j :]
+        .at[cell.corner]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for i, j in np.ndindex(4, 4)
+    ]
+    down, across = map(_weights, position[:2], orders[:2])
+    return stored(_dot(down, [_dot(across, near[4 * i : 4 * i + 4]) for i in range(4)]))
+
+
+def _derivative_jvp(orders: tuple[int, ...], width: int, primals: Any, tangents: Any) -> Any:
+    """Autodiff would look every direction's tangent up in a table of its own."""
+    slopes = [
+        tangent * _derivative(_raised(orders, axis), width, *primals)
+        for axis, tangent in enumerate(tangents[1:])
+        if not isinstance(tangent, SymbolicZero)
+    ]
+    value = _derivative(orders, width, *primals)
+    return value, sum(slopes, jnp.zeros_like(value))
+
+
+_derivative.defjvp(_derivative_jvp, symbolic_zeros=True)
+
+
+def _raised(order: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return tuple(n + (axis == own) for own, n in enumerate(order))
 
 
 def _cell(position: jax.Array) -> jax.Array:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Real, SomeReal, magnitude, namespace
+from ivi_jax.checks.data import Array, Real, SomeReal, is_traced, magnitude, namespace
+from ivi_jax.numerics.elementary import sqrt
 
 _SERIES_RADIUS = 0.25
 
@@ -27,22 +28,31 @@ def fit_polynomial(function: Callable[[float], float], degree: int) -> list[floa
     return [float(coefficient) for coefficient in np.polynomial.chebyshev.cheb2poly(series)]
 
 
-def _near_zero(x: Real, offset: int, direct: Callable[[Array], Array]) -> Array:
-    """`direct(x)`, or near 0 its series, the sum of x^n / (n + offset)!."""
-    xp = namespace(x)
-    small = magnitude(x) < _SERIES_RADIUS
-    series = horner([1 / math.factorial(n + offset) for n in range(12)], xp.where(small, x, 0.0))
-    return xp.where(small, series, direct(xp.where(small, 1.0, x)))
+def _phi(order: int, x: Any) -> Array:
+    """The sum of x^n / (n + order)!. Near 0 it is taken as that series."""
+    xp, small = namespace(x), magnitude(x) < _SERIES_RADIUS
+    series = horner([1 / math.factorial(n + order) for n in range(12)], xp.where(small, x, 0.0))
+    rest = xp.expm1(x) if order == 1 else _phi(order - 1, x) - 1 / math.factorial(order - 1)
+    return xp.where(small, series, rest) / xp.where(small, 1.0, x)
+
+
+_traced_phi = jax.custom_jvp(_phi, nondiff_argnums=(0,))
+
+
+@_traced_phi.defjvp
+def _phi_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = _traced_phi(order, *primals)
+    return value, (value - order * _traced_phi(order + 1, *primals)) * tangents[0]
 
 
 def exprel(x: Real) -> Array:
     """(e^x - 1) / x."""
-    return _near_zero(x, 1, lambda x: (namespace(x).exp(x) - 1) / x)
+    return (_traced_phi if is_traced(x) else _phi)(1, x)
 
 
 def exprel2(x: Real) -> Array:
     """(e^x - 1 - x) / x^2."""
-    return _near_zero(x, 2, lambda x: (namespace(x).expm1(x) / x - 1) / x)
+    return (_traced_phi if is_traced(x) else _phi)(2, x)
 
 
 def negligible() -> float:
@@ -52,11 +62,6 @@ def negligible() -> float:
 
 def safe_sqrt(x: Real) -> Any:
     """The square root, with value and derivative 0 where `x` is 0 or less."""
-    xp, zero = np if isinstance(x, np.ndarray) else jnp, x <= 0
-    return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, x)))
-
-
-def asinh(x: Array) -> jax.Array:
-    """For moderate x, in operations that XLA vectorises."""
-    sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
-    return sign * jnp.log(sign * x + jnp.sqrt(x * x + 1))
+    if isinstance(x, np.ndarray):
+        return np.sqrt(np.maximum(x, 0.0))
+    return jnp.where(x <= 0, 0.0, sqrt(jnp.where(x <= 0, 1.0, x)))

@@ -1,11 +1,17 @@
 """A Gaussian confined to a range, with variance 0 allowed. Ranges exclude their ends."""
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.checks.data import Real
-from ivi_jax.numerics.lognormal import normal_cdf, standardise
-from ivi_jax.numerics.quantile import SMALLEST_TAIL, upper_quantile
+from ivi_jax.numerics.elementary import at_least, at_most
+from ivi_jax.numerics.fusion import stored, with_stored_slopes
+from ivi_jax.numerics.lognormal import normal_cdf, normal_pdf, standardise
+from ivi_jax.numerics.quantile import SMALLEST_TAIL, two_sided_quantile
 
 _HOPELESS = 1.5e-10  # As far out as the random normals reach.
 
@@ -16,24 +22,74 @@ def tails(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(x < 0, small, 1 - small), jnp.where(x < 0, 1 - small, small)
 
 
-def _split(
+def _scores(
     mean: jax.Array, variance: jax.Array, low: Real, high: Real | None
-) -> tuple[jax.Array, ...]:
-    """The chances below, inside and above the range, and the deviation."""
-    score, deviation = standardise(low - mean, variance)
-    below, inside = tails(score)
-    above, on_edge = jnp.zeros(()), mean == low
-    if high is not None:
-        not_above, above = tails(standardise(high - mean, variance)[0])
-        inside, on_edge = (
-            jnp.where(score > 0, inside - above, not_above - below),
-            on_edge | (mean == high),
-        )
-    return below, jnp.where(on_edge & (deviation == 0), 0.0, inside), above, deviation
+) -> tuple[Any, jax.Array, jax.Array]:
+    """Those of the range's ends, the deviation, and where a certain value is on an end."""
+    (first, deviation), on_edge = standardise(low - mean, variance), mean == low
+    if high is None:
+        return (first,), deviation, on_edge & (deviation == 0)
+    return (
+        (first, standardise(high - mean, variance)[0]),
+        deviation,
+        (on_edge | (mean == high)) & (deviation == 0),
+    )
+
+
+def _split(scores: Any) -> tuple[Real, jax.Array, Real]:
+    """The chances below, inside and above the range."""
+    below, inside = tails(scores[0])
+    if len(scores) == 1:
+        return below, inside, 0.0
+    not_above, above = tails(scores[1])
+    return below, jnp.where(scores[0] > 0, inside - above, not_above - below), above
+
+
+def _moves(scores: Any, tangents: Any) -> list[jax.Array]:
+    return [normal_pdf(score) * tangent for score, tangent in zip(scores, tangents, strict=True)]
+
+
+@jax.custom_jvp
+def _inside(scores: Any) -> jax.Array:
+    return stored(_split(scores)[1])
+
+
+@_inside.defjvp
+def _inside_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    first, *last = _moves(primals[0], tangents[0])
+    return _inside(*primals), sum(last, -first)
+
+
+@jax.custom_jvp
+def _quantile(scores: Any, shares: Any) -> jax.Array:
+    (below, _, above), inside = _split(scores), _inside(scores)
+    lower, upper = below + inside * shares[0], above + inside * shares[1]
+    tail = jnp.maximum(jnp.minimum(lower, upper), SMALLEST_TAIL)
+    size = two_sided_quantile((2 * tail).astype(jnp.float32)).astype(tail.dtype)
+    return stored(jnp.where(lower < upper, -size, size))
+
+
+def _quantile_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (scores, shares), (d_scores, (d_under, _)) = primals, tangents
+    x = _quantile(scores, shares)
+    per_density = math.sqrt(2 * math.pi) * jnp.exp(x * x / 2)
+    ends = zip(scores, d_scores, shares[::-1], strict=False)
+    moves = [
+        stored(per_density * normal_pdf(score) * share) * move
+        for score, move, share in ends
+        if not isinstance(move, SymbolicZero)
+    ]
+    if not isinstance(d_under, SymbolicZero):
+        moves.append(per_density * _inside(scores) * d_under)
+    return x, sum(moves, jnp.zeros_like(x))
+
+
+_quantile.defjvp(_quantile_jvp, symbolic_zeros=True)
 
 
 def chance_between(mean: jax.Array, variance: jax.Array, low: Real, high: Real | None) -> jax.Array:
-    return _split(mean, variance, low, high)[1]
+    scores, _, on_edge = _scores(mean, variance, low, high)
+    return jnp.where(on_edge, 0.0, _inside(scores))
 
 
 def truncated_normal(
@@ -50,9 +106,9 @@ def truncated_at(
     mean: jax.Array, variance: jax.Array, shares: tuple[Real, Real], low: Real, high: Real | None
 ) -> tuple[jax.Array, jax.Array]:
     """The same, for the draw that has these shares of the range under and over it."""
-    (below, inside, above, deviation), (under, over) = _split(mean, variance, low, high), shares
-    lower, upper = below + inside * under, above + inside * over
-    size = upper_quantile(jnp.maximum(jnp.where(lower < upper, lower, upper), SMALLEST_TAIL))
-    draw = jnp.clip(mean + deviation * jnp.where(lower < upper, -size, size), low, high)
-    hopeless = inside < _HOPELESS
+    scores, deviation, on_edge = _scores(mean, variance, low, high)
+    scores = tuple(map(with_stored_slopes, scores))
+    inside, draw = _inside(scores), at_least(mean + deviation * _quantile(scores, shares), low)
+    draw = draw if high is None else at_most(draw, high)
+    hopeless = on_edge | (inside < _HOPELESS)
     return jnp.where(hopeless, 0.0, inside), jnp.where(hopeless, low + 1.0, draw)

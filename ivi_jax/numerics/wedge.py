@@ -17,8 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.numerics.elementary import asinh, at_least, at_most, inverse, log
+from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.spline import Knots, cubic_spline
-from ivi_jax.numerics.stable import asinh
 
 _FAR = 48.0  # For x + xi above this, one image is as accurate as the table.
 
@@ -66,15 +67,15 @@ def no_touch(x: jax.Array, inverse_xi: jax.Array, cosine: jax.Array) -> jax.Arra
 
     `cosine` is that of the angle: -rho for a barrier below, and rho for one above.
     """
-    small = jnp.minimum(x, 2 * _FAR).astype(jnp.float32)
-    tilt = jnp.minimum(inverse_xi, 1e9).astype(jnp.float32)
+    small = stored(at_most(x, 2 * _FAR).astype(jnp.float32))
+    tilt = stored(at_most(inverse_xi, 1e9).astype(jnp.float32))
     far = (small - _FAR) * tilt > -1
-    near_x = jnp.maximum(jnp.where(far, 1.0, small), 1e-9)
-    near_xi = 1 / jnp.where(far, 1.0, tilt)
-    ratio, size = jnp.log(near_x / near_xi), jnp.log(near_x + near_xi) - _CENTRE
+    near_x = at_least(jnp.where(far, 1.0, small), 1e-9)
+    near_tilt = jnp.where(far, 1.0, tilt)
+    ratio, size = log(near_x * near_tilt), log(near_x + inverse(near_tilt)) - _CENTRE
     # At a cosine of 1 the angle has no derivative, and the table is level.
     angle = jnp.arccos(jnp.where(abs(cosine) < 1, cosine, jnp.sign(cosine)))
     multiple = jnp.expm1(_spline()(asinh(ratio), asinh(size), angle))
     bridge = -jnp.expm1(-small)
-    first_image = 2 * cosine.astype(jnp.float32) * small * jnp.minimum(tilt, 1) * (1 - bridge)
-    return jnp.where(far, bridge - first_image, bridge * multiple).astype(x.dtype)
+    first_image = 2 * cosine.astype(jnp.float32) * small * at_most(tilt, 1.0) * (1 - bridge)
+    return stored(jnp.where(far, bridge - first_image, bridge * multiple)).astype(x.dtype)

@@ -58,6 +58,17 @@ class SteersPath(abc.ABC):
         """`settle` in parts: that on its own path, and any on a path that nothing steered."""
 
 
+class StepsToTheEnd(abc.ABC):
+    """For a product that watches every step, and whose last is much like the others.
+
+    It takes that one in the loop too, which halves what there is to compile.
+    """
+
+    @abc.abstractmethod
+    def step(self, state: Any, now: Point, is_inside: jax.Array, is_last: jax.Array) -> Any:
+        """In place of `observe`. On a step that is neither, the state must stay as it is."""
+
+
 class LearnsFromPaths(abc.ABC):
     """For a product that needs a pass before the pricing one, as early exercise does."""
 

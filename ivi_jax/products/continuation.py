@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import Array
+from ivi_jax.numerics.elementary import asinh
 from ivi_jax.numerics.spline import even_basis
-from ivi_jax.numerics.stable import asinh
 
 ROWS, COLUMNS = 128, 24  # Of the lattice: in the spot, and in the variance.
 NEVER = 1e-12  # An edge that no path reaches.

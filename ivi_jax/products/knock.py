@@ -20,18 +20,20 @@ from ivi_jax.checks.data import (
     namespace,
     optional,
     or_zero,
+    select,
     static,
 )
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, boolean, non_negative, require_choice, schedule
 from ivi_jax.numerics import lognormal
-from ivi_jax.numerics.fusion import with_stored_slopes
+from ivi_jax.numerics.elementary import at_least, inverse, log
+from ivi_jax.numerics.fusion import stored, with_stored_slopes
 from ivi_jax.numerics.pull import pull_near_edge
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
 from ivi_jax.numerics.wedge import no_touch
-from ivi_jax.products.abilities import HasCorridor, SteersPath
+from ivi_jax.products.abilities import HasCorridor, SteersPath, StepsToTheEnd
 from ivi_jax.products.base import Contract, PaidOnce, Product, Traits
 from ivi_jax.products.options import given_rules, option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
@@ -62,12 +64,13 @@ class Survivor(NamedTuple):
     clearance: jax.Array
     free_shock: jax.Array  # Of the same path with no barrier.
     touches: Any  # If there is a rebate: today's value of 1 paid at a touch so far.
+    paying: Any  # The last step's weight and clearance, if a rebate still needs those before it.
 
 
 SomeKnock = TypeVar("SomeKnock", bound=Knock)
 
 
-class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath):
+class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd):
     product: Any
     kinds: ClassVar[tuple[str, ...]]
     general_kind: ClassVar[type[Product]]  # The product with a field `style`, and no `kind`.
@@ -145,14 +148,16 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath):
         return jnp.where(is_watched & (or_zero(self.product.touched) == 0), room, jnp.inf)
 
     def start(self, today: Point) -> Survivor:
-        clearance = self.style().side * jnp.log(today.forward / per_path(self.origin()))
+        clearance = self.style().side * log(today.forward / per_path(self.origin()))
         weight = untouched = 1.0 - per_path(or_zero(self.product.touched))
         if self.product.monitoring is None:
             top = REMOTE if (top := self.top()) is None else top
             alive = (clearance > 0) & (clearance < top)
             weight, clearance = weight * alive, jnp.where(alive, clearance, jnp.minimum(top / 2, 1))
         touches = untouched - weight if is_given(self.product.rebate) else None
-        return Survivor(today, weight, clearance, jnp.zeros(()), touches)
+        is_apart = touches is not None and self.product.monitoring is None
+        paying = (weight, clearance) if is_apart else None
+        return Survivor(today, weight, clearance, jnp.zeros(()), touches, paying)
 
     def _next_clearance(self, state: Survivor, now: Point) -> tuple[jax.Array, jax.Array]:
         """Its mean and variance."""
@@ -183,20 +188,20 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath):
         pull = pull_near_edge(nearest, jnp.clip(distance, 0.0, nearest), variance, now.pull)
         pull = pull if top is None else jnp.where(state.clearance > top / 2, -pull, pull)
         chance, clearance = truncated_normal(mean - pull * variance, variance, normal, low, high)
-        chance, clearance = with_stored_slopes(chance), with_stored_slopes(clearance)
+        clearance = stored(clearance)
         chance *= jnp.exp(pull * (clearance - mean + pull * variance / 2))
         # A dividend begins the step.
         first = (
             state.clearance
             if now.drop is None
-            else jnp.maximum(state.clearance + side * now.drop, 0)
+            else at_least(state.clearance + side * now.drop, 0.0)
         )
         clock = now.clock - state.seen.clock + TINY
         untouched = _clear_of(first, clearance - jump, clock, now, side)
         if top is not None:
             untouched *= _clear_of(top - first, top - clearance + above, clock, now, -1.0)
             untouched = _with_both(untouched, first, clearance - jump, top, clock)
-        return with_stored_slopes(chance * with_stored_slopes(untouched)), clearance
+        return with_stored_slopes(chance * untouched), clearance
 
     def _touches(self, state: Survivor, now: Point, chance: jax.Array) -> Any:
         if state.touches is None:
@@ -206,17 +211,37 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath):
         return state.touches + state.weight * (1 - chance) * discount
 
     def observe(self, state: Survivor, before: Point, now: Point) -> Survivor:
-        chance, clearance = self._survive(state, now, 0.0, top := self.top())
-        if top is not None:  # A dead path too must stay between the barriers.
+        # Maturity is left to `settle`, which needs its noise to smooth the payoff.
+        chance, clearance = self._survive(state, now, 0.0, self.top())
+        return self._moved_on(state, now, chance, clearance, self._is_early(now.time))
+
+    def step(
+        self, state: Survivor, now: Point, is_inside: jax.Array, is_last: jax.Array
+    ) -> Survivor:
+        """The last step is drawn inside the range that pays, and leaves `seen` as it was."""
+        (low, high), top = self._paying_range(), REMOTE if (top := self.top()) is None else top
+        chance, clearance = self._survive(
+            state, now, jnp.where(is_last, low, 0.0), jnp.where(is_last, high, top)
+        )
+        new = self._moved_on(state, now, chance, clearance, is_inside & self._is_early(now.time))
+        old = state.paying or (new.weight, new.clearance)
+        paying = select(is_last, (state.weight * chance, clearance), old)
+        return (
+            new._replace(paying=paying)
+            if state.paying
+            else new._replace(weight=paying[0], clearance=paying[1])
+        )
+
+    def _moved_on(
+        self, state: Survivor, now: Point, chance: jax.Array, clearance: jax.Array, where: Array
+    ) -> Survivor:
+        if (top := self.top()) is not None:  # A dead path too must stay between the barriers.
             clearance = jnp.where(clearance < top, clearance, top / 2)
         variance = now.shock_variance - state.seen.shock_variance
         free_shock = state.free_shock + safe_sqrt(variance) * now.normal
         touches = self._touches(state, now, chance)
-        new = Survivor(now, state.weight * chance, clearance, free_shock, touches)
-        # Maturity is left to `settle`, which needs its noise to smooth the payoff.
-        early = self._is_early(now.time)
-        kept: Survivor = jax.tree.map(lambda x, y: jnp.where(early, x, y), new, state)
-        return kept
+        new = Survivor(now, state.weight * chance, clearance, free_shock, touches, state.paying)
+        return select(where, new, state)
 
     def log_spot(self, state: Survivor, now: Point) -> jax.Array:
         clearance = self._next_clearance(state, now)[0]
@@ -230,7 +255,7 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath):
 
     def settle_apart(self, state: Survivor, now: Point, free: Point) -> list[jax.Array]:
         knocks_in = self.style().knocks_in
-        own = (1 - 2 * knocks_in) * state.weight * self._if_alive(state, now)
+        own = (1 - 2 * knocks_in) * self._knock_out(state, now)
         if state.touches is not None:
             own += per_path(self.product.rebate) * self._rebate_share(state, now)
         if isinstance(knocks_in, float) and not knocks_in:
@@ -241,24 +266,30 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath):
         strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
         return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
 
-    def _if_alive(self, state: Survivor, now: Point) -> jax.Array:
-        """What the knock-out pays, on a path that has lived until the last leg."""
+    def _paying_range(self) -> tuple[jax.Array, jax.Array]:
+        """Of the clearance at maturity."""
         strike, barrier = per_path(self.product.strike), per_path(self.origin())
         sign, side = per_path(sign_of(self.product.is_call)), self.style().side
-        mean, variance = self._next_clearance(state, now)
-        # The option pays for a clearance between these two.
         top = REMOTE if (top := self.top()) is None else top
         edge = jnp.clip(side * lognormal.log_level(strike / barrier), 0.0, top)
-        low, high = jnp.where(sign == side, edge, 0.0), jnp.where(sign == side, top, edge)
+        return jnp.where(sign == side, edge, 0.0), jnp.where(sign == side, top, edge)
+
+    def _knock_out(self, state: Survivor, now: Point) -> jax.Array:
+        """What it pays, without a rebate."""
+        strike, barrier = per_path(self.product.strike), per_path(self.origin())
+        sign, side = per_path(sign_of(self.product.is_call)), self.style().side
         if self.product.monitoring is None:
-            chance, clearance = self._survive(state, now, low, high)
-            spot = barrier * jnp.exp(side * jnp.where(chance > 0, clearance, 0))
-            return chance * sign * (spot - strike)
+            weight, clearance = state.paying or (state.weight, state.clearance)
+            spot = barrier * jnp.exp(side * jnp.where(weight > 0, clearance, 0))
+            return weight * sign * (spot - strike)
+        (low, high), (mean, variance) = self._paying_range(), self._next_clearance(state, now)
         growth = jnp.exp(side * mean + variance / 2)
         shares = growth * chance_between(mean + side * variance, variance, low, high)
         watched = sign * (barrier * shares - strike * chance_between(mean, variance, low, high))
         unwatched = self._vanilla(jnp.log(barrier) + side * mean, variance)
-        return jnp.where(self._is_early(self.product.monitoring[-1]), unwatched, watched)
+        return state.weight * jnp.where(
+            self._is_early(self.product.monitoring[-1]), unwatched, watched
+        )
 
     def _rebate_share(self, state: Survivor, now: Point) -> jax.Array:
         (_, knocks_in, at_touch), chance = (
@@ -275,15 +306,16 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath):
 
 def _clear_of(first: Array, last: Array, clock: Array, now: Point, side: Real) -> jax.Array:
     """The chance of not touching one barrier within a step, from the clearances at its ends."""
-    reach = (jnp.maximum(last, 0.0) + TINY) * 2 / clock
-    return no_touch(reach * first, now.confinement / reach, now.correlation * -side)
+    last = at_least(last, 0.0) + TINY
+    inverse_xi = now.confinement * clock / 2 * inverse(last)
+    return no_touch(2 * first * last * inverse(clock), inverse_xi, now.correlation * -side)
 
 
 def _with_both(apart: Array, first: Array, last: Array, top: Array, clock: Array) -> jax.Array:
     """The two barriers' chances are not independent. Mend that as for a Brownian bridge."""
 
     def image(distance: Array) -> jax.Array:
-        return jnp.exp(-jnp.clip(2 * distance / clock, 0.0, 60.0).astype(jnp.float32))
+        return jnp.exp(-jnp.clip(2 * distance * inverse(clock), 0.0, 60.0).astype(jnp.float32))
 
     across = sum(image(n * top * (n * top + last - first)) for n in (-2, -1, 1, 2))
     beyond = sum(image((first + n * top) * (last + n * top)) for n in (-2, 1))

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.numerics.elementary import log
+
 
 class Paths(NamedTuple):
     """Simulated values at `times`, on the last axis. `spot` is None for a `SquareRoot`.
@@ -29,6 +31,7 @@ class Point(NamedTuple):
 
     time: jax.Array
     forward: jax.Array  # Today's forward for this date.
+    carry: jax.Array  # log(forward / today's spot), which does not move with that spot.
     discount: jax.Array
     heavy_tailed: jax.Array  # S has mean `forward`, but too heavy a tail for an error bar.
     variance: jax.Array
@@ -64,7 +67,7 @@ class Point(NamedTuple):
     @property
     def log_mean(self) -> jax.Array:
         """The mean of log S over the shock."""
-        return jnp.log(self.forward) + self.drift
+        return log(self.forward) + self.drift
 
     @property
     def log_spot(self) -> jax.Array:
@@ -72,7 +75,7 @@ class Point(NamedTuple):
 
     def move_since(self, earlier: "Point") -> jax.Array:
         """The change of `log_mean`."""
-        return jnp.log(self.forward / earlier.forward) + (self.drift - earlier.drift)
+        return (self.carry - earlier.carry) + (self.drift - earlier.drift)
 
     def drawn(self) -> "Point":
         """The same point, with nothing left to integrate out."""

@@ -70,19 +70,19 @@ def passage_slopes(alpha: Any, sigma: Any, u: jax.Array, z: jax.Array) -> Callab
     absorbed = alpha < negligible()
     alpha, z = jnp.where(absorbed, 1.0, alpha), jnp.where(absorbed, 0.0, z)
     u = jnp.where(absorbed, 1.0, u + negligible() ** 2)
-    inverse = 1 / (u + alpha)
-    t = 1 / (1 + _FIT_SCALE * abs(sigma) * jnp.sqrt(u) * inverse)
+    per_sum = 1 / (u + alpha)
+    t = 1 / (1 + _FIT_SCALE * abs(sigma) * jnp.sqrt(u) * per_sum)
     defect = horner(_DEFECT, (2 * t - 1).astype(jnp.float32)).astype(t.dtype)
-    g_over_alpha = jnp.where(absorbed, 0.0, 2 * (u * inverse) ** 3 * t * t * defect) / alpha
+    g_over_alpha = jnp.where(absorbed, 0.0, 2 * (u * per_sum) ** 3 * t * t * defect) / alpha
     # XLA stores these two, and would repeat anything cheaper for each direction.
-    u_by_alpha = stored(2 * u * inverse + g_over_alpha * sigma**2)
-    z_by_alpha = stored(z * inverse + g_over_alpha * sigma)
+    u_by_alpha = stored(2 * u * per_sum + g_over_alpha * sigma**2)
+    z_by_alpha = stored(z * per_sum + g_over_alpha * sigma)
 
     def moved(d_alpha: Any, d_sigma: Any) -> tuple[jax.Array, jax.Array]:
         d_u, d_z = u_by_alpha * d_alpha, z_by_alpha * d_alpha
         if d_sigma is None:
             return d_u, d_z
-        spread, twice_g = z * inverse, 2 * g_over_alpha * alpha
+        spread, twice_g = z * per_sum, 2 * g_over_alpha * alpha
         return d_u + (2 * u * spread - twice_g * sigma) * d_sigma, d_z + (
             z * spread - twice_g
         ) * d_sigma

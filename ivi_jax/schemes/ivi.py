@@ -9,6 +9,7 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Real, is_traced, namespace
 from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.elementary import at_least, inverse
 from ivi_jax.numerics.stable import exprel, exprel2, negligible
 from ivi_jax.schemes.affine import Exponents, log_transform
 from ivi_jax.schemes.base import Noise, Scheme, Step
@@ -41,12 +42,13 @@ class Ivi(Scheme):
     def init(self, model: Dynamics, dt: jax.Array) -> Constants:
         xp, x = namespace(model, dt), model.b * dt
         first, second = exprel(x), exprel2(x)
+        per_slope = (inverse if xp is jnp else np.reciprocal)(dt * first)
         return Constants(
             slope=dt * first,
             level=model.a * dt * dt * second,
             sigma=model.c * dt * first,
-            gain=xp.exp(x) / (dt * first),
-            floor=model.a * dt * xp.maximum(1 - second / first, 0.0),
+            gain=xp.exp(x) * per_slope,
+            floor=model.a * dt * xp.maximum(1 - second * dt * per_slope, 0.0),
         )
 
     def step(self, constants: Constants, variance: jax.Array, noise: Noise) -> Step:
@@ -65,7 +67,7 @@ class IviStepper(Stepper, HasExactLaw):
 
     def cross(self, constants: Constants, variance: jax.Array, noise: Noise) -> Crossing:
         alpha = constants.slope * variance + constants.level
-        confinement = constants.sigma / jnp.maximum(alpha, negligible())
+        confinement = constants.sigma * inverse(at_least(alpha, negligible()))
         return Crossing(self.scheme.step(constants, variance, noise), confinement)
 
     def advance(
