@@ -57,7 +57,7 @@ def test_the_control_keeps_or_shifts_the_mean_as_stated():
         MODEL, geometric, MARKET
     )
     np.testing.assert_allclose(run(KEY, "scheme").value - run(KEY, "model").value, bias, 1e-9)
-    with pytest.raises(ivi.InputError, match="control needs an arithmetic Asian"):
+    with pytest.raises(ivi.InputError, match="control needs a product on the spot"):
         ivi.price(KEY, MODEL, CALL, control="scheme")
 
 

@@ -164,7 +164,7 @@ OPTIONS = (
         "estimator",
         "control",
         str,
-        "scheme or model: a control variate for an arithmetic Asian or early exercise",
+        "scheme or model: control variates, for a product with no Fourier price",
     ),
     Option("sweep", "vary", named_axis, "NAME=LOW:HIGH:COUNT or NAME=A,B,C: a grid", many=True),
     Option("sweep", "points", str, "a CSV file with a parameter set in each row"),

@@ -13,17 +13,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.analytic.pricing import exact_price
-from ivi_jax.analytic.transforms import Transform
 from ivi_jax.checks.data import Array, namespace
 from ivi_jax.checks.rules import nan_unless
 from ivi_jax.montecarlo.blocks import (
+    MOST_VALUES,
     Estimate,
     Moments,
     Span,
     block_size,
     fixed_block_size,
     moments_of,
+)
+from ivi_jax.montecarlo.controls import (
+    Hedge,
+    as_simulated,
+    best_weights,
+    hedged_places,
+    known_mean,
+    with_products,
 )
 from ivi_jax.montecarlo.coupling import Coarse, Mirrored
 from ivi_jax.montecarlo.devices import device_count
@@ -40,6 +47,8 @@ from ivi_jax.products.base import Product
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import admissible
 from ivi_jax.request.sensitivities import Valuation
+
+_PILOT_PATHS, _PILOT_STREAM = (2**10, 2**13), np.uint32(0x85EBCA6B)
 
 Readout = Callable[[Valuation, Request], list[Any]]
 """What to take from a valuation, for each product: its value, or all its Greeks."""
@@ -64,7 +73,7 @@ def estimate(
     block = fixed_block_size(work.samples, work.width, work.steps, work.paths_each)
     paths = block * work.paths_each
     spans = spans_of(work.samples, block, paths * work.steps, devices)
-    given = seed_of(key), _levels(key, request, settings), request
+    given = *_prepared(key, request, settings), request
     run, leaves = _moments.compiled(*given, spans[0], _for_any_paths(settings), read, block)
     fixed = jax.device_put(leaves[: -len(Span._fields)])
     threads = thread_count(paths * work.width, devices)
@@ -79,7 +88,7 @@ def _in_one_program(key: jax.Array, request: Request, settings: Settings, read: 
     work, devices = _Work.of(request, settings), device_count(settings.mesh)
     block = block_size(work.samples, work.width, work.kept, work.paths_each, devices)
     span = Span(0, -(-work.samples // (block * devices)), work.samples)
-    given = seed_of(key), _levels(key, request, settings), request
+    given = *_prepared(key, request, settings), request
     moments = _moments.function(*given, span, settings, read, block)
     results = _finished(moments.estimate(work.samples), request, settings, read)
     grid_ok = admissible(request, settings.stepper, settings.stepping)
@@ -119,22 +128,43 @@ class _Work(NamedTuple):
 class _Level(NamedTuple):
     """What is worked out once for each grid of an extrapolation."""
 
-    products: tuple[Product, ...]  # With what they have learnt, and less any control.
+    products: tuple[Product, ...]  # As simulated, and with what they have learnt.
     heavy: Array
 
 
-def _levels(key: jax.Array, request: Request, settings: Settings) -> list[_Level]:
-    if settings.control:
-        quiet = [(control_of(each) or [each.product])[0] for each in request.contracts]
-        request = request._replace(products=tuple(quiet))
+def _prepared(
+    key: jax.Array, request: Request, settings: Settings
+) -> tuple[Array, list[_Level], list[Hedge]]:
+    seed, simulated = seed_of(key), as_simulated(request, settings)
     grids = [(settings.stepper, stepping) for stepping, _ in settings.levels()]
-    return [_Level(learnt_products(key, request, *x), heavy_tails(request, *x)) for x in grids]
+    levels = [
+        _Level(learnt_products(key, simulated, *x), heavy_tails(simulated, *x)) for x in grids
+    ]
+    has_hedges = hedged_places(request, settings)
+    return (
+        seed,
+        levels,
+        _hedges(seed, levels, request, _for_any_paths(settings)) if has_hedges else [],
+    )
+
+
+@program("settings")
+def _hedges(seed: Array, levels: list[_Level], request: Request, settings: Settings) -> list[Hedge]:
+    levels, request = jax.lax.stop_gradient((levels, request))
+    paths = int(np.clip(MOST_VALUES // _Work.of(request, settings).width, *_PILOT_PATHS))
+    source = PseudoRandom(seed ^ _PILOT_STREAM, jnp.arange(paths, dtype=jnp.uint32))
+    values, hedges = _combined(request, levels, settings, source, paths), []
+    for own, index in enumerate(hedged_places(request, settings), len(request.products)):
+        means = known_mean(request.alone(index, levels[0].products[own]), settings)
+        hedges.append(Hedge(best_weights(values[index], values[own]), means))
+    return hedges
 
 
 @program("settings", "read", "block")
 def _moments(
     seed: Array,
     levels: list[_Level],
+    hedges: list[Hedge],
     request: Request,
     span: Span,
     settings: Settings,
@@ -150,6 +180,8 @@ def _moments(
         source = Mirrored(source) if settings.antithetic else source
         shape = mirrors, SCRAMBLES if settings.sobol else 1, len(numbers)
         each = _combined(moved, levels, settings, source, int(np.prod(shape)))
+        for index, hedge in zip(hedged_places(request, settings), hedges, strict=True):
+            each[index] -= hedge.gain(each.pop(len(request.products)))
         return [x.reshape(*x.shape[:-1], *shape).mean(-3) for x in each]
 
     def of_bundle(number: jax.Array) -> list[Any]:
@@ -168,9 +200,9 @@ def _combined(
     request: Request, levels: list[_Level], settings: Settings, source: Source, paths: int
 ) -> list[Any]:
     """Each path's values, over an extrapolation's grids."""
-    totals: list[Any] = [0.0] * len(request.products)
+    totals: list[Any] = [0.0] * len(levels[0].products)
     for (stepping, weight), level in zip(settings.levels(), levels, strict=True):
-        own = request._replace(products=level.products)
+        own = with_products(request, level.products, hedged_places(request, settings))
         walk = plan_walk(own, settings.stepper, stepping, heavy=level.heavy)
         values = path_values(own, walk, settings.conditioning, source, paths)
         totals = [total + weight * value for total, value in zip(totals, values, strict=True)]
@@ -182,7 +214,7 @@ def _finished(
     results: Estimate[list[Any]], request: Request, settings: Settings, read: Readout
 ) -> list[Estimate[Any]]:
     means, errors = results
-    if settings.control:
+    if settings.control and any(map(control_of, request.contracts)):
         known = _control_means(request, _for_any_paths(settings), read)
         means = jax.tree.map(lambda mean, own: mean + namespace(own).asarray(own), means, known)
     return list(map(Estimate, means, errors))
@@ -190,16 +222,11 @@ def _finished(
 
 @program("settings", "read")
 def _control_means(request: Request, settings: Settings, read: Readout) -> list[Any]:
-    def mean(own: Request) -> Any:
-        if settings.control == "model":
-            return exact_price(own)[0]
-        return sum(
-            weight * exact_price(own, Transform(settings.stepper, stepping))[0]
-            for stepping, weight in settings.levels()
-        )
-
     def means(moved: Request) -> list[jax.Array]:
         parts = enumerate(map(control_of, moved.contracts))
-        return [mean(moved.alone(i, own[1])) if own else jnp.zeros(()) for i, own in parts]
+        return [
+            known_mean(moved.alone(i, own[1]), settings) if own else jnp.zeros(())
+            for i, own in parts
+        ]
 
     return read(means, request)

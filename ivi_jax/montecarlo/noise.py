@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, namespace
+from ivi_jax.checks.data import Array, is_traced, namespace
 from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.fusion import materialised
 from ivi_jax.numerics.quantile import two_sided_quantile
@@ -70,6 +70,16 @@ def seed_of(key: jax.Array) -> Any:
     return first ^ second
 
 
+def key_for(key: jax.Array, number: int) -> Any:
+    """`jax.random.fold_in`, which for a concrete key of JAX's usual kind need not be compiled."""
+    if is_traced(key) or jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.fold_in(key, number)
+    words = threefry(
+        np.asarray(jax.random.key_data(key))[:, None], *np.array([[0], [number]], np.uint32)
+    )
+    return jax.random.wrap_key_data(jax.device_put(np.concatenate(words)), impl="threefry2x32")
+
+
 def threefry(seed: Array, first: Array, second: Array) -> tuple[Any, Any]:
     """Threefry-2x32 with 20 rounds (Salmon et al., 2011)."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
@@ -83,18 +93,24 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Any, Any]:
 
 
 def noise_from_words(first: jax.Array, second: jax.Array) -> Noise:
-    """A normal, increasing in the first word, and a uniform from the second.
-
-    The normal has a sign and 31 bits of tail probability, so it reaches 6.3 deviations. Both are
-    computed in float32; the normal is within 3e-6 of the exact quantile.
-    """
     first, second = materialised(first, second)
-    negative = first < np.uint32(2**31)
-    tail = _unit(jnp.where(negative, first, ~first))
-    size = two_sided_quantile(tail)
-    normal, uniform = materialised(jnp.where(negative, -size, size), _unit(second >> 1))
+    normal, uniform = materialised(normal_of(first), uniform_of(second))
     # Reading both keeps `materialised` at work for a caller that needs only the normal.
     return Noise((normal + 0 * uniform).astype(float), uniform.astype(float))
+
+
+def normal_of(word: jax.Array) -> jax.Array:
+    """In float32, increasing in the word, and within 3e-6 of the exact quantile.
+
+    It has a sign and 31 bits of tail probability, so it reaches 6.3 deviations.
+    """
+    negative = word < np.uint32(2**31)
+    size = two_sided_quantile(_unit(jnp.where(negative, word, ~word)))
+    return jnp.where(negative, -size, size)
+
+
+def uniform_of(word: jax.Array) -> jax.Array:
+    return _unit(word >> 1)
 
 
 def _unit(bits: jax.Array) -> jax.Array:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, TypedDict
 
+import numpy as np
 from jax.sharding import Mesh
 
 from ivi_jax.analytic.pricing import require_exact
@@ -12,6 +13,7 @@ from ivi_jax.checks.rules import require_choice, require_count, require_known
 from ivi_jax.montecarlo.cautions import warn_of_coarse_grid, warn_of_heavy_tails, warn_of_two_edges
 from ivi_jax.montecarlo.devices import flatten_mesh
 from ivi_jax.products.abilities import control_of
+from ivi_jax.products.vanillas import Vanillas, takes_vanillas
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import choose_stepping, require_admissible
 from ivi_jax.schemes import stepper_for
@@ -77,16 +79,27 @@ def make_settings(
     for name in ("conditioning", "antithetic", "sobol", "extrapolate"):
         require_choice(name, getattr(settings, name), (False, True))
     require_choice("control", settings.control, (None, "scheme", "model"))
-    if settings.control and not any(map(control_of, request.contracts)):
-        raise InputError(
-            "control needs an arithmetic Asian, an American or a Bermudan, outside a Portfolio"
-        )
-    for index, parts in enumerate(map(control_of, request.contracts)):
-        if settings.control and parts:
-            require_exact(request.alone(index, parts[1]))
+    if settings.control:
+        _require_controls(request)
     require_admissible(request, stepper, stepping)
     warn_of_heavy_tails(known_values(request), stepper, stepping)
     warn_of_two_edges(known_values(request))
     if steps is None and not settings.extrapolate:
         warn_of_coarse_grid(known_values(request), stepping)
     return settings
+
+
+def _require_controls(request: Request) -> None:
+    controls = {}
+    for index, contract in enumerate(request.contracts):
+        if parts := control_of(contract):
+            controls[index] = parts[1]
+        elif takes_vanillas(contract) and request.model.has_spot:
+            controls[index] = Vanillas(np.ones(()), contract.dates())
+    if not controls:
+        raise InputError(
+            "control needs a product on the spot that is outside a Portfolio and has no Fourier "
+            "price of its own"
+        )
+    for index, control in controls.items():
+        require_exact(request.alone(index, control))

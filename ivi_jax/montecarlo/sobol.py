@@ -1,6 +1,5 @@
 """Sobol points under independent Owen scrambles, by the hash of Laine and Karras (Burley, 2020)."""
 
-import functools
 from typing import TypeVar
 
 import jax
@@ -8,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import Array, Data, static
-from ivi_jax.montecarlo.noise import noise_from_words, threefry
-from ivi_jax.numerics.fusion import materialised
+from ivi_jax.montecarlo.directions import BITS, direction_numbers
+from ivi_jax.montecarlo.noise import normal_of, threefry, uniform_of
+from ivi_jax.numerics.fusion import materialised, stored
 from ivi_jax.schemes.base import Noise
 
 SCRAMBLES = 32
-_BITS = 26  # Of a point's number, since there are at most 2^31 paths.
 _MOST_DIMENSIONS = 2048  # Later ones reuse these under scrambles of their own: still unbiased.
 _HASH = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
@@ -30,12 +29,12 @@ class Sobol(Data):
     @classmethod
     def of(cls, seed: Array, points: jax.Array, steps: int) -> "Sobol":
         """For paths of `steps` steps in all."""
-        table = _directions(min(5 * steps, _MOST_DIMENSIONS), _BITS)
+        table = _reversed(direction_numbers(min(5 * steps, _MOST_DIMENSIONS)))
         return cls(seed, points, jnp.asarray(table), steps)
 
     def _plain(self, dimension: jax.Array) -> jax.Array:
         directions = self.directions[dimension % len(self.directions)][:, None]
-        bits = (self.points >> np.arange(_BITS, dtype=np.uint32)[:, None]) & 1
+        bits = (self.points >> np.arange(BITS, dtype=np.uint32)[:, None]) & 1
         return jax.lax.reduce_xor(bits * directions, (0,))
 
     def _scrambled(self, word: jax.Array, dimension: jax.Array) -> jax.Array:
@@ -48,9 +47,11 @@ class Sobol(Data):
         return _reversed(word)
 
     def _noise(self, normal: jax.Array, uniform: jax.Array) -> Noise:
-        words = materialised(self._plain(normal), self._plain(uniform))
-        noise = noise_from_words(*map(self._scrambled, words, (normal, uniform)))
-        return Noise(noise.normal.ravel(), noise.uniform.ravel())
+        """Apart, so that whichever goes unread is never drawn."""
+        first, second = (
+            self._scrambled(self._plain(own), own).ravel() for own in (normal, uniform)
+        )
+        return Noise(stored(normal_of(first)).astype(float), uniform_of(second).astype(float))
 
     def step_noise(self, step: jax.Array) -> Noise:
         return self._noise(step, 2 * self.steps + step)
@@ -69,16 +70,3 @@ def _reversed(word: Words) -> Words:
     for width, mask in _SWAPS:
         word = ((word >> width) & np.uint32(mask)) | ((word & np.uint32(mask)) << width)
     return word
-
-
-@functools.lru_cache(maxsize=16)
-def _directions(dimensions: int, bits: int) -> np.ndarray:
-    """Joe and Kuo's direction numbers with their bits reversed, a row for each dimension."""
-    from scipy.stats import qmc  # Slow to import.
-
-    engine, columns = qmc.Sobol(dimensions, scramble=False, bits=30), []
-    for bit in range(bits):  # In Gray code, point 2^(bit + 1) - 1 is that bit's direction.
-        if skipped := 2 ** (bit + 1) - 1 - engine.num_generated:
-            engine.fast_forward(skipped)
-        columns.append(engine.random(1)[0] * 2.0**32)
-    return _reversed(np.array(columns).T.astype(np.uint32))

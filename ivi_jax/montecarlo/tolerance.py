@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ivi_jax.analytic.pricing import fourier_price, scheme_price
+from ivi_jax.analytic.pricing import fourier_price
 from ivi_jax.checks.data import Real, is_traced, magnitude
 from ivi_jax.checks.errors import InputError, NoExactPriceError, warn
 from ivi_jax.checks.rules import require_count, require_positive, require_type
@@ -14,8 +14,9 @@ from ivi_jax.market import Market
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.convergence import fitted_bias
-from ivi_jax.montecarlo.noise import require_key
+from ivi_jax.montecarlo.noise import key_for, require_key
 from ivi_jax.montecarlo.pricing import price
+from ivi_jax.montecarlo.scheme_mean import scheme_mean
 from ivi_jax.products.abilities import control_of
 from ivi_jax.products.base import Product
 from ivi_jax.request.checked import Request, make_request
@@ -80,9 +81,7 @@ def price_to_tolerance(
     if not converged:
         cause = "the budget ran out" if math.isfinite(error) else "the error could not be estimated"
         warn(message := f"{cause} after {search.spent:.2g} path-steps of {budget:.2g}: {message}")
-    return ToleranceEstimate(
-        *estimate, jax.numpy.asarray(bias), search.settings, converged, message
-    )
+    return ToleranceEstimate(*estimate, jax.device_put(bias), search.settings, converged, message)
 
 
 class _Search:
@@ -119,7 +118,7 @@ class _Search:
     def _run(self) -> Estimate[Any]:
         self.spent += self._cost(self.settings["paths"], self.settings["steps"])
         self.runs += 1
-        return price(jax.random.fold_in(self.key, self.runs), *self.arguments, **self.settings)
+        return price(key_for(self.key, self.runs), *self.arguments, **self.settings)
 
     def _to_noise(self, target: Any) -> Estimate[Any]:
         """Run until the standard error is under `target`, or the budget allows no more."""
@@ -127,7 +126,7 @@ class _Search:
             self.settings["paths"] //= 2
         while True:
             estimate, (paths, steps) = self._run(), self._size()
-            excess = float(np.max(estimate.stderr / target))
+            excess = float(np.max(np.asarray(estimate.stderr) / target))
             if not excess > 1:
                 return estimate
             # Sobol's error tends to fall faster than the root of the paths.
@@ -143,7 +142,8 @@ class _Search:
         return self.settings["paths"], self.settings["steps"]
 
     def _mean_with(self, steps: int) -> np.ndarray:
-        return np.asarray(scheme_price(*self.arguments, steps=steps, grid=self.usual.grid))
+        stepper = stepper_for("ivi", self.request.process.dynamics())
+        return np.asarray(scheme_mean(self.request, stepper, self.usual.with_steps(steps)))
 
     def on_own_grid(self) -> tuple[Estimate[Any], Any]:
         self.settings["extrapolate"] = False

@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.checks.data import Real
 from ivi_jax.numerics.elementary import at_least, at_most
-from ivi_jax.numerics.fusion import stored, with_stored_slopes
+from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.lognormal import normal_cdf, normal_pdf, standardise
 from ivi_jax.numerics.quantile import SMALLEST_TAIL, two_sided_quantile
 
@@ -107,7 +107,6 @@ def truncated_at(
 ) -> tuple[jax.Array, jax.Array]:
     """The same, for the draw that has these shares of the range under and over it."""
     scores, deviation, on_edge = _scores(mean, variance, low, high)
-    scores = tuple(map(with_stored_slopes, scores))
     inside, draw = _inside(scores), at_least(mean + deviation * _quantile(scores, shares), low)
     draw = draw if high is None else at_most(draw, high)
     hopeless = on_edge | (inside < _HOPELESS)

@@ -1,5 +1,7 @@
 """Schemes, one file each: a pure step from state and noise to state."""
 
+from typing import cast
+
 from ivi_jax.checks.errors import InputError
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.kernels import ExponentialKernel
@@ -26,6 +28,8 @@ def stepper_for(scheme: str | Scheme, model: Dynamics, sobol: bool = False) -> S
             f"got {scheme!r}"
         )
     chosen = SCHEMES[scheme] if isinstance(scheme, str) else scheme
+    if type(chosen) in (Qe, QeMartingale):
+        chosen = cast(type[Qe], type(chosen))(by_inversion=sobol)
     if not isinstance(chosen, Ivi):
         if model.kernel is None:
             return Stepper(chosen)

@@ -1,5 +1,6 @@
 """Andersen's quadratic-exponential scheme (2008), with and without martingale correction."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array, namespace
 from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.numerics.lognormal import normal_cdf
 from ivi_jax.numerics.stable import exprel, negligible
 from ivi_jax.schemes.base import Noise, Scheme, Step
 from ivi_jax.schemes.endpoint import Endpoint, drift_limit
@@ -39,10 +41,12 @@ def _log(x: jax.Array) -> jax.Array:
     return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
 
 
+@dataclasses.dataclass(frozen=True)
 class Qe(Scheme):
     """Match V's first two moments with a squared normal, or with an exponential and an atom."""
 
     name = "qe"
+    by_inversion: bool = False  # The same law, increasing in the normal alone, for Sobol points.
 
     def init(self, model: Dynamics, dt: jax.Array) -> Endpoint:
         return Endpoint.of(model, dt)
@@ -50,7 +54,10 @@ class Qe(Scheme):
     def step(self, constants: Endpoint, variance: jax.Array, noise: Noise) -> Step:
         mean, quadratic, shift, alive = _fit(constants, variance)
         square = shift * (2 * noise.normal + shift * (noise.normal**2 - 1))
-        tail = _log(jnp.maximum(alive / noise.uniform, 1.0)) - alive
+        uniform = (
+            normal_cdf(-noise.normal.astype(jnp.float32)) if self.by_inversion else noise.uniform
+        )
+        tail = _log(jnp.maximum(alive / uniform, 1.0)) - alive
         # One division, last: XLA stores its result instead of recomputing it for each use.
         share = jnp.where(quadratic, square, tail) / jnp.where(quadratic, 1 + shift**2, alive)
         return constants.close(variance, mean, mean * share, noise)
