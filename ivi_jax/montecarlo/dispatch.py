@@ -4,6 +4,7 @@ The parts are fixed by the work alone and merged in order, so the threads do not
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,8 +15,8 @@ import numpy as np
 
 from ivi_jax.montecarlo.blocks import MOST_VALUES, Moments, Span
 
-_PART = 2**20  # Path-steps in one call, which then takes far longer than making it.
-_MOST_PARTS = 2**12
+_LEAST_WORK = 2**17  # Path-steps in one call, which then takes far longer than making it.
+_PARTS = 8  # At first. Their number then grows as the root of the work, as does their length.
 
 
 def core_count() -> int:
@@ -25,8 +26,8 @@ def core_count() -> int:
 def spans_of(count: int, block: int, work: int, devices: int) -> list[Span]:
     """For `count` samples, where a block takes `work` path-steps."""
     blocks = -(-count // (block * devices))
-    part = _PART if jax.default_backend() == "cpu" else 2**8 * _PART
-    each = max(part // work, -(-blocks // _MOST_PARTS))
+    least = _LEAST_WORK * (1 if jax.default_backend() == "cpu" else 2**10) / work
+    each = math.ceil(max(least, math.sqrt(blocks * least / _PARTS)))
     return [
         Span(
             np.uint32(done * block * devices), np.int32(min(each, blocks - done)), np.uint32(count)

@@ -94,19 +94,18 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Any, Any]:
 
 def noise_from_words(first: jax.Array, second: jax.Array) -> Noise:
     first, second = materialised(first, second)
-    normal, uniform = materialised(normal_of(first), uniform_of(second))
+    tail, sign = tail_and_sign(first)
+    normal, uniform = materialised(sign * two_sided_quantile(tail), uniform_of(second))
     # Reading both keeps `materialised` at work for a caller that needs only the normal.
     return Noise((normal + 0 * uniform).astype(float), uniform.astype(float))
 
 
-def normal_of(word: jax.Array) -> jax.Array:
-    """In float32, increasing in the word, and within 3e-6 of the exact quantile.
-
-    It has a sign and 31 bits of tail probability, so it reaches 6.3 deviations.
-    """
+def tail_and_sign(word: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of a float32 normal that increases with the word. 31 bits of tail reach 6.3 deviations."""
     negative = word < np.uint32(2**31)
-    size = two_sided_quantile(_unit(jnp.where(negative, word, ~word)))
-    return jnp.where(negative, -size, size)
+    return _unit(jnp.where(negative, word, ~word)), jnp.where(
+        negative, np.float32(-1), np.float32(1)
+    )
 
 
 def uniform_of(word: jax.Array) -> jax.Array:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Data, static
 from ivi_jax.montecarlo.directions import BITS, direction_numbers
-from ivi_jax.montecarlo.noise import normal_of, threefry, uniform_of
+from ivi_jax.montecarlo.noise import tail_and_sign, threefry, uniform_of
 from ivi_jax.numerics.fusion import materialised, stored
+from ivi_jax.numerics.quantile import two_sided_quantile
 from ivi_jax.schemes.base import Noise
 
 SCRAMBLES = 32
@@ -48,10 +49,10 @@ class Sobol(Data):
 
     def _noise(self, normal: jax.Array, uniform: jax.Array) -> Noise:
         """Apart, so that whichever goes unread is never drawn."""
-        first, second = (
-            self._scrambled(self._plain(own), own).ravel() for own in (normal, uniform)
-        )
-        return Noise(stored(normal_of(first)).astype(float), uniform_of(second).astype(float))
+        first, second = (self._scrambled(self._plain(own), own) for own in (normal, uniform))
+        tail, sign = map(jnp.ravel, materialised(*tail_and_sign(first)))
+        drawn = stored(sign * two_sided_quantile(tail)), uniform_of(second).ravel()
+        return Noise(*(x.astype(float) for x in drawn))
 
     def step_noise(self, step: jax.Array) -> Noise:
         return self._noise(step, 2 * self.steps + step)

@@ -58,6 +58,8 @@ def fewest_steps(request: Request, stepper: Stepper, grid: str) -> int | None:
         limits = _step_limits(timeline, stepper, Stepping(steps, grid))
         return all(np.asarray(holds).all() for holds in limits.values())
 
+    if will_do(1):
+        return 1
     if not will_do(_MOST_STEPS):
         return None
     low, high = 0, _MOST_STEPS

@@ -67,6 +67,6 @@ def standardised_quantile(shape: jax.Array, normal: jax.Array) -> jax.Array:
     tail = target * jnp.exp(-n * n / 2) / math.sqrt(2 * math.pi)
     gap = tail * (math.sqrt(2 * math.pi) + 0.77 * tail * tail)
     linear = jnp.minimum((shape / gap - gap) / 2, 1e9)
-    skewed = jnp.where(linear < 0, linear, jnp.sqrt(jnp.log1p(linear * linear)))
+    skewed = jnp.where(linear < 0.03, linear, jnp.sqrt(jnp.log(1 + linear * linear)))
     start = jnp.where(upper, jnp.minimum(nearly_normal, skewed), nearly_normal)
     return jax.lax.fori_loop(0, _ITERATIONS, halley, start).astype(normal.dtype)
