@@ -28,7 +28,7 @@ paper: $(VENV)/.base
 	$(BIN)/python -m experiments.paper
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m experiments.bench
+	$(BIN)/python -m experiments.bench $(ROWS)
 
 accuracy: $(VENV)/.base
 	$(BIN)/python -m experiments.accuracy

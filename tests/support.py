@@ -16,6 +16,7 @@ from experiments.accuracy.fits import FITS
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.cli.main import main
 from ivi_jax.models.base import model_as_arrays, process_of
+from ivi_jax.numerics.programs import _executable
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepping import Stepping
 
@@ -113,6 +114,24 @@ def scheme_law(steps, model=MODEL):
     return Transform(
         stepper_for("ivi", process_of(model_as_arrays(model)).dynamics()), Stepping(steps)
     )
+
+
+@contextlib.contextmanager
+def compilations():
+    """The list of those that happen meanwhile, counting programs that are read from disk."""
+    seen = []
+
+    def note(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    before = _executable.cache_info().misses
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+        seen += ["program"] * (_executable.cache_info().misses - before)
 
 
 def flat(tree):

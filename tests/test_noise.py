@@ -6,7 +6,8 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.noise import noise_from_words, threefry
+from ivi_jax.montecarlo.directions import from_engine, from_table
+from ivi_jax.montecarlo.noise import key_for, noise_from_words, seed_of, threefry
 from ivi_jax.schemes.inverse_gaussian import first_passage
 from tests.support import KEY, assert_agrees, flat, mean_of
 
@@ -69,3 +70,12 @@ def test_a_normal_of_exactly_zero_gives_the_mean(uniform, precision):
 
     np.testing.assert_allclose(draw(0.3, 0.5), (0.3, 0.0), atol=1e-7)
     assert np.isfinite(flat(jax.jacrev(draw, (0, 1))(0.3, 0.5))).all()
+
+
+def test_seeds_and_keys_are_jaxs_own():
+    assert (seed_of(KEY) == jax.random.bits(KEY, (2,), jnp.uint32)).all()
+    assert key_for(KEY, 7) == jax.random.fold_in(KEY, 7)
+
+
+def test_sobol_directions_from_scipys_table_are_those_of_its_engine():
+    np.testing.assert_array_equal(from_table(12), from_engine(12))

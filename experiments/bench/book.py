@@ -11,14 +11,13 @@ import jax
 import numpy as np
 
 import ivi_jax as ivi
+from experiments.bench.rows import Row, at_most, benchmark, duration, memory, speedup
 from experiments.bench.timing import (
     CASE2,
-    Row,
+    PATHS,
     Timing,
-    at_most,
     process,
     require_agreement,
-    speedup,
 )
 from ivi_jax.products.base import product_as_arrays
 
@@ -76,22 +75,23 @@ def measure(count: int, together: bool) -> dict[str, float]:
     }
 
 
-def rows() -> Iterator[Row]:
+@benchmark
+def mixed() -> Iterator[Row]:
     def run(count: int, how: str) -> dict[str, float]:
         return json.loads(process("-m", __name__, str(count), how).result)
 
     def timing(run: dict[str, float]) -> Timing:
-        return Timing(run["seconds"], run["compiling"], None)
+        return Timing((run["seconds"],))
 
-    book, alone = run(200, "together"), run(200, "apart")
-    gap = 4 * np.hypot(book["error"], alone["error"])
-    require_agreement("the book's total", book["total"], alone["total"], gap)
+    book, apart = run(200, "together"), run(200, "apart")
+    gap = 4 * np.hypot(book["error"], apart["error"])
+    require_agreement("the book's total", book["total"], apart["total"], gap)
     work = "All Greeks of 200 mixed trades, 2^12 paths, compiling"
-    yield speedup(work, timing(book), "`greeks` of each", alone["seconds"], 5)
-    large, peer = run(2000, "together"), f"200 (compile {book['compiling']:.1f} s)"
-    yield at_most("The same of 2,000", timing(large), peer, book["seconds"], 11)
-    size = large["gigabytes"]
-    yield Row("Their peak memory", "", "", "", f"{size:.2f} GB", "under 4 GB", size < 4)
+    yield speedup(work, timing(book), "`greeks` of each", timing(apart), 5)
+    large = run(2000, "together")
+    work = f"The same of 2,000, of which {duration(large['compiling'])} is compiling"
+    yield at_most(work, timing(large), f"200, with {duration(book['compiling'])}", timing(book), 11)
+    yield memory("Their peak memory", large["gigabytes"], 4)
 
 
 if __name__ == "__main__":

@@ -12,16 +12,13 @@ import QuantLib as ql
 
 import ivi_jax as ivi
 from experiments import quantlib
+from experiments.bench.rows import Row, at_most, speedup
 from experiments.bench.timing import (
     CASE2,
-    Row,
     Timing,
-    at_most,
-    best,
     once,
     process,
     require_agreement,
-    speedup,
 )
 
 # The real surfaces cannot be shipped.

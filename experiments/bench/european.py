@@ -1,74 +1,60 @@
-"""The European call against other simulators, and against its own random numbers."""
+"""The European call against other simulators."""
 
 from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 import numba
 import QuantLib as ql
 
 import ivi_jax as ivi
 from experiments import quantlib
 from experiments.bench import peers
-from experiments.bench.timing import (
-    CALL,
-    CASE2,
-    PATHS,
-    STEPS,
-    Row,
-    at_most,
-    best,
-    once,
-    require_agreement,
-    speedup,
-)
+from experiments.bench.rows import Row, at_most, benchmark, speedup
+from experiments.bench.timing import CALL, CASE2, PATHS, STEPS, fastest, race, require_agreement
 
 
-@jax.jit
-def _bits_alone(key: jax.Array) -> jax.Array:
-    def block(key: jax.Array) -> jax.Array:
-        return jax.random.bits(key, (2**16,), jnp.uint64).sum()
-
-    return jax.lax.map(block, jax.random.split(key, PATHS * STEPS // 2**16))
+def _call(model: ivi.Heston = CASE2) -> ivi.Estimate:
+    return ivi.price(jax.random.key(0), model, CALL, paths=PATHS, steps=STEPS)
 
 
-def rows() -> Iterator[Row]:
-    key = jax.random.key(0)
-
-    def call(model: ivi.Heston = CASE2) -> ivi.Estimate:
-        return ivi.price(key, model, CALL, paths=PATHS, steps=STEPS)
-
-    ours = best(call)
+def _in_float32() -> ivi.Estimate:
     with jax.enable_x64(False):
-        single = best(call)
-    process = quantlib.process(CASE2, ivi.Market())
+        return _call()
+
+
+def _quantlib_call(scheme: str, paths: int) -> float:
+    process = quantlib.process(CASE2, ivi.Market(), getattr(ql.HestonProcess, scheme))
     engine = ql.MCEuropeanHestonEngine(
-        process, "pr", timeSteps=STEPS, requiredSamples=PATHS, seed=1
+        process, "pr", timeSteps=STEPS, requiredSamples=paths, seed=1
     )
-    theirs = once(quantlib.european(1.0, 1.0, engine).NPV)
-    name = "QuantLib `MCEuropeanHestonEngine`, 1 thread"
-    pyfeng = best(lambda: peers.pyfeng_call("HestonMcAndersen2008", PATHS, STEPS), 1)
-    loop = best(lambda: peers.numba_call(*vars(CASE2).values(), PATHS, STEPS), 3)
-    for work, own, peer, timing, target in (
-        ("European", ours, name, theirs, 35),
-        ("European, float32", single, name, theirs, None),
-        ("European", ours, "PyFENG `HestonMcAndersen2008`, 1 thread", pyfeng, 18),
-        ("European", ours, f"Numba loop of iVi, {numba.get_num_threads()} threads", loop, 5),
-    ):
-        require_agreement(peer, own.result.value, timing.result, 1e-3)
-        yield speedup(work, own, peer, timing.seconds, target)
-    bits = best(lambda: _bits_alone(key), 3)
-    wide, narrow, drawn = (
-        f"{x.seconds / PATHS / STEPS * 1e9:.1f} ns" for x in (ours, single, bits)
-    )
-    yield Row(
-        "One path-step", f"{wide}; float32 {narrow}", "", f"`jax.random.bits`, 64 bits: {drawn}", ""
-    )
-    compiled = jax.jit(call)
-    yield at_most(
-        "`price` without `jit`",
-        best(call),
-        "under `jit`",
-        best(lambda: compiled(CASE2)).seconds,
-        1.1,
-    )
+    return quantlib.european(1.0, 1.0, engine).NPV()
+
+
+@benchmark
+def simulators() -> Iterator[Row]:
+    """QuantLib's Euler schemes are left out, since at these steps they are far more biased."""
+    schemes = "QuadraticExponential", "QuadraticExponentialMartingale"
+    scheme, _ = fastest({x: lambda x=x: _quantlib_call(x, PATHS // 16) for x in schemes})
+    theirs = {
+        f"QuantLib `MCEuropeanHestonEngine`, `{scheme}`, 1 thread": lambda: _quantlib_call(
+            scheme, PATHS
+        ),
+        "PyFENG `HestonMcAndersen2008`, 1 thread": lambda: peers.pyfeng_call(
+            "HestonMcAndersen2008", PATHS, STEPS
+        ),
+        f"a Numba loop of iVi, {numba.get_num_threads()} threads": lambda: peers.numba_call(
+            *vars(CASE2).values(), PATHS, STEPS
+        ),
+    }
+    ours, single, *timings = race(_call, _in_float32, *theirs.values(), rounds=3)
+    for peer, timing, target in zip(theirs, timings, (85, 18, 5), strict=True):
+        require_agreement(peer, ours.result.value, timing.result, 1e-3)
+        yield speedup("A European call", ours, peer, timing, target)
+    yield at_most("The same in float32", single, "float64", ours)
+
+
+@benchmark
+def under_jit() -> Iterator[Row]:
+    compiled = jax.jit(_call)
+    traced, plain = race(lambda: compiled(CASE2), _call)
+    yield at_most("`price` inside your own `jit`", traced, "without it", plain)

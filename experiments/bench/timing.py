@@ -1,6 +1,7 @@
-"""Timing, and the rows of the table."""
+"""Timing. The sides of a comparison take turns, so that a busy spell slows both."""
 
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -13,70 +14,68 @@ import ivi_jax as ivi
 
 CASE2 = ivi.Heston(v0=0.023, kappa=2.15, theta=0.057, sigma=0.86, rho=-0.7)
 CALL = ivi.European(strike=1.0, maturity=1.0)
+BARRIER = ivi.Barrier(1.0, 1.0, 1.3, "up-and-out")
 PATHS, STEPS = 2**20, 32
+
+_SHORTEST_TURN = 0.1  # Seconds. Quicker work is repeated within its turn.
+
+Work = Callable[[], Any]
 
 
 class Timing(NamedTuple):
-    seconds: float
-    compile_seconds: float
-    result: Any
+    """The seconds of each round, and those of the call before them, which compiled."""
+
+    rounds: tuple[float, ...]
+    first: float | None = None
+    result: Any = None
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.rounds)
+
+    def scaled(self, factor: float) -> "Timing":
+        return self._replace(rounds=tuple(factor * x for x in self.rounds))
 
 
-class Row(NamedTuple):
-    work: str
-    ours: str
-    compile: str
-    peer: str
-    figure: str
-    target: str = ""
-    met: bool | None = None
-
-
-def once(work: Callable[[], Any]) -> Timing:
+def once(work: Work) -> Timing:
     start = time.perf_counter()
     result = jax.block_until_ready(work())
-    return Timing(time.perf_counter() - start, 0.0, result)
+    return Timing((time.perf_counter() - start,), None, result)
 
 
-def best(work: Callable[[], Any], repeats: int = 7) -> Timing:
-    """The fastest of several runs. What the first one took beyond that counts as compilation."""
-    first = once(work)
-    seconds = min(once(work).seconds for _ in range(repeats))
-    return Timing(seconds, max(first.seconds - seconds, 0.0), first.result)
+def race(*works: Work, rounds: int = 7) -> list[Timing]:
+    """After a first call of each."""
+    firsts = [once(work) for work in works]
+    turns = [[_turn(work) for work in works] for _ in range(rounds)]
+    each = zip(zip(*turns, strict=True), firsts, strict=True)
+    return [Timing(own, first.seconds, first.result) for own, first in each]
 
 
-def duration(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+def cold_race(*works: Callable[[], Timing], rounds: int = 5) -> list[Timing]:
+    """For work that times itself, and has nothing to warm up."""
+    each = zip(*([work() for work in works] for _ in range(rounds)), strict=True)
+    return [Timing(tuple(x.seconds for x in own), None, own[0].result) for own in each]
 
 
-def speedup(work: str, ours: Timing, peer: str, seconds: float, target: float | None) -> Row:
-    ratio = seconds / ours.seconds
-    return Row(
-        work,
-        duration(ours.seconds),
-        f"{ours.compile_seconds:.1f} s",
-        f"{peer}: {duration(seconds)}",
-        f"{ratio:.3g}x faster",
-        f"{target:g}x" if target else "",
-        ratio >= target if target else None,
-    )
+def _turn(work: Work) -> float:
+    times = [once(work).seconds]
+    while sum(times) < _SHORTEST_TURN:
+        times.append(once(work).seconds)
+    return statistics.median(times)
 
 
-def at_most(work: str, ours: Timing, peer: str, seconds: float, target: float) -> Row:
-    ratio = ours.seconds / seconds
-    row = speedup(work, ours, peer, seconds, None)
-    return row._replace(
-        figure=f"{ratio:.3g}x the time", target=f"at most {target:g}x", met=ratio <= target
-    )
+def fastest(works: dict[str, Work]) -> tuple[str, Work]:
+    """A peer's best setting, by a short race of its own."""
+    timings = race(*works.values(), rounds=1)
+    return min(zip(timings, works.items(), strict=True), key=lambda x: x[0].seconds)[1]
 
 
-def process(*words: str, cache: str | None = None) -> Timing:
-    """Time a whole Python process. `cache` is the folder for the command's compiled programs."""
+def process(*words: str, cache: str | None = None, folder: str | None = None) -> Timing:
+    """Time a whole Python process, run in `folder`. `cache` is for its compiled programs."""
     environment = os.environ | ({"XDG_CACHE_HOME": cache} if cache else {})
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    return once(
-        lambda: subprocess.check_output([sys.executable, *words], env=environment, text=True)
-    )
+    command = [sys.executable, *words]
+    return once(lambda: subprocess.check_output(command, env=environment, cwd=folder, text=True))
 
 
 def require_agreement(name: str, first: float, second: float, tolerance: float) -> None:

@@ -9,15 +9,18 @@ import QuantLib as ql
 import ivi_jax as ivi
 from experiments import quantlib
 from experiments.accuracy.fits import FITS
-from experiments.bench.timing import Row, best, speedup
+from experiments.bench.rows import Row, benchmark, speedup
+from experiments.bench.timing import (
+    race,
+)
 
 KEY, MARKET = jax.random.key(0), ivi.Market(100.0, 0.05)
 MODEL, PUT = ivi.Heston(0.04, 2.5, 0.04, 0.66, -0.8), ivi.American(100.0, 1.0, False)
 TRUTH = 5.6756  # QuantLib's finite differences, extrapolated from grids up to 400 x 400 x 100.
 
 
-def rows() -> Iterator[Row]:
-    yield _american_row()
+@benchmark
+def autocallable() -> Iterator[Row]:
     spx = ivi.Heston(*FITS["spx"])
     yield _delta_row("the SPX fit", spx)
     times = np.array([[0.1], [0.25], [0.5], [0.75], [1.0]])
@@ -31,15 +34,18 @@ def rows() -> Iterator[Row]:
     yield _delta_row("an LSV model of it", fit.model)
 
 
-def _american_row() -> Row:
-    ours = best(lambda: ivi.price(KEY, MODEL, PUT, MARKET, paths=2**16), 3)
+@benchmark
+def american() -> Iterator[Row]:
     size = next(n for n in range(20, 200, 5) if abs(_by_finite_differences(n) / TRUTH - 1) < 1e-3)
-    theirs = best(lambda: _by_finite_differences(size), 3)
+    ours, theirs = race(
+        lambda: ivi.price(KEY, MODEL, PUT, MARKET, paths=2**16),
+        lambda: _by_finite_differences(size),
+    )
     keys = jax.random.split(KEY, 12)
     values = np.array([ivi.price(key, MODEL, PUT, MARKET, paths=2**16).value for key in keys])
     error = np.sqrt(np.mean((values / TRUTH - 1) ** 2))
     peer = "QuantLib's finite differences to 0.1%, controlled and extrapolated, 1 thread"
-    return speedup(f"An American put, off by {error:.2%} (RMS)", ours, peer, theirs.seconds, None)
+    yield speedup(f"An American put, off by {error:.2%} (RMS)", ours, peer, theirs)
 
 
 def _by_finite_differences(size: int) -> float:

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 from rich.progress import track
 
-from experiments.paper import beyond, claims, convergence, process, smiles
+from experiments.paper import beyond, claims, convergence, process, smiles, time_to_accuracy
 from experiments.paper.setup import CONFIGS, load
 from experiments.report import save
 
@@ -19,7 +19,7 @@ EXPERIMENTS = (
     smiles.smiles,
     convergence.price_against_paths,
     process.inverse_gaussian_limits,
-    beyond.error_against_time,
+    time_to_accuracy.error_against_time,
     beyond.greek_bias,
 )
 

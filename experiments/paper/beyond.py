@@ -1,4 +1,4 @@
-"""Beyond the paper: error against computing time, and the bias of Greeks."""
+"""Beyond the paper: the bias of Greeks."""
 
 import itertools
 from types import SimpleNamespace
@@ -7,35 +7,8 @@ import jax
 from matplotlib.figure import Figure
 
 import ivi_jax as ivi
-from experiments.bench.timing import best
 from experiments.paper.plain_autodiff import PlainAutodiff
 from experiments.report import Rows, by_scheme, column, panels
-
-
-def error_against_time(setup: SimpleNamespace) -> tuple[Rows, Figure]:
-    rows = []
-    for case, scheme, steps in itertools.product(
-        setup.cases, setup.timed_schemes, setup.timed_steps
-    ):
-        call, options = ivi.European(1.0, case.maturity), {"steps": steps, "scheme": scheme}
-
-        def work(case=case, call=call, options=options) -> ivi.Estimate:
-            return ivi.price(setup.key, case.model, call, paths=setup.paths, **options)
-
-        seconds, _, (value, stderr) = best(work, repeats=2)
-        error = float(value - ivi.fourier_price(case.model, call))
-        numbers = {"seconds": seconds, "error": error, "stderr": float(stderr)}
-        rows.append({"case": case.name, "quantity": "ATM call"} | options | numbers)
-    figure, each = panels(rows, "quantity", "case")
-    for panel, shown in each:
-        for own, style in by_scheme(shown):
-            panel.loglog(column(own, "seconds"), abs(column(own, "error")), **style)
-        noise = 3 * column(shown, "stderr").min()
-        panel.axhline(noise, color="black", linestyle=":", label="3 standard errors")
-        panel.set(xlabel="seconds, once compiled", ylabel="absolute error", ylim=(noise / 10, 0.3))
-        panel.tick_params(which="minor", labelbottom=False)
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=7)
-    return rows, figure
 
 
 def greek_bias(setup: SimpleNamespace) -> tuple[Rows, Figure]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from experiments.paper.smiles import mean_error
+from experiments.paper.time_to_accuracy import GOAL, seconds_to
 from experiments.report import Rows, column, distinct, select
 
 
@@ -80,6 +81,10 @@ def measure(results: dict[str, Rows]) -> Rows:
             results["price_against_paths"],
             ("case", "quantity"),
             lambda own: np.std(column(own, "value")),
+        ),
+        f"Beyond the paper: milliseconds to an error of {GOAL:g}": "; ".join(
+            f"{label}: {1e3 * seconds_to(GOAL, own):.1f}"
+            for label, own in _groups(results["error_against_time"], "case", "scheme")
         ),
     }
     return [{"claim": claim, "measured": text} for claim, text in measured.items()]

@@ -1,0 +1,105 @@
+"""What compiles when, the cache on disk, and the threads that run the blocks."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import ivi_jax as ivi
+from ivi_jax.checks import cache
+from ivi_jax.montecarlo import dispatch
+from tests.support import CALL, KEY, MARKET, MODEL, SPX, compilations, flat
+
+SCRIPT = """
+import json, sys, warnings, jax
+import ivi_jax as ivi
+
+warnings.simplefilter("error")
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: events.append(event))
+key, model = jax.random.key(0), ivi.Heston(0.04, 2.0, 0.04, 0.5, -0.7)
+ivi.enable_cache(sys.argv[1])
+events.clear()
+value = float({})
+print(json.dumps([value, sum("jaxpr_trace" in x or "backend_compile" in x for x in events)]))
+"""
+
+
+def run_script(folder, work):
+    words = sys.executable, "-c", SCRIPT.format(work), folder
+    return json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def test_new_paths_and_new_values_compile_nothing():
+    ivi.price(KEY, MODEL, CALL, MARKET)
+    with compilations() as seen:
+        for paths in (1, 1000, 2049, 300_001):
+            ivi.price(KEY, SPX.replace(rho=0.6), CALL, MARKET, paths=paths)
+    assert seen == []
+    with compilations() as seen:
+        ivi.price(KEY, MODEL, CALL, MARKET, steps=31)
+    assert seen
+
+
+@pytest.mark.parametrize("paths", [5, 70_001])
+def test_python_runs_the_same_paths_as_one_program_does(paths):
+    def run(model):
+        return ivi.price(KEY, model, CALL, MARKET, paths=paths)
+
+    np.testing.assert_allclose(flat(run(MODEL)), flat(jax.jit(run)(MODEL)), 1e-11)
+
+
+def test_the_number_of_threads_does_not_change_a_bit(monkeypatch, precision):
+    results = []
+    for cores in (1, 5):
+        monkeypatch.setattr(dispatch, "core_count", lambda cores=cores: cores)
+        results.append(ivi.price(KEY, MODEL, CALL, MARKET))
+    assert results[0] == results[1]
+    assert results[0].value.dtype == precision
+
+
+def test_a_second_run_neither_traces_nor_compiles_and_a_cut_entry_heals(tmp_path):
+    work = "ivi.price(key, model, ivi.European(1.0, 1.0), steps=1).value"
+    value, steps = run_script(tmp_path, work)
+    assert steps > 0
+    assert run_script(tmp_path, work) == [value, 0]
+    entry = max(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:1000])
+    assert run_script(tmp_path, work) == [value, steps]
+    assert entry.stat().st_size > 1000
+
+
+@pytest.mark.slow
+def test_a_changed_payoff_is_never_taken_from_the_cache(tmp_path):
+    work = "ivi.price(key, model, ivi.Payoff(lambda p: {} * p.spot[-1], [1.0]), steps=1).value"
+    first, second = (run_script(tmp_path, work.format(size))[0] for size in (1, 2))
+    assert second == pytest.approx(2 * first)
+    for entry in tmp_path.glob("*-cache"):  # JAX's own, which it would warn of for ever.
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert run_script(tmp_path, work.format(2))[0] == second
+
+
+def test_the_cache_drops_its_oldest_entries_and_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_folder", tmp_path)
+    monkeypatch.setattr(cache, "_pruned", (cache._OURS,))
+    monkeypatch.setattr(cache, "_LIMIT", 2500)
+    (tmp_path / "notes.txt").write_bytes(bytes(5000))
+    contents = {name: np.random.default_rng(0).bytes(1000) for name in (b"a", b"b", b"c")}
+    for age, name in enumerate([b"a", b"b"]):
+        cache.store(name, contents[name])
+        os.utime(cache._path(name), (age, age))
+    assert cache.fetch(b"a") == contents[b"a"]
+    cache.store(b"c", contents[b"c"])
+    assert [cache.fetch(name) is not None for name in contents] == [True, False, True]
+    assert (tmp_path / "notes.txt").exists()
+
+
+def test_a_folder_that_cannot_hold_a_cache_is_refused_by_name(tmp_path):
+    (tmp_path / "file").touch()
+    for folder, cause in ((tmp_path / "file", "exists"), (3, "path of a"), ("gs://x", "local")):
+        with pytest.raises(ivi.InputError, match=cause):
+            ivi.enable_cache(folder)
