@@ -11,7 +11,8 @@ from ivi_jax.calibration.arbitrage import Arbitrage, arbitrage_in
 from ivi_jax.calibration.saved import FORMAT, as_text, fields_of, read_record, surface_record
 from ivi_jax.calibration.uncertainty import restore_optimum
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.checks.files import PathLike, replacing
+from ivi_jax.checks.files import PathLike
+from ivi_jax.checks.writing import replacing
 from ivi_jax.market import Market
 from ivi_jax.models.base import fitting_of
 from ivi_jax.quotes.surface import Surface

@@ -89,6 +89,7 @@ def calibrate_by_simulation(
         raise InputError(f"too few targets with weight to fix {len(space.names)} parameters")
     values, slopes = jax.jit(prices), jax.jit(jax.jacfwd(lambda *inputs: prices(*inputs).value))
     keys, state = jax.random.split(key, (iterations + 1, 2)), optimizer.init(jnp.asarray(point))
+    _refuse_line_search(optimizer, state, point)
     points, moves, curvature = [], [], None
     for for_errors, for_slopes in keys[:-1]:
         errors = np.asarray(values(point, for_errors).value) - goal
@@ -114,6 +115,17 @@ def calibrate_by_simulation(
         converged=bool(settled.all() and abs(late.mean(0)).max() < 0.05),
         history=jax.tree.map(lambda *each: np.array(each), *map(space.model_at, points)),
     )
+
+
+def _refuse_line_search(optimizer: Any, state: Any, point: np.ndarray) -> None:
+    try:
+        jax.eval_shape(optimizer.update, point, state, point)
+    except TypeError as error:
+        raise InputError(
+            "optimizer must need only the gradient. A line search, as in optax.lbfgs(), or any "
+            "rule that reads the loss, would be misled by the noise of fresh paths: use optax.sgd "
+            f"or optax.adam ({error})"
+        ) from None
 
 
 def _newton_move(

@@ -13,7 +13,8 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.files import PathLike, replacing
+from ivi_jax.checks.files import PathLike
+from ivi_jax.checks.writing import replacing
 
 _LIMIT = 10**9  # Bytes.
 _OURS, _JAXS = "ivi-jax-" + "[0-9a-f]" * 64, "*-" + "[0-9a-f]" * 64 + "-cache"

@@ -1,12 +1,8 @@
-"""Reading and writing users' files."""
+"""Reading users' files."""
 
 import codecs
 import contextlib
 import os
-import uuid
-from collections.abc import Iterator
-from pathlib import Path
-from typing import BinaryIO
 
 from ivi_jax.checks.errors import InputError
 
@@ -51,34 +47,3 @@ def decode(data: bytes, name: PathLike) -> tuple[str, str]:
             if "\0" not in text and sum(c < " " and c not in "\t\r\n" for c in start) < 4:
                 return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), encoding
     raise InputError(f"{name} is not a text file, or it is damaged")
-
-
-def require_writable(path: PathLike) -> None:
-    """Fail before the work, not after it."""
-    target = Path(path)
-    if target.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
-    if not target.absolute().parent.is_dir():
-        raise InputError(f"cannot write {path}: its folder does not exist")
-
-
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of `path` only once it is complete."""
-    require_writable(path)
-    target = Path(path).resolve()
-    if target.exists() and not target.is_file():  # A device or a pipe must not be replaced.
-        with open(target, "wb") as stream:
-            yield stream
-        return
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)

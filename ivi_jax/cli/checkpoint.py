@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from ivi_jax import __version__
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.files import replacing
+from ivi_jax.checks.writing import is_stream, replacing
 from ivi_jax.request.records import as_record
 
 
@@ -18,6 +19,9 @@ class Checkpoint:
     """A line that identifies the job, and then rows of `width` float64 numbers."""
 
     def __init__(self, output: str, job: Any, width: int) -> None:
+        if is_stream(output):  # It has no folder of its own, and cannot be resumed.
+            self._folder = tempfile.TemporaryDirectory()
+            output = os.path.join(self._folder.name, "sweep")
         self.path, self._width = Path(f"{output}.progress"), width
         digest = hashlib.sha256(json.dumps(as_record([__version__, job])).encode()).hexdigest()
         self._header = f"ivi-jax progress 1 {digest}\n".encode()

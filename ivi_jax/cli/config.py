@@ -35,7 +35,7 @@ _REPLACES = {
     "monitoring": ("dates",),
     "times": ("dates", "maturity"),
 }
-_VERSION = 1
+_VERSIONS = 1, 2  # The second only has more keys and types, so both are read alike.
 _CASES = ("case1", "case2", "case3")
 _SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
 _TYPES: dict[str, dict[str, Any]] = {"model": MODELS, "product": PRODUCTS}
@@ -103,8 +103,9 @@ def _read(source: str) -> Config:
         config = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is not valid TOML: {error}") from None
-    if (version := config.pop("version", _VERSION)) != _VERSION:
-        raise InputError(f"{source} has format version {version!r}; this release reads {_VERSION}")
+    if (version := config.pop("version", _VERSIONS[-1])) not in _VERSIONS:
+        known = " and ".join(map(str, _VERSIONS))
+        raise InputError(f"{source} has format version {version!r}; this release reads {known}")
     require_known(config, _SECTIONS, source)
     for section, values in config.items():
         require_type(f"[{section}] in {source}", values, dict, "a table")

@@ -4,16 +4,22 @@ import argparse
 from pathlib import Path
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.files import require_writable
+from ivi_jax.checks.writing import descriptor_of, require_writable
 
 _PICTURES = (".png", ".svg", ".pdf")
+_OUTPUTS = ("output", "residuals", "dropped", "plot")
+
+
+def takes_standard_output(arguments: argparse.Namespace) -> bool:
+    """Whether a file goes there, so that the report must not."""
+    return any(descriptor_of(path) == 1 for name in _OUTPUTS if (path := vars(arguments).get(name)))
 
 
 def require_destinations(arguments: argparse.Namespace, *more_inputs: object) -> None:
     given = vars(arguments)
     inputs = [given.get("quotes"), *arguments.configs, *more_inputs]
     taken = {Path(path).resolve() for path in inputs if isinstance(path, str)}
-    for name in ("output", "residuals", "dropped", "plot"):
+    for name in _OUTPUTS:
         if (path := given.get(name)) is None:
             continue
         require_writable(path)

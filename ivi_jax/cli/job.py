@@ -64,7 +64,7 @@ def make_product(config: Config, market: Market) -> Product:
         if isinstance(record.get("dates"), list):
             record["fixings"] = record.pop("dates")
     if "dates" in record:
-        _spread_dates(record, fields)
+        _spread_dates(record, fields, label)
     elif "fixings" in record and "maturity" in record:
         _drop_maturity(record)
     elif "fixings" in fields and "fixings" not in record:
@@ -80,11 +80,24 @@ def make_product(config: Config, market: Market) -> Product:
     return product_as_arrays(build_typed(PRODUCTS, record, "[product]"))
 
 
-def _spread_dates(record: dict[str, Any], fields: list[str]) -> None:
+def _spread_dates(record: dict[str, Any], fields: list[str], label: str) -> None:
     name = "fixings" if "fixings" in fields else "monitoring"
     maturity = as_array(record.get("maturity", ()), "maturity")
-    if name not in fields or name in record or maturity.size != 1:
-        raise InputError("dates needs one maturity, and stands in for fixings or monitoring")
+    if name not in fields:
+        kinds = [
+            n for n, x in PRODUCTS.items() if {"fixings", "monitoring", "dates"} & {*field_names(x)}
+        ]
+        which = f'product "{label}"' + ", the default," * ("type" not in record)
+        raise InputError(
+            f"{which} has no dates: give --product, or type in [product], as one of "
+            + ", ".join(kinds)
+        )
+    if name in record:
+        raise InputError(f"dates stands in for {name}: give only one of them")
+    if maturity.size != 1:
+        raise InputError(
+            f"a number of dates needs one maturity to spread them to, got {maturity.size}"
+        )
     count = require_count("dates", record.pop("dates"), most=10**6)
     record[name] = np.linspace(0, maturity.item(), count + 1)[1:]
     if name == "fixings":

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import gc
 import importlib
+import io
 import os
 import re
 import sys
@@ -13,6 +14,7 @@ from typing import Any, NoReturn
 
 from ivi_jax import __version__
 from ivi_jax.checks.errors import InputError
+from ivi_jax.cli.destinations import takes_standard_output
 from ivi_jax.cli.options import OPTIONS, Option
 
 _PRICING = ("model", "market", "product", "simulation", "estimator")
@@ -158,10 +160,13 @@ def report(level: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 2 for bad input, 1 for any other failure."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names in a user's file may be in any script.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     try:
         _start_jax()
-        with warnings.catch_warnings():
+        report_to = sys.stderr if takes_standard_output(arguments) else sys.stdout
+        with warnings.catch_warnings(), contextlib.redirect_stdout(report_to):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
             return importlib.import_module(f"ivi_jax.cli.{arguments.command}").run(arguments)

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 
 from ivi_jax.calibration.result import Calibration, quotes_of
 from ivi_jax.calibration.surface_fit import restore_problem
-from ivi_jax.checks.files import replacing
+from ivi_jax.checks.writing import replacing
 from ivi_jax.cli.main import printable
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.files import replacing
+from ivi_jax.checks.writing import replacing
 from ivi_jax.cli.config import load_config, saved_fit
 from ivi_jax.cli.destinations import require_destinations
 from ivi_jax.cli.job import Job, checked, make_job

@@ -10,8 +10,8 @@ import numpy as np
 
 from ivi_jax.checks.data import as_array
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.files import replacing
 from ivi_jax.checks.rules import require_count, require_positive
+from ivi_jax.checks.writing import is_stream, replacing
 from ivi_jax.cli.config import Config, load_config
 from ivi_jax.cli.destinations import require_destinations
 from ivi_jax.cli.job import make_job
@@ -78,7 +78,9 @@ def _stream(
     layout = np.dtype([(name, "<f8") for name in ("time", *fields)])
     is_binary = Path(path).suffix.lower() == ".npy"
     size = starts.stop * len(times) * layout.itemsize * (1 if is_binary else 2.5)
-    if size > (free := shutil.disk_usage(Path(path).absolute().parent).free):
+    if not is_stream(path) and size > (
+        free := shutil.disk_usage(Path(path).absolute().parent).free
+    ):
         raise InputError(
             f"{path} would take {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free"
         )

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ivi_jax.checks.files import PathLike, replacing
+from ivi_jax.checks.files import PathLike
+from ivi_jax.checks.writing import replacing
 from ivi_jax.cli.main import printable
 
 

@@ -1,6 +1,7 @@
 """Means and standard errors over many paths, in memory that depends on the block alone."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -95,24 +96,26 @@ class Moments(NamedTuple):
 
 
 def moments_of(
-    sample: Callable[[jax.Array], Any], span: Span, block: int, mesh: Mesh | None
+    sample: Callable[..., Any], inputs: Any, span: Span, block: int, mesh: Mesh | None
 ) -> Moments:
-    """`sample` maps a block of numbers to a pytree of arrays with the last axes (replica, number).
+    """`sample(inputs, numbers)` is a pytree of arrays with the last axes (replica, number).
 
     Each device of `mesh` takes a run of consecutive blocks.
     """
-    if mesh is None:
-        return _moments_of_run(sample, span, block)
+    is_fixed = isinstance(span.blocks, int)  # A reverse pass needs to know the number of turns.
 
-    def pooled(device: jax.Array) -> Moments:
-        first = span.first + device.astype(jnp.uint32) * jnp.uint32(span.blocks * block)
-        own = _moments_of_run(sample, span._replace(first=first), block)
-        size = sum_over_devices(own.size)
-        means = sum_over_devices(own.means * (own.size / size))
-        squares = sum_over_devices(own.squares + own.size * (own.means - means) ** 2)
+    def pooled(device: Any, inputs: Any, given: Span | None) -> Moments:
+        first, blocks, end = given or span
+        start = jnp.uint32(first) + device * jnp.uint32(blocks * block)
+        own = _moments_of_run(functools.partial(sample, inputs), Span(start, blocks, end), block)
+        if mesh is None:
+            return own
+        size = sum_over_devices(own.size, mesh)
+        means = sum_over_devices(own.means * (own.size / size), mesh)
+        squares = sum_over_devices(own.squares + own.size * (own.means - means) ** 2, mesh)
         return Moments(size, means, squares, own.layout)
 
-    pool: Moments = on_each_device(pooled, mesh)
+    pool: Moments = on_each_device(pooled, mesh, inputs, None if is_fixed else span)
     return pool
 
 

@@ -41,7 +41,7 @@ from ivi_jax.montecarlo.payoffs import path_values, stored_fields
 from ivi_jax.montecarlo.plan import heavy_tails, plan_walk
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.sobol import SCRAMBLES, Sobol
-from ivi_jax.numerics.programs import is_outermost, program, without_collection
+from ivi_jax.numerics.programs import is_outermost, program
 from ivi_jax.products.abilities import control_of
 from ivi_jax.products.base import Product
 from ivi_jax.request.checked import Request
@@ -63,8 +63,7 @@ def estimate(
 ) -> list[Any]:
     """An `Estimate` for each product, with NaN in bad lanes. Concrete inputs must be valid."""
     if not is_outermost(key, request):
-        with without_collection():
-            return _in_one_program(key, request, settings, read)
+        return _in_one_program(key, request, settings, read)
     work, devices, precision = (
         _Work.of(request, settings),
         device_count(settings.mesh),
@@ -73,8 +72,8 @@ def estimate(
     block = fixed_block_size(work.samples, work.width, work.steps, work.paths_each)
     paths = block * work.paths_each
     spans = spans_of(work.samples, block, paths * work.steps, devices)
-    given = *_prepared(key, request, settings), request
-    run, leaves = _moments.compiled(*given, spans[0], _for_any_paths(settings), read, block)
+    given = _prepared(key, request, settings)
+    run, leaves = _moments.compiled(given, spans[0], _for_any_paths(settings), read, block)
     fixed = jax.device_put(leaves[: -len(Span._fields)])
     threads = thread_count(paths * work.width, devices)
     moments = pooled_moments(lambda span: run(*fixed, *span), spans, threads)
@@ -83,13 +82,13 @@ def estimate(
         return jax.device_put(jax.tree.map(lambda x: np.asarray(x, precision), results))
 
 
-@functools.partial(jax.jit, static_argnames=("settings", "read"))
+@program("settings", "read")
 def _in_one_program(key: jax.Array, request: Request, settings: Settings, read: Readout) -> Any:
     work, devices = _Work.of(request, settings), device_count(settings.mesh)
     block = block_size(work.samples, work.width, work.kept, work.paths_each, devices)
     span = Span(0, -(-work.samples // (block * devices)), work.samples)
-    given = *_prepared(key, request, settings), request
-    moments = _moments.function(*given, span, settings, read, block)
+    given = _prepared(key, request, settings)
+    moments = _moments.function(given, span, settings, read, block)
     results = _finished(moments.estimate(work.samples), request, settings, read)
     grid_ok = admissible(request, settings.stepper, settings.stepping)
     lanes = zip(results, request.valid(), request.calendar.rows, strict=True)
@@ -132,20 +131,24 @@ class _Level(NamedTuple):
     heavy: Array
 
 
-def _prepared(
-    key: jax.Array, request: Request, settings: Settings
-) -> tuple[Array, list[_Level], list[Hedge]]:
+class _Given(NamedTuple):
+    """All that a block needs, but for its numbers."""
+
+    seed: Array
+    levels: list[_Level]
+    hedges: list[Hedge]
+    request: Request
+
+
+def _prepared(key: jax.Array, request: Request, settings: Settings) -> _Given:
     seed, simulated = seed_of(key), as_simulated(request, settings)
     grids = [(settings.stepper, stepping) for stepping, _ in settings.levels()]
     levels = [
         _Level(learnt_products(key, simulated, *x), heavy_tails(simulated, *x)) for x in grids
     ]
-    has_hedges = hedged_places(request, settings)
-    return (
-        seed,
-        levels,
-        _hedges(seed, levels, request, _for_any_paths(settings)) if has_hedges else [],
-    )
+    if not hedged_places(request, settings):
+        return _Given(seed, levels, [], request)
+    return _Given(seed, levels, _hedges(seed, levels, request, _for_any_paths(settings)), request)
 
 
 @program("settings")
@@ -161,16 +164,13 @@ def _hedges(seed: Array, levels: list[_Level], request: Request, settings: Setti
 
 
 @program("settings", "read", "block")
-def _moments(
-    seed: Array,
-    levels: list[_Level],
-    hedges: list[Hedge],
-    request: Request,
-    span: Span,
-    settings: Settings,
-    read: Readout,
-    block: int,
-) -> Moments:
+def _moments(given: _Given, span: Span, settings: Settings, read: Readout, block: int) -> Moments:
+    sample = functools.partial(_sample, settings=settings, read=read)
+    return moments_of(sample, given, span, block, settings.mesh)
+
+
+def _sample(given: _Given, numbers: jax.Array, settings: Settings, read: Readout) -> list[Any]:
+    seed, levels, hedges, request = given
     mirrors, steps = 1 + settings.antithetic, _Work.of(request, settings).steps
 
     def values(moved: Request, numbers: jax.Array) -> list[jax.Array]:
@@ -188,12 +188,9 @@ def _moments(
         numbers = number * settings.bundle + jnp.arange(settings.bundle, dtype=jnp.uint32)
         return read(lambda moved: [x.mean(-1) for x in values(moved, numbers)], request)
 
-    def sample(numbers: jax.Array) -> list[Any]:
-        if settings.bundle > 1:
-            return jax.vmap(of_bundle, out_axes=-1)(numbers)
-        return read(lambda moved: values(moved, numbers), request)
-
-    return moments_of(sample, span, block, settings.mesh)
+    if settings.bundle > 1:
+        return jax.vmap(of_bundle, out_axes=-1)(numbers)
+    return read(lambda moved: values(moved, numbers), request)
 
 
 def _combined(

@@ -11,7 +11,7 @@ from ivi_jax.checks.data import known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_count, require_known
 from ivi_jax.montecarlo.cautions import warn_of_coarse_grid, warn_of_heavy_tails, warn_of_two_edges
-from ivi_jax.montecarlo.devices import flatten_mesh
+from ivi_jax.montecarlo.devices import checked_mesh
 from ivi_jax.products.abilities import control_of
 from ivi_jax.products.vanillas import Vanillas, takes_vanillas
 from ivi_jax.request.checked import Request
@@ -69,7 +69,7 @@ def make_settings(
     """Check a user's options against the request."""
     require_known(options, list(Options.__annotations__), "the options")
     paths = require_count("paths", paths)
-    rest: dict[str, Any] = {**options, "mesh": flatten_mesh(options.get("mesh"))}
+    rest: dict[str, Any] = {**options, "mesh": checked_mesh(options.get("mesh"))}
     stepping = choose_stepping(request, steps, rest.pop("grid", None))
     stepper = stepper_for(scheme, request.process.dynamics(), sobol=options.get("sobol") is True)
     if request.process.own_steps() and stepper.scheme.name != "ivi":

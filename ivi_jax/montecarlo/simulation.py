@@ -1,11 +1,13 @@
 """Whole paths."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ivi_jax.checks.data import Numeric, as_array, is_traced, known_values
+from ivi_jax.checks.data import Array, Numeric, as_array, is_traced, known_values
 from ivi_jax.checks.memory import require_memory
 from ivi_jax.checks.rules import all_hold, enforce, nan_unless, require_count, schedule
 from ivi_jax.market import Market, market_rules
@@ -50,8 +52,10 @@ def simulate(
     first = np.uint32(require_count("first_path", first_path, least=0))
     what = f"{settings.paths:,} paths at {len(times):,} times"
     # Four fields, and a second copy while they are put in order.
-    require_memory(8 * settings.paths * len(times), what, "use first_path to run them in parts")
-    result = _simulate(key, request, first, settings)
+    require_memory(
+        8 * settings.paths * len(times), what, "use first_path to run them in parts", settings.mesh
+    )
+    result = _simulate(seed_of(key), request, first, settings)
     if not is_traced(request):
         return result
     spot, refusals = result.spot, path_refusals(request, settings.stepper.scheme)
@@ -62,28 +66,28 @@ def simulate(
 
 
 @program("settings")
-def _simulate(key: jax.Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
-    times, seed, devices = request.calendar.dates[0], seed_of(key), device_count(settings.mesh)
-    walk = plan_walk(request, settings.stepper, settings.stepping)
+def _simulate(seed: Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
+    times, devices = request.calendar.dates[0], device_count(settings.mesh)
     kept = settings.stepper.kept_numbers(request.leg_count(), settings.stepping.steps)
     block = block_size(settings.paths, request.leg_count(), kept, devices=devices)
     share = -(-settings.paths // (block * devices)) * block
 
-    def run(numbers: jax.Array) -> Paths:
-        paths = walk.history(PseudoRandom(seed, numbers), block).as_paths(request.model.has_spot)
-        by_path: Paths = jax.tree.map(jnp.transpose, paths._replace(times=None))
-        return by_path
+    def run_share(device: Any, seed: Array, request: Request, first: jax.Array) -> Paths:
+        walk = plan_walk(request, settings.stepper, settings.stepping)
 
-    def run_share(device: jax.Array | int) -> Paths:
-        numbers = (
-            first + jnp.uint32(device) * np.uint32(share) + jnp.arange(share, dtype=jnp.uint32)
-        )
+        def run(numbers: jax.Array) -> Paths:
+            paths = walk.history(PseudoRandom(seed, numbers), block).as_paths(
+                request.model.has_spot
+            )
+            by_path: Paths = jax.tree.map(jnp.transpose, paths._replace(times=None))
+            return by_path
+
+        numbers = first + device * np.uint32(share) + jnp.arange(share, dtype=jnp.uint32)
         blocks = jax.lax.map(jax.checkpoint(run, prevent_cse=False), numbers.reshape(-1, block))
         own: Paths = jax.tree.map(lambda x: x.reshape(share, len(times)), blocks)
         return own
 
-    mesh = settings.mesh
-    padded = run_share(0) if mesh is None else on_each_device(run_share, mesh, stack=True)
+    padded = on_each_device(run_share, settings.mesh, seed, request, first, stack=True)
     rules = [*request.process.rules(), *market_rules(request.market), schedule("times", times)]
     valid = all_hold(rules) & admissible(request, settings.stepper, settings.stepping)[0]
     paths: Paths = jax.tree.map(lambda x: x[: settings.paths], padded)

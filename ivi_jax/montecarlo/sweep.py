@@ -32,11 +32,12 @@ from ivi_jax.checks.rules import (
 )
 from ivi_jax.models.base import Model, model_rules, number_fields, process_of
 from ivi_jax.montecarlo.devices import (
+    checked_mesh,
     device_count,
-    flatten_mesh,
     gather_from_devices,
     on_each_device,
 )
+from ivi_jax.numerics.programs import program
 
 
 def sweep(
@@ -60,7 +61,7 @@ def sweep(
     if not callable(function):
         raise InputError(f"function must be a function of the model, got {function!r}")
     shape, columns = _points(model, axes)
-    mesh, batch = flatten_mesh(mesh), require_count("batch_size", batch_size)
+    mesh, batch = checked_mesh(mesh), require_count("batch_size", batch_size)
     template = as_arrays(model.replace(**dict.fromkeys(columns, 0.0)))
     results, failed = _sweep(function, template, columns, shape, batch, mesh)
     if not is_traced(failed) and (failed := np.asarray(failed)).any():
@@ -104,7 +105,7 @@ def _points(model: Data, axes: dict[str, Numeric]) -> tuple[tuple[int, ...], dic
     return shape, {name: column(name) for name in places}
 
 
-@functools.partial(jax.jit, static_argnames=("function", "shape", "batch", "mesh"))
+@program("function", "shape", "batch", "mesh")
 def _sweep(
     function: Callable[[Any], Any],
     template: Data,
@@ -112,31 +113,30 @@ def _sweep(
     shape: tuple[int, ...],
     batch: int,
     mesh: Mesh | None,
-) -> tuple[Any, jax.Array]:
+) -> tuple[Any, Any]:
     count, devices = math.prod(shape), device_count(mesh)
     batches = -(-count // (batch * devices))
     batch = -(-count // (batches * devices))
 
     @jax.jit
-    def at(index: jax.Array) -> tuple[Any, jax.Array]:
+    def at(
+        template: Data, columns: dict[str, jax.Array], index: jax.Array
+    ) -> tuple[Any, jax.Array]:
         point = template.replace(**{name: column[index] for name, column in columns.items()})
         valid = all_hold(model_rules(point)) if isinstance(point, Model) else True
         result = jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan), function(point))
         return result, jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(result)]).any()
 
-    def run_share(device: jax.Array | int) -> Any:
-        indices = jnp.minimum(device * batches * batch + jnp.arange(batches * batch), count - 1)
-        results = jax.lax.map(
-            jax.checkpoint(jax.vmap(at), prevent_cse=False), indices.reshape(batches, batch)
+    def run_share(device: Any, *inputs: Any) -> Any:
+        each = sum(x.size for x in jax.tree.leaves(jax.eval_shape(at, *inputs, jnp.zeros((), int))))
+        require_memory(count * each, f"{each:,} results at each of {count:,} points", "sweep fewer")
+        first = device.astype(int) * batches * batch
+        indices = jnp.minimum(first + jnp.arange(batches * batch), count - 1).reshape(
+            batches, batch
         )
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+        run = jax.checkpoint(jax.vmap(functools.partial(at, *inputs)), prevent_cse=False)
+        results = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(run, indices))
+        return gather_from_devices(results, mesh)
 
-    each = sum(x.size for x in jax.tree.leaves(jax.eval_shape(at, jnp.zeros((), int))))
-    require_memory(count * each, f"{each:,} results at each of {count:,} points", "sweep fewer")
-    if mesh is None:
-        results, failed = run_share(0)
-    else:
-        results, failed = on_each_device(
-            lambda device: gather_from_devices(run_share(device)), mesh
-        )
+    results, failed = on_each_device(run_share, mesh, template, columns)
     return jax.tree.map(lambda x: x[:count].reshape(*shape, *x.shape[1:]), results), failed[:count]

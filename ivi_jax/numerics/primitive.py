@@ -54,3 +54,13 @@ def linear_primitive(function: Callable[[jax.Array], jax.Array]) -> Callable[[An
     ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
     batching.defvectorized(primitive)
     return lambda x: primitive.bind(jnp.asarray(x))
+
+
+def retyping_primitive(retype: Callable[[Any, Any], Any]) -> Callable[[Any, Any, Any], jax.Array]:
+    """The identity from one type to another: `retype(abstract value, label)` gives each of them."""
+    primitive = Primitive("retyped")
+    primitive.def_abstract_eval(lambda x, old, new: retype(x, new))
+    mlir.register_lowering(primitive, lambda _, x, **__: [x])
+    ad.deflinear2(primitive, lambda x, _, old, new: [primitive.bind(x, old=new, new=old)])
+    batching.defvectorized(primitive)
+    return lambda x, old, new: primitive.bind(x, old=old, new=new)

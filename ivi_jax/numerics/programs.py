@@ -27,6 +27,7 @@ from jax.extend.core import find_top_trace
 
 from ivi_jax.checks import cache
 from ivi_jax.checks.data import is_traced
+from ivi_jax.numerics.sharding import without_sharding_types
 
 Result = TypeVar("Result")
 
@@ -35,8 +36,9 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_le
 
 
 def is_outermost(*arguments: Any) -> bool:
-    """Whether a computation on these would run at once, outside every JAX transformation."""
+    """Whether a computation on these would run at once, outside every transformation and mesh."""
     is_eager = type(find_top_trace(())).__name__ == "EvalTrace"
+    is_eager &= jax.sharding.get_abstract_mesh().empty
     return is_eager and not is_traced(arguments) and not jax.config.values["jax_disable_jit"]
 
 
@@ -59,21 +61,31 @@ class Program(Generic[Result]):
         functools.update_wrapper(self, function)
         self.function, self.static = function, static
         self.signature = inspect.signature(function)
+        self.inputs = [name for name in self.signature.parameters if name not in static]
         self.jitted = jax.jit(function, static_argnames=static)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Result:
-        if not is_outermost(args, kwargs):
-            with without_collection():
-                return self.jitted(*args, **kwargs)
-        run, leaves = self.compiled(*args, **kwargs)
-        return run(*leaves)
+        if is_outermost(args, kwargs):
+            run, leaves = self.compiled(*args, **kwargs)
+            return run(*leaves)
+        static, inputs = self._split(args, kwargs)
+
+        def inner(*inputs: Any) -> Result:
+            return self.jitted(**dict(zip(self.inputs, inputs, strict=True)), **dict(static))
+
+        with without_collection():
+            return without_sharding_types(inner, *inputs)
+
+    def _split(self, args: Any, kwargs: Any) -> tuple[tuple[tuple[str, Any], ...], list[Any]]:
+        bound = self.signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        static = tuple((name, bound.arguments[name]) for name in self.static)
+        return static, [bound.arguments[name] for name in self.inputs]
 
     def compiled(self, *args: Any, **kwargs: Any) -> tuple[Callable[..., Result], list[Any]]:
         """A function of the arguments' leaves, which any thread may call, and those leaves."""
-        bound = self.signature.bind(*args, **kwargs)
-        bound.apply_defaults()
-        static = tuple((name, bound.arguments.pop(name)) for name in self.static)
-        leaves, structure = jax.tree.flatten(list(bound.arguments.values()))
+        static, inputs = self._split(args, kwargs)
+        leaves, structure = jax.tree.flatten(inputs)
         kinds = tuple((jax.typeof(x), x.sharding if _is_placed(x) else None) for x in leaves)
         return _executable(_Call(self, static, structure, kinds, _configuration())), leaves
 
@@ -90,7 +102,7 @@ def _is_placed(leaf: Any) -> bool:
 def _configuration() -> str:
     values = jax.config.values.items()
     own = [value for name, value in values if "cache" not in name and "log" not in name]
-    return repr((own, get_default_device(), jax.sharding.get_abstract_mesh()))
+    return repr((own, get_default_device()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,10 +117,10 @@ class _Call:
 
     def compile(self, suffix: str = "") -> Any:
         def flat(*leaves: Any) -> Any:
-            static = dict(self.static)
-            names = [name for name in self.program.signature.parameters if name not in static]
-            arguments = zip(names, jax.tree.unflatten(self.structure, leaves), strict=True)
-            return self.program.function(**dict(arguments), **static)
+            inputs = zip(
+                self.program.inputs, jax.tree.unflatten(self.structure, leaves), strict=True
+            )
+            return self.program.function(**dict(inputs), **dict(self.static))
 
         flat.__name__ = self.program.function.__name__ + suffix
         shapes = [
@@ -120,7 +132,7 @@ class _Call:
 
     def identity(self) -> bytes | None:
         """The same in every process. None if it takes in a user's code, or chosen devices."""
-        if any(place for _, place in self.kinds) or not jax.sharding.get_abstract_mesh().empty:
+        if any(place for _, place in self.kinds):
             return None
         kinds = [repr(kind) for kind, _ in self.kinds]
         name = self.program.function.__module__, self.program.function.__qualname__
