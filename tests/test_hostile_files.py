@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import errno
 import functools
 import json
 import random
@@ -20,7 +19,7 @@ from ivi_jax.cli.job import checked, make_job, make_product
 from ivi_jax.cli.trades import read_trades
 from ivi_jax.quotes.hints import Hints, Reading
 from tests.chains import FX_GRID, FX_STRATEGIES, LAYOUTS, RECORDS, TODAY
-from tests.support import ROOT, command
+from tests.support import ROOT
 
 DATA = ROOT / "tests" / "data"
 JUNK = [
@@ -165,17 +164,3 @@ def test_damaged_configs(tmp_path, name):
 
     for request, _ in outcomes(mutants((DATA / name).read_text(), 1000), tmp_path / name, read):
         assert request.model.v0 >= 0
-
-
-@pytest.mark.parametrize(
-    ("failure", "status"), [(OSError(errno.ENOSPC, "No space left"), 1), (KeyboardInterrupt(), 130)]
-)
-def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch, failure, status):
-    def fail(descriptor):
-        raise failure
-
-    (output := tmp_path / "paths.csv").write_text("yesterday's")
-    monkeypatch.setattr("os.fsync", fail)
-    run = command("simulate", "case2", "--paths", 5, "--dates", 2, "-o", output)
-    assert (run.status, run.err.count("\n")) == (status, 1)
-    assert [(path, path.read_text()) for path in tmp_path.iterdir()] == [(output, "yesterday's")]

@@ -5,19 +5,23 @@ import re
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.checks.memory import group_limits, require_memory
 from tests import sharded
 from tests.support import CALL, KEY, MARKET, MODEL, ROOT, assert_agrees, slow
 
 
 @pytest.fixture(scope="module")
 def on_one_device():
-    return sharded.results(None)
+    results = sharded.results(None)
+    assert np.isfinite(results).all()
+    return results
 
 
 @pytest.mark.parametrize(("devices", "processes"), [slow(3, 1), (2, 2)])
@@ -41,6 +45,11 @@ def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, proce
             worker.kill()
     for output in outputs:
         np.testing.assert_allclose(json.loads(output.splitlines()[-1]), on_one_device, 1e-11)
+
+
+@pytest.mark.parametrize("name", ["price", slow("fourier"), slow("others")])
+def test_under_a_users_own_mesh(name):
+    subprocess.run([sys.executable, "-m", "tests.meshes", name], cwd=ROOT, check=True)
 
 
 def test_the_hot_path_lowers_for_cuda_without_callbacks():
@@ -75,3 +84,33 @@ def test_float32_sums_over_1e8_paths_stay_within_their_error_bars():
 def test_what_cannot_fit_in_memory_is_refused_with_its_size(work):
     with pytest.raises(ivi.InputError, match=r"would need [\d,.]+ GB"):
         work()
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": "500"}),
+        ("0::/outside", {"memory.max": "500"}),
+        (
+            "5:cpu:/x\n4:memory:/job/step",
+            {
+                "memory/job/step/memory.limit_in_bytes": str(2**63),
+                "memory/job/memory.limit_in_bytes": "500",
+            },
+        ),
+    ],
+    ids=["nested", "container", "version 1"],
+)
+def test_the_tightest_control_group_sets_the_memory(tmp_path, membership, files):
+    for name, text in (files | {"cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert min(group_limits(tmp_path / "cgroup", tmp_path)) == 500
+
+
+def test_only_the_devices_of_a_mesh_count_towards_its_memory(monkeypatch):
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1e9})
+    monkeypatch.setattr(jax, "local_devices", lambda: [card] * 4)
+    require_memory(2e8, "this", "", SimpleNamespace(devices=np.array([card] * 2)))
+    with pytest.raises(ivi.InputError, match=r"1\.6 GB of memory, and there are 1\.0 GB"):
+        require_memory(2e8, "this", "")

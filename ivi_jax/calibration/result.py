@@ -10,6 +10,7 @@ import numpy as np
 from ivi_jax.calibration.arbitrage import Arbitrage, arbitrage_in
 from ivi_jax.calibration.saved import FORMAT, as_text, fields_of, read_record, surface_record
 from ivi_jax.calibration.uncertainty import restore_optimum
+from ivi_jax.checks.display import as_frame
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.files import PathLike
 from ivi_jax.checks.writing import replacing
@@ -98,6 +99,12 @@ class Calibration:
             return {"format": FORMAT, "version": 1, **fields}
         fields |= as_record({"repricing": self.repricing, "method": self._method})
         return {"format": FORMAT, "version": 2, **fields, "surface": surface_record(self.surface)}
+
+    def to_frame(self) -> Any:
+        """A pandas frame of `expiries`, a row each. `surface.to_frame()` has the quotes."""
+        return as_frame(
+            dict(zip(ExpiryFit._fields, zip(*self.expiries, strict=True), strict=False))
+        )
 
     def save(self, path: PathLike) -> None:
         """Write JSON that `load` and the commands read. An interrupted write changes nothing."""

@@ -13,7 +13,7 @@ from ivi_jax.cli.output import show_json, show_line, show_table
 from ivi_jax.cli.tables import write_csv
 from ivi_jax.quotes.hints import Hints, Reading
 from ivi_jax.quotes.reader import read_surface
-from ivi_jax.quotes.surface import Surface
+from ivi_jax.quotes.surface import Surface, surface_columns
 from ivi_jax.request.records import build
 
 _MOST_LISTED = 3
@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
         "reason": list(reading.reasons[lost]),
     }
     if arguments.output:
-        write_csv(arguments.output, _cleaned(surface))
+        write_csv(arguments.output, surface_columns(surface))
     if arguments.dropped:
         write_csv(arguments.dropped, dropped)
     expiries, date = _expiries(surface), surface.quote_date and surface.quote_date.isoformat()
@@ -87,16 +87,3 @@ def _expiries(surface: Surface) -> dict[str, Any]:
         "quotes": counts,
         "vol at the money": [np.interp(*smile) for smile in smiles],
     }
-
-
-def _cleaned(surface: Surface) -> dict[str, Any]:
-    """A file that reads back as this surface. Its vols are fractions."""
-    each = np.ones(len(surface))
-    columns: dict[str, Any] = (
-        {"quote_date": [surface.quote_date.isoformat()] * len(each)} if surface.quote_date else {}
-    )
-    if all(time in surface.labels for time in np.unique(surface.maturity)):
-        columns["expiry"] = [surface.labels[time] for time in surface.maturity]
-    columns |= {"years": surface.maturity, "spot": surface.market.spot * each}
-    names = "forward", "discount", "strike", "bid_vol", "ask_vol", "implied_vol", "weight"
-    return columns | {name: x for name in names if (x := getattr(surface, name)) is not None}

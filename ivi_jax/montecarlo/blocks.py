@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ivi_jax.checks.data import namespace
+from ivi_jax.checks.display import as_frame, as_table, by_quantity
 from ivi_jax.montecarlo.devices import on_each_device, sum_over_devices
 from ivi_jax.numerics.stable import safe_sqrt
 
@@ -29,6 +30,19 @@ class Estimate(NamedTuple, Generic[Value]):
 
     value: Value
     stderr: Value
+
+    def __str__(self) -> str:
+        return as_table(self, value=self.value, stderr=self.stderr)
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each number: its `value` and `stderr`.
+
+        For Greeks, `quantity` names it. For arrays, `index` gives its place.
+        """
+        return as_frame(by_quantity(value=self.value, stderr=self.stderr))
 
 
 def block_size(samples: int, width: int, kept: int, paths_each: int = 1, devices: int = 1) -> int:

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, is_traced, namespace
+from ivi_jax.checks.data import Array, namespace
 from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.fusion import materialised
+from ivi_jax.numerics.programs import is_outermost
 from ivi_jax.numerics.quantile import two_sided_quantile
 from ivi_jax.schemes.base import Noise
 
@@ -62,17 +63,15 @@ def seed_of(key: jax.Array) -> Any:
     """Two words from a key of any kind: for JAX's usual one, `jax.random.bits` without its loop."""
     if jax.random.key_impl(key) != "threefry2x32":
         return jax.random.bits(key, (2,), jnp.uint32)
-    words, counters = (
-        namespace(key).asarray(jax.random.key_data(key)),
-        np.arange(2, dtype=np.uint32),
-    )
+    words, counters = jax.random.key_data(key), np.arange(2, dtype=np.uint32)
+    words = namespace(words).asarray(words)
     first, second = threefry(words[:, None], 0 * counters, counters)
     return first ^ second
 
 
 def key_for(key: jax.Array, number: int) -> Any:
     """`jax.random.fold_in`, which for a concrete key of JAX's usual kind need not be compiled."""
-    if is_traced(key) or jax.random.key_impl(key) != "threefry2x32":
+    if not is_outermost(key) or jax.random.key_impl(key) != "threefry2x32":
         return jax.random.fold_in(key, number)
     words = threefry(
         np.asarray(jax.random.key_data(key))[:, None], *np.array([[0], [number]], np.uint32)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ivi_jax.analytic.pricing import fourier_price
 from ivi_jax.checks.data import Real, is_traced, magnitude
+from ivi_jax.checks.display import as_frame, as_table, by_quantity
 from ivi_jax.checks.errors import InputError, NoExactPriceError, warn
 from ivi_jax.checks.rules import require_count, require_positive, require_type
 from ivi_jax.market import Market
@@ -42,6 +43,14 @@ class ToleranceEstimate(NamedTuple):
     settings: dict[str, Any]
     converged: bool
     message: str
+
+    def __str__(self) -> str:
+        numbers = as_table(self, value=self.value, stderr=self.stderr, bias=self.bias)
+        return f"{numbers}\n{self.message}\nsettings: {self.settings}"
+
+    def to_frame(self) -> Any:
+        """A pandas frame of `value`, `stderr` and `bias`, with a row for each price."""
+        return as_frame(by_quantity(value=self.value, stderr=self.stderr, bias=self.bias))
 
 
 def price_to_tolerance(

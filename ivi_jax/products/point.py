@@ -4,7 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from ivi_jax.checks.display import as_frame
+from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.elementary import log
 
 
@@ -19,6 +22,16 @@ class Paths(NamedTuple):
     integrated_variance: jax.Array  # The integral of V dt from time 0.
     martingale: jax.Array  # The integral of sqrt(V) dW from time 0.
     spot: Any
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each `path` and `time`, and a column for each field."""
+        if np.ndim(self.variance) != 2:
+            raise InputError(f"to_frame needs the axes (path, time), got {np.shape(self.variance)}")
+        path, date = np.indices(self.variance.shape).reshape(2, -1)
+        fields = {
+            name: np.ravel(x) for name, x in list(self._asdict().items())[1:] if x is not None
+        }
+        return as_frame({"path": path, "time": np.asarray(self.times)[date]} | fields)
 
 
 class Point(NamedTuple):

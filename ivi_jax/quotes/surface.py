@@ -3,11 +3,12 @@
 import dataclasses
 import datetime
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast, dataclass_transform
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import numpy as np
 
 from ivi_jax.checks.data import Numeric, as_array, field, is_traced
+from ivi_jax.checks.display import as_frame
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import (
     Rule,
@@ -113,6 +114,23 @@ class Surface:
     def discount(self) -> np.ndarray:
         """Each quote's discount factor."""
         return cast(np.ndarray, self.market.discount(self.maturity))
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each quote. Saved as CSV, it reads back as this surface."""
+        return as_frame(surface_columns(self))
+
+
+def surface_columns(surface: Surface) -> dict[str, Any]:
+    """A file that reads back as this surface. Its vols are fractions."""
+    each = np.ones(len(surface))
+    columns: dict[str, Any] = (
+        {"quote_date": [surface.quote_date.isoformat()] * len(each)} if surface.quote_date else {}
+    )
+    if all(time in surface.labels for time in np.unique(surface.maturity)):
+        columns["expiry"] = [surface.labels[time] for time in surface.maturity]
+    columns |= {"years": surface.maturity, "spot": surface.market.spot * each}
+    names = "forward", "discount", "strike", "bid_vol", "ask_vol", "implied_vol", "weight"
+    return columns | {name: x for name in names if (x := getattr(surface, name)) is not None}
 
 
 def require_few_enough(count: int) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ivi_jax.checks.data import Array
+from ivi_jax.checks.display import as_frame, as_table, by_quantity
 from ivi_jax.market import aged_market, with_shifted_rate
 from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
 from ivi_jax.numerics.pruning import pruned
@@ -31,6 +32,16 @@ class Greeks(NamedTuple):
     theta: jax.Array  # dP / d today, in years: every future date comes nearer.
     rho: jax.Array  # dP / d rate, for a parallel shift.
     model: Any  # dP / d each parameter, shaped like the model, with None for a table.
+
+    def __str__(self) -> str:
+        return as_table(self, value=self)
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each number: `quantity`, `value` and any `index`."""
+        return as_frame(by_quantity(value=self))
 
 
 def greek_units(model: Model) -> dict[str, str]:
