@@ -13,10 +13,12 @@ test: $(VENV)/.test
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
+# With the oldest release of each dependency that pyproject.toml allows.
 wheel:
 	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT && $(PYTHON) -m venv "$$work/env" && \
 	"$$work/env/bin/python" -m pip wheel --quiet --no-deps --wheel-dir "$$work" . && cd "$$work" && \
-	env/bin/python -m pip install --quiet --disable-pip-version-check ./*.whl && \
+	env/bin/python -m pip install --quiet --disable-pip-version-check ./*.whl \
+		$$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' "$(CURDIR)/pyproject.toml") && \
 	XDG_CACHE_HOME="$$work" env/bin/python "$(CURDIR)/.ci/check_wheel.py" "$(CURDIR)/docs/synthetic_chain.csv"
 
 lint: $(VENV)/.lint

@@ -72,7 +72,7 @@ if TYPE_CHECKING:
     from ivi_jax.schemes.base import Scheme as Scheme
     from ivi_jax.schemes.base import Step as Step
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _NAMES_BY_MODULE = {
     "analytic.black": ["black_price", "implied_vol"],
