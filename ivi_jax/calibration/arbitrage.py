@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from ivi_jax.analytic.plain_black import numpy_black
 from ivi_jax.quotes.surface import Surface
@@ -51,6 +50,8 @@ def _calls(surface: Surface, vols: np.ndarray) -> np.ndarray:
 
 def _cheapest(strikes: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the greatest convex and falling curve under these prices."""
+    from scipy.optimize import isotonic_regression  # Slow to import, and a fit does not need it.
+
     order = np.lexsort([prices, strikes])
     strikes, first = np.unique(strikes[order], return_index=True)
     prices, gaps = np.minimum.accumulate(prices[order][first]), np.diff(strikes)

@@ -14,7 +14,6 @@ from ivi_jax.calibration.result import Calibration, fits_by_expiry
 from ivi_jax.calibration.rivals import challenged, loss_of
 from ivi_jax.calibration.space import Bounds, Space, as_plain, require_fitting
 from ivi_jax.calibration.start import SLOW_SPEEDS, scattered, sketch_of
-from ivi_jax.calibration.surface_fit import fit_local_vol
 from ivi_jax.calibration.uncertainty import Optimum
 from ivi_jax.checks.data import Numeric
 from ivi_jax.checks.errors import InputError, warn
@@ -86,6 +85,8 @@ def calibrate(
         unused += [name for name, value in (others | {"errors": errors != "vol"}).items() if value]
         if unused:
             raise InputError(f"a LocalVol is fitted with no {' or '.join(unused)}: leave that out")
+        from ivi_jax.calibration.surface_fit import fit_local_vol  # It loads much of SciPy.
+
         return fit_local_vol(surface, weights, require_positive("smoothing", smoothing), *stopping)
     measure = Errors(surface, errors, weights)
     earlier = prior.model if isinstance(prior, Calibration) else prior

@@ -4,7 +4,6 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtri
 
 from ivi_jax.analytic.plain_black import numpy_black
@@ -172,5 +171,7 @@ def _smile_less_market(
         smile = np.vander(np.log(struck), 3) @ np.linalg.solve(np.vander(logs, 3), own)
         ours, theirs = (numpy_black(struck, x * root, np.sign(deltas[:2])) for x in (smile, single))
         return float((ours - theirs).sum())
+
+    from scipy.optimize import brentq  # Slow to import, and few files need it.
 
     return float(brentq(miss, -0.3 * vols.min(), 0.3 * vols.min()))

@@ -6,7 +6,6 @@ That value comes from a binomial tree at the quote's own vol, with a constant ra
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from ivi_jax.analytic.plain_black import numpy_black
 from ivi_jax.quotes.cleaning import Terms, implied_vols
@@ -121,6 +120,8 @@ class AmericanPairs(NamedTuple):
         if not np.isfinite(start).all():
             return np.nan, np.inf
         bounds = start - 0.01 - self.maturity / 2, start + 0.01 + self.maturity / 2
+        from scipy.optimize import least_squares  # Slow to import, and few files need it.
+
         fit = least_squares(
             misses, start, bounds=bounds, loss="soft_l1", xtol=1e-4, ftol=1e-3, max_nfev=12
         )
