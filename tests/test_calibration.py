@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import ivi_jax as ivi
+from ivi_jax.calibration import smiles
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import Quadratic, step_axes
 from tests.support import KEY, MARKET, MODEL, each_case, exact_surface, flat, shared
@@ -248,6 +249,20 @@ def test_a_few_more_quotes_compile_nothing(exact, caplog):
     with jax.log_compiles():
         ivi.calibrate(longer)
     assert "Compiling" not in caplog.text
+
+
+def test_pages_on_several_threads_give_each_quote_its_own_vol(monkeypatch):
+    """One expiry fills more than a page, and the others are more than a page has room for."""
+    random = np.random.default_rng(0)
+    times = random.permutation(np.r_[np.full(2500, 0.5), np.repeat(np.linspace(0.1, 3, 20), 5)])
+    strikes = np.exp(random.uniform(-2, 1, len(times)) * np.sqrt(times))
+    options = ivi.European(strikes, times, strikes >= 1)
+    vols = np.asarray(ivi.implied_vol(ivi.fourier_price(MODEL, options), options))
+    monkeypatch.setattr(smiles, "core_count", lambda: 3)
+    with jax.enable_x64(False):
+        fit = ivi.calibrate(ivi.Surface(strikes, times, vols))
+    np.testing.assert_allclose(fit.model_vol, vols, atol=1e-6)
+    np.testing.assert_allclose(flat(fit.model), flat(MODEL), 1e-5)
 
 
 @pytest.mark.parametrize(

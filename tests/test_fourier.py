@@ -118,6 +118,15 @@ def test_published_greeks_to_four_decimals():
             assert abs(value - row[name]) < 6e-5, name
 
 
+def test_many_strikes_have_the_greeks_of_each_alone():
+    strikes, times = np.geomspace(30, 250, 20), np.array([[0.05], [2.0]])
+    together = ivi.fourier_greeks(MODEL, ivi.European(strikes, times), MARKET)
+    for row, column in itertools.product(range(2), range(0, 20, 3)):
+        alone = ivi.fourier_greeks(MODEL, ivi.European(strikes[column], times[row, 0]), MARKET)
+        own = [leaf[row, column] for leaf in jax.tree.leaves(together)]
+        np.testing.assert_allclose(own, jax.tree.leaves(alone), 1e-7, 1e-11)
+
+
 @pytest.mark.parametrize("kappa", [0.0, 1e-7, 2.15])
 @pytest.mark.parametrize("sigma", [0.0, 1e-12])
 def test_black_without_vol_of_vol(kappa, sigma):

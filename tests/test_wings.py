@@ -9,6 +9,7 @@ from scipy import integrate
 import ivi_jax as ivi
 from ivi_jax.analytic import contours
 from ivi_jax.analytic.transforms import Transform
+from ivi_jax.calibration.smiles import SMALLEST_PRICE
 from tests.support import flat, shared, slow
 from tests.wings import exponent, ivi_interval, out_of_the_money, single
 
@@ -181,10 +182,12 @@ def test_calibration_sees_far_quotes():
 def test_the_loss_and_its_gradient_in_float32(name):
     surface = ivi.read_quotes(shared(f"market/{name}.csv"))
     options = ivi.European(surface.strike, surface.maturity, surface.strike >= surface.forward)
+    least = SMALLEST_PRICE * np.sqrt(surface.strike * surface.forward)
+    least *= surface.market.discount(surface.maturity)
 
     def loss(point):
         prices = ivi.fourier_price(ivi.Heston(*point), options, surface.market)
-        vols = ivi.implied_vol(prices, options, surface.market)
+        vols = ivi.implied_vol(np.maximum(prices, least), options, surface.market)
         return float(np.mean((vols - surface.implied_vol) ** 2))
 
     ours = jax.jit(jax.value_and_grad(lambda x: ivi.calibration_loss(ivi.Heston(*x), surface)))

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
+from ivi_jax.analytic.special import mills
 from ivi_jax.checks.data import Array, Numeric, as_array, is_traced, known_values
 from ivi_jax.checks.errors import warn
 from ivi_jax.checks.rules import (
@@ -19,6 +21,9 @@ from ivi_jax.checks.rules import (
 )
 from ivi_jax.market import Market, market_as_arrays, market_rules
 from ivi_jax.numerics import lognormal
+from ivi_jax.numerics.complex_plane import real_exp
+from ivi_jax.numerics.kernels import in_one_loop, shared
+from ivi_jax.numerics.programs import program
 from ivi_jax.products.base import contract_of, price_shape, product_as_arrays
 from ivi_jax.products.european import European, TerminalOption
 from ivi_jax.products.options import sign_of
@@ -68,8 +73,8 @@ def _convert(name: str, value: Numeric, option: European, market: Market) -> tup
     return value, converted, market
 
 
-@jax.jit
-def _black_price(vol: Array, option: TerminalOption, market: Market) -> Array:
+@program()
+def _black_price(vol: Array, option: TerminalOption, market: Market) -> Any:
     strike, maturity = option.strike, option.maturity
     # In units of the forward, the intrinsic value is the same to the last digit as in the inverse.
     forward = market.forward(maturity)
@@ -87,7 +92,7 @@ def _black_price(vol: Array, option: TerminalOption, market: Market) -> Array:
     )
 
 
-@jax.jit
+@program()
 def quiet_implied_vol(
     price: Array, option: TerminalOption, market: Market
 ) -> tuple[jax.Array, jax.Array]:
@@ -118,48 +123,58 @@ def quiet_implied_vol(
     return nan_unless(solvable, vol), failures
 
 
-def _log_vega(x: jax.Array, s: jax.Array) -> jax.Array:
-    return -((x / s) ** 2 + s * s / 4) / 2 - _LOG_ROOT_TWO_PI
+def _log_vega(h: jax.Array, t: jax.Array) -> jax.Array:
+    """h is |x| / s, and t is s / 2."""
+    return -(h * h + t * t) / 2 - _LOG_ROOT_TWO_PI
 
 
-def _value_over_vega(x: jax.Array, s: jax.Array, upper: jax.Array) -> jax.Array:
-    """The normalised time value over its vega; if `upper`, its distance to the bound instead."""
-    h, t = abs(x) / s, s / 2
-    inner, outer = lognormal.mills(jnp.where(upper, t - h, h - t)), lognormal.mills(h + t)
-    # The difference of two close Mills' ratios, by its series.
-    first = 1 - h * (inner + outer) / 2
-    close = t < jnp.finfo(s.dtype).eps ** (1 / 3)
-    return jnp.where(upper, inner + outer, jnp.where(close, s * first, inner - outer))
+@in_one_loop
+def _first_guess(value: jax.Array, x: jax.Array) -> list[jax.Array]:
+    """A bound on the root; the logarithm to match; and -1 if that is of the distance to the top."""
+    bound = real_exp(-abs(x) / 2)
+    upper = value > bound / 2
+    depth = shared(-jnp.log(jnp.where(upper, jnp.maximum(bound - value, bound * 1e-17), value)))
+    root = shared(jnp.sqrt(depth + jnp.sqrt(jnp.maximum(depth**2 - x * x / 4, 0.0))))
+    lower_start = jnp.maximum(abs(x) / root, math.sqrt(2 * math.pi) * value)
+    return [jnp.where(upper, 2 * root, lower_start), -depth, 1 - 2 * upper.astype(x.dtype)]
+
+
+@in_one_loop
+def _halley_step(
+    s: jax.Array, x: jax.Array, target: jax.Array, direction: jax.Array
+) -> list[jax.Array]:
+    inverse = shared(1 / s)
+    h, t = abs(x) * inverse, s / 2
+    inner, outer = mills(direction * (h - t)), mills(h + t)
+    # The time value over its vega. The difference of two close Mills' ratios is by its series.
+    close = (direction > 0) & (t < jnp.finfo(s.dtype).eps ** (1 / 3))
+    ratio = jnp.where(close, s * (1 - h * (inner + outer) / 2), inner - direction * outer)
+    miss = jnp.log(ratio) + _log_vega(h, t) - target
+    bend = direction * ratio * inverse * (h * h - t * t) - 1
+    return [s - direction * miss * ratio / jnp.maximum(1 - miss * bend / 2, 0.3)]
 
 
 @jax.custom_jvp
+@jax.jit
 def implied_deviation(value: jax.Array, x: jax.Array, sign: jax.Array) -> jax.Array:
     """Solve for vol sqrt(T), given time value / sqrt(F K) and x = log(F / K).
 
     `sign` is that of the out-of-the-money option. Halley's method runs on the logarithm of the
     value, or of its distance to the upper bound, from a bound on the root.
     """
-    bound = jnp.exp(-abs(x) / 2)
-    upper = value > bound / 2
-    target = jnp.log(jnp.where(upper, jnp.maximum(bound - value, bound * 1e-17), value))
-    root = -target + jnp.sqrt(jnp.maximum(target**2 - x * x / 4, 0.0))
-    lower_start = jnp.maximum(abs(x) / jnp.sqrt(root), math.sqrt(2 * math.pi) * value)
-    direction = jnp.where(upper, -1.0, 1.0)
-
-    def halley(_: int, s: jax.Array) -> jax.Array:
-        ratio = _value_over_vega(x, s, upper)
-        miss = jnp.log(ratio) + _log_vega(x, s) - target
-        bend = direction * (ratio / s) * ((x / s) ** 2 - s * s / 4) - 1
-        return s - direction * miss * ratio / jnp.maximum(1 - miss * bend / 2, 0.3)
-
-    start = jnp.where(upper, 2 * jnp.sqrt(root), lower_start)
-    return jax.lax.fori_loop(0, _ITERATIONS, halley, start)
+    start, *aim = _first_guess(value, x)
+    return jax.lax.fori_loop(0, _ITERATIONS, lambda _, s: _halley_step(s, x, *aim)[0], start)
 
 
-@implied_deviation.defjvp
 def _implied_deviation_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (value, x, sign), (d_value, d_x, _) = primals, tangents
     s = implied_deviation(value, x, sign)
-    h, t = -sign * x / s, s / 2
-    slope_in_x = sign * (lognormal.mills(h - t) + lognormal.mills(h + t)) / 2
-    return s, d_value * jnp.exp(-_log_vega(x, s)) - slope_in_x * d_x
+    h, t, slope = -sign * x / s, s / 2, jnp.zeros_like(s)
+    if not isinstance(d_value, SymbolicZero):
+        slope += d_value * jnp.exp(-_log_vega(h, t))
+    if not isinstance(d_x, SymbolicZero):
+        slope -= sign * (mills(h - t) + mills(h + t)) / 2 * d_x
+    return s, slope
+
+
+implied_deviation.defjvp(_implied_deviation_jvp, symbolic_zeros=True)

@@ -6,184 +6,188 @@ integrated against e^{iuk} exactly. So the cost and the error do not depend on t
 fast the integrand oscillates, and f is needed on the real axis only.
 """
 
+import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
-from ivi_jax.analytic.special import sine_and_cosine, spherical_bessel
+from ivi_jax.analytic.special import spherical_bessel
 from ivi_jax.checks.data import Array, Real
-from ivi_jax.numerics.fusion import materialised
+from ivi_jax.numerics import complex_plane
+from ivi_jax.numerics.fusion import stored
+from ivi_jax.numerics.kernels import holomorphic, in_one_loop
+from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.primitive import with_fixed_jvp
 
 PANELS = 18
 NODES = 16
 MOST_SLICES = 256
 _WIDEST_PHASE = 20.0  # Across a panel, in radians, of the fastest wave that is felt at all.
+_MANY_STRIKES = 16
 
 
 class Expansion(NamedTuple):
-    """f on each panel. The axes are (..., panel), and one more for the Legendre degree."""
+    """Functions that share their panels and phase. The axes are (grid, panel)."""
 
     centre: jax.Array
     half_width: jax.Array
     phase_slope: jax.Array
-    coefficients: jax.Array
+    coefficients: list[jax.Array]  # With the Legendre degree last, and any more axes first.
 
 
 def expand(
-    exponent: Callable[[jax.Array], jax.Array],
-    kernel: Callable[[jax.Array], Array],
+    exponent: Callable[[jax.Array], Array],
+    kernels: Callable[[Array], Sequence[Array]],
     centre: jax.Array,
     half_width: jax.Array,
 ) -> Expansion:
-    """Expand f = exp(exponent) kernel. Both map frequencies on a last axis to complex values.
+    """Expand exp(exponent) times each of `kernels`. All map frequencies to complex values.
 
     The exponent's imaginary part must be continuous.
     """
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
     offsets = half_width[..., None] * nodes
-    frequencies = centre[..., None] + offsets
-    logs = exponent(frequencies.reshape(*centre.shape[:-1], -1)).reshape(frequencies.shape)
+    flat = stored(jnp.reshape(centre[..., None] + offsets, (len(centre), -1)))
+    logs, frequencies = (x.reshape(offsets.shape) for x in (exponent(flat), flat))
     # Any slope gives the same integral, so it needs no derivative.
     phase = jax.lax.stop_gradient(logs.imag)
     slope = (phase[..., -1] - phase[..., 0]) / (2 * offsets[..., -1])
-    values = _scaled_exp(logs - 1j * slope[..., None] * offsets, kernel(frequencies))
+    (values,) = _exp(jax.lax.complex(logs.real, logs.imag - slope[..., None] * offsets))
     degrees = np.arange(NODES)
     projection = np.polynomial.legendre.legvander(nodes, NODES - 1) * weights[:, None]
     projection = projection * (2 * degrees + 1) * 1j**degrees / math.pi
-    coefficients = jnp.matmul(values, projection, precision="highest") * half_width[..., None]
+    products = (values * (kernel * half_width[..., None]) for kernel in kernels(frequencies))
+    coefficients = [jnp.matmul(f, projection, precision="highest") for f in products]
     return Expansion(centre, half_width, slope, coefficients)
 
 
-@jax.custom_jvp
-def _scaled_exp(logs: jax.Array, scale: jax.Array) -> jax.Array:
-    """Stored, or XLA would compute it again for each derivative. `scale` is a constant."""
-    values = jnp.exp(logs) * scale
-    return jax.lax.complex(*materialised(values.real, values.imag))
-
-
-_scaled_exp.defjvps(lambda d_logs, values, *_: values * d_logs, None)
+_exp = holomorphic(lambda z: [complex_plane.exp(z)], outputs=1)
 
 
 class Doubt(NamedTuple):
-    """What an expansion may get wrong. The axes are (..., panel), but (...) for the first two."""
+    """What an expansion's first function may get wrong."""
 
-    rounding: jax.Array
-    at_cutoff: jax.Array  # About f times the last panel's half width, at its end.
-    last_term: jax.Array
-    half_width: jax.Array
-    phase_slope: jax.Array
+    table: Annotated[jax.Array, "5 panel grid"]  # One array, so that one kernel picks its rows.
 
     @classmethod
     def of(cls, expansion: Expansion, reaches_cutoff: Real) -> "Doubt":
-        _, half_width, slope, coefficients = jax.lax.stop_gradient(expansion)
+        _, half_width, slope, (coefficients, *_) = jax.lax.stop_gradient(expansion)
         sizes = abs(coefficients.real) + abs(coefficients.imag)
-        at_cutoff = abs((coefficients[..., -1, :] * (-1j) ** np.arange(NODES)).sum(-1))
-        rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes[..., 0].sum(-1)
-        return cls(rounding, at_cutoff * reaches_cutoff, sizes[..., -1], half_width, slope)
+        # About f times the half width, at the end of the last panel.
+        at_end = abs(jnp.matmul(coefficients, (-1j) ** np.arange(NODES), precision="highest"))
+        is_last = np.arange(half_width.shape[-1]) == half_width.shape[-1] - 1
+        rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes[..., 0]
+        each = rounding, at_end * is_last * reaches_cutoff, sizes[..., -1], half_width, slope
+        return cls(jnp.stack([x.T for x in each]))
 
-    def error(self, k: jax.Array) -> jax.Array:
+    def error(self, rows: Array, k: jax.Array) -> jax.Array:
         """An estimate for each k. Higher degrees only count on panels where e^{iuk} oscillates."""
-        angle = (jax.lax.stop_gradient(k)[..., None] + self.phase_slope) * self.half_width
+        rounding, at_cutoff, last_term, half_width, slope = self.table[..., _aligned(rows, k)]
+        angle = (jax.lax.stop_gradient(k) + slope) * half_width
         felt = jnp.minimum(angle * angle / NODES**2, 1.0) ** 2
-        beyond = self.at_cutoff / (1 + abs(angle[..., -1]))
-        return self.rounding + beyond + (felt * self.last_term).sum(-1) / NODES
+        return (rounding + at_cutoff / (1 + abs(angle)) + felt * last_term / NODES).sum(0)
+
+
+def _aligned(rows: Array, k: jax.Array) -> Array:
+    return rows.reshape((1,) * (k.ndim - rows.ndim) + rows.shape)
 
 
 @jax.jit
-def _integrate(expansion: Expansion, k: jax.Array) -> jax.Array:
-    """The integral for each k, which broadcasts with the expansion's leading axes."""
-    missing = tuple(range(k.ndim - (expansion.centre.ndim - 1)))
-    by_panel = Expansion(
-        *(
-            jnp.moveaxis(jnp.expand_dims(x, missing), expansion.centre.ndim - 1 + len(missing), 0)
-            for x in expansion
-        )
-    )
-
-    def add(total: jax.Array, panel: Expansion) -> tuple[jax.Array, None]:
-        bessel = spherical_bessel((k + panel.phase_slope) * panel.half_width, NODES)
-        real, imaginary = (
-            sum(value * part[..., degree] for degree, value in enumerate(bessel))
-            for part in (panel.coefficients.real, panel.coefficients.imag)
-        )
-        sine, cosine = sine_and_cosine(k * panel.centre)
-        return total + (real * cosine - imaginary * sine), None
-
-    # In a loop each panel is one vectorised pass over the strikes. XLA would split a sum in many.
-    shape = jnp.broadcast_shapes(k.shape, by_panel.coefficients.shape[1:-1])
-    return jax.lax.scan(add, jnp.zeros(shape, by_panel.centre.dtype), by_panel)[0]
+def integrate(expansion: Expansion, rows: Array, k: jax.Array) -> list[jax.Array]:
+    """The integral of each function for each k, on the grids that `rows` picks for them."""
+    rows = _aligned(rows, k)
+    if math.prod(jnp.broadcast_shapes(rows.shape, k.shape)) >= _MANY_STRIKES:
+        return _panel_by_panel(expansion, rows, k)
+    # Few strikes gain nothing from that loop, and this is quicker to compile.
+    centre, half_width, phase_slope = (x[rows] for x in expansion[:3])
+    *bessel, sine, cosine = _waves((k[..., None] + phase_slope) * half_width, k[..., None] * centre)
+    weights = jnp.stack(bessel, -1) * jax.lax.complex(cosine, sine)[..., None]
+    return [(x[..., rows, :, :] * weights).real.sum((-2, -1)) for x in expansion.coefficients]
 
 
-def _integrate_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """The derivative in k is the integral of iu f(u): far less to compile than Bessel's own."""
-    (expansion, k), (d_expansion, d_k) = primals, tangents
-    value = integrate(expansion, k)
-    slope = jnp.zeros_like(value)
-    if not isinstance(d_expansion.coefficients, SymbolicZero):
-        # Linear in the coefficients, so reverse mode can transpose the function itself.
-        slope += _integrate(expansion._replace(coefficients=d_expansion.coefficients), k)
-    if not isinstance(d_k, SymbolicZero):
-        slope += d_k * integrate(_times_iu(expansion), k)
-    return value, slope
+def _panel_by_panel(expansion: Expansion, rows: Array, k: jax.Array) -> list[jax.Array]:
+    """Each panel is one vectorised pass over the strikes."""
+    *layout, coefficients = expansion
+
+    def terms(_: None, panel: Any) -> tuple[None, list[jax.Array]]:
+        own_layout, each = jax.tree.map(lambda x: x[..., rows, :], panel)
+        centre, half_width, phase_slope = jnp.unstack(own_layout, axis=-1)
+        *bessel, sine, cosine = _waves((k + phase_slope) * half_width, k * centre)
+
+        def term(own: jax.Array) -> jax.Array:
+            parts = jnp.unstack(own, axis=-1)
+            real, imaginary = (
+                functools.reduce(jnp.add, map(jnp.multiply, bessel, parts[first::2]))
+                for first in (0, 1)
+            )
+            return real * cosine - imaginary * sine
+
+        return None, list(map(term, each))
+
+    def by_panel(x: jax.Array) -> jax.Array:
+        """With the real and the imaginary part of each degree in turn."""
+        return jnp.moveaxis(jnp.stack([x.real, x.imag], -1).reshape(*x.shape[:-1], -1), -2, 0)
+
+    panels = jnp.stack([x.T for x in layout], -1), list(map(by_panel, coefficients))
+    # A running total would be read and written in place, which can stop LLVM from vectorising.
+    return [x.sum(0) for x in lean_scan(terms, None, panels)[1]]
 
 
-integrate = jax.custom_jvp(_integrate)
-integrate.defjvp(_integrate_jvp, symbolic_zeros=True)
+def _bessel_and_phase(x: jax.Array, phase: jax.Array) -> list[jax.Array]:
+    """j_n(x) for each degree, then the sine and the cosine of `phase`."""
+    return [*spherical_bessel(x, NODES), *complex_plane.sine_and_cosine(phase)]
 
 
-def _times_iu(expansion: Expansion) -> Expansion:
-    """By x P_n = ((n + 1) P_{n+1} + n P_{n-1}) / (2n + 1); the coefficients carry a factor i^n."""
-    centre, half_width, _, coefficients = expansion
-    n = np.arange(1, NODES)
-    times_ix = np.diag(n / (2 * n + 1), -1) - np.diag(n / (2 * n - 1), 1)
-    shifted = jnp.matmul(coefficients, times_ix, precision="highest") * half_width[..., None]
-    return expansion._replace(coefficients=1j * centre[..., None] * coefficients + shifted)
+def _waves_jvp(primals: Any, tangents: Any) -> Any:
+    """By Bessel's recurrence. The degree after the last counts as 0, like its coefficient."""
+    (d_x, d_phase), waves = tangents, _waves(*primals)
+    j: list[Any] = [*waves[:NODES], 0.0]
+    sine, cosine = waves[NODES:]
+    slopes = ((n * j[n - 1] - (n + 1) * j[n + 1]) * (1 / (2 * n + 1)) for n in range(NODES))
+    return waves, [*(slope * d_x for slope in slopes), cosine * d_phase, -sine * d_phase]
 
 
-def _cutoff(exponent: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """The frequency at which exp(exponent) has fallen below rounding."""
-    precision = jnp.finfo(jnp.result_type(float))
-    octaves = jnp.arange(-2.0, precision.nmant * 0.85, 2.0)
-    target = math.log(-math.log(precision.eps))
-    logs = jax.lax.stop_gradient(exponent(2**octaves).real)
-    decay = jnp.log(jnp.maximum(-logs, 1e-6))
-    last = jnp.where(decay < target, jnp.arange(len(octaves)), 0).max(-1, keepdims=True)
-    last = jnp.minimum(last, len(octaves) - 2)
-    low, high = (jnp.take_along_axis(decay, last + shift, -1) for shift in (0, 1))
+_waves = with_fixed_jvp(in_one_loop(_bessel_and_phase), _waves_jvp, outputs=NODES + 2)
+
+
+def probes() -> np.ndarray:
+    """The frequencies at which `panel_edges` must know the exponent."""
+    return 2 ** np.arange(-2.0, jnp.finfo(jnp.result_type(float)).nmant * 0.85, 2.0)
+
+
+def _log_cutoff(logs: jax.Array) -> jax.Array:
+    """log2 of the frequency at which exp(logs) has fallen below rounding for good."""
+    target, octaves = math.log(-math.log(jnp.finfo(logs.dtype).eps)), np.log2(probes()[:-1])
+    low, high = (jnp.log(jnp.maximum(-x, 1e-6)) for x in (logs[..., :-1], logs[..., 1:]))
     share = jnp.where(high > target, (target - low) / jnp.maximum(high - low, 1e-3), 1.0)
-    return 2 ** (octaves[last] + 2 * jnp.clip(share, 0.0, 1.0))
+    crossings = octaves + 2 * jnp.clip(share, 0.0, 1.0)
+    return jnp.where((low < target) | (high < target), crossings, octaves[0]).max(-1, keepdims=True)
 
 
-def panel_edges(
-    exponent: Callable[[jax.Array], jax.Array], panels: int = PANELS, clearance: Real = 0.5
-) -> jax.Array:
-    """0, then a geometric sequence up to where exp(exponent) has died out.
+def panel_edges(logs: jax.Array, panels: int = PANELS, clearance: Real = 0.5) -> jax.Array:
+    """0, then a geometric sequence up to where f has died out. `logs` is log |f| at the `probes`.
 
     f must be smooth on the scale of max(u, clearance). Early panels span at most an octave. Any
     excess goes to the late ones, where f is small.
     """
-    cutoff = jax.lax.stop_gradient(_cutoff(exponent))
-    first = jnp.minimum(clearance, cutoff / 16)
-    octaves = jnp.log2(cutoff / first)
+    cutoff = _log_cutoff(jax.lax.stop_gradient(logs))
+    octaves = jnp.maximum(cutoff - jnp.log2(clearance), 4.0)
+    position = np.arange(-1, panels) / (panels - 1)
     even = jnp.minimum(octaves, panels - 1)
-    position = np.linspace(0, 1, panels)
-    edges = first * 2 ** (even * position + (octaves - even) * position**3)
-    return jnp.concatenate([jnp.zeros_like(first), edges], -1)
+    left = even * (1 - position) + (octaves - even) * (1 - position**3)
+    return jnp.exp2(jnp.where(position < 0, -jnp.inf, cutoff - left))
 
 
 def slice_panels(
     edges: jax.Array, which: Real = 0, slices: Real = 1
 ) -> tuple[jax.Array, jax.Array]:
-    """The centre and half width of one of equal `slices` of each panel, or of a list of them."""
-    width = jnp.diff(edges)[..., None] / slices
-    centre = edges[..., :-1, None] + (which + 0.5) * width
-    flat = (*edges.shape[:-1], -1)
-    return centre.reshape(flat), jnp.broadcast_to(width / 2, centre.shape).reshape(flat)
+    """The centre and half width of one of equal `slices` of each panel."""
+    width = jnp.diff(edges) / slices
+    return edges[..., :-1] + (which + 0.5) * width, width / 2
 
 
 def slices_needed(edges: jax.Array, speed: Array, reach: Array) -> jax.Array:

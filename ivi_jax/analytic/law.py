@@ -1,20 +1,18 @@
 """The exact law of a model or a scheme on a product's dates; see `products.law.Law`."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.analytic import contours, filon
-from ivi_jax.analytic.transforms import Transform
+from ivi_jax.analytic import filon
+from ivi_jax.analytic.inversion import Inversion, Strikes, invert
+from ivi_jax.analytic.transforms import Exponent, Transform
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.rules import nan_unless
 from ivi_jax.models.base import Model, process_of
-from ivi_jax.models.spot import Sampling, SpotMotion
+from ivi_jax.models.spot import Sampling
 from ivi_jax.numerics.lognormal import log_level
 from ivi_jax.numerics.stable import negligible, safe_sqrt
 
@@ -40,25 +38,19 @@ class AffineLaw:
     spot: Array
     forwards: Array
 
-    def _exponent(self, tilt: Real, weights: Real) -> contours.Exponent:
-        """Maps (u, w=0) on a last axis to log E[exp((tilt + u weights) . R + w U)], by grid."""
+    def _exponent(self, tilt: Real, weights: Real) -> Exponent:
         tilt, weights = (
             jnp.broadcast_to(x, self.times.shape[-1])[self.owners.T][..., None]
             for x in (tilt, weights)
         )
-        return exponent_of(self.transform, self.model, self.intervals, tilt, weights)
-
-    def _invert(self, expansion: filon.Expansion, k: Real) -> jax.Array:
-        return filon.integrate(jax.tree.map(lambda leaf: leaf[self.rows], expansion), k)
-
-    def _motion(self) -> SpotMotion:
-        return process_of(self.model).spot_motion(Sampling())
+        return Exponent(self.transform, self.model, self.intervals, tilt, weights)
 
     def _rough_variance(self) -> Array:
         """Of log S at the last date, with no more accuracy than a choice of method needs."""
-        dynamics, years = process_of(self.model).dynamics(), self.times[..., -1]
+        model, years = jax.lax.stop_gradient((self.model, self.times[..., -1]))
+        dynamics = (process := process_of(model)).dynamics()
         mean = dynamics._replace(a=dynamics.a.mean(), b=dynamics.b.mean())
-        motion = self._motion().exponent(jnp.array(0.5))
+        motion = process.spot_motion(Sampling()).exponent(jnp.array(0.5))
         return mean.mean_integrated_variance(years) - 8 * years * motion
 
     def _is_flat(self) -> Array:
@@ -83,13 +75,9 @@ class AffineLaw:
         k = jnp.where(certain, 0.0, -log_level(strike / level))
         forward = level * jnp.exp(convexity)
         smaller = jnp.where(forward < strike, forward, strike)
-        value, error = self._out_of_the_money(
-            self._exponent(tilt, weights),
-            contours.vanilla_kernel,
-            functools.partial(contours.time_value, k=k, most=smaller / level),
-            k,
-            jnp.where(certain, 0.0, jnp.where(forward < strike, 1.0, -1.0)),
-        )
+        side = jnp.where(certain, 0.0, jnp.where(forward < strike, 1.0, -1.0))
+        exponent = self._exponent(tilt, weights)
+        value, error = self._out_of_the_money(False, exponent, k, side, smaller / level)
         time_value = _denoise(level * value, _CLEAR * level * error, smaller)
         intrinsic = jnp.where(sign > 0, forward, strike) - smaller
         return intrinsic + jnp.where(certain, 0.0, time_value)
@@ -100,49 +88,20 @@ class AffineLaw:
         k = jnp.where(certain, 0.0, -log_level(strike / level))
         middle = self._rough_variance() / 2
         side = jnp.where(k < middle, 1.0, -1.0)
-        value, error = self._out_of_the_money(
-            self._exponent(0.0, 1.0),
-            jnp.reciprocal,
-            functools.partial(contours.tail_chance, k=k, side=side),
-            k,
-            jnp.where(certain, 0.0, side),
-        )
+        exponent, residue = self._exponent(0.0, 1.0), (1 - side) / 2
+        value, error = self._out_of_the_money(True, exponent, k, side * ~certain, residue)
         tail = nan_unless(certain | (error < _UNKNOWN_CHANCE), _denoise(value, _CLEAR * error, 1.0))
         known = (1 + sign * jnp.sign(level - strike)) / 2
         return jnp.where(certain, known, jnp.where(sign == side, tail, 1 - tail))
 
     def _out_of_the_money(
-        self,
-        exponent: contours.Exponent,
-        kernel: Callable[[Array], Array],
-        finish: Callable[[contours.Integrand, jax.Array], contours.Attempt],
-        k: jax.Array,
-        side: jax.Array,
-    ) -> contours.Attempt:
-        """`finish` turns the integral along any contour into the value."""
+        self, is_digital: bool, exponent: Exponent, k: jax.Array, side: jax.Array, residue: Array
+    ) -> tuple[Array, Array]:
+        inversion = Inversion(is_digital, _TOLERANCE[k.dtype.name])
+        k, side = jnp.broadcast_arrays(k, side)
+        return invert(inversion, exponent, Strikes(self.rows, side, residue), k)[:2]
 
-        def along(contour: contours.Contour) -> contours.Attempt:
-            edges = contours.edges_along(exponent, contour)
-
-            def part(which: Real, slices: Real) -> contours.Attempt:
-                integrand = contours.sample(exponent, kernel, contour, edges, which, slices)
-                own = jax.tree.map(lambda leaf: leaf[self.rows], integrand)
-                return finish(own, slices * filon.integrate(own.expansion, k))
-
-            ripple = self._motion().ripple(contour.power, self.intervals.sum(-1))
-            if ripple is None:
-                return part(0, 1)
-            slices = filon.slices_needed(edges, *jax.lax.stop_gradient(ripple))
-            return contours.over_slices(lambda which: part(which, slices), slices)
-
-        def attempt(aim: contours.Aim) -> contours.Attempt:
-            contour = contours.find_contour(exponent, len(self.intervals), aim)
-            # Reverse mode would otherwise set memory aside for every contour, used or not.
-            return jax.checkpoint(along, prevent_cse=False)(contour)
-
-        return contours.best_attempt(attempt, side, _TOLERANCE[k.dtype.name])
-
-    def _log_laplace(self, z: jax.Array) -> jax.Array:
+    def _log_laplace(self, z: Array) -> jax.Array:
         """log E[exp(-z U)] for each grid, with z on a last axis."""
         return self._exponent(0.0, 0.0)(0j, -z)
 
@@ -177,14 +136,15 @@ class AffineLaw:
         scale = jax.lax.stop_gradient(jnp.where(certain, 1.0, jnp.maximum(strike, mean)))
         each = self._with_a_grid_for_each(scale.shape)
 
-        def exponent(u: jax.Array) -> jax.Array:
+        def exponent(u: Array) -> jax.Array:
             return each._log_laplace((1 + 2j * u) / scale.reshape(-1, 1))
 
-        edges = filon.panel_edges(exponent)
+        edges = filon.panel_edges(exponent(filon.probes()).real)
         expansion = filon.expand(
-            exponent, lambda u: 2 / (1 + 2j * u) ** 2, *filon.slice_panels(edges)
+            exponent, lambda u: [2 / (1 + 2j * u) ** 2], *filon.slice_panels(edges)
         )
-        put = scale * jnp.exp(strike / scale) * each._invert(expansion, 2 * strike / scale)
+        (integral,) = filon.integrate(expansion, each.rows, 2 * strike / scale)
+        put = scale * jnp.exp(strike / scale) * integral
         smaller = jnp.where(mean < strike, mean, strike)
         noise = 256 * jnp.finfo(put.dtype).eps * scale
         time_value = _denoise(put - (strike - smaller), noise, smaller)
@@ -198,18 +158,6 @@ class AffineLaw:
             owners=jnp.broadcast_to(self.owners, self.intervals.shape)[rows],
             rows=jnp.arange(len(rows)).reshape(shape),
         )
-
-
-def exponent_of(
-    transform: Transform, model: Model, intervals: jax.Array, tilt: Real, weights: Real
-) -> contours.Exponent:
-    """The axes of `tilt` and `weights` are (date, grid, 1)."""
-
-    def exponent(given: Any, u: Array | complex, w: Real = 0.0) -> Array:
-        model, intervals, tilt, weights = given
-        return transform(model, intervals, tilt + weights * u, w)
-
-    return contours.Exponent(exponent, (model, intervals, tilt, weights))
 
 
 def _denoise(value: Array, noise: Real, most: Real) -> jax.Array:

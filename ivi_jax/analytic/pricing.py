@@ -1,6 +1,5 @@
 """Exact prices: of the model itself, and of the iVi scheme on a given grid."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,8 @@ from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.checks.rules import nan_unless
 from ivi_jax.market import Market, pays_cash_by
 from ivi_jax.models.base import Model
+from ivi_jax.numerics.fusion import stored
+from ivi_jax.numerics.programs import program
 from ivi_jax.products.abilities import HasExactPrice, no_exact_price
 from ivi_jax.products.base import Contract, contract_of
 from ivi_jax.products.portfolio import Portfolio, positions_of
@@ -71,7 +72,7 @@ def _feels_cash(market: Market, contract: Contract[Any], times: Array) -> Mask:
     return pays_cash_by(market, times[..., -1]) & contract.traits().needs_spot
 
 
-@functools.partial(jax.jit, static_argnames="transform")
+@program("transform")
 def exact_price(request: Request, transform: Transform = Transform()) -> list[jax.Array]:
     """The price of each product under the law with that transform: by default, the model's."""
     calendar, market = request.calendar, request.market
@@ -87,7 +88,7 @@ def exact_price(request: Request, transform: Transform = Transform()) -> list[ja
         if contract.traits().discounted:
             value = value * market.discount(law.times[..., -1] + contract.delay())
         valid &= ~_feels_cash(market, contract, law.times)
-        value = nan_unless(valid & grid_ok[calendar.rows[index]], value)
+        value = stored(nan_unless(valid & grid_ok[calendar.rows[index]], value))
         prices.append(jnp.broadcast_to(value, contract.shape()))
     return prices
 
@@ -112,7 +113,7 @@ def fourier_greeks(model: Model, product: Products, market: Market = Market()) -
     return _one_by_one(exact_greeks, model, product, market)
 
 
-@functools.partial(jax.jit, static_argnames="transform")
+@program("transform")
 def exact_greeks(request: Request, transform: Transform = Transform()) -> list[Greeks]:
     return differentiate(lambda moved: exact_price(moved, transform), request)
 

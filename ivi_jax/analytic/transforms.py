@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Annotated
 
+import jax
 import jax.numpy as jnp
 
 from ivi_jax.analytic.riccati import heston_riccati
 from ivi_jax.analytic.volterra_riccati import volterra_transform
-from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.data import Array, Data, Real, static
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.models.base import Model, process_of
 from ivi_jax.models.spot import Sampling
@@ -30,10 +31,11 @@ class Transform:
         intervals: Annotated[Array, "grid date"],
         u: Annotated[Array, "date grid any"],
         w: Real = 0.0,
-    ) -> Annotated[Array, "grid any"]:
+    ) -> Annotated[jax.Array, "grid any"]:
         """log E[exp(sum of u_j R_j + w U)], where log(S / forward) gains R_j on interval j.
 
-        For real arguments, an infinite moment is not finite.
+        For real arguments, an infinite moment is not finite. On the real axis of complex ones, it
+        is not finite or not real.
         """
         process = process_of(model)
         motion = process.spot_motion(Sampling()).exponent(u)
@@ -50,3 +52,21 @@ class Transform:
         else:
             exponent = volterra_transform(timeline.dynamics, legs, u, w)
         return exponent + (intervals.T[..., None] * motion).sum(0) if jnp.ndim(motion) else exponent
+
+
+class Exponent(Data):
+    """Maps (u, w=0), with the axes (grid, any), to log E[exp((tilt + u weights) . R + w U)]."""
+
+    transform: Transform = static()
+    model: Model
+    intervals: Annotated[Array, "grid date"]
+    tilt: Annotated[Real, "#date #grid 1"]
+    weights: Annotated[Array, "date #grid 1"]
+
+    def __call__(self, u: Array | complex, w: Real = 0.0) -> jax.Array:
+        return self.transform(self.model, self.intervals, self.tilt + self.weights * u, w)
+
+    def ripple(self, power: Annotated[Array, "grid"]) -> tuple[Array, Array] | None:
+        """See `SpotMotion.ripple`."""
+        model, intervals = jax.lax.stop_gradient((self.model, self.intervals))
+        return process_of(model).spot_motion(Sampling()).ripple(power, intervals.sum(-1))

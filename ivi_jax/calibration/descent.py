@@ -1,5 +1,6 @@
 """The optax loops."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,28 @@ from ivi_jax.calibration.objective import Evaluation, Objective
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import LONGEST_MOVE, step_axes, trusted_axes
 from ivi_jax.checks.rules import require_type
+from ivi_jax.numerics.programs import program
 
 _STALE = 3.0  # The change of curvature at which L-BFGS starts afresh.
 MOST_ITERATIONS = 200
 EXACT = 1e-9  # An RMSE at which a fit is exact.
 
 _LBFGS = optax.lbfgs(learning_rate=1.0, scale_init_precond=False, linesearch=None)
-_lbfgs_init, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+
+
+@functools.cache
+def _no_memory(size: int) -> Any:
+    """The state that `_LBFGS.init` gives, without compiling it."""
+    shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
+@program()
+def _lbfgs_update(gradient: jax.Array, memory: list[jax.Array], point: jax.Array) -> Any:
+    """The state goes in and out as its leaves, since only our own types are kept on disk."""
+    state = jax.tree.unflatten(jax.tree.structure(_no_memory(len(point))), memory)
+    update, state = _LBFGS.update(gradient, state, point)
+    return update, jax.tree.leaves(state)
 
 
 class Outcome(NamedTuple):
@@ -93,7 +109,7 @@ def descend(objective: Objective, start: np.ndarray, most: int, tolerance: float
             damping = max(damping, _least_damping(here))
             axes, held, damping = trusted_axes(space, here.quadratic(), damping)
             whitened = np.zeros(len(start))
-            state = _lbfgs_init(whitened)
+            state = jax.tree.leaves(_no_memory(len(start)))
         update, state = _lbfgs_update(axes.T @ here.gradient, state, whitened)
         move = axes @ np.asarray(update)
         share = _allowed_share(space, here.point, move, held)

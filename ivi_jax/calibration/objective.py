@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ivi_jax.analytic.plain_black import numpy_black, numpy_vega
-from ivi_jax.calibration.smiles import SMALLEST_PRICE, Smile, Tiling
+from ivi_jax.calibration.smiles import SMALLEST_PRICE, Smile, Smiles
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import Quadratic
 from ivi_jax.checks.data import Array, Numeric, as_array, known_values, namespace
@@ -24,7 +24,7 @@ class Errors:
     def __init__(self, surface: Surface, errors: str, weights: str | Numeric | None) -> None:
         require_type("surface", surface, Surface, "a Surface, as read_quotes returns")
         require_choice("errors", errors, ("vol", "price"))
-        self.tiling, self.in_prices = Tiling(surface), errors == "price"
+        self.smiles, self.in_prices = Smiles(surface), errors == "price"
         moneyness, vol = surface.strike / surface.forward, surface.implied_vol
         sign = np.where(moneyness >= 1, 1.0, -1.0)
         price = numpy_black(moneyness, vol * np.sqrt(surface.maturity), sign)
@@ -80,7 +80,7 @@ def calibration_loss(
     enforce(model_rules(known_values(model)))
     if not model.has_spot:
         raise InputError("options need a spot: use Heston, not SquareRoot")
-    return (measure(measure.tiling.smile(model)) ** 2).sum()
+    return (measure(measure.smiles(model)) ** 2).sum()
 
 
 class Evaluation(NamedTuple):
@@ -116,13 +116,14 @@ class Objective:
 
     def __call__(self, point: np.ndarray) -> Evaluation:
         model = model_as_arrays(self.space.model_at(point))
-        smile, slopes = self.errors.tiling.smile_with_slopes(model)
-        slopes = Smile(*(part[:, self.space.free] * self.space.slopes(point) for part in slopes))
+        smile, slopes = self.errors.smiles.with_slopes(model)
+        rates = self.space.slopes(point)[:, None]
+        slopes = Smile(*((part.T[self.space.free] * rates).T for part in slopes))
         residuals = np.r_[self.errors(smile), self._penalties(point)]
-        jacobian = np.vstack([self.jacobian(slopes), self._penalty])
+        jacobian = np.hstack([self.jacobian(slopes).T, self._penalty.T])
         # einsum, unlike @, wakes no BLAS threads to compete with XLA's.
-        gradient = 2 * np.einsum("qi,q->i", jacobian, residuals)
-        curvature = 2 * np.einsum("qi,qj->ij", jacobian, jacobian)
+        gradient = 2 * np.einsum("iq,q->i", jacobian, residuals)
+        curvature = 2 * np.einsum("iq,jq->ij", jacobian, jacobian)
         return Evaluation(point, (residuals**2).sum(), gradient, curvature, smile, slopes)
 
     def jacobian(self, slopes: Smile) -> Array:
@@ -130,7 +131,5 @@ class Objective:
 
     def traced_loss(self, point: jax.Array) -> Array:
         """The same loss for optimisers that search along a line inside their own update."""
-        smile = self.errors.tiling.smile(
-            self.space.model_at(point.clip(self.space.low, self.space.high))
-        )
+        smile = self.errors.smiles(self.space.model_at(point.clip(self.space.low, self.space.high)))
         return (self.errors(smile) ** 2).sum() + (self._penalties(point) ** 2).sum()
