@@ -24,7 +24,10 @@ for config in ("case3", "fit.json"):
     (row,) = run("price", config, "--maturity", "1")["results"]
     assert abs(row["price"] - row["bias"] - row["fourier"]) < 4 * row["stderr"] < row["price"] / 100
 assert ivi_jax.price_to_tolerance(
-    jax.random.key(0), ivi_jax.Calibration.load("fit.json").model, ivi_jax.European(1, 1), tolerance=1e-4
+    jax.random.key(0),
+    ivi_jax.Calibration.load("fit.json").model,
+    ivi_jax.European(1, 1),
+    tolerance=1e-4,
 ).converged
 assert run("calibrate", sys.argv[1], "--model", "local-vol")["rmse"] < 0.002
 for requirement in importlib.metadata.requires("ivi-jax"):

@@ -1,4 +1,4 @@
-"""Print a Markdown table of the benchmarks. Each runs in a new process, so first calls are first."""
+"""Print a table of the benchmarks. Each has a new process, so that first calls are first."""
 
 import argparse
 import importlib

@@ -78,7 +78,7 @@ def _pyfeng_runs(scheme: str, steps: int) -> list[float]:
 
 
 def _pyfeng_cost(scheme: str, steps: int, truth: float) -> tuple[float, float]:
-    """In seconds, and as a multiple of its short runs. Only bias beyond twice their noise counts."""
+    """In seconds, and in short runs. Only bias beyond twice their noise counts."""
     peers.pyfeng_call(scheme, 2**14, steps)
     runs = once(lambda: _pyfeng_runs(scheme, steps))
     noise = np.std(runs.result, ddof=1) / 8

@@ -14,7 +14,6 @@ import ivi_jax as ivi
 from experiments.bench.rows import Row, at_most, benchmark, duration, memory, speedup
 from experiments.bench.timing import (
     CASE2,
-    PATHS,
     Timing,
     process,
     require_agreement,

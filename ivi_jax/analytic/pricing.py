@@ -72,7 +72,7 @@ def _feels_cash(market: Market, contract: Contract[Any], times: Array) -> Mask:
     return pays_cash_by(market, times[..., -1]) & contract.traits().needs_spot
 
 
-@program("transform")
+@program("transform", small_kernels=True)
 def exact_price(request: Request, transform: Transform = Transform()) -> list[jax.Array]:
     """The price of each product under the law with that transform: by default, the model's."""
     calendar, market = request.calendar, request.market
@@ -113,7 +113,7 @@ def fourier_greeks(model: Model, product: Products, market: Market = Market()) -
     return _one_by_one(exact_greeks, model, product, market)
 
 
-@program("transform")
+@program("transform", small_kernels=True)
 def exact_greeks(request: Request, transform: Transform = Transform()) -> list[Greeks]:
     return differentiate(lambda moved: exact_price(moved, transform), request)
 

@@ -28,7 +28,7 @@ def _no_memory(size: int) -> Any:
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
-@program()
+@program(small_kernels=True)
 def _lbfgs_update(gradient: jax.Array, memory: list[jax.Array], point: jax.Array) -> Any:
     """The state goes in and out as its leaves, since only our own types are kept on disk."""
     state = jax.tree.unflatten(jax.tree.structure(_no_memory(len(point))), memory)

@@ -104,7 +104,7 @@ def _vol(price: Attempt, maturity: Array, moneyness: Array) -> jax.Array:
     return implied_deviation(resolved, -jnp.log(moneyness), _side(moneyness)) / jnp.sqrt(maturity)
 
 
-@program()
+@program(small_kernels=True)
 def _whole(model: Model, maturities: Array, rows: Array, moneyness: Array) -> Smile:
     exponent, strikes = _exponent(model, maturities), _strikes(rows, moneyness)
     price = invert(_inversion(), exponent, strikes, -jnp.log(moneyness))
@@ -112,7 +112,7 @@ def _whole(model: Model, maturities: Array, rows: Array, moneyness: Array) -> Sm
     return nan_unless(all_hold(model_rules(model)), smile)
 
 
-@program()
+@program(small_kernels=True)
 def _page_with_slopes(
     model: Model, aim: Aim, page: Page
 ) -> Annotated[jax.Array, "column tile row strike"]:

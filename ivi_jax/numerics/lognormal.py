@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from ivi_jax.checks.data import Real, magnitude
 from ivi_jax.numerics.elementary import inverse, log, sqrt
 from ivi_jax.numerics.fusion import stored
-from ivi_jax.numerics.stable import horner, negligible
+from ivi_jax.numerics.stable import negligible
 
 _CERTAIN = 40.0  # Standard deviations beyond which the normal density underflows.
 
@@ -29,14 +29,6 @@ normal_cdf.defjvps(lambda d_x, _, x: d_x * normal_pdf(x))
 
 def normal_pdf(x: Real) -> jax.Array:
     return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
-
-
-def mills(d: jax.Array) -> jax.Array:
-    """Mills' ratio. JAX's `erfcx` would do, but it returns 0 near 26.5, where erfc underflows."""
-    far = d > (30 if d.dtype == jnp.float64 else 10)
-    near, tail = jnp.where(far, 0.0, d), 1 / jnp.where(far, d, 1.0)
-    direct = normal_cdf(-near) * jnp.exp(near * near / 2) * math.sqrt(2 * math.pi)
-    return jnp.where(far, tail * horner([1, -1, 3, -15, 105, -945, 10395], tail**2), direct)
 
 
 def standardise(distance: Real, variance: Real) -> tuple[jax.Array, jax.Array]:

@@ -33,6 +33,8 @@ Result = TypeVar("Result")
 
 # XLA keeps to 256 bits unless told. Its third level of optimisation only costs time here.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
+# The older emitter compiles a program of many small kernels in half the time.
+_SMALL_KERNELS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def is_outermost(*arguments: Any) -> bool:
@@ -57,9 +59,11 @@ def without_collection() -> Iterator[None]:
 class Program(Generic[Result]):
     """Under a transformation it is `jitted`."""
 
-    def __init__(self, function: Callable[..., Result], static: tuple[str, ...]) -> None:
+    def __init__(
+        self, function: Callable[..., Result], static: tuple[str, ...], small_kernels: bool
+    ) -> None:
         functools.update_wrapper(self, function)
-        self.function, self.static = function, static
+        self.function, self.static, self.small_kernels = function, static, small_kernels
         self.signature = inspect.signature(function)
         self.inputs = [name for name in self.signature.parameters if name not in static]
         self.jitted = jax.jit(function, static_argnames=static)
@@ -90,9 +94,11 @@ class Program(Generic[Result]):
         return _executable(_Call(self, static, structure, kinds, _configuration())), leaves
 
 
-def program(*static: str) -> Callable[[Callable[..., Result]], Program[Result]]:
+def program(
+    *static: str, small_kernels: bool = False
+) -> Callable[[Callable[..., Result]], Program[Result]]:
     """Decorate a function, naming its static arguments."""
-    return lambda function: Program(function, static)
+    return lambda function: Program(function, static, small_kernels)
 
 
 def _is_placed(leaf: Any) -> bool:
@@ -128,7 +134,11 @@ class _Call:
             for kind, place in self.kinds
         ]
         with without_collection():
-            return jax.jit(flat).lower(*shapes).compile(_options())
+            lowered = jax.jit(flat).lower(*shapes)
+            if self.program.small_kernels:
+                with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may have dropped it.
+                    return lowered.compile(_options(_CPU_OPTIONS | _SMALL_KERNELS))
+            return lowered.compile(_options(_CPU_OPTIONS))
 
     def identity(self) -> bytes | None:
         """The same in every process. None if it takes in a user's code, or chosen devices."""
@@ -174,10 +184,10 @@ def _executable(call: _Call) -> Any:
 register_backend_cache(_executable, "ivi-jax's programs")  # So that `jax.clear_caches` frees them.
 
 
-def _options() -> dict[str, Any]:
+def _options(wanted: dict[str, Any]) -> dict[str, Any]:
     """Those that the user has not set in XLA_FLAGS."""
     flags, is_cpu = os.environ.get("XLA_FLAGS", ""), get_default_device().platform == "cpu"
-    return {name: value for name, value in _CPU_OPTIONS.items() if is_cpu and name not in flags}
+    return {name: value for name, value in wanted.items() if is_cpu and name not in flags}
 
 
 @functools.cache

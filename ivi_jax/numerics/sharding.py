@@ -33,7 +33,10 @@ def without_sharding_types(function: Callable[..., Any], *arguments: Any) -> Any
     with jax.sharding.use_abstract_mesh(mesh):
         # A reverse pass needs even a plain number to have the mesh in its type.
         arguments = jax.tree.map(
-            lambda x: jax.sharding.reshard(x, everywhere) if jax.typeof(x).sharding.mesh.empty else x, arguments
+            lambda x: (
+                jax.sharding.reshard(x, everywhere) if jax.typeof(x).sharding.mesh.empty else x
+            ),
+            arguments,
         )
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=everywhere)(
             *arguments
