@@ -2,10 +2,23 @@
 
 The names listed here are public; every module below is free to change. They load on first use,
 so that the command line can answer `--help` without importing JAX.
+
+The examples in their docstrings begin from:
+
+    import jax
+    import numpy as np
+    import ivi_jax as ivi
+
+    jax.config.update("jax_enable_x64", True)
+    key = jax.random.key(0)
+    model = ivi.Heston(v0=0.023, kappa=2.15, theta=0.057, sigma=0.86, rho=-0.7)
+    market = ivi.Market(spot=100.0, rate=0.03, dividend=0.01)
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
+
+from ivi_jax.checks.collection import without_collection
 
 if TYPE_CHECKING:
     from ivi_jax.analytic.black import black_price as black_price
@@ -134,5 +147,7 @@ def __dir__() -> list[str]:
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'ivi_jax' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"ivi_jax.{_MODULES[name]}"), name)
+    with without_collection():
+        module = importlib.import_module(f"ivi_jax.{_MODULES[name]}")
+    value = globals()[name] = getattr(module, name)
     return value

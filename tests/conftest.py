@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 
@@ -20,8 +22,13 @@ def _release_compiled_code():
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
+    """One for the whole run, so that no file and no worker compiles what another has."""
+    own = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv(
+            "XDG_CACHE_HOME", str(own.parent if "PYTEST_XDIST_WORKER" in os.environ else own)
+        )
+        ivi.enable_cache()
         yield
 
 

@@ -290,3 +290,10 @@ def test_calibration_through_the_simulator_recovers_the_model():
     fit = ivi.calibrate_by_simulation(KEY, start, products, targets, MARKET, steps=2, paths=2**16)
     assert fit.converged
     np.testing.assert_allclose(flat(fit.model), flat(MODEL), 0.03)
+
+
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.polyak_sgd()], ids=["lbfgs", "polyak"])
+def test_a_fit_by_simulation_refuses_a_line_search_by_name(optimizer):
+    calls = ivi.European(np.linspace(0.8, 1.2, 5), 1.0)
+    with pytest.raises(ivi.InputError, match="A line search, as in optax"):
+        ivi.calibrate_by_simulation(jax.random.key(0), MODEL, calls, 0.1, optimizer=optimizer)

@@ -1,22 +1,35 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
+import doctest
+import inspect
+import os
 import re
 import shlex
 import shutil
+import textwrap
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from tests.support import ROOT, command
+from tests.support import ROOT, command, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = ROOT / "tests" / "data" / "programs_0_1.md"
+SLOW_PAGES = {"guide", "local", RELEASED.stem}
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem
+    "page",
+    [
+        slow(page) if page.stem in SLOW_PAGES else page
+        for page in [*PAGES, RELEASED]
+        if BLOCK.search(page.read_text())
+    ],
+    ids=lambda page: page.stem,
 )
 def test_examples_run_and_give_finite_numbers(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
@@ -36,6 +49,30 @@ def test_examples_run_and_give_finite_numbers(page, tmp_path, monkeypatch):
     assert numbers or runs
     assert all(np.isfinite(number).all() for number in numbers)
     assert [(run.status, "ivi-jax:" in run.err) for run in runs] == [(0, False)] * len(runs)
+
+
+@pytest.mark.parametrize("name", ivi.__all__)
+def test_a_docstring_names_every_argument_and_has_an_example(name):
+    value = getattr(ivi, name)
+    is_error = isinstance(value, type) and issubclass(value, Exception)
+    arguments = [] if is_error else inspect.signature(value).parameters
+    unnamed = [
+        x for x in arguments if x[0] != "_" and not re.search(rf"\b{x}\b", value.__doc__, re.I)
+    ]
+    assert unnamed == []
+    assert ">>> " in value.__doc__
+    assert isinstance(value, type) or "Returns:" in value.__doc__
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ivi.__all__)
+def test_a_docstrings_example_prints_what_it_shows(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(textwrap.dedent(ivi.__doc__.partition("begin from:")[2]), scope := {})
+    example = doctest.DocTestParser().get_doctest(getattr(ivi, name).__doc__, scope, name, None, 0)
+    results = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    ivi.enable_cache(Path(os.environ["XDG_CACHE_HOME"], "ivi-jax"))  # One example moves it.
+    assert (results.failed, results.attempted > 0) == (0, True)
 
 
 def test_links_lead_somewhere_and_every_public_name_is_listed():

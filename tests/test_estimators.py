@@ -6,7 +6,13 @@ import pytest
 from scipy import special
 
 import ivi_jax as ivi
+from experiments.accuracy.fits import FITS
+from ivi_jax.analytic.plain_bias import plain_bias
+from ivi_jax.montecarlo.scheme_mean import scheme_mean
+from ivi_jax.request.checked import make_request
+from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.inversion import standardised_quantile
+from ivi_jax.schemes.stepping import Stepping
 from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat, slow
 
 KEYS = jax.random.split(KEY, 200)
@@ -110,6 +116,34 @@ def test_price_to_tolerance_without_a_law_to_lean_on():
     results = [ivi.price_to_tolerance(key, MODEL, call, MARKET, tolerance=0.1) for key in KEYS[:50]]
     errors = np.array([result.value for result in results]) - ivi.fourier_price(MODEL, CALL, MARKET)
     assert np.sqrt(np.mean(errors**2)) <= 0.1
+
+
+def test_the_bias_that_needs_no_compiling_is_the_fourier_engines_or_none():
+    puts = ivi.European(np.array([60.0, 90, 100, 130]), [[0.02], [1.0], [10.0]], False, payment=11)
+    found = 0
+    for model in [*(ivi.Heston(*fit) for fit in FITS.values()), MODEL.replace(rho=0.5, v0=0.0)]:
+        exact = ivi.scheme_price(model, puts, MARKET, steps=8) - ivi.fourier_price(
+            model, puts, MARKET
+        )
+        for (row, column), wanted in np.ndenumerate(exact):
+            put = puts.replace(strike=puts.strike[column], maturity=puts.maturity[row])
+            if (
+                bias := plain_bias(make_request(model, put, MARKET), Stepping(8), 1e-5)
+            ) is not None:
+                assert bias == pytest.approx(wanted, abs=2e-5)
+                found += 1
+    assert 40 < found < 132
+
+
+@pytest.mark.parametrize("steps", [3, slow(100)])
+def test_the_mean_with_steps_as_dates_is_the_schemes(steps):
+    option = ivi.ForwardStart([0.9, 1.0], 0.5, 1.0)
+    request = make_request(MODEL, option, MARKET)
+    ours = scheme_mean(
+        request, stepper_for("ivi", request.process.dynamics()), Stepping(steps, "graded")
+    )
+    wanted = ivi.scheme_price(MODEL, option, MARKET, steps=steps, grid="graded")
+    np.testing.assert_allclose(ours, wanted, 1e-9, equal_nan=False)
 
 
 def test_price_to_tolerance_says_when_its_budget_runs_out():

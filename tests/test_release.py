@@ -4,6 +4,7 @@ import ast
 import inspect
 import json
 import re
+import tomllib
 
 import pytest
 
@@ -133,6 +134,15 @@ def test_a_config_of_format_1_opens_whole_also_when_saved_on_windows(tmp_path, e
     assert result["product"]["fixings"] == [0.5, 1.0]
     assert result["simulation"] == {"paths": 1000, "steps": 2, "scheme": "qe", "antithetic": True}
     assert [(row["strike"], row["is_call"]) for row in result["results"]] == [(95, 0), (100, 0)]
+
+
+def test_a_config_of_format_2_opens_whole():
+    written = tomllib.loads((DATA / "config_v2.toml").read_text())
+    result = command_json("price", DATA / "config_v2.toml", "--no-bias")
+    assert result["product"]["monitoring"] == [0.5, 1.0]
+    del written["product"]["dates"]
+    for section in ("model", "market", "product", "simulation"):
+        assert written[section].items() <= result[section].items()
 
 
 def imports():

@@ -51,7 +51,7 @@ def race(*works: Work, rounds: int = 7) -> list[Timing]:
     return [Timing(own, first.seconds, first.result) for own, first in each]
 
 
-def cold_race(*works: Callable[[], Timing], rounds: int = 5) -> list[Timing]:
+def cold_race(*works: Callable[[], Timing], rounds: int = 3) -> list[Timing]:
     """For work that times itself, and has nothing to warm up."""
     each = zip(*([work() for work in works] for _ in range(rounds)), strict=True)
     return [Timing(tuple(x.seconds for x in own), None, own[0].result) for own in each]

@@ -57,6 +57,7 @@ def calibrate(
     spreads), `smoothing` (more gives a smoother local vol), `max_iterations` and `tolerance`.
 
     Args:
+        surface: The quotes, as from `read_quotes`.
         model: The class of model to fit. By default that of `start` or `prior`, or else `Heston`.
         start: A first guess. By default it is `prior`, or is read off the quotes. Any other is
             checked against a descent from the one read off the quotes, and the better fit is kept.

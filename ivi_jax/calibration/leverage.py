@@ -59,6 +59,7 @@ def calibrate_leverage(
     False and a warning says what to change.
 
     Args:
+        key: A JAX random key.
         surface: The quotes, or their `calibrate(surface, model=LocalVol)`, to use as it is.
         heston: The variance. By default Heston's best fit within moderate bounds; see `notes`.
         mixing: What to multiply sigma by: 0 gives the local vol. By default 1 with `heston`, and

@@ -1,11 +1,13 @@
 """Prices at a stated accuracy."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ivi_jax.analytic.plain_bias import plain_bias
 from ivi_jax.analytic.pricing import fourier_price
 from ivi_jax.checks.data import Real, is_traced, magnitude
 from ivi_jax.checks.display import as_frame, as_table, by_quantity
@@ -27,6 +29,7 @@ from ivi_jax.schemes import stepper_for
 _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
 _NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Of the tolerance, where the bias is itself an estimate.
+_BIAS_ACCURACY = 0.005  # Of the tolerance.
 
 FITTED_GRID = "none is counted, since this grid is the one on which the model reprices its quotes"
 
@@ -150,9 +153,18 @@ class _Search:
     def _size(self) -> tuple[int, int]:
         return self.settings["paths"], self.settings["steps"]
 
-    def _mean_with(self, steps: int) -> np.ndarray:
-        stepper = stepper_for("ivi", self.request.process.dynamics())
-        return np.asarray(scheme_mean(self.request, stepper, self.usual.with_steps(steps)))
+    @functools.cached_property
+    def _truth(self) -> np.ndarray:
+        return np.asarray(fourier_price(*self.arguments))
+
+    def _bias_with(self, steps: int) -> np.ndarray:
+        stepping = self.usual.with_steps(steps)
+        if (
+            bias := plain_bias(self.request, stepping, _BIAS_ACCURACY * self.tolerance)
+        ) is not None:
+            return bias
+        truth, stepper = self._truth, stepper_for("ivi", self.request.process.dynamics())
+        return np.asarray(scheme_mean(self.request, stepper, stepping)) - truth
 
     def on_own_grid(self) -> tuple[Estimate[Any], Any]:
         self.settings["extrapolate"] = False
@@ -160,12 +172,11 @@ class _Search:
         return estimate, np.zeros(estimate.value.shape)
 
     def with_exact_bias(self) -> tuple[Estimate[Any], Any]:
-        truth = np.asarray(fourier_price(*self.arguments))
-        fine = self._mean_with(self.settings["steps"])
+        fine = self._bias_with(self.settings["steps"])
         while True:
             steps = self.settings["steps"]
-            coarse, fine = fine, self._mean_with(2 * steps)
-            bias = 2 * fine - coarse - truth
+            coarse, fine = fine, self._bias_with(2 * steps)
+            bias = 2 * fine - coarse
             last = steps >= _MOST_EXACT_STEPS or not self._affordable(_PILOT_PATHS, 2 * steps)
             if last or abs(bias).max() <= 0.6 * self.tolerance:
                 room = np.sqrt(np.maximum(self.tolerance**2 - bias**2, bias**2))

@@ -6,7 +6,6 @@ That is the compiler's options, and a place in the cache that is found without t
 import contextlib
 import dataclasses
 import functools
-import gc
 import hashlib
 import inspect
 import io
@@ -15,7 +14,7 @@ import pickle
 import platform
 import types
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -26,6 +25,7 @@ from jax.extend.backend import get_default_device, register_backend_cache
 from jax.extend.core import find_top_trace
 
 from ivi_jax.checks import cache
+from ivi_jax.checks.collection import without_collection
 from ivi_jax.checks.data import is_traced
 from ivi_jax.numerics.sharding import without_sharding_types
 
@@ -42,18 +42,6 @@ def is_outermost(*arguments: Any) -> bool:
     is_eager = type(find_top_trace(())).__name__ == "EvalTrace"
     is_eager &= jax.sharding.get_abstract_mesh().empty
     return is_eager and not is_traced(arguments) and not jax.config.values["jax_disable_jit"]
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Tracing makes millions of objects that all stay: collecting takes a third of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 class Program(Generic[Result]):

@@ -25,6 +25,9 @@ class Autocallable(Product):
     If there is none, it pays 1 on the last date, or S / `strike` where S < `protection`.
 
     Args:
+        dates: Increasing times, in years.
+        trigger, protection: Levels of the spot.
+        coupon: For each date, as a share of the notional: 0.02 is 2%.
         strike: By default `trigger`.
         coupon_barrier: If given, one `coupon` is paid on each date with S at or above this or the
             trigger, and a call pays 1 besides.

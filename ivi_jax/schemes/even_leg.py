@@ -13,16 +13,17 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from ivi_jax.checks.data import Array
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import negligible
 from ivi_jax.schemes.inverse_gaussian import first_passage, passage_slopes
 
 
 class Chain(NamedTuple):
-    first: jax.Array
-    ratio: jax.Array
-    offset: jax.Array
-    sigma: jax.Array
+    first: Array
+    ratio: Array
+    offset: Array
+    sigma: Array
 
     def alpha(self, index: jax.Array, u: jax.Array) -> jax.Array:
         return jnp.where(index == 0, self.first, self.ratio * u + self.offset)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.checks.data import Array
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.primitive import with_fixed_jvp
 from ivi_jax.numerics.stable import fit_polynomial, horner, negligible
@@ -29,7 +30,7 @@ _DEFECT = fit_polynomial(_defect_over_t_squared, 13)
 
 
 def first_passage(
-    alpha: jax.Array, sigma: jax.Array, noise: Noise, by_inversion: bool = False
+    alpha: Array, sigma: Array, noise: Noise, by_inversion: bool = False
 ) -> tuple[jax.Array, jax.Array]:
     """Draw U ~ IG(alpha, (alpha / sigma)^2) and Z = (U - alpha) / sigma, without cancellation.
 

@@ -26,9 +26,9 @@ class Constants(NamedTuple):
 
     slope: Real
     level: Real
-    sigma: jax.Array
-    gain: jax.Array
-    floor: jax.Array
+    sigma: Array
+    gain: Array
+    floor: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Ivi(Scheme):
     differentiable = True
     by_inversion: bool = False  # The same law, drawn so that Sobol points gain the most.
 
-    def init(self, model: Dynamics, dt: jax.Array) -> Constants:
+    def init(self, model: Dynamics, dt: Array) -> Constants:
         xp, x = namespace(model, dt), model.b * dt
         first, second = exprel(x), exprel2(x)
         per_slope = (inverse if xp is jnp else np.reciprocal)(dt * first)
@@ -112,7 +112,7 @@ class IviStepper(Stepper, HasExactLaw):
         return log_transform(riccati, model, legs, u, w)
 
 
-def step_exponent(rho: Array, sigma: Array, u: Real, w: Real) -> jax.Array:
+def step_exponent(rho: Array, sigma: Array, u: Real, w: Real) -> Any:
     """Over one step, log E[exp(u R + w U)] is this times alpha."""
     tilt = 1 - u * rho * sigma
     # The root is of tilt^2 - sigma^2 (2w + u^2 - u), without the u^2 rho^2 terms, which cancel.

@@ -1,7 +1,5 @@
 """The simpler iVi scheme of the paper's Remark 1.2."""
 
-import jax
-
 from ivi_jax.checks.data import Array
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.schemes.ivi import Constants, Ivi
@@ -12,7 +10,7 @@ class IviSimple(Ivi):
 
     name = "ivi-simple"
 
-    def init(self, model: Dynamics, dt: jax.Array) -> Constants:
+    def init(self, model: Dynamics, dt: Array) -> Constants:
         slope = dt / (1 - model.b * dt)
         half = model.a * dt / 2
         return Constants(slope, level=half * slope, sigma=slope * model.c, gain=1 / dt, floor=half)
