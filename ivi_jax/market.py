@@ -32,7 +32,17 @@ from ivi_jax.checks.rules import (
 
 
 class Curve(Data):
-    """Continuously compounded zero rates: linear between `times`, flat outside them."""
+    """Continuously compounded zero rates: linear between `times`, flat outside them.
+
+    Args:
+        times: Increasing, in years.
+        zero_rates: One for each time, as a fraction a year.
+
+    Example:
+        >>> curve = ivi.Curve(times=[1.0, 3.0], zero_rates=[0.02, 0.04])
+        >>> print(round(float(ivi.Market(rate=curve).discount(2.0)), 4))
+        0.9418
+    """
 
     times: Field
     zero_rates: Field
@@ -42,6 +52,15 @@ class Dividends(Data):
     """Cash `amounts` by which the spot drops, but not below 0, at the ex-dividend `times`.
 
     A date that is one of `times` sees the spot after the drop.
+
+    Args:
+        times: Increasing and above 0, in years.
+        amounts: One for each time, in the spot's units.
+
+    Example:
+        >>> cash = ivi.Dividends(times=[0.25, 0.75], amounts=[1.0, 1.5])
+        >>> print(ivi.Market(100.0, cash_dividends=cash).forward(1.0))
+        97.5
     """
 
     times: Field
@@ -60,6 +79,16 @@ class Market(Data):
     """The spot, and continuous rates as fractions a year: each a number or a `Curve`.
 
     `cash_dividends` are paid besides the yield `dividend`.
+
+    Args:
+        spot: Today's price of the underlying.
+        rate: The interest rate: 0.03 is 3% a year.
+        dividend: The dividend yield, or for a currency the foreign rate.
+        cash_dividends: `Dividends`, or None.
+
+    Example:
+        >>> print(round(float(ivi.Market(spot=100.0, rate=0.03, dividend=0.01).forward(1.0)), 2))
+        102.02
     """
 
     spot: Field = field(default=1.0)

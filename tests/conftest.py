@@ -1,11 +1,28 @@
 import os
 
 import jax
+import numpy as np
 import pytest
 
 import ivi_jax as ivi
 
 jax.config.update("jax_enable_x64", True)
+
+
+def _refusing_all_nan(compare):
+    """NumPy takes NaN for equal to NaN, so a test would pass if both sides were lost."""
+
+    def strictly(actual, *args, **kwargs):
+        values = np.asarray(actual)
+        is_lost = values.dtype.kind in "fc" and values.size and np.isnan(values).all()
+        assert not is_lost, "nothing but NaN"
+        return compare(actual, *args, **kwargs)
+
+    return strictly
+
+
+np.testing.assert_allclose = _refusing_all_nan(np.testing.assert_allclose)
+np.testing.assert_array_equal = _refusing_all_nan(np.testing.assert_array_equal)
 
 
 @pytest.fixture(params=["float64", "float32"])

@@ -40,7 +40,20 @@ _REASONS = (
 
 
 def black_price(vol: Numeric, option: European, market: Market = Market()) -> jax.Array:
-    """The Black-Scholes price at `vol` (0.2 is 20%), which broadcasts with the option."""
+    """The Black-Scholes price at `vol` (0.2 is 20%), which broadcasts with the option.
+
+    Args:
+        vol: A fraction a year, 0 or more.
+        option: A `European`.
+        market: The spot and the rates. By default a spot of 1, and no rates.
+
+    Returns:
+        Today's value in the spot's currency.
+
+    Example:
+        >>> print(round(float(ivi.black_price(0.2, ivi.European(100.0, 1.0), market)), 2))
+        8.83
+    """
     vol, option, market = _convert("vol", vol, option, market)
     enforce([non_negative("vol", known_values(vol))])
     return _black_price(vol, option, market)
@@ -52,6 +65,18 @@ def implied_vol(price: Numeric, option: European, market: Market = Market()) -> 
     It is NaN, never 0, unless the price is above the intrinsic value and below the upper bound by
     more than rounding. A concrete NaN comes with a warning that says which it missed. An
     in-the-money price holds few digits of its time value, so prefer the out-of-the-money option.
+
+    Args:
+        price: Today's value in the spot's currency. It broadcasts with the option.
+        option: A `European`.
+        market: The spot and the rates. By default a spot of 1, and no rates.
+
+    Returns:
+        A fraction: 0.2 is 20%.
+
+    Example:
+        >>> print(round(float(ivi.implied_vol(8.83, ivi.European(100.0, 1.0), market)), 3))
+        0.2
     """
     vol, failures = quiet_implied_vol(*_convert("price", price, option, market))
     known = known_values(failures)

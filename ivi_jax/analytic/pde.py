@@ -30,6 +30,19 @@ def pde_price(model: LocalVol, option: European, market: Market = Market()) -> j
 
     They are convex in the strike and, at a fixed strike / forward, rise with maturity. After the
     last expiry, the last local vol goes on. `implied_vol` turns them into a surface of vols.
+
+    Args:
+        model: A `LocalVol`.
+        option: A `European`, whose fields may be arrays.
+        market: The spot and the rates. By default a spot of 1, and no rates.
+
+    Returns:
+        Today's value in the spot's currency, shaped like the option's fields.
+
+    Example:
+        >>> flat = ivi.LocalVol(ivi.SpotTable.of(lambda time, spot: 0.2, [1.0], centre=100.0))
+        >>> print(round(float(ivi.pde_price(flat, ivi.European(100.0, 1.0), market)), 2))
+        8.83
     """
     require_type("model", model, LocalVol, "a LocalVol (use price() or fourier_price() for others)")
     require_type("option", option, European, "a European (use price() for other products)")

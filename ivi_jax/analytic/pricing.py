@@ -30,6 +30,18 @@ def fourier_price(model: Model, product: Products, market: Market = Market()) ->
 
     A European is never negative. In float64 it is within 1e-10 of spot under `Heston`, and within
     about 1e-7 under a rough model.
+
+    Args:
+        model: Any but one with a local vol.
+        product: A product, whose fields may be arrays, or a list of products.
+        market: The spot and the rates. By default a spot of 1, and no rates.
+
+    Returns:
+        Today's value in the spot's currency, shaped like the product's fields.
+
+    Example:
+        >>> print(round(float(ivi.fourier_price(model, ivi.European(100.0, 1.0), market)), 6))
+        8.006447
     """
     return _one_by_one(exact_price, model, product, market)
 
@@ -46,6 +58,20 @@ def scheme_price(
     """The exact mean of `price` with the same `steps` and `grid`, without noise.
 
     Its distance from `fourier_price` is the bias of that grid.
+
+    Args:
+        model, product, market: As in `fourier_price`.
+        steps, grid: As in `price`.
+        scheme: "ivi" or "ivi-simple", whose laws are known.
+
+    Returns:
+        A value in the spot's currency, or a list of them for a list of products.
+
+    Example:
+        >>> call = ivi.European(100.0, 1.0)
+        >>> bias = ivi.scheme_price(model, call, market) - ivi.fourier_price(model, call, market)
+        >>> print(round(float(bias), 3))
+        -0.028
     """
     request = make_request(model, product, market)
     require_exact(request)
@@ -109,7 +135,18 @@ def _law(request: Request, index: int, transform: Transform) -> AffineLaw:
 
 
 def fourier_greeks(model: Model, product: Products, market: Market = Market()) -> Any:
-    """The model's own `Greeks`, by autodiff of `fourier_price`; a list for a list of products."""
+    """The model's own `Greeks`, by autodiff of `fourier_price`; a list for a list of products.
+
+    Args:
+        model, product, market: As in `fourier_price`.
+
+    Returns:
+        `Greeks`, each for a change of 1 in its input.
+
+    Example:
+        >>> print(round(float(ivi.fourier_greeks(model, ivi.European(100.0, 1.0), market).delta), 4))
+        0.693
+    """
     return _one_by_one(exact_greeks, model, product, market)
 
 

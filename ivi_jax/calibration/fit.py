@@ -74,6 +74,16 @@ def calibrate(
         starts: The best of this many descents is kept.
         max_iterations: For each descent: 200 by default, or 2000 with `optimizer`.
         tolerance: Stop when no step promises more than this share of the loss.
+
+    Returns:
+        A `Calibration`.
+
+    Example:
+        >>> vols = [[0.24, 0.2, 0.18], [0.23, 0.2, 0.18]]
+        >>> surface = ivi.Surface([90, 100, 110], [[0.5], [1.0]], vols, market)
+        >>> fit = ivi.calibrate(surface, fixed={"kappa": 2.0})
+        >>> print(fit.converged, round(fit.model.rho, 1), fit.rmse < 0.005)
+        True -0.5 True
     """
     smoothing = require_number("smoothing", smoothing, non_negative)
     usual_most = MOST_ITERATIONS if optimizer is None else 10 * MOST_ITERATIONS

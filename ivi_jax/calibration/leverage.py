@@ -69,6 +69,17 @@ def calibrate_leverage(
             takes half as many as the next.
         corrections: How many there are.
         progress: Called with a line of text before each stage.
+
+    Returns:
+        A `Calibration` whose `model` is a `LocalStochasticVol`.
+
+    Example:
+        >>> vols = [[0.24, 0.2, 0.18], [0.23, 0.2, 0.18]]
+        >>> surface = ivi.Surface([90, 100, 110], [[0.5], [1.0]], vols, market)
+        >>> quick = {"particles": 2**13, "paths": 2**17, "corrections": 0}
+        >>> fit = ivi.calibrate_leverage(key, surface, model, mixing=0.5, **quick)
+        >>> print(fit.model.sigma, fit.repricing.rmse < 0.005)
+        0.43 True
     """
     require_key(key)
     if is_traced((key, heston, mixing)):

@@ -75,6 +75,20 @@ def calibration_loss(
     """The weighted mean squared error that `calibrate` minimises; its root is in vol.
 
     Pure in `model`: it works under `jit`, `grad` and `vmap`, with the surface closed over.
+
+    Args:
+        model: Any that has a Fourier price.
+        surface: The quotes.
+        errors, weights: As in `calibrate`.
+
+    Returns:
+        One number: 0.0001 is an error of one vol point at each quote.
+
+    Example:
+        >>> vols = [[0.24, 0.2, 0.18], [0.23, 0.2, 0.18]]
+        >>> surface = ivi.Surface([90, 100, 110], [[0.5], [1.0]], vols, market)
+        >>> print(round(float(ivi.calibration_loss(model, surface)) ** 0.5, 3))
+        0.033
     """
     model, measure = model_as_arrays(model), Errors(surface, errors, weights)
     enforce(model_rules(known_values(model)))

@@ -50,7 +50,26 @@ class ExpiryFit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Calibration:
-    """A fitted model, the market that goes with it, and how far to trust the fit."""
+    """A fitted model, the market that goes with it, and how far to trust the fit.
+
+    Attributes:
+        model, market: What to give `price`.
+        rmse: Of implied vol, with equal weights: 0.01 is one vol point.
+        converged, message, iterations: Why and when the fit stopped.
+        stderr: Each parameter's standard error.
+        at_bounds, undetermined: The names of parameters that the quotes do not set.
+        expiries: The fit at each expiry, with the share of its quotes inside bid-ask.
+        notes, dropped: What the reader and the fit inferred, and the quotes left out, by reason.
+        surface, model_vol: The quotes, and the model's vol at each.
+        repricing: For a `LocalStochasticVol`, its distance from the local vol's surface.
+
+    Example:
+        >>> vols = [[0.24, 0.2, 0.18], [0.23, 0.2, 0.18]]
+        >>> surface = ivi.Surface([90, 100, 110], [[0.5], [1.0]], vols, market)
+        >>> ivi.calibrate(surface, fixed={"kappa": 2.0}).save("fit.json")
+        >>> [expiry.quotes for expiry in ivi.Calibration.load("fit.json").expiries]
+        [3, 3]
+    """
 
     model: Any
     market: Market

@@ -26,9 +26,20 @@ _DAMPING = 1e-7  # Of the curvature's trace.
 
 
 class SimulatedFit(NamedTuple):
-    """`errors` are prices less targets, flattened, on fresh paths; `rmse` is their weighted mean.
+    """What `calibrate_by_simulation` returns.
 
-    `history` is a model whose fields hold every iterate.
+    Attributes:
+        model: The fitted model.
+        rmse: The weighted root mean square of the errors, in the spot's currency.
+        errors: An `Estimate` of the prices less the targets, flattened, on fresh paths.
+        converged: Whether the late iterates had stopped drifting.
+        history: A model whose fields hold every iterate.
+
+    Example:
+        >>> swaps, held = ivi.VarianceSwap([0.5, 1.0]), {"kappa": 2.0, "sigma": 0.5, "rho": 0.0}
+        >>> fit = ivi.calibrate_by_simulation(key, model, swaps, [0.02, 0.04], fixed=held, steps=1)
+        >>> fit.history.v0.shape, fit.rmse < 0.001
+        ((100,), True)
     """
 
     model: Any
@@ -61,6 +72,27 @@ def calibrate_by_simulation(
     so the gradient is unbiased. `optimizer` gets it preconditioned by the Gauss-Newton curvature;
     by default it is `optax.sgd` with a falling rate. The result averages the last quarter of the
     iterates. It fits the scheme's prices: `extrapolate=True` removes most of the grid's bias.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        start: A first guess, of the kind of model to fit.
+        product: A product, whose fields may be arrays, or a list of products.
+        target: Their prices, in the spot's currency.
+        market: The spot and the rates. By default a spot of 1, and no rates.
+        weights: A number for each price. By default all are 1.
+        optimizer: An optax optimiser that needs only the gradient, so no line search.
+        iterations: At least 8.
+        bounds, fixed, feller: As in `calibrate`.
+        paths, steps: Of each run, as in `price`, whose options it takes too.
+
+    Returns:
+        A `SimulatedFit`.
+
+    Example:
+        >>> swaps, held = ivi.VarianceSwap([0.5, 1.0]), {"kappa": 2.0, "sigma": 0.5, "rho": 0.0}
+        >>> fit = ivi.calibrate_by_simulation(key, model, swaps, [0.02, 0.04], fixed=held, steps=1)
+        >>> print(round(fit.model.v0, 2), round(fit.model.theta, 2))
+        0.04 0.04
     """
     require_key(key)
     space = Space(make_request(start, product, market).model, fixed, bounds, feller)

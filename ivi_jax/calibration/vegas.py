@@ -46,6 +46,22 @@ def quote_vegas(key: jax.Array, fit: Calibration, product: Products, **options: 
     around the quote, the forwards and the settings of the fit stay as they are. The options are
     those of `price`, and the errors come from 16 batches of the paths. It computes in float64,
     and cannot be traced.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        fit: A `Calibration` that converged, of any model.
+        product: A product, whose fields may be arrays, or a list of products.
+
+    Returns:
+        An `Estimate`, in the spot's currency for a change of 1 in a vol.
+
+    Example:
+        >>> vols = [[0.24, 0.2, 0.18], [0.23, 0.2, 0.18]]
+        >>> surface = ivi.Surface([90, 100, 110], [[0.5], [1.0]], vols, market)
+        >>> fit = ivi.calibrate(surface, fixed={"kappa": 2.0})
+        >>> vegas = ivi.quote_vegas(key, fit, ivi.European(100.0, 1.0)).value
+        >>> print(vegas.shape, round(float(vegas.sum()) / 100, 1))
+        (6,) 0.4
     """
     listed = product if isinstance(product, list | tuple) and product else [product]
     samples = [vega_samples(key, fit, each, **options) for each in listed]

@@ -8,7 +8,15 @@ _PACKAGE = str(Path(__file__).parent.parent)
 
 
 class InputError(ValueError):
-    """An input is outside its allowed range. The message names it, its value and the range."""
+    """An input is outside its allowed range. The message names it, its value and the range.
+
+    It is a `ValueError`. Under `jit` or `vmap`, a bad value gives NaN instead.
+
+    Example:
+        >>> ivi.fourier_price(model.replace(rho=-70.0), ivi.European(100.0, 1.0))
+        Traceback (most recent call last):
+        ivi_jax.checks.errors.InputError: rho must be from -1 to 1 (a fraction, not a percent), got -70
+    """
 
 
 class NoExactPriceError(InputError):
@@ -16,7 +24,15 @@ class NoExactPriceError(InputError):
 
 
 class IviWarning(UserWarning):
-    """An input looks like a mistake, or part of an answer is NaN for the reason given."""
+    """An input looks like a mistake, or part of an answer is NaN for the reason given.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ivi.IviWarning):
+        ...     ivi.fourier_price(model, ivi.European(100.0, 1.0), ivi.Market(100.0, rate=3.0))
+        Traceback (most recent call last):
+        ivi_jax.checks.errors.IviWarning: rate 3 means 300% a year: give a fraction, not a percent
+    """
 
 
 def warn(message: str) -> None:

@@ -20,6 +20,16 @@ class Bates(HestonFamily):
     `jump_mean` and `jump_std` are of log S, so a mean of -0.1 is a fall of about 10%. The drift
     makes up for the jumps: forwards are the market's. The products on U, the integral of V, do not
     count jumps; `RealisedVarianceSwap` does.
+
+    Args:
+        v0, kappa, theta, sigma, rho: As in `Heston`.
+        intensity: Jumps a year, at most 1,000.
+        jump_mean, jump_std: The mean and the standard deviation of one jump of log S.
+
+    Example:
+        >>> bates = ivi.Bates(0.04, 2.0, 0.04, 0.5, -0.7, 0.2, jump_mean=-0.2, jump_std=0.15)
+        >>> print(round(float(ivi.fourier_price(bates, ivi.European(100.0, 1.0), market)), 2))
+        9.34
     """
 
     intensity: Field

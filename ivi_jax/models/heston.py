@@ -26,6 +26,18 @@ class Heston(HestonFamily):
     """dS/S = (r - q) dt + sqrt(V) dB and dV = kappa (theta - V) dt + sigma sqrt(V) dW.
 
     B and W have correlation `rho`. `v0` and `theta` are variances: 0.04 is a 20% volatility.
+
+    Args:
+        v0: Today's variance, 0 or more.
+        kappa: The speed at which it reverts, per year.
+        theta: The variance that it reverts to.
+        sigma: The volatility of the variance.
+        rho: The correlation, from -1 to 1.
+
+    Example:
+        >>> heston = ivi.Heston(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> print(round(float(ivi.fourier_price(heston, ivi.European(100.0, 1.0), market)), 2))
+        8.25
     """
 
     @property

@@ -17,6 +17,16 @@ class Kernel(Data):
 
     K should be positive, decreasing and log-convex. A kernel that could make the variance negative
     on the grid asked for is refused.
+
+    `integral(time)` is that of K from 0 to `time`, in years.
+
+    Example:
+        >>> class Flat(ivi.Kernel):
+        ...     height: float
+        ...     def integral(self, time):
+        ...         return self.height * time
+        >>> Flat(height=2.0).integral(0.25)
+        0.5
     """
 
     def integral(self, time: jax.Array) -> jax.Array:
@@ -31,7 +41,15 @@ class Kernel(Data):
 
 
 class FractionalKernel(Kernel):
-    """K(t) = t^(hurst - 1/2) / Gamma(hurst + 1/2), for 0 < hurst <= 1/2."""
+    """K(t) = t^(hurst - 1/2) / Gamma(hurst + 1/2), for 0 < hurst <= 1/2.
+
+    Args:
+        hurst: Lower is rougher. At 1/2, K is 1.
+
+    Example:
+        >>> print(round(float(ivi.FractionalKernel(hurst=0.5).integral(2.0)), 6))
+        2.0
+    """
 
     hurst: Field
 
@@ -47,7 +65,17 @@ class FractionalKernel(Kernel):
 
 
 class ExponentialKernel(Kernel):
-    """K(t) = sum of weights exp(-rates t). A path then costs time linear in its steps."""
+    """K(t) = sum of weights exp(-rates t). A path then costs time linear in its steps.
+
+    Args:
+        weights: A list of each term's value at t = 0.
+        rates: A list of their rates of decay, per year.
+
+    Example:
+        >>> kernel = ivi.ExponentialKernel(np.array([2.0]), np.array([1.0]))
+        >>> print(round(float(kernel.integral(np.array(50.0))), 6))
+        2.0
+    """
 
     weights: Field
     rates: Field

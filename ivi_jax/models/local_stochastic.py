@@ -20,6 +20,16 @@ class LocalStochasticVol(HestonFamily):
     `calibrate_leverage` makes one. It is simulated on `leverage.times`, the grid on which it was
     made to reprice its surface. With another parameter or market it no longer does. For theta,
     the time that passes is taken evenly from the first 32 steps, which lead to the first expiry.
+
+    Args:
+        v0, kappa, theta, sigma, rho: As in `Heston`.
+        leverage: A `SpotTable` of the factors that multiply sqrt(V).
+
+    Example:
+        >>> ones = ivi.SpotTable.of(lambda time, spot: 1.0, np.arange(1, 65) / 64, centre=100.0)
+        >>> lsv = ivi.LocalStochasticVol(0.023, 2.15, 0.057, 0.86, -0.7, ones)  # Heston's model.
+        >>> print(round(float(ivi.price(key, lsv, ivi.European(100.0, 1.0), market).value)))
+        8
     """
 
     leverage: SpotTable

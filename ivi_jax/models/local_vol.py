@@ -24,6 +24,15 @@ class LocalVol(Model):
 
     `vol` is a function of the spot's own level, so it stays where it is when the market moves.
     `shift` is for scenarios, and vega is the derivative in it.
+
+    Args:
+        vol: A `SpotTable` of volatilities: 0.2 is 20%.
+        shift: Added to each of them.
+
+    Example:
+        >>> vol = ivi.SpotTable.of(lambda time, spot: 2 / spot**0.5, times=[1.0], centre=100.0)
+        >>> print(round(float(ivi.pde_price(ivi.LocalVol(vol), ivi.European(100.0, 1.0), market)), 2))
+        8.83
     """
 
     vol: SpotTable

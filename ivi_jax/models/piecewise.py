@@ -20,6 +20,15 @@ class PiecewiseHeston(HestonFamily):
 
     Each of `kappa`, `theta`, `sigma` and `rho` is one number, or n + 1: the first holds up to the
     first break, and the last for ever after the last.
+
+    Args:
+        v0, kappa, theta, sigma, rho: As in `Heston`.
+        times: The breaks, increasing and above 0.
+
+    Example:
+        >>> pieces = ivi.PiecewiseHeston(0.04, 2.0, [0.04, 0.09], 0.5, -0.7, times=[0.5])
+        >>> print(round(float(ivi.fourier_price(pieces, ivi.VarianceSwap(1.0), market)), 4))
+        0.0477
     """
 
     times: Field

@@ -18,13 +18,33 @@ class RoughHeston(HestonFamily):
     """Heston with V(t) = v0 + the integral of K(t - s) (kappa (theta - V) ds + sigma sqrt(V) dW).
 
     K(t) = t^(hurst - 1/2) / Gamma(hurst + 1/2), with 0 < hurst <= 1/2. At 1/2 it is `Heston`.
+
+    Args:
+        v0, kappa, theta, sigma, rho: As in `Heston`.
+        hurst: The roughness of V. Fits to stock indices give about 0.1.
+
+    Example:
+        >>> rough = ivi.RoughHeston(0.04, 0.3, 0.04, 0.4, -0.7, hurst=0.1)
+        >>> print(round(float(ivi.fourier_price(rough, ivi.European(100.0, 1.0), market)), 2))
+        7.62
     """
 
     hurst: Field
 
 
 class VolterraHeston(HestonFamily):
-    """`RoughHeston` with any `Kernel` for K."""
+    """`RoughHeston` with any `Kernel` for K.
+
+    Args:
+        v0, kappa, theta, sigma, rho: As in `Heston`.
+        kernel: A `FractionalKernel`, an `ExponentialKernel` or a `Kernel` of your own.
+
+    Example:
+        >>> kernel = ivi.ExponentialKernel(weights=[1.0], rates=[0.0])  # K = 1 is Heston's model.
+        >>> volterra = ivi.VolterraHeston(0.04, 2.0, 0.04, 0.5, -0.7, kernel)
+        >>> print(round(float(ivi.fourier_price(volterra, ivi.VarianceSwap(1.0), market)), 4))
+        0.0388
+    """
 
     kernel: Kernel
 

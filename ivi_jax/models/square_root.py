@@ -9,7 +9,21 @@ from ivi_jax.numerics.refusals import Refusal
 
 
 class SquareRoot(Model):
-    """The process dV = (a + bV) dt + c sqrt(V) dW, for v0, a >= 0 and any b and c."""
+    """The process dV = (a + bV) dt + c sqrt(V) dW, for v0, a >= 0 and any b and c.
+
+    It has no spot, so it serves for products on its integral: bonds and variance swaps.
+
+    Args:
+        v0: Its value today.
+        a: The drift at 0, per year. It is kappa theta in Heston's terms.
+        b: The drift's slope in V, per year: -kappa.
+        c: Its volatility: sigma.
+
+    Example:
+        >>> short_rate = ivi.SquareRoot(v0=0.03, a=0.02, b=-0.5, c=0.1)
+        >>> print(round(float(ivi.fourier_price(short_rate, ivi.ZeroCouponBond(5.0), market)), 4))
+        0.8352
+    """
 
     has_spot = False
     v0: Field

@@ -34,6 +34,17 @@ class SpotTable(Data):
     Its columns belong to `spots`, which are densest within `width` of `centre`, in log S. Between
     them the function's square is a quadratic B-spline of the values' squares, and beyond them it
     is level.
+
+    Args:
+        times: The end of each row, in years.
+        centre: A level of the spot, usually today's.
+        width: A distance in log S.
+        values: With the axes (time, spot). `SpotTable.of` fills them from a function.
+
+    Example:
+        >>> vol = ivi.SpotTable.of(lambda time, spot: 2 / spot**0.5, times=[1.0], centre=100.0)
+        >>> print(round(float(vol(0.5, 64.0)), 3))
+        0.25
     """
 
     times: Field

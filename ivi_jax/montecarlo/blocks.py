@@ -26,7 +26,16 @@ MOST_VALUES = 2**22  # In one block's array of payoffs.
 
 
 class Estimate(NamedTuple, Generic[Value]):
-    """A Monte Carlo mean and its standard error, which have the same shape."""
+    """A Monte Carlo mean and its standard error, which have the same shape.
+
+    Attributes:
+        value: The mean: an array, or `Greeks`.
+        stderr: Its standard error, in the same units. The grid's bias is no part of it.
+
+    Example:
+        >>> print(ivi.Estimate(value=7.64321, stderr=0.00612))
+        7.64321 +/- 0.0061
+    """
 
     value: Value
     stderr: Value

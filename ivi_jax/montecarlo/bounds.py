@@ -62,6 +62,20 @@ def exercise_bounds(
     number of dates. For an American it also adds the carry of one step, which is the most that
     exercise between the grid's dates can gain. Neither bound covers the scheme's own bias. This
     function cannot be traced.
+
+    Args:
+        key, model, market, paths, steps: As in `price`.
+        option: One `American` or `Bermudan`.
+        outer, branches: More of either make the upper bound tighter, and slower.
+
+    Returns:
+        Two `Estimate`s, in the spot's currency.
+
+    Example:
+        >>> put = ivi.Bermudan(100.0, [0.5, 1.0], is_call=False)
+        >>> lower, upper = ivi.exercise_bounds(key, model, put, market)
+        >>> bool(lower.value <= upper.value < 1.02 * lower.value)
+        True
     """
     require_key(key)
     require_type("option", option, American | Bermudan, "an American or a Bermudan")  # type: ignore[arg-type]

@@ -40,10 +40,21 @@ def greeks(
     scheme: str | Scheme = "ivi",
     **options: Unpack[Options],
 ) -> Any:
-    """Estimate the price and all its Greeks: an `Estimate` of `Greeks`, or a list of them.
+    """Estimate a product's price and all its Greeks, each with a standard error.
 
-    The arguments are those of `price`, and each Greek is what autodiff of `price` gives. One that
-    simulation cannot give is NaN, and a warning says why.
+    Each is what autodiff of `price` gives. One that simulation cannot give is NaN, and a warning
+    says why.
+
+    Args:
+        key, model, product, market, paths, steps, scheme: As in `price`, and so are the options.
+
+    Returns:
+        An `Estimate` whose `value` and `stderr` are `Greeks`, or a list of them for a list.
+
+    Example:
+        >>> value, stderr = ivi.greeks(key, model, ivi.European(100.0, 1.0), market)
+        >>> print(f"{value.delta:.2f} {value.model.sigma:.1f} +/- {stderr.model.sigma:.2f}")
+        0.69 -1.8 +/- 0.01
     """
     require_key(key)
     request = make_request(model, product, market)

@@ -33,11 +33,19 @@ def price(
     scheme: str | Scheme = "ivi",
     **options: Unpack[Options],
 ) -> Any:
-    """Estimate a product's price: an `Estimate`, or a list of them for a list of products.
+    """Estimate a product's price by simulation.
 
-    By default the estimate and its derivatives are unbiased for the scheme, with `steps` steps
-    between consecutive dates. Without `steps`, the grid is chosen by the kind of product. A list of
-    products shares one set of paths, through all their dates.
+    By default the estimate and its derivatives are unbiased for the scheme on its grid. That grid's
+    own bias is not in `stderr`. A list of products shares one set of paths, through all their dates.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        model: Such as `Heston`.
+        product: A product, whose fields may be arrays, or a list of products.
+        market: The spot and the rates. By default a spot of 1, and no rates.
+        paths: How many to simulate. Four times as many halve the standard error.
+        steps: Between consecutive dates of the product. By default the kind of product decides.
+        scheme: "ivi", "ivi-simple", "qe", "qe-martingale", "alfonsi", "euler", or a `Scheme`.
 
     Options:
         grid: "even", or "graded" for steps that shorten towards each date. With `steps`, "even".
@@ -45,9 +53,17 @@ def price(
         antithetic: Pair each path with its mirror image.
         sobol: Use Sobol points; the error comes from 32 scrambles. `paths` is best a power of 2.
         extrapolate: Combine `steps` and twice as many to cancel the leading term of the bias.
-        control: For arithmetic Asians, subtract the geometric one and add back its exact price,
-            under the law of the "scheme" (same mean) or of the "model" (less bias).
+        control: For a product with no Fourier price: subtract related ones that have, and add back
+            their exact prices, under the law of the "scheme" (same mean) or of the "model".
         mesh: A `jax.sharding.Mesh` whose devices share the paths.
+
+    Returns:
+        An `Estimate` of today's value, in the spot's currency, or a list of them for a list.
+
+    Example:
+        >>> value, stderr = ivi.price(key, model, ivi.European(100.0, 1.0), market)
+        >>> print(f"{value:.2f} +/- {stderr:.3f}")
+        7.98 +/- 0.007
     """
     require_key(key)
     request = make_request(model, product, market)

@@ -25,6 +25,18 @@ def inverse_gaussian(
 
     `mean`, `shape` and `size` broadcast to the shape of the result. Derivatives hold each draw's
     quantile fixed: their mean is right, but they are not the slope of one key's draws.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        mean, shape: Above 0.
+        size: A number of draws, or their array's shape.
+
+    Returns:
+        An array of positive draws.
+
+    Example:
+        >>> print(round(float(ivi.inverse_gaussian(key, 2.0, 8.0, size=100_000).mean()), 1))
+        2.0
     """
     require_key(key)
     mean, shape = as_array(mean, "mean"), as_array(shape, "shape")

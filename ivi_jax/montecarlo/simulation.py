@@ -43,6 +43,22 @@ def simulate(
 
     Time 0 may be in `times` or not. A key numbers its paths, so a large run can be made in parts,
     each starting at its `first_path`. With `mesh`, the paths are sharded over its devices.
+
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        model: Such as `Heston`.
+        times: Increasing, in years.
+        market: The spot and the rates. By default a spot of 1, and no rates.
+        paths: How many to simulate.
+        steps, grid, scheme, mesh: As in `price`.
+        first_path: The number of the first one.
+
+    Returns:
+        `Paths`, whose fields have the axes (path, time).
+
+    Example:
+        >>> ivi.simulate(key, model, [0.5, 1.0], market, paths=1000, steps=16).spot.shape
+        (1000, 2)
     """
     require_key(key)
     (model, market), times = checked_setting(model, market), as_array(times, "times")

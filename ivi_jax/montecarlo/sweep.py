@@ -56,6 +56,22 @@ def sweep(
     key that `function` closes over gives common random numbers, drawn once for each batch.
 
     An invalid point is NaN, and a warning counts them. To compile once, pass the same function.
+
+    Args:
+        function: It maps one model to any pytree of arrays, and is traced.
+        model: Its fields give the values that do not vary.
+        batch_size: More take more memory.
+        mesh: A `jax.sharding.Mesh` whose devices share the points.
+        axes: A list of values for each field that varies.
+
+    Returns:
+        The function's results, stacked.
+
+    Example:
+        >>> def value(model):
+        ...     return ivi.price(key, model, ivi.European(100.0, 1.0), market, paths=2**12).value
+        >>> ivi.sweep(value, model, sigma=[0.3, 0.6, 0.9], rho=[-0.7, 0.0]).shape
+        (3, 2)
     """
     require_type("model", model, Data, "a model, a market or a product")
     if not callable(function):

@@ -35,9 +35,19 @@ FITTED_GRID = "none is counted, since this grid is the one on which the model re
 
 
 class ToleranceEstimate(NamedTuple):
-    """`bias` estimates the mean of `value` less the model's price.
+    """What `price_to_tolerance` returns.
 
-    `settings` are keyword arguments for `price` and `greeks` that give the same accuracy.
+    Attributes:
+        value, stderr: As in `Estimate`, in the spot's currency.
+        bias: An estimate of the mean of `value` less the model's price.
+        settings: Keyword arguments for `price` and `greeks` that give the same accuracy.
+        converged: Whether the error, bias included, is within the tolerance.
+        message: That error, in words.
+
+    Example:
+        >>> result = ivi.price_to_tolerance(key, model, ivi.European(100.0, 1.0), market, tolerance=0.01)
+        >>> sorted(result.settings)
+        ['extrapolate', 'paths', 'sobol', 'steps']
     """
 
     value: jax.Array
@@ -73,6 +83,19 @@ def price_to_tolerance(
     on the grid that it was fitted on, and only its noise is counted. `budget` limits paths times
     steps, over all runs: if it runs out, `converged` is False and a warning says so. This function
     cannot be traced.
+
+    Args:
+        key, model, product, market: As in `price`, for one product.
+        tolerance: An amount of currency.
+        budget: The most path-steps to spend.
+
+    Returns:
+        A `ToleranceEstimate`.
+
+    Example:
+        >>> result = ivi.price_to_tolerance(key, model, ivi.European(100.0, 1.0), market, tolerance=0.01)
+        >>> print(f"{result.value:.1f}", result.converged)
+        8.0 True
     """
     require_key(key)
     require_type("product", product, Product, "one product")

@@ -34,6 +34,16 @@ class American(Product):
     """A call or put that may be exercised today, and after every step until `maturity`.
 
     Its price is that of a rule learnt by regression, so it errs low: see `exercise_bounds`.
+
+    Args:
+        strike: In the spot's units.
+        maturity: In years from today.
+        is_call: False for the put.
+
+    Example:
+        >>> put = ivi.American(100.0, 1.0, is_call=False)
+        >>> print(round(float(ivi.price(key, model, put, market, steps=32).value), 1))
+        6.2
     """
 
     strike: Field
@@ -42,7 +52,18 @@ class American(Product):
 
 
 class Bermudan(Product):
-    """A call or put that may be exercised on each of `dates`. Today counts only if 0 is one."""
+    """A call or put that may be exercised on each of `dates`. Today counts only if 0 is one.
+
+    Args:
+        strike: In the spot's units.
+        dates: Increasing times, in years.
+        is_call: False for the put.
+
+    Example:
+        >>> put = ivi.Bermudan(100.0, [0.5, 1.0], is_call=False)
+        >>> print(round(float(ivi.price(key, model, put, market).value), 1))
+        6.1
+    """
 
     strike: Field
     dates: Field

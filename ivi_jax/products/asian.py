@@ -46,6 +46,19 @@ class Asian(PaidOnce):
 
     `average` is "arithmetic" or "geometric". Today's spot counts only if 0 is a fixing. For a trade
     under way, `past_fixings` lists the spots already fixed, and `fixings` the times still to come.
+
+    Args:
+        strike: In the spot's units.
+        fixings: Increasing times, in years.
+        is_call: False for the put.
+        average: Only the geometric one has a Fourier price.
+        payment: When it is paid, in years, if that is later than its last date.
+        past_fixings: In the spot's units.
+
+    Example:
+        >>> asian = ivi.Asian(100.0, fixings=[0.25, 0.5, 0.75, 1.0])
+        >>> print(round(float(ivi.price(key, model, asian, market).value), 1))
+        5.1
     """
 
     strike: Field

@@ -34,6 +34,11 @@ class Autocallable(Product):
         memory: With a coupon barrier, a coupon that is paid brings those that were missed.
         step_down: By how much the trigger falls from each date to the next.
         unpaid: For a note under way, the number of past coupons that are still owed.
+
+    Example:
+        >>> note = ivi.Autocallable([0.25, 0.5, 0.75, 1.0], trigger=100, coupon=0.02, protection=70)
+        >>> print(round(float(ivi.price(key, model, note, market).value), 2))
+        0.99
     """
 
     dates: Field

@@ -32,6 +32,22 @@ class Barrier(Knock):
     `rebate` is paid instead of the option: by a knock-out at the touch, or with
     `rebate_at="maturity"` then, and by a knock-in at maturity. `touched` says that a touch came
     before today. A rebate that was due at it is then no longer part of the price.
+
+    Args:
+        strike, barrier: In the spot's units.
+        maturity: In years from today.
+        kind: The barrier's side, and what a touch does.
+        is_call: False for the put.
+        monitoring: Increasing times in years, or None.
+        rebate: An amount of currency.
+        rebate_at: "touch" or "maturity".
+        touched: True or False.
+        payment: When it is paid, in years, if that is later than its last date.
+
+    Example:
+        >>> call = ivi.Barrier(strike=100.0, maturity=1.0, barrier=130.0, kind="up-and-out")
+        >>> print(round(float(ivi.price(key, model, call, market, steps=32).value), 1))
+        6.6
     """
 
     strike: Field

@@ -15,7 +15,18 @@ from ivi_jax.products.point import Point
 
 
 class Digital(TerminalOption):
-    """Pays 1 at `maturity` if S is above `strike`, or below it if not `is_call`."""
+    """Pays 1 at `maturity` if S is above `strike`, or below it if not `is_call`.
+
+    Args:
+        strike: In the spot's units.
+        maturity: In years from today.
+        is_call: False for the put.
+        payment: When it is paid, in years, if that is later than its last date.
+
+    Example:
+        >>> print(round(float(ivi.fourier_price(model, ivi.Digital(100.0, 1.0), market)), 3))
+        0.613
+    """
 
 
 @contract_of.register(Digital)

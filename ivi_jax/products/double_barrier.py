@@ -26,6 +26,18 @@ class DoubleBarrier(Knock):
     """A European that dies, or comes to life, when S touches `lower` or `upper`.
 
     `kind` is "knock-out" or "knock-in". The other terms are those of `Barrier`.
+
+    Args:
+        strike, lower, upper: In the spot's units.
+        maturity: In years from today.
+        kind: What a touch of either barrier does.
+        is_call: False for the put.
+        monitoring, rebate, rebate_at, touched, payment: As in `Barrier`.
+
+    Example:
+        >>> call = ivi.DoubleBarrier(100.0, 1.0, lower=80.0, upper=130.0, monitoring=[0.5, 1.0])
+        >>> print(round(float(ivi.price(key, model, call, market).value), 1))
+        6.9
     """
 
     strike: Field

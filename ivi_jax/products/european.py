@@ -24,7 +24,22 @@ class TerminalOption(PaidOnce):
 
 
 class European(TerminalOption):
-    """Pays (S - strike)^+ at `maturity`, or (strike - S)^+ if not `is_call`."""
+    """Pays (S - strike)^+ at `maturity`, or (strike - S)^+ if not `is_call`.
+
+    As for every product, fields that are arrays broadcast to the shape of the price.
+
+    Args:
+        strike: In the spot's units.
+        maturity: In years from today.
+        is_call: False for the put.
+        payment: When it is paid, in years, if that is later than its last date.
+
+    Example:
+        >>> calls = ivi.European(strike=[90.0, 100.0], maturity=[[0.5], [1.0]])
+        >>> print(np.round(ivi.fourier_price(model, calls, market), 2))
+        [[12.59  5.07]
+         [14.99  8.01]]
+    """
 
 
 class TerminalContract(Contract[TerminalOption], HasExactPrice):

@@ -32,6 +32,17 @@ class ForwardStart(PaidOnce):
     """Pays (S - strike S_start)^+ at `maturity`, or the put. `strike` 1 is at the money.
 
     For a trade under way, `fixing` is the spot that was fixed, and `start` is 0 or earlier.
+
+    Args:
+        strike: A multiple of the spot at `start`.
+        start, maturity: In years from today.
+        is_call: False for the put.
+        payment: When it is paid, in years, if that is later than its last date.
+        fixing: In the spot's units.
+
+    Example:
+        >>> print(round(float(ivi.fourier_price(model, ivi.ForwardStart(1.0, 0.5, 1.0), market)), 2))
+        5.4
     """
 
     strike: Field

@@ -35,6 +35,19 @@ class Payoff(PaidOnce):
     operation not known to be smooth are NaN, and so is gamma if it has a kink. `smoothness`
     overrules that judgement: "jump", "kink" or "smooth". Whatever it says, a ramp so steep that
     too few paths land on it counts as a jump.
+
+    Args:
+        function: Written with `jax.numpy`. It returns an amount of currency.
+        times: The increasing dates that it sees, in years.
+        parameters: Its second argument, if any.
+        cashflows: Whether it pays on every date.
+        smoothness: By default it is judged from the function's operations.
+        payment: When it is paid, in years, if that is later than its last date.
+
+    Example:
+        >>> lookback = ivi.Payoff(lambda path: path.spot.max() - path.spot[-1], [0, 0.5, 1])
+        >>> print(round(float(ivi.price(key, model, lookback, market).value), 0))
+        7.0
     """
 
     function: Callable[..., Real] = static()

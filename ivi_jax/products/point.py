@@ -15,6 +15,18 @@ class Paths(NamedTuple):
     """Simulated values at `times`, on the last axis. `spot` is None for a `SquareRoot`.
 
     Under a local volatility or a leverage L, V stands here for the spot's own variance, L^2 V.
+
+    Attributes:
+        times: In years.
+        variance: V, which is never negative.
+        integrated_variance: The integral of V dt from time 0.
+        martingale: The integral of sqrt(V) dW from time 0.
+        spot: S, in the spot's currency.
+
+    Example:
+        >>> paths = ivi.simulate(key, model, [0.5, 1.0], market, paths=1000, steps=16)
+        >>> print(round(float(paths.integrated_variance[:, -1].mean()), 2))
+        0.05
     """
 
     times: Any

@@ -37,6 +37,16 @@ class Portfolio(Product):
     Its error bar is the sum's own. The prices of its products broadcast together. Without `steps`,
     its grid is at each time as fine as any live trade's own. It holds at most 10,000 products,
     with 5,000 different dates.
+
+    Args:
+        products: A list of products of any kinds.
+        quantities: A number for each, negative if it is sold.
+
+    Example:
+        >>> calls = [ivi.European(100.0, 1.0), ivi.European(110.0, 1.0)]
+        >>> spread = ivi.Portfolio(calls, quantities=[1, -1])
+        >>> print(round(float(ivi.fourier_price(model, spread, market)), 2))
+        4.92
     """
 
     products: Sequence[Product] = dataclasses.field(metadata={"tree": True})

@@ -23,6 +23,19 @@ class RealisedVarianceSwap(UnderWay):
     The first return runs from today. If `annualised`, the sum is divided by the last fixing's time.
     Jumps of the spot count, and so do its drops by cash dividends. For a trade under way,
     `realised` and `elapsed` are as in `VarianceSwap`, and the first return runs from `last_fixing`.
+
+    Args:
+        fixings: Increasing times, in years.
+        strike: A variance, on the same footing as the sum.
+        annualised: Whether to divide the sum by the time.
+        realised, elapsed: For a trade under way, as in `VarianceSwap`.
+        last_fixing: In the spot's units.
+        payment: When it is paid, in years, if that is later than its last date.
+
+    Example:
+        >>> swap = ivi.RealisedVarianceSwap([0.25, 0.5, 0.75, 1.0])
+        >>> print(round(float(ivi.fourier_price(model, swap, market)), 4))
+        0.0446
     """
 
     fixings: Field

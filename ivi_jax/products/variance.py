@@ -35,15 +35,53 @@ class VarianceSwap(_Swap):
 
     For a trade under way, U gains `realised`, which is never annualised: a vol of 20% over half a
     year is 0.02. The divisor gains `elapsed`, in years. Every product on variance takes these two.
+
+    U is the integral of V from today to `maturity`.
+
+    Args:
+        maturity: In years from today.
+        strike: A variance, on the same footing as U.
+        annualised: Whether to divide U by the time.
+        realised, elapsed: The variance so far, and the years that it took.
+        payment: When it is paid, in years, if that is later than its last date.
+
+    Example:
+        >>> print(round(float(ivi.fourier_price(model, ivi.VarianceSwap(1.0, strike=0.04), market)), 4))
+        0.0029
     """
 
 
 class VolatilitySwap(_Swap):
-    """Pays sqrt(U) - strike at `maturity`, or sqrt(U / maturity) - strike if `annualised`."""
+    """Pays sqrt(U) - strike at `maturity`, or sqrt(U / maturity) - strike if `annualised`.
+
+    Args:
+        maturity: In years from today.
+        strike: A volatility: 0.2 is 20%.
+        annualised: Whether to divide U, the integral of V, by the time.
+        realised, elapsed: For a trade under way, as in `VarianceSwap`.
+        payment: When it is paid, in years, if that is later than its last date.
+
+    Example:
+        >>> print(round(float(ivi.fourier_price(model, ivi.VolatilitySwap(1.0), market)), 4))
+        0.1787
+    """
 
 
 class VarianceOption(UnderWay):
-    """Pays (U - strike)^+ at `maturity`, or the put. U is divided by maturity if `annualised`."""
+    """Pays (U - strike)^+ at `maturity`, or the put. U is divided by maturity if `annualised`.
+
+    Args:
+        strike: A variance, on the same footing as U, the integral of V.
+        maturity: In years from today.
+        is_call: False for the put.
+        annualised: Whether to divide U by the time.
+        realised, elapsed: For a trade under way, as in `VarianceSwap`.
+        payment: When it is paid, in years, if that is later than its last date.
+
+    Example:
+        >>> print(round(float(ivi.fourier_price(model, ivi.VarianceOption(0.04, 1.0), market)), 4))
+        0.017
+    """
 
     strike: Field
     maturity: Field
@@ -52,7 +90,16 @@ class VarianceOption(UnderWay):
 
 
 class ZeroCouponBond(Product):
-    """Pays 1 at `maturity`, with V as the short rate: E[exp(-U)]. The market plays no part."""
+    """Pays 1 at `maturity`, with V as the short rate: E[exp(-U)]. The market plays no part.
+
+    Args:
+        maturity: In years from today.
+
+    Example:
+        >>> steady = ivi.SquareRoot(v0=0.03, a=0.0, b=0.0, c=0.0)
+        >>> print(round(float(ivi.fourier_price(steady, ivi.ZeroCouponBond(5.0), market)), 4))
+        0.8607
+    """
 
     maturity: Field
 

@@ -57,6 +57,17 @@ def read_quotes(path: Any, **hints: Any) -> Surface:
         columns: Headers and their meanings, as in {"Prix": "mid"}.
         min_days, max_days: The expiries to keep; by default, from 5 days on.
         max_deviations: The largest |log(strike / forward)| / (vol sqrt(maturity)); by default 3.5.
+
+    Args:
+        path: A file's path, or the table itself.
+
+    Returns:
+        A `Surface` of implied vols, with the market's forwards and discounts.
+
+    Example:
+        >>> columns = {"days": [30, 30, 30], "strike": [95, 100, 105], "vol": [0.22, 0.2, 0.19]}
+        >>> ivi.read_quotes(columns, spot=100.0, rate=0.03, dividend=0.0)
+        Surface(3 quotes, 1 expiries)
     """
     return read_surface(path, Reading(build(Hints, hints, "the hints")))
 

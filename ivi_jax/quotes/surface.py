@@ -48,6 +48,21 @@ class Surface:
 
     The arrays broadcast together and are stored flat. Vols are fractions and maturities are years.
     `market` gives each maturity's forward and discount factor.
+
+    Args:
+        strike: In the spot's units.
+        maturity: In years from the day of the quotes.
+        implied_vol: The mid vols: 0.2 is 20%.
+        market: The spot and the rates.
+        bid_vol, ask_vol: The vols of the bids and the asks, if there are any.
+        weight: Each quote's weight in a fit. By default they are equal.
+        labels, notes, dropped, quote_date: What `read_quotes` found out.
+
+    Example:
+        >>> vols = [[0.24, 0.2, 0.18], [0.23, 0.2, 0.18]]
+        >>> surface = ivi.Surface([90, 100, 110], [[0.5], [1.0]], vols, market)
+        >>> surface
+        Surface(6 quotes, 2 expiries)
     """
 
     strike: Column

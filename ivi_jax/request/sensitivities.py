@@ -23,7 +23,31 @@ _BUMP, _LEAST_BUMP = 0.01, 1e-5  # Of the spot.
 
 
 class Greeks(NamedTuple):
-    """A price P and its derivatives, each for a change of 1, not of 1% or of one day."""
+    """A price P and its derivatives, each for a change of 1, not of 1% or of one day.
+
+    Attributes:
+        price: P, in the spot's currency.
+        delta, gamma: Its first and second derivatives in the spot.
+        vega: That in sqrt(v0), or for a `LocalVol` in `shift`. A hundredth is for a vol point.
+        theta: That in today's date, per year: every future date comes nearer.
+        rho: That in the interest rate, for a parallel shift.
+        model: Those in each parameter, shaped like the model, with None for a table.
+
+    Example:
+        >>> print(ivi.fourier_greeks(model, ivi.European(100.0, 1.0), market))
+        quantity         value
+        price          8.00645
+        delta         0.693047
+        gamma        0.0205697
+        vega           10.2111
+        theta         -5.31599
+        rho            61.2983
+        model.v0        33.665
+        model.kappa   0.789449
+        model.theta    56.3658
+        model.sigma   -1.76089
+        model.rho     0.610351
+    """
 
     price: jax.Array
     delta: jax.Array  # dP / d spot

@@ -13,7 +13,17 @@ NO_STEP = 1e-6
 
 
 class Noise(NamedTuple):
-    """One step's independent random numbers, one of each for every path."""
+    """One step's independent random numbers, one of each for every path.
+
+    Attributes:
+        normal: Standard normal.
+        uniform: Strictly inside (0, 1), and finest near 0.
+
+    Example:
+        >>> noise = ivi.Noise(normal=np.array([-1.0, 1.0]), uniform=np.array([0.3, 0.8]))
+        >>> 0.1 * noise.normal  # The martingale's move, over a step with an integral of V of 0.01.
+        array([-0.1,  0.1])
+    """
 
     normal: jax.Array
     uniform: jax.Array  # Strictly inside (0, 1), and finest near 0.
@@ -23,6 +33,17 @@ class Step(NamedTuple):
     """The result of one step. log S then gains, with N a new normal,
 
     -integrated_variance / 2 + rho martingale + drift + sqrt((1 - rho^2) spot_variance) N.
+
+    Args:
+        variance: V at the end of the step. Where it is negative, it is reported as 0.
+        integrated_variance: The integral of V dt over the step.
+        martingale: That of sqrt(V) dW.
+        drift: A correction of log S. 0 if absent.
+        spot_variance: `integrated_variance` if absent.
+
+    Example:
+        >>> ivi.Step(variance=0.04, integrated_variance=0.01, martingale=0.1).drift is None
+        True
     """
 
     variance: jax.Array  # The state at the end of the step; reported as 0 where it is negative.
@@ -33,7 +54,25 @@ class Step(NamedTuple):
 
 
 class Scheme(abc.ABC):
-    """Subclass this to add a scheme. An instance is compiled once, so it must not change."""
+    """Subclass this to add a scheme. An instance is compiled once, so it must not change.
+
+    `init` works out what all steps of one length share, and `step` takes one.
+
+    Attributes:
+        name: For messages.
+        weak_order: The power of the step's length in its bias, which extrapolation uses.
+        differentiable: Whether autodiff through `step` is unbiased. If not, it is refused.
+
+    Example:
+        >>> class Frozen(ivi.Scheme):
+        ...     def init(self, model, dt):
+        ...         return dt
+        ...     def step(self, dt, variance, noise):
+        ...         u = variance * dt
+        ...         return ivi.Step(variance, u, u**0.5 * noise.normal)
+        >>> print(ivi.price(key, model, ivi.VarianceSwap(1.0), scheme=Frozen()).value.round(6))
+        0.023
+    """
 
     name: str = "custom"
     weak_order: int = 1

@@ -75,7 +75,10 @@ def _with_slopes(chain: Chain, draw: Partial, steps: int, by_inversion: bool) ->
     sums, (ratio, offset, sigma) = jax.lax.scan(step, start, jnp.arange(steps, dtype=jnp.uint32))[0]
     scaled = sums._replace(z=sums.z / 2)
     # With no variance left, only the mean is kept, as in one step.
-    absorbed, powers = chain.first < negligible(), chain.ratio[..., None] ** jnp.arange(steps)
+    absorbed, powers = (
+        chain.first < negligible(),
+        jnp.power(chain.ratio[..., None], jnp.arange(steps)),
+    )
     mean = Sums(powers[..., -1], powers.sum(-1), jnp.zeros(()))
 
     def in_first(whole: Any, by_offset: Any, by_sigma: Any, of_mean: Any) -> jax.Array:

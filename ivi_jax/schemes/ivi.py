@@ -67,7 +67,7 @@ class IviStepper(Stepper, HasExactLaw):
 
     def cross(self, constants: Constants, variance: jax.Array, noise: Noise) -> Crossing:
         alpha = constants.slope * variance + constants.level
-        confinement = constants.sigma * inverse(at_least(alpha, negligible()))
+        confinement = inverse(at_least(alpha, negligible())) * constants.sigma
         return Crossing(self.scheme.step(constants, variance, noise), confinement)
 
     def advance(
