@@ -144,7 +144,8 @@ def fourier_greeks(model: Model, product: Products, market: Market = Market()) -
         `Greeks`, each for a change of 1 in its input.
 
     Example:
-        >>> print(round(float(ivi.fourier_greeks(model, ivi.European(100.0, 1.0), market).delta), 4))
+        >>> call = ivi.European(100.0, 1.0)
+        >>> print(round(float(ivi.fourier_greeks(model, call, market).delta), 4))
         0.693
     """
     return _one_by_one(exact_greeks, model, product, market)

@@ -13,9 +13,9 @@ class InputError(ValueError):
     It is a `ValueError`. Under `jit` or `vmap`, a bad value gives NaN instead.
 
     Example:
-        >>> ivi.fourier_price(model.replace(rho=-70.0), ivi.European(100.0, 1.0))
+        >>> ivi.fourier_price(model.replace(v0=-0.04), ivi.European(100.0, 1.0))
         Traceback (most recent call last):
-        ivi_jax.checks.errors.InputError: rho must be from -1 to 1 (a fraction, not a percent), got -70
+        ivi_jax.checks.errors.InputError: v0 must be finite and >= 0, got -0.04
     """
 
 

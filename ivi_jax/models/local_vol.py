@@ -31,7 +31,8 @@ class LocalVol(Model):
 
     Example:
         >>> vol = ivi.SpotTable.of(lambda time, spot: 2 / spot**0.5, times=[1.0], centre=100.0)
-        >>> print(round(float(ivi.pde_price(ivi.LocalVol(vol), ivi.European(100.0, 1.0), market)), 2))
+        >>> call = ivi.European(100.0, 1.0)
+        >>> print(round(float(ivi.pde_price(ivi.LocalVol(vol), call, market)), 2))
         8.83
     """
 

@@ -36,7 +36,7 @@ def price(
     """Estimate a product's price by simulation.
 
     By default the estimate and its derivatives are unbiased for the scheme on its grid. That grid's
-    own bias is not in `stderr`. A list of products shares one set of paths, through all their dates.
+    bias is not in `stderr`. A list of products shares one set of paths, through all their dates.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`.

@@ -45,7 +45,8 @@ class ToleranceEstimate(NamedTuple):
         message: That error, in words.
 
     Example:
-        >>> result = ivi.price_to_tolerance(key, model, ivi.European(100.0, 1.0), market, tolerance=0.01)
+        >>> call = ivi.European(100.0, 1.0)
+        >>> result = ivi.price_to_tolerance(key, model, call, market, tolerance=0.01)
         >>> sorted(result.settings)
         ['extrapolate', 'paths', 'sobol', 'steps']
     """
@@ -93,7 +94,8 @@ def price_to_tolerance(
         A `ToleranceEstimate`.
 
     Example:
-        >>> result = ivi.price_to_tolerance(key, model, ivi.European(100.0, 1.0), market, tolerance=0.01)
+        >>> call = ivi.European(100.0, 1.0)
+        >>> result = ivi.price_to_tolerance(key, model, call, market, tolerance=0.01)
         >>> print(f"{result.value:.1f}", result.converged)
         8.0 True
     """

@@ -41,7 +41,8 @@ class ForwardStart(PaidOnce):
         fixing: In the spot's units.
 
     Example:
-        >>> print(round(float(ivi.fourier_price(model, ivi.ForwardStart(1.0, 0.5, 1.0), market)), 2))
+        >>> call = ivi.ForwardStart(1.0, 0.5, 1.0)
+        >>> print(round(float(ivi.fourier_price(model, call, market)), 2))
         5.4
     """
 

@@ -31,8 +31,8 @@ class Paths(NamedTuple):
 
     times: Any
     variance: jax.Array
-    integrated_variance: jax.Array  # The integral of V dt from time 0.
-    martingale: jax.Array  # The integral of sqrt(V) dW from time 0.
+    integrated_variance: jax.Array
+    martingale: jax.Array
     spot: Any
 
     def to_frame(self) -> Any:

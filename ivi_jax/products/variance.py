@@ -46,7 +46,8 @@ class VarianceSwap(_Swap):
         payment: When it is paid, in years, if that is later than its last date.
 
     Example:
-        >>> print(round(float(ivi.fourier_price(model, ivi.VarianceSwap(1.0, strike=0.04), market)), 4))
+        >>> swap = ivi.VarianceSwap(1.0, strike=0.04)
+        >>> print(round(float(ivi.fourier_price(model, swap, market)), 4))
         0.0029
     """
 

@@ -50,12 +50,12 @@ class Greeks(NamedTuple):
     """
 
     price: jax.Array
-    delta: jax.Array  # dP / d spot
-    gamma: jax.Array  # d^2 P / d spot^2
-    vega: jax.Array  # dP / d sqrt(v0), or for a `LocalVol` dP / d shift.
-    theta: jax.Array  # dP / d today, in years: every future date comes nearer.
-    rho: jax.Array  # dP / d rate, for a parallel shift.
-    model: Any  # dP / d each parameter, shaped like the model, with None for a table.
+    delta: jax.Array
+    gamma: jax.Array
+    vega: jax.Array
+    theta: jax.Array
+    rho: jax.Array
+    model: Any
 
     def __str__(self) -> str:
         return as_table(self, value=self)

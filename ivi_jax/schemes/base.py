@@ -26,7 +26,7 @@ class Noise(NamedTuple):
     """
 
     normal: jax.Array
-    uniform: jax.Array  # Strictly inside (0, 1), and finest near 0.
+    uniform: jax.Array
 
 
 class Step(NamedTuple):
@@ -46,11 +46,11 @@ class Step(NamedTuple):
         True
     """
 
-    variance: jax.Array  # The state at the end of the step; reported as 0 where it is negative.
+    variance: jax.Array
     integrated_variance: jax.Array
     martingale: jax.Array
-    drift: jax.Array | None = None  # 0 if absent.
-    spot_variance: jax.Array | None = None  # `integrated_variance` if absent.
+    drift: jax.Array | None = None
+    spot_variance: jax.Array | None = None
 
 
 class Scheme(abc.ABC):
