@@ -60,3 +60,12 @@ def test_they_leave_the_derivatives_as_they_are():
 def test_where_they_cannot_serve(model, product, cause):
     with pytest.raises(ivi.InputError, match=cause):
         ivi.price(KEY, model, product, MARKET, control="scheme")
+
+
+def test_a_grid_whose_law_is_not_known_is_refused():
+    with pytest.raises(ivi.InputError, match="a Portfolio's own"):
+        ivi.price(KEY, MODEL, [ivi.Portfolio([CALL], [1.0]), LATE_CALL], MARKET, control="scheme")
+    pieces = ivi.PiecewiseHeston(0.04, 2.0, [0.04, 0.09], 1.0, -0.7, times=[0.3])
+    market = MARKET.replace(cash_dividends=ivi.Dividends([1.5], [2.0]))
+    with pytest.raises(ivi.InputError, match="a piecewise model's with cash dividends"):
+        ivi.price(KEY, pieces, PUT_IN, market, control="scheme")

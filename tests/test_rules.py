@@ -50,6 +50,14 @@ def test_an_even_leg_has_the_derivatives_of_its_steps(slopes):
         np.testing.assert_allclose(ours(chain) / scale, wanted / scale, atol=2e-5, equal_nan=False)
 
 
+def test_a_variance_that_starts_at_0_is_felt_on_the_shortest_steps(precision):
+    model, call = ivi.Heston(0.0, 1.0, 0.02, 0.05, -0.7), ivi.European(100.0, 1 / 365)
+    value, stderr = ivi.greeks(KEY, model, call, ivi.Market(100.0), paths=2**14, steps=256)
+    with jax.enable_x64(True):
+        exact = float(ivi.fourier_greeks(model, call, ivi.Market(100.0)).model.v0)
+    assert_agrees((value.model.v0, stderr.model.v0), exact, cap=3)
+
+
 @pytest.mark.parametrize("x", [-300.0, -2.0, -0.26, -1e-9, 0.0, 0.24, 5.0])
 def test_exprel_and_two_derivatives(x):
     for function, order in ((exprel, 1), (exprel2, 2)):

@@ -80,7 +80,7 @@ def make_settings(
         require_choice(name, getattr(settings, name), (False, True))
     require_choice("control", settings.control, (None, "scheme", "model"))
     if settings.control:
-        _require_controls(request)
+        _require_controls(request, settings)
     require_admissible(request, stepper, stepping)
     warn_of_heavy_tails(known_values(request), stepper, stepping)
     warn_of_two_edges(known_values(request))
@@ -89,7 +89,7 @@ def make_settings(
     return settings
 
 
-def _require_controls(request: Request) -> None:
+def _require_controls(request: Request, settings: Settings) -> None:
     controls = {}
     for index, contract in enumerate(request.contracts):
         if parts := control_of(contract):
@@ -103,3 +103,10 @@ def _require_controls(request: Request) -> None:
         )
     for index, control in controls.items():
         require_exact(request.alone(index, control))
+    # The scheme's law is that of `steps` on every leg, which these two grids are not.
+    shares_steps = (
+        request.dividends() and request.stops_at_every_step() and len(request.process.breaks())
+    )
+    if settings.control == "scheme" and (request.spacing(settings.stepping) or shares_steps):
+        grid = "a piecewise model's with cash dividends" if shares_steps else "a Portfolio's own"
+        raise InputError(f'control="scheme" has no exact mean on this grid, {grid}: use "model"')

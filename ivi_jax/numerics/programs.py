@@ -12,6 +12,7 @@ import io
 import os
 import pickle
 import platform
+import time
 import types
 import uuid
 from collections.abc import Callable
@@ -35,6 +36,7 @@ Result = TypeVar("Result")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 # The older emitter compiles a program of many small kernels in half the time.
 _SMALL_KERNELS = {"xla_cpu_use_fusion_emitters": False}
+_IMPORTED = time.time()
 
 
 def is_outermost(*arguments: Any) -> bool:
@@ -164,8 +166,10 @@ def _executable(call: _Call) -> Any:
     # A program from JAX's own cache loses its code when stored again. A new name is not there.
     with cache.jaxs_left_alone():
         compiled = call.compile(f"_{uuid.uuid4().hex}")
-    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        cache.store(identity, pickle.dumps(serialize_executable.serialize(compiled)))
+    with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        # After an upgrade in mid-run, the code in memory may not be that which `identity` names.
+        if all(path.stat().st_ctime < _IMPORTED for path in _sources()):
+            cache.store(identity, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled
 
 
@@ -178,11 +182,14 @@ def _options(wanted: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if is_cpu and name not in flags}
 
 
+def _sources() -> list[Path]:
+    return sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
 @functools.cache
 def _machine() -> tuple[Any, ...]:
     """The code, and the processor: a home folder may be shared between machines."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in _sources())).hexdigest()
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))

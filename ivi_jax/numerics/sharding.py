@@ -8,8 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from ivi_jax.checks.data import is_traced
 from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.primitive import retyping_primitive
 
@@ -31,16 +33,17 @@ def without_sharding_types(function: Callable[..., Any], *arguments: Any) -> Any
         return function(*arguments)
     everywhere = NamedSharding(mesh, PartitionSpec())
     with jax.sharding.use_abstract_mesh(mesh):
-        # A reverse pass needs even a plain number to have the mesh in its type.
-        arguments = jax.tree.map(
-            lambda x: (
-                jax.sharding.reshard(x, everywhere) if jax.typeof(x).sharding.mesh.empty else x
-            ),
-            arguments,
-        )
+        arguments = jax.tree.map(_with_mesh, arguments)
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=everywhere)(
             *arguments
         )
+
+
+def _with_mesh(leaf: Any) -> Any:
+    """A reverse pass needs even a plain number to have the mesh in its type. A product has."""
+    kind = jax.typeof(leaf)
+    is_plain = is_traced(leaf) and kind.sharding.mesh.empty
+    return leaf * 1 if is_plain and jax.dtypes.issubdtype(kind.dtype, np.floating) else leaf
 
 
 def _varying_axes(tree: Any) -> frozenset[Any]:

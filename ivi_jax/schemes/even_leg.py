@@ -55,24 +55,27 @@ def cross_evenly(chain: Chain, draw: Partial, steps: int, by_inversion: bool) ->
 def _with_slopes(chain: Chain, draw: Partial, steps: int, by_inversion: bool) -> tuple[Sums, Any]:
     """Also a `Chain` of the slopes of the sums in each of its fields."""
 
+    # In float32 a first alpha can count as 0 while later ones do not, and the scaling then fails.
+    is_scaled = chain.first.dtype == jnp.float64
+
     def step(carry: tuple[Sums, list[Sums]], index: jax.Array) -> tuple[Any, None]:
         sums, slopes = carry
         alpha = chain.alpha(index, sums.last)
         u, z = first_passage(alpha, chain.sigma, draw(index), by_inversion)
         moved = passage_slopes(alpha, chain.sigma, u, z)
-        in_ratio, in_offset, in_sigma = (chain.ratio * own.last for own in slopes)
-        moves = (
-            moved(in_ratio + sums.last, None),
-            moved(in_offset + (index > 0), None),
-            moved(in_sigma, 1.0),
-        )
-        return (
-            sums.then(u, z),
-            [own.then(*move) for own, move in zip(slopes, moves, strict=True)],
-        ), None
+        pushes: list[Any] = [(sums.last, None), (index > 0, None), (0.0, 1.0), (index == 0, None)]
+        slopes = [
+            own.then(*moved(chain.ratio * own.last + of_alpha, of_sigma))
+            for own, (of_alpha, of_sigma) in zip(slopes, pushes, strict=False)
+        ]
+        return (sums.then(u, z), slopes), None
 
-    start = _no_step(chain), [_no_step(chain)] * 3
-    sums, (ratio, offset, sigma) = jax.lax.scan(step, start, jnp.arange(steps, dtype=jnp.uint32))[0]
+    start = _no_step(chain), [_no_step(chain)] * (3 if is_scaled else 4)
+    sums, (ratio, offset, sigma, *first) = jax.lax.scan(
+        step, start, jnp.arange(steps, dtype=jnp.uint32)
+    )[0]
+    if not is_scaled:
+        return sums, (*first, ratio, offset, sigma)
     scaled = sums._replace(z=sums.z / 2)
     # With no variance left, only the mean is kept, as in one step.
     absorbed, powers = (
