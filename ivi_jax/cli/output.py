@@ -96,7 +96,9 @@ def describe(data: Any) -> str:
             )
         elif name in ("fixings", "monitoring", "dates"):
             parts.append(
-                f"{name} " + (f"on {len(value)} dates to {value[-1]:g}" if value else "continuous")
+                f"{name} on {len(value)} dates to {value[-1]:g}".removeprefix("dates on ")
+                if value
+                else f"{name} continuous"
             )
         elif isinstance(data, Model) and isinstance(value, list):
             parts.append(f"{name} [{', '.join(map(_cell, value))}]")

@@ -116,6 +116,7 @@ def draw_vegas(
     left.set_yticks(range(count), [*map(printable, expiries[:count])], parse_math=False, fontsize=8)
     left.set(xlabel="strike / spot", title="Vega for one vol point in the quotes")
     right.barh(range(count), totals[:count], xerr=2 * errors[:count])
+    right.locator_params(axis="x", nbins=3)
     right.set(title="By expiry, with 2 standard errors")
     _save(figure, path)
 

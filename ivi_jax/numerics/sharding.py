@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ivi_jax.checks.data import is_traced
@@ -40,10 +40,8 @@ def without_sharding_types(function: Callable[..., Any], *arguments: Any) -> Any
 
 
 def _with_mesh(leaf: Any) -> Any:
-    """A reverse pass needs even a plain number to have the mesh in its type. A product has."""
-    kind = jax.typeof(leaf)
-    is_plain = is_traced(leaf) and kind.sharding.mesh.empty
-    return leaf * 1 if is_plain and jax.dtypes.issubdtype(kind.dtype, np.floating) else leaf
+    """JAX 0.10 gives a cotangent the inner mesh's type, unless a product turns it back."""
+    return leaf * 1 if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
 
 def _varying_axes(tree: Any) -> frozenset[Any]:
