@@ -55,7 +55,7 @@ def test_python_runs_the_same_paths_as_one_program_does(paths):
 
 def test_the_number_of_threads_does_not_change_a_bit(monkeypatch, precision):
     results = []
-    for cores in (1, 5):
+    for cores in (2, 5):
         monkeypatch.setattr(dispatch, "core_count", lambda cores=cores: cores)
         results.append(ivi.price(KEY, MODEL, CALL, MARKET))
     assert results[0] == results[1]

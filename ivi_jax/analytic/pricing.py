@@ -14,7 +14,7 @@ from ivi_jax.checks.rules import nan_unless
 from ivi_jax.market import Market, pays_cash_by
 from ivi_jax.models.base import Model
 from ivi_jax.numerics.fusion import stored
-from ivi_jax.numerics.programs import program
+from ivi_jax.numerics.programs import SMALL_KERNELS, program
 from ivi_jax.products.abilities import HasExactPrice, no_exact_price
 from ivi_jax.products.base import Contract, contract_of
 from ivi_jax.products.portfolio import Portfolio, positions_of
@@ -98,7 +98,7 @@ def _feels_cash(market: Market, contract: Contract[Any], times: Array) -> Mask:
     return pays_cash_by(market, times[..., -1]) & contract.traits().needs_spot
 
 
-@program("transform", small_kernels=True)
+@program("transform", options=SMALL_KERNELS)
 def exact_price(request: Request, transform: Transform = Transform()) -> list[jax.Array]:
     """The price of each product under the law with that transform: by default, the model's."""
     calendar, market = request.calendar, request.market
@@ -151,7 +151,7 @@ def fourier_greeks(model: Model, product: Products, market: Market = Market()) -
     return _one_by_one(exact_greeks, model, product, market)
 
 
-@program("transform", small_kernels=True)
+@program("transform", options=SMALL_KERNELS)
 def exact_greeks(request: Request, transform: Transform = Transform()) -> list[Greeks]:
     return differentiate(lambda moved: exact_price(moved, transform), request)
 

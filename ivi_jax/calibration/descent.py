@@ -12,7 +12,7 @@ from ivi_jax.calibration.objective import Evaluation, Objective
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import LONGEST_MOVE, step_axes, trusted_axes
 from ivi_jax.checks.rules import require_type
-from ivi_jax.numerics.programs import program
+from ivi_jax.numerics.programs import SMALL_KERNELS, program
 
 _STALE = 3.0  # The change of curvature at which L-BFGS starts afresh.
 MOST_ITERATIONS = 200
@@ -28,7 +28,7 @@ def _no_memory(size: int) -> Any:
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
-@program(small_kernels=True)
+@program(options=SMALL_KERNELS)
 def _lbfgs_update(gradient: jax.Array, memory: list[jax.Array], point: jax.Array) -> Any:
     """The state goes in and out as its leaves, since only our own types are kept on disk."""
     state = jax.tree.unflatten(jax.tree.structure(_no_memory(len(point))), memory)

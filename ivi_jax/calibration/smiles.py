@@ -18,7 +18,7 @@ from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.rules import all_hold, nan_unless
 from ivi_jax.models.base import Model, model_rules
 from ivi_jax.montecarlo.dispatch import core_count
-from ivi_jax.numerics.programs import program
+from ivi_jax.numerics.programs import ONE_CORE, SMALL_KERNELS, program
 from ivi_jax.quotes.surface import Surface
 
 _PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
@@ -104,7 +104,7 @@ def _vol(price: Attempt, maturity: Array, moneyness: Array) -> jax.Array:
     return implied_deviation(resolved, -jnp.log(moneyness), _side(moneyness)) / jnp.sqrt(maturity)
 
 
-@program(small_kernels=True)
+@program(options=SMALL_KERNELS)
 def _whole(model: Model, maturities: Array, rows: Array, moneyness: Array) -> Smile:
     exponent, strikes = _exponent(model, maturities), _strikes(rows, moneyness)
     price = invert(_inversion(), exponent, strikes, -jnp.log(moneyness))
@@ -112,7 +112,7 @@ def _whole(model: Model, maturities: Array, rows: Array, moneyness: Array) -> Sm
     return nan_unless(all_hold(model_rules(model)), smile)
 
 
-@program(small_kernels=True)
+@program(options=SMALL_KERNELS | ONE_CORE)
 def _page_with_slopes(
     model: Model, aim: Aim, page: Page
 ) -> Annotated[jax.Array, "column tile row strike"]:

@@ -16,6 +16,7 @@ import numpy as np
 from ivi_jax.montecarlo.blocks import MOST_VALUES, Moments, Span
 
 _LEAST_WORK = 2**17  # Path-steps in one call, which then takes far longer than making it.
+_FEWEST_THREADS = 4  # That must fit in memory, or the blocks take turns.
 _PARTS = 8  # At first. Their number then grows as the root of the work, as does their length.
 
 
@@ -39,7 +40,8 @@ def spans_of(count: int, block: int, work: int, devices: int) -> list[Span]:
 def thread_count(values: int, devices: int) -> int:
     """For blocks that hold this many `values`. XLA itself shares a large one between cores."""
     is_one_cpu = devices == 1 and jax.default_backend() == "cpu"
-    return min(core_count(), max(MOST_VALUES // values, 1)) if is_one_cpu else 1
+    fitting = MOST_VALUES // values
+    return min(core_count(), fitting) if is_one_cpu and fitting >= _FEWEST_THREADS else 1
 
 
 def pooled_moments(run: Callable[[Span], Moments], spans: list[Span], threads: int) -> Moments:

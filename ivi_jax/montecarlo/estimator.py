@@ -41,7 +41,7 @@ from ivi_jax.montecarlo.payoffs import path_values, stored_fields
 from ivi_jax.montecarlo.plan import heavy_tails, plan_walk
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.sobol import SCRAMBLES, Sobol
-from ivi_jax.numerics.programs import is_outermost, program
+from ivi_jax.numerics.programs import ONE_CORE, is_outermost, program
 from ivi_jax.products.abilities import control_of
 from ivi_jax.products.base import Product
 from ivi_jax.request.checked import Request
@@ -73,9 +73,10 @@ def estimate(
     paths = block * work.paths_each
     spans = spans_of(work.samples, block, paths * work.steps, devices)
     given = _prepared(key, request, settings)
-    run, leaves = _moments.compiled(given, spans[0], _for_any_paths(settings), read, block)
-    fixed = jax.device_put(leaves[: -len(Span._fields)])
     threads = thread_count(paths * work.width, devices)
+    each_part = _moments if threads == 1 else _moments_on_one_core
+    run, leaves = each_part.compiled(given, spans[0], _for_any_paths(settings), read, block)
+    fixed = jax.device_put(leaves[: -len(Span._fields)])
     moments = pooled_moments(lambda span: run(*fixed, *span), spans, threads)
     with np.errstate(all="ignore"):
         results = _finished(moments.estimate(work.samples), request, settings, read)
@@ -167,6 +168,9 @@ def _hedges(seed: Array, levels: list[_Level], request: Request, settings: Setti
 def _moments(given: _Given, span: Span, settings: Settings, read: Readout, block: int) -> Moments:
     sample = functools.partial(_sample, settings=settings, read=read)
     return moments_of(sample, given, span, block, settings.mesh)
+
+
+_moments_on_one_core = program(*_moments.static, options=ONE_CORE)(_moments.function)
 
 
 def _sample(given: _Given, numbers: jax.Array, settings: Settings, read: Readout) -> list[Any]:

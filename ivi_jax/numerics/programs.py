@@ -34,8 +34,10 @@ Result = TypeVar("Result")
 
 # XLA keeps to 256 bits unless told. Its third level of optimisation only costs time here.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
-# The older emitter compiles a program of many small kernels in half the time.
-_SMALL_KERNELS = {"xla_cpu_use_fusion_emitters": False}
+SMALL_KERNELS = {"xla_cpu_use_fusion_emitters": False}
+"""The older emitter compiles a program of many small kernels in half the time."""
+ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""For a program that already runs on a thread for each core. Splitting its loops only slows it."""
 _IMPORTED = time.time()
 
 
@@ -50,10 +52,10 @@ class Program(Generic[Result]):
     """Under a transformation it is `jitted`."""
 
     def __init__(
-        self, function: Callable[..., Result], static: tuple[str, ...], small_kernels: bool
+        self, function: Callable[..., Result], static: tuple[str, ...], options: dict[str, Any]
     ) -> None:
         functools.update_wrapper(self, function)
-        self.function, self.static, self.small_kernels = function, static, small_kernels
+        self.function, self.static, self.options = function, static, options
         self.signature = inspect.signature(function)
         self.inputs = [name for name in self.signature.parameters if name not in static]
         self.jitted = jax.jit(function, static_argnames=static)
@@ -85,10 +87,10 @@ class Program(Generic[Result]):
 
 
 def program(
-    *static: str, small_kernels: bool = False
+    *static: str, options: dict[str, Any] | None = None
 ) -> Callable[[Callable[..., Result]], Program[Result]]:
-    """Decorate a function, naming its static arguments."""
-    return lambda function: Program(function, static, small_kernels)
+    """Decorate a function, naming its static arguments and any options for XLA on a CPU."""
+    return lambda function: Program(function, static, options or {})
 
 
 def _is_placed(leaf: Any) -> bool:
@@ -125,9 +127,9 @@ class _Call:
         ]
         with without_collection():
             lowered = jax.jit(flat).lower(*shapes)
-            if self.program.small_kernels:
-                with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may have dropped it.
-                    return lowered.compile(_options(_CPU_OPTIONS | _SMALL_KERNELS))
+            if self.program.options:
+                with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may have dropped one.
+                    return lowered.compile(_options(_CPU_OPTIONS | self.program.options))
             return lowered.compile(_options(_CPU_OPTIONS))
 
     def identity(self) -> bytes | None:
@@ -135,7 +137,8 @@ class _Call:
         if any(place for _, place in self.kinds):
             return None
         kinds = [repr(kind) for kind, _ in self.kinds]
-        name = self.program.function.__module__, self.program.function.__qualname__
+        function = self.program.function
+        name = function.__module__, function.__qualname__, self.program.options
         pickler = _OwnCodeOnly(buffer := io.BytesIO())
         pickler.fast = True  # Or the bytes would depend on which equal objects are the same one.
         with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
