@@ -28,13 +28,12 @@ def process(model: ivi.Heston, market: ivi.Market, *discretisation: int) -> ql.H
 
 def engines(model: ql.HestonModel) -> dict[str, ql.PricingEngine]:
     """Its Fourier engines, each at several settings."""
-    kind, rules = ql.AnalyticHestonEngine, ql.AnalyticHestonEngine_Integration
     each = {"`ExponentialFittingHestonEngine`": ql.ExponentialFittingHestonEngine(model)}
-    for points in (8, 12, 16, 24, 32, 48, 64, 96, 128, 192):
-        each[f"`AnalyticHestonEngine` with {points} points"] = kind(model, points)
-        for control in ("Gatheral", "AngledContour"):
-            own = kind(model, getattr(kind, control), rules.gaussLaguerre(points))
-            each[f"`AnalyticHestonEngine` with {points} points and `{control}`"] = own
+    for points in (32, 48, 64, 96, 128, 144, 192):
+        each[f"`AnalyticHestonEngine` with {points} points"] = ql.AnalyticHestonEngine(
+            model, points
+        )
+    each["the adaptive `AnalyticHestonEngine`"] = ql.AnalyticHestonEngine(model, 1e-10, 100_000)
     for width, terms in ((8, 64), (12, 128), (16, 200), (25, 600)):
         each[f"`COSHestonEngine` with {terms} terms"] = ql.COSHestonEngine(model, width, terms)
     return each

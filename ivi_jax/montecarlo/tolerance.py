@@ -30,6 +30,7 @@ _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
 _NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Of the tolerance, where the bias is itself an estimate.
 _BIAS_ACCURACY = 0.005  # Of the tolerance.
+_WORTH_POOLING = 1.35  # An error this many times too large is mended by one more run alike.
 
 FITTED_GRID = "none is counted, since this grid is the one on which the model reprices its quotes"
 
@@ -164,11 +165,15 @@ class _Search:
         while True:
             estimate, (paths, steps) = self._run(), self._size()
             excess = float(np.max(np.asarray(estimate.stderr) / target))
+            if 1 < excess < _WORTH_POOLING and self._affordable(2 * paths, steps):
+                estimate, self.settings["paths"] = _pooled(estimate, self._run()), 2 * paths
+                paths, excess = 2 * paths, float(np.max(np.asarray(estimate.stderr) / target))
             if not excess > 1:
                 return estimate
             # Sobol's error tends to fall faster than the root of the paths.
             power, most = (1.5, 32) if self.settings["sobol"] else (2, 1024)
-            more = paths * min(_power_of_two(min(excess, 100) ** power), most)
+            # The nearest power of 2 will do, since a near miss is pooled.
+            more = paths * min(_power_of_two(max(min(excess, 100) ** power / 2**0.5, 2)), most)
             while more > paths and not self._affordable(more, steps):
                 more //= 2
             if more == paths:
@@ -228,6 +233,11 @@ class _Search:
             if enough or hopeless or not self._affordable(self.settings["paths"], 2 * steps[-1]):
                 return estimate, bias
             self.settings["steps"] *= 2
+
+
+def _pooled(first: Estimate[Any], second: Estimate[Any]) -> Estimate[Any]:
+    values, errors = np.array([first, second]).swapaxes(0, 1)
+    return jax.device_put(Estimate(np.asarray(values.mean(0)), np.asarray(np.hypot(*errors) / 2)))
 
 
 def _power_of_two(least: Real) -> int:
