@@ -64,11 +64,7 @@ def estimate(
     """An `Estimate` for each product, with NaN in bad lanes. Concrete inputs must be valid."""
     if not is_outermost(key, request):
         return _in_one_program(key, request, settings, read)
-    work, devices, precision = (
-        _Work.of(request, settings),
-        device_count(settings.mesh),
-        jnp.result_type(float),
-    )
+    work, devices = _Work.of(request, settings), device_count(settings.mesh)
     block = fixed_block_size(work.samples, work.width, work.steps, work.paths_each)
     paths = block * work.paths_each
     spans = spans_of(work.samples, block, paths * work.steps, devices)
@@ -80,7 +76,9 @@ def estimate(
     moments = pooled_moments(lambda span: run(*fixed, *span), spans, threads)
     with np.errstate(all="ignore"):
         results = _finished(moments.estimate(work.samples), request, settings, read)
-        return jax.device_put(jax.tree.map(lambda x: np.asarray(x, precision), results))
+        return jax.device_put(
+            jax.tree.map(lambda x: np.asarray(x, jnp.result_type(float)), results)
+        )
 
 
 @program("settings", "read")
@@ -116,9 +114,7 @@ class _Work(NamedTuple):
         each = (1 + settings.antithetic) * (SCRAMBLES if settings.sobol else settings.bundle)
         layout = (steps, 1) if request.stops_at_every_step() else (legs, steps // legs)
         kept = grids * settings.stepper.kept_numbers(*layout)
-        if (
-            request.process.own_steps()
-        ):  # Its reverse pass keeps only the start of each run of legs.
+        if request.process.own_steps():  # It keeps only the start of each run of legs.
             kept //= 2
         values = sum(contract.width() for contract in request.contracts)
         width = max(grids, values, layout[0] * stored_fields(request))
