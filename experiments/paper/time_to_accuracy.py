@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import ivi_jax as ivi
 from experiments.accuracy.fits import FITS
@@ -61,17 +62,23 @@ def error_against_time(setup: SimpleNamespace) -> tuple[Rows, Figure]:
     cases = [*setup.cases, Case("The SPX fit", ivi.Heston(*FITS["spx"]), 1.0)]
     each = itertools.product(setup.timed_aids, cases, setup.timed_schemes)
     rows = [row for aids, case, scheme in each for row in _runs(setup, case, scheme, aids)]
+    return rows, draw(rows)
+
+
+def draw(rows: Rows) -> Figure:
     figure, axes = new_figure(2, 2)
     for panel, name in zip(axes.flat, distinct(rows, "case"), strict=True):
         for own, style in by_scheme(select(rows, case=name)):
             best, plain = frontier(own), frontier(select(own, aids="none"))
-            panel.loglog(column(best, "seconds"), column(best, "error"), **style)
+            panel.loglog(1e3 * column(best, "seconds"), column(best, "error"), **style)
             panel.loglog(
-                column(plain, "seconds"), column(plain, "error"), ":", color=style["color"]
+                1e3 * column(plain, "seconds"), column(plain, "error"), ":", color=style["color"]
             )
         panel.axhline(GOAL, color="black", linewidth=0.6)
-        panel.set(title=name, xlabel="seconds, once compiled", ylabel="error of the ATM call")
+        panel.set(title=name, xlabel="milliseconds, once compiled", ylabel="error of the ATM call")
         panel.set_ylim(top=1e-2)
+        panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        panel.tick_params(which="minor", labelbottom=False)
     panel.plot([], [], "k:", label="without aids")
     figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    return rows, figure
+    return figure
