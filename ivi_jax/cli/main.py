@@ -168,6 +168,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         report_to = sys.stderr if takes_standard_output(arguments) else sys.stdout
         with warnings.catch_warnings(), contextlib.redirect_stdout(report_to):
             warnings.simplefilter("default", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # Libraries' notices to each other.
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
             return importlib.import_module(f"ivi_jax.cli.{arguments.command}").run(arguments)
     except InputError as error:
