@@ -82,6 +82,8 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
             target = page.parent / (name or page.name)
             assert target.exists(), f"{page.name}: {link}"
             heading = f"# {anchor.replace('-', ' ')}\n"
-            assert not anchor or heading in target.read_text().lower(), f"{page.name}: {link}"
+            assert not anchor or heading in target.read_text().lower().replace("'", ""), (
+                f"{page.name}: {link}"
+            )
     listed = (ROOT / "docs" / "interface.md").read_text()
     assert [name for name in ivi.__all__ if f"`{name}`" not in listed] == []
