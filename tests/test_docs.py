@@ -81,9 +81,8 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
             name, _, anchor = link.partition("#")
             target = page.parent / (name or page.name)
             assert target.exists(), f"{page.name}: {link}"
-            heading = f"# {anchor.replace('-', ' ')}\n"
-            assert not anchor or heading in target.read_text().lower().replace("'", ""), (
-                f"{page.name}: {link}"
-            )
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                assert anchor in [x.replace(" ", "-").replace("'", "") for x in headings], link
     listed = (ROOT / "docs" / "interface.md").read_text()
     assert [name for name in ivi.__all__ if f"`{name}`" not in listed] == []
