@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import ivi_jax as ivi
-from ivi_jax.calibration import smiles
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import Quadratic, step_axes
 from tests.support import KEY, MARKET, MODEL, each_case, exact_surface, flat, shared
@@ -258,7 +257,7 @@ def test_pages_on_several_threads_give_each_quote_its_own_vol(monkeypatch):
     strikes = np.exp(random.uniform(-2, 1, len(times)) * np.sqrt(times))
     options = ivi.European(strikes, times, strikes >= 1)
     vols = np.asarray(ivi.implied_vol(ivi.fourier_price(MODEL, options), options))
-    monkeypatch.setattr(smiles, "core_count", lambda: 3)
+    monkeypatch.setattr("ivi_jax.numerics.threads.core_count", lambda: 3)
     with jax.enable_x64(False):
         fit = ivi.calibrate(ivi.Surface(strikes, times, vols))
     np.testing.assert_allclose(fit.model_vol, vols, atol=1e-6)

@@ -12,6 +12,7 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.checks import cache
 from ivi_jax.montecarlo import dispatch
+from ivi_jax.numerics import threads
 from tests.support import CALL, KEY, MARKET, MODEL, SPX, compilations, flat
 
 SCRIPT = """
@@ -56,7 +57,8 @@ def test_python_runs_the_same_paths_as_one_program_does(paths):
 def test_the_number_of_threads_does_not_change_a_bit(monkeypatch, precision):
     results = []
     for cores in (2, 5):
-        monkeypatch.setattr(dispatch, "core_count", lambda cores=cores: cores)
+        for module in (dispatch, threads):
+            monkeypatch.setattr(module, "core_count", lambda cores=cores: cores)
         results.append(ivi.price(KEY, MODEL, CALL, MARKET))
     assert results[0] == results[1]
     assert results[0].value.dtype == precision

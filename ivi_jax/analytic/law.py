@@ -48,10 +48,9 @@ class AffineLaw:
     def _rough_variance(self) -> Array:
         """Of log S at the last date, with no more accuracy than a choice of method needs."""
         model, years = jax.lax.stop_gradient((self.model, self.times[..., -1]))
-        dynamics = (process := process_of(model)).dynamics()
-        mean = dynamics._replace(a=dynamics.a.mean(), b=dynamics.b.mean())
+        process = process_of(model)
         motion = process.spot_motion(Sampling()).exponent(jnp.array(0.5))
-        return mean.mean_integrated_variance(years) - 8 * years * motion
+        return process.dynamics().mean_integrated_variance(years) - 8 * years * motion
 
     def _is_flat(self) -> Array:
         """Where there is no variance at all: no transform decays, and the payoff is certain."""

@@ -1,7 +1,5 @@
 """How well a simulated model reprices a surface, from a histogram of the spot at each expiry."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -16,6 +14,7 @@ from ivi_jax.checks.data import Array
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.montecarlo.noise import PseudoRandom, seed_of
 from ivi_jax.montecarlo.plan import plan_walk
+from ivi_jax.numerics.threads import map_on_cores
 from ivi_jax.products.point import Point
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.calendar import Calendar
@@ -23,7 +22,8 @@ from ivi_jax.request.checked import Request
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepping import Stepping
 
-BLOCK, FEWEST_BLOCKS, _MOST_THREADS = 2**14, 8, 16
+BLOCK, FEWEST_BLOCKS = 2**14, 8
+_AT_ONCE = 16  # Blocks, which bounds the memory.
 NEAR = 2.5  # Deviations from the forward. Beyond them few paths end.
 
 
@@ -48,16 +48,14 @@ class Repricer:
     def __call__(self, key: jax.Array, model: LocalStochasticVol, paths: int) -> Measurement:
         surface, seed, blocks = self.surface, seed_of(key), max(-(-paths // BLOCK), FEWEST_BLOCKS)
         request = jax.device_put(Request(model, surface.market, (), Calendar(self.times[None])))
-        total, squares = np.zeros((2, len(surface)))
 
         def time_values(block: int) -> np.ndarray:
-            with jax.enable_x64(True):  # Each thread has its own setting.
-                counts = _histograms(seed, np.uint32(block * BLOCK), request)
-                return np.asarray(_time_values(counts, request, self.moneyness, self.expiry))
+            counts = _histograms(seed, np.uint32(block * BLOCK), request)
+            return np.asarray(_time_values(counts, request, self.moneyness, self.expiry))
 
-        # A core for each block is quicker than all cores for each of its loops.
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-            for values in pool.map(time_values, range(blocks)):
+        total, squares = np.zeros((2, len(surface)))
+        for first in range(0, blocks, _AT_ONCE):
+            for values in map_on_cores(time_values, range(blocks)[first : first + _AT_ONCE]):
                 total, squares = total + values, squares + values**2
         mean = total / blocks
         stderr = np.sqrt(np.maximum(squares / blocks - mean**2, 0) / (blocks - 1))

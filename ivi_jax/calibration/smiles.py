@@ -1,6 +1,5 @@
 """The model's prices and implied vols at a surface's quotes."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -17,8 +16,8 @@ from ivi_jax.calibration.pages import Layout, Page
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.rules import all_hold, nan_unless
 from ivi_jax.models.base import Model, model_rules
-from ivi_jax.montecarlo.dispatch import core_count
 from ivi_jax.numerics.programs import ONE_CORE, SMALL_KERNELS, program
+from ivi_jax.numerics.threads import map_on_cores
 from ivi_jax.quotes.surface import Surface
 
 _PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
@@ -67,16 +66,8 @@ class Smiles:
 def _attempt(model: Model, aim: Aim, layout: Layout) -> np.ndarray:
     """`_page_with_slopes` by quote, with the pages shared between the cores."""
     run, _ = _page_with_slopes.compiled(model, aim, layout.pages[0])
-    fixed, is_double = jax.tree.leaves((model, aim)), jnp.result_type(float) == jnp.float64
-
-    def value(page: Page) -> np.ndarray:
-        with jax.enable_x64(is_double):  # Each thread has its own setting.
-            return np.asarray(run(*fixed, *page))
-
-    if (threads := min(core_count(), len(layout.pages))) == 1:
-        return layout.by_quote(map(value, layout.pages))
-    with ThreadPoolExecutor(threads) as pool:
-        return layout.by_quote(pool.map(value, layout.pages))
+    fixed = jax.tree.leaves((model, aim))
+    return layout.by_quote(map_on_cores(lambda page: np.asarray(run(*fixed, *page)), layout.pages))
 
 
 def _inversion() -> Inversion:

@@ -32,5 +32,6 @@ class Dynamics(NamedTuple):
         return self.at(slice(None), leg, None)
 
     def mean_integrated_variance(self, time: Real) -> Array:
-        """The mean of V's integral from 0 to `time`, for constant coefficients and no kernel."""
-        return time * (self.v0 * exprel(self.b * time) + self.a * time * exprel2(self.b * time))
+        """The mean of V's integral from 0 to `time`. With pieces or a kernel, only its size."""
+        a, b = self.a.mean(), self.b.mean()
+        return time * (self.v0 * exprel(b * time) + a * time * exprel2(b * time))

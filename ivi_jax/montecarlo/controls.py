@@ -58,8 +58,7 @@ def with_products(request: Request, products: tuple[Any, ...], places: list[int]
 
 def _vanillas(request: Request, index: int) -> Vanillas:
     dynamics, times = request.process.dynamics(), request.calendar.times(index)
-    usual = dynamics._replace(a=dynamics.a.mean(), b=dynamics.b.mean())
-    variance = usual.mean_integrated_variance(times[..., -1]) + 1e-4 * times[..., -1] + 1e-12
+    variance = dynamics.mean_integrated_variance(times[..., -1]) + 1e-4 * times[..., -1] + 1e-12
     scores = _SCORES.reshape(-1, *[1] * len(request.contracts[index].shape()))
     xp = namespace(request)
     strikes = request.market.forward(times[..., -1]) * xp.exp(scores * xp.sqrt(variance))

@@ -5,23 +5,18 @@ The parts are fixed by the work alone and merged in order, so the threads do not
 
 import functools
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from ivi_jax.montecarlo.blocks import MOST_VALUES, Moments, Span
+from ivi_jax.numerics.threads import core_count, map_on_cores
 
 _LEAST_WORK = 2**17  # Path-steps in one call, which then takes far longer than making it.
 _FEWEST_THREADS = 4  # That must fit in memory, or the blocks take turns.
 _PARTS = 8  # At first. Their number then grows as the root of the work, as does their length.
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def spans_of(count: int, block: int, work: int, devices: int) -> list[Span]:
@@ -51,7 +46,4 @@ def pooled_moments(run: Callable[[Span], Moments], spans: list[Span], threads: i
         return jax.tree.map(lambda x: np.asarray(x, float), run(span))
 
     with np.errstate(all="ignore"):
-        if min(threads, len(spans)) == 1:
-            return functools.reduce(Moments.merged, map(part, spans))
-        with ThreadPoolExecutor(threads) as pool:  # An interrupt cancels the parts still to come.
-            return functools.reduce(Moments.merged, pool.map(part, spans))
+        return functools.reduce(Moments.merged, map_on_cores(part, spans, threads))

@@ -4,7 +4,6 @@ On concrete inputs Python runs the blocks, through a program that does not know 
 a transformation the same functions make one program.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -71,7 +70,7 @@ def estimate(
     given = _prepared(key, request, settings)
     threads = thread_count(paths * work.width, devices)
     each_part = _moments if threads == 1 else _moments_on_one_core
-    run, leaves = each_part.compiled(given, spans[0], _for_any_paths(settings), read, block)
+    run, leaves = each_part.compiled(given, spans[0], settings.for_any_paths(), read, block)
     fixed = jax.device_put(leaves[: -len(Span._fields)])
     moments = pooled_moments(lambda span: run(*fixed, *span), spans, threads)
     with np.errstate(all="ignore"):
@@ -92,10 +91,6 @@ def _in_one_program(key: jax.Array, request: Request, settings: Settings, read: 
     grid_ok = admissible(request, settings.stepper, settings.stepping)
     lanes = zip(results, request.valid(), request.calendar.rows, strict=True)
     return [nan_unless(valid & grid_ok[rows], result) for result, valid, rows in lanes]
-
-
-def _for_any_paths(settings: Settings) -> Settings:
-    return dataclasses.replace(settings, paths=0)
 
 
 class _Work(NamedTuple):
@@ -145,7 +140,7 @@ def _prepared(key: jax.Array, request: Request, settings: Settings) -> _Given:
     ]
     if not hedged_places(request, settings):
         return _Given(seed, levels, [], request)
-    return _Given(seed, levels, _hedges(seed, levels, request, _for_any_paths(settings)), request)
+    return _Given(seed, levels, _hedges(seed, levels, request, settings.for_any_paths()), request)
 
 
 @program("settings")
@@ -212,7 +207,7 @@ def _finished(
 ) -> list[Estimate[Any]]:
     means, errors = results
     if settings.control and any(map(control_of, request.contracts)):
-        known = _control_means(request, _for_any_paths(settings), read)
+        known = _control_means(request, settings.for_any_paths(), read)
         means = jax.tree.map(lambda mean, own: mean + namespace(own).asarray(own), means, known)
     return list(map(Estimate, means, errors))
 

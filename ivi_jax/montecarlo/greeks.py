@@ -74,7 +74,7 @@ def guarded_greeks(
     else:
         results = estimate(key, request, settings, read)
     if request.reads_spot() or any(is_traced(x.when) or x.when for x in refusals):
-        results = _qualified(results, request, replace(settings, paths=0), read)
+        results = _qualified(results, request, settings.for_any_paths(), read)
     return guard_greeks(key, request, settings, results)
 
 

@@ -52,6 +52,10 @@ class Settings:
     gives_bias: bool = False  # In place of the price: what extrapolation would take from it.
     bundle: int = 1  # Paths whose mean is one sample, so that reverse mode can differentiate it.
 
+    def for_any_paths(self) -> "Settings":
+        """For a program that does not depend on their number, and so is compiled once."""
+        return dataclasses.replace(self, paths=0)
+
     def levels(self) -> list[tuple[Stepping, float]]:
         """Each grid and its weight in the estimate, the finest first."""
         if not (self.extrapolate or self.gives_bias):
