@@ -98,7 +98,7 @@ class Market(Data):
 
     def discount(self, time: Numeric) -> Array:
         """Today's value of 1 paid at `time`."""
-        return namespace(self, time).exp(-_accrued(self.rate, time))
+        return namespace(self.rate, time).exp(-_accrued(self.rate, time))
 
     def forward(self, time: Numeric) -> Array:
         """The forward price for delivery at `time`, if every cash dividend is paid in full."""
@@ -112,7 +112,7 @@ class Market(Data):
 
 def growth(market: Market, time: Numeric) -> Array:
     """The forward over the spot, were there no cash dividends."""
-    return namespace(market, time).exp(log_growth(market, time))
+    return namespace(market.rate, market.dividend, time).exp(log_growth(market, time))
 
 
 def log_growth(market: Market, time: Numeric) -> Array:

@@ -102,7 +102,6 @@ def other_models():
 
 
 BLACK = ivi.Heston(0.04, 1.0, 0.04, 0.0, 0.0)
-each_other_model = pytest.mark.parametrize("name", list(other_models()))
 
 
 def from_published(params):
@@ -161,10 +160,11 @@ def exact_surface(model, market=MARKET, maturities=(1 / 12, 0.25, 0.5, 1, 2, 5),
     times = np.array(maturities, float)[:, None]
     forwards = market.forward(times)
     strikes = forwards * np.exp(np.linspace(-2, 2, 11) * np.sqrt((variance or model.theta) * times))
-    options = ivi.European(strikes, times, strikes >= forwards)
-    prices = ivi.fourier_price(model, options, market)
+    smiles = map(ivi.European, strikes, times[:, 0], strikes >= forwards)  # All of one shape.
     with warnings.catch_warnings(action="ignore", category=ivi.IviWarning):
-        vols = np.asarray(ivi.implied_vol(prices, options, market))
+        vols = np.array(
+            [ivi.implied_vol(ivi.fourier_price(model, x, market), x, market) for x in smiles]
+        )
     priced = vols > 0
     return ivi.Surface(strikes[priced], (times + 0 * vols)[priced], vols[priced], market)
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from tests.support import CALL, CASES, KEY, MARKET, MODEL
+from ivi_jax.montecarlo.settings import make_settings
+from ivi_jax.request.checked import make_request
+from tests.support import CALL, CASES, KEY, MARKET, MODEL, other_models, slow
 
 ENGINES = {
     "price": lambda *inputs: ivi.price(KEY, *inputs, paths=64, steps=4).value,
@@ -87,18 +89,46 @@ def test_traced_input_spoils_its_own_lane_only(engine):
     def value(v0, strikes):
         return engine(MODEL.replace(v0=v0), ivi.European(strikes, 1), MARKET)
 
-    prices = jax.vmap(value, (0, None))(jnp.array([0.023, -0.01, np.nan]), [100.0, 90.0])
-    np.testing.assert_array_equal(np.isnan(prices), [[False] * 2, [True] * 2, [True] * 2])
-    by_strike = jax.jit(value)(0.023, jnp.array([100.0, -1.0]))
-    np.testing.assert_allclose(by_strike, [prices[0, 0], np.nan], 1e-7)
+    strikes = np.array([[100.0, 90.0]] * 3 + [[100.0, -1.0]])
+    prices = jax.jit(jax.vmap(value))(np.array([0.023, -0.01, np.nan, 0.023]), strikes)
+    np.testing.assert_array_equal(np.isnan(prices[:3]), [[False] * 2, [True] * 2, [True] * 2])
+    np.testing.assert_allclose(prices[3], [prices[0, 0], np.nan], 1e-7)
 
 
 def test_a_traced_grid_that_loses_mass_is_nan_and_so_is_its_gradient():
     def value(rho):
         return ENGINES["price"](STEEP.replace(rho=rho), ivi.European(1, 10))
 
-    result = jax.vmap(jax.value_and_grad(value))(jnp.array([-0.5, 0.9]))
+    result = jax.jit(jax.vmap(jax.value_and_grad(value)))(jnp.array([-0.5, 0.9]))
     np.testing.assert_array_equal(np.isnan(result), [[False, True]] * 2)
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        ivi.American(100.0, 1.0, False),
+        ivi.Bermudan(100.0, [0.5, 1.0]),
+        ivi.Barrier(100.0, 1.0, 130.0, "up-and-out"),
+        ivi.DoubleBarrier(100.0, 1.0, 70.0, 130.0),
+        ivi.Autocallable([0.5, 1.0], 100.0, 0.02, 70.0),
+        ivi.ForwardStart(1.0, 0.5, 1.0),
+        ivi.Asian(100.0, [0.5, 1.0]),
+    ],
+    ids=lambda product: type(product).__name__,
+)
+@pytest.mark.parametrize("name", ["bates", slow("piecewise"), slow("lsv")])
+def test_the_checks_take_any_one_input_traced(name, product):
+    """They look at whichever values they can see."""
+    market = MARKET.replace(cash_dividends=ivi.Dividends(np.array([0.4]), np.array([1.0])))
+    for each in (product, ivi.Portfolio([product], np.ones(1))):
+        leaves, structure = jax.tree.flatten((other_models()[name], each, market))
+        for index, leaf in enumerate(leaves):
+
+            def paths(x, before=leaves[:index], after=leaves[index + 1 :], structure=structure):
+                request = make_request(*jax.tree.unflatten(structure, [*before, x, *after]))
+                return np.zeros(make_settings(request, 7, None, "ivi", {}).paths)
+
+            assert jax.eval_shape(paths, np.asarray(leaf, float)).shape == (7,)
 
 
 def test_a_rate_in_percent_warns():

@@ -89,7 +89,7 @@ def timeline_with_stops(
     both = xp.concatenate([dates, stops])
     order = xp.argsort(both, stable=True)
     timeline = timeline_of(process, both[order][None])
-    places = xp.asarray(timeline.places)[:, xp.argsort(order)]
+    places = namespace(timeline, order).asarray(timeline.places)[:, xp.argsort(order)]
     return timeline._replace(places=places[:, : len(dates)], stops=places[:, len(dates) :])
 
 
