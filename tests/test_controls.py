@@ -6,7 +6,19 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from tests.support import CALL, KEY, MARKET, MODEL, SPX, assert_agrees, flat, slow
+from tests.laws import true_price
+from tests.support import (
+    CALL,
+    KEY,
+    MARKET,
+    MODEL,
+    SPX,
+    assert_agrees,
+    compilations,
+    flat,
+    other_models,
+    slow,
+)
 
 PUT_IN = ivi.Barrier(100.0, 1.0, 80.0, "down-and-in", False)
 LATE_CALL = ivi.Payoff(lambda path: jnp.maximum(path.spot[-1] - 100, 0), [0.5, 1.0])
@@ -17,7 +29,7 @@ BATES = ivi.Bates(*vars(MODEL).values(), 0.5, -0.1, 0.15)
 def test_the_mean_is_the_schemes_and_the_error_bar_is_honest(model):
     keys, options = jax.random.split(KEY, 200), {"paths": 4096, "steps": 4, "control": "scheme"}
     value, stderr = np.array([ivi.price(x, model, LATE_CALL, MARKET, **options) for x in keys]).T
-    truth = ivi.scheme_price(model, CALL, MARKET, steps=8)
+    truth = true_price(model, CALL, MARKET, steps=8)
     assert 0.9 <= (abs(value - truth) <= 1.96 * stderr).mean() <= 0.99
     assert_agrees((value.mean(), stderr.mean() / 200**0.5), truth, cap=4e-4)
 
@@ -26,11 +38,10 @@ def test_the_mean_is_the_schemes_and_the_error_bar_is_honest(model):
 @pytest.mark.parametrize(
     ("product", "gain"),
     [
-        (PUT_IN, 10),
-        (PUT_IN.replace(strike=[[90], [100]], maturity=[0.5, 1]), 4),
+        (PUT_IN.replace(strike=[[90], [100]], maturity=[0.5, 1]), np.array([[4, 4], [4, 10]])),
         (ivi.Autocallable([0.25, 0.5, 0.75, 1.0], 100.0, 0.02, 70.0), 2),
     ],
-    ids=["knock-in", "broadcast", "autocallable"],
+    ids=["knock-in", "autocallable"],
 )
 def test_they_cut_the_variance_and_keep_the_mean(product, gain):
     plain = ivi.price(jax.random.key(1), SPX, product, MARKET, steps=16)
@@ -41,9 +52,9 @@ def test_they_cut_the_variance_and_keep_the_mean(product, gain):
 
 @pytest.mark.slow
 def test_they_leave_the_derivatives_as_they_are():
-    options = {"steps": 4, "paths": 4096}
+    put, options = PUT_IN.replace(barrier=90.0, monitoring=[0.5, 1.0]), {"steps": 2, "paths": 4096}
     plain, quiet = (
-        ivi.greeks(KEY, SPX, PUT_IN, MARKET, control=x, **options) for x in (None, "scheme")
+        ivi.greeks(KEY, SPX, put, MARKET, control=x, **options) for x in (None, "scheme")
     )
     np.testing.assert_allclose(flat(quiet.value)[1:], flat(plain.value)[1:], 1e-6, equal_nan=False)
     assert quiet.stderr.price < plain.stderr.price / 2
@@ -60,6 +71,16 @@ def test_they_leave_the_derivatives_as_they_are():
 def test_where_they_cannot_serve(model, product, cause):
     with pytest.raises(ivi.InputError, match=cause):
         ivi.price(KEY, model, product, MARKET, control="scheme")
+
+
+def test_a_law_that_is_not_known_is_refused_before_any_work():
+    local = other_models()["local"]
+    with compilations() as seen:
+        with pytest.raises(ivi.InputError, match="no transform"):
+            ivi.price(KEY, local, ivi.Asian(100.0, [0.5, 1.0]), MARKET, control="model")
+        with pytest.raises(ivi.InputError, match='law of scheme "qe" is not known'):
+            ivi.price(KEY, MODEL, ivi.Asian(100.0, [0.5, 1.0]), scheme="qe", control="scheme")
+    assert seen == []
 
 
 def test_a_grid_whose_law_is_not_known_is_refused():

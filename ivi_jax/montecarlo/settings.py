@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ivi_jax.analytic.pricing import require_exact
+from ivi_jax.analytic.transforms import require_transform
 from ivi_jax.checks.data import known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_count, require_known
@@ -107,6 +108,7 @@ def _require_controls(request: Request, settings: Settings) -> None:
         )
     for index, control in controls.items():
         require_exact(request.alone(index, control))
+    require_transform(request.process, settings.stepper if settings.control == "scheme" else None)
     # The scheme's law is that of `steps` on every leg, which these two grids are not.
     shares_steps = (
         request.dividends() and request.stops_at_every_step() and len(request.process.breaks())
