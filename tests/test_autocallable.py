@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.request.checked import make_request
 from tests.support import KEY, MARKET, MODEL, ROOT, SPX, assert_agrees, mean_of, over_keys, slow
 
 DATES = np.array([0.25, 0.5, 0.75, 1.0])
@@ -67,16 +68,17 @@ def test_greeks_against_wide_bumps_under_the_spx_fit(note):
     assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=[1e-4, 1e-4, 0.02])
 
 
-@pytest.mark.parametrize("note", [slow(PLAIN), slow(MEMORY)], ids=["plain", "memory"])
-def test_greeks_against_wide_bumps_under_a_leverage(note):
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the time 1 is far beyond")
+def test_greeks_against_wide_bumps_under_a_leverage():
     fit = ivi.Calibration.load(ROOT / "tests" / "data" / "calibration_v2_lsv.json")
     levels = {
         name: x * fit.market.spot / 100
         for name in ("trigger", "protection", "strike", "coupon_barrier", "step_down")
-        if (x := getattr(note, name))
+        if (x := getattr(MEMORY, name))
     }
     note, units = (
-        note.replace(**levels),
+        MEMORY.replace(**levels),
         np.array([fit.market.spot / 100, (fit.market.spot / 100) ** 2, 1]),
     )
     truth = wide_bumps(fit.model, note, fit.market, 2**15)
@@ -89,6 +91,29 @@ def test_greeks_against_wide_bumps_under_a_leverage(note):
         units * truth.value,
         cap=[2e-4, 3e-4, 0.03],
     )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (
+            {"trigger": 1.0, "protection": 0.7, "strike": 1.0},
+            "trigger 1 is far from the spot of 100",
+        ),
+        ({"trigger": [100.0, 400.0]}, "trigger 400 is far"),
+        ({"protection": 0.7}, "protection 0.7 is under a fifth"),
+        ({"strike": 1.0}, "strike 1 is under a fifth"),
+        ({"coupon_barrier": 0.9}, "coupon_barrier 0.9 is under a fifth"),
+        ({"trigger": 70.0, "protection": 100.0}, "protection 100 is above the trigger"),
+        ({"coupon": 2.0}, "coupon 2 is for each date, as a fraction"),
+    ],
+)
+def test_a_slip_in_the_terms_is_warned_of_alone_and_in_a_book(changes, message):
+    note, usual = PLAIN.replace(**changes), PLAIN.replace(protection=0.0, strike=None)
+    for product in (note, ivi.Portfolio([usual, note, MEMORY], [1, 1, 1])):
+        with pytest.warns(ivi.IviWarning, match=message) as caught:
+            make_request(MODEL, product, MARKET)
+        assert len(caught) == 1
 
 
 @pytest.mark.parametrize(

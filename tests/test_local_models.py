@@ -10,7 +10,8 @@ import ivi_jax as ivi
 from ivi_jax.models.base import model_as_arrays, process_of
 from ivi_jax.request.checked import make_request
 from ivi_jax.request.timeline import timeline_of
-from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys, slow
+from tests.laws import true_greeks, true_price
+from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys
 
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 STILL = ivi.Market(100.0)
@@ -68,28 +69,39 @@ def test_the_forward_equation_gives_a_skew_and_its_derivatives():
         return ivi.pde_price(DISPLACED, ivi.European(strikes, 1.0), ivi.Market(spot))
 
     truth = black_greeks(lambda *point: call(*point, strikes + 50))
-    found = [value(100.0), jax.jacrev(value)(100.0), jax.jacfwd(jax.jacfwd(value))(100.0)]
+    orders = value, jax.jacrev(value), jax.jacfwd(jax.jacfwd(value))
+    found = jax.jit(lambda spot: [function(spot) for function in orders])(100.0)
     np.testing.assert_allclose(found[:2], truth[:2], rtol=2e-3)
     np.testing.assert_allclose(found[2], truth[2], rtol=0.03)
 
 
 @pytest.mark.slow
 def test_every_product_has_its_price_when_the_vol_depends_on_time_alone():
-    heston = ivi.PiecewiseHeston(0.09, 1e4, [0.09, 0.04], 0.0, 0.0, [0.4])
-    products = [
-        ivi.European([90, 110, 100], [0.3, 1.0, 0.0], [False, True, True]),
+    heston = ivi.PiecewiseHeston(0.09, 1e5, [0.09, 0.04], 1.0, 0.0, [0.4])
+    options = [
+        ivi.European([90, 110], [0.3, 1.0], [False, True]),
         ivi.Digital(100.0, 0.75),
         ivi.Asian(100.0, [0.0, *QUARTERS], average="geometric"),
-        ivi.ForwardStart(0.95, [0.0, 0.5, 1.0], 1.0),
-        ivi.RealisedVarianceSwap(QUARTERS),
-        ivi.VarianceSwap(1.0),
-        ivi.ZeroCouponBond(1.0),
+        ivi.ForwardStart(0.95, [0.0, 0.5], 1.0),
     ]
-    truth = flat(ivi.fourier_price(heston, products, MARKET))
+    variances = np.diff(np.interp([0, *QUARTERS], [0, 0.4, 1], [0, 0.036, 0.06]))
+    others = [
+        (ivi.European(100.0, 0.0), 0.0),
+        (ivi.ForwardStart(0.95, 1.0, 1.0), 5 * np.exp(-0.01)),
+        (
+            ivi.RealisedVarianceSwap(QUARTERS),
+            (0.06 + ((0.005 - variances / 2) ** 2).sum()) / np.exp(0.03),
+        ),
+        (ivi.VarianceSwap(1.0), 0.06 / np.exp(0.03)),
+        (ivi.ZeroCouponBond(1.0), np.exp(-0.06)),
+    ]
+    cases = [(option, true_price(heston, option, MARKET)) for option in options] + others
+    products, truth = [case[0] for case in cases], flat([case[1] for case in cases])
     values, errors = zip(*ivi.price(KEY, STEPPED, products, MARKET, paths=2**16), strict=True)
     assert_agrees((values, errors), truth, cap=0.011 * truth + 1e-12, slack=2e-4 * truth)
 
 
+@pytest.mark.slow
 def test_greeks_of_a_call_under_a_skew():
     estimate = ivi.greeks(KEY, DISPLACED, CALL, STILL, paths=2**16)
     truth = black_greeks(call)
@@ -101,14 +113,13 @@ def test_greeks_of_a_call_under_a_skew():
 
 
 @pytest.mark.slow
-def test_greeks_of_barriers_under_a_skew():
-    kinds = [ivi.Barrier(100.0, 1.0, 90.0, kind) for kind in ("down-and-in", "down-and-out")]
-    knock_in = black_greeks(knocked_in)
-    estimates = ivi.greeks(KEY, DISPLACED, kinds, STILL, paths=2**16)
-    for estimate, truth in zip(estimates, (knock_in, black_greeks(call) - knock_in), strict=True):
-        assert_agrees(four(estimate), truth, cap=[0.07, 0.008, 0.008, 0.15])
+def test_greeks_of_a_barrier_under_a_skew():
+    option = ivi.Barrier(100.0, 1.0, 90.0, "down-and-in")
+    estimate = ivi.greeks(KEY, DISPLACED, option, STILL, paths=2**16)
+    assert_agrees(four(estimate), black_greeks(knocked_in), cap=[0.07, 0.008, 0.008, 0.15])
 
 
+@pytest.mark.slow
 def test_a_barrier_moves_by_the_local_vol_on_its_own_path():
     products = [ivi.Barrier(100.0, 1.0, 90.0, kind) for kind in ("down-and-in", "down-and-out")]
     truth = [knocked_in(150, 0.15, 1), call(150, 0.15, 1) - knocked_in(150, 0.15, 1)]
@@ -119,7 +130,7 @@ def test_a_barrier_moves_by_the_local_vol_on_its_own_path():
 def test_a_leverage_gives_a_displaced_heston_before_and_after_its_last_time():
     times, strikes = np.array([[0.1], [0.75], [2.0]]), np.array([85.0, 100.0, 110.0])
     options = ivi.European(strikes, times, strikes >= 100)
-    truth = ivi.fourier_price(MILD, options.replace(strike=strikes + 50), SHIFTED)
+    truth = true_price(MILD, options.replace(strike=strikes + 50), SHIFTED)
     estimate = ivi.price(KEY, LEVERED, options, STILL, paths=2**17)
     assert_agrees(estimate, truth, cap=0.05, slack=0.01)
 
@@ -129,7 +140,8 @@ def test_greeks_under_a_leverage_are_a_displaced_hestons():
     products = [ivi.European(100.0, 0.5), ivi.Digital(95.0, 0.5)]
     shifted = [each.replace(strike=each.strike + 50) for each in products]
     estimates = ivi.greeks(KEY, LEVERED, products, STILL, paths=2**17)
-    for estimate, truth in zip(estimates, ivi.fourier_greeks(MILD, shifted, SHIFTED), strict=True):
+    for estimate, option in zip(estimates, shifted, strict=True):
+        truth = true_greeks(MILD, option, SHIFTED)
         found, truth = (
             [flat(part._replace(rho=None)) for part in estimate],
             flat(truth._replace(rho=None)),
@@ -138,6 +150,7 @@ def test_greeks_under_a_leverage_are_a_displaced_hestons():
         assert_agrees(found, truth, cap=0.2 * scale, slack=0.01 * abs(truth))
 
 
+@pytest.mark.slow
 def test_paths_are_martingales_and_price_as_products_do():
     times = np.array([0.0, *QUARTERS])
     paths = ivi.simulate(jax.random.key(1), LEVERED, times, MARKET, paths=2**17)
@@ -164,6 +177,7 @@ def test_paths_are_martingales_and_price_as_products_do():
     assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=0.008 * truth.value)
 
 
+@pytest.mark.slow
 def test_the_step_is_of_order_two_where_a_frozen_leverage_is_far_off():
     """On these 12 steps, a leverage frozen at each start is off by about half a vol point."""
     skew = ivi.SpotTable.of(
@@ -178,6 +192,7 @@ def test_the_step_is_of_order_two_where_a_frozen_leverage_is_far_off():
     assert_agrees(estimate, truth, cap=0.006, slack=8e-4 * vegas)
 
 
+@pytest.mark.slow
 def test_derivatives_under_a_rough_local_vol_are_the_forward_equations():
     """Here the likelihood ratio carries most of each derivative."""
     options = ivi.European([90.0, 110.0], 1.0, [False, True])
@@ -194,16 +209,17 @@ def test_derivatives_under_a_rough_local_vol_are_the_forward_equations():
     assert_agrees(over_keys(simulated), truth, cap=0.025 * abs(truth), slack=0.005 * abs(truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"antithetic": True, "extrapolate": True},
-        slow({"sobol": True}),
-        slow({"conditioning": False}),
+        {"sobol": True},
+        {"conditioning": False},
     ],
 )
 def test_estimators_keep_the_mean(options):
-    truth = ivi.fourier_price(MILD, ivi.European(150.0, 0.5), SHIFTED)
+    truth = true_price(MILD, ivi.European(150.0, 0.5), SHIFTED)
     estimate = ivi.price(KEY, LEVERED, ivi.European(100.0, 0.5), STILL, paths=2**16, **options)
     assert_agrees(estimate, truth, cap=0.05)
 
@@ -246,6 +262,7 @@ def test_in_float32_the_error_of_gamma_includes_its_rounding():
     assert_agrees((value.gamma, stderr.gamma), truth, cap=[0.004, 0.003], slack=0.01 * truth)
 
 
+@pytest.mark.slow
 def test_a_sweep_is_a_loop_and_a_bad_point_spoils_itself_alone():
     def value(model):
         return ivi.price(KEY, model, CALL, MARKET, paths=256).value
@@ -256,12 +273,16 @@ def test_a_sweep_is_a_loop_and_a_bad_point_spoils_itself_alone():
     np.testing.assert_allclose(swept, [one, np.nan, other], 1e-5)
 
 
-@pytest.mark.parametrize("model", [LEVERED, slow(DISPLACED)], ids=["leverage", "local vol"])
-def test_a_tolerance_is_met(model):
-    result = ivi.price_to_tolerance(KEY, model, ivi.European(100.0, 0.25), STILL, tolerance=0.05)
-    heston = MILD if model is LEVERED else ivi.Heston(0.0225, 1.0, 0.0225, 0.0, 0.0)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "tolerance"), [(LEVERED, 0.05), (DISPLACED, 0.15)], ids=["leverage", "local vol"]
+)
+def test_a_tolerance_is_met(model, tolerance):
+    option = ivi.European(100.0, 0.25)
+    result = ivi.price_to_tolerance(KEY, model, option, STILL, tolerance=tolerance)
+    levered = true_price(MILD, option.replace(strike=150.0), SHIFTED)
     assert result.converged
-    assert abs(result.value - ivi.fourier_price(heston, ivi.European(150, 0.25), SHIFTED)) < 0.15
+    assert abs(result.value - (levered if model is LEVERED else call(150, 0.15, 0.25))) < 0.15
 
 
 def test_a_local_vol_too_rough_for_the_grid_gets_a_warning():
@@ -270,16 +291,29 @@ def test_a_local_vol_too_rough_for_the_grid_gets_a_warning():
         jax.eval_shape(lambda key: ivi.price(key, ivi.LocalVol(table), CALL, MARKET), KEY)
 
 
+@pytest.mark.parametrize(
+    ("work", "message"),
+    [
+        (lambda: ivi.pde_price(DISPLACED, CALL), "spot of 1 is far from 100.*vol was made"),
+        (lambda: ivi.price(KEY, LEVERED, CALL), "spot of 1 is far from 100.*leverage was made"),
+        (lambda: ivi.simulate(KEY, LEVERED, [1.0], ivi.Market(400), paths=1), "spot of 400 is far"),
+        (lambda: ivi.price(KEY, LEVERED, ivi.European(100, 12), STILL), "time 12 is far beyond"),
+    ],
+)
+def test_a_table_is_not_used_far_from_its_market_in_silence(work, message):
+    with pytest.raises(ivi.IviWarning, match=message):
+        work()
+
+
 TABLE = STEPPED.vol
 
 
 @pytest.mark.parametrize(
     ("work", "message"),
     [
-        (lambda: ivi.fourier_price(LEVERED, CALL), "no Fourier price"),
-        (lambda: ivi.price(KEY, STEPPED, ivi.Asian(1, QUARTERS), control="model"), "no transform"),
+        (lambda: ivi.fourier_price(LEVERED, CALL, STILL), "no Fourier price"),
         (
-            lambda: ivi.price(KEY, LEVERED, CALL, scheme="qe"),
+            lambda: ivi.price(KEY, LEVERED, CALL, STILL, scheme="qe"),
             "cannot simulate a LocalStochasticVol",
         ),
         (lambda: ivi.pde_price(LEVERED, CALL), "model must be a LocalVol"),

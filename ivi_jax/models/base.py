@@ -122,7 +122,7 @@ def absorbed(*names: str, when: Any, order: int = 1) -> Refusal:
 
 def model_as_arrays(model: SomeModel) -> SomeModel:
     """Check a user's model for type and shape, and convert its fields."""
-    require_type("model", model, Model, "a model, such as Heston")
+    require_type("model", model, Model, "a model, such as a Heston or a fit's .model")
     model, lists = as_arrays(model), process_of(model).list_fields
     for name, value in input_fields(model).items():
         if name not in lists and not isinstance(value, Data):

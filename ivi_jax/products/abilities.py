@@ -91,3 +91,11 @@ def no_exact_price(contract: Contract[Any]) -> NoExactPriceError:
 
 def control_of(contract: Contract[Any]) -> tuple[Product, Product] | None:
     return contract.split() if isinstance(contract, HasControl) else None
+
+
+class HasUsualTerms(abc.ABC):
+    """Its price looks plausible whatever its terms are, so a slip in them would go unseen."""
+
+    @abc.abstractmethod
+    def doubts(self, spot: float) -> list[str]:
+        """What is unusual in its concrete terms, in words. The spot is NaN if it is not known."""

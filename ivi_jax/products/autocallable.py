@@ -1,9 +1,10 @@
 """Autocallable notes. Each date is conditioned on survival, so no payoff needs smoothing."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ivi_jax.checks.data import Array, Field, OptionalField, optional, or_zero, static
 from ivi_jax.checks.errors import InputError
@@ -11,7 +12,7 @@ from ivi_jax.checks.rules import Rule, non_negative, positive, require_choice, s
 from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, tails, truncated_at
-from ivi_jax.products.abilities import SteersPath
+from ivi_jax.products.abilities import HasUsualTerms, SteersPath
 from ivi_jax.products.base import Contract, Product, Traits, contract_of
 from ivi_jax.products.knock import REMOTE
 from ivi_jax.products.options import given_rules, per_path
@@ -22,7 +23,8 @@ class Autocallable(Product):
     """A note on a notional of 1. Levels are in the spot's units.
 
     On the first of `dates`, number k from 1, with S >= `trigger`, it ends and pays 1 + k `coupon`.
-    If there is none, it pays 1 on the last date, or S / `strike` where S < `protection`.
+    If there is none, it pays 1 on the last date, or S / `strike` where S < `protection`. Terms that
+    look like a slip, such as a trigger far from the spot, get a warning.
 
     Args:
         dates: Increasing times, in years.
@@ -30,7 +32,7 @@ class Autocallable(Product):
         coupon: For each date, as a share of the notional: 0.02 is 2%.
         strike: By default `trigger`.
         coupon_barrier: If given, one `coupon` is paid on each date with S at or above this or the
-            trigger, and a call pays 1 besides.
+            trigger, and ending early pays 1 besides.
         memory: With a coupon barrier, a coupon that is paid brings those that were missed.
         step_down: By how much the trigger falls from each date to the next.
         unpaid: For a note under way, the number of past coupons that are still owed.
@@ -62,7 +64,7 @@ class _Alive(NamedTuple):
 
 
 @contract_of.register(Autocallable)
-class AutocallableContract(Contract[Autocallable], SteersPath):
+class AutocallableContract(Contract[Autocallable], SteersPath, HasUsualTerms):
     """Whether a coupon was missed is a jump on any path. So memory is valued on a second branch,
     which is drawn on one side of the coupon barrier and weighted by that side's chance.
     """
@@ -90,6 +92,26 @@ class AutocallableContract(Contract[Autocallable], SteersPath):
             *given_rules(note, step_down=non_negative, unpaid=non_negative),
             positive("the last trigger, after each step_down,", last),
         ]
+
+    def doubts(self, spot: float) -> list[str]:
+        note, units = self.product, "levels are in the spot's units"
+        trigger = np.asarray(note.trigger)
+        found: list[str] = []
+
+        def doubt(name: str, is_odd: Any, why: str) -> None:
+            values, is_odd = np.broadcast_arrays(or_zero(getattr(note, name)), is_odd)
+            found.extend(f"{name} {x:g} {why}" for x in values[is_odd & (values > 0)][:1])
+
+        ratio = trigger / spot
+        doubt(
+            "trigger", (ratio > 3) | (ratio < 1 / 3), f"is far from the spot of {spot:g}: {units}"
+        )
+        doubt("protection", note.protection > trigger, "is above the trigger")
+        doubt("coupon", note.coupon >= 0.5, "is for each date, as a fraction: 2% is 0.02")
+        for name in ("protection", "strike", "coupon_barrier"):
+            share = or_zero(getattr(note, name)) / trigger
+            doubt(name, share < 0.2, f"is under a fifth of the trigger: {units}")
+        return found
 
     def dates(self) -> Array:
         return self.product.dates

@@ -15,6 +15,7 @@ from ivi_jax.models.base import Model, Process, model_as_arrays, model_rules, pr
 from ivi_jax.models.spot import Sampling, SpotMotion
 from ivi_jax.products.base import Contract, Product, contract_of, product_as_arrays
 from ivi_jax.request.calendar import Calendar, Spacing, calendar_of
+from ivi_jax.request.doubts import doubt_the_dates, doubt_the_spot, doubt_the_terms
 from ivi_jax.request.spacing import spacing_of
 from ivi_jax.request.timeline import Timeline, legs_when_cut, timeline_of, timeline_with_stops
 from ivi_jax.schemes.stepping import BY_TRADE, Stepping
@@ -112,6 +113,7 @@ def checked_setting(model: Model, market: Market) -> tuple[Model, Market]:
     """Convert a user's model and market, and raise on any bad concrete value."""
     model, market = model_as_arrays(model), market_as_arrays(market)
     enforce([*model_rules(known_values(model)), *market_rules(known_values(market))])
+    doubt_the_spot(model, market)
     return model, market
 
 
@@ -135,7 +137,10 @@ def make_request(model: Model, product: Products, market: Market) -> Request:
     calendar = calendar_of([each.all_dates() for each in contracts], one_grid)
     if any(isinstance(each, tuple) for each in calendar.columns) and not has_own_grid:
         calendar = calendar._replace(spacing=spacing_of(calendar, contracts))
-    return Request(model, market, products, calendar)
+    request = Request(model, market, products, calendar)
+    doubt_the_terms(request.members(), market)
+    doubt_the_dates(model, calendar.dates)
+    return request
 
 
 def one_or_list(product: Products, results: Sequence[Any]) -> Any:
