@@ -12,6 +12,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 
 import ivi_jax as ivi  # noqa: E402
 
+ivi.enable_cache()
 KEY, MODEL, CALL = (
     jax.random.key(0),
     ivi.Heston(0.023, 2.15, 0.057, 0.86, -0.7),
@@ -64,11 +65,14 @@ def price():
 
 def fourier():
     check(lambda model: ivi.implied_vol(ivi.fourier_price(model, CALL), CALL))
+    local = ivi.LocalVol(ivi.SpotTable.of(lambda time, spot: 0.2, [1.0], 1.0))
+    check(lambda x: ivi.pde_price(local.replace(shift=x.sigma), CALL), with_gradient=False)
 
 
 def others():
     barrier = ivi.Barrier(1.0, 1.0, 1.3, "up-and-out")
-    check(lambda model: ivi.price(KEY, model, barrier, **SMALL).value)
+    check(lambda model: ivi.price(KEY, model, barrier, **SMALL).value, with_gradient=False)
+    check(lambda model: ivi.price(KEY, model, CALL, **SMALL).value)
     check(lambda model: ivi.greeks(KEY, model, CALL, **SMALL).value.vega, with_gradient=False)
     check(lambda model: ivi.simulate(KEY, model, [1.0], paths=3).spot, with_gradient=False)
 

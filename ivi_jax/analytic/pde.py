@@ -15,6 +15,7 @@ from ivi_jax.models.base import model_rules
 from ivi_jax.models.local_vol import LocalVol, shifted_vol
 from ivi_jax.models.table import place_of, row_at, spline
 from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.programs import program
 from ivi_jax.products.base import contract_of, product_as_arrays
 from ivi_jax.products.european import European, TerminalOption
 from ivi_jax.products.options import sign_of
@@ -60,8 +61,8 @@ def _in_reach(maturity: Array) -> Rule:
     return Rule("maturity", maturity, maturity <= _LONGEST, f"at most {_LONGEST:g} years")
 
 
-@jax.jit
-def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> Array:
+@program()
+def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> jax.Array:
     table = shifted_vol(model)
     lattice, squares = lattice_for(table), table.values**2
     times = jnp.sort(jnp.concatenate([_TIMES, jnp.minimum(table.times, _LONGEST)]))
@@ -92,4 +93,4 @@ def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> Array
         intrinsic + forward * time_value
     )
     valid = all_hold([*rules, _in_reach(maturity)]) & ~pays_cash_by(market, maturity)
-    return nan_unless(valid, value)
+    return nan_unless(valid, jnp.asarray(value))

@@ -19,6 +19,7 @@ from ivi_jax.calibration.slices import Past, Slice, deviation_at_the_money, make
 from ivi_jax.checks.data import Numeric
 from ivi_jax.checks.errors import InputError
 from ivi_jax.models.table import NODES, REACH, SpotTable
+from ivi_jax.numerics.programs import program
 from ivi_jax.quotes.surface import Surface
 
 Coefficients = Annotated[np.ndarray, "expiry coefficient"]
@@ -168,7 +169,7 @@ def surface_vegas(surface: Surface, vols: np.ndarray) -> np.ndarray:
     return numpy_vega(surface.strike / surface.forward, vols, surface.maturity)
 
 
-@jax.jit
+@program()
 def _linearise(coefficients: jax.Array, own: Slice, past: Past, table: SpotTable) -> Any:
     def outputs(point: jax.Array) -> Any:
         residuals, vols, later = solve(point, own, past, table)
@@ -178,7 +179,7 @@ def _linearise(coefficients: jax.Array, own: Slice, past: Past, table: SpotTable
     return residuals, jacobian, vols, slopes, later
 
 
-@jax.jit
+@program()
 def _pull_back(
     coefficients: jax.Array, own: Slice, past: Past, table: SpotTable, later: Past
 ) -> tuple[Past, jax.Array]:

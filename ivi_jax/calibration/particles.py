@@ -3,7 +3,6 @@
 Each step's leverage is found from the paths as they stand, and then moves them.
 """
 
-import functools
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
 from ivi_jax.montecarlo.noise import PseudoRandom
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.loops import lean_scan
+from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.schemes.ivi import Ivi
@@ -37,7 +37,7 @@ class _Cloud(NamedTuple):
     mean_variance: Annotated[jax.Array, "node"]  # E[V | S] on the last step.
 
 
-@functools.partial(jax.jit, static_argnames="particles")
+@program("particles")
 def leverage_by_particles(
     seed: jax.Array,
     model: LocalStochasticVol,

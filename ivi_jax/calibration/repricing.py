@@ -14,6 +14,7 @@ from ivi_jax.checks.data import Array
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.montecarlo.noise import PseudoRandom, seed_of
 from ivi_jax.montecarlo.plan import plan_walk
+from ivi_jax.numerics.programs import ONE_CORE, program
 from ivi_jax.numerics.threads import map_on_cores
 from ivi_jax.products.point import Point
 from ivi_jax.quotes.surface import Surface
@@ -53,8 +54,9 @@ class Repricer:
             counts = _histograms(seed, np.uint32(block * BLOCK), request)
             return np.asarray(_time_values(counts, request, self.moneyness, self.expiry))
 
-        total, squares = np.zeros((2, len(surface)))
-        for first in range(0, blocks, _AT_ONCE):
+        total = time_values(0)  # Alone, so that the threads do not each compile it.
+        squares = total**2
+        for first in range(1, blocks, _AT_ONCE):
             for values in map_on_cores(time_values, range(blocks)[first : first + _AT_ONCE]):
                 total, squares = total + values, squares + values**2
         mean = total / blocks
@@ -69,7 +71,7 @@ class Repricer:
         return Measurement(vol, noise, Repricing(error, spread, blocks * BLOCK))
 
 
-@jax.jit
+@program(options=ONE_CORE)
 def _histograms(
     seed: jax.Array, first: jax.Array, request: Request
 ) -> Annotated[jax.Array, "date cell"]:
@@ -89,7 +91,7 @@ def _histograms(
     return walk.run(source, BLOCK, observe, jnp.zeros((len(places), CELLS), jnp.int32), dates)[0]
 
 
-@jax.jit
+@program(options=ONE_CORE)
 def _time_values(counts: jax.Array, request: Request, moneyness: Array, date: Array) -> jax.Array:
     lattice = lattice_for(request.model.leverage)  # type: ignore[attr-defined]
     return lattice.read(jax.vmap(lattice.sample_time_values)(counts / BLOCK), moneyness, date)

@@ -26,6 +26,7 @@ from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals
 from ivi_jax.montecarlo.noise import require_key, seed_of
 from ivi_jax.montecarlo.pricing import guarded_prices
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
+from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.refusals import announce
 from ivi_jax.products.base import Product, price_shape
 from ivi_jax.quotes.surface import Surface
@@ -101,7 +102,7 @@ def vega_samples(
     return np.stack(vegas, 1).reshape(BATCHES, *shape, len(surface))
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@program("settings")
 def _model_slopes(key: jax.Array, request: Request, weights: jax.Array, settings: Settings) -> Any:
     def value(model: Model) -> jax.Array:
         (estimate,) = guarded_prices(key, request._replace(model=model), settings)
@@ -159,7 +160,7 @@ def _(
     return vegas + _in_quotes(heston, totals, surface, method["heston_method"], keys)
 
 
-@jax.jit
+@program()
 def _through_particles(
     seed: jax.Array,
     model: LocalStochasticVol,
