@@ -6,9 +6,11 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.cli.config import load_config
+from ivi_jax.cli.job import make_product
 from ivi_jax.cli.main import make_parser
 from ivi_jax.cli.tables import csv_bytes
 from tests.chains import long_table
+from tests.laws import true_price
 from tests.support import CASES, MODEL, assert_agrees, command, command_json, exact_surface
 
 SMALL = ("--paths", "20000", "--steps", "4")
@@ -20,7 +22,7 @@ def test_built_in_cases_are_the_papers(name):
     result = command_json("price", name, *SMALL)
     assert result["model"] == {"type": "heston", **vars(model)}
     (row,) = result["results"]
-    assert row["fourier"] == pytest.approx(ivi.fourier_price(model, ivi.European(1, maturity)))
+    assert row["fourier"] == pytest.approx(true_price(model, ivi.European(1, maturity)))
     assert_agrees((row["price"], row["stderr"]), row["fourier"] + row["bias"], cap=1e-3)
 
 
@@ -37,6 +39,7 @@ def test_the_table_shows_the_same_numbers():
     assert f"{row['price']:.6g}" in command("price", "case2", *SMALL).out
 
 
+@pytest.mark.slow
 def test_price_takes_a_saved_calibration(tmp_path):
     surface = exact_surface(MODEL)
     columns = [365 * surface.maturity, surface.strike, surface.forward, surface.implied_vol]
@@ -45,7 +48,7 @@ def test_price_takes_a_saved_calibration(tmp_path):
     np.savetxt(quotes, np.transpose(columns), delimiter=",", header=header, comments="")
     assert command("calibrate", quotes, "-o", saved).status == 0
     (row,) = command_json("price", saved, "--maturity", 2, "--strike", 95, *SMALL)["results"]
-    truth = ivi.fourier_price(MODEL, ivi.European(95, 2), ivi.Market(100 * np.exp(0.04)))
+    truth = true_price(MODEL, ivi.European(95, 2), ivi.Market(100 * np.exp(0.04)))
     assert row["fourier"] == pytest.approx(float(truth), 1e-6)
 
 
@@ -123,7 +126,7 @@ def test_a_product_with_no_law_gets_a_simulated_bias():
     assert result["product"]["fixings"] == pytest.approx([1 / 3, 2 / 3, 1])
     # The geometric average has nearly the same bias, and there it is known exactly.
     geometric = ivi.Asian(1.0, result["product"]["fixings"], False, "geometric")
-    bias = ivi.scheme_price(MODEL, geometric, steps=1) - ivi.fourier_price(MODEL, geometric)
+    bias = true_price(MODEL, geometric, steps=1) - true_price(MODEL, geometric)
     assert_agrees((row["bias"], row["bias_stderr"]), bias, cap=3e-4, slack=0.2 * abs(bias))
 
 
@@ -152,7 +155,7 @@ def test_calibrate_accounts_for_the_quotes_and_writes_its_files(tmp_path):
     flags = [word for flag, name in files.items() for word in (flag, tmp_path / name)]
     run = command("calibrate", quotes, "--fixed", "kappa=2", "--bounds", "rho=-0.5:", *flags)
     assert run.status == 0, run.err
-    assert "43 quotes: 21 used; 1 unreadable; 21 in the money" in run.out
+    assert "43 quotes: 21 used; dropped: 1 unreadable; 21 in the money" in run.out
     assert "on a bound" in run.out
     assert "[bold]" in run.out
     assert "\x1b" not in run.out
@@ -162,6 +165,21 @@ def test_calibrate_accounts_for_the_quotes_and_writes_its_files(tmp_path):
     assert (fit.model.kappa, fit.model.rho) == (2, -0.5)
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(fit.rmse)
     assert "would overwrite" in command("calibrate", quotes, "--residuals", quotes).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "name"),
+    [
+        ("asian", "fixings"),
+        ("bermudan", "dates"),
+        ("barrier --barrier 2 --kind up-and-out", "monitoring"),
+    ],
+)
+@pytest.mark.parametrize("dates", ["0.5,1", "2"])
+def test_dates_are_a_list_or_a_number_of_them(flags, name, dates):
+    words = f"price --product {flags} --dates {dates} --maturity 1"
+    config = load_config(make_parser().parse_args(words.split()))
+    assert getattr(make_product(config, ivi.Market()), name).tolist() == [0.5, 1.0]
 
 
 def test_text_in_a_csv_cannot_run_as_a_formula():

@@ -48,6 +48,15 @@ def test_each_result_is_a_frame_in_one_call():
     assert fit.to_frame()["quotes"].sum() == len(fit.surface.to_frame()) == len(fit.surface)
 
 
+@pytest.mark.parametrize("name", ["v1", "v2", "v2_lsv"])
+def test_a_fit_prints_a_summary(name):
+    fit = ivi.Calibration.load(ROOT / "tests" / "data" / f"calibration_{name}.json")
+    first, second, *table = str(fit).splitlines()
+    assert first.startswith(f"{type(fit.model).__name__} fitted to")
+    assert second.startswith(f"RMSE {100 * fit.rmse:.4f} vol points, converged")
+    assert [row.split()[0] for row in table[1:]] == ([] if "lsv" in name else list(vars(fit.model)))
+
+
 def test_without_pandas_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):

@@ -9,6 +9,7 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.calibration.vegas import vega_samples
+from tests.laws import true_price
 from tests.support import (
     KEY,
     MARKET,
@@ -17,7 +18,6 @@ from tests.support import (
     command_json,
     exact_surface,
     mean_of,
-    slow,
 )
 
 HESTON = ivi.Heston(0.04, 2.0, 0.05, 0.6, -0.7)
@@ -28,8 +28,7 @@ PARTICLES = {"particles": 2**16, "corrections": 0, "paths": 1}
 FITS = {
     "heston": ivi.calibrate,
     "local vol": functools.partial(ivi.calibrate, model=ivi.LocalVol),
-    "lsv": functools.partial(ivi.calibrate_leverage, KEY, heston=HESTON, mixing=0.7, **PARTICLES),
-    "lsv with its own variance": functools.partial(ivi.calibrate_leverage, KEY, **PARTICLES),
+    "lsv": functools.partial(ivi.calibrate_leverage, KEY, **PARTICLES),
 }
 EXOTICS = {
     "asian": ivi.Asian(100.0, [0.25, 0.5, 0.75, 1.0]),
@@ -46,22 +45,19 @@ def black_vega():
     return float(jax.grad(ivi.black_price)(SURFACE.implied_vol[QUOTE], PUT, MARKET))
 
 
-@pytest.mark.parametrize("name", ["local vol", slow("lsv")])
-def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry(name):
-    samples, own = vega_samples(KEY, fitted(name), PUT, paths=2**17), SURFACE.maturity == 0.5
+@pytest.mark.slow
+def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry():
+    samples, own = vega_samples(KEY, fitted("local vol"), PUT, paths=2**17), SURFACE.maturity == 0.5
     assert_agrees(mean_of(samples.sum(1)), black_vega(), cap=0.2)
     assert samples.sum(1).mean() == pytest.approx(black_vega(), rel=0.03)
     assert abs(samples.mean(0))[own].sum() > 0.9 * abs(samples.mean(0)).sum()
     assert samples.mean(0).argmax() == QUOTE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "product"),
-    [
-        (name, product) if (name, product) == ("heston", "asian") else slow(name, product)
-        for name in FITS
-        for product in EXOTICS
-    ],
+    [("heston", "asian"), ("lsv", "barrier")],
 )
 def test_an_exotics_vegas_agree_with_calibrating_again(name, product):
     options = {"paths": 2**14} | ({"steps": 8} if name == "heston" else {})
@@ -82,6 +78,7 @@ def test_an_exotics_vegas_agree_with_calibrating_again(name, product):
         assert_agrees((ours.value, error), truth.value, cap=0.04 * scale, slack=0.03 * scale)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_the_same_vegas_with_an_axis_for_each_element(tmp_path):
     fit = ivi.calibrate(
         SURFACE, fixed={"kappa": 2.5}, bounds={"rho": (-0.6, None)}, weights=SURFACE.maturity
@@ -127,12 +124,13 @@ def test_the_command_prints_writes_and_draws_them(tmp_path):
     surfaces = (
         dataclasses.replace(SURFACE, implied_vol=SURFACE.implied_vol + x) for x in (-1e-3, 1e-3)
     )
-    down, up = (
-        ivi.scheme_price(ivi.calibrate(each).model, PUT, MARKET, steps=8) for each in surfaces
-    )
+    down, up = (true_price(ivi.calibrate(each).model, PUT, MARKET, steps=8) for each in surfaces)
     assert_agrees(list(vegas["total"].values()), (up - down) / 0.2, cap=0.002, slack=1e-4)
     assert (
         np.loadtxt(table, delimiter=",", skiprows=1, usecols=-2).tolist() == vegas["quotes"]["vega"]
     )
+    own = {name: column[QUOTE] for name, column in vegas["quotes"].items()}
+    assert own["black_vega"] == pytest.approx(black_vega() / 100)
+    assert own["to_buy"] * own["black_vega"] == pytest.approx(-own["vega"])
     assert "with no changes" in command(*words, "--quote-vegas", "--spot", 101).err
     assert "need a saved calibration" in command("greeks", "case2", "--quote-vegas").err

@@ -436,3 +436,9 @@ def test_inspect_shows_the_reading_and_writes_a_surface_that_reads_back(tmp_path
         np.testing.assert_allclose(getattr(again, name), getattr(first, name), rtol=1e-12)
     assert again.quote_date == datetime.date(2024, 3, 15)
     assert command_json("inspect", path)["columns"]["expiration"] == "expiry"
+
+
+def test_a_volume_that_is_headed_vol_is_never_taken_for_one(tmp_path):
+    (path := tmp_path / "quotes.csv").write_text(with_column("Vol", lambda q: int(q.strike)))
+    assert "unused: Vol" in command("inspect", path).out
+    assert "'Vol' is a trading volume" in command("inspect", path, "--quoted", "vol").err

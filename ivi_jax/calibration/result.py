@@ -16,6 +16,7 @@ from ivi_jax.checks.files import PathLike
 from ivi_jax.checks.writing import replacing
 from ivi_jax.market import Market
 from ivi_jax.models.base import fitting_of
+from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.records import as_record
 
@@ -95,6 +96,16 @@ class Calibration:
     """For a `LocalStochasticVol`."""
     _method: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
 
+    def __str__(self) -> str:
+        quotes, kind = sum(row.quotes for row in self.expiries), type(self.model).__name__
+        lines = [
+            f"{kind} fitted to {quotes:,} quotes at {len(self.expiries)} expiries",
+            f"RMSE {100 * self.rmse:.4f} vol points, {self.message}",
+        ]
+        if fitting_of(type(self.model)):
+            lines.append(str(Estimate(self.model, self.stderr)))
+        return "\n".join(lines)
+
     @functools.cached_property
     def arbitrage(self) -> tuple[Arbitrage, ...]:
         """The quotes that no model can match: each one's place in `surface`, and the kind."""
@@ -121,9 +132,8 @@ class Calibration:
 
     def to_frame(self) -> Any:
         """A pandas frame of `expiries`, a row each. `surface.to_frame()` has the quotes."""
-        return as_frame(
-            dict(zip(ExpiryFit._fields, zip(*self.expiries, strict=True), strict=False))
-        )
+        names = "expiry", *ExpiryFit._fields[1:]
+        return as_frame(dict(zip(names, zip(*self.expiries, strict=True), strict=False)))
 
     def save(self, path: PathLike) -> None:
         """Write JSON that `load` and the commands read. An interrupted write changes nothing."""

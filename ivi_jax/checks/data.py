@@ -6,7 +6,16 @@ microseconds, and works even when the caller is being traced.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Generic,
+    NewType,
+    Self,
+    TypeAlias,
+    TypeVar,
+    dataclass_transform,
+)
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +26,15 @@ from ivi_jax.checks.errors import InputError
 
 Array: TypeAlias = jax.Array | npt.NDArray[Any]
 Real: TypeAlias = Array | float
-Numeric: TypeAlias = Real | Sequence["Numeric"]
-"""What users may give: a number, a nested list of numbers, a NumPy array or a JAX array."""
 Mask: TypeAlias = Array | np.bool_
 """Where a condition holds. NumPy reduces an array to a scalar that is not an array."""
 
 SomeReal = TypeVar("SomeReal", bound=Real)
 
 if TYPE_CHECKING:
+    Numeric: TypeAlias = Real | Sequence["Numeric"]
+    """What users may give: a number, a nested list of numbers, a NumPy array or a JAX array."""
+
     Given = TypeVar("Given")
     Read = TypeVar("Read")
 
@@ -42,6 +52,7 @@ if TYPE_CHECKING:
         """The built-in `abs`, whose result mypy takes for an `object` when given a union."""
 
 else:
+    Numeric = NewType("Numeric", object)  # Or `help` would spell the union out for each argument.
     Field, OptionalField, magnitude = Numeric, Numeric | None, abs
 
 Tree = TypeVar("Tree")

@@ -71,7 +71,7 @@ def _measured(
     fits = [fitted_bias([own, *others], each, own, fastest) for each in zip(*table, strict=True)]
     layout = jax.tree.structure(estimate.value)
     bias, noise = (jax.tree.unflatten(layout, part) for part in zip(*fits, strict=True))
-    method = f"fitted, with its order, to two more runs of {others[0]} and {others[1]} steps"
+    method = f"fitted to this run and two more, with steps {others[0]} and {others[1]}"
     return Bias(method, {"bias": bias, "bias_stderr": noise})
 
 

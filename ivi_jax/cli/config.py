@@ -102,7 +102,8 @@ def _read(source: str) -> Config:
     try:
         config = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{source} is not valid TOML: {error}") from None
+        hint = ". Quotes go to ivi-jax calibrate first" * (not source.endswith(".toml"))
+        raise InputError(f"{source} is not valid TOML: {error}{hint}") from None
     if (version := config.pop("version", _VERSIONS[-1])) not in _VERSIONS:
         known = " and ".join(map(str, _VERSIONS))
         raise InputError(f"{source} has format version {version!r}; this release reads {known}")

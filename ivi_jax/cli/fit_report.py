@@ -46,7 +46,8 @@ def _sketch(surface: Surface, fit: Calibration, expiry: ExpiryFit) -> str:
 def show_account(notes: Sequence[str], used: int, dropped: Mapping[str, int]) -> None:
     for note in notes:
         show_line(f"note: {note}")
-    account = "".join(f"; {count} {reason}" for reason, count in dropped.items())
+    account = "; ".join(f"{count} {reason}" for reason, count in dropped.items())
+    account = account and f"; dropped: {account}"
     show_line(f"{used + sum(dropped.values())} quotes: {used} used{account}")
 
 

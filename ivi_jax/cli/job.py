@@ -61,11 +61,9 @@ def make_product(config: Config, market: Market) -> Product:
     fields = field_names(PRODUCTS[label])
     if has_dates := "dates" in fields:  # They are given as an Asian's fixings are.
         fields = [*fields, "fixings"]
-        if isinstance(record.get("dates"), list):
-            record["fixings"] = record.pop("dates")
     if "dates" in record:
-        _spread_dates(record, fields, label)
-    elif "fixings" in record and "maturity" in record:
+        _name_dates(record, fields, label)
+    if "fixings" in record and "maturity" in record:
         _drop_maturity(record)
     elif "fixings" in fields and "fixings" not in record:
         raise InputError(f"product {label} needs --fixings, or --dates with --maturity")
@@ -80,7 +78,8 @@ def make_product(config: Config, market: Market) -> Product:
     return product_as_arrays(build_typed(PRODUCTS, record, "[product]"))
 
 
-def _spread_dates(record: dict[str, Any], fields: list[str], label: str) -> None:
+def _name_dates(record: dict[str, Any], fields: list[str], label: str) -> None:
+    """Turn `dates`, a list or a number of them, into the product's own schedule."""
     name = "fixings" if "fixings" in fields else "monitoring"
     maturity = as_array(record.get("maturity", ()), "maturity")
     if name not in fields:
@@ -94,6 +93,9 @@ def _spread_dates(record: dict[str, Any], fields: list[str], label: str) -> None
         )
     if name in record:
         raise InputError(f"dates stands in for {name}: give only one of them")
+    if isinstance(record["dates"], list):
+        record[name] = record.pop("dates")
+        return
     if maturity.size != 1:
         raise InputError(
             f"a number of dates needs one maturity to spread them to, got {maturity.size}"

@@ -32,6 +32,11 @@ def numbers(word: str) -> float | list[float]:
     return times(word) if "," in word else float(word)
 
 
+def dates(word: str) -> int | list[float]:
+    """A number of them, or their times with commas between."""
+    return times(word) if "," in word else count(word)
+
+
 def named_word(word: str) -> tuple[str, str]:
     name, value = word.rsplit("=", 1)
     return name, value
@@ -72,7 +77,13 @@ _PRODUCTS = (
 )
 
 OPTIONS = (
-    Option("model", "type", str, f"{_FITTED}, or square-root", flag="model"),
+    Option(
+        "model",
+        "type",
+        str,
+        f"{_FITTED}, or square-root; others come from a saved fit",
+        flag="model",
+    ),
     Option("model", "v0", float, "initial variance: 0.04 is a 20%% volatility"),
     Option("model", "kappa", numbers, "speed of mean reversion"),
     Option("model", "theta", numbers, "long-run variance"),
@@ -104,7 +115,9 @@ OPTIONS = (
     Option(
         "product", "maturity", float, "in years; several give a grid with the strikes", many=True
     ),
-    Option("product", "dates", count, "this many equally spaced fixings, or dates of any kind"),
+    Option(
+        "product", "dates", dates, "how many, equally spaced to the maturity; or years, as 0.5,1"
+    ),
     Option(
         "product",
         "fixings",
@@ -148,7 +161,12 @@ OPTIONS = (
         count,
         "between consecutive dates; default: by product, 1 for simulate",
     ),
-    Option("simulation", "grid", str, "even, or graded: shorter steps just before each date"),
+    Option(
+        "simulation",
+        "grid",
+        str,
+        "even; graded: shorter steps just before each date; for risk, by-trade",
+    ),
     Option(
         "simulation",
         "scheme",

@@ -15,7 +15,7 @@ from rich.text import Text
 
 from ivi_jax.cli.job import Job
 from ivi_jax.cli.main import printable
-from ivi_jax.models.base import Model, without_tables
+from ivi_jax.models.base import Model, process_of, without_tables
 from ivi_jax.products.base import Product
 from ivi_jax.request.records import as_record
 
@@ -63,7 +63,9 @@ def show_results(
     show_line(describe(job.model))
     show_line(describe(job.market))
     show_line(describe(product))
-    show_line(", ".join(f"{name} {value}" for name, value in job.options.items()))
+    own_grid = " in each step of the model's own grid" * bool(process_of(job.model).own_steps())
+    options = job.options.items()
+    show_line(", ".join(f"{name} {x}" + own_grid * (name == "steps") for name, x in options))
     errors = columns.keys() & {"stderr", "bias", "bias_stderr"}  # These need two digits.
     show_table({**columns, **{name: [float(f"{x:.2g}") for x in columns[name]] for name in errors}})
     show_line(f"bias: {bias_method}")

@@ -72,12 +72,19 @@ def draw_fit(path: str, title: str, surface: Surface, fit: Calibration) -> None:
 
 def _tables_of(fit: Calibration) -> dict[str, SpotTable]:
     if isinstance(fit.model, LocalVol):
-        return {"local vol": fit.model.vol}
+        return {"local vol, %": _in_percent(fit.model.vol)}
     if not isinstance(fit.model, LocalStochasticVol):
         return {}
     surface, method = quotes_of(fit)
     problem, coefficients = restore_problem(surface, method["local_vol"])
-    return {"local vol": problem.table(coefficients), "leverage": fit.model.leverage}
+    return {
+        "local vol, %": _in_percent(problem.table(coefficients)),
+        "leverage": fit.model.leverage,
+    }
+
+
+def _in_percent(table: SpotTable) -> SpotTable:
+    return table.replace(values=100 * np.asarray(table.values))
 
 
 def _draw_table(panel: Axes, name: str, table: SpotTable, surface: Surface) -> None:
@@ -92,7 +99,12 @@ def _draw_table(panel: Axes, name: str, table: SpotTable, surface: Surface) -> N
     mesh = panel.pcolormesh(edges, np.r_[0.0, table.times], values, norm="log", rasterized=True)
     panel.set_yscale("function", functions=(lambda time: np.sqrt(np.maximum(time, 0)), np.square))
     limits = np.log(np.array([low.min(), high.max()]) / table.centre)
-    panel.set(xlim=limits, xlabel="log(spot / today's spot)", ylabel="years", title=name)
+    panel.set(
+        xlim=limits,
+        xlabel="log(spot / today's spot)",
+        ylabel="years",
+        title=f"{name}, where there are quotes",
+    )
     bar = panel.figure.colorbar(mesh, format="%g", ticks=LogLocator(subs=(1, 2, 5)))
     bar.ax.yaxis.set_minor_formatter("" if values.max() > 4 * values.min() else "{x:.3g}")
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ivi_jax.calibration.local_vol import surface_vegas
 from ivi_jax.calibration.result import Calibration, quotes_of
 from ivi_jax.calibration.vegas import mean_of_batches, vega_samples
 from ivi_jax.checks.errors import InputError
@@ -49,7 +50,10 @@ class QuoteVegas(NamedTuple):
         quotes = {
             name: getattr(self.surface, name) for name in ("maturity", "strike", "implied_vol")
         }
-        return {"expiry": labels, **quotes, "vega": vega, "stderr": stderr}
+        surface = self.surface
+        black = surface_vegas(surface, surface.implied_vol) * surface.forward * surface.discount
+        hedge = {"black_vega": black / 100, "to_buy": -100 * vega / np.maximum(black, 1e-100)}
+        return {"expiry": labels, **quotes, **hedge, "vega": vega, "stderr": stderr}
 
     def as_json(self) -> dict[str, Any]:
         sums = {"total": self.total(), "by_expiry": self.by_expiry()}

@@ -45,10 +45,12 @@ def price(
         market: The spot and the rates. By default a spot of 1, and no rates.
         paths: How many to simulate. Four times as many halve the standard error.
         steps: Between consecutive dates of the product. By default the kind of product decides.
+            A model with a local vol has its own grid, each step of which is cut in this many.
         scheme: "ivi", "ivi-simple", "qe", "qe-martingale", "alfonsi", "euler", or a `Scheme`.
 
     Options:
         grid: "even", or "graded" for steps that shorten towards each date. With `steps`, "even".
+            A `Portfolio` has its own, "by-trade", each step of which `steps` cuts in that many.
         conditioning: Integrate out the spot's own noise where the product allows. On by default.
         antithetic: Pair each path with its mirror image.
         sobol: Use Sobol points; the error comes from 32 scrambles. `paths` is best a power of 2.

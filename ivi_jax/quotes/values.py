@@ -10,6 +10,7 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.sheets import Cell
+from ivi_jax.quotes.surface import HIGHEST_VOL
 from ivi_jax.quotes.table import GRID
 from ivi_jax.quotes.vocabulary import SIDES, words_of
 
@@ -66,8 +67,14 @@ def _best_columns(fields: Fields, typed: bool) -> tuple[str, ...]:
     quoted = fields.reading.hints.quoted
     choices = [("bid", "ask"), ("bid_vol", "ask_vol"), ("mid",), ("vol",), ("last",)]
     present = [names for names in choices if all(name in fields for name in names)]
-    if quoted is None and len(present) > 1 and ("vol",) in present and is_volume(fields):
-        present.remove(("vol",))
+    if len(present) > 1 and ("vol",) in present and is_volume(fields):
+        header, cells = fields.table["vol"]
+        if quoted != "vol" or ("bid_vol", "ask_vol") in present:
+            present.remove(("vol",))
+            roles = fields.reading.roles
+            roles |= {name: "unused" for name, role in roles.items() if role == "vol"}
+        elif max(fields.number(cell) or 0 for cell in set(cells)) > 100 * HIGHEST_VOL:
+            raise InputError(f"{header!r} is a trading volume, not a vol: leave out --quoted vol")
     if quoted == "vol" or (quoted is None and not typed and present[:1] != choices[:1]):
         present.sort(key=lambda names: not names[0].endswith("vol"))
     elif quoted == "price":
