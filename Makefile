@@ -1,17 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint wheel paper bench accuracy
+.PHONY: demo test test-slow test-all lint wheel paper bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 # With the oldest release of each dependency that pyproject.toml allows.
 wheel:

@@ -1,5 +1,10 @@
 import os
 
+# Before NumPy loads. Its idle threads spin, which makes some tests 20 times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +12,7 @@ import pytest
 import ivi_jax as ivi
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # Tracing makes many objects that stay.
 
 
 def _refusing_all_nan(compare):
@@ -38,13 +44,10 @@ def _release_compiled_code():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_cache(tmp_path_factory):
-    """One for the whole run, so that no file and no worker compiles what another has."""
-    own = tmp_path_factory.getbasetemp()
+def _private_cache(request):
+    """Shared by all files, workers and runs. A change to the package compiles its programs anew."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(
-            "XDG_CACHE_HOME", str(own.parent if "PYTEST_XDIST_WORKER" in os.environ else own)
-        )
+        patch.setenv("XDG_CACHE_HOME", str(request.config.cache.mkdir("programs")))
         ivi.enable_cache()
         yield
 

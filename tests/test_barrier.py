@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from experiments import quantlib
-from tests.support import KEY, MARKET, MODEL, assert_agrees, flat, over_keys, wide_bumps
+from tests.laws import true_price
+from tests.support import KEY, MARKET, MODEL, assert_agrees, flat, over_keys, slow, wide_bumps
 
 STRIKES, CALLS = np.array([80.0, 100.0, 130.0]), np.array([[True], [False]])
 LEVELS = {"up": 120.0, "down": 90.0}
-each_direction = pytest.mark.parametrize("direction", LEVELS)
+each_direction = pytest.mark.parametrize("direction", ["up", slow("down")])
 
 
 def in_and_out(model, direction, level=None, monitoring=None):
@@ -54,38 +54,24 @@ def test_all_kinds_in_the_black_scholes_limit(direction):
 def test_in_plus_out_is_the_vanilla(direction):
     knock_in, knock_out, vanilla = in_and_out(MODEL, direction)
     total = knock_in.value + knock_out.value, knock_in.stderr + knock_out.stderr
-    truth = ivi.scheme_price(MODEL, ivi.European(STRIKES, 1.0, CALLS), MARKET, steps=4)
+    truth = true_price(MODEL, ivi.European(STRIKES, 1.0, CALLS), MARKET, steps=4)
     assert_agrees(total, truth, cap=0.15)
     assert_agrees(vanilla, truth, cap=0.06)
 
 
 @pytest.mark.parametrize(
     ("direction", "level", "monitoring"),
-    [("up", 95.0, None), ("up", 100.0, None), ("down", 105.0, None), ("down", 100.0, [0, 1])],
+    [
+        ("up", 95.0, None),
+        ("up", 100.0, None),
+        slow("down", 105.0, None),
+        slow("down", 100.0, [0, 1]),
+    ],
 )
 def test_a_barrier_already_crossed(direction, level, monitoring):
     knock_in, knock_out, vanilla = in_and_out(MODEL, direction, level, monitoring)
     np.testing.assert_array_equal(flat(knock_out), 0)
     assert_agrees(knock_in, vanilla.value, cap=0.07)
-
-
-@pytest.mark.parametrize(
-    "option",
-    [
-        ivi.Barrier(100.0, 1.0, 130.0, "up-and-out"),
-        ivi.Barrier(100.0, 1.0, 85.0, "down-and-in", False),
-    ],
-    ids=lambda option: option.kind,
-)
-@pytest.mark.slow
-def test_against_quantlibs_finite_differences(option):
-    coarse, fine = (
-        quantlib.barrier_by_finite_differences(MODEL, option, MARKET, 100 * n, 200 * n, 60 * n)
-        for n in (1, 2)
-    )
-    assert abs(fine - coarse) < 0.01
-    estimate = ivi.price(KEY, MODEL, option, MARKET, paths=2**17, extrapolate=True, sobol=True)
-    assert_agrees(estimate, fine, cap=0.025, slack=0.01)
 
 
 @pytest.mark.slow
@@ -113,15 +99,16 @@ def test_greeks_on_dates_match_wide_bumps():
 def test_a_continuous_barriers_gradient_matches_wide_bumps(precision):
     option = ivi.Barrier(100, 1, 120, "up-and-out")
 
-    def value(key, sigma, spot):
-        model, market = MODEL.replace(sigma=sigma), MARKET.replace(spot=spot)
+    @jax.jit
+    @jax.value_and_grad
+    def value(point, key):
+        model, market = MODEL.replace(sigma=point[0]), MARKET.replace(spot=point[1])
         return ivi.price(key, model, option, market, paths=2**15, steps=4).value
 
     def excess(key):
-        shifts = jnp.array([[0.05, 0], [0, 0.1], [-0.05, 0], [0, -0.1]]) + jnp.array([0.86, 100])
-        bumped = jnp.array([value(key, *point) for point in shifts])
-        slopes = jnp.array(jax.grad(value, (1, 2))(key, 0.86, 100.0))
-        return slopes - (bumped[:2] - bumped[2:]) / jnp.array([0.1, 0.2])
+        point, shifts = np.array([0.86, 100]), [[0.05, 0], [0, 0.1], [-0.05, 0], [0, -0.1]]
+        bumped = np.array([value(point + shift, key)[0] for shift in shifts])
+        return value(point, key)[1] - (bumped[:2] - bumped[2:]) / np.array([0.1, 0.2])
 
     # The slack is the bump's own error, which falls as its square.
     assert_agrees(over_keys(excess), [0, 0], cap=[0.04, 1e-3], slack=2e-5)

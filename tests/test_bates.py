@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import ivi_jax as ivi
+from tests.laws import true_price
 from tests.support import (
     CALL,
     KEY,
@@ -14,6 +15,7 @@ from tests.support import (
     assert_agrees,
     flat,
     mean_of,
+    over_keys,
     published_sets,
     shared,
     slow,
@@ -62,6 +64,7 @@ def test_at_constant_vol_the_price_is_mertons_series(jumps):
     np.testing.assert_allclose(ivi.fourier_price(model, PUTS, MARKET), truth, 1e-7, 1e-9)
 
 
+@pytest.mark.slow
 def test_with_no_jumps_it_is_heston_path_by_path():
     calm = ivi.Bates(*FIVE, 0.0, -0.2, 0.3)
     ours, hestons = (ivi.price(KEY, m, PUTS, MARKET, paths=4096, steps=2) for m in (calm, MODEL))
@@ -70,41 +73,50 @@ def test_with_no_jumps_it_is_heston_path_by_path():
     np.testing.assert_allclose(ours, hestons, 1e-12)
 
 
+@jax.jit
+def two_slopes(key, intensity, mean):
+    @jax.jacfwd
+    def slope(x):
+        return ivi.price(key, ivi.Bates(*FIVE, x, mean, 0.05), CALL, MARKET, paths=2**16, steps=2)[
+            0
+        ]
+
+    return jax.jvp(slope, (intensity,), (1.0,))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("intensity", "mean"), [(0.0, -0.5), (0.003, -0.5), (3.0, -0.3)])
 def test_two_derivatives_in_the_intensity(intensity, mean):
-    def slopes(function):
-        def at(x):
-            return function(ivi.Bates(*FIVE, x, mean, 0.05))
-
-        first = jax.jacfwd(at)
-        return jax.numpy.array([first(intensity), jax.jacfwd(first)(intensity)])
-
-    run = jax.jit(
-        lambda key: slopes(lambda m: ivi.price(key, m, CALL, MARKET, paths=2**16, steps=2).value)
+    down, middle, up = (
+        true_price(ivi.Bates(*FIVE, intensity + x, mean, 0.05), CALL, MARKET, steps=2)
+        for x in (-1e-3, 0, 1e-3)
     )
-    truth = slopes(lambda model: ivi.scheme_price(model, CALL, MARKET, steps=2))
-    assert_agrees(
-        mean_of([run(key) for key in jax.random.split(KEY, 64)]), truth, cap=0.1 * abs(truth)
-    )
+    truth = np.array([(up - down) / 2e-3, (up - 2 * middle + down) / 1e-6])
+    estimate = over_keys(lambda key: two_slopes(key, intensity, mean), 64)
+    assert_agrees(estimate, truth, cap=0.1 * abs(truth))
 
 
 @pytest.mark.parametrize("options", [{}, slow({"sobol": True, "extrapolate": True})], ids=str)
 def test_error_bars_are_honest_for_rare_huge_jumps(options):
     """Plain sampling would put a jump on only 12 of these paths."""
     products = [PUTS, ivi.RealisedVarianceSwap([1.0])]
-    coarse, fine = (flat(ivi.scheme_price(RARE, products, MARKET, steps=n)) for n in (2, 4))
+
+    def exact(steps):
+        swap = ivi.scheme_price(RARE, products[1], MARKET, steps=steps)
+        return flat([true_price(RARE, PUTS, MARKET, steps), swap])
+
     runs = [
         ivi.price(key, RARE, products, MARKET, paths=4096, steps=2, **options)
         for key in jax.random.split(KEY, 200)
     ]
     value, stderr = (np.array([flat([x[i] for x in run]) for run in runs]) for i in (0, 1))
-    truth = 2 * fine - coarse if options else coarse
+    truth = 2 * exact(4) - exact(2) if options else exact(2)
     coverage = (abs(value - truth) <= 1.96 * stderr).mean(0)
     assert ((coverage >= 0.88) & (coverage <= 0.99)).all(), coverage
     assert_agrees(mean_of(value), truth, cap=0.005 * truth)
 
 
+@pytest.mark.slow
 def test_realised_variance_counts_jumps_and_the_products_on_u_do_not():
     jumpy, fixings = ivi.Bates(*FIVE, 0.8, -0.15, 0.1), np.arange(1, 13) / 12
     swaps = [ivi.VarianceSwap(1.0), ivi.RealisedVarianceSwap(fixings)]
@@ -112,6 +124,7 @@ def test_realised_variance_counts_jumps_and_the_products_on_u_do_not():
     np.testing.assert_allclose(excess, [0, 0.8 * (0.15**2 + 0.1**2)], 0.005, 1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deviation", [0.0, 0.1])
 def test_a_jump_can_cross_a_continuous_barrier(deviation):
     """Every jump knocks out, so this is a barrier without jumps, at a rate raised by them."""
@@ -126,7 +139,8 @@ def test_a_jump_can_cross_a_continuous_barrier(deviation):
     assert_agrees(ivi.price(KEY, model, option, MARKET, steps=4), truth, cap=0.06)
 
 
-@pytest.mark.parametrize("kind", ["up-and-out", slow("down-and-out")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["up-and-out", "down-and-out"])
 def test_optional_stopping_where_jumps_lead_away_from_the_barrier(kind):
     side = 1 if kind.startswith("down") else -1
     model = ivi.Bates(0.02, 2.0, 0.02, 0.3, -0.7, 3.0, 0.1 * side, 0.0)
@@ -158,6 +172,7 @@ def test_large_jumps_up_are_flagged_as_a_heavy_tail():
         jax.eval_shape(lambda key: ivi.price(key, model, option, steps=2), KEY)
 
 
+@pytest.mark.slow
 def test_a_short_product_listed_with_a_long_one_still_sees_rare_jumps():
     model, day = RARE.replace(jump_std=0.1), 1 / 365
     products = [ivi.European(80.0, day, False), ivi.European(100.0, 10.0)]
@@ -166,6 +181,7 @@ def test_a_short_product_listed_with_a_long_one_still_sees_rare_jumps():
     assert_agrees(estimate, truth, cap=0.02 * truth)
 
 
+@pytest.mark.slow
 def test_whole_paths_have_no_derivative_in_the_intensity():
     def mean_spot(intensity):
         return ivi.simulate(KEY, RARE.replace(intensity=intensity), [1.0], paths=8).spot.mean()

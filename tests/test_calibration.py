@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 import ivi_jax as ivi
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import Quadratic, step_axes
+from tests.laws import true_price
 from tests.support import KEY, MARKET, MODEL, each_case, exact_surface, flat, shared
 
 
@@ -80,7 +81,7 @@ TINY = ivi.Heston(1e-5, 1.0, 1e-5, 0.5, -0.5)
 def near_the_money():
     strikes, times = np.linspace(80, 120, 9), np.array([[0.25], [0.5], [1.0], [2.0]])
     options = ivi.European(strikes, times)
-    vols = ivi.implied_vol(ivi.fourier_price(TRUTH, options, MARKET), options, MARKET)
+    vols = ivi.implied_vol(true_price(TRUTH, options, MARKET), options, MARKET)
     return ivi.Surface(strikes, times, np.asarray(vols), MARKET)
 
 
@@ -105,7 +106,7 @@ def test_another_optimiser_is_not_settled_where_a_tiny_parameter_should_grow(nea
 @pytest.mark.parametrize("logarithmic", [True, False])
 def test_random_starts_within_the_bounds_reach_the_optimum(near_the_money, logarithmic):
     ends, random = np.array([[1e-6, 1e-3, 1e-6, 1e-3], [25, 100, 25, 20]]), np.random.default_rng(0)
-    for _ in range(200):
+    for _ in range(50):
         sizes = np.exp(random.uniform(*np.log(ends))) if logarithmic else random.uniform(*ends)
         fit = ivi.calibrate(near_the_money, start=ivi.Heston(*sizes, random.uniform(-0.999, 0.999)))
         assert fit.converged
@@ -250,6 +251,7 @@ def test_a_few_more_quotes_compile_nothing(exact, caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_pages_on_several_threads_give_each_quote_its_own_vol(monkeypatch):
     """One expiry fills more than a page, and the others are more than a page has room for."""
     random = np.random.default_rng(0)

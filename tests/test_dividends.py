@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from tests.laws import true_greeks
 from tests.support import (
     BLACK,
     CALL,
@@ -13,7 +14,6 @@ from tests.support import (
     MODEL,
     assert_agrees,
     command_json,
-    each_other_model,
     mean_of,
     other_models,
     published_set,
@@ -45,6 +45,7 @@ def test_the_forward_is_the_mean_of_the_spot_and_a_date_sees_the_drop():
     assert_agrees(mean_of(paths.spot), forwards, cap=0.08)
 
 
+@pytest.mark.slow
 def test_greeks_against_quadrature():
     found = ivi.greeks(KEY, BLACK, CALL, CASH, paths=2**16, steps=1)
     down, middle, up = (by_quadrature(option, spot) for spot in (99.0, 100.0, 101.0))
@@ -80,6 +81,9 @@ def test_a_drop_can_knock_a_barrier_out():
 
         return by_quadrature(later, spot, elapsed, survives=survives)
 
+    def simulated(spot):
+        return ivi.price(KEY, BLACK, barrier, CASH.replace(spot=spot), paths=64, steps=2).value
+
     found = ivi.greeks(KEY, BLACK, barrier, CASH, paths=2**17, steps=8)
     down, middle, up = map(value, (99.0, 100.0, 101.0))
     truth = middle, (up - down) / 2, up + down - 2 * middle, (value(100.0, 1e-4) - middle) / 1e-4
@@ -90,25 +94,19 @@ def test_a_drop_can_knock_a_barrier_out():
         slack=1e-4,
     )
     with pytest.warns(ivi.IviWarning, match="use greeks"):
-        gamma = jax.jacfwd(
-            jax.jacfwd(
-                lambda x: (
-                    ivi.price(KEY, BLACK, barrier, CASH.replace(spot=x), paths=64, steps=2).value
-                )
-            )
-        )(100.0)
+        gamma = jax.jit(jax.jacfwd(jax.jacfwd(simulated)))(100.0)
     assert np.isnan(gamma)
 
 
 @pytest.mark.slow
 def test_a_digital_on_an_ex_dividend_date_has_a_delta():
     digital, shifted = ivi.Digital(100.0, 0.5), ivi.Digital(106.0, 0.5)
-    found, truth = ivi.greeks(KEY, MODEL, digital, CASH), ivi.fourier_greeks(MODEL, shifted, MARKET)
+    found, truth = ivi.greeks(KEY, MODEL, digital, CASH), true_greeks(MODEL, shifted, MARKET)
     assert_agrees([x[:2] for x in found], truth[:2], cap=[0.001, 0.003], slack=[0.002, 0.0])
 
 
 @pytest.mark.slow
-@each_other_model
+@pytest.mark.parametrize("name", ["bates", "rough", "local"])  # LSV: test_portfolio.
 def test_every_model_takes_them(name):
     products = [CALL, ivi.Barrier(100.0, 1.0, 1.0, "down-and-out", monitoring=[0.25, 0.75])]
     found = ivi.price(KEY, other_models()[name], products, CASH, paths=2**15)
@@ -130,6 +128,7 @@ def test_published_values():
     assert_agrees(call, entry["published"], cap=0.02, slack=0.005)
 
 
+@pytest.mark.slow
 def test_there_is_a_fourier_price_only_where_they_play_no_part():
     for product in (ivi.European(100.0, 0.4), ivi.VarianceSwap(1.0)):
         assert ivi.fourier_price(MODEL, product, CASH) == pytest.approx(

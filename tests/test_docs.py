@@ -18,14 +18,14 @@ from tests.support import ROOT, command, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = ROOT / "tests" / "data" / "programs_0_1.md"
-SLOW_PAGES = {"guide", "local", RELEASED.stem}
+QUICK_PAGES = {"README", "architecture"}
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        slow(page) if page.stem in SLOW_PAGES else page
+        page if page.stem in QUICK_PAGES else slow(page)
         for page in [*PAGES, RELEASED]
         if BLOCK.search(page.read_text())
     ],

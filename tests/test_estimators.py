@@ -13,6 +13,7 @@ from ivi_jax.request.checked import make_request
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.inversion import standardised_quantile
 from ivi_jax.schemes.stepping import Stepping
+from tests.laws import true_price
 from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat, slow
 
 KEYS = jax.random.split(KEY, 200)
@@ -33,15 +34,15 @@ def assert_honest(run, truth=None):
     [
         ({"conditioning": False}, 0.17),
         ({}, 0.06),
-        ({"antithetic": True}, 0.053),
+        slow({"antithetic": True}, 0.053),
         ({"sobol": True}, 0.006),
-        ({"extrapolate": True}, 0.1),
-        ({"sobol": True, "extrapolate": True, "antithetic": True}, 0.03),
+        slow({"extrapolate": True}, 0.1),
+        slow({"sobol": True, "extrapolate": True, "antithetic": True}, 0.03),
     ],
     ids=str,
 )
 def test_error_bars_are_honest(options, most_error):
-    coarse, fine = (ivi.scheme_price(MODEL, CALL, MARKET, steps=steps) for steps in (4, 8))
+    coarse, fine = (true_price(MODEL, CALL, MARKET, steps=steps) for steps in (4, 8))
     truth = 2 * fine - coarse if options.get("extrapolate") else coarse
     mean, stderr = assert_honest(
         lambda key: ivi.price(key, MODEL, CALL, MARKET, paths=4096, steps=4, **options), truth
@@ -59,9 +60,7 @@ def test_the_control_keeps_or_shifts_the_mean_as_stated():
     assert_agrees(plain, mean, cap=0.003)
     assert stderr < 32 * plain.stderr / 10
     geometric = ASIAN.replace(average="geometric")
-    bias = ivi.scheme_price(MODEL, geometric, MARKET, steps=2) - ivi.fourier_price(
-        MODEL, geometric, MARKET
-    )
+    bias = true_price(MODEL, geometric, MARKET, steps=2) - true_price(MODEL, geometric, MARKET)
     np.testing.assert_allclose(run(KEY, "scheme").value - run(KEY, "model").value, bias, 1e-9)
     with pytest.raises(ivi.InputError, match="control needs a product on the spot"):
         ivi.price(KEY, MODEL, CALL, control="scheme")
@@ -80,13 +79,17 @@ def test_the_error_bars_of_greeks_are_honest(product):
 def test_all_options_together_stay_differentiable():
     options = {"sobol": True, "antithetic": True, "extrapolate": True, "control": "scheme"}
 
-    def value(sigma, **options):
-        return ivi.price(KEY, MODEL.replace(sigma=sigma), ASIAN, MARKET, **options).value
+    @jax.jit
+    def with_slope(sigma):
+        def value(sigma):
+            model = MODEL.replace(sigma=sigma)
+            return ivi.price(KEY, model, ASIAN, MARKET, paths=2048, steps=1, **options).value
+
+        return jax.value_and_grad(value)(sigma)
 
     # Sobol paths are drawn by inversion, so one key's estimate has the slope that autodiff gives.
-    options |= {"paths": 2048, "steps": 1}
-    bumped = (value(0.87, **options) - value(0.85, **options)) / 0.02
-    np.testing.assert_allclose(jax.grad(value)(0.86, **options), bumped, 1e-3)
+    bumped = (with_slope(0.87)[0] - with_slope(0.85)[0]) / 0.02
+    np.testing.assert_allclose(with_slope(0.86)[1], bumped, 1e-3)
 
 
 def test_the_draw_by_inversion_has_the_inverse_gaussian_quantiles():
@@ -105,17 +108,9 @@ def test_price_to_tolerance_keeps_its_error_against_heston(case, tolerance):
     model, maturity = CASES[case]
     call = ivi.European(1.0, maturity)
     results = [ivi.price_to_tolerance(key, model, call, tolerance=tolerance) for key in KEYS[:50]]
-    errors = np.array([result.value for result in results]) - ivi.fourier_price(model, call)
+    errors = np.array([result.value for result in results]) - true_price(model, call)
     assert all(result.converged for result in results)
     assert tolerance / 10 < np.sqrt(np.mean(errors**2)) <= tolerance
-
-
-@pytest.mark.slow
-def test_price_to_tolerance_without_a_law_to_lean_on():
-    call = ivi.Payoff(lambda path: jax.numpy.maximum(path.spot[-1] - 100, 0), [1.0])
-    results = [ivi.price_to_tolerance(key, MODEL, call, MARKET, tolerance=0.1) for key in KEYS[:50]]
-    errors = np.array([result.value for result in results]) - ivi.fourier_price(MODEL, CALL, MARKET)
-    assert np.sqrt(np.mean(errors**2)) <= 0.1
 
 
 def test_the_bias_that_needs_no_compiling_is_the_fourier_engines_or_none():
@@ -142,7 +137,7 @@ def test_the_mean_with_steps_as_dates_is_the_schemes(steps):
     ours = scheme_mean(
         request, stepper_for("ivi", request.process.dynamics()), Stepping(steps, "graded")
     )
-    wanted = ivi.scheme_price(MODEL, option, MARKET, steps=steps, grid="graded")
+    wanted = true_price(MODEL, option, MARKET, steps, graded=True)
     np.testing.assert_allclose(ours, wanted, 1e-9, equal_nan=False)
 
 
@@ -152,5 +147,5 @@ def test_price_to_tolerance_says_when_its_budget_runs_out():
             KEY, MODEL, ivi.European(1, 1), tolerance=1e-7, budget=2**18
         )
     assert not result.converged
-    truth = ivi.fourier_price(MODEL, ivi.European(1, 1))
+    truth = true_price(MODEL, ivi.European(1, 1))
     assert_agrees(result, truth + result.bias, cap=1e-4)

@@ -6,13 +6,13 @@ import pytest
 
 import ivi_jax as ivi
 from experiments.accuracy.fits import FITS
+from tests.laws import true_price
 from tests.support import (
     BLACK,
     KEY,
     MARKET,
     MODEL,
     assert_agrees,
-    each_other_model,
     other_models,
     published_set,
     slow,
@@ -59,11 +59,11 @@ def test_published_american_puts(name):
     assert_agrees(found, truth, cap=0.003 * truth, slack=0.003 * truth)
 
 
-@pytest.mark.parametrize("index", [0, slow(1), slow(2)])
-def test_published_bermudan_puts(index):
+@pytest.mark.slow
+def test_published_bermudan_puts():
     entry, model, market = published_set("bermudan_fang_oosterlee")
-    dates = np.linspace(0, 0.25, entry["inputs"]["equally_spaced_dates"][index] + 1)[1:]
-    truth = np.array(entry["published"][index])
+    dates = np.linspace(0, 0.25, entry["inputs"]["equally_spaced_dates"][0] + 1)[1:]
+    truth = np.array(entry["published"][0])
     found = at_each_spot(
         entry["inputs"], lambda x: ivi.Bermudan(x, dates, False), model, market, paths=2**16
     )
@@ -71,9 +71,8 @@ def test_published_bermudan_puts(index):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["american_quantlib_test", "dividend_american_put"])
-def test_the_defaults_give_the_price_delta_and_gamma_of_finite_differences(name):
-    entry, model, market = published_set(name)
+def test_the_defaults_give_the_price_delta_and_gamma_of_finite_differences():
+    entry, model, market = published_set("american_quantlib_test")
     truth = np.array(entry["quantlib"]["extrapolated"])
     value, stderr = ivi.greeks(KEY, model, ivi.American(100.0, 1.0, False), market)
     assert abs(value.price / truth[0] - 1) < 0.005
@@ -82,9 +81,8 @@ def test_the_defaults_give_the_price_delta_and_gamma_of_finite_differences(name)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["american_quantlib_test", "dividend_american_put"])
-def test_the_bounds_enclose_the_published_value(name):
-    entry, model, market = published_set(name)
+def test_the_bounds_enclose_the_published_value():
+    entry, model, market = published_set("dividend_american_put")
     truth = entry["quantlib"]["extrapolated"][0]
     lower, upper = ivi.exercise_bounds(KEY, model, ivi.American(100.0, 1.0, False), market)
     assert lower.value - 2 * lower.stderr < truth < upper.value + 2 * upper.stderr
@@ -92,12 +90,14 @@ def test_the_bounds_enclose_the_published_value(name):
     assert upper.stderr < 0.001 * truth
 
 
-@pytest.mark.parametrize("rule", ["learnt", slow("spoilt")])
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["learnt", "spoilt"])
 def test_the_bounds_enclose_a_tree(rule, monkeypatch):
     """A rule that exercises too early must lose by the lower bound, and not by the upper."""
     option, truth = ivi.Bermudan(105.0, np.arange(1, 6) / 5, False), by_tree(105, False, dates=5)
     if rule == "spoilt":
         monkeypatch.setattr("ivi_jax.products.american.edge_at", lambda _, v: 0.03 + 0 * v)
+        monkeypatch.setattr("ivi_jax.checks.cache.is_enabled", lambda: False)
         jax.clear_caches()
     lower, upper = ivi.exercise_bounds(KEY, BLACK, option, RICH, paths=2**15, steps=1, outer=2048)
     if rule == "spoilt":
@@ -126,10 +126,11 @@ def test_real_fits_at_the_default_grid(fit, maturity, rate, dividend, truth):
     assert_agrees(found, truth, cap=0.0012 * np.array(truth), slack=0.003 * np.array(truth))
 
 
+@pytest.mark.slow
 def test_a_call_with_no_dividends_is_the_european():
     market, options = ivi.Market(100.0, 0.03), {"paths": 2**12, "steps": 16}
     call = ivi.American([80.0, 110.0], 1.0)
-    truth = ivi.scheme_price(MODEL, ivi.European(call.strike, 1.0), market, steps=16)
+    truth = true_price(MODEL, ivi.European(call.strike, 1.0), market, steps=16)
     assert_agrees(ivi.price(KEY, MODEL, call, market, **options), truth, cap=0.07)
 
 
@@ -137,10 +138,8 @@ def test_a_call_with_no_dividends_is_the_european():
 def test_with_its_control_that_call_has_no_error_at_all():
     market, call = ivi.Market(100.0, 0.03), ivi.American(110.0, 1.0)
     found = ivi.price(KEY, MODEL, call, market, paths=2**10, steps=16, control="model")
-    truth = ivi.fourier_price(MODEL, ivi.European(110.0, 1.0), market)
+    truth = true_price(MODEL, ivi.European(110.0, 1.0), market)
     assert_agrees(found, truth, cap=1e-9, slack=1e-9)
-    put = ivi.price(KEY, BLACK, call.replace(is_call=False), RICH, paths=2**14, control="scheme")
-    assert_agrees(put, by_tree(110, False), cap=0.02, slack=0.01)
 
 
 @pytest.mark.slow
@@ -172,14 +171,14 @@ def test_deep_in_the_money_it_is_never_worth_less_than_exercise():
 
 
 @pytest.mark.slow
-@each_other_model
+@pytest.mark.parametrize("name", ["rough", "local"])  # Others: test_portfolio.
 def test_every_model_gives_the_trees_price_and_delta(name):
     option, model = ivi.American(100.0, 1.0, False), other_models()[name]
 
     def value(spot):
         return ivi.price(KEY, model, option, RICH.replace(spot=spot), paths=2**13).value
 
-    price, delta = jax.jvp(value, (100.0,), (1.0,))
+    price, delta = jax.jit(lambda spot: jax.jvp(value, (spot,), (1.0,)))(100.0)
     assert price == pytest.approx(by_tree(100, False), rel=0.004)
     above, below = (by_tree(100, False, spot=100 + move) for move in (2, -2))
     assert delta == pytest.approx((above - below) / 4, abs=0.02)

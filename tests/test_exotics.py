@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.analytic.pricing import exact_greeks
-from ivi_jax.request.checked import make_request
+from tests.laws import true_greeks, true_price
 from tests.support import (
     KEY,
     MARKET,
@@ -18,7 +17,6 @@ from tests.support import (
     from_published,
     mean_of,
     published,
-    scheme_law,
     slow,
     wide_bumps,
 )
@@ -39,7 +37,7 @@ WITH_A_LAW = {
 )
 def test_greeks_match_the_exact_law(name, model, maturity):
     product = WITH_A_LAW[name](maturity)
-    (truth,) = exact_greeks(make_request(model, product, MARKET), scheme_law(3))
+    truth = true_greeks(model, product, MARKET, steps=3)
     estimate = ivi.greeks(KEY, model, product, MARKET, steps=3)
     price = np.tile(truth.price, 11)
     assert_agrees(estimate, truth, cap=0.04 * abs(flat(truth)) + 0.02 * price, slack=1e-9)
@@ -54,7 +52,7 @@ def test_autodiff_of_price_gives_the_same_greeks():
         return ivi.price(KEY, MODEL, digital, MARKET.replace(spot=spot), **options).value
 
     greeks = ivi.greeks(KEY, MODEL, digital, MARKET, **options).value
-    slopes = jax.jacrev(value)(100.0), jax.hessian(value)(100.0)
+    slopes = jax.jit(lambda x: (jax.jacrev(value)(x), jax.hessian(value)(x)))(100.0)
     np.testing.assert_allclose(slopes, (greeks.delta, greeks.gamma), 1e-9)
 
 
@@ -69,13 +67,12 @@ def test_what_conditioning_cannot_smooth_is_nan_with_the_reason():
 
 def test_the_fourier_digital_is_the_slope_of_the_call():
     strikes = np.array([60.0, 100.0, 140.0])
-    up, down = (
-        ivi.fourier_price(MODEL, ivi.European(strikes + h, 1), MARKET) for h in (1e-3, -1e-3)
-    )
+    up, down = (true_price(MODEL, ivi.European(strikes + h, 1), MARKET) for h in (1e-3, -1e-3))
     digital = ivi.fourier_price(MODEL, ivi.Digital(strikes, 1), MARKET)
     np.testing.assert_allclose(digital, (down - up) / 2e-3, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_list_is_priced_on_one_set_of_paths():
     times = [0.25, 0.5, 1.0]
     products = [
@@ -106,6 +103,7 @@ def test_a_list_is_priced_on_one_set_of_paths():
     assert (stderr <= truth.stderr * (1 + 1e-7)).all()
 
 
+@pytest.mark.slow
 def test_the_realised_variance_swap_matches_its_exact_law():
     swap = ivi.RealisedVarianceSwap([0, 0.2, 0.5], annualised=True)
     truth = ivi.scheme_price(MODEL, swap, MARKET, steps=2)
@@ -131,7 +129,8 @@ def test_arithmetic_asian_in_the_black_scholes_limit():
         later += np.exp(-0.015) * (strikes - (200 / first - 1))
         return np.exp(-0.015) * (weights * first * later).sum() / (2 * weights.sum())
 
-    truth = [f(100.0) for f in (black_scholes, jax.grad(black_scholes), jax.hessian(black_scholes))]
+    orders = black_scholes, jax.grad(black_scholes), jax.hessian(black_scholes)
+    truth = jax.jit(lambda spot: [function(spot) for function in orders])(100.0)
     model, asian = ivi.Heston(0.04, 1, 0.04, 0, -0.5), ivi.Asian(100, [0, 0.5, 1])
     # A third fixing, today, only shifts and scales the payoff: (100 + S1 + S2) / 3 - 100.
     value, stderr = ivi.greeks(KEY, model, asian.replace(fixings=[0.5, 1]), MARKET, steps=2)
@@ -146,6 +145,7 @@ def published_asians(average):
             yield entry, *from_published(entry["params"]), *map(np.array, columns)
 
 
+@pytest.mark.slow
 def test_published_geometric_asians():
     for entry, model, market, *rows in published_asians("geometric"):
         for maturity, strike, truth in zip(*rows, strict=True):

@@ -14,6 +14,7 @@ from ivi_jax.models.heston import HestonFamily, HestonProcess
 from ivi_jax.models.spot import SpotMotion
 from ivi_jax.montecarlo.derivatives import bears_on_greeks, payoff_refusals
 from ivi_jax.request.checked import make_request
+from tests.laws import true_price
 from tests.support import CALL, MARKET, MODEL, assert_agrees, command_json
 
 
@@ -57,7 +58,7 @@ def test_a_model_with_a_leverage_function_is_one_class_and_one_line(monkeypatch)
     flags = [word for name, value in vars(mild).items() for word in (f"--{name}", value)]
     flags += ["--model", "displaced", "--shift", -50, "--spot", 100, "--strike", 105]
     (row,) = command_json("price", *flags, "--maturity", 1, "--no-bias")["results"]
-    truth = ivi.fourier_price(mild, ivi.European(55.0, 1.0), ivi.Market(50.0))
+    truth = true_price(mild, ivi.European(55.0, 1.0), ivi.Market(50.0))
     assert_agrees((row["price"], row["stderr"]), truth, cap=0.01, slack=0.005)
     with pytest.raises(ivi.InputError, match="no transform"):
         ivi.fourier_price(Displaced(*vars(mild).values(), -50.0), CALL)

@@ -48,6 +48,7 @@ def black_call(spot: float, strike: float, maturity: float) -> float:
     return np.exp(-rate * maturity) * (forward * norm.cdf(d) - strike * norm.cdf(d - width))
 
 
+@pytest.mark.slow
 def test_a_remote_barrier_gives_every_greek_of_the_european() -> None:
     model = FITS["optionmetrics"]
     inputs = dict(zip((*Model._fields, "spot", "rate", "dividend"), model + MARKET, strict=True))

@@ -118,6 +118,7 @@ def test_published_greeks_to_four_decimals():
             assert abs(value - row[name]) < 6e-5, name
 
 
+@pytest.mark.slow
 def test_many_strikes_have_the_greeks_of_each_alone():
     strikes, times = np.geomspace(30, 250, 20), np.array([[0.05], [2.0]])
     together = ivi.fourier_greeks(MODEL, ivi.European(strikes, times), MARKET)

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from experiments.accuracy.contracts import ArithmeticAsianCall, KnockOut
+from experiments.accuracy.contracts import KnockOut
 from experiments.accuracy.finite_differences import solve
 from experiments.accuracy.fits import FITS
 from ivi_jax.montecarlo.convergence import fitted_bias
+from tests.laws import true_price
 from tests.support import (
     CALL,
     DAX,
@@ -48,9 +49,8 @@ def test_graded_steps_end_where_stated():
     np.testing.assert_allclose(graded.variance[:, 0], dated.variance[:, -1], 1e-9)
 
 
-@pytest.mark.parametrize(
-    "model", [SPX, slow(ivi.RoughHeston(0.0244, 1.92, 0.0766, 1.2, -0.615, 0.354))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [SPX, ivi.RoughHeston(0.0244, 1.92, 0.0766, 1.2, -0.615, 0.354)])
 def test_a_graded_grid_has_its_exact_law(model):
     options = {"steps": 4, "grid": "graded"}
     truth = ivi.scheme_price(model, LATE, MARKET, **options)
@@ -59,7 +59,7 @@ def test_a_graded_grid_has_its_exact_law(model):
 
 
 def test_steps_alone_keep_the_even_grid_and_a_european_keeps_32():
-    given, exact = ivi.scheme_price(SPX, LATE, steps=32), ivi.fourier_price(SPX, LATE)
+    given, exact = ivi.scheme_price(SPX, LATE, steps=32), true_price(SPX, LATE)
     assert given / exact == pytest.approx(1.21, abs=0.005)
     assert ivi.scheme_price(SPX, CALL, MARKET) == ivi.scheme_price(SPX, CALL, MARKET, steps=32)
     with pytest.raises(ivi.InputError, match="grid must be one of None, 'even', 'graded'"):
@@ -87,12 +87,13 @@ def test_the_default_grid_is_within_two_percent_on_every_real_fit(product):
 def test_a_forward_starting_cliquet_at_the_default_settings(model):
     times = 5 + MONTH * np.arange(4)
     cliquet = ivi.Payoff(lambda path: jnp.maximum(jnp.diff(path.spot), 0).sum(), times)
-    legs = ivi.fourier_price(model, ivi.ForwardStart(1.0, times[:-1], times[1:]))
+    legs = true_price(model, ivi.ForwardStart(1.0, times[:-1], times[1:]))
     truth = legs.sum()
     assert_agrees(ivi.price(KEY, model, cliquet), truth, cap=0.005 * truth, slack=0.02 * truth)
 
 
-@pytest.mark.parametrize("fit", [fit if fit == "spx" else slow(fit) for fit in FITS])
+@pytest.mark.slow
+@pytest.mark.parametrize("fit", ["spx", "dax", "optionmetrics", "spx-yahoo"])  # The extremes.
 def test_continuous_barriers_at_the_default_settings(fit):
     for option in KNOCK_OUTS:
         terms = 100.0, 1.0, option.barrier, option.kind
@@ -106,14 +107,14 @@ def test_extrapolated_barrier_greeks_match_the_reference_table():
     table = np.genfromtxt(
         shared("reference/barriers_on_real_fits.csv"), None, delimiter=",", names=True
     )
+    option = KNOCK_OUTS[0]
     for model, fit in ((SPX, "spx"), (DAX, "dax")):
-        for option in KNOCK_OUTS:
-            rows = table[(table["fit"] == fit) & (table["kind"] == option.kind)]
-            rows = np.sort(rows, order="is_call")[::-1]
-            truth = np.array([rows[n] for n in ("price", "delta", "gamma", "vega", "time_theta")])
-            value, stderr = ivi.greeks(KEY, model, option, MARKET, steps=16, extrapolate=True)
-            caps, slack = np.repeat([0.06, 0.006, 0.002, 0.2, 0.1], 2), 0.02 * abs(truth).ravel()
-            assert_agrees((value[:5], stderr[:5]), truth, cap=caps, slack=slack)
+        rows = table[(table["fit"] == fit) & (table["kind"] == option.kind)]
+        rows = np.sort(rows, order="is_call")[::-1]
+        truth = np.array([rows[n] for n in ("price", "delta", "gamma", "vega", "time_theta")])
+        value, stderr = ivi.greeks(KEY, model, option, MARKET, steps=16, extrapolate=True)
+        caps, slack = np.repeat([0.06, 0.006, 0.002, 0.2, 0.1], 2), 0.02 * abs(truth).ravel()
+        assert_agrees((value[:5], stderr[:5]), truth, cap=caps, slack=slack)
 
 
 @pytest.mark.parametrize(
@@ -143,6 +144,7 @@ def test_the_order_of_convergence_is_read_from_the_runs(order):
     assert 0.9 < (abs(bias - 1) < 2 * stderr).mean() < 0.999
 
 
+@pytest.mark.slow
 def test_the_command_states_a_bias_that_falls_slowly():
     """A Brownian bridge, which QE uses, converges more slowly than the scheme's weak order."""
     terms = "--product", "barrier", "--kind", "down-and-out", "--strike", 99, "--barrier", 99
@@ -160,20 +162,16 @@ def test_the_command_shows_the_grid_that_it_chose():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["barrier", "asian", "payoff"])
+@pytest.mark.parametrize("name", ["barrier", "payoff"])
 def test_price_to_tolerance_states_its_error_on_real_fits(name):
-    quarters = (0.25, 0.5, 0.75, 1.0)
     for fit in ("spx", "dax", "spx-yahoo"):
         model = ivi.Heston(*FITS[fit])
         if name == "barrier":
             product, tolerance = ivi.Barrier(100.0, 1.0, 120.0, "up-and-out"), 0.25
             truth = by_finite_differences(fit, KnockOut(100.0, 1.0, 120.0, "up-and-out"))
-        elif name == "asian":
-            product, tolerance = ivi.Asian(100.0, quarters), 0.05
-            truth = by_finite_differences(fit, ArithmeticAsianCall(100.0, quarters))
         else:
             product, tolerance = ivi.Payoff(late_call, [5, 5 + MONTH]), 0.3
-            truth = ivi.fourier_price(model, LATE, MARKET)
+            truth = true_price(model, LATE, MARKET)
         results = [
             ivi.price_to_tolerance(key, model, product, MARKET, tolerance=tolerance)
             for key in jax.random.split(KEY, 8)

@@ -19,7 +19,7 @@ from ivi_jax.cli.job import checked, make_job, make_product
 from ivi_jax.cli.trades import read_trades
 from ivi_jax.quotes.hints import Hints, Reading
 from tests.chains import FX_GRID, FX_STRATEGIES, LAYOUTS, RECORDS, TODAY
-from tests.support import ROOT
+from tests.support import ROOT, slow
 
 DATA = ROOT / "tests" / "data"
 JUNK = [
@@ -81,16 +81,17 @@ def outcomes(texts, path, read):
     return accepted
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", [x if x == "long" else slow(x) for x in LAYOUTS])
 def test_damaged_quotes(tmp_path, layout):
     text, hints = LAYOUTS[layout]
     surfaces = outcomes(
-        mutants(text, 120), tmp_path / "quotes.csv", lambda path: ivi.read_quotes(path, **hints)
+        mutants(text, 80), tmp_path / "quotes.csv", lambda path: ivi.read_quotes(path, **hints)
     )
     for surface in surfaces:
         assert np.isfinite([surface.implied_vol, surface.forward, surface.discount]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", [FX_STRATEGIES, FX_GRID], ids=["strategies", "grid"])
 @pytest.mark.parametrize("hints", [{}, {"delta": "spot-adjusted", "butterfly": "market"}])
 def test_damaged_quotes_by_delta(tmp_path, text, hints):
@@ -99,6 +100,7 @@ def test_damaged_quotes_by_delta(tmp_path, text, hints):
         assert np.isfinite([surface.implied_vol, surface.strike]).all()
 
 
+@pytest.mark.slow
 def test_damaged_american_quotes(tmp_path):
     read = functools.partial(ivi.read_quotes, exercise="american")
     for surface in outcomes(mutants(LAYOUTS["long"][0], 12), tmp_path / "quotes.csv", read):

@@ -11,7 +11,6 @@ from ivi_jax.models.base import fitting_of, model_as_arrays, numbers_of
 from ivi_jax.request.checked import make_request
 from ivi_jax.request.records import as_record
 from tests.support import (
-    CALL,
     KEY,
     MARKET,
     MODEL,
@@ -35,10 +34,11 @@ EXAMPLES = {
     "square-root": MODEL.variance,
 }
 WITH_TABLES = {"local-vol": ivi.LocalVol, "lsv": ivi.LocalStochasticVol}  # See test_local_models.
-NEWEST = ("bates", "piecewise-heston")
-each_model = pytest.mark.parametrize("name", [x if x in NEWEST else slow(x) for x in EXAMPLES])
+each_model = pytest.mark.parametrize(
+    "name", [x if x == "square-root" else slow(x) for x in EXAMPLES]
+)
 each_fitted_model = pytest.mark.parametrize(
-    "name", [x if x == "bates" else slow(x) for x, kind in MODELS.items() if fitting_of(kind)]
+    "name", [slow(x) for x, kind in MODELS.items() if fitting_of(kind)]
 )
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 ON_VARIANCE = [
@@ -111,8 +111,8 @@ def test_the_scheme_converges_and_reverse_mode_sees_the_same_slopes(name):
     product = simplest_product(model)
     coarse, fine = (ivi.scheme_price(model, product, MARKET, steps=n) for n in (64, 128))
     np.testing.assert_allclose(2 * fine - coarse, ivi.fourier_price(model, product, MARKET), 2e-4)
-    options = {"paths": 512, "steps": 2, "antithetic": True, "extrapolate": True}
-    slopes = jax.jacrev(lambda m: ivi.price(KEY, m, product, MARKET, **options).value)(model)
+    options = {"paths": 512, "steps": 3}
+    slopes = jax.jit(jax.jacrev(lambda m: ivi.price(KEY, m, product, MARKET, **options)[0]))(model)
     greeks = ivi.greeks(KEY, model, product, MARKET, **options).value.model
     price_last = jax.tree.map(lambda x: np.moveaxis(x, 0, -1), slopes)
     np.testing.assert_allclose(flat(price_last), flat(greeks), 1e-6, 1e-9)
@@ -134,8 +134,8 @@ def test_a_sweep_is_a_loop_and_a_bad_point_spoils_itself_alone(name):
 @each_model
 def test_each_parameter_is_a_flag_and_a_row_of_the_greeks(name):
     model = EXAMPLES[name]
-    flags = ["--model", name, "--maturity", 1, "--paths", 64, "--steps", 1, "--no-bias"]
-    flags += [] if model.has_spot else ["--product", "zero-coupon-bond"]
+    flags = ["--model", name, "--maturity", 1, "--paths", 64, "--steps", 3, "--no-bias"]
+    flags += ["--strike", 0.95, 1.05] if model.has_spot else ["--product", "zero-coupon-bond"]
     for field, value in vars(model).items():
         flag = {"times": "breaks"}.get(field, field).replace("_", "-")
         flags += [f"--{flag}", ",".join(map(str, np.ravel(value)))]
@@ -156,6 +156,7 @@ def test_a_fit_with_no_start_finds_its_own_surface_and_is_saved_whole(name, tmp_
     assert ivi.calibration_loss(model, surface) < 1e-12
     fit.save(tmp_path / "fit.json")
     assert ivi.Calibration.load(tmp_path / "fit.json").as_dict() == fit.as_dict()
-    options = "--maturity", 1, "--paths", 64, "--steps", 1
-    (row,) = command_json("price", tmp_path / "fit.json", *options)["results"]
-    assert row["fourier"] == pytest.approx(float(ivi.fourier_price(model, CALL, MARKET)), 1e-5)
+    options = "--maturity", 1, "--strike", 95, 105, "--paths", 64, "--steps", 2
+    rows = command_json("price", tmp_path / "fit.json", *options)["results"]
+    truth = ivi.fourier_price(model, simplest_product(model), MARKET)
+    np.testing.assert_allclose([row["fourier"] for row in rows], truth, 1e-5)

@@ -48,8 +48,9 @@ def test_optional_stopping(steps):
         assert_agrees(np.transpose(estimates), [1, 1], cap=0.014)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "kernel", [ivi.FractionalKernel(0.1), slow(ivi.ExponentialKernel([1.0, 2.0], [0.5, 20.0]))]
+    "kernel", [ivi.FractionalKernel(0.1), ivi.ExponentialKernel([1.0, 2.0], [0.5, 20.0])]
 )
 def test_optional_stopping_with_memory_and_on_a_graded_grid(kernel):
     model = ivi.VolterraHeston(0.02, 0.3, 0.06, 0.4, -0.7, kernel)
@@ -57,6 +58,7 @@ def test_optional_stopping_with_memory_and_on_a_graded_grid(kernel):
     assert_agrees(np.transpose(estimates), [1, 1], cap=0.008)
 
 
+@pytest.mark.slow
 def test_the_greeks_of_a_stopped_martingale_are_its_delta_alone():
     value, stderr = ivi.greeks(KEY, MODEL, STOPPED[0], NO_RATES, steps=4)
     free_of_rates = [flat(part._replace(rho=None)) for part in (value, stderr)]

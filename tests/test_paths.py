@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate
 
 import ivi_jax as ivi
+from tests.laws import true_price
 from tests.support import KEY, MARKET, MODEL, assert_agrees, flat, mean_of, over_keys
 
 BASE = MODEL.variance
@@ -87,7 +88,8 @@ def test_spot_has_the_schemes_law_on_an_uneven_grid():
     assert_agrees(mean_of(paths.spot), forwards, cap=0.05)
     puts = [ivi.European(100, time, False) for time in times[1:]]
     payoffs = market.discount(times[1:]) * np.maximum(100 - paths.spot[:, 1:], 0)
-    assert_agrees(mean_of(payoffs), ivi.scheme_price(MODEL, puts, market, steps=3), cap=0.03)
+    truth = [true_price(MODEL, put, market, steps=3, others=times) for put in puts]
+    assert_agrees(mean_of(payoffs), truth, cap=0.03)
 
 
 def test_a_key_gives_the_same_paths_whatever_their_number_and_with_or_without_time_zero():
@@ -133,6 +135,7 @@ def test_gradients_on_the_edges_are_right_or_nan(name, precision):
     assert_agrees((value[~lost], stderr[~lost]), exact[~lost], cap=0.03, slack=slack)
 
 
+@pytest.mark.slow
 def test_forward_mode_through_simulate_in_spot_rate_and_time():
     def spots(spot, rate, time):
         market = MARKET.replace(spot=spot, rate=rate)
@@ -140,6 +143,6 @@ def test_forward_mode_through_simulate_in_spot_rate_and_time():
             KEY, MODEL, time * np.array([0, 1]), market, paths=200_000, steps=4
         ).spot
 
-    slopes = np.stack(jax.jacfwd(spots, (0, 1, 2))(100.0, 0.03, 1.0), 1)[..., -1]
+    slopes = np.stack(jax.jit(jax.jacfwd(spots, (0, 1, 2)))(100.0, 0.03, 1.0), 1)[..., -1]
     growth = np.exp(0.02)
     assert_agrees(mean_of(slopes), [growth, 100 * growth, 2 * growth], cap=0.05)

@@ -8,19 +8,18 @@ from jax import lax, nn
 from jax.scipy import special, stats
 
 import ivi_jax as ivi
-from ivi_jax.analytic.pricing import exact_greeks
 from ivi_jax.checks.data import as_arrays
 from ivi_jax.numerics.smoothness.operations import JUMP, KINK
 from ivi_jax.products.base import contract_of
-from ivi_jax.request.checked import make_request
-from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, flat, over_keys, scheme_law
+from tests.laws import true_greeks
+from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, flat, over_keys
 
 QUARTERS = np.arange(5) / 4
 SMALL = {"paths": 2**14, "steps": 1}
 
 
 def exact(product, steps):
-    return exact_greeks(make_request(MODEL, product, MARKET), scheme_law(steps))[0]
+    return true_greeks(MODEL, product, MARKET, steps)
 
 
 def flaws(function, parameters=None):
@@ -147,6 +146,7 @@ def test_a_ramp_has_the_digitals_delta_until_too_few_paths_land_on_it():
         assert np.isnan(flat([part[1:] for part in steep])).all()
 
 
+@pytest.mark.slow
 def test_autodiff_of_price_is_guarded_too():
     def value(spot, width):
         payoff, market = ivi.Payoff(ramp, [1.0], width), MARKET.replace(spot=spot)
@@ -278,6 +278,7 @@ def test_time_passing_leaves_the_autocallables_coupons_alone():
     assert_agrees((value.theta, np.hypot(stderr.theta, bumped.stderr)), bumped.value, cap=0.4)
 
 
+@pytest.mark.slow
 def test_theta_holds_the_contracts_times_and_their_gradient_moves_them():
     def accrual(path):
         return 8 * path.times[-1]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from tests.laws import true_price
 from tests.support import (
     CALL,
     KEY,
@@ -41,26 +42,26 @@ def test_the_reference_values():
         np.testing.assert_allclose(ivi.fourier_price(model, option, market), truth, 0, 6e-8)
 
 
+@pytest.mark.slow
 def test_equal_pieces_are_heston_with_the_breaks_as_dates():
     equal = ivi.PiecewiseHeston(*vars(MODEL).values(), [0.4, 3.0])
     calls = ivi.European(100.0, [0.2, 0.4, 1.0])
-    ours, hestons = (ivi.fourier_price(model, calls, MARKET) for model in (equal, MODEL))
+    ours, hestons = ivi.fourier_price(equal, calls, MARKET), true_price(MODEL, calls, MARKET)
     np.testing.assert_allclose(ours, hestons, 1e-11)
     options = {"paths": 1000, "steps": 2}
     dated = ivi.price(KEY, MODEL, [CALL, ivi.European(1, 0.4)], MARKET, **options)[0]
     np.testing.assert_allclose(ivi.price(KEY, equal, CALL, MARKET, **options), dated, 1e-7)
 
 
+@pytest.mark.slow
 def test_each_maturity_meets_the_breaks_before_it(precision):
     calls = ivi.European([[95.0], [105.0]], [0.2, 0.5, 1.0])
-    truth = ivi.scheme_price(PIECES, calls, MARKET, steps=2)
+    truth = true_price(PIECES, calls, MARKET, steps=2)
     assert_agrees(ivi.price(KEY, PIECES, calls, MARKET, steps=2), truth, cap=0.03)
-    first = ivi.Heston(0.023, 2.15, 0.04, 0.9, -0.7)
-    np.testing.assert_allclose(
-        truth[:, :2], ivi.scheme_price(first, calls, MARKET, steps=2)[:, :2], 1e-4
-    )
+    np.testing.assert_allclose(ivi.scheme_price(PIECES, calls, MARKET, steps=2), truth, 1e-4)
 
 
+@pytest.mark.slow
 def test_optional_stopping_across_a_change_of_rho():
     option = ivi.Barrier(99.0, 1.0, 99.0, "down-and-out")
     assert_agrees(ivi.price(KEY, PIECES, option, ivi.Market(100.0), steps=2), 1.0, cap=0.008)
@@ -97,6 +98,7 @@ def test_the_command_sweeps_the_greek_of_a_piece_while_another_parameter_is_set_
     assert table["value"] == pytest.approx(float(greeks.model.rho[0]), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_lists_of_pieces():
     def value(model):
         return ivi.price(KEY, model, ivi.VarianceSwap(1.0), paths=64, steps=1).value

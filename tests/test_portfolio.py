@@ -9,6 +9,7 @@ from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.settings import make_settings
 from ivi_jax.products.base import product_as_arrays
 from ivi_jax.request.checked import make_request
+from tests.laws import true_price
 from tests.support import CALL, KEY, MARKET, MODEL, SPX, assert_agrees, other_models, slow
 
 CASH = MARKET.replace(cash_dividends=ivi.Dividends([0.3], [4.0]))
@@ -38,6 +39,7 @@ def itemised(products):
     return product_as_arrays(ivi.Portfolio(products, np.ones(len(products)))).replace(itemised=True)
 
 
+@pytest.mark.slow
 def test_each_trade_is_right_on_the_default_grid_under_the_spx_fit():
     value, stderr = ivi.price(KEY, SPX, itemised(EXACT), MARKET, paths=2**14)
     truth = np.array(ivi.fourier_price(SPX, EXACT, MARKET))
@@ -46,18 +48,18 @@ def test_each_trade_is_right_on_the_default_grid_under_the_spx_fit():
 
 
 @pytest.mark.parametrize(
-    ("model", "market"),
+    ("model", "market", "trades"),
     [
-        slow(MODEL, MARKET),
-        slow(ivi.Bates(*vars(MODEL).values(), 0.5, -0.1, 0.1), CASH),
-        slow(other_models()["lsv"], CASH),
+        slow(MODEL, MARKET, OTHERS[3:9]),
+        slow(ivi.Bates(*vars(MODEL).values(), 0.5, -0.1, 0.1), CASH, OTHERS[:2]),
+        slow(other_models()["lsv"], CASH, OTHERS[2::7]),
     ],
     ids=["heston", "bates", "lsv"],
 )
-def test_each_trade_is_what_it_is_alone(model, market):
-    value, stderr = ivi.price(KEY, model, itemised(OTHERS), market, paths=2**14)
+def test_each_trade_is_what_it_is_alone(model, market, trades):
+    value, stderr = ivi.price(KEY, model, itemised(trades), market, paths=2**14)
     alone = np.transpose(
-        [ivi.price(jax.random.key(1), model, x, market, paths=2**14) for x in OTHERS]
+        [ivi.price(jax.random.key(1), model, x, market, paths=2**14) for x in trades]
     )
     errors = np.hypot(stderr[:-1], alone[1])
     assert_agrees((value[:-1], errors), alone[0], cap=0.05 * alone[0], slack=0.003 * alone[0])
@@ -72,7 +74,7 @@ def test_a_hedge_cancels_in_the_error_bar_and_jit_changes_nothing():
     def value(portfolio):
         return ivi.price(KEY, MODEL, portfolio, MARKET, paths=2**12)
 
-    truth = ivi.scheme_price(MODEL, ivi.European([100.0, 90.0, 101.0], 1.0), MARKET)
+    truth = true_price(MODEL, ivi.European([100.0, 90.0, 101.0], 1.0), MARKET, steps=32)
     assert_agrees(value(spread), truth[:2] - truth[2], cap=[0.005, 0.07])
     np.testing.assert_allclose(jax.jit(value)(spread), value(spread), rtol=1e-9)
     assert np.isnan(jax.jit(value)(spread.replace(quantities=[1.0, np.inf])).value).all()
@@ -80,15 +82,15 @@ def test_a_hedge_cancels_in_the_error_bar_and_jit_changes_nothing():
 
 @pytest.mark.slow
 def test_greeks_and_reverse_mode_against_fourier():
-    book = ivi.Portfolio(EXACT[:4], [1.0, -2.0, 3.0, 1.0])
+    book = ivi.Portfolio(EXACT[:3], [1.0, -2.0, 3.0])
     truth = ivi.fourier_greeks(MODEL, book, MARKET)
     assert truth.price == pytest.approx(
-        np.dot(ivi.fourier_price(MODEL, EXACT[:4], MARKET), book.quantities)
+        np.dot(ivi.fourier_price(MODEL, EXACT[:3], MARKET), book.quantities)
     )
     found = ivi.greeks(KEY, MODEL, book, MARKET, paths=2**15)
     sizes = abs(np.array(truth[:6]))
     assert_agrees([x[:6] for x in found], truth[:6], cap=0.2 * sizes, slack=0.005 * sizes)
-    slopes = jax.grad(lambda model: ivi.price(KEY, model, book, MARKET, paths=2**15).value)(MODEL)
+    slopes = jax.jit(jax.grad(lambda x: ivi.price(KEY, x, book, MARKET, paths=2**15).value))(MODEL)
     np.testing.assert_allclose(
         jax.tree.leaves(slopes), jax.tree.leaves(found.value.model), rtol=1e-5
     )

@@ -9,6 +9,7 @@ import pytest
 
 import ivi_jax as ivi
 from experiments.paper.plain_autodiff import PlainAutodiff
+from tests.laws import true_greeks, true_price
 from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, each_case, flat, over_keys, slow
 
 
@@ -33,11 +34,24 @@ def exact(model, market, maturity, steps):
     return value_and_slopes(value, model, market, maturity)
 
 
+def true_slopes(model, market, maturity, steps):
+    """The same in NumPy, away from the edges."""
+    own = true_greeks(model, ivi.European(1.0, maturity), market, steps)
+    in_dividend = -maturity * market.spot * own.delta
+    return flat([own.price, own.model, own.delta, own.rho, in_dividend, -own.theta])
+
+
+@each_case
+def test_the_schemes_own_price_and_gradient(model, maturity):
+    inputs = (model, ivi.Market(1.0, 0.01, 0.005), maturity, 5)
+    np.testing.assert_allclose(flat(exact(*inputs)), true_slopes(*inputs), 1e-6, 1e-9)
+
+
 @each_case
 @pytest.mark.parametrize("steps", [1, 5, slow(50)])
 def test_price_and_gradient_match_the_exact_law(model, maturity, steps):
     inputs = (model, ivi.Market(1.0, 0.01, 0.005), maturity, steps)
-    truth = flat(exact(*inputs))
+    truth = true_slopes(*inputs)
     estimate = over_keys(lambda key: simulated(key, *inputs))
     assert_agrees(estimate, truth, cap=0.02 * abs(truth) + 5e-4)
 
@@ -45,7 +59,7 @@ def test_price_and_gradient_match_the_exact_law(model, maturity, steps):
 def test_plain_autodiff_has_the_right_price_but_fails_that_check():
     inputs, scheme = (MODEL, ivi.Market(1.0, 0.01, 0.005), 1.0, 5), PlainAutodiff()
     value, stderr = over_keys(lambda key: simulated(key, *inputs, scheme))
-    truth = flat(exact(*inputs))
+    truth = true_slopes(*inputs)
     assert_agrees((value[0], stderr[0]), truth[0], cap=2e-4)
     in_sigma = 4
     assert abs(value[in_sigma] - truth[in_sigma]) > 50 * stderr[in_sigma]
@@ -75,6 +89,7 @@ def test_gradients_on_the_edges_are_right_or_nan(edge, lost, precision):
     assert_agrees((value[known], stderr[known]), truth[known], cap=0.01, slack=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_a_lost_derivative_says_why_and_spoils_no_other(mode):
     def value(model):
@@ -91,6 +106,7 @@ def test_a_lost_derivative_says_why_and_spoils_no_other(mode):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_are_unbiased(outer):
     def curvature(price):
@@ -106,9 +122,8 @@ def test_second_derivatives_are_unbiased(outer):
         return curvature(lambda *a, **k: ivi.price(key, *a, paths=2**14, **k).value)
 
     def slope(sigma, spot):
-        model, market = MODEL.replace(sigma=sigma), ivi.Market(spot / 100, 0.03, 0.01)
-        _, (by_model, by_market, _) = exact(model, market, 1.0, 3)
-        return np.array([100 * by_model.sigma, by_market.spot])
+        own = true_greeks(MODEL.replace(sigma=sigma), CALL, MARKET.replace(spot=spot), 3)
+        return np.array([own.model.sigma, own.delta])
 
     truth = [
         (slope(0.86 + ds, 100 + dx) - slope(0.86 - ds, 100 - dx)) / (2 * (ds + dx))
@@ -128,7 +143,7 @@ def test_the_standard_error_is_the_samples_whatever_the_blocks():
 def test_fields_broadcast_and_each_maturity_has_its_own_grid():
     options = ivi.European([90, 100, 110], [[0], [0.5], [2]], np.array([False, True, True]))
     estimate = ivi.price(KEY, MODEL, options, MARKET, paths=100_000, steps=4)
-    assert_agrees(estimate, ivi.scheme_price(MODEL, options, MARKET, steps=4), cap=0.04)
+    assert_agrees(estimate, true_price(MODEL, options, MARKET, steps=4), cap=0.04)
     alone = ivi.price(KEY, MODEL, ivi.European(110, 2), MARKET, paths=100_000, steps=4)
     np.testing.assert_allclose(estimate.value[2, 2], alone.value, 1e-7)
 
@@ -137,17 +152,13 @@ def test_repeated_maturities_in_a_flat_list_keep_their_order():
     maturities, strikes = np.tile([2.0, 0.5], 5), np.linspace(80, 120, 10)
     options = ivi.European(strikes, maturities)
     estimate = ivi.price(KEY, MODEL, options, MARKET, paths=50_000, steps=4)
-    truth = [
-        ivi.scheme_price(MODEL, ivi.European(*terms), MARKET, steps=4)
-        for terms in zip(strikes, maturities, strict=True)
-    ]
-    assert_agrees(estimate, truth, cap=0.1)
+    assert_agrees(estimate, true_price(MODEL, options, MARKET, steps=4), cap=0.1)
 
 
 def test_a_call_on_a_heavy_tailed_spot_keeps_an_honest_error_bar():
     model, call = ivi.Heston(0.04, 0.5, 0.04, 1.0, 0.9), ivi.European(1.0, 10.0)
     estimate = ivi.price(KEY, model, call, steps=8)
-    assert_agrees(estimate, ivi.scheme_price(model, call, steps=8), cap=1e-3)
+    assert_agrees(estimate, true_price(model, call, steps=8), cap=1e-3)
 
 
 @pytest.mark.slow

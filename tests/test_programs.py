@@ -64,6 +64,7 @@ def test_the_number_of_threads_does_not_change_a_bit(monkeypatch, precision):
     assert results[0].value.dtype == precision
 
 
+@pytest.mark.slow
 def test_a_second_run_neither_traces_nor_compiles_and_a_cut_entry_heals(tmp_path):
     work = "ivi.price(key, model, ivi.European(1.0, 1.0), steps=1).value"
     value, steps = run_script(tmp_path, work)

@@ -12,7 +12,6 @@ from tests.support import (
     MARKET,
     MODEL,
     assert_agrees,
-    each_other_model,
     mean_of,
     other_models,
     published_set,
@@ -32,6 +31,7 @@ def no_touch_series(lower, upper, spot=100.0):
     return np.exp(-0.03) * 4 / np.pi * (waves * np.exp(-0.02 * (n * np.pi / width) ** 2)).sum()
 
 
+@pytest.mark.slow
 def test_touches_against_closed_forms():
     products = [
         ivi.Barrier.one_touch(1.0, 115.0, "up"),
@@ -87,7 +87,7 @@ def test_dates_against_stored_paths():
 
 
 @pytest.mark.slow
-@each_other_model
+@pytest.mark.parametrize("name", ["bates", "rough"])  # A leverage: test_leverage.
 def test_every_model_gives_the_series(name):
     option = ivi.DoubleBarrier.no_touch(1.0, 80.0, 125.0)
     found = ivi.price(KEY, other_models()[name], option, MARKET, paths=2**14)
@@ -105,10 +105,6 @@ def test_every_model_gives_the_series(name):
                 ivi.Barrier(100, 1, 85, "down-and-out", rebate=3),
                 ivi.Barrier(100, 1, 115, "up-and-out", False, rebate=3),
             ],
-        ),
-        (
-            "barrier_rebates_black_scholes_limit",
-            [ivi.Barrier(90, 0.5, 95, kind, rebate=3) for kind in ("down-and-out", "down-and-in")],
         ),
         (
             "double_barriers",

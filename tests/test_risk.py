@@ -11,6 +11,7 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.cli.trades import read_trades
 from ivi_jax.quotes.hints import Hints, Reading
+from tests.laws import true_price
 from tests.support import MARKET, MODEL, ROOT, assert_agrees, command
 
 TODAY = datetime.date(2024, 3, 15)
@@ -196,7 +197,7 @@ def test_desk_units_totals_the_ladder_and_names_as_text(tmp_path):
     def exact(spot=100.0, vol=0.0, days=0.0, rate=0.03):
         model = MODEL.replace(v0=(MODEL.v0**0.5 + vol) ** 2, theta=(MODEL.theta**0.5 + vol) ** 2)
         options = ivi.European([100.0, 90.0], np.array([1.0, 0.5]) - days / 365, [True, False])
-        values = np.array([10, -5]) * ivi.fourier_price(
+        values = np.array([10, -5]) * true_price(
             model, options, MARKET.replace(spot=spot, rate=rate)
         )
         return np.append(values, values.sum())

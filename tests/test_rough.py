@@ -1,5 +1,7 @@
 """Rough and Volterra Heston."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from scipy.special import gamma
 
 import ivi_jax as ivi
+from tests.laws import true_price
 from tests.support import (
     CALL,
     KEY,
@@ -33,8 +36,8 @@ def roughened(model, hurst):
 @each_case
 def test_hurst_one_half_gives_hestons_prices(model, maturity):
     calls = SURFACE.replace(maturity=[[1 / 365], [1.0], [10.0]])
-    prices = (ivi.fourier_price(each, calls, MARKET) for each in (roughened(model, 0.5), model))
-    np.testing.assert_allclose(*prices, atol=1e-5, rtol=0)
+    prices = ivi.fourier_price(roughened(model, 0.5), calls, MARKET)
+    np.testing.assert_allclose(prices, true_price(model, calls, MARKET), atol=1e-5, rtol=0)
 
 
 @pytest.mark.slow
@@ -47,9 +50,7 @@ def test_hurst_one_half_gives_the_simple_schemes_paths_and_law():
     np.testing.assert_allclose(
         ivi.scheme_price(rough, asian, steps=3), ivi.scheme_price(MODEL, asian, **simple), 1e-11
     )
-    np.testing.assert_allclose(
-        ivi.fourier_price(rough, asian), ivi.fourier_price(MODEL, asian), atol=1e-6
-    )
+    np.testing.assert_allclose(ivi.fourier_price(rough, asian), true_price(MODEL, asian), atol=1e-6)
 
 
 def test_published_prices():
@@ -59,6 +60,7 @@ def test_published_prices():
     np.testing.assert_allclose(prices.ravel(), [row["price"] for row in entry["values"]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_reference_call_and_the_schemes_bias(precision):
     call = ivi.European(1.0, 1.0)
     np.testing.assert_allclose(ivi.fourier_price(ROUGH, call), 0.056832, atol=2e-6)
@@ -75,11 +77,19 @@ def test_the_mean_variance_is_the_mittag_leffler_series():
     np.testing.assert_allclose(ivi.fourier_price(ROUGH, ivi.VarianceSwap(2.0)), truth, 1e-6)
 
 
+@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(jax.jacfwd, has_aux=True)
+def scheme_slopes(model, product, steps):
+    """And then the price."""
+    return [ivi.scheme_price(model, product, MARKET, steps=steps)] * 2
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("hurst", [0.05, 0.1, 0.3])
 def test_price_and_six_sensitivities_match_the_exact_law(hurst):
     model, product = ROUGH.replace(hurst=hurst), ivi.Asian(100, [0.1, 1.0], average="geometric")
     value, stderr = ivi.greeks(KEY, model, product, MARKET, steps=6)
-    truth = flat(jax.value_and_grad(ivi.scheme_price)(model, product, MARKET, steps=6))
+    truth = flat(scheme_slopes(model, product, steps=6)[::-1])
     estimate = [(part.price, part.model) for part in (value, stderr)]
     assert_agrees(estimate, truth, cap=0.02 * abs(truth) + 0.01)
 
@@ -127,7 +137,7 @@ def test_factors_give_the_paths_of_a_users_equal_kernel():
     paths = [flat(ivi.simulate(KEY, model, UNEVEN, paths=100, steps=3)) for model in models]
     np.testing.assert_allclose(*paths, 1e-7, 1e-9)
     value, stderr = ivi.greeks(KEY, models[0], CALL, MARKET, steps=4)
-    truth = jax.grad(ivi.scheme_price)(models[0], CALL, MARKET, steps=4)
+    truth = scheme_slopes(models[0], CALL, steps=4)[0]
     assert_agrees((value.model, stderr.model), truth, cap=0.02 * abs(flat(truth)) + 0.01)
 
 

@@ -13,6 +13,7 @@ from ivi_jax.numerics.stable import exprel, exprel2
 from ivi_jax.numerics.truncated import truncated_normal
 from ivi_jax.schemes.even_leg import Chain, cross_evenly
 from ivi_jax.schemes.inverse_gaussian import first_passage
+from tests.laws import true_greeks
 from tests.support import KEY, MARKET, SPX, assert_agrees, flat
 
 SOURCE = PseudoRandom(np.uint32([1, 2]), np.arange(64, dtype=np.uint32))
@@ -99,5 +100,5 @@ def test_many_parameters_go_in_reverse_with_the_same_greeks_and_honest_errors():
     np.testing.assert_allclose(flat(reverse.value), value, 1e-8, 1e-10)
     np.testing.assert_allclose(flat(reverse.stderr), stderr, 0.15)
     assert not np.allclose(flat(reverse.stderr), stderr, 1e-6)
-    exact = jax.grad(ivi.scheme_price)(model, call, MARKET, steps=4)
+    exact = true_greeks(model, call, MARKET, steps=4).model
     assert_agrees([part.model for part in reverse], exact, cap=0.25)

@@ -14,7 +14,7 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.checks.memory import group_limits, require_memory
 from tests import sharded
-from tests.support import CALL, KEY, MARKET, MODEL, ROOT, assert_agrees, slow
+from tests.support import CALL, KEY, MARKET, MODEL, ROOT, assert_agrees
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,8 @@ def on_one_device():
     return results
 
 
-@pytest.mark.parametrize(("devices", "processes"), [slow(3, 1), (2, 2)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("devices", "processes"), [(3, 1), (2, 2)])
 def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -47,11 +48,13 @@ def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, proce
         np.testing.assert_allclose(json.loads(output.splitlines()[-1]), on_one_device, 1e-11)
 
 
-@pytest.mark.parametrize("name", ["price", slow("fourier"), slow("others")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["price", "fourier", "others"])
 def test_under_a_users_own_mesh(name):
     subprocess.run([sys.executable, "-m", "tests.meshes", name], cwd=ROOT, check=True)
 
 
+@pytest.mark.slow
 def test_the_hot_path_lowers_for_cuda_without_callbacks():
     def work(model):
         products = [CALL, ivi.Barrier(100, 1, 120, "up-and-out")]

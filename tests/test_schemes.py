@@ -12,7 +12,19 @@ import ivi_jax as ivi
 from experiments import quantlib
 from ivi_jax.models.base import process_of
 from ivi_jax.schemes import SCHEMES
-from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat, mean_of, over_keys
+from tests.laws import true_greeks, true_price
+from tests.support import (
+    CALL,
+    CASES,
+    KEY,
+    MARKET,
+    MODEL,
+    assert_agrees,
+    flat,
+    mean_of,
+    over_keys,
+    slow,
+)
 
 each_scheme = pytest.mark.parametrize("scheme", SCHEMES)
 MILD = ivi.Heston(0.05, 1.5, 0.04, 0.3, -0.6)
@@ -41,14 +53,15 @@ def test_paths_keep_the_contract(scheme):
         assert_agrees(mean_of(payoffs), truth, cap=0.07, slack=0.02)
 
 
-@each_scheme
+@pytest.mark.parametrize("scheme", [x if x in ("ivi", "qe") else slow(x) for x in SCHEMES])
 def test_delta_works_and_an_invalid_derivative_raises(scheme):
     def value(model, spot):
         market = MARKET.replace(spot=spot)
         return ivi.price(KEY, model, CALL, market, paths=1000, steps=4, scheme=scheme).value
 
-    bumped = (value(MODEL, 100.001) - value(MODEL, 99.999)) / 0.002
-    assert float(jax.grad(value, 1)(MODEL, 100.0)) == pytest.approx(float(bumped), rel=1e-5)
+    with_delta = jax.jit(jax.value_and_grad(lambda spot: value(MODEL, spot)))
+    bumped = (with_delta(100.001)[0] - with_delta(99.999)[0]) / 0.002
+    assert float(with_delta(100.0)[1]) == pytest.approx(float(bumped), rel=1e-5)
     if not scheme.startswith("ivi"):
         with pytest.raises(ivi.InputError, match=f'"{scheme}" has no valid.*scheme="ivi"'):
             jax.grad(value)(MODEL, 100.0)
@@ -59,7 +72,7 @@ def test_greeks_keep_what_qe_can_give():
     with pytest.warns(ivi.IviWarning, match="no valid pathwise derivative"):
         value, stderr = ivi.greeks(KEY, MODEL, CALL, MARKET, paths=2**16, scheme="qe")
     assert np.isnan([value.vega, value.theta, value.model.sigma, stderr.model.kappa]).all()
-    truth = ivi.fourier_greeks(MODEL, CALL, MARKET)
+    truth = true_greeks(MODEL, CALL, MARKET)
     kept = [[g.delta, g.gamma, g.rho, g.model.rho] for g in (value, stderr, truth)]
     assert_agrees(kept[:2], kept[2], cap=0.01 * abs(flat(kept[2])) + [0, 0, 0, 0.05])
 
@@ -76,6 +89,7 @@ def test_eulers_derivative_is_given_under_the_feller_condition():
     assert_agrees(over_keys(excess), 0.0, cap=0.03)
 
 
+@pytest.mark.slow
 def test_the_simple_scheme_is_remark_1_2():
     model, dt = ivi.SquareRoot(0.04, 0.1, -1.5, 0.7), 0.5
     paths = ivi.simulate(KEY, model, [dt], paths=200_000, scheme="ivi-simple")
@@ -151,7 +165,7 @@ def alfonsi_call_without_noise(model, steps):
 
 def test_alfonsi_is_of_second_order():
     model = ivi.Heston(0.09, 1.0, 0.04, 0.2, -0.5)
-    truth = ivi.fourier_price(model, ivi.European(1.0, 1.0))
+    truth = true_price(model, ivi.European(1.0, 1.0))
     coarse, fine = (alfonsi_call_without_noise(model, steps) - truth for steps in (4, 8))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.15)
 

@@ -39,6 +39,7 @@ def test_a_market_can_be_swept_and_a_sweep_differentiated():
     np.testing.assert_allclose(jax.grad(total)(np.array([90.0, 110.0])), np.exp(0.04))
 
 
+@pytest.mark.slow
 def test_a_sweeps_memory_is_that_of_one_batch():
     def scratch(count):
         def run(sigmas):

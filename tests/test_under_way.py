@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from tests.laws import true_price
 from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, mean_of
 
 DATES, LATE = [0.5, 1.0], np.exp(-0.03 * 0.5)
@@ -31,10 +32,11 @@ def test_on_the_same_paths():
     np.testing.assert_allclose(values[0], np.array(shares) * values[1], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_touched_barrier():
     touched = ivi.Barrier(100.0, 1.0, 80.0, "down-and-out", rebate=2.0, touched=True)
     products = [touched, touched.replace(rebate_at="maturity"), touched.replace(kind="down-and-in")]
-    truth = 0.0, 2 * np.exp(-0.03), ivi.scheme_price(MODEL, CALL, MARKET, steps=2)
+    truth = 0.0, 2 * np.exp(-0.03), true_price(MODEL, CALL, MARKET, steps=2)
     assert_agrees(np.transpose(ivi.price(KEY, MODEL, products, MARKET, steps=2)), truth, cap=0.02)
 
 

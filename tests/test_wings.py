@@ -10,8 +10,9 @@ import ivi_jax as ivi
 from ivi_jax.analytic import contours
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.calibration.smiles import SMALLEST_PRICE
-from tests.support import flat, shared, slow
-from tests.wings import exponent, ivi_interval, out_of_the_money, single
+from tests.laws import ivi_interval
+from tests.support import flat, shared
+from tests.wings import exponent, out_of_the_money, single
 
 MILD = (0.04, 1.5, 0.04, 0.5, -0.7)
 SPX = (0.0238, 4.74, 0.0624, 2.08, -0.617)
@@ -178,7 +179,8 @@ def test_calibration_sees_far_quotes():
     np.testing.assert_allclose(flat(fit.model), model, 1e-5)
 
 
-@pytest.mark.parametrize("name", ["spx_2023_surface", slow("gatheral_spx_ivols_2023-02-15")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["spx_2023_surface", "gatheral_spx_ivols_2023-02-15"])
 def test_the_loss_and_its_gradient_in_float32(name):
     surface = ivi.read_quotes(shared(f"market/{name}.csv"))
     options = ivi.European(surface.strike, surface.maturity, surface.strike >= surface.forward)

@@ -3,28 +3,7 @@
 import mpmath
 import numpy as np
 
-
-def heston_interval(model, length, z, psi):
-    """(phi, psi') of E[exp(z R + psi V)] over one interval."""
-    _, kappa, theta, sigma, rho = model
-    beta = kappa - z * rho * sigma
-    d = mpmath.sqrt(beta**2 + sigma**2 * (z - z * z))
-    low, high, decay = (beta - d) / sigma**2, (beta + d) / sigma**2, mpmath.exp(-d * length)
-    g = (low - psi) / (high - psi)
-    phi = kappa * theta * (low * length - 2 * mpmath.log((1 - g * decay) / (1 - g)) / sigma**2)
-    return phi, (low - high * g * decay) / (1 - g * decay)
-
-
-def ivi_interval(model, length, z, psi):
-    """The same for one step of the scheme, from the Inverse Gaussian's generating function."""
-    _, kappa, theta, sigma, rho = model
-    first = -mpmath.expm1(-kappa * length) / kappa
-    level, s = theta * (length - first), sigma * first
-    # V' = V + kappa theta length - kappa U + sigma Z, where Z = (U - alpha) / s.
-    of_z = z * rho + psi * sigma
-    of_u = -z / 2 + z * z * (1 - rho**2) / 2 - psi * kappa + of_z / s
-    of_alpha = (1 - mpmath.sqrt(1 - 2 * s * s * of_u)) / s**2 - of_z / s
-    return psi * kappa * theta * length + of_alpha * level, psi + of_alpha * first
+from tests.laws import heston_interval
 
 
 def exponent(model, lengths, powers=lambda z: [z], interval=heston_interval):
@@ -34,7 +13,7 @@ def exponent(model, lengths, powers=lambda z: [z], interval=heston_interval):
     def value(z):
         total, psi = 0, 0
         for length, power in zip(lengths[::-1], powers(z)[::-1], strict=True):
-            phi, psi = interval(model, length, power, psi)
+            phi, psi = interval(model, length, power, psi, mpmath)
             total += phi
         return total + psi * model[0]
 
