@@ -37,13 +37,20 @@ CASES = {
     "digital": Case("Digital", ivi.Digital(SPOT, 1.0)),
     "asian": Case("Asian, monthly", ivi.Asian(SPOT, _MONTHS), ArithmeticAsianCall(SPOT, _MONTHS)),
     "geometric-asian": Case("Asian, geometric", ivi.Asian(SPOT, _MONTHS, average="geometric")),
-    "up-and-out": _barrier("Call, out at 120", KnockOut(SPOT, 1.0, 120.0, "up-and-out")),
-    "down-and-out": _barrier("Put, out at 80", KnockOut(SPOT, 1.0, 80.0, "down-and-out", False)),
-    "discrete-barrier": _barrier(
-        "Call, out at 120, monthly", KnockOut(SPOT, 1.0, 120.0, "up-and-out", monitoring=_MONTHS)
+    "up-and-out": _barrier("Up-and-out call, 120", KnockOut(SPOT, 1.0, 120.0, "up-and-out")),
+    "down-and-out": _barrier(
+        "Down-and-out put, 80", KnockOut(SPOT, 1.0, 80.0, "down-and-out", False)
     ),
-    "forward-start-1y": Case("30 days, from 1 year", ivi.ForwardStart(1.0, 1.0, 1 + 30 / 365)),
-    "forward-start-5y": Case("30 days, from 5 years", ivi.ForwardStart(1.0, 5.0, 5 + 30 / 365)),
+    "discrete-barrier": _barrier(
+        "Up-and-out call, 120, monthly",
+        KnockOut(SPOT, 1.0, 120.0, "up-and-out", monitoring=_MONTHS),
+    ),
+    "forward-start-1y": Case(
+        "30-day forward start in 1 year", ivi.ForwardStart(1.0, 1.0, 1 + 30 / 365)
+    ),
+    "forward-start-5y": Case(
+        "30-day forward start in 5 years", ivi.ForwardStart(1.0, 5.0, 5 + 30 / 365)
+    ),
     "variance-swap": Case("Variance swap", ivi.VarianceSwap(1.0)),
     "volatility-swap": Case("Volatility swap", ivi.VolatilitySwap(1.0)),
     "variance-option": Case("Variance call at 0.04", ivi.VarianceOption(0.04, 1.0)),
