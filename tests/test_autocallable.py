@@ -100,7 +100,7 @@ def test_greeks_against_wide_bumps_under_a_leverage():
             {"trigger": 1.0, "protection": 0.7, "strike": 1.0},
             "trigger 1 is far from the spot of 100",
         ),
-        ({"trigger": [100.0, 400.0]}, "trigger 400 is far"),
+        ({"trigger": [100.0, 320.0]}, "trigger 320 is far"),
         ({"protection": 0.7}, "protection 0.7 is under a fifth"),
         ({"strike": 1.0}, "strike 1 is under a fifth"),
         ({"coupon_barrier": 0.9}, "coupon_barrier 0.9 is under a fifth"),

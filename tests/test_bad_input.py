@@ -84,10 +84,10 @@ def test_values_are_checked_under_plain_grad_and_when_closed_over():
         jax.jit(lambda model: ivi.fourier_price(model, ivi.European(-1, 1)))(MODEL)
 
 
-@each_engine
-def test_traced_input_spoils_its_own_lane_only(engine):
+@pytest.mark.parametrize("name", [x if x == "price" else slow(x) for x in ENGINES])
+def test_traced_input_spoils_its_own_lane_only(name):
     def value(v0, strikes):
-        return engine(MODEL.replace(v0=v0), ivi.European(strikes, 1), MARKET)
+        return ENGINES[name](MODEL.replace(v0=v0), ivi.European(strikes, 1), MARKET)
 
     strikes = np.array([[100.0, 90.0]] * 3 + [[100.0, -1.0]])
     prices = jax.jit(jax.vmap(value))(np.array([0.023, -0.01, np.nan, 0.023]), strikes)

@@ -10,7 +10,7 @@ import ivi_jax as ivi
 from ivi_jax.calibration.space import Space
 from ivi_jax.calibration.steps import Quadratic, step_axes
 from tests.laws import true_price
-from tests.support import KEY, MARKET, MODEL, each_case, exact_surface, flat, shared
+from tests.support import KEY, MARKET, MODEL, each_case, exact_surface, flat, shared, slow
 
 
 @each_case
@@ -25,7 +25,7 @@ def test_the_papers_cases_are_recovered(model, maturity):
     ("name", "quotes", "rmse", "quantlib"),
     [
         ("dax_2002", 104, 1.3212, [0.19122, 15.562, 0.074587, 3.2952, -0.51202]),
-        ("spx_2023", 6223, 2.0114, [0.023763, 4.7408, 0.062414, 2.0804, -0.61653]),
+        slow("spx_2023", 6223, 2.0114, [0.023763, 4.7408, 0.062414, 2.0804, -0.61653]),
     ],
 )
 def test_real_surfaces_reach_quantlibs_fit(name, quotes, rmse, quantlib):
@@ -157,6 +157,7 @@ def test_a_step_among_many_bounds_is_the_best_legal_one():
     np.testing.assert_allclose(-axes @ (axes.T @ here.gradient), truth.x, 1e-5, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"errors": "price"}, {"weights": "spread"}, {"starts": 3}], ids=str
 )

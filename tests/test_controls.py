@@ -17,7 +17,6 @@ from tests.support import (
     compilations,
     flat,
     other_models,
-    slow,
 )
 
 PUT_IN = ivi.Barrier(100.0, 1.0, 80.0, "down-and-in", False)
@@ -25,7 +24,8 @@ LATE_CALL = ivi.Payoff(lambda path: jnp.maximum(path.spot[-1] - 100, 0), [0.5, 1
 BATES = ivi.Bates(*vars(MODEL).values(), 0.5, -0.1, 0.15)
 
 
-@pytest.mark.parametrize("model", [SPX, slow(BATES)], ids=["spx", "bates"])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [SPX, BATES], ids=["spx", "bates"])
 def test_the_mean_is_the_schemes_and_the_error_bar_is_honest(model):
     keys, options = jax.random.split(KEY, 200), {"paths": 4096, "steps": 4, "control": "scheme"}
     value, stderr = np.array([ivi.price(x, model, LATE_CALL, MARKET, **options) for x in keys]).T

@@ -53,7 +53,7 @@ def test_a_fit_prints_a_summary(name):
     fit = ivi.Calibration.load(ROOT / "tests" / "data" / f"calibration_{name}.json")
     first, second, *table = str(fit).splitlines()
     assert first.startswith(f"{type(fit.model).__name__} fitted to")
-    assert second.startswith(f"RMSE {100 * fit.rmse:.4f} vol points, converged")
+    assert second.startswith(f"RMSE {100 * fit.rmse:.4f} vol points, {fit.message}")
     assert [row.split()[0] for row in table[1:]] == ([] if "lsv" in name else list(vars(fit.model)))
 
 

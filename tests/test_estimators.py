@@ -113,6 +113,7 @@ def test_price_to_tolerance_keeps_its_error_against_heston(case, tolerance):
     assert tolerance / 10 < np.sqrt(np.mean(errors**2)) <= tolerance
 
 
+@pytest.mark.slow
 def test_the_bias_that_needs_no_compiling_is_the_fourier_engines_or_none():
     puts = ivi.European(np.array([60.0, 90, 100, 130]), [[0.02], [1.0], [10.0]], False, payment=11)
     found = 0
@@ -141,6 +142,7 @@ def test_the_mean_with_steps_as_dates_is_the_schemes(steps):
     np.testing.assert_allclose(ours, wanted, 1e-9, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_price_to_tolerance_says_when_its_budget_runs_out():
     with pytest.warns(ivi.IviWarning, match="budget ran out"):
         result = ivi.price_to_tolerance(

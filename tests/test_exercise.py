@@ -6,6 +6,8 @@ import pytest
 
 import ivi_jax as ivi
 from experiments.accuracy.fits import FITS
+from ivi_jax.montecarlo.settings import make_settings
+from ivi_jax.request.checked import make_request
 from tests.laws import true_price
 from tests.support import (
     BLACK,
@@ -198,18 +200,13 @@ def test_float32_jit_vmap_and_reverse_mode():
     assert np.isnan(prices[1])
 
 
-def test_two_edges_are_warned_of():
-    with pytest.warns(ivi.IviWarning, match="only in a band"):
-        jax.eval_shape(
-            lambda: ivi.price(
-                KEY,
-                MODEL,
-                ivi.American(100, 1, False),
-                ivi.Market(100, -0.01, -0.03),
-                paths=64,
-                steps=2,
-            )
-        )
+@pytest.mark.parametrize("put", [ivi.American(100, 1, False), ivi.Bermudan(100, [0.5, 1], False)])
+def test_two_edges_are_warned_of_wherever_the_trade_stands_in_a_book(put):
+    market, call = ivi.Market(100, -0.01, -0.03), put.replace(is_call=True)
+    make_settings(make_request(MODEL, call, market), 64, 2, "ivi", {})
+    for product in (put, ivi.Portfolio([call, put, call], [1, 1, 1])):
+        with pytest.warns(ivi.IviWarning, match="only in a band"):
+            make_settings(make_request(MODEL, product, market), 64, 2, "ivi", {})
 
 
 @pytest.mark.parametrize(

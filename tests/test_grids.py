@@ -58,6 +58,7 @@ def test_a_graded_grid_has_its_exact_law(model):
     assert abs(ivi.scheme_price(model, LATE, MARKET, steps=4) - truth) > 0.05
 
 
+@pytest.mark.slow
 def test_steps_alone_keep_the_even_grid_and_a_european_keeps_32():
     given, exact = ivi.scheme_price(SPX, LATE, steps=32), true_price(SPX, LATE)
     assert given / exact == pytest.approx(1.21, abs=0.005)

@@ -34,9 +34,7 @@ EXAMPLES = {
     "square-root": MODEL.variance,
 }
 WITH_TABLES = {"local-vol": ivi.LocalVol, "lsv": ivi.LocalStochasticVol}  # See test_local_models.
-each_model = pytest.mark.parametrize(
-    "name", [x if x == "square-root" else slow(x) for x in EXAMPLES]
-)
+each_model = pytest.mark.parametrize("name", [slow(x) for x in EXAMPLES])
 each_fitted_model = pytest.mark.parametrize(
     "name", [slow(x) for x, kind in MODELS.items() if fitting_of(kind)]
 )

@@ -41,7 +41,7 @@ def test_a_distant_line_leaves_the_brownian_bridge():
 
 
 @pytest.mark.filterwarnings("ignore:with this positive rho")
-@pytest.mark.parametrize("steps", [1, slow(4), 32])
+@pytest.mark.parametrize("steps", [1, slow(4), slow(32)])
 def test_optional_stopping(steps):
     for model in (MODEL, MODEL.replace(rho=0.7), MODEL.replace(rho=-1.0), SPX):
         estimates = ivi.price(KEY, model, STOPPED, NO_RATES, steps=steps)

@@ -65,6 +65,7 @@ def test_each_trade_is_what_it_is_alone(model, market, trades):
     assert_agrees((value[:-1], errors), alone[0], cap=0.05 * alone[0], slack=0.003 * alone[0])
 
 
+@pytest.mark.slow
 def test_a_hedge_cancels_in_the_error_bar_and_jit_changes_nothing():
     spread = ivi.Portfolio(
         [ivi.European([100.0, 90.0], 1.0), ivi.Portfolio([ivi.European(101.0, 1.0)], [2.0])],

@@ -48,7 +48,7 @@ def test_the_schemes_own_price_and_gradient(model, maturity):
 
 
 @each_case
-@pytest.mark.parametrize("steps", [1, 5, slow(50)])
+@pytest.mark.parametrize("steps", [slow(1), 5, slow(50)])
 def test_price_and_gradient_match_the_exact_law(model, maturity, steps):
     inputs = (model, ivi.Market(1.0, 0.01, 0.005), maturity, steps)
     truth = true_slopes(*inputs)

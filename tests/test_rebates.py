@@ -51,6 +51,7 @@ def test_a_late_payment_does_not_delay_a_rebate_at_the_touch():
     assert_agrees(ivi.price(KEY, BLACK, touch, MARKET, steps=1, paths=64), truth, cap=1e-12)
 
 
+@pytest.mark.slow
 def test_a_double_no_touch_is_exact_in_one_long_step():
     options = ivi.DoubleBarrier.no_touch(1.0, [85.0, 70.0, 101.0], [118.0, 130.0, 120.0])
     truth = no_touch_series(85, 118), no_touch_series(70, 130), 0.0

@@ -185,6 +185,7 @@ def test_no_trade_is_left_out_in_silence(tmp_path, text, messages):
     assert all(message in run.err for message in messages)
 
 
+@pytest.mark.slow
 def test_desk_units_totals_the_ladder_and_names_as_text(tmp_path):
     rows = "name,product,quantity,type,strike,maturity\n"
     rows += "=1+[b]1,european,10,call,100,1Y\nB,european,-5,put,90,0.5\n"

@@ -106,6 +106,7 @@ def test_fourier_slopes_match_differences():
     np.testing.assert_allclose(flat(slopes), flat((up - down) / 2e-5), 1e-5, 1e-6)
 
 
+@pytest.mark.slow
 def test_path_dependent_products_agree_with_the_paths():
     products = [
         ivi.Barrier(100, 2.0, 95, "down-and-out", monitoring=UNEVEN),

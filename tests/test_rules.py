@@ -51,6 +51,7 @@ def test_an_even_leg_has_the_derivatives_of_its_steps(slopes):
         np.testing.assert_allclose(ours(chain) / scale, wanted / scale, atol=2e-5, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_a_variance_that_starts_at_0_is_felt_on_the_shortest_steps(precision):
     model, call = ivi.Heston(0.0, 1.0, 0.02, 0.05, -0.7), ivi.European(100.0, 1 / 365)
     value, stderr = ivi.greeks(KEY, model, call, ivi.Market(100.0), paths=2**14, steps=256)

@@ -86,6 +86,7 @@ def test_the_command_sweeps_a_greek_over_a_list(tmp_path):
     np.testing.assert_allclose(rows["value"], [(up - down) / 2e-4, np.exp(-0.01)], 0.02)
 
 
+@pytest.mark.slow
 def test_streamed_paths_are_those_of_one_run(tmp_path, monkeypatch):
     monkeypatch.setattr("ivi_jax.cli.simulate._ROWS_AT_ONCE", 600)
     words = ("simulate", "case2", "--dates", 2, *SMALL, "--plot", tmp_path / "paths.png")

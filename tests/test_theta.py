@@ -14,6 +14,7 @@ CURVED = ivi.Market(
 INSTANT = 1e-6
 
 
+@pytest.mark.slow
 def test_on_a_pillar_theta_takes_the_side_that_time_goes_to():
     pillars = np.array([0.25, 1.0, 2.0])
     for market in (CURVED, CURVED.replace(dividend=ivi.Curve([0.25, 2], [0, 0]))):

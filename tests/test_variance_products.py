@@ -48,12 +48,14 @@ def test_fourier_prices_match_independent_inversions(model, maturity):
     np.testing.assert_allclose(prices, discount * flat(truth), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_quantlibs_cached_call_on_variance():
     option = ivi.VarianceOption(0.05, 1.5)
     price = ivi.fourier_price(ivi.SquareRoot(2, 0.02, -2, 0.1), option)
     assert price == pytest.approx(0.9104619, abs=1e-7)
 
 
+@pytest.mark.slow
 @each_case
 def test_simulated_prices_match_the_exact_law(model, maturity):
     estimates = ivi.price(KEY, model, PRODUCTS, MARKET, steps=3)

@@ -11,7 +11,7 @@ from ivi_jax.analytic import contours
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.calibration.smiles import SMALLEST_PRICE
 from tests.laws import ivi_interval
-from tests.support import flat, shared
+from tests.support import flat, shared, slow
 from tests.wings import exponent, out_of_the_money, single
 
 MILD = (0.04, 1.5, 0.04, 0.5, -0.7)
@@ -38,7 +38,7 @@ def truths(name, digital):
     return np.array([out_of_the_money(law, strike, digital) for strike in single(np.exp(logs))])
 
 
-@pytest.mark.parametrize("kind", [ivi.European, ivi.Digital])
+@pytest.mark.parametrize("kind", [ivi.European, slow(ivi.Digital)])
 @pytest.mark.parametrize("name", WINGS)
 def test_far_prices_keep_their_digits(name, kind, precision):
     model, maturity, logs = WINGS[name]
@@ -113,6 +113,7 @@ def far_greeks():
     return here, (up - down) / 2e-4, (up - 2 * here + down) / 1e-8, in_sigma
 
 
+@pytest.mark.slow
 def test_far_greeks_in_float32():
     with jax.enable_x64(False):
         greeks = ivi.fourier_greeks(ivi.Heston(*MILD), ivi.European(1.75, 0.25))

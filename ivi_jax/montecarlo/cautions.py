@@ -58,7 +58,7 @@ def warn_of_heavy_tails(request: Request, stepper: Stepper, stepping: Stepping) 
 def warn_of_two_edges(request: Request) -> None:
     """Where carry and interest are both negative, exercise may pay only in a band of spots."""
     market = request.market
-    for contract in request.members():
+    for contract in request.stacked_members():
         if not isinstance(contract, LearnsFromPaths) or is_traced(
             (market.rate, market.dividend, contract.product)
         ):

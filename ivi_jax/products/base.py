@@ -146,6 +146,10 @@ class Contract(ProductTerms[SomeProduct]):
         """One for each kind of product that it is made of."""
         return [self]
 
+    def stacked_members(self) -> list["Contract[Any]"]:
+        """The same with the values of all its trades, on a first axis: for checking them."""
+        return [self]
+
     def width(self) -> int:
         """How many values it takes from each path."""
         return math.prod(self.shape())

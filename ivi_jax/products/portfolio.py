@@ -215,6 +215,9 @@ class BookContract(Contract[Book]):
         firsts = jax.tree.map(lambda x: x[0], [stack.products for stack in self.product.stacks])
         return list(map(contract_of, firsts))
 
+    def stacked_members(self) -> list[Contract[Any]]:
+        return [contract_of(stack.products) for stack in self.product.stacks]
+
     def traits(self) -> Traits:
         each = [member.traits() for member in self.members()]
         flags = "graded", "needs_spot", "watches_every_step", "feels_heavy_tails"

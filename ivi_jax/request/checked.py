@@ -42,8 +42,11 @@ class Request(NamedTuple):
         return [contract_of(product) for product in self.products]
 
     def members(self) -> list[Contract[Any]]:
-        """Every contract, with each portfolio replaced by its trades."""
+        """Every contract, with each portfolio replaced by one trade of each of its kinds."""
         return [member for contract in self.contracts for member in contract.members()]
+
+    def stacked_members(self) -> list[Contract[Any]]:
+        return [member for contract in self.contracts for member in contract.stacked_members()]
 
     def needs_spot(self) -> bool:
         wanted = [contract.traits().needs_spot for contract in self.contracts]
@@ -138,7 +141,7 @@ def make_request(model: Model, product: Products, market: Market) -> Request:
     if any(isinstance(each, tuple) for each in calendar.columns) and not has_own_grid:
         calendar = calendar._replace(spacing=spacing_of(calendar, contracts))
     request = Request(model, market, products, calendar)
-    doubt_the_terms(request.members(), market)
+    doubt_the_terms(request.stacked_members(), market)
     doubt_the_dates(model, calendar.dates)
     return request
 
