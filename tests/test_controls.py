@@ -52,9 +52,9 @@ def test_they_cut_the_variance_and_keep_the_mean(product, gain):
 
 @pytest.mark.slow
 def test_they_leave_the_derivatives_as_they_are():
-    put, options = PUT_IN.replace(barrier=90.0, monitoring=[0.5, 1.0]), {"steps": 2, "paths": 4096}
+    options = {"steps": 4, "paths": 4096}
     plain, quiet = (
-        ivi.greeks(KEY, SPX, put, MARKET, control=x, **options) for x in (None, "scheme")
+        ivi.greeks(KEY, SPX, PUT_IN, MARKET, control=x, **options) for x in (None, "scheme")
     )
     np.testing.assert_allclose(flat(quiet.value)[1:], flat(plain.value)[1:], 1e-6, equal_nan=False)
     assert quiet.stderr.price < plain.stderr.price / 2

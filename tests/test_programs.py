@@ -86,6 +86,15 @@ def test_a_changed_payoff_is_never_taken_from_the_cache(tmp_path):
     assert run_script(tmp_path, work.format(2))[0] == second
 
 
+def test_a_stored_program_that_solves_equations_runs_in_a_new_process(tmp_path):
+    local = "ivi.LocalVol(ivi.SpotTable.of(lambda time, spot: 0.2, [1.0], 1.0))"
+    first, second = (
+        run_script(tmp_path, f"ivi.pde_price({local}, ivi.European(1.0, 1.0))") for _ in range(2)
+    )
+    assert second[0] == first[0] == pytest.approx(0.07966, abs=2e-5)
+    assert second[1] < first[1]
+
+
 def test_the_cache_drops_its_oldest_entries_and_nothing_else(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_folder", tmp_path)
     monkeypatch.setattr(cache, "_pruned", (cache._OURS,))

@@ -164,6 +164,8 @@ def _executable(call: _Call) -> Any:
     if stored := cache.fetch(identity):
         with contextlib.suppress(Exception):  # Whatever is wrong with it, compiling mends.
             code, inputs, outputs = pickle.loads(stored)
+            if b"lapack" in code:
+                _link_lapack()
             devices = [get_default_device()]
             return serialize_executable.deserialize_and_load(code, inputs, outputs, None, devices)
     # A program from JAX's own cache loses its code when stored again. A new name is not there.
@@ -174,6 +176,12 @@ def _executable(call: _Call) -> Any:
         if all(path.stat().st_ctime < _IMPORTED for path in _sources()):
             cache.store(identity, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX does so only when it lowers a call to it. Until then, a stored call would crash."""
+    jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
 register_backend_cache(_executable, "ivi-jax's programs")  # So that `jax.clear_caches` frees them.
