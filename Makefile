@@ -3,18 +3,21 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-all lint wheel paper bench accuracy
+.PHONY: demo test test-slow test-all validate lint wheel paper bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not validation"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not validation"
 
 test-all: test test-slow
+
+validate: $(VENV)/.test
+	$(PYTEST) -m validation
 
 # With the oldest release of each dependency that pyproject.toml allows.
 wheel:

@@ -30,6 +30,8 @@ from ivi_jax.checks.rules import (
     schedule,
 )
 
+_INSTANT = 1e-8  # In years. A dividend comes after today, however little.
+
 
 class Curve(Data):
     """Continuously compounded zero rates: linear between `times`, flat outside them.
@@ -119,10 +121,16 @@ def log_growth(market: Market, time: Numeric) -> Array:
     return _accrued(market.rate, time) - _accrued(market.dividend, time)
 
 
+def nearer(times: Array, elapsed: Real, soonest: float = 0.0) -> Array:
+    """`times` as seen `elapsed` years from now. Those that have passed stay at `soonest`."""
+    return namespace(times, elapsed).where(times > elapsed, times - elapsed, soonest)
+
+
 def aged_market(market: Market, elapsed: Real) -> Market:
     """As seen `elapsed` years from now, for theta: the dividends come nearer."""
-    cash = market.cash_dividends
-    return market.replace(cash_dividends=cash and cash.replace(times=cash.times - elapsed))
+    if (cash := market.cash_dividends) is None:
+        return market
+    return market.replace(cash_dividends=cash.replace(times=nearer(cash.times, elapsed, _INSTANT)))
 
 
 def pays_cash_by(market: Market, time: Array) -> Mask:

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.request.bumps import bumped_gammas, gamma_error
+from ivi_jax.request.checked import make_request
 from tests.laws import true_greeks
 from tests.support import (
     BLACK,
@@ -12,8 +14,10 @@ from tests.support import (
     KEY,
     MARKET,
     MODEL,
+    SPX,
     assert_agrees,
     command_json,
+    flat,
     mean_of,
     other_models,
     published_set,
@@ -57,6 +61,42 @@ def test_greeks_against_quadrature():
         cap=[0.04, 0.002, 1e-4, 0.06],
         slack=1e-4,
     )
+
+
+@pytest.mark.parametrize(
+    "product",
+    [ivi.European(100.0, [0.1, 0.25]), ivi.Asian(100.0, [0.1, 0.4]), ivi.American(100.0, 0.4)],
+)
+def test_one_that_no_product_lives_through_changes_nothing(product):
+    first = MARKET.replace(cash_dividends=ivi.Dividends([0.05], [1.0]))
+    both = MARKET.replace(cash_dividends=ivi.Dividends([0.05, 0.5], [1.0, 6.0]))
+    for market, same in ((CASH, MARKET), (both, first)):
+        found, wanted = (make_request(MODEL, product, x) for x in (market, same))
+        assert jax.tree.structure(found) == jax.tree.structure(wanted)
+        np.testing.assert_array_equal(flat(found), flat(wanted))
+
+
+@pytest.mark.slow
+def test_a_months_gamma_has_no_bias_from_its_bump():
+    """A dividend on the last date adds to the strike. The SPX fit's density is sharp near 102."""
+    month, strikes = 30 / 365, np.array([98.0, 100.0, 103.0])
+    market = MARKET.replace(cash_dividends=ivi.Dividends([month], [2.0]))
+    value, stderr = ivi.greeks(KEY, SPX, ivi.European(strikes, month), market, paths=2**19)
+    truth = true_greeks(SPX, ivi.European(strikes + 2, month), MARKET, steps=32).gamma
+    assert_agrees((value.gamma, stderr.gamma), truth, cap=0.0015)
+
+
+def test_a_bumps_error_bar_covers_its_bias():
+    """Where the bump is far too wide for the bend, and there is no noise."""
+    request = make_request(MODEL, ivi.Digital(100.0, 1.0), CASH)
+    for width, tolerance in ((10.0, 1e-4), (2.0, 0.02), (0.7, 0.3)):
+
+        def bend(moved, width=width):
+            return [width * jax.nn.softplus((moved.market.spot - 100) / width)]
+
+        (gamma,) = bumped_gammas(bend, request, bend(request))
+        error, truth = gamma_error(request, gamma, 0.0, jax.numpy.array(0.5)), 0.25 / width
+        assert abs(gamma.value - truth) < min(error, tolerance * truth)
 
 
 def test_the_spot_stops_at_zero():

@@ -4,6 +4,7 @@ Values are arrays over (variance, spot).
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,6 +23,7 @@ class Layout(NamedTuple):
     jumps: tuple[float, ...] = ()
     floor: float | None = None  # The value is 0 at and below it, at every instant,
     ceiling: float | None = None  # or at and above.
+    exercise: Callable[[np.ndarray], np.ndarray] | None = None  # What it may pay at any instant.
 
 
 class Contract(Protocol):
@@ -70,6 +72,35 @@ class KnockOut:
         clearance = (spots - self.barrier) * (-1 if self._is_up else 1)
         # Half of the cell around a discrete barrier survives, which keeps the second order.
         return after * np.heaviside(clearance, 0.5 if self.monitoring else 0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Vanilla:
+    """`dividends` maps each ex-dividend time to its cash. The spot drops by that, at most to 0."""
+
+    strike: float
+    maturity: float
+    is_call: bool = True
+    is_american: bool = True
+    dividends: dict[float, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def dates(self) -> tuple[float, ...]:
+        return (*sorted(time for time in self.dividends if time < self.maturity), self.maturity)
+
+    def payoff(self, spots: np.ndarray) -> np.ndarray:
+        return np.maximum((spots - self.strike) * (1 if self.is_call else -1), 0)
+
+    def layout(self) -> Layout:
+        return Layout(kinks=(self.strike,), exercise=self.payoff if self.is_american else None)
+
+    def before(self, index: int, after: np.ndarray, spots: np.ndarray, rates: Rates) -> np.ndarray:
+        dropped = np.maximum(spots - self.dividends.get(self.dates[index], 0.0), 0.0)
+        if index == len(self.dates) - 1:
+            values = after + self.payoff(dropped)
+        else:
+            values = CubicSpline(spots, after, axis=1)(dropped)
+        return np.maximum(values, self.payoff(spots)) if self.is_american else values
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Heston prices and Greeks by finite differences, sharing no code with ivi_jax.
 
 The scheme is the modified Craig-Sneyd splitting, of second order in spot, variance and time. Two
-grids are extrapolated, and a third, coarser one estimates the error that is left.
+grids are extrapolated, and a third, coarser one estimates the error that is left. Early exercise is
+by the operator splitting of Ikonen and Toivanen (2009).
 """
 
 import itertools
@@ -72,6 +73,23 @@ def solve(
     return Solution(*(dict(zip(runs[0], x.tolist(), strict=True)) for x in (best, error)))
 
 
+def solve_once(
+    model: Sequence[float], contract: Contract, spot: float, rate: float, dividend: float = 0.0
+) -> dict[str, float]:
+    """The price, delta, gamma, vega, theta and rho, on one grid.
+
+    For early exercise, whose errors change too irregularly with the grid to be extrapolated.
+    """
+    heston = Model(*model)
+    grid = _make_grid(heston, contract, spot, LEVELS[-1])
+    down, found, up = (
+        _on_grid(heston, Rates(rate + shift, dividend), contract, grid)
+        for shift in (-_BUMP / 2, 0.0, _BUMP / 2)
+    )
+    del found["d_v0"]
+    return found | {"rho": (up["price"] - down["price"]) / _BUMP}
+
+
 def _make_grid(model: Model, contract: Contract, spot: float, level: int) -> _Grid:
     layout = contract.layout()
     low, high = layout.floor or spot * np.exp(-_REACH), layout.ceiling or spot * np.exp(_REACH)
@@ -124,7 +142,7 @@ class _Equation:
         along_spot = (self.along_spot @ values.ravel()).reshape(values.shape)
         return mixed, mixed + along_spot + self.sparse_along_variance @ values
 
-    def step(self, values: np.ndarray, dt: float) -> np.ndarray:
+    def step(self, values: np.ndarray, dt: float, source: np.ndarray) -> np.ndarray:
         weight = _IMPLICIT * dt
         below, middle, above = (-weight * band for band in self.bands)
         *factors, _ = lapack.dgttrf(below, 1 + middle, above)
@@ -133,7 +151,7 @@ class _Equation:
         def implicit(change: np.ndarray) -> np.ndarray:
             return inverse @ lapack.dgttrs(*factors, change.ravel())[0].reshape(change.shape)
 
-        explicit = dt * self.parts(values)[1]
+        explicit = dt * (self.parts(values)[1] + source)
         mixed, whole = self.parts(implicit(explicit))
         return values + implicit(explicit + weight * mixed + (dt / 2 - weight) * whole)
 
@@ -141,15 +159,20 @@ class _Equation:
 def _on_grid(model: Model, rates: Rates, contract: Contract, grid: _Grid) -> dict[str, float]:
     equation = _Equation(model, rates, contract, grid)
     values = np.zeros((len(grid.variances), len(grid.spots)))
+    exercise = contract.layout().exercise
     periods = np.diff(contract.dates, prepend=0.0)
     steps = grid.level * max(20, 120 // len(periods))
     for index in reversed(range(len(periods))):
         values = contract.before(index, values, grid.spots, rates)
         # The first steps are tiny, to smooth the kinks and jumps that each date leaves.
         times = periods[index] * np.linspace(0, 1, steps + 1) ** 2
-        history = []
+        history, support = [], np.zeros_like(values)  # The rate at which exercise holds it up.
         for start, end in itertools.pairwise(times):
-            values = equation.step(values, end - start)
+            values = equation.step(values, end - start, support)
+            if exercise:
+                held = values - (end - start) * support
+                values = np.maximum(held, exercise(grid.spots))
+                support = (values - held) / (end - start)
             history.append(values[grid.today])
     row, column = grid.today
     delta, gamma = ((matrix @ values[row])[column] for matrix in differences(grid.spots))

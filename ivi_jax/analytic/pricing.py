@@ -153,7 +153,7 @@ def fourier_greeks(model: Model, product: Products, market: Market = Market()) -
 
 @program("transform", options=SMALL_KERNELS)
 def exact_greeks(request: Request, transform: Transform = Transform()) -> list[Greeks]:
-    return differentiate(lambda moved: exact_price(moved, transform), request)
+    return differentiate(lambda moved: exact_price(moved, transform), request, may_bump=False)
 
 
 def _one_by_one(

@@ -143,6 +143,11 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
+def without_derivatives(tree: Tree) -> Tree:
+    """`stop_gradient`, which leaves concrete values in NumPy."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def select(condition: Mask, new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), new, old)
 

@@ -165,7 +165,7 @@ OPTIONS = (
         "simulation",
         "grid",
         str,
-        "even; graded: shorter steps just before each date; for risk, by-trade",
+        "even; graded or front-loaded: shorter steps before or after each date; for risk, by-trade",
     ),
     Option(
         "simulation",

@@ -24,6 +24,7 @@ from ivi_jax.cli.vegas import find_vegas, fit_for_vegas
 from ivi_jax.models.base import without_tables
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.greeks import guarded_greeks
+from ivi_jax.montecarlo.one_day import one_day_change
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.tolerance import FITTED_GRID
 from ivi_jax.products.base import contract_of, product_as_arrays
@@ -69,7 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
     with stages() as say:
         legs = request.leg_count(settings.stepping) * settings.stepping.steps
         say(f"valuing {len(trades):,} trades on {settings.paths:,} paths of up to {legs:,} steps")
-        columns = _descriptions(trades) | _risks(job, request, settings)
+        columns = _descriptions(trades)
+        columns |= _risks(job, request, settings, np.array(columns["years"][:-1]))
         method, bias = _bias(job, request, settings, arguments.no_bias, say)
         if fit is not None:
             say("taking the total's derivatives back through the calibration")
@@ -130,9 +132,11 @@ def _descriptions(trades: list[Trade]) -> dict[str, list[Any]]:
     }
 
 
-def _risks(job: Job, request: Request, settings: Settings) -> dict[str, Any]:
+def _risks(job: Job, request: Request, settings: Settings, years: np.ndarray) -> dict[str, Any]:
     ((value, stderr),) = guarded_greeks(job.key, request, settings, desk_greeks)
-    scales = 1, 1, request.market.spot / 100, 0.01, 1 / 365, 1e-4
+    change, noise = one_day_change(jax.random.fold_in(job.key, 2), request, settings, years)
+    value, stderr = value._replace(theta=change), stderr._replace(theta=noise)
+    scales = 1, 1, request.market.spot / 100, 0.01, 1, 1e-4
     columns: dict[str, Any] = {}
     for name, scale, mean, error in zip(_UNITS, scales, value, stderr, strict=False):
         columns |= {name: scale * np.asarray(mean), f"{name}_stderr": scale * np.asarray(error)}

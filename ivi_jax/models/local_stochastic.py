@@ -4,6 +4,7 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Real, namespace
 from ivi_jax.checks.rules import Rule
+from ivi_jax.market import nearer
 from ivi_jax.models.base import process_of
 from ivi_jax.models.heston import HestonFamily, HestonProcess
 from ivi_jax.models.leverage import Leverage
@@ -56,7 +57,8 @@ class LocalStochasticProcess(HestonProcess[LocalStochasticVol]):
         """The first steps share the time that passes. Were it all the first's, theta were noise."""
         table = self.model.leverage
         shares = namespace(table).minimum(table.times / table.times[:FIRST_STEPS][-1], 1.0)
-        return self.model.replace(leverage=table.replace(times=table.times - elapsed * shares))
+        times = nearer(table.times, elapsed * shares)
+        return self.model.replace(leverage=table.replace(times=times))
 
     def spot_motion(self, sampling: Sampling) -> Leverage:
         dynamics = self.dynamics()

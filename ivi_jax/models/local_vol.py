@@ -8,7 +8,7 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Field, Real, field, namespace
 from ivi_jax.checks.rules import Rule, finite
-from ivi_jax.market import Market
+from ivi_jax.market import Market, nearer
 from ivi_jax.models.base import Model, Process, process_of
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.leverage import Leverage
@@ -106,7 +106,7 @@ class LocalVolProcess(Process[LocalVol]):
 
     def aged(self, elapsed: Real) -> LocalVol:
         vol = self.model.vol
-        return self.model.replace(vol=vol.replace(times=vol.times - elapsed))
+        return self.model.replace(vol=vol.replace(times=nearer(vol.times, elapsed)))
 
     def spot_motion(self, sampling: Sampling) -> Leverage:
         return _LocalMotion(shifted_vol(self.model))

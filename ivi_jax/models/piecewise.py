@@ -7,6 +7,7 @@ import numpy as np
 from ivi_jax.checks.data import Array, Field, Real, as_array
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, positive, schedule
+from ivi_jax.market import nearer
 from ivi_jax.models.base import process_of
 from ivi_jax.models.fitting import Sketch
 from ivi_jax.models.heston import HestonFamily, HestonFitting, HestonProcess
@@ -74,4 +75,4 @@ class PiecewiseProcess(HestonProcess[PiecewiseHeston]):
         return self.model.times
 
     def aged(self, elapsed: Real) -> PiecewiseHeston:
-        return self.model.replace(times=self.model.times - elapsed)
+        return self.model.replace(times=nearer(self.model.times, elapsed))

@@ -17,11 +17,11 @@ from ivi_jax.checks.rules import require_count, require_type
 from ivi_jax.market import Market, growth
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.learning import learnt_products
 from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
 from ivi_jax.montecarlo.payoffs import path_values
 from ivi_jax.montecarlo.plan import plan_walk
+from ivi_jax.montecarlo.pricing import guarded_prices
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
 from ivi_jax.numerics.programs import program
 from ivi_jax.products.american import (
@@ -87,7 +87,7 @@ def exercise_bounds(
     outer = require_count("outer", outer, 2, 2**14)
     branches = require_count("branches", branches, 1, 2**14)
     settings = make_settings(request, paths, steps, "ivi", {})
-    (lower,) = estimate(key, request, settings)
+    (lower,) = guarded_prices(key, request, settings)
     learnt, numbers, count, carry = _learnt(key, request, settings)
     run = functools.partial(
         _in_blocks, seed_of(key) ^ _OWN_STREAM, learnt, settings, np.asarray(numbers)
@@ -217,7 +217,7 @@ class _WaitingContract(ExerciseContract):
     def _noted(self, state: Holding, earlier: Any) -> Any:
         (strike, sign), seen = self._terms(), state.seen
         exercises = sign * state.log_ratio > super().depth(state.date, seen)
-        payoff = sign * strike * jnp.expm1(state.log_ratio) * seen.discount
+        payoff = sign * strike * jnp.expm1(self.exercised_at(state)) * seen.discount
         now = jnp.stack(jnp.broadcast_arrays(payoff, exercises))
         return state, jnp.where(state.date == self.held.until, now, earlier)
 

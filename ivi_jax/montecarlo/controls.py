@@ -12,7 +12,7 @@ import numpy as np
 
 from ivi_jax.analytic.pricing import exact_price
 from ivi_jax.analytic.transforms import Transform
-from ivi_jax.checks.data import namespace
+from ivi_jax.checks.data import namespace, without_derivatives
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.products.abilities import control_of
 from ivi_jax.products.vanillas import Vanillas, takes_vanillas
@@ -62,9 +62,7 @@ def _vanillas(request: Request, index: int) -> Vanillas:
     scores = _SCORES.reshape(-1, *[1] * len(request.contracts[index].shape()))
     xp = namespace(request)
     strikes = request.market.forward(times[..., -1]) * xp.exp(scores * xp.sqrt(variance))
-    return (
-        jax.lax.stop_gradient(Vanillas(strikes, times)) if xp is jnp else Vanillas(strikes, times)
-    )
+    return without_derivatives(Vanillas(strikes, times))
 
 
 def known_mean(request: Request, settings: Settings) -> Any:

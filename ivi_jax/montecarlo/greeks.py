@@ -12,17 +12,18 @@ from ivi_jax.models.base import Model, without_tables
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.derivatives import bears_on_greeks, path_refusals, payoff_refusals, refusing
 from ivi_jax.montecarlo.estimator import Readout, estimate
+from ivi_jax.montecarlo.floors import floored
 from ivi_jax.montecarlo.guard import guard_greeks
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
 from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.refusals import Refusal, announce
+from ivi_jax.request.bumps import gamma_error
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.request.sensitivities import (
     Greeks,
     differentiate,
     differentiate_in_reverse,
-    gamma_rounding,
 )
 from ivi_jax.schemes.base import Scheme
 
@@ -65,7 +66,7 @@ def greeks(
 def guarded_greeks(
     key: jax.Array, request: Request, settings: Settings, read: Readout = differentiate
 ) -> list[Estimate[Greeks]]:
-    refusals = [refusal for own in _refusals(request, settings) for refusal in own]
+    refusals = [refusal for own in greek_refusals(request, settings) for refusal in own]
     announce(refusals)
     if read is differentiate and _is_quicker_in_reverse(request, settings):
         results = estimate(
@@ -75,6 +76,10 @@ def guarded_greeks(
         results = estimate(key, request, settings, read)
     if request.reads_spot() or any(is_traced(x.when) or x.when for x in refusals):
         results = _qualified(results, request, settings.for_any_paths(), read)
+    results = [
+        Estimate(value._replace(price=floored(value.price, contract, request.market)), stderr)
+        for contract, (value, stderr) in zip(request.contracts, results, strict=True)
+    ]
     return guard_greeks(key, request, settings, results)
 
 
@@ -86,7 +91,7 @@ def _is_quicker_in_reverse(request: Request, settings: Settings) -> bool:
     return has_bundles and parameters > _FORWARD_PER_REVERSE * prices and not request.reads_spot()
 
 
-def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
+def greek_refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
     shared = path_refusals(request, settings.stepper.scheme)
     own = (payoff_refusals(request, i, settings.conditioning) for i in range(len(request.products)))
     return [list(filter(bears_on_greeks, shared + refusals)) for refusals in own]
@@ -96,23 +101,22 @@ def _refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
 def _qualified(
     results: list[Estimate[Greeks]], request: Request, settings: Settings, read: Readout
 ) -> list[Estimate[Greeks]]:
-    """With NaN for what is refused, and with rounding in the error of a second difference."""
+    """With NaN for what is refused, and with the whole error of a gamma from bumps."""
 
     def markers(moved: Request) -> list[jax.Array]:
-        each = enumerate(_refusals(moved, settings))
+        each = enumerate(greek_refusals(moved, settings))
         return [refusing(jnp.zeros(()), own, moved, index, quiet=True) for index, own in each]
 
     def add(value: jax.Array, marker: jax.Array) -> jax.Array:
         """A marker has the axes of its parameter, but not those of the price."""
         return value + marker.reshape(marker.shape + (1,) * (value.ndim - marker.ndim))
 
-    def with_rounding(value: Greeks, stderr: Greeks) -> Estimate[Greeks]:
-        gamma = jnp.hypot(stderr.gamma, gamma_rounding(request, value.delta))
-        return Estimate(value, stderr._replace(gamma=gamma))
+    def with_plain_gamma(value: Any, stderr: Any) -> Estimate[Greeks]:
+        error = gamma_error(request, value.gamma, stderr.gamma.value, value.delta)
+        return Estimate(value._replace(gamma=value.gamma.value), stderr._replace(gamma=error))
 
-    if request.reads_spot():
-        results = [with_rounding(*result) for result in results]
-    return [
+    results = [
         Estimate(*(jax.tree.map(add, part, refused) for part in result))
         for result, refused in zip(results, read(markers, request), strict=True)
     ]
+    return [with_plain_gamma(*result) for result in results] if request.reads_spot() else results

@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, namespace
+from ivi_jax.checks.data import Array, namespace, without_derivatives
 from ivi_jax.market import growth, log_growth
 from ivi_jax.montecarlo.walk import Leg, Walk
 from ivi_jax.products.abilities import LearnsFromPaths
 from ivi_jax.products.point import Point
-from ivi_jax.request.calendar import Spacing
+from ivi_jax.request.calendar import Spacing, same_time
 from ivi_jax.request.checked import Request
 from ivi_jax.request.timeline import Timeline
 from ivi_jax.schemes.stepper import HasExactLaw, Stepper
-from ivi_jax.schemes.stepping import Stepping
+from ivi_jax.schemes.stepping import FRONT, FRONT_LOADED, GRADED, Stepping
 
 
 def plan_walk(
@@ -36,6 +36,7 @@ def plan_walk(
     times, lengths, correlations = (jnp.asarray(x.T[..., None]) for x in by_leg)
     # Grids share their random numbers, so a leg counts if it moves on any of them.
     counts = (lengths > 0).any((1, 2)).astype(jnp.uint32)
+    cash = _cash(request, timeline)
     legs = Leg(
         times,
         lengths,
@@ -46,9 +47,10 @@ def plan_walk(
         number=jnp.cumsum(counts) - counts,
         of_scheme=stepper.plan(model, timeline.lengths(), stepping),
         of_spot=motion.plan(times, lengths),
-        cash=_cash(request, timeline),
+        cash=None if cash is None else cash[:-1],
+        due=None if cash is None else cash[1:],
     )
-    zero, has_cash = jnp.zeros_like(times[0]), legs.cash is not None
+    zero, has_cash = jnp.zeros_like(times[0]), cash is not None
     learns = any(isinstance(member, LearnsFromPaths) for member in request.members())
     today = Point._make([zero] * len(Point._fields))._replace(
         forward=zero + market.spot,
@@ -61,6 +63,7 @@ def plan_walk(
         heavy_tailed=jnp.asarray(heavy)[:, None] & (not has_cash),
         paid=zero if has_cash else None,
         drop=zero if has_cash else None,
+        due=zero if has_cash else None,
         deferral=None,
         driver=(zero + model.v0, zero) if learns else None,
     )
@@ -94,16 +97,20 @@ def _every_step(request: Request, timeline: Timeline, stepping: Stepping) -> Tim
     """Dividends add no steps: the legs between them share those of their date."""
     if timeline.stops is None or request.process.own_steps() or request.spacing(stepping):
         return timeline.step_by_step(stepping)
-    counts = np.full(timeline.places.shape[1], stepping.steps)
-    graded = np.full(len(counts), stepping.grid == "graded")
-    return timeline.cut(Spacing(counts, graded, np.zeros(counts.sum())))
+    (dates,), (intervals,) = request.calendar.dates, request.calendar.intervals()
+    counts, graded = (np.full(len(dates), x) for x in (stepping.steps, stepping.grid == GRADED))
+    fronts = intervals * FRONT * (stepping.grid == FRONT_LOADED)
+    spacing = Spacing(counts, graded, fronts, dates - intervals, np.zeros(counts.sum()))
+    return timeline.cut(without_derivatives(spacing))
 
 
 def _cash(request: Request, timeline: Timeline) -> jax.Array | None:
+    """What is paid as each leg begins, and after the last."""
     if (dividends := request.dividends()) is None:
         return None
     ends, (stops,) = jnp.asarray(timeline.ends[0]), timeline.stops
     # A dividend that is paid a moment early leaves the forward as it was.
     carry = growth(request.market, ends[stops]) / growth(request.market, dividends.times)
-    cash = jnp.zeros(len(ends)).at[stops + 1].add(dividends.amounts * carry, mode="drop")
-    return cash[:, None, None]
+    is_reached = dividends.times * (1 - same_time()) <= ends[-1]
+    amounts = jnp.where(is_reached, dividends.amounts * carry, 0.0)
+    return jnp.zeros(len(ends) + 1).at[stops + 1].add(amounts)[:, None, None]

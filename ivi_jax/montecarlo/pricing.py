@@ -15,6 +15,7 @@ from ivi_jax.montecarlo.derivatives import (
     shared_date_refusals,
 )
 from ivi_jax.montecarlo.estimator import estimate
+from ivi_jax.montecarlo.floors import floored
 from ivi_jax.montecarlo.guard import guard_prices
 from ivi_jax.montecarlo.noise import require_key
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
@@ -49,7 +50,8 @@ def price(
         scheme: "ivi", "ivi-simple", "qe", "qe-martingale", "alfonsi", "euler", or a `Scheme`.
 
     Options:
-        grid: "even", or "graded" for steps that shorten towards each date. With `steps`, "even".
+        grid: "even", "graded" for steps that shorten towards each date, or "front-loaded" for
+            short ones just after each, as an `American` has by default. With `steps`, "even".
             A `Portfolio` has its own, "by-trade", each step of which `steps` cuts in that many.
         conditioning: Integrate out the spot's own noise where the product allows. On by default.
         antithetic: Pair each path with its mirror image.
@@ -75,7 +77,10 @@ def price(
 
 def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
     """With NaN for each derivative that autodiff would get wrong."""
-    estimates = estimate(key, request, settings)
+    estimates = [
+        own._replace(value=floored(own.value, contract, request.market))
+        for contract, own in zip(request.contracts, estimate(key, request, settings), strict=True)
+    ]
     if is_traced(request):
         shared = path_refusals(request, settings.stepper.scheme) + shared_date_refusals(request)
         estimates = refusing(estimates, shared, request)

@@ -21,7 +21,7 @@ from ivi_jax.montecarlo.settings import Settings, make_settings
 from ivi_jax.numerics.programs import program
 from ivi_jax.products.point import Paths
 from ivi_jax.request.calendar import Calendar
-from ivi_jax.request.checked import Request, checked_setting
+from ivi_jax.request.checked import Request, checked_setting, without_later_dividends
 from ivi_jax.request.grid import admissible
 from ivi_jax.schemes.base import Scheme
 
@@ -63,7 +63,7 @@ def simulate(
     require_key(key)
     (model, market), times = checked_setting(model, market), as_array(times, "times")
     enforce([schedule("times", known_values(times))])
-    request = Request(model, market, (), Calendar(times[None]))
+    request = Request(model, without_later_dividends(market, times), (), Calendar(times[None]))
     settings = make_settings(request, paths, steps, scheme, {"mesh": mesh, "grid": grid})
     first = np.uint32(require_count("first_path", first_path, least=0))
     what = f"{settings.paths:,} paths at {len(times):,} times"

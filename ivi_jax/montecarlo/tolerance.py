@@ -20,7 +20,7 @@ from ivi_jax.montecarlo.convergence import fitted_bias
 from ivi_jax.montecarlo.noise import key_for, require_key
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.scheme_mean import scheme_mean
-from ivi_jax.products.abilities import control_of
+from ivi_jax.products.abilities import LearnsFromPaths, control_of
 from ivi_jax.products.base import Product
 from ivi_jax.request.checked import Request, make_request
 from ivi_jax.request.grid import choose_stepping, fewest_steps
@@ -33,6 +33,10 @@ _BIAS_ACCURACY = 0.005  # Of the tolerance.
 _WORTH_POOLING = 1.35  # An error this many times too large is mended by one more run alike.
 
 FITTED_GRID = "none is counted, since this grid is the one on which the model reprices its quotes"
+LEARNT_RULE = (
+    "what the learnt exercise rule leaves behind is not counted, so the price may be lower still: "
+    "exercise_bounds measures that"
+)
 
 
 class ToleranceEstimate(NamedTuple):
@@ -82,7 +86,8 @@ def price_to_tolerance(
     It uses Sobol points and extrapolation, and doubles steps and paths until the error is small
     enough. The bias is exact where the scheme's law gives the price; otherwise it is fitted to the
     last three runs, order included, and enlarged by its uncertainty. A `LocalStochasticVol` stays
-    on the grid that it was fitted on, and only its noise is counted. `budget` limits paths times
+    on the grid that it was fitted on, and only its noise is counted. With early exercise, what the
+    learnt rule leaves behind is not counted: see `exercise_bounds`. `budget` limits paths times
     steps, over all runs: if it runs out, `converged` is False and a warning says so. This function
     cannot be traced.
 
@@ -116,6 +121,8 @@ def price_to_tolerance(
     converged = error <= search.tolerance
     message = f"the estimated error is {error:.2g}, for a tolerance of {search.tolerance:.2g}"
     message += f"; bias: {FITTED_GRID}" * is_fitted
+    if any(isinstance(member, LearnsFromPaths) for member in request.members()):
+        message += f"; {LEARNT_RULE}"
     if not converged:
         cause = "the budget ran out" if math.isfinite(error) else "the error could not be estimated"
         warn(message := f"{cause} after {search.spent:.2g} path-steps of {budget:.2g}: {message}")

@@ -24,7 +24,7 @@ Mover = Callable[[Any, Array, Callable[[jax.Array], jax.Array]], tuple[Move, Any
 """The last leg's move of the spot from another memory and log S, on the grids that are picked."""
 Observer = Callable[[Any, Point, Any, Mover], Any]
 
-_SAME_ON_ALL_PATHS = ("time", "forward", "carry", "discount", "heavy_tailed", "correlation")
+_SAME_ON_ALL_PATHS = ("time", "forward", "carry", "discount", "heavy_tailed", "correlation", "due")
 _RUIN = -20.0  # log(S / today's spot) for a spot of 0.
 
 
@@ -40,7 +40,8 @@ class Leg(NamedTuple):
     number: jax.Array  # How many legs that are not empty come before it.
     of_scheme: Any  # The parts of their plans.
     of_spot: Any
-    cash: Any  # The dividend that is paid as it begins, if the market has any.
+    cash: Any  # The dividend that is paid as it begins, if the market has any,
+    due: Any  # and that which is paid as it ends.
 
 
 class History(NamedTuple):
@@ -240,6 +241,7 @@ class Walk(NamedTuple):
             forward=leg.forward,
             carry=leg.carry,
             discount=leg.discount,
+            due=leg.due,
             integrated_variance=point.integrated_variance + move.leverage**2 * u,
             martingale=point.martingale + move.leverage * passage.martingale,
             drift=point.drift + move.drift,

@@ -7,6 +7,7 @@ import jax
 
 from ivi_jax.checks.data import Array
 from ivi_jax.checks.errors import NoExactPriceError
+from ivi_jax.market import Market
 from ivi_jax.products.base import Contract, Product
 from ivi_jax.products.law import Law
 from ivi_jax.products.point import Point, Snapshot
@@ -26,6 +27,14 @@ class HasControl(abc.ABC):
     @abc.abstractmethod
     def split(self) -> tuple[Product, Product] | None:
         """Two products that add up to this one: a quiet one, and one with an exact price."""
+
+
+class HasFloor(abc.ABC):
+    """For a product whose estimate could fall under a bound that holds in every model."""
+
+    @abc.abstractmethod
+    def floor(self, market: Market) -> Array:
+        """That bound on its price."""
 
 
 class Corridor(NamedTuple):

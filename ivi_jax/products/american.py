@@ -11,23 +11,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, field
+from ivi_jax.checks.data import Array, Field, Real, field, namespace
 from ivi_jax.checks.rules import Rule, non_negative, schedule
+from ivi_jax.market import Market, growth
 from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.fusion import stored, with_stored_slopes
 from ivi_jax.numerics.pull import pull_near_edge
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
-from ivi_jax.products.abilities import HasControl, LearnsFromPaths, SteersPath
+from ivi_jax.products.abilities import HasControl, HasFloor, LearnsFromPaths, SteersPath
 from ivi_jax.products.base import Contract, Product, Traits, contract_of
-from ivi_jax.products.continuation import Guess, Lesson, edge_at, guess, place_of
+from ivi_jax.products.continuation import (
+    NEVER,
+    Guess,
+    Lesson,
+    edge_at,
+    ex_dividend,
+    guess,
+    place_of,
+)
 from ivi_jax.products.european import European
 from ivi_jax.products.options import option_rules, per_path, sign_of
 from ivi_jax.products.point import Point, Snapshot
 from ivi_jax.products.regression import lessons
 
 NO_EDGE = 50.0  # A depth in log S.
-_MOST_LESSONS = 128
+_MOST_LESSONS = 288
 
 
 class American(Product):
@@ -92,7 +101,7 @@ class Holding(NamedTuple):
 @contract_of.register(American)
 @contract_of.register(Bermudan)
 @contract_of.register(Exercisable)
-class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
+class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl, HasFloor):
     elementwise = ("strike", "is_call", "maturity")
     schedule = "dates"
 
@@ -121,12 +130,23 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
 
     def traits(self) -> Traits:
         branches = isinstance(self.held, _LessEuropean)
-        steps = 256 if self.is_american else 128
-        return Traits(steps=steps, watches_every_step=self.is_american, branches=branches)
+        if self.is_american:
+            return Traits(steps=256, front_loaded=True, watches_every_step=True, branches=branches)
+        return Traits(steps=128, branches=branches)
 
     def split(self) -> tuple[Product, Product]:
         european = European(self.product.strike, self.dates()[..., -1], self.product.is_call)
         return _LessEuropean(self.product), european
+
+    def floor(self, market: Market) -> Array:
+        """That of exercise on the best date fixed in advance. Cash can only add to a put's."""
+        option, times = self.product, self.dates()
+        xp = namespace(option, market)
+        if self.is_american:
+            times = times * np.array([0.0, 1.0])
+        strike, is_call = option.strike[..., None], option.is_call[..., None] != 0
+        call, put = market.forward(times) - strike, strike - market.spot * growth(market, times)
+        return xp.maximum((market.discount(times) * xp.where(is_call, call, put)).max(-1), 0.0)
 
     def learn(self, today: Snapshot, later: Snapshot, rows: Array, legs: jax.Array) -> Lesson:
         option, shape, last = self.product, self.shape(), legs[..., -1:]
@@ -157,7 +177,8 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
         shape, each = self.shape(), self.held.lesson
         elements = np.arange(len(each.swing)).reshape(shape)
         row = jnp.broadcast_to(date, (*shape, 1))[..., 0] * each.pace[elements, 0] + 1e-4
-        row = jnp.minimum(row.astype(jnp.int32), each.pace.shape[1] - 1)
+        row = jnp.maximum(row.astype(jnp.int32), date[..., 0] > 0)  # Today's serves today alone.
+        row = jnp.minimum(row, each.pace.shape[1] - 1)
         own: Lesson = jax.tree.map(lambda x: x[elements, row], each)
         return own
 
@@ -166,16 +187,30 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
         strike = per_path(self.product.strike)
         return strike + jnp.where(strike > 0, 0.0, 1e-9), per_path(sign_of(self.product.is_call))
 
+    def _cash(self, point: Point, depth: Real = 0.0) -> jax.Array:
+        """Over the strike: the dividend that a put lets fall, if it has an edge to exercise at."""
+        strike, sign = self._terms()
+        return jnp.where((sign < 0) & (depth < -np.log(2 * NEVER)), point.due / strike, 0.0)
+
+    def exercised_at(self, state: Holding) -> jax.Array:
+        """log(S / strike), for exercise on the last date seen."""
+        if state.seen.due is None:
+            return state.log_ratio
+        return ex_dividend(state.log_ratio, self._cash(state.seen))
+
     def depth(self, date: jax.Array, point: Point) -> jax.Array:
         """In log S from the strike: beyond it, the option is exercised on that date."""
         depth = edge_at(self._lesson(date), point.driver[0])
+        if point.due is not None:  # The edge is in the spot after the drop.
+            cash = self._cash(point, depth)
+            depth = jnp.where(cash > 0, -jnp.log(jnp.exp(-depth) + cash), depth)
         if not self.traits().branches:
             return depth
         return jnp.stack([depth, jnp.full_like(depth, NO_EDGE)])
 
     def hedge(self, state: Holding) -> Guess:
         lesson, sign = self._lesson(state.date), self._terms()[1].astype(jnp.float32)
-        inputs = jax.lax.stop_gradient((state.log_ratio, state.seen.driver[0]))
+        inputs = jax.lax.stop_gradient((self.exercised_at(state), state.seen.driver[0]))
         log_ratio, variance = (x.astype(jnp.float32) for x in inputs)
         own = guess(lesson, place_of(lesson, log_ratio, variance, sign), sign)
         return Guess(*(stored(x).astype(float) for x in own))
@@ -222,9 +257,11 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl):
 
         # The weights add up to 1, but their derivatives only do so on average.
         weight = stops + holds
-        flow = (
-            sign * (spots - stops) * now.discount - (weight - 1) * hedge.value * state.seen.discount
-        )
+        payoff = sign * (spots - stops)
+        if now.due is not None:  # A put gains the drop, which is at most the whole spot.
+            cash, log_forward = self._cash(now, depth), log_mean + variance / 2
+            payoff += cash * stops - lognormal.vanilla(log_forward, cash, variance, -1.0)
+        flow = payoff * now.discount - (weight - 1) * hedge.value * state.seen.discount
         flow -= self._gains(state, now, hedge, weight, spots + holds * jnp.exp(log_ratio))
         value = state.value + state.weight * flow
         return Holding(now, state.weight * holds, log_ratio, value, state.date + 1)

@@ -43,6 +43,7 @@ class Traits(NamedTuple):
 
     steps: int = 32  # On a whole path, by default: enough for a bias of about 1% on real fits.
     graded: bool = False  # It depends on V at a date, so the default grid is graded.
+    front_loaded: bool = False  # It may end at any moment, so the default grid is front-loaded.
     needs_spot: bool = True
     discounted: bool = True
     watches_every_step: bool = False  # `observe` is called after every step, not only on dates.

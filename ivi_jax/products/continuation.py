@@ -1,9 +1,10 @@
 """An option's value if it is held on, as a spline in the spot and the variance.
 
-Values are in units of the strike. With m = +-(S / strike - 1) and d the deviation of log S that is
-left until maturity, the value is a softened max(m, 0), plus d times the spline. Its axes are the
-distance out of the money in units of d, and V, squeezed into (0, 1). Its shape then changes little
-from one date to the next.
+Values are in units of the strike, and S is the spot that exercise would get: a call is exercised
+just before a dividend, and a put just after it. With m = +-(S / strike - 1) and d the deviation of
+log S that is left until maturity, the value is a softened max(m, 0), plus d times the spline. Its
+axes are the distance out of the money in units of d, and V, squeezed into (0, 1). Its shape then
+changes little from one date to the next.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -18,6 +19,7 @@ from ivi_jax.numerics.spline import even_basis
 
 ROWS, COLUMNS = 128, 24  # Of the lattice: in the spot, and in the variance.
 NEVER = 1e-12  # An edge that no path reaches.
+_WORTHLESS = 1e-9  # S / strike, after a dividend has taken all of it.
 _REACH, _CENTRE, _FINEST = 2.8, -0.7, 0.9  # Rows are even in asinh((score - centre) / finest).
 _LOW = 0.25  # Below this squared share of `usual`, V counts linearly, and above it by its root.
 _SOFTNESS = 0.55  # It gives Black's value at the money.
@@ -51,17 +53,24 @@ class Lesson(NamedTuple):
 class Place(NamedTuple):
     """Where paths are on a date."""
 
-    moneyness: Array
+    ratio: jax.Array  # S / strike
     deviation: jax.Array
     score: jax.Array
-    cell: jax.Array
     share: jax.Array
+    cell: jax.Array
+    offsets: tuple[jax.Array, jax.Array]  # From that cell's centre, in rows and in columns.
 
 
 class Guess(NamedTuple):
     value: jax.Array
     in_spot: Array  # Its slope in S / strike,
     in_martingale: jax.Array  # and that in the variance's martingale.
+
+
+def ex_dividend(log_ratio: Array, cash: Array) -> jax.Array:
+    """log(S / strike) after a drop of `cash` strikes."""
+    dropped = jnp.log(jnp.maximum(jnp.exp(log_ratio) - cash, _WORTHLESS))
+    return jnp.where(cash > 0, dropped, log_ratio)
 
 
 def share_of(variance: Array, usual: Array) -> jax.Array:
@@ -83,12 +92,16 @@ def place_of(lesson: Lesson, log_ratio: jax.Array, variance: jax.Array, sign: Ar
     deviation, share = deviation_of(lesson, variance), share_of(variance, lesson.usual[..., None])
     score = jnp.clip(-sign * log_ratio / deviation, -1e3, 1e3)
     row = (asinh((score - _CENTRE) / _FINEST) / _REACH + 1) * (ROWS / 2)
-    row, column = (
-        jnp.minimum(jnp.where(x > 0, x, 0), size - 1).astype(jnp.int32)
-        for x, size in ((row, ROWS), (share * COLUMNS, COLUMNS))
-    )
-    moneyness = sign * jnp.expm1(jnp.minimum(log_ratio, 30.0))
-    return Place(moneyness, deviation, score, row * COLUMNS + column, share)
+    (row, down), (column, across) = _cell_of(row, ROWS), _cell_of(share * COLUMNS, COLUMNS)
+    ratio = jnp.exp(jnp.clip(log_ratio, -30.0, 30.0))
+    return Place(ratio, deviation, score, share, row * COLUMNS + column, (down, across))
+
+
+def _cell_of(position: jax.Array, cells: int) -> tuple[jax.Array, jax.Array]:
+    """The nearest cell, and the way from its centre."""
+    position = jnp.minimum(jnp.where(position > 0, position, 0), cells - 1e-3)
+    cell = position.astype(jnp.int32)
+    return cell, position - cell.astype(position.dtype) - 0.5
 
 
 def softened(moneyness: Array, deviation: Array) -> jax.Array:
@@ -102,18 +115,21 @@ def on_lattice(coefficients: jax.Array, in_spot: int = 0, in_variance: int = 0) 
 
 
 def guess(lesson: Lesson, place: Place, sign: Array) -> Guess:
-    """Only hedges and baselines use it, so the nearest cell's spline is near enough."""
+    """From the spline's tangent plane at the centre of each path's cell."""
     elements = lesson.swing.shape
     first = ROWS * COLUMNS * np.arange(np.prod(elements), dtype=np.int32).reshape(*elements, 1)
-    per_score = np.pad(1 / np.gradient(SCORES)[1:-1], 1).astype(np.float32)[:, None]
-    spline, in_score, in_share = (
+    ratio, deviation, score, share, cell, (down, across) = place
+    is_inner = np.pad(np.ones((ROWS - 2, 1), np.float32), ((1, 1), (0, 0)))  # It is level beyond.
+    spline, per_row, per_column = (
         (on_lattice(lesson.coefficients, *orders) * scale)
         .ravel()
-        .at[first + place.cell]
+        .at[first + cell]
         .get(mode="promise_in_bounds")
-        for orders, scale in (((0, 0), 1), ((1, 0), per_score), ((0, 1), COLUMNS))
+        for orders, scale in (((0, 0), 1), ((1, 0), is_inner), ((0, 1), 1))
     )
-    moneyness, deviation, score, _, share = place
+    spline += per_row * down + per_column * across
+    in_score = per_row * (ROWS / 2 / _REACH) / jnp.sqrt((score - _CENTRE) ** 2 + _FINEST**2)
+    moneyness, in_share = sign * (ratio - 1), per_column * COLUMNS
     soft, odds = softened(moneyness, deviation), jax.nn.sigmoid(moneyness / (_SOFTNESS * deviation))
     in_deviation = (soft - moneyness * odds) / deviation + spline - score * in_score
     in_variance = in_deviation * lesson.spread[..., 1:] / (2 * deviation)
@@ -121,7 +137,7 @@ def guess(lesson: Lesson, place: Place, sign: Array) -> Guess:
     in_variance += deviation * in_share * per_variance
     # Where paths are few the spline is wild, and a slope is worth no more than that at the money.
     in_variance = jnp.clip(in_variance, 0.0, 0.3 * lesson.spread[..., 1:] / deviation)
-    in_spot = sign * jnp.clip(odds - in_score / (1 + sign * moneyness + 1e-9), 0.0, 1.2)
+    in_spot = sign * jnp.clip(odds - in_score / ratio, 0.0, 1.2)
     return Guess(soft + deviation * spline, in_spot, in_variance * lesson.swing[..., None])
 
 

@@ -85,6 +85,7 @@ class Point(NamedTuple):
     # With cash dividends, which `forward` leaves out. S / forward + `paid` is a martingale.
     paid: Any = None
     drop: Any = None  # Of log S, as the last leg began. It is part of `drift`.
+    due: Any = None  # The cash by which S is about to drop.
 
     deferral: Any = None  # On the last date: the discount from there to a late payment.
     driver: Any = None  # V and its martingale before any leverage, for a product that learns.
@@ -130,6 +131,7 @@ class Snapshot(NamedTuple):
     time: jax.Array
     forward: jax.Array
     discount: jax.Array
+    due: Any
     level: jax.Array  # log(S / forward)
     variance: jax.Array  # These two are before any leverage.
     martingale: jax.Array
@@ -140,4 +142,4 @@ class Snapshot(NamedTuple):
     def of(cls, point: Point) -> "Snapshot":
         own = point.drift + point.shock, *point.driver, point.clock, point.paid
         small = jax.tree.map(lambda x: x.astype(jnp.float32), own)
-        return cls(point.time, point.forward, point.discount, *small)
+        return cls(point.time, point.forward, point.discount, point.due, *small)

@@ -17,6 +17,8 @@ class Spacing(NamedTuple):
 
     counts: Annotated[Array, "date"]
     graded: Annotated[Array, "date"]
+    fronts: Annotated[Array, "date"]  # Those steps are even in the `front_clock` with this front,
+    origins: Annotated[Array, "date"]  # and that runs from this time.
     slots: Annotated[Array, "step"]  # Only its length matters: it is at least the sum of `counts`.
 
 

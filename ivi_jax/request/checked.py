@@ -6,15 +6,15 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Mask, known_values
+from ivi_jax.checks.data import Mask, Real, is_traced, known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.memory import require_memory
 from ivi_jax.checks.rules import all_hold, enforce
-from ivi_jax.market import Dividends, Market, market_as_arrays, market_rules
+from ivi_jax.market import Dividends, Market, aged_market, market_as_arrays, market_rules, nearer
 from ivi_jax.models.base import Model, Process, model_as_arrays, model_rules, process_of
 from ivi_jax.models.spot import Sampling, SpotMotion
 from ivi_jax.products.base import Contract, Product, contract_of, product_as_arrays
-from ivi_jax.request.calendar import Calendar, Spacing, calendar_of
+from ivi_jax.request.calendar import Calendar, Spacing, calendar_of, same_time
 from ivi_jax.request.doubts import doubt_the_dates, doubt_the_spot, doubt_the_terms
 from ivi_jax.request.spacing import spacing_of
 from ivi_jax.request.timeline import Timeline, legs_when_cut, timeline_of, timeline_with_stops
@@ -102,6 +102,14 @@ class Request(NamedTuple):
         )
         return self._replace(products=(product,), calendar=calendar)
 
+    def aged(self, elapsed: Real) -> "Request":
+        """As seen `elapsed` years from now: every date comes nearer, and all else stays."""
+        return self._replace(
+            model=self.process.aged(elapsed),
+            market=aged_market(self.market, elapsed),
+            calendar=self.calendar._replace(dates=nearer(self.calendar.dates, elapsed)),
+        )
+
     def valid(self) -> list[Mask]:
         """For each product, the lanes whose inputs are all allowed."""
         shared = all_hold([*self.process.rules(), *market_rules(self.market)])
@@ -120,6 +128,18 @@ def checked_setting(model: Model, market: Market) -> tuple[Model, Market]:
     return model, market
 
 
+def without_later_dividends(market: Market, dates: Any) -> Market:
+    """Those after the last of `dates` would change the estimator, though not its mean."""
+    if (cash := market.cash_dividends) is None:
+        return market
+    times, dates = known_values((cash.times, jax.tree.leaves(dates)))
+    if is_traced((times, dates)):
+        return market
+    count = int((times * (1 - same_time()) <= max(x.max(initial=0.0) for x in dates)).sum())
+    kept = Dividends(cash.times[:count], cash.amounts[:count])
+    return market.replace(cash_dividends=kept if count else None)
+
+
 def make_request(model: Model, product: Products, market: Market) -> Request:
     """Convert a user's arguments, raise on any bad concrete value, and lay out the dates."""
     model, market = checked_setting(model, market)
@@ -136,8 +156,9 @@ def make_request(model: Model, product: Products, market: Market) -> Request:
     prices = sum(contract.width() for contract in contracts)
     require_memory(_WORKSPACE * prices, f"{prices:,} prices", "ask for fewer at a time")
     has_own_grid = process_of(model).own_steps() > 0
-    one_grid = has_own_grid or market.cash_dividends is not None
-    calendar = calendar_of([each.all_dates() for each in contracts], one_grid)
+    dates = [each.all_dates() for each in contracts]
+    market = without_later_dividends(market, dates)
+    calendar = calendar_of(dates, one_grid=has_own_grid or market.cash_dividends is not None)
     if any(isinstance(each, tuple) for each in calendar.columns) and not has_own_grid:
         calendar = calendar._replace(spacing=spacing_of(calendar, contracts))
     request = Request(model, market, products, calendar)

@@ -12,7 +12,7 @@ from ivi_jax.checks.rules import require_choice, require_count
 from ivi_jax.request.checked import Request
 from ivi_jax.request.timeline import Timeline
 from ivi_jax.schemes.stepper import Stepper
-from ivi_jax.schemes.stepping import BY_TRADE, GRIDS, Stepping
+from ivi_jax.schemes.stepping import BY_TRADE, EVEN, FRONT, FRONT_LOADED, GRADED, GRIDS, Stepping
 
 _MOST_STEPS = 2**24  # On one path.
 _DEFAULT_RANGE = 32, 256  # Between two dates. However many there are, one wait may be long.
@@ -22,17 +22,21 @@ def choose_stepping(request: Request, steps: int | None, grid: str | None) -> St
     """The user's `steps` and `grid`, or what suits the kinds of product where they are None."""
     has_book = any(isinstance(each, tuple) for each in request.calendar.columns)
     require_choice("grid", grid, (None, *GRIDS, *[BY_TRADE] * has_book))
-    most = _MOST_STEPS // request.leg_count(Stepping(1, grid or "even"))
+    most = _MOST_STEPS // request.leg_count(Stepping(1, grid or EVEN))
     if steps is not None or not request.products:
-        return Stepping(require_count("steps", steps, most=most), grid or "even")
+        return Stepping(require_count("steps", steps, most=most), grid or EVEN)
     if request.process.own_steps():
-        return Stepping(1, grid or "even")
+        return Stepping(1, grid or EVEN)
     if has_book and grid in (None, BY_TRADE):
         return Stepping(1, BY_TRADE)
     wishes = [contract.traits() for contract in request.contracts]
     each = -(-max(wish.steps for wish in wishes) // request.calendar.dates.shape[-1])
-    usual = "graded" if any(wish.graded for wish in wishes) else "even"
-    return Stepping(min(int(np.clip(each, *_DEFAULT_RANGE)), most), grid or usual)
+    usual = FRONT_LOADED if any(wish.front_loaded for wish in wishes) else EVEN
+    usual = GRADED if any(wish.graded for wish in wishes) else usual
+    steps = int(np.clip(each, *_DEFAULT_RANGE))
+    if (grid or usual) == FRONT_LOADED:  # Its later steps are then as long as even ones.
+        steps = round(steps * (1 + FRONT))
+    return Stepping(min(steps, most), grid or usual)
 
 
 def _step_limits(timeline: Timeline, stepper: Stepper, stepping: Stepping) -> dict[str, Any]:

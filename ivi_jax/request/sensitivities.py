@@ -10,16 +10,15 @@ from jax.flatten_util import ravel_pytree
 
 from ivi_jax.checks.data import Array
 from ivi_jax.checks.display import as_frame, as_table, by_quantity
-from ivi_jax.market import aged_market, with_shifted_rate
+from ivi_jax.market import with_shifted_rate
 from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
 from ivi_jax.numerics.pruning import pruned
+from ivi_jax.request.bumps import bumped_gammas
 from ivi_jax.request.checked import Request
 
 Valuation = Callable[[Request], list[jax.Array]]
 _Moved = Callable[[jax.Array, Array, jax.Array], list[jax.Array]]
-"""Prices from the parameters with the time passed after them, the spot, and a shift of rates."""
-
-_BUMP, _LEAST_BUMP = 0.01, 1e-5  # Of the spot.
+"""Prices from a vector of other inputs, the spot, and a shift of rates."""
 
 
 class Greeks(NamedTuple):
@@ -86,18 +85,21 @@ def each_greek(greeks: Greeks) -> list[jax.Array]:
     return [part for leaf in jax.tree.leaves(greeks) for part in leaf.reshape(-1, *shape)]
 
 
-def differentiate(value: Valuation, request: Request, in_reverse: bool = False) -> list[Greeks]:
-    """The Greeks of each array that `value` returns."""
+def differentiate(
+    value: Valuation, request: Request, in_reverse: bool = False, may_bump: bool = True
+) -> list[Greeks]:
+    """The Greeks of each array that `value` returns. Where it bumps, gamma is a `BumpedGamma`."""
     parameters, as_model = ravel_pytree(template := without_tables(request.model))
 
-    def model_at(parameters: jax.Array) -> Model:
-        numbers = {name: x for name, x in vars(as_model(parameters)).items() if x is not None}
-        return request.model.replace(**numbers)
+    def moved(inputs: jax.Array) -> Request:
+        numbers = {name: x for name, x in vars(as_model(inputs[:-1])).items() if x is not None}
+        return request._replace(model=request.model.replace(**numbers)).aged(inputs[-1])
 
-    greeks = []
-    for own in _sensitivities(value, request, model_at, parameters, in_reverse):
-        model = _shaped_like(template, own.model)
-        greeks.append(own._replace(vega=jnp.asarray(request.process.vega(model)), model=model))
+    greeks, at = [], jnp.append(parameters, 0.0)
+    for own in _sensitivities(value, request, moved, at, in_reverse, may_bump):
+        model = _shaped_like(template, own.model[:-1])
+        vega = jnp.asarray(request.process.vega(model))
+        greeks.append(own._replace(vega=vega, theta=own.model[-1], model=model))
     return greeks
 
 
@@ -106,44 +108,41 @@ def differentiate_in_reverse(value: Valuation, request: Request) -> list[Greeks]
 
 
 def desk_greeks(value: Valuation, request: Request) -> list[Greeks]:
-    """With no `model`, and with vega for a move of the vol at all maturities."""
-    each = _sensitivities(value, request, lambda x: request.process.with_vol(x[0]), jnp.zeros(1))
+    """Vega is for a move of the vol at all maturities. Theta is 0: `one_day` has the desk's."""
+
+    def moved(shift: jax.Array) -> Request:
+        return request._replace(model=request.process.with_vol(shift[0]))
+
+    each = _sensitivities(value, request, moved, jnp.zeros(1))
     return [own._replace(vega=own.model[0], model=None) for own in each]
 
 
 def _sensitivities(
     value: Valuation,
     request: Request,
-    model_at: Callable[[jax.Array], Model],
+    request_at: Callable[[jax.Array], Request],
     at: jax.Array,
     in_reverse: bool = False,
+    may_bump: bool = True,
 ) -> list[Greeks]:
-    """`model` holds the slopes in the argument of `model_at`, on a first axis. `vega` is 0."""
-    dates, inner = request.calendar.dates, jnp.append(at, 0.0)
+    """`model` holds the slopes in the argument of `request_at`. `vega` and `theta` are 0."""
 
     def moved(inner: jax.Array, spot: Array, rate_shift: jax.Array) -> list[jax.Array]:
-        market, elapsed = (
-            with_shifted_rate(request.market.replace(spot=spot), rate_shift),
-            inner[-1],
-        )
-        return value(
-            request._replace(
-                model=process_of(model_at(inner[:-1])).aged(elapsed),
-                market=aged_market(market, elapsed),
-                calendar=request.calendar._replace(dates=dates - jnp.where(dates > 0, elapsed, 0)),
-            )
-        )
+        own = request_at(inner)
+        market = with_shifted_rate(own.market.replace(spot=spot), rate_shift)
+        return value(own._replace(market=market))
 
-    point = inner, jnp.asarray(request.market.spot), jnp.zeros(())
-    if request.reads_spot():
+    point = at, jnp.asarray(request.market.spot), jnp.zeros(())
+    gammas: Any
+    if may_bump and request.reads_spot():
         prices, slopes, deltas, rhos = _first_derivatives(pruned(moved, *point), *point[:2])
-        gammas = _second_differences(value, request, prices)
+        gammas = bumped_gammas(value, request, prices)
     else:
         prices, slopes, deltas, gammas, rhos = _nested(
             pruned(moved, *point), *point[:2], in_reverse
         )
     each = zip(prices, deltas, gammas, rhos, slopes, strict=True)
-    return [Greeks(p, d, g, 0 * p, slope[-1], rho, slope[:-1]) for p, d, g, rho, slope in each]
+    return [Greeks(p, d, g, 0 * p, 0 * p, rho, slope) for p, d, g, rho, slope in each]
 
 
 def _nested(moved: _Moved, inner: jax.Array, spot: jax.Array, in_reverse: bool) -> Any:
@@ -180,33 +179,6 @@ def _first_derivatives(moved: _Moved, inner: jax.Array, spot: Array) -> Any:
         out_axes=(None, 0),
     )(jnp.eye(len(point)))
     return prices, *([slope[part] for slope in slopes] for part in (slice(-2), -2, -1))
-
-
-def _bump(request: Request) -> jax.Array:
-    """As a share of the spot."""
-    spot, dates = request.market.spot, request.calendar.dates
-    first = jnp.where(dates > 0, dates, jnp.inf).min()
-    widest = jnp.minimum(_BUMP, request.process.spot_vol(spot) * jnp.sqrt(first) / 4)
-    for contract in request.contracts:
-        widest = jnp.minimum(widest, jnp.min(contract.room(spot)) / 2)
-    return jax.lax.stop_gradient(jnp.maximum(widest, _LEAST_BUMP))
-
-
-def gamma_rounding(request: Request, delta: jax.Array) -> jax.Array:
-    """The error of a second difference that comes from rounding log S, alike on all paths."""
-    spot = request.market.spot
-    rounding = jnp.finfo(delta.dtype).eps * (1 + abs(jnp.log(spot)))
-    return abs(delta) * rounding / (spot * _bump(request) ** 2)
-
-
-def _second_differences(
-    value: Valuation, request: Request, prices: list[jax.Array]
-) -> list[jax.Array]:
-    """Gamma from moves of the spot. A local vol's own second derivative is too wild to average."""
-    spot, bump = request.market.spot, request.market.spot * _bump(request)
-    moved = jax.vmap(lambda x: value(request._replace(market=request.market.replace(spot=x))))
-    pairs = zip(moved(jnp.stack([spot - bump, spot + bump])), prices, strict=True)
-    return [((down - price) + (up - price)) / bump**2 for (down, up), price in pairs]
 
 
 def _shaped_like(model: Model, slopes: jax.Array) -> Any:

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, magnitude, namespace
+from ivi_jax.checks.data import Array, magnitude, namespace, without_derivatives
 from ivi_jax.checks.errors import InputError
 from ivi_jax.models.base import Process
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.loops import RUN
 from ivi_jax.request.calendar import Spacing, same_time
-from ivi_jax.schemes.stepping import Stepping
+from ivi_jax.schemes.stepping import Stepping, front_clock, front_time
 
 _MOMENT = 2.0**-13  # Of a date's time: an hour in a year.
 
@@ -46,12 +46,17 @@ class Timeline(NamedTuple):
         return Timeline(ends.reshape(len(ends), -1), self.dynamics.at(slice(None), legs), *places)
 
     def cut(self, spacing: Spacing) -> "Timeline":
-        """One grid with every step as a leg. The legs up to a date share its steps by length."""
+        """One grid with every step as a leg. The legs up to a date share its steps."""
         xp, (ends,), (lengths,) = namespace(self, spacing), self.ends, self.lengths()
         ends, lengths, places = xp.asarray(ends), xp.asarray(lengths), xp.asarray(self.places[0])
         date = xp.searchsorted(places[:-1], np.arange(len(ends)))
-        spans = xp.diff(ends[places], prepend=0.0)[date]
-        wanted = xp.asarray(spacing.counts)[date] * lengths / xp.where(spans > 0, spans, 1.0)
+        # The layout carries no derivative: as time passes, each step keeps its share of its leg.
+        times = xp.append(0.0, without_derivatives(ends))
+        front, origin = (xp.asarray(x)[date] for x in (spacing.fronts, spacing.origins))
+        first, last = (front_clock(x - origin, front) for x in (times[:-1], times[1:]))
+        on_dates = times[xp.append(0, places + 1)]
+        spans = xp.subtract(*(front_clock(on_dates[date + k] - origin, front) for k in (1, 0)))
+        wanted = xp.asarray(spacing.counts)[date] * (last - first) / xp.where(spans > 0, spans, 1.0)
         needed = (lengths > 0) | (np.arange(len(ends)) == 0)
         counts = xp.maximum(xp.ceil(xp.nan_to_num(wanted) - 1e-3), needed).astype(np.int32)
         size = legs_when_cut(len(spacing.slots), len(ends) - len(places))
@@ -59,6 +64,10 @@ class Timeline(NamedTuple):
         leg = xp.searchsorted(totals[:-1], slots, side="right")
         left = xp.maximum(totals[leg] - 1 - slots, 0) / xp.maximum(counts[leg], 1)
         left = xp.where(xp.asarray(spacing.graded)[date[leg]], left**2, left)
+        time = origin[leg] + front_time(last[leg] - (last - first)[leg] * left, front[leg])
+        is_warped = (front[leg] > 0) & (left > 0)
+        length = xp.where(is_warped, xp.diff(times)[leg], 1.0)
+        left = xp.where(is_warped, (times[leg + 1] - time) / length, left)
         placed = jax.tree.map(lambda x: totals[x] - 1, (self.places, self.stops))
         dynamics = jax.tree.map(xp.asarray, self.dynamics)
         return Timeline(

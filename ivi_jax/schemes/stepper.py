@@ -50,7 +50,7 @@ class Stepper:
 
     def plan(self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping) -> Any:
         """What all paths share, with a leading axis of legs: here, the steps' constants."""
-        shares = stepping.shares()[: None if stepping.grid == "graded" else 1]
+        shares = stepping.shares()[: 1 if stepping.are_equal() else None]
 
         def on_leg(leg: jax.Array, length: Array) -> Any:
             dt = shares[:, None, None] * length[:, None]
