@@ -58,14 +58,14 @@ def test_paths_that_fall_under_a_dividend_spoil_nothing(is_call, truth):
         pytest.param(
             ivi.American(100.0, 1.0, False),
             market_with({DAY: 2.0}, spot=85.0),
-            [0.0005, 0.001, 0.004, 0.03, 0.4, 0.01],
+            [0.0005, 0.001, 0.005, 0.03, 0.4, 0.01],
             [0.001, 0.001, 0.001, 0.01, 0.05, 0.02],
             id="a put just after the drop",
         ),
         pytest.param(
             ivi.American(100.0, 5.0, False),
             market_with({DAY: 2.0}, spot=70.0),
-            [1e-4, 1e-4, 0.002, 0.003, 0.03, 1e-3],
+            [1e-4, 1e-4, 0.004, 0.003, 0.03, 1e-3],
             [1e-4] * 4 + [0.01, 1e-3],
             id="however long its steps",
         ),

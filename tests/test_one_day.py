@@ -29,21 +29,21 @@ def change_of(days, market, **options):
     return trades, one_day_change(KEY, request, settings, years)
 
 
-def repriced(trade, market):
-    if trade.maturity > DAY:
-        later = true_price(SPX, trade.replace(maturity=trade.maturity - DAY), market)
-    else:
-        later = max(100 - trade.strike, 0) if type(trade) is ivi.European else trade.strike < 100
-    return float(later - true_price(SPX, trade, market))
+def value_of(trade, dates, days=0):
+    """The scheme's exact mean that many days later, on a grid through `dates`."""
+    if (left := trade.maturity - days * DAY) == 0:
+        return max(100 - trade.strike, 0) if type(trade) is ivi.European else trade.strike < 100
+    others = [x - days * DAY for x in dates if days * DAY < x < trade.maturity]
+    return float(true_price(SPX, trade.replace(maturity=left), KINKED, 16, others=others))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("days", [(1, 2, 10), (5, 9.73, 10), (35, 40, 60)])
 def test_it_is_the_change_by_tomorrow_however_near_the_expiry_or_kinked_the_curve(days):
-    trades, found = change_of(days, KINKED)
-    truth = np.array([repriced(trade, KINKED) for trade in trades])
+    (trades, found), dates = change_of(days, KINKED), np.array(days) * DAY
+    truth = np.array([value_of(trade, dates, 1) - value_of(trade, dates) for trade in trades])
     truth = np.append(truth, truth.sum())
-    assert_agrees(found, truth, cap=0.02 * abs(truth) + 1e-4, slack=0.015 * abs(truth) + 3e-6)
+    assert_agrees(found, truth, cap=0.01 * abs(truth) + 5e-4, slack=0.002 * abs(truth) + 1e-7)
 
 
 def test_it_is_refused_where_the_derivative_in_time_is():

@@ -5,14 +5,15 @@ shorten. So the pathwise theta is integrated over the day instead, by Gauss's ru
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array
-from ivi_jax.market import Curve, Market
+from ivi_jax.checks.data import Array, Field, Real
+from ivi_jax.market import Curve
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.greeks import greek_refusals
@@ -25,7 +26,7 @@ from ivi_jax.request.sensitivities import Valuation
 DAY = 1 / 365
 _FAR = 30 * DAY  # With no date before this, theta is as good as linear over the day.
 _NODES = 6
-_DAYS_END = DAY * (1 - 1e-9)  # Tomorrow's dates and dividends are then still in their order.
+_DAYS_END = 1 - 1e-9  # Tomorrow's dates and dividends are then still in their order.
 
 
 def one_day_change(
@@ -40,7 +41,7 @@ def one_day_change(
 
     def after(number: int, time: float) -> Any:
         """The axes are (mean or error, value or change a day, row)."""
-        later = _on_calendar_dates(request, time)
+        later = _later(_with_curves(request, _RollingCurve.of), time)
         return np.array(estimate(key_for(key, number), later, each, _value_and_theta)[0])
 
     runs = np.array([after(number, time)[:, 1] for number, time in enumerate(times)])
@@ -55,44 +56,46 @@ def one_day_change(
 
 
 def _quadrature(dates: Array) -> tuple[np.ndarray, np.ndarray]:
-    """Times in the day, and weights that add up to 1.
+    """Shares of the day, and weights that add up to 1.
 
     Just before a date a price moves as the root of the time left, so the rule is in that root.
     """
     if not ((dates > 0) & (dates < _FAR)).any():
-        return np.array([DAY / 2]), np.ones(1)
+        return np.array([0.5]), np.ones(1)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     roots = (nodes + 1) / 2
-    return DAY * (1 - roots**2), weights * roots
+    return 1 - roots**2, weights * roots
 
 
 def _value_and_theta(value: Valuation, request: Request) -> list[Any]:
-    """Theta is for a day, in which each date's zero rates roll down their curves at an even pace.
+    """Theta is for a day."""
+    later, now = lambda days: value(_later(request, days)), jnp.zeros(())
+    return list(zip(*jax.jvp(pruned(later, now), (now,), (now + 1,)), strict=True))
 
-    Only the day's two ends matter, and on this way between them no date crosses a curve's kink.
+
+class _RollingCurve(Curve):
+    """Over the day, each date's zero rate moves evenly to that of the day before it.
+
+    Tomorrow it is today's curve again. On this way there, no date crosses one of its kinks.
     """
 
-    def later(days: jax.Array) -> list[jax.Array]:
-        rolled = _with_curves(request.market, lambda curve: _rolled_down(curve, days))
-        return value(_on_calendar_dates(request._replace(market=rolled), days * DAY))
+    roll: Field
 
-    today = jnp.zeros(())
-    return list(zip(*jax.jvp(pruned(later, today), (today,), (today + 1,)), strict=True))
+    @classmethod
+    def of(cls, curve: Curve) -> "_RollingCurve":
+        times = np.sort(np.append(curve.times, curve.times + DAY))
+        own, earlier = (np.interp(x, curve.times, curve.zero_rates) for x in (times, times - DAY))
+        return cls(times, own, earlier - own)
 
-
-def _on_calendar_dates(request: Request, elapsed: Any) -> Request:
-    """`elapsed` years later, if each calendar date keeps its zero rates."""
-    later = request.aged(elapsed)
-    market = _with_curves(later.market, lambda curve: curve.replace(times=curve.times - elapsed))
-    return later._replace(market=market)
+    def after(self, days: Real) -> "_RollingCurve":
+        rates = self.zero_rates + days * self.roll
+        return self.replace(times=self.times - days * DAY, zero_rates=rates)
 
 
-def _rolled_down(curve: Curve, share: jax.Array) -> Curve:
-    """Each date's zero rate has gone this share of the way to that of the day before it."""
-    times = jnp.sort(jnp.append(curve.times, curve.times + DAY))
-    own, earlier = (jnp.interp(x, curve.times, curve.zero_rates) for x in (times, times - DAY))
-    return Curve(times, own + share * (earlier - own))
+def _later(request: Request, days: Real) -> Request:
+    return _with_curves(request.aged(days * DAY), lambda curve: curve.after(days))
 
 
-def _with_curves(market: Market, change: Any) -> Market:
-    return market.replace(**{n: change(x) for n, x in vars(market).items() if isinstance(x, Curve)})
+def _with_curves(request: Request, change: Callable[[Any], Curve]) -> Request:
+    curves = {name: change(x) for name, x in vars(request.market).items() if isinstance(x, Curve)}
+    return request._replace(market=request.market.replace(**curves))
