@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.parity import Pairs
 from ivi_jax.quotes.values import Values
+from ivi_jax.quotes.vocabulary import PRICES
 
 
 def are_in_coin(
     fields: Fields, values: Values, strike: np.ndarray, underlying: float, pairs: list[Pairs]
 ) -> bool:
+    _require_no_percentages(fields, underlying)
     if fields.reading.hints.price_unit is not None:
         return fields.reading.hints.price_unit == "underlying"
     kept = fields.reading.kept
@@ -30,6 +33,16 @@ def are_in_coin(
     if found := signs.mean() > 0.7:
         fields.reading.note("prices are in units of the underlying (--price-unit)")
     return bool(found)
+
+
+def _require_no_percentages(fields: Fields, underlying: float) -> None:
+    """A price of 5% is one of 5 only if the underlying is at 100."""
+    name = next(name for name in PRICES if name in fields)
+    if underlying != 100 and (fields.has_percent_sign(name) & fields.reading.kept).any():
+        raise InputError(
+            f"{fields.table[name].header!r} holds percentages. If they are vols, give --quoted "
+            "vol; prices must be plain numbers, in the strikes' currency or in coin"
+        )
 
 
 def coin_forward(pairs: Pairs) -> float:

@@ -1,11 +1,11 @@
 """Each quote's time to expiry, and the name of its series."""
 
 import datetime
-import re
+import itertools
 
 import numpy as np
 
-from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.quotes.dates import (
     UNITS_A_YEAR,
     date_of,
@@ -16,8 +16,9 @@ from ivi_jax.quotes.dates import (
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.labels import dates_in_name
-from ivi_jax.quotes.quote_date import quote_date
-from ivi_jax.quotes.vocabulary import words_of
+from ivi_jax.quotes.quote_date import pick_day, quote_date
+from ivi_jax.quotes.symbols import underlying_of
+from ivi_jax.quotes.vocabulary import EXPIRIES, OPTION_TERMS, words_of
 
 _MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX", "VIX")
 _TRADING_DAY = 6.5 / (24 * 365)
@@ -38,12 +39,17 @@ def maturities(fields: Fields) -> tuple[np.ndarray, dict[float, str]]:
     dates, times = _expiry_dates(fields), _stated_times(fields)
     in_months = _are_months(fields)
     by_date = times is None or (dates is not None and times[1] == "tenors" and not in_months)
-    today = quote_date(fields, needed=by_date) or _counted_back(dates, times, fields)
+    today = quote_date(fields, needed=by_date)
+    _pick_counted_day(fields, dates, times, roots, today)
+    today = today or _counted_back(dates, times, fields)
     fields.reading.quote_date = None if today is None else date_of(today)
     dates, times = _with_one_expiry(fields, dates, times, today)
     by_date |= fields.reading.hints.quote_date is not None and not in_months
     if times is not None and not (dates is not None and today and by_date):
         years = _in_years(fields, *times, dates)
+    elif dates is None and len(months := _months_of_symbols(fields)) > 1:
+        cause = f"the symbols give only the months {', '.join(months[:8])}. Add a column of "
+        raise needs(cause + "expiries; or, to read one of them", "expiry", "YYYY-MM-DD")
     elif dates is None:
         cause = "no column holds expiries. Name one with --columns HEADER=expiry; or, if all is one"
         raise needs(cause, "expiry", "YYYY-MM-DD")
@@ -73,18 +79,35 @@ def _roots(fields: Fields) -> np.ndarray:
     named = [contract.root if contract else "" for contract in fields.contracts]
     roots = np.char.upper(fields.words("root")) if "root" in fields else np.array(named)
     names = np.char.upper(fields.words("name"))
-    if 3 * len(set(names)) > fields.size:  # They name contracts, not underlyings.
+    if 3 * len(set(names) - {""}) > (names != "").sum():  # They name contracts, not underlyings.
         names = np.full(fields.size, "")
     if wanted := fields.reading.hints.root:
-        fields.reading.drop(
-            (roots != wanted.upper()) & (names != wanted.upper()), "of another root"
-        )
+        _keep_root(fields, wanted.upper(), roots, names)
     for column in (roots, names):
         distinct = sorted(set(column[fields.reading.kept].tolist()) - {""})
-        if len({re.sub("(?<=...)(W|PM|P|Q)$", "", root) for root in distinct}) > 1:
+        if len(set(map(underlying_of, distinct))) > 1:
             raise needs(f"the file mixes the roots {', '.join(distinct[:8])}", "root", "NAME")
     # A column of names holds roots too if it tells SPX from SPXW.
     return names if not any(roots) and len(set(names)) > 1 else roots
+
+
+def _keep_root(fields: Fields, wanted: str, roots: np.ndarray, names: np.ndarray) -> None:
+    reading, is_other = fields.reading, (roots != wanted) & (names != wanted)
+    unnamed = reading.kept & (roots == "") & (names == "")
+    others = set(roots[is_other].tolist()) | set(names[is_other].tolist())
+    if siblings := sorted(x for x in others if underlying_of(x) == underlying_of(wanted)):
+        reading.note(f"--root {wanted} leaves out {', '.join(siblings)}, on the same underlying")
+    reading.drop(is_other, "of another root")
+    if unnamed.any():
+        warn(
+            f"{unnamed.sum()} quotes name no root, the first in {reading.places[unnamed.argmax()]}"
+            f", and --root leaves them out: if they are of {wanted}, write that beside them"
+        )
+
+
+def _months_of_symbols(fields: Fields) -> list[str]:
+    kept = itertools.compress(fields.contracts, fields.reading.kept)
+    return list(dict.fromkeys(own.month for own in kept if own and own.month))
 
 
 def _expiry_dates(fields: Fields) -> np.ndarray | None:
@@ -141,6 +164,32 @@ def _counted_back(dates: np.ndarray | None, times: _Times | None, fields: Fields
     return None
 
 
+def _pick_counted_day(
+    fields: Fields,
+    dates: np.ndarray | None,
+    times: _Times | None,
+    roots: np.ndarray,
+    today: int | None,
+) -> None:
+    """An option that recurs with another time left to its expiry is quoted on several days."""
+    if dates is None or times is None or times[1] not in ("days", "years") or _are_months(fields):
+        return
+    starts = dates - times[0] * (365 if times[1] == "years" else 1)
+    rows = np.flatnonzero(fields.reading.kept & (abs(starts - dates) < 36500))
+    if not rows.size or np.ptp(starts[rows]) < 0.9:
+        return
+    terms = [fields.table[x].cells for x in OPTION_TERMS if x in fields and x not in EXPIRIES]
+    options = list(zip(dates, roots, fields.words("settlement"), *terms, strict=True))
+    first = {options[row]: starts[row] for row in rows[::-1]}
+    if np.mean([abs(starts[row] - first[options[row]]) > 0.9 for row in rows]) < 0.2:
+        return
+    if {"trading", "business"} & set(words_of(times[2])):
+        raise InputError(f"{times[2]!r} shows quotes of several days: add a column of their dates")
+    days = np.round(starts)
+    is_given = fields.reading.hints.quote_date is not None
+    pick_day(fields, days, np.unique(days[rows]), date_of(today) if today and is_given else None)
+
+
 def _with_one_expiry(
     fields: Fields, dates: np.ndarray | None, times: _Times | None, today: int | None
 ) -> tuple[np.ndarray | None, _Times | None]:
@@ -172,9 +221,14 @@ def _with_one_expiry(
             reading.note(f"the expiry is {(date := found.pop())}, from the file's name (--expiry)")
     if date is None:
         return dates, times
-    if dates is None:
-        return np.full(fields.size, float(date.toordinal())), None
-    dates = np.where(np.isnan(dates), date.toordinal(), dates)
+    if dates is None or not (dates == date.toordinal()).any() or np.isfinite(dates).sum() <= 2:
+        # It is the expiry of the rows that have none, unless their symbols name another month.
+        months = ("", str(date.month), f"{date.month}/{date:%y}")
+        fits = np.array([not own or own.month in months for own in fields.contracts])
+        known = np.full(fields.size, np.nan) if dates is None else dates
+        dates = np.where(np.isnan(known) & fits, date.toordinal(), known)
+    else:
+        reading.drop(np.isnan(dates), "with no expiry")
     reading.drop(dates != date.toordinal(), "of another expiry")
     return dates, times
 

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Callable
 
-from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.quotes.cells import ErrorCell
+from ivi_jax.quotes.error_cells import note_errors
 from ivi_jax.quotes.fx import fx_header, melt_strategies
 from ivi_jax.quotes.grids import grid_header, melt_grid
 from ivi_jax.quotes.hints import Reading, needs
@@ -35,6 +37,7 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
     """All sheets' quotes, and the rows outside their tables."""
     tables: dict[str, list[Table]] = {}
     titles: dict[str, list[Row]] = {}
+    read: list[Sheet] = []
     for sheet in _wanted(sheets, reading):
         layout = _layout(sheet.rows, reading)
         reading.separator = sheet.separator
@@ -43,12 +46,15 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
         elif reading.hints.sheet in (None, sheet.name):
             (top, melt), sheet = layout, _without_ignored(sheet, layout[0], reading)
             labels = first_labels(sheet, top)
+            _warn_of_lost_headings(sheet, top)
+            read.append(sheet)
             above = [row for row in sheet.rows[:top] if row not in labels]
             titles[sheet.name], parts = above + footer_of(sheet, top), melt(sheet, top, reading)
             tables[sheet.name] = [with_sheet_name(part, sheet.name) for part in parts]
         if sheet.name and sheet.name in titles:
             reading.note(f"sheet {sheet.name!r} holds {'no ' * (layout is None)}quotes")
-    parts = joined_sides(with_own_facts(tables, titles), reading)
+    note_errors(read, reading)
+    parts = joined_sides(with_own_facts(tables, titles, reading), reading)
     if not any(part["line"].cells for part in parts):
         rows = [row for sheet in sheets for row in sheet.rows[:5]] or [[]]
         header = max(rows, key=lambda row: sum(bool(words_of(str(cell))) for cell in row))
@@ -64,6 +70,15 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
         if column.header and meaning not in ("line", "half") and not meaning.startswith(UNUSED):
             reading.roles[column.header] = _ROLES.get(meaning, meaning)
     return stacked_tables(parts), [row for rows in titles.values() for row in rows]
+
+
+def _warn_of_lost_headings(sheet: Sheet, top: int) -> None:
+    """A column under an error is lost, be it the rate or one expiry of a grid."""
+    for index, cell in enumerate(sheet.rows[top]):
+        if isinstance(cell, ErrorCell) and any(
+            row[index] != "" for row in sheet.rows[top + 1 :] if row[index:]
+        ):
+            warn(f"a heading in {sheet.place(top)} is {cell!r}, so its column may not be read")
 
 
 def _require_named_headers(sheets: list[Sheet], reading: Reading) -> None:

@@ -2,6 +2,7 @@
 
 import itertools
 
+from ivi_jax.quotes.cells import is_blank
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import HEAD_ROWS, Cell, Row, Sheet
@@ -32,7 +33,7 @@ def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
             continue
         if cell != "" and not parse_symbol(cell) and any(map(parse_symbol, below)):
             found[index] = Header("symbol", 0, header.side if header else None)
-        elif header and header.meaning in ("symbol", "spot") and not any(map(is_number, below)):
+        elif header and header.meaning in ("symbol", "spot") and _are_names(below):
             found[index] = Header("name", 1)  # Of the underlying, perhaps.
         elif (
             header
@@ -53,6 +54,11 @@ def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
         elif header and header.meaning != "symbol":
             found[index] = header
     return found
+
+
+def _are_names(cells: list[Cell]) -> bool:
+    only_errors = set(cells) == {""} and not all(map(is_blank, cells))
+    return not only_errors and not any(map(is_number, cells))
 
 
 def _is_instant(cell: Cell) -> bool:

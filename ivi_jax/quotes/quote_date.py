@@ -29,7 +29,7 @@ def _stamped_day(fields: Fields, wanted: datetime.date | None, needed: bool) -> 
         return None
     terms = [fields.table[x].cells for x in OPTION_TERMS if x in fields]
     if len(distinct) > 1 and len(set(zip(*terms, strict=True))) < 0.8 * fields.size:
-        _pick_day(fields, days, distinct, wanted)
+        pick_day(fields, days, distinct, wanted)
     elif wanted is None and "quote_date" not in fields.facts:
         if len(distinct) > 1:
             reading.note(f"the quotes were last changed from {date_of(distinct[0])} on")
@@ -38,12 +38,13 @@ def _stamped_day(fields: Fields, wanted: datetime.date | None, needed: bool) -> 
     return None
 
 
-def _pick_day(
+def pick_day(
     fields: Fields, days: np.ndarray, distinct: np.ndarray, wanted: datetime.date | None
 ) -> None:
-    if wanted is None:
-        span = f"{date_of(distinct[0])} to {date_of(distinct[-1])}"
-        raise needs(f"the file has quotes of several days, {span}", "quote_date", "YYYY-MM-DD")
+    if wanted is None or wanted.toordinal() not in distinct:
+        cause = f"the file has quotes of several days, {date_of(distinct[0])} to "
+        cause += f"{date_of(distinct[-1])}" + f", and none of {wanted}" * bool(wanted)
+        raise needs(cause, "quote_date", "YYYY-MM-DD")
     fields.reading.drop(days != wanted.toordinal(), "of another day")
 
 
@@ -72,7 +73,7 @@ def quote_date(fields: Fields, needed: bool) -> int | None:
         days = fields.days(meaning)
         distinct = np.unique(days[np.isfinite(days) & reading.kept])
         if len(distinct) > 1:
-            _pick_day(fields, days, distinct, wanted)
+            pick_day(fields, days, distinct, wanted)
         elif len(distinct) and wanted is None:
             return _trading_day(int(distinct[0]), fields.table[meaning].cells, fields)
     if "stamp" in fields and (day := _stamped_day(fields, wanted, needed)):

@@ -9,7 +9,6 @@ import math
 import os
 import re
 import unicodedata
-import zipfile
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ import numpy as np
 
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.files import decode, read_bytes
+from ivi_jax.quotes.cells import ErrorCell, Money, Percent, error_in, is_blank
 from ivi_jax.quotes.records import json_rows, parquet_rows, record_rows
 from ivi_jax.quotes.surface import require_few_enough
 
@@ -26,8 +26,8 @@ Row = list[Cell]
 HEAD_ROWS = 60  # The header is sought among this many rows that are not empty.
 _LARGEST_FILE = 250_000_000
 _SEPARATORS = "\t;|, "
-_MISSING = {"-", "--", "---", "\u2013", "\u2014", ".", "na", "n/a", "#n/a", "nan", "nat", "<na>"}
-_MISSING |= {"null", "none", "n.a.", "#n/a n/a"}
+_MISSING = {"-", "--", "---", "\u2013", "\u2014", ".", "na", "n/a", "nan", "nat", "<na>"}
+_MISSING |= {"null", "none", "n.a."}
 
 
 class Sheet(NamedTuple):
@@ -92,19 +92,26 @@ def _sheet(
     name: str, rows: Iterable[Iterable[Any]], most: int | None = None, *, missing: Collection[str]
 ) -> Sheet:
     cleaned = ((line, [_cell(value, missing) for value in row]) for line, row in enumerate(rows, 1))
-    kept = list(itertools.islice(((n, row) for n, row in cleaned if set(row) - {""}), most))
+    filled = ((line, row) for line, row in cleaned if not all(map(is_blank, row)))
+    kept = list(itertools.islice(filled, most))
     return Sheet(name, [row for _, row in kept], [line for line, _ in kept])
 
 
 def _cell(value: Any, missing: Collection[str]) -> Cell:
+    if type(value) is float:  # The commonest case comes first.
+        return "" if math.isnan(value) else value
     if value is None:
         return ""
+    if type(value) in (Percent, Money, ErrorCell):
+        return value
     if isinstance(value, str):
         text = value.strip()
         if not text.isascii():
             text = re.sub("[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", text)).strip()
         if text.startswith(('="', "'")):  # Spreadsheets' ways to mark text.
             text = text.strip("='\"")
+        if text.startswith(("#", "Err:")) and (error := error_in(text)) is not None:
+            return error
         return "" if text.lower() in missing else text
     if isinstance(value, int | float | np.number) and not isinstance(value, bool | np.timedelta64):
         return "" if math.isnan(value) else float(value)
@@ -137,31 +144,11 @@ def _frame_rows(frame: Any) -> Iterable[Iterable[Any]]:
 
 
 def _workbook(data: bytes) -> list[tuple[str, bool, list[list[Any]]]]:
-    """Each sheet's name, whether it is hidden, and its rows."""
-    import python_calamine
+    from ivi_jax.quotes.spreadsheets.workbook import workbook_sheets  # Few files need its imports.
 
     try:
-        if data.startswith(b"PK"):
-            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            if unpacked > 4 * _LARGEST_FILE:
-                raise ValueError(f"it unpacks to {unpacked / 1e6:.0f} MB, which is over the limit")
-        book = python_calamine.load_workbook(io.BytesIO(data))
-        visible = python_calamine.SheetVisibleEnum.Visible
-        tables = [
-            (about, _cells_of(book.get_sheet_by_name(about.name))) for about in book.sheets_metadata
-        ]
+        sheets = workbook_sheets(data, 4 * _LARGEST_FILE)
     except Exception as error:  # Each of the parsers has errors of its own.
         raise InputError(f"the file is not a readable workbook: {error}") from None
-    require_few_enough(sum(len(rows) for _, rows in tables) - HEAD_ROWS)
-    return [(about.name.strip(), about.visible != visible, rows) for about, rows in tables]
-
-
-def _cells_of(sheet: Any) -> list[list[Any]]:
-    """From row 1. A cell that is merged downwards holds on each of its rows."""
-    rows = [[]] * (sheet.start or (0, 0))[0] + sheet.to_python()
-    first = (sheet.start or (0, 0))[1]
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
-        if top < len(rows) and 0 <= (column := left - first) < len(rows[top]):
-            for row in rows[top + 1 : bottom + 1]:
-                row[column] = rows[top][column]
-    return rows
+    require_few_enough(sum(len(rows) for _, _, rows in sheets) - HEAD_ROWS)
+    return sheets

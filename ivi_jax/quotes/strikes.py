@@ -99,7 +99,10 @@ def _as_ratios(fields: Fields, values: np.ndarray, percent: bool, logarithmic: b
         return 1 + values / 100
     scale = 100 if percent or middle > 10 else 1
     if not 0.3 < middle / scale < 3:
-        cause = f"moneyness near {middle:g} is not strike over spot"
+        cause = (
+            f"moneyness near {middle:g} is not strike over spot, and must be converted to that. "
+            "Only if it is the logarithm of that"
+        )
         raise needs(cause, "columns", "HEADER=log_moneyness")
     fields.reading.note(f"strikes are given as moneyness{', in percent' * (scale == 100)}")
     return values / scale

@@ -14,12 +14,13 @@ class ParsedSymbol(NamedTuple):
     is_call: bool
     strike: float
     market: str = ""  # "america" or "crypto", where the form of the symbol tells.
+    month: str = ""  # In place of an expiry: 3/25, or just 3.
 
 
 _OCC = re.compile(r"(?:O:|[.^-])?([A-Z]{1,6}\d?) *(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)")
 _CBOE = re.compile(r"\(([A-Z]{1,6})(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w)?\)$")
 _BLOOMBERG = re.compile(
-    r"([A-Z]{1,6}\d?[A-Z]?) (?:\w\w )?(\d\d?)/(?:(\d\d?)/)?(\d\d) ([CP])(\d+(?:\.\d+)?)"
+    r"([A-Z]{1,6}\d?[A-Z]?) (?:[A-Z]\w )?(\d\d?)(?:/(?:(\d\d?)/)?(\d\d))? ([CP])(\d+(?:\.\d+)?)"
 )
 _BROKER = re.compile(r"([A-Z]{1,6})_(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)")
 _CRYPTO = re.compile(
@@ -41,7 +42,9 @@ def parse_symbol(cell: Cell) -> ParsedSymbol | None:
     elif match := _BLOOMBERG.match(text) or _BROKER.fullmatch(text):
         root, month, day, year, side, strike = match.groups()
         if day is None:
-            return ParsedSymbol(root, None, side == "C", float(strike))
+            named = str(int(month)) + (f"/{year}" if year else "")
+            symbol = ParsedSymbol(root, None, side == "C", float(strike), month=named)
+            return symbol if 1 <= int(month) <= 12 else None
     elif match := _CRYPTO.fullmatch(text):
         root, day, month, year, strike, side = match.groups()
         strike = strike.replace("D", ".")
@@ -56,3 +59,8 @@ def parse_symbol(cell: Cell) -> ParsedSymbol | None:
         return None
     market = {_BLOOMBERG: "", _CRYPTO: "crypto"}.get(match.re, "america")
     return ParsedSymbol(root, expiry, side == "C", float(strike), market)
+
+
+def underlying_of(root: str) -> str:
+    """SPXW and SPXPM are series on SPX."""
+    return re.sub("(?<=...)(W|PM|P|Q)$", "", root)

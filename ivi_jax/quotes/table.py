@@ -5,13 +5,15 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ivi_jax.checks.errors import InputError
+from ivi_jax.quotes.cells import ErrorCell, is_blank
 from ivi_jax.quotes.dates import monthly_expiry, parse_tenor
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.labels import block_label
 from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import Cell, Row, Sheet
 from ivi_jax.quotes.surface import require_few_enough
-from ivi_jax.quotes.vocabulary import Header, words_of
+from ivi_jax.quotes.symbols import parse_symbol
+from ivi_jax.quotes.vocabulary import QUOTES, Header, words_of
 
 GRID = "the grid"
 """The header of a grid's values."""
@@ -34,7 +36,7 @@ def body_of(sheet: Sheet, top: int) -> tuple[list[Row], Table]:
 
     With them come their lines, and the expiry or type that the label above each block gives.
     """
-    header, rows, lines, labels = sheet.rows[top], [], [], []
+    header, rows, lines, labels, broken = sheet.rows[top], [], [], [], []
     width, last = len(header), len(sheet.rows) - 1
     section = {
         name: cell for row in first_labels(sheet, top) for name, cell in block_label(row).items()
@@ -45,6 +47,8 @@ def body_of(sheet: Sheet, top: int) -> tuple[list[Row], Table]:
             raise InputError(f"the file is truncated: it ends in the middle of {line}")
         if label := block_label(row) if index < last else None:
             section = section | label
+        elif index < last and _is_broken_label(row):
+            broken.append(line)
         elif (
             row != header
             and not _repeats(row, header)
@@ -55,12 +59,21 @@ def body_of(sheet: Sheet, top: int) -> tuple[list[Row], Table]:
             rows.append(row + [""] * (width - len(row)))
             lines.append(line)
             labels.append(section)
+    if broken and section:  # The block would take the expiry or the type of the one above.
+        raise InputError(f"{broken[0]} may be a block's label, and holds an error: mend it")
     columns = {
         name: Column("a block's label", [own.get(name, "") for own in labels])
         for name in section
         if any(own.get(name) for own in labels)
     }
     return rows, columns | {"line": Column("line", list(lines))}
+
+
+def _is_broken_label(row: Row) -> bool:
+    cells = [cell for cell in row if not is_blank(cell)]
+    is_short = len(cells) <= 2 < len(row) or len(cells) == 1
+    has_error = is_short and any(isinstance(cell, ErrorCell) for cell in cells)
+    return has_error and not any(is_number(cell) or parse_symbol(cell) for cell in cells)
 
 
 def first_labels(sheet: Sheet, top: int) -> list[Row]:
@@ -79,6 +92,7 @@ def chosen_columns(
 ) -> Table:
     """The best column for each meaning. Those with no header here, nor in `others`, are unused."""
     table: Table = {}
+    only_errors: Table = {}
 
     def worth(index: int) -> tuple[bool, int]:
         return bool(
@@ -93,6 +107,9 @@ def chosen_columns(
             meaning = "time"  # It may stand beside the dates.
         if meaning not in table and first is not None:
             table[meaning] = Column(str(names[index]), cells)
+        elif first is None and meaning not in QUOTES and not all(map(is_blank, cells)):
+            only_errors.setdefault(meaning, Column(str(names[index]), cells))
+    table = only_errors | table
     for index, name in enumerate(names):
         if name != "" and index not in others:
             reading.roles.setdefault(str(name), "unused")

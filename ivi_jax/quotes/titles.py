@@ -3,6 +3,7 @@
 import itertools
 import re
 
+from ivi_jax.quotes.cells import ErrorCell, error_in
 from ivi_jax.quotes.dates import looks_like_expiry, monthly_expiry
 from ivi_jax.quotes.numbers import is_number
 from ivi_jax.quotes.sheets import Cell, Row
@@ -15,15 +16,21 @@ _DATES = {"quote_date": "quote_date", "date": "quote_date", "expiry": "expiry"}
 def facts_in(rows: list[Row]) -> dict[str, Cell]:
     """A value may follow its label after a colon, in the next cell, or in the cell below."""
     facts: dict[str, Cell] = {}
+    errors: dict[str, Cell] = {}
     for row, below in itertools.pairwise([*rows, []]):
         for index, cell in enumerate(row):
             label, *rest = re.split("[:=]", str(cell), maxsplit=1)
             header = classify(label.strip(), {})
             meaning = header.meaning if header else ""
             beside = [*(text.strip() for text in rest), *row[index + 1 :][:1], *below[index:][:1]]
-            for value in beside:
+            for value in beside if meaning in _NUMBERS | _DATES else ():
+                error = value if isinstance(value, ErrorCell) else error_in(str(value))
+                if error is not None:  # What lies further on is not its value.
+                    errors.setdefault((_NUMBERS | _DATES)[meaning], error)
+                    break
                 if meaning in _NUMBERS and is_number(value):
                     in_percent = says_percent(label) and meaning in ("rate", "dividend")
+                    in_percent &= "%" not in str(value)
                     facts.setdefault(_NUMBERS[meaning], f"{value}%" if in_percent else value)
                 elif meaning in _DATES and looks_like_expiry(value):
                     facts.setdefault(_DATES[meaning], value)
@@ -38,4 +45,4 @@ def facts_in(rows: list[Row]) -> dict[str, Cell]:
             and "expiry" not in facts
         ):
             facts.setdefault("time_stamp", first)
-    return facts
+    return errors | facts

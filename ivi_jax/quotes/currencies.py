@@ -1,0 +1,27 @@
+"""Currencies, as they are written beside an amount."""
+
+import re
+from collections.abc import Iterable
+
+CODES = (
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|HKD|SGD|TWD|CNY|CNH|RMB|KRW|INR|SEK|NOK|DKK|PLN|CZK|HUF|RUB"
+    "|TRY|ILS|ZAR|BRL|MXN|THB|IDR|MYR|AED|SAR|BTC|ETH"
+)
+_SIGNS = r"$\u00a2-\u00a5\u0e3f\u20a0-\u20c0\u5143\u5186\uffe5"
+_CURRENCY = re.compile(
+    rf"[{_SIGNS}]|(?<![a-z])({CODES}|kr|s?fr|rs|z\u0142|k\u010d|euros?|dollars?|yen)(?![a-z])", re.I
+)
+_CODES_OF_SIGNS = {"$": "..D|MXN|BRL", "\u20ac": "EUR", "\u00a3": "GBP", "\u00a5": "JPY|CN[YH]|RMB"}
+
+
+def currency_in(text: str) -> str | None:
+    return match[0].upper() if (match := _CURRENCY.search(text)) else None
+
+
+def distinct_currencies(written: Iterable[str]) -> list[str]:
+    """A sign does not count beside a code that it may stand for, as $ for USD or HKD."""
+    names = set(written)
+    for sign, codes in _CODES_OF_SIGNS.items():
+        if any(re.fullmatch(codes, name) for name in names):
+            names.discard(sign)
+    return sorted(names)
