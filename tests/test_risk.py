@@ -159,7 +159,8 @@ def test_a_bad_row_is_named_with_its_cause(tmp_path, cells, message):
             "product,quantity,maturity\nzero-coupon-bond,1,x\nzero-coupon-bond,1,1\n,2,1\n",
             ["row 2", "row 4", "2 of 3 trades"],
         ),
-        ("product,quantity,maturity,side\nvariance-swap,1,1,sell\n", ["'side'", "--ignore"]),
+        ("product,quantity,maturity,trader\nvariance-swap,1,1,AB\n", ["'trader'", "--ignore"]),
+        ("product,quantity,maturity,sens\nvariance-swap,1,1,sell\n", ["'sens'", "the side"]),
         ("product,quantity,qty\nvariance-swap,1,1\n", ["two columns hold the quantity"]),
         ("product,quantity,maturity\nvariance-swap,1,000,1\n", ["row 2", "under no heading"]),
         (
@@ -177,7 +178,7 @@ def test_a_bad_row_is_named_with_its_cause(tmp_path, cells, message):
             ["over the limit of 10,000"],
         ),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_no_trade_is_left_out_in_silence(tmp_path, text, messages):
     run = command("risk", "case2", written(tmp_path, text), *SETTING)

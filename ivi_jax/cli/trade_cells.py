@@ -9,6 +9,8 @@ import numpy as np
 from dateutil.relativedelta import relativedelta
 
 from ivi_jax.checks.errors import InputError
+from ivi_jax.quotes.cells import ErrorCell, Money, Percent
+from ivi_jax.quotes.currencies import currency_in
 from ivi_jax.quotes.dates import parse_date, parse_tenor
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.numbers import is_number, parse_number
@@ -28,7 +30,14 @@ _TRUTH = dict.fromkeys(("yes", "y", "true", "1"), True) | dict.fromkeys(
 
 
 def text_of(cell: Cell) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else cell
+    """As an export to CSV would have it."""
+    if isinstance(cell, float):
+        return str(cell) if isinstance(cell, Percent) else f"{cell:.15g}"
+    return cell.text if isinstance(cell, ErrorCell) else cell
+
+
+def currency_of(cell: Cell) -> str | None:
+    return cell.currency if isinstance(cell, Money) else currency_in(text_of(cell))
 
 
 def word_of(cell: Cell) -> str:
@@ -49,18 +58,19 @@ class CellReader(NamedTuple):
     today: datetime.date | None
     spot: float
 
-    def number(self, cell: Cell, is_share: bool = False) -> float:
+    def number(self, cell: Cell, is_share: bool = False, unit: str = "a plain number") -> float:
+        """Only a share may be a percentage. For another, `unit` says what to write instead."""
         number = parse_number(cell, self.decimal)
         if number is None or not math.isfinite(number):
             raise InputError(f"{text_of(cell)!r} is not a number")
         if self.decimal == "." and re.search(r"\d\s+\d", text_of(cell)):
             raise InputError(f"{cell!r} is not one number")
         if "%" in text_of(cell) and not is_share:
-            raise InputError(f"{cell!r} is a percentage: give it in its own units")
-        return number / 100 if "%" in text_of(cell) else number
+            raise InputError(f"{text_of(cell)!r} is a percentage: give {unit}")
+        return number / 100 if "%" in text_of(cell) else float(number)
 
-    def numbers(self, cell: Cell) -> list[float]:
-        return [self.number(part) for part in self._parts(cell)]
+    def numbers(self, cell: Cell, unit: str) -> list[float]:
+        return [self.number(part, unit=unit) for part in self._parts(cell)]
 
     def time(self, cell: Cell) -> float:
         """Years from today, at 365 days each. A past date is negative."""

@@ -28,11 +28,16 @@ _OF_TOUCHES = "monitoring", "rebate", "rebate_at", "touched", "payment"
 
 _OF_THE_PAST = {
     "fixing": "the spot of that day",
-    "realised": "the variance since then",
+    "realised": "the variance since its start (not annualised: 20% for half a year is 0.02)",
     "last_fixing": "the spot of its last fixing",
     "touched": "yes or no",
 }
 _FARTHEST = 20  # A level's ratio to the spot.
+_LEVELS = (
+    *("barrier", "lower", "upper", "trigger", "protection", "coupon_barrier"),
+    *("fixing", "last_fixing", "past_fixings"),
+)
+_ON_VARIANCE = "variance-swap", "variance-option", "realised-variance-swap"
 
 TIMES = "maturity", "start", "payment"
 SCHEDULES = "fixings", "dates", "monitoring"
@@ -68,13 +73,20 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
     if start is not None and start < 0:
         _under_way(terms, start, allowed)
     if extra := [name for name in terms if name not in allowed]:
-        raise InputError(f"this {label} has no {' or '.join(extra)}: leave that empty")
+        raise InputError(f"this {label} has no {' or '.join(extra)}{_products_with(extra)}")
     if missing := [name for name in needed if name not in terms]:
         raise InputError(f"this {label} lacks its {' and '.join(missing)}")
     _require_plausible(label, terms, reader.spot)
     if "type" in terms:
         terms["is_call"] = terms.pop("type")
     return product_as_arrays(_KINDS[label](**terms))
+
+
+def _products_with(terms: list[str]) -> str:
+    """Emptying the cell would price another trade, if it is the product that is wrong."""
+    labels = [label for label in _KINDS if set(terms) <= set(_fields(label)[0])]
+    others = f" ({', '.join(labels)})" if 0 < len(labels) <= 4 else ""
+    return f". If the trade has, it is another product{others}; only if not, leave that empty"
 
 
 def _fields(label: str) -> tuple[list[str], list[str]]:
@@ -107,8 +119,22 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
     if name in _SWITCHES:
         return truth_of(cell)
     if name == "past_fixings":
-        return reader.numbers(cell)
-    return reader.number(cell, name == "coupon" or (name, label) == ("strike", "forward-start"))
+        return reader.numbers(cell, _unit(label, name, reader.spot))
+    is_share = name == "coupon" or (
+        name == "strike" and label in ("forward-start", "volatility-swap")
+    )
+    return reader.number(cell, is_share, _unit(label, name, reader.spot))
+
+
+def _unit(label: str, name: str, spot: float) -> str:
+    """What to write in place of a percentage. Dropping the sign would give another trade."""
+    if name == "realised":
+        return "the variance so far, not annualised: a vol of 20% for half a year is 0.02"
+    if name == "strike" and label in _ON_VARIANCE:
+        return "the variance as a fraction: a vol of 20% is a variance of 0.04"
+    if name in (*_LEVELS, "strike", "step_down"):
+        return f"it in the spot's units: 100% of today's spot is {spot:g}"
+    return "the amount that one unit pays" if name == "rebate" else "a plain number"
 
 
 def _settle_schedule(
@@ -131,7 +157,10 @@ def _settle_schedule(
     if not times or (np.diff(times) <= 0).any():
         raise InputError(f"{name} must be in increasing order, with none twice")
     if not has_maturity and maturity is not None and abs(maturity - times[-1]) > 1e-6:
-        raise InputError(f"maturity is not the last of the {name}: use payment for a later date")
+        raise InputError(
+            f"maturity is not the last of the {name}. Add it to them if it is one; if it is only "
+            "the day of payment, give it as payment"
+        )
     terms[name] = [time for time in times if time >= 0]
     if not terms[name]:
         raise InputError(f"all its {name} are before the quote date")
@@ -162,7 +191,10 @@ def _after_dates(terms: dict[str, Any], name: str, passed: int) -> None:
             )
         terms["past_fixings"] = known * (passed // len(known))
     elif name == "fixings" and not {"realised", "last_fixing"} <= terms.keys():
-        raise InputError(f"{passed} of its fixings are past: give realised and last_fixing")
+        raise InputError(
+            f"{passed} of its fixings are past: give realised and last_fixing, which are "
+            f"{_OF_THE_PAST['realised']} and {_OF_THE_PAST['last_fixing']}"
+        )
     elif name == "monitoring" and "touched" not in terms:
         raise InputError(f"{passed} of its monitoring dates are past: give touched, as yes or no")
     elif name == "dates" and "trigger" in terms:
@@ -188,28 +220,21 @@ def _require_plausible(label: str, terms: dict[str, Any], spot: float) -> None:
     """Desks write many terms in points or percent, which would be priced as they stand."""
     if terms.get("coupon", 0) >= 1:
         raise InputError(
-            f"coupon: {terms['coupon']:g} is over the whole notional: add % if that is meant"
+            f"coupon: {terms['coupon']:g} is over the whole notional: give what is paid for one "
+            "date, not for a year, as 0.02 or 2%"
         )
     if terms.get("elapsed", 0) > 30:
         raise InputError(f"elapsed: {terms['elapsed']:g} is in years, and cannot be so long")
-    levels = [
-        "barrier",
-        "lower",
-        "upper",
-        "trigger",
-        "protection",
-        "coupon_barrier",
-        "fixing",
-        "last_fixing",
-        "past_fixings",
-    ]
+    levels = list(_LEVELS)
     if label == "forward-start" or "annualised" in terms:
         for name in ("strike", "realised"):
             if terms.get(name, 0) > 3:
+                is_vol = (name, label) == ("strike", "volatility-swap")
                 unit = (
                     "a ratio to the spot"
                     if label == "forward-start"
-                    else "a fraction: a vol of 20% is 0.2, and its variance 0.04"
+                    else f"a {'vol' if is_vol else 'variance'} as a fraction: a vol of 20% is 0.2, "
+                    "and its variance 0.04"
                 )
                 raise InputError(f"{name}: {terms[name]:g} is too large for {unit}")
     else:
