@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
         show_line(f"  {reason}: {', '.join(places[:_MOST_LISTED])}{more}")
     show_line(f"spot {surface.market.spot:g}" + f", on {date}" * bool(date))
     shown = {
-        name: [f"{x:z.2%}" for x in expiries[name]]
+        name: ["" if x is None else f"{x:z.2%}" for x in expiries[name]]
         for name in ("rate", "yield", "vol at the money")
     }
     show_table(expiries | shown)
@@ -73,6 +73,7 @@ def _expiries(surface: Surface) -> dict[str, Any]:
     times, first, counts = np.unique(surface.maturity, return_index=True, return_counts=True)
     forward, discount = surface.forward[first], surface.discount[first]
     smiles = zip(
+        times,
         forward,
         *(np.split(x, first[1:]) for x in (surface.strike, surface.implied_vol)),
         strict=True,
@@ -85,5 +86,14 @@ def _expiries(surface: Surface) -> dict[str, Any]:
         "rate": -np.log(discount) / times,
         "yield": -np.log(discount * forward / surface.market.spot) / times,
         "quotes": counts,
-        "vol at the money": [np.interp(*smile) for smile in smiles],
+        "vol at the money": [_vol_at_the_money(*smile) for smile in smiles],
     }
+
+
+def _vol_at_the_money(
+    maturity: float, forward: float, strikes: np.ndarray, vols: np.ndarray
+) -> float | None:
+    """None if no strike is near enough to tell. A far wing's own vol would make it seem near."""
+    vol, nearest = float(np.interp(forward, strikes, vols)), abs(np.log(strikes / forward)).min()
+    deviations = 1.5 if strikes[0] <= forward <= strikes[-1] else 0.5
+    return vol if nearest <= min(deviations * vol * np.sqrt(maturity), deviations / 5) else None

@@ -12,10 +12,12 @@ from ivi_jax.market import Market, market_as_arrays
 from ivi_jax.products.european import European
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.surface import HIGHEST_VOL
-from ivi_jax.quotes.values import Values
+from ivi_jax.quotes.values import STUB_RATIO, Values
 
 _CHUNK = 4096  # One shape, so that no chain compiles anything of its own.
 _DEEPEST_IN_THE_MONEY = 1.5  # At-the-money standard deviations.
+_STUB_VOL_RATIO = 1.6  # Of the ask's vol to the bid's, in a quote that is wide in price too.
+_STUB_VOLS = 2.0  # The same where only vols are quoted.
 
 
 class Terms(NamedTuple):
@@ -44,6 +46,7 @@ def clean_vols(reading: Reading, terms: Terms, values: Values, series: list[np.n
     strike, maturity, forward, discount = terms
     in_the_money = values.sign == np.where(strike >= forward, -1, 1)
     distance = abs(np.log(strike / forward)) / np.sqrt(maturity)
+    is_wide = values.ask > (_STUB_VOLS if values.are_vols else STUB_RATIO) * values.bid
     if not values.are_vols:
         intrinsic = discount * in_the_money * abs(forward - strike)
         reading.drop(values.mid < intrinsic * (1 - 1e-12), "below intrinsic value")
@@ -51,6 +54,8 @@ def clean_vols(reading: Reading, terms: Terms, values: Values, series: list[np.n
         reading.drop(values.mid >= bound, "above the upper bound")
         # By parity, the time value is the price of the out-of-the-money option.
         values = values.mapped(lambda price: implied_vols(reading.kept, terms, price - intrinsic))
+    # A bid of one tick in the far wing is wide in price, yet still fixes the vol.
+    reading.drop(is_wide & ~(values.ask < _STUB_VOL_RATIO * values.bid), "stub")
     both_sides, near = np.zeros((2, len(strike)), bool)
     for rows in (rows[reading.kept[rows]] for rows in series):
         both_sides[rows] = len(set(values.sign[rows])) > 1

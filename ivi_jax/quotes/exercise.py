@@ -87,14 +87,15 @@ class AmericanPairs(NamedTuple):
                 np.linspace(0, len(near) - 1, min(len(near), _MOST_PAIRS)).round().astype(int)
             )
         ]
-        return cls(Pairs(*(column[near] for column in pairs)), spot, maturity)
+        return cls(pairs.at(near), spot, maturity)
 
     @property
     def strike(self) -> np.ndarray:
         return self.pairs.strike
 
-    def _european(self, discount: float, forward: float) -> Pairs:
-        strike, gap, _, put = self.pairs
+    def european(self, discount: float, forward: float) -> Pairs:
+        """Without the value of early exercise."""
+        strike, gap, _, put, _ = self.pairs
         terms = Terms(strike, *np.full((3, len(strike)), [[self.maturity], [forward], [discount]]))
         vol = _vols(
             self.spot, terms, np.where(gap < 0, put + gap, put), np.where(gap < 0, 1.0, -1.0)
@@ -107,13 +108,13 @@ class AmericanPairs(NamedTuple):
 
     def discount(self) -> tuple[float, float]:
         """With its standard error."""
-        strike, _, noise, _ = self.pairs
+        strike, noise = self.pairs.strike, self.pairs.noise
         if len(strike) < 3:
             return np.nan, np.inf
 
         def misses(logs: np.ndarray) -> np.ndarray:
             discount, forward = np.exp(logs[0]), self.spot * np.exp(logs[1])
-            return (self._european(discount, forward).gap - discount * (forward - strike)) / noise
+            return (self.european(discount, forward).gap - discount * (forward - strike)) / noise
 
         first = np.exp(-0.03 * self.maturity)
         start = np.log([first, self.forward(first) / self.spot])
@@ -133,7 +134,7 @@ class AmericanPairs(NamedTuple):
         for _ in range(8):
             if not forward > 0:
                 return np.nan
-            forward, last = self._european(discount, forward).forward(discount), forward
+            forward, last = self.european(discount, forward).forward(discount), forward
             if abs(forward / last - 1) < 2e-5:
                 break
         return forward

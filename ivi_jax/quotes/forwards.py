@@ -1,23 +1,29 @@
-"""Each expiry's forward and discount factor: as given, or else from put-call parity."""
+"""The curves of rates and yields: as given, or else from put-call parity."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.market import Market
+from ivi_jax.market import Curve, Market
+from ivi_jax.quotes.basis import first_excess, spot_basis
 from ivi_jax.quotes.exercise import AmericanPairs
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
-from ivi_jax.quotes.parity import Pairs
-from ivi_jax.quotes.surface import market_through
+from ivi_jax.quotes.parity import Pairs, discount_errors, forward_errors
+from ivi_jax.quotes.pillars import with_basis, with_last_days
+from ivi_jax.quotes.rate_unit import is_bare_fraction, require_parity_allows
+from ivi_jax.quotes.smoothing import Measured, smoothed
 
 _Parities = Sequence[Pairs | AmericanPairs] | None
 
 _RATE_DOUBT = (0.12, 1.0)
-_PRECISE_RATE = 0.005  # The standard error up to which parity's own rate is used,
-_VAGUE_RATE = 0.015  # and that which is warned of, if no expiry does better.
+_USELESS_RATE = 0.02  # The standard error beyond which an expiry's rate is left out.
+_VAGUE_RATE, _VAGUE_DISCOUNT = 0.015, 0.005  # Those that are warned of, if no expiry does better.
+_VISIBLE_RATE = 0.0025  # In a forward rate.
+_COARSEST_RATE, _COARSEST_FORWARD = 1.5e-4, 1e-3  # The largest last digits that are rounding.
 
 
 def median_of(values: np.ndarray) -> float:
@@ -67,107 +73,160 @@ class Curves:
         self.fields, self.times, self.series = fields, times, series
         self.reading, self.hints = fields.reading, fields.reading.hints
         self.uses_parity = False
+        self.basis = 0.0
 
     def market(self, spot: float, pairs: _Parities, implied: Any = np.nan) -> Market:
         """`pairs` is None for quotes that need no discount factor to be read, as vols do not.
 
         `implied` are forwards to use where the file has none.
         """
-        rates, forwards = self._rates(pairs), self._by_series(self.fields.numbers("forward"))
+        rates = self._rates(pairs)
+        spot, yields = self._spot_and_yields(spot, rates, pairs, implied)
+        return Market(spot, with_last_days(rates, self.times), with_last_days(yields, self.times))
+
+    def _spot_and_yields(
+        self, spot: float, rates: Curve, pairs: _Parities, implied: Any
+    ) -> tuple[float, Curve]:
+        forwards = self._by_series(self.fields.numbers("forward"))
+        error, reach = self._rounding(_last_digit(forwards) / forwards, _COARSEST_FORWARD)
         forwards = np.where(forwards > 0, forwards, implied) if np.any(implied > 0) else forwards
-        discounts = np.exp(-rates * self.times)
+        discounts = np.asarray(Market(rate=rates).discount(self.times))
         by_dividend = np.isfinite(spot) and not np.isfinite(forwards).any()
-        if not np.isfinite(forwards).all():
-            forwards = self._fill_forwards(forwards, spot, rates, pairs)
+        if (missing := ~np.isfinite(forwards)).any() and pairs and self._needs_parity(spot, pairs):
+            self.reading.note("forwards are from put-call parity")
+            self.uses_parity = True
+            forwards, error, reach = np.where(
+                missing, _parity_forwards(pairs, discounts), (forwards, error, reach)
+            )
+        if np.isnan(spot) and not (forwards > 0).any():
+            cause = "the file has no spot or forward, and parity cannot give one"
+            raise needs(cause, "spot", "LEVEL")
         if self.hints.dividend is not None and not by_dividend:
             warn("dividend is not used: it needs a spot, and a file without forwards")
-        if not (forwards > 0).all():
+        if not missing.any() and not (forwards > 0).all():
             raise InputError(f"a forward must be positive, got {forwards.min():g}")
-        if np.isnan(spot):
-            spot = float(forwards[0] * discounts[0])
-            self.reading.note(
-                f"no spot is given: the discounted front forward, {spot:g}, stands for it"
-            )
-        return market_through(spot, self.times, forwards, discounts)
+        if not (forwards > 0).any():
+            return spot, self._stated_yields()
+
+        values = forwards * discounts
+        base = spot if np.isfinite(spot) else float(values[forwards > 0][0])
+        yields = self._known(Measured(self.times, np.log(base / values), error, reach), "forward")
+        if np.isfinite(spot):
+            shift = self.basis = spot_basis(yields)
+        else:
+            shift = first_excess(yields) if self.uses_parity else 0.0
+            spot = base * float(np.exp(-shift))
+            source = "the forwards' value today" if shift else "the discounted front forward"
+            self.reading.note(f"no spot is given: {source}, {spot:g}, stands for it")
+        curve = self._curve(yields._replace(accrued=yields.accrued - shift), "forwards")
+        return spot, with_basis(curve, self.basis)
 
     def _by_series(self, values: np.ndarray) -> np.ndarray:
         return np.array([median_of(values[rows]) for rows in self.series])
 
-    def _stated(self, name: str) -> np.ndarray:
+    def _rounding(self, steps: np.ndarray, coarsest: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and reaches of stated values, whose last digit is worth `steps` of accrual.
+
+        They are 0 unless rounding would show in the forward rate to a neighbour. A value with few
+        digits, such as a forward of 101, is one that somebody chose, and is exact too.
+        """
+        spans = np.diff(self.times)
+        nearest = np.minimum(np.r_[np.inf, spans], np.r_[spans, np.inf])
+        steps = np.where((steps > _VISIBLE_RATE * nearest) & (steps <= coarsest), steps, 0.0)
+        return steps / np.sqrt(12), steps / 2
+
+    def _stated(self, name: str) -> Measured:
+        """The rate or the dividend yield. NaN where neither the hints nor the file have it."""
         if (hint := getattr(self.hints, name)) is not None:
-            return np.full(len(self.times), hint)
+            return Measured(self.times, hint * self.times, *np.zeros((2, len(self.times))))
         self.fields.adopt_fact(name)
         rates = self._by_series(self.fields.fractions(name, "rate_unit", _RATE_DOUBT, np.max))
         if (abs(rates) >= 1).any():
             raise needs(f"the file's {name} is not a rate a year", name, "FRACTION")
-        return rates
+        rounding = self._rounding(_last_digit(rates) * self.times, _COARSEST_RATE * self.times)
+        return Measured(self.times, rates * self.times, *rounding)
 
-    def _across(self, values: np.ndarray, what: str) -> np.ndarray:
-        known = np.isfinite(values)
+    def _known(self, measured: Measured, what: str) -> Measured:
+        known = np.isfinite(measured.accrued)
         if not known.all():
             self.reading.note(f"the {what} is interpolated at {(~known).sum()} of the expiries")
-        return np.interp(self.times, self.times[known], values[known])
+        return measured.at(known)
 
-    def _rates(self, pairs: _Parities) -> np.ndarray:
+    def _curve(self, measured: Measured, what: str) -> Curve:
+        accrued = smoothed(measured)
+        shifts = abs(accrued - measured.accrued)
+        if shifts.max() > 1e-6:
+            self.reading.note(
+                f"the {what} are smoothed across expiries, which moves none by over "
+                f"{1e4 * shifts.max():.2g} basis points"
+            )
+        return Curve(self.times, np.interp(self.times, measured.times, accrued / measured.times))
+
+    def _rates(self, pairs: _Parities) -> Curve:
         rates = self._stated("rate")
         if self.hints.rate is None and "discount" in self.fields:
-            rates = -np.log(self._by_series(self.fields.numbers("discount"))) / self.times
-        elif self.hints.rate is None and self.hints.rate_unit is None and pairs is not None:
-            self._require_unit(rates, pairs)
-        if not np.isfinite(rates).any() and pairs is not None:
-            discounts, errors = np.array([own.discount() for own in pairs]).T
-            rates, errors = -np.log(discounts) / self.times, errors / self.times
-            plausible = abs(rates) < 1
-            enough = max(_PRECISE_RATE, errors[plausible].min(initial=np.inf))
-            rates[~(plausible & (errors <= enough))] = np.nan
-            if not np.isfinite(rates).any():
-                cause = "parity gives no rate here: it needs calls and puts at equal strikes"
-                raise needs(cause, "rate", "FRACTION, and --dividend if there is one")
-            self.reading.note("discount factors are from put-call parity")
-            if enough > _VAGUE_RATE and enough * self.times[-1] > _PRECISE_RATE:
-                warn(f"parity gives the rate only to within {enough:.1%}: give --rate")
-        if not np.isfinite(rates).any():
-            self.reading.note("no rate is given: it is taken as 0 (--rate sets it)")
-            return np.zeros(len(self.times))
-        return self._across(rates, "rate")
+            factors = self._by_series(self.fields.numbers("discount"))
+            rounding = self._rounding(_last_digit(factors) / factors, _COARSEST_RATE / factors)
+            rates = Measured(self.times, -np.log(factors), *rounding)
+        elif pairs is not None and is_bare_fraction(self.fields):
+            require_parity_allows(rates.accrued / self.times, self.times, _plain(pairs))
+        if not np.isfinite(rates.accrued).any():
+            if pairs is None:
+                self.reading.note("no rate is given: it is taken as 0 (--rate sets it)")
+                return Curve(self.times, np.zeros(len(self.times)))
+            rates = self._parity_rates(pairs)
+        return self._curve(self._known(rates, "rate"), "discount factors")
 
-    def _require_unit(self, rates: np.ndarray, pairs: Sequence[Pairs | AmericanPairs]) -> None:
-        """A rate of 0.1 may be a tenth of a percent. Below the money, parity tells."""
-        as_written = self._by_series(self.fields.numbers("rate"))[-1]
-        if not (rates[-1] > 0.04 and as_written == rates[-1]):
-            return
-        own = last.pairs if isinstance(last := pairs[-1], AmericanPairs) else last
-        discount, error = Pairs(*(column[own.gap > 0] for column in own)).discount()
-        implied, error = -np.log(discount) / self.times[-1], error / self.times[-1]
-        if error < 0.01 and abs(implied) < rates[-1] / 4 < rates[-1] - implied - 3 * error:
-            cause = f"the rate of {rates[-1]:g} may be in percent, since parity gives {implied:.1%}"
-            raise needs(cause, "rate_unit")
+    def _parity_rates(self, pairs: Sequence[Pairs | AmericanPairs]) -> Measured:
+        discounts, errors = np.array([own.discount() for own in pairs]).T
+        accrued, rate_errors = -np.log(discounts), errors / self.times
+        plausible = abs(accrued) < self.times
+        best = rate_errors[plausible].min(initial=np.inf)
+        usable = plausible & (rate_errors <= max(_USELESS_RATE, best))
+        if not usable.any():
+            cause = "parity gives no rate here: it needs calls and puts at equal strikes"
+            raise needs(cause, "rate", "FRACTION, and --dividend if there is one")
+        self.reading.note("discount factors are from put-call parity")
+        if best > _VAGUE_RATE and best * self.times[-1] > _VAGUE_DISCOUNT:
+            warn(f"parity gives the rate only to within {best:.1%}: give --rate")
+        errors[usable] = discount_errors(errors[usable], list(compress(_plain(pairs), usable)))
+        anywhere = np.full(len(errors), np.inf)
+        return Measured(self.times, np.where(usable, accrued, np.nan), errors / discounts, anywhere)
 
-    def _fill_forwards(
-        self, forwards: np.ndarray, spot: float, rates: np.ndarray, pairs: _Parities
-    ) -> np.ndarray:
-        by_parity = pairs is not None and any(len(own.strike) for own in pairs)
+    def _needs_parity(self, spot: float, pairs: Sequence[Pairs | AmericanPairs]) -> bool:
         # A yield of 0 throughout is a vendor's placeholder more often than not.
         stated = (
             self.hints.dividend is not None or np.nan_to_num(self.fields.numbers("dividend")).any()
         )
-        if pairs is not None and by_parity and not (stated and np.isfinite(spot)):
-            self.reading.note("forwards are from put-call parity")
-            self.uses_parity = True
-            discounts = np.exp(-rates * self.times)
-            implied = [own.forward(factor) for own, factor in zip(pairs, discounts, strict=True)]
-            forwards = np.where(np.isfinite(forwards), forwards, implied)
-        if (known := forwards > 0).any():
-            base = spot if np.isfinite(spot) else forwards[known][0]
-            carry = self._across(np.log(forwards / base) / self.times, "forward")
-            return base * np.exp(carry * self.times)
-        if np.isnan(spot):
-            raise needs(
-                "the file has no spot or forward, and parity cannot give one", "spot", "LEVEL"
-            )
-        dividends = self._stated("dividend")
+        return any(len(own.strike) for own in pairs) and not (stated and np.isfinite(spot))
+
+    def _stated_yields(self) -> Curve:
+        yields = self._stated("dividend")
         self.reading.note("forwards are from the spot, the rate and the dividend")
-        if not np.isfinite(dividends).any():
+        if not np.isfinite(yields.accrued).any():
             self.reading.note("no dividend is given: it is taken as 0 (--dividend sets it)")
-            dividends[:] = 0
-        return spot * np.exp((rates - self._across(dividends, "dividend")) * self.times)
+            return Curve(self.times, np.zeros(len(self.times)))
+        return self._curve(self._known(yields, "dividend"), "forwards")
+
+
+def _plain(pairs: Sequence[Pairs | AmericanPairs]) -> list[Pairs]:
+    return [own.pairs if isinstance(own, AmericanPairs) else own for own in pairs]
+
+
+def _parity_forwards(pairs: Sequence[Pairs | AmericanPairs], discounts: np.ndarray) -> np.ndarray:
+    """Three rows: the forwards or NaN, and their errors and reaches as shares of them."""
+    forwards = np.array([own.forward(x) for own, x in zip(pairs, discounts, strict=True)])
+    known, noise = forwards > 0, np.zeros((2, len(pairs)))
+    europeans = [
+        own.european(discount, forward) if isinstance(own, AmericanPairs) else own
+        for own, discount, forward in compress(zip(pairs, discounts, forwards, strict=True), known)
+    ]
+    noise[:, known] = forward_errors(discounts[known], europeans)
+    return np.vstack([forwards, noise / forwards])
+
+
+def _last_digit(values: np.ndarray) -> float:
+    """The power of ten that they are all rounded to, or 0."""
+    values = values[np.isfinite(values)]
+    fits = (x for x in range(9) if np.allclose(np.round(values, x), values, rtol=1e-13, atol=0))
+    return float(10.0 ** -next(fits, np.inf))

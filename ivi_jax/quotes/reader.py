@@ -18,6 +18,7 @@ from ivi_jax.quotes.forwards import Curves, adopt_forwards, median_of, stated_sp
 from ivi_jax.quotes.hints import Hints, Reading, needs
 from ivi_jax.quotes.layout import has_table, long_table
 from ivi_jax.quotes.parity import Pairs
+from ivi_jax.quotes.rate_unit import settle_rate_unit
 from ivi_jax.quotes.sense import warn_of_exercise_values, warn_of_nonsense
 from ivi_jax.quotes.sheets import load_sheets
 from ivi_jax.quotes.strikes import Levels, absolute, read_levels, strike_scale
@@ -139,6 +140,8 @@ def _surface(fields: Fields) -> Surface:
     reading, (maturity, labels) = fields.reading, maturities(fields)
     _, levels, values, spot, pairs, in_coin = _quotes(fields, maturity)
     times, series = _series(maturity, reading)
+    if pairs is not None and not in_coin:
+        settle_rate_unit(fields, values, levels.values, maturity, spot, series[-1])
     curves = Curves(fields, times, series)
     is_american = pairs is not None and not in_coin and _is_american(fields, spot)
     if pairs is not None and in_coin:
@@ -163,8 +166,8 @@ def _surface(fields: Fields) -> Surface:
     elif pairs is not None:
         warn_of_exercise_values(fields, terms, values, spot, series)
     vols, weight = clean_vols(reading, terms, values, series), fields.numbers("weight")
-    plain = pairs if pairs and curves.uses_parity and not is_american else []
-    warn_of_nonsense(fields, terms, vols, float(market.spot), series, plain)
+    european = pairs if pairs and not (is_american or in_coin) else []
+    warn_of_nonsense(curves, terms, vols, float(market.spot), european)
 
     rows = np.flatnonzero(reading.kept)
     rows = rows[np.lexsort([strike[rows], maturity[rows]])]

@@ -2,18 +2,26 @@
 
 import re
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
-from ivi_jax.checks.errors import warn
 from ivi_jax.quotes.cleaning import Terms
+from ivi_jax.quotes.curve_sense import (
+    AMERICAN,
+    doubtful_stated_rate,
+    odd_rates,
+    odd_yields,
+    wild_periods,
+)
 from ivi_jax.quotes.fields import Fields
+from ivi_jax.quotes.forwards import Curves
 from ivi_jax.quotes.parity import Pairs
+from ivi_jax.quotes.rate_unit import is_bare_fraction
 from ivi_jax.quotes.table import UNUSED
-from ivi_jax.quotes.values import Values, is_volume
+from ivi_jax.quotes.values import Values, tell, vendor_vols
 from ivi_jax.quotes.vocabulary import words_of
 
-_AMERICAN = "If the options are American, as on stocks and funds, give --exercise american"
 _LOOKS = {
     "forward": r"fwd|forward|futur|outright",
     "rate": r"\brates?\b|\brfr?\b|riskfree|risk free|\b(sofr|libor|euribor|ois|tbill|ir|depo)\b",
@@ -28,6 +36,10 @@ _SUSPECT = {
     "neither call nor put": (0.1, "the types may be in another column: see --columns"),
     "expired": (0.3, "the dates may be misread: see --quote-date and --date-order"),
     "crossed": (0.2, "bid and ask may be the other way round: see --columns"),
+    "stub": (
+        0.2,
+        "their bids and asks are too far apart to give a vol: see --quoted and --columns",
+    ),
     "below intrinsic value": (
         0.25,
         "the forward or the prices' unit may be wrong: see --spot and --price-unit",
@@ -45,26 +57,28 @@ _SUSPECT = {
 
 
 def warn_of_nonsense(
-    fields: Fields,
-    terms: Terms,
-    vols: Values,
-    spot: float,
-    series: list[np.ndarray],
-    pairs: list[Pairs],
+    curves: Curves, terms: Terms, vols: Values, spot: float, pairs: list[Pairs]
 ) -> None:
-    """`pairs` are empty unless parity, read as for Europeans, gave the rates."""
-    series = [own for rows in series if len(own := rows[fields.reading.kept[rows]])]
+    """`pairs` are for each of the curves' expiries, or empty unless read as for Europeans."""
+    fields, series = curves.fields, [rows[curves.reading.kept[rows]] for rows in curves.series]
+    is_used = [len(rows) > 0 for rows in series]
+    series = list(compress(series, is_used))
+    expiries = Terms(*(column[[rows[0] for rows in series]] for column in terms))
     checks = (
-        _bent_parity(fields, pairs),
-        _carry(fields, terms, spot, series),
+        _bent_parity(fields, pairs if curves.uses_parity else []),
+        odd_rates(fields, expiries),
+        odd_yields(fields, expiries, spot, curves.basis),
+        wild_periods(expiries),
+        doubtful_stated_rate(fields, expiries, spot, list(compress(pairs, is_used))),
         _jump(fields, terms, vols, series),
+        _ragged(terms, vols, series),
         _levels(fields, terms, vols),
         _losses(fields),
         _unused(fields, spot, series),
     )
     for check in checks:
         for message in check:
-            _tell(fields, message)
+            tell(fields, message)
 
 
 def warn_of_exercise_values(
@@ -80,49 +94,21 @@ def warn_of_exercise_values(
     )
     stops = any((abs(gaps[rows]) < 0.03).sum() > 1 + len(rows) // 40 for rows in series)
     if stops and not (gaps < -0.1).any() and fields.reading.hints.exercise is None:
-        _tell(fields, f"options deep in the money cost just their value of exercise. {_AMERICAN}")
-
-
-def _tell(fields: Fields, message: str) -> None:
-    fields.reading.note(f"warning: {message}")
-    warn(message)
+        tell(fields, f"options deep in the money cost just their value of exercise. {AMERICAN}")
 
 
 def _bent_parity(fields: Fields, pairs: list[Pairs]) -> Iterator[str]:
     """Early exercise makes a put in the money rise with its strike faster than parity allows."""
     bends = []
     for own in pairs:
-        halves = (Pairs(*(x[side] for x in own)) for side in (own.gap > 0, own.gap <= 0))
+        halves = (own.at(side) for side in (own.gap > 0, own.gap <= 0))
         (low, low_error), (high, high_error) = (half.discount() for half in halves)
         if (error := np.hypot(low_error, high_error)) < 0.01:
             bends.append(high > 1 and high - low > max(5 * error, 0.004))
     if fields.reading.hints.exercise is None and bends and np.mean(bends) > 0.4:
         yield (
             "put-call parity bends where puts are in the money, as early exercise makes it, and "
-            f"then forwards, rates and vols are all off. {_AMERICAN}"
-        )
-
-
-def _carry(fields: Fields, terms: Terms, spot: float, series: list[np.ndarray]) -> Iterator[str]:
-    _, time, forward, discount = (column[[rows[0] for rows in series]] for column in terms)
-    rates, yields = -np.log(discount) / time, -np.log(discount * forward / spot) / time
-    hints = fields.reading.hints
-    odd = ((rates < -0.0125) | (rates > (0.3 if "rate" in fields else 0.12))) & (
-        abs(rates * time) > 0.003
-    )
-    if odd.any() and hints.rate is None:
-        cure = (
-            _AMERICAN
-            if rates[odd][0] < 0 and hints.exercise is None
-            else "Check --rate-unit and --expiry-unit"
-        )
-        yield f"the rate to {time[odd][0]:.3g} years is {rates[odd][0]:.1%}. {cure}; or give --rate"
-    odd = (abs(yields) > 0.3) & (abs(yields * time) > 0.05)
-    if odd.any() and hints.dividend is None:
-        yield (
-            f"the forward to {time[odd][0]:.3g} years is {forward[odd][0]:g}, a yield of "
-            f"{yields[odd][0]:.0%} on a spot of {spot:g}. The spot may be another day's or another "
-            "underlying's: give --spot"
+            f"then forwards, rates and vols are all off. {AMERICAN}"
         )
 
 
@@ -156,8 +142,25 @@ def _jump(fields: Fields, terms: Terms, vols: Values, series: list[np.ndarray]) 
         yield (
             f"at the forward, calls' vols are {100 * abs(jump):.1f} points "
             f"{'above' if jump > 0 else 'below'} puts'. The forward is likely off: {cure}"
-            + f". {_AMERICAN}"
+            + f". {AMERICAN}"
             * (fields.reading.hints.exercise is None and not vols.are_vols)
+        )
+
+
+def _ragged(terms: Terms, vols: Values, series: list[np.ndarray]) -> Iterator[str]:
+    """A vendor's vols of stub quotes leap from strike to strike, as no smile does."""
+    if not vols.are_vols:
+        return
+    smiles = (np.log(vols.mid[rows[np.argsort(terms.strike[rows])]]) for rows in series)
+    steps = [np.diff(smile) for smile in smiles]
+    # Up and down again, or the reverse, each time by half.
+    leaps = sum(
+        ((x[1:] * x[:-1] < 0) & (np.minimum(abs(x[1:]), abs(x[:-1])) > 0.4)).sum() for x in steps
+    )
+    if leaps > max(2, 0.01 * sum(map(len, series))):
+        yield (
+            f"{leaps} vols leap away from those at the strikes on both sides. They may be from "
+            "stubs or stale quotes: give --quoted price if the file has prices"
         )
 
 
@@ -165,18 +168,15 @@ def _levels(fields: Fields, terms: Terms, vols: Values) -> Iterator[str]:
     kept, cure = fields.reading.kept, "--price-unit, --expiry-unit and --quote-date"
     distance = abs(np.log(terms.strike / terms.forward)) / np.sqrt(terms.maturity)
     near = kept & (distance < 1.5 * vols.mid)
-    if "vol" in fields and not vols.are_vols and not is_volume(fields):
-        theirs = np.array([fields.number(cell) for cell in fields.table["vol"].cells], float)
-        known = near & (theirs > 0.001)
-        # Between these, a vol is absurd both as a fraction and in percent.
-        if known.sum() > 2 and not 2.5 < (level := np.median(theirs[known])) < 4:
-            theirs = theirs / 100 if level >= 4 else theirs
-            if abs(np.log(ratio := np.median(vols.mid[known] / theirs[known]))) > 0.15:
-                yield (
-                    f"the prices give vols {ratio:.3g} times those under "
-                    f"{fields.table['vol'].header!r}. Check {cure}, or give --quoted vol"
-                )
-            return
+    theirs = vendor_vols(fields)
+    if not vols.are_vols and (known := near & np.isfinite(theirs)).sum() > 2:
+        if abs(np.log(ratio := np.median(vols.mid[known] / theirs[known]))) > 0.15:
+            yield (
+                f"the prices give vols {ratio:.3g} times those under "
+                f"{fields.table['vol'].header!r}. Check {'--rate-unit, ' * is_bare_fraction(fields)}"
+                f"{cure}, or give --quoted vol"
+            )
+        return
     if (
         not 0.02 < (level := np.median(vols.mid[kept])) < 3
         and fields.reading.hints.vol_unit is None

@@ -18,7 +18,7 @@ from ivi_jax.checks.rules import (
     require_broadcastable,
     require_choice,
 )
-from ivi_jax.market import Curve, Market, market_as_arrays, market_rules
+from ivi_jax.market import Market, market_as_arrays, market_rules
 
 MOST_QUOTES = 1_000_000
 HIGHEST_VOL = 10.0
@@ -151,12 +151,3 @@ def surface_columns(surface: Surface) -> dict[str, Any]:
 def require_few_enough(count: int) -> None:
     if count > MOST_QUOTES:
         raise InputError(f"{count:,} quotes are over the limit of {MOST_QUOTES:,}")
-
-
-def market_through(
-    spot: float, maturities: np.ndarray, forwards: np.ndarray, discounts: np.ndarray
-) -> Market:
-    """The market with exactly these forwards and discount factors, at increasing maturities."""
-    rates = -np.log(discounts) / maturities
-    dividends = rates - np.log(forwards / spot) / maturities
-    return Market(spot, Curve(maturities, rates), Curve(maturities, dividends))
