@@ -104,6 +104,23 @@ def test_what_other_writers_store(tmp_path, cell, text):
     assert shown(path) == {"S row 1": text}
 
 
+@pytest.mark.parametrize(
+    ("value", "display", "text"),
+    [
+        (0.905, "90,5 %", "90.5%"),
+        (20, "20.0%", "20%"),
+        (0.2, "0.2%", "0.2%"),
+        (5, "5 USD", "5 USD"),
+    ],
+)
+def test_an_ods_number_may_have_its_unit_only_in_what_it_shows(tmp_path, value, display, text):
+    def edit(xml):
+        return xml.replace(f'"{value}">', f'"{value}"><text:p>{display}</text:p>')
+
+    path = with_sheet_xml(workbook(tmp_path, [[value]], "ods"), edit, "content.xml")
+    assert shown(path) == {"S row 1": text}
+
+
 def test_a_sheet_may_have_prefixes_and_no_addresses(tmp_path):
     def edit(xml):
         xml = re.sub(r' r="\w+"', "", xml).replace("xmlns=", "xmlns:x=")

@@ -161,10 +161,10 @@ def write_zip(path, parts):
             archive.writestr(name, data)
 
 
-def with_sheet_xml(path, edit):
+def with_sheet_xml(path, edit, name="xl/worksheets/sheet1.xml"):
     with zipfile.ZipFile(path) as archive:
         parts = {name: archive.read(name) for name in archive.namelist()}
-    before = parts[name := "xl/worksheets/sheet1.xml"].decode()
+    before = parts[name].decode()
     assert edit(before) != before
     write_zip(path, parts | {name: edit(before)})
     return path

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 
 from ivi_jax.quotes.cells import UNCALCULATED, ErrorCell, error_in
 from ivi_jax.quotes.currencies import currency_in
+from ivi_jax.quotes.numbers import parse_number
 from ivi_jax.quotes.spreadsheets.number_formats import Mark
 from ivi_jax.quotes.spreadsheets.package import Package
 
@@ -60,10 +61,15 @@ def _mark(cell: ElementTree.Element) -> ErrorCell | str | None:
             return error
         if kind is None and paragraph is None:
             return UNCALCULATED
-    if kind == "percentage":
+    if kind == "percentage" and ("%" in text or not text):
         return "0%"
+    if kind == "float" and "%" in text:  # The sign is only text, or the format has a condition.
+        value = abs(float(cell.get(f"{_OFFICE}value", 0)))
+        shown = (parse_number(text, mark) for mark in ".,")
+        is_scaled = any(x is not None and abs(abs(x) - 100 * value) < 0.51 for x in shown)
+        return "0%" if is_scaled else '0"%"'
     if kind == "currency":
         return f"[${cell.get(f'{_OFFICE}currency') or currency_in(text) or '$'}]0"
-    if kind == "float" and (unit := "%" if "%" in text else currency_in(text)):
-        return f'0"{unit}"'
+    if kind == "float" and (currency := currency_in(text)):
+        return f"[${currency}]0"
     return None

@@ -11,6 +11,7 @@ from ivi_jax.quotes.spreadsheets.number_formats import Mark, formats_with_units
 from ivi_jax.quotes.spreadsheets.package import Package
 
 _ERROR_TYPE = re.compile(rb"""t=["']e["'](?<=\st=.e.)""")
+_FORMULAS = re.compile(rb"<f[\s/>]"), re.compile(rb":f[\s/>]")  # Two are found faster than one.
 
 
 def xlsx_marks(package: Package, main: str) -> dict[str, Iterator[Mark]]:
@@ -47,9 +48,9 @@ def _marks(
     package: Package, part: str, formats: Mapping[str, str], awaits_excel: bool
 ) -> Iterator[Mark]:
     xml = package.read(part)
-    has_formulas = re.search(rb"<f[\s/>]", xml) or re.search(rb":f[\s/>]", xml)
-    if not (formats or has_formulas or _ERROR_TYPE.search(xml)):
+    if not (formats or _ERROR_TYPE.search(xml) or any(x.search(xml) for x in _FORMULAS)):
         return
+    xml = _without_plain_cells(xml, formats)
     row = -1
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         if not element.tag.endswith("}row"):
@@ -72,6 +73,17 @@ def _marks(
             if mark is not None:
                 yield (int(place[len(letters) :]) - 1 if place else row), column, mark
         element.clear()
+
+
+def _without_plain_cells(xml: bytes, formats: Mapping[str, str]) -> bytes:
+    """Parsing is slow, so skip the cells that plainly hold a value and no unit, as most do."""
+    # A cell with no address is placed by counting, and one with no style has the first.
+    if re.search(rb"<c(?! r=)[\s/>]", xml) or "0" in formats:
+        return xml
+    style = f'(?!(?:{"|".join(formats)})")'
+    start = rf'<c r="\w+"(?: s="{style}\d+")?(?: t="(?:n|s|str)")?'
+    formula = r"<f[^<>]*(?:/>|>[^<]*</f>)(?!<v>0(?:\.0)?<)"
+    return re.sub(f"{start}(?:/>|>(?:{formula})?<v>[^<]+</v></c>)".encode(), b"", xml)
 
 
 def _lacks_value(kind: str | None, value: str | None, awaits_excel: bool) -> bool:
