@@ -205,6 +205,19 @@ def test_picking_a_root_says_what_else_it_leaves_out(read):
     assert "--root SPX leaves out SPXW, on the same underlying" in surface.notes
 
 
+def test_one_sheets_spot_is_not_that_of_another_root_or_day(tmp_path):
+    roots = {"A": vols(Root="AAA"), "B": [["Spot", 4500], *vols(Root="BBB")]}
+    with pytest.raises(ivi.InputError, match="--spot"):
+        ivi.read_quotes(path := workbook(tmp_path, roots), root="AAA")
+    assert ivi.read_quotes(path, root="BBB").market.spot == 4500
+    days = {
+        "2024-03-14": [["Spot", 99], *monitor("", "4/19/24")],
+        "2024-03-15": monitor("", "4/19/24"),
+    }
+    with pytest.raises(ivi.InputError, match="--spot"):
+        ivi.read_quotes(workbook(tmp_path, days), quote_date=TODAY)
+
+
 def test_a_sheet_of_bids_alone_is_warned_of(tmp_path):
     path = workbook(tmp_path, {"Bid": vols(), "Ask": vols()})
     with pytest.warns(ivi.IviWarning, match="bids alone"):

@@ -68,7 +68,9 @@ def _count(label: str, cells: dict[str, Cell], reader: CellReader) -> float:
     currency = currency_of(cell) or currency_of(re.sub(r"(?i)\d(k|mm?|mn|bn)", " ", text))
     if currency and (label not in _ON_A_NOTIONAL or "rebate" in cells):
         shown = f"{text}, formatted as {currency}," if isinstance(cell, float) else repr(text)
-        raise InputError(f"{shown} is money, not a count: {_count_from_notional(label)}")
+        raise InputError(
+            f"{shown} is money, not a count. As a plain number, {_count_from_notional(label)}"
+        )
     if currency and isinstance(cell, str):
         cell = re.sub(f"(?i)^({CODES})|({CODES})$", "", cell).strip()
     return reader.number(cell)
@@ -76,7 +78,7 @@ def _count(label: str, cells: dict[str, Cell], reader: CellReader) -> float:
 
 def _count_from_notional(label: str) -> str:
     if label in _ON_A_NOTIONAL:
-        return "each unit pays its rebate, so give their number, or leave the rebate empty"
+        return "give how many times the rebate is paid"
     if label == "volatility-swap":
         return "give what a vol of 1 (100%) pays, which is 100 times the vega notional"
     if "variance" in label:

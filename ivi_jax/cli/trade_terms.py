@@ -86,7 +86,7 @@ def _products_with(terms: list[str]) -> str:
     """Emptying the cell would price another trade, if it is the product that is wrong."""
     labels = [label for label in _KINDS if set(terms) <= set(_fields(label)[0])]
     others = f" ({', '.join(labels)})" if 0 < len(labels) <= 4 else ""
-    return f". If the trade has, it is another product{others}; only if not, leave that empty"
+    return f". A trade with that term is another product{others}; for one without, leave it empty"
 
 
 def _fields(label: str) -> tuple[list[str], list[str]]:
@@ -159,7 +159,7 @@ def _settle_schedule(
     if not has_maturity and maturity is not None and abs(maturity - times[-1]) > 1e-6:
         raise InputError(
             f"maturity is not the last of the {name}. Add it to them if it is one; if it is only "
-            "the day of payment, give it as payment"
+            "the day of payment, give it as payment, which only an Asian or a swap has"
         )
     terms[name] = [time for time in times if time >= 0]
     if not terms[name]:

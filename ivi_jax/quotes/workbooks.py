@@ -28,13 +28,22 @@ def with_own_facts(
             for name, day in days.items():
                 facts[name].setdefault("quote_date", day)
     for meaning in ("quote_date", "expiry", "spot", "rate", "dividend"):
-        if len({own.get(meaning) for own in facts.values()} - {None}) < 2:
+        # One sheet's spot must not stand in for that of another day or another root.
+        is_private = len(tables) > 1 and (
+            (meaning == "spot" and len(_stated(facts, "quote_date")) > 1)
+            or (meaning in ("spot", "dividend") and reading.hints.root is not None)
+        )
+        if len(_stated(facts, meaning)) < (1 if is_private else 2):
             continue
         for name, parts in tables.items():
             for part in parts:
                 cells = [facts[name].get(meaning, "")] * len(part["line"].cells)
                 part.setdefault(meaning, Column(f"each sheet's {meaning.replace('_', ' ')}", cells))
     return tables
+
+
+def _stated(facts: dict[str, dict[str, Cell]], meaning: str) -> set[Cell]:
+    return {own[meaning] for own in facts.values() if meaning in own}
 
 
 def _if_days(dates: dict[str, Cell], tables: dict[str, list[Table]]) -> dict[str, Cell]:
