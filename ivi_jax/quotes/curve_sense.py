@@ -61,7 +61,9 @@ def wild_periods(expiries: Terms) -> Iterator[str]:
         return
     for name, accrued in (("rate", -np.log(discount)), ("yield", -np.log(discount * forward))):
         rates = np.diff(accrued) / spans
-        excess = rates - np.quantile(rates, 0.5, method="nearest")
+        padded = np.pad(rates, 1, "reflect")
+        usual = np.broadcast_arrays(padded[:-2], padded[2:], np.median(rates), 0.0)
+        excess = rates - rates.clip(np.min(usual, 0), np.max(usual, 0))
         may_be_dividend = (name == "yield") & (excess > 0) & (spans > DAY / 2)
         is_large = abs(excess * spans) > np.where(spans > DAY / 2, 1e-3, 1e-4)
         wild = ((abs(excess) > _WILD_RATE) | (abs(excess * spans) > 0.005)) & (abs(excess) > 0.05)

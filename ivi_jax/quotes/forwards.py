@@ -9,11 +9,12 @@ import numpy as np
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.market import Curve, Market
 from ivi_jax.quotes.basis import first_excess, spot_basis
+from ivi_jax.quotes.coins import coin_forward
 from ivi_jax.quotes.exercise import AmericanPairs
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.parity import Pairs, discount_errors, forward_errors
-from ivi_jax.quotes.pillars import with_basis, with_last_days
+from ivi_jax.quotes.pillars import with_basis, with_last_days, without_overshoot
 from ivi_jax.quotes.rate_unit import is_bare_fraction, require_parity_allows
 from ivi_jax.quotes.smoothing import Measured, smoothed
 
@@ -75,21 +76,22 @@ class Curves:
         self.uses_parity = False
         self.basis = 0.0
 
-    def market(self, spot: float, pairs: _Parities, implied: Any = np.nan) -> Market:
+    def market(self, spot: float, pairs: _Parities, implied: np.ndarray | None = None) -> Market:
         """`pairs` is None for quotes that need no discount factor to be read, as vols do not.
 
-        `implied` are forwards to use where the file has none.
+        `implied` are forwards to use where the file has none, above their errors and reaches.
         """
         rates = self._rates(pairs)
         spot, yields = self._spot_and_yields(spot, rates, pairs, implied)
         return Market(spot, with_last_days(rates, self.times), with_last_days(yields, self.times))
 
     def _spot_and_yields(
-        self, spot: float, rates: Curve, pairs: _Parities, implied: Any
+        self, spot: float, rates: Curve, pairs: _Parities, implied: np.ndarray | None
     ) -> tuple[float, Curve]:
         forwards = self._by_series(self.fields.numbers("forward"))
         error, reach = self._rounding(_last_digit(forwards) / forwards, _COARSEST_FORWARD)
-        forwards = np.where(forwards > 0, forwards, implied) if np.any(implied > 0) else forwards
+        if implied is not None and (implied[0] > 0).any():
+            forwards, error, reach = np.where(forwards > 0, (forwards, error, reach), implied)
         discounts = np.asarray(Market(rate=rates).discount(self.times))
         by_dividend = np.isfinite(spot) and not np.isfinite(forwards).any()
         if (missing := ~np.isfinite(forwards)).any() and pairs and self._needs_parity(spot, pairs):
@@ -119,7 +121,7 @@ class Curves:
             source = "the forwards' value today" if shift else "the discounted front forward"
             self.reading.note(f"no spot is given: {source}, {spot:g}, stands for it")
         curve = self._curve(yields._replace(accrued=yields.accrued - shift), "forwards")
-        return spot, with_basis(curve, self.basis)
+        return spot, with_basis(without_overshoot(curve), self.basis)
 
     def _by_series(self, values: np.ndarray) -> np.ndarray:
         return np.array([median_of(values[rows]) for rows in self.series])
@@ -216,12 +218,29 @@ def _plain(pairs: Sequence[Pairs | AmericanPairs]) -> list[Pairs]:
 def _parity_forwards(pairs: Sequence[Pairs | AmericanPairs], discounts: np.ndarray) -> np.ndarray:
     """Three rows: the forwards or NaN, and their errors and reaches as shares of them."""
     forwards = np.array([own.forward(x) for own, x in zip(pairs, discounts, strict=True)])
-    known, noise = forwards > 0, np.zeros((2, len(pairs)))
     europeans = [
         own.european(discount, forward) if isinstance(own, AmericanPairs) else own
-        for own, discount, forward in compress(zip(pairs, discounts, forwards, strict=True), known)
+        for own, discount, forward in zip(pairs, discounts, forwards, strict=True)
+        if forward > 0
     ]
-    noise[:, known] = forward_errors(discounts[known], europeans)
+    return _with_noise(forwards, discounts, europeans)
+
+
+def coin_forwards(pairs: Sequence[Pairs]) -> np.ndarray:
+    """As `_parity_forwards`, for prices in units of the underlying."""
+    forwards = np.array(list(map(coin_forward, pairs)))
+    in_currency = [
+        Pairs(own.strike, *(forward * prices for prices in own[1:]))
+        for own, forward in zip(pairs, forwards, strict=True)
+        if forward > 0
+    ]
+    return _with_noise(forwards, np.ones(len(pairs)), in_currency)
+
+
+def _with_noise(forwards: np.ndarray, discounts: np.ndarray, pairs: list[Pairs]) -> np.ndarray:
+    """`pairs` are of the expiries that have a forward."""
+    noise = np.zeros((2, len(forwards)))
+    noise[:, forwards > 0] = forward_errors(discounts[forwards > 0], pairs)
     return np.vstack([forwards, noise / forwards])
 
 

@@ -110,7 +110,6 @@ def forward_errors(discounts: np.ndarray, pairs: Sequence[Pairs]) -> tuple[np.nd
     errors = scatters / np.sqrt([np.sum(own.noise**-2) for own in pairs])
     tightest = np.array([own.half_spread.min() for own in pairs])
     of_one_pair = scatters * [own.noise.min() for own in pairs]
-    reach = np.where(tightest > 0, tightest / 4, of_one_pair)
-    return errors / discounts, np.maximum(
-        reach, np.fmin(3 * errors, np.where(tightest > 0, tightest, np.nan))
-    ) / discounts
+    # Well within the bid-ask of parity, unless the forward is not known that well.
+    reach = np.where(tightest > 0, np.clip(3 * errors, tightest / 4, tightest), of_one_pair)
+    return errors / discounts, reach / discounts

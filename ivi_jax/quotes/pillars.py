@@ -6,26 +6,60 @@ from ivi_jax.market import Curve
 from ivi_jax.quotes.smoothing import DAY
 
 _TOLERANCE = 0.001  # In a forward rate.
+_OVERSHOOT = 0.003
 _LEAST_STEP = 0.02  # Of the time. This bounds the number of pillars.
 
 
-def with_basis(yields: Curve, basis: float) -> Curve:
-    """The forward leaves the spot by `basis` within the first day, and then follows `yields`.
+def _times_between(start: float, end: float, offset: float) -> np.ndarray:
+    """Pillars on which straight lines follow the zero rate offset / time.
 
-    That adds basis / time to the zero rates. Between pillars that are a share `step` of the time
-    apart, a straight line errs in the forward yield by basis step / time.
+    Over a share `step` of the time, a line errs in the forward rate by offset step / time.
     """
+    times = [start]
+    while times[-1] < end:
+        step = np.clip(_TOLERANCE * times[-1] / abs(offset), _LEAST_STEP, 0.5)
+        times.append(times[-1] * (1 + step))
+    return np.array(times[1:-1])
+
+
+def _is_clear(times: np.ndarray, pillars: np.ndarray) -> np.ndarray:
+    """Pillars that nearly coincide would have no slope between them in float32."""
+    below, above = np.searchsorted(pillars, np.outer([0.995, 1.005], times))
+    return np.asarray(below == above)
+
+
+def with_basis(yields: Curve, basis: float) -> Curve:
+    """The forward leaves the spot by `basis` within the first day, and then follows `yields`."""
     if not basis:
         return yields
     pillars = np.asarray(yields.times)
-    times = [min(DAY, pillars[0] / 2)]
-    while times[-1] < 30:  # Beyond its last pillar a curve is flat, and would repeat the basis.
-        step = np.clip(_TOLERANCE * times[-1] / abs(basis), _LEAST_STEP, 0.5)
-        times.append(times[-1] * (1 + step))
-    # Pillars that nearly coincide would have no slope between them in float32.
-    below, above = np.searchsorted(pillars, np.outer([0.995, 1.005], times))
-    pillars = np.union1d(pillars, np.array(times)[below == above])
+    start = min(DAY, pillars[0] / 2)
+    # Far out, since a curve is flat beyond its last pillar, and would repeat the basis.
+    times = np.r_[start, _times_between(start, 50.0, basis)]
+    pillars = np.union1d(pillars, times[_is_clear(times, pillars)])
     return Curve(pillars, np.interp(pillars, yields.times, yields.zero_rates) + basis / pillars)
+
+
+def without_overshoot(yields: Curve) -> Curve:
+    """A period gets a flat forward yield, if otherwise it would leave its neighbours' range.
+
+    After a dividend the zero rate falls as 1 / time. A straight line would start the next period
+    with a yield that is too high, and end it with one below 0.
+    """
+    times, zeros = np.asarray(yields.times), np.asarray(yields.zero_rates)
+    means = np.diff(times * zeros, prepend=0) / np.diff(times, prepend=0)
+    own, swing = (
+        means[1:],
+        np.diff(zeros),
+    )  # The forward yield runs from own - swing to own + swing.
+    is_off = np.zeros(len(own), bool)
+    for edge, other in ((own - swing, means[:-1]), (own + swing, np.r_[means[2:], means[-1]])):
+        is_off |= abs(edge - edge.clip(np.minimum(own, other), np.maximum(own, other))) > _OVERSHOOT
+    offsets = times[1:] * (zeros[1:] - own)
+    periods = (_times_between(*times[i : i + 2], offsets[i]) for i in np.flatnonzero(is_off))
+    added = np.concatenate([[], *periods])
+    pillars = np.union1d(times, added[_is_clear(added, times)])
+    return Curve(pillars, np.interp(pillars, times, times * zeros) / pillars)
 
 
 def with_last_days(curve: Curve, expiries: np.ndarray) -> Curve:

@@ -9,12 +9,12 @@ import numpy as np
 
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.quotes.cleaning import Terms, clean_vols, drop_duplicates
-from ivi_jax.quotes.coins import are_in_coin, coin_forward
+from ivi_jax.quotes.coins import are_in_coin
 from ivi_jax.quotes.deltas import strikes_by_delta, with_strategies
 from ivi_jax.quotes.exercise import AmericanPairs, as_european
 from ivi_jax.quotes.expiries import maturities
 from ivi_jax.quotes.fields import Fields
-from ivi_jax.quotes.forwards import Curves, adopt_forwards, median_of, stated_spot
+from ivi_jax.quotes.forwards import Curves, adopt_forwards, coin_forwards, median_of, stated_spot
 from ivi_jax.quotes.hints import Hints, Reading, needs
 from ivi_jax.quotes.layout import has_table, long_table
 from ivi_jax.quotes.parity import Pairs
@@ -145,7 +145,7 @@ def _surface(fields: Fields) -> Surface:
     curves = Curves(fields, times, series)
     is_american = pairs is not None and not in_coin and _is_american(fields, spot)
     if pairs is not None and in_coin:
-        market = curves.market(spot, None, np.array(list(map(coin_forward, pairs))))
+        market = curves.market(spot, None, coin_forwards(pairs))
     elif pairs is not None and is_american:
         market = curves.market(
             spot, [AmericanPairs.of(x, spot, t) for x, t in zip(pairs, times, strict=True)]

@@ -169,7 +169,8 @@ def _levels(fields: Fields, terms: Terms, vols: Values) -> Iterator[str]:
     distance = abs(np.log(terms.strike / terms.forward)) / np.sqrt(terms.maturity)
     near = kept & (distance < 1.5 * vols.mid)
     theirs = vendor_vols(fields)
-    if not vols.are_vols and (known := near & np.isfinite(theirs)).sum() > 2:
+    rest_on_stubs = "bid" in fields and "ask" in fields and np.isnan(vols.bid).all()
+    if not (vols.are_vols or rest_on_stubs) and (known := near & np.isfinite(theirs)).sum() > 2:
         if abs(np.log(ratio := np.median(vols.mid[known] / theirs[known]))) > 0.15:
             yield (
                 f"the prices give vols {ratio:.3g} times those under "

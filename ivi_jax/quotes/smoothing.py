@@ -85,7 +85,8 @@ def spline(measured: Measured) -> np.ndarray:
     noise = (of_values * error**2) @ of_values.T
 
     are_stale = np.isinf(reach).all()
-    of_breaks, most = (of_values, len(times) // 3) if are_stale else (of_lumps, len(changes))
+    # It takes four sound expiries to overrule one.
+    of_breaks, most = (of_values, (len(times) - 2) // 3) if are_stale else (of_lumps, len(changes))
     lenient = _BREAK_ROUGHNESS**2 * walk + _BREAK_NOISE_SCALE**2 * noise
     breaks = _break_variances(changes, lenient, of_breaks, most)
     broken = (of_breaks * breaks) @ of_breaks.T
@@ -141,7 +142,7 @@ def _forward_rates(measured: Measured) -> np.ndarray:
 
 
 def _rates_within_days(measured: Measured, day: np.ndarray, days: Measured) -> np.ndarray:
-    """That of the period before, or as near it as the day's series allow, but never wild."""
+    """The more usual neighbour's, or as near it as the day's series allow, but never wild."""
     before = _forward_rates(days)
     after = np.r_[before[1:], before[-1]]
     last = np.flatnonzero(np.diff(day, append=len(day)))
@@ -151,8 +152,9 @@ def _rates_within_days(measured: Measured, day: np.ndarray, days: Measured) -> n
     doubt = max(_NOISE_SCALES) * np.hypot(measured.error[first], measured.error[last]) / span
     slack = np.where(doubt > 0, 0.0025, 0.01)  # An exact value moves only if it is well off.
     low, high = np.minimum(before, after) - slack, np.maximum(before, after) + slack
-    allowed = before.clip(seen - doubt, seen + doubt)
-    return np.where((low <= allowed) & (allowed <= high), allowed, before)
+    usual = np.median(before).clip(low + slack, high - slack)
+    allowed = usual.clip(seen - doubt, seen + doubt)
+    return np.where((low <= allowed) & (allowed <= high), allowed, usual)
 
 
 def _misses(measured: Measured, day: np.ndarray) -> np.ndarray:
