@@ -51,7 +51,7 @@ def _if_days(dates: dict[str, Cell], tables: dict[str, list[Table]]) -> dict[str
     expiries: dict[Cell, set[Cell]] = {}
     for name, parts in tables.items():
         for part in parts:
-            column = part.get("expiry") or part.get("symbol") or part["line"]
+            column = next(part[x] for x in ("expiry", "symbol", "time", "line") if x in part)
             expiries.setdefault(dates.get(name, ""), set()).update(set(column.cells) - {""})
     recur = sum(map(len, expiries.values())) > len(set().union(*expiries.values()))
     return dates if recur else {}
