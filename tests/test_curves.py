@@ -24,7 +24,7 @@ def black(forward, strike, deviation, sign):
 
 
 def chain(days, discounts, forwards, noise=0.0, seed=0, spot=4000.0):
-    """At a vol of 20%, with spreads of 1. Mids lean by `noise`, each alone and each expiry's too."""
+    """At a vol of 20%, with spreads of 1. Mids err by `noise`, alone and by expiry."""
     random, time = np.random.default_rng(seed), days[:, None, None] * DAY
     scores, sign = np.linspace(-1.5, 1.5, 21)[:, None], np.array([1, -1])
     strike = np.round(4000 * np.exp(0.2 * np.sqrt(time) * scores))
@@ -170,6 +170,14 @@ def test_a_smoothed_surface_reads_back_as_itself():
     again = ivi.read_quotes(first.to_frame())
     np.testing.assert_allclose(again.forward, first.forward, 1e-12)
     np.testing.assert_allclose(again.discount, first.discount, 1e-12)
+
+
+def test_forwards_of_prices_in_coin_are_smoothed_too():
+    forwards = true_curves(DAYS)[1]
+    quotes = chain(DAYS, np.ones(len(DAYS)), forwards, 0.1)
+    each = np.repeat(forwards, len(quotes["bid"]) // len(DAYS))
+    market = ivi.read_quotes(quotes | {x: quotes[x] / each for x in ("bid", "ask")}).market
+    np.testing.assert_allclose(forward_rates(market, DAYS * DAY)[1], -0.025, atol=0.003)
 
 
 def test_hundreds_of_expiries():

@@ -7,7 +7,7 @@ import pytest
 
 import ivi_jax as ivi
 from tests.chains import lines
-from tests.support import command, command_json
+from tests.support import command, command_json, shared
 from tests.test_curves import black
 
 
@@ -35,7 +35,7 @@ def test_a_files_own_vols_settle_the_unit_of_a_small_rate(read, written, unit, s
     surface = read(with_vols(written, sides, rate=written * unit))
     np.testing.assert_allclose(surface.discount, np.exp(-written * unit * surface.maturity))
     np.testing.assert_allclose(surface.implied_vol, 0.2, atol=5e-4)
-    assert not recwarn or written * unit == -0.1
+    assert not recwarn or written * unit == -0.1  # A rate of -10% is warned of in any case.
 
 
 def test_an_unstated_dividend_does_not_pass_for_a_rate_in_percent(read, recwarn):
@@ -99,7 +99,7 @@ def after_the_close(noise):
 
 
 def test_settlements_serve_where_whole_expiries_have_only_stubs(read):
-    with pytest.warns(ivi.IviWarning, match="2 of 3 expiries have only stubs.*--quoted price"):
+    with pytest.warns(ivi.IviWarning, match="only stubs.*--quoted price"):
         unasked = read(after_the_close(0.0))
     for surface in (unasked, read(after_the_close(0.0), quoted="price", max_deviations=9)):
         assert len(np.unique(surface.maturity)) == 3
@@ -116,3 +116,17 @@ def test_a_vendors_vols_of_stubs_are_warned_of(read):
     rows = (f"98,{k},{0.08 if k % 4 else 0.2},100" for k in range(90, 112, 2))
     with pytest.warns(ivi.IviWarning, match="vols leap"):
         read(lines("days,strike,vol,spot", rows))
+
+
+@pytest.mark.filterwarnings("ignore:the file's rate to 2.14 years")
+@pytest.mark.parametrize(
+    ("name", "expiries", "vol"), [("SPX", 16, 0.166), ("NKY", 16, 0.207), ("HSI", 10, 0.242)]
+)
+def test_three_indices_after_the_close(name, expiries, vol):
+    path = shared(f"market/three_indices/{name}.xlsx")
+    columns = {} if name == "SPX" else {"Ticker": "ignore"}
+    surface = ivi.read_quotes(path, quote_date="2023-11-10", quoted="price", columns=columns)
+    assert len(np.unique(surface.maturity)) == expiries
+    last = surface.maturity == surface.maturity.max()
+    smile = surface.strike[last], surface.implied_vol[last]
+    assert np.interp(surface.forward[-1], *smile) == pytest.approx(vol, abs=0.001)

@@ -11,8 +11,9 @@ from ivi_jax.checks.errors import warn
 from ivi_jax.market import Market, market_as_arrays
 from ivi_jax.products.european import European
 from ivi_jax.quotes.hints import Reading
+from ivi_jax.quotes.stubs import STUB_RATIO
 from ivi_jax.quotes.surface import HIGHEST_VOL
-from ivi_jax.quotes.values import STUB_RATIO, Values
+from ivi_jax.quotes.values import Values
 
 _CHUNK = 4096  # One shape, so that no chain compiles anything of its own.
 _DEEPEST_IN_THE_MONEY = 1.5  # At-the-money standard deviations.

@@ -93,9 +93,9 @@ def doubtful_stated_rate(
         if is_off.any() and is_off.sum() > is_known[is_off.argmax() :].sum() / 2:
             last = np.flatnonzero(is_off)[-1]
             yield (
-                f"the file's rate to {time[last]:.3g} years, {rates[last]:.2%}, is used, but parity "
-                f"gives {implied[last]:z.2%}, which would change the vols there by about "
-                f"{gap[last] * time[last]:.1%} of themselves. Options that are margined like "
+                f"the file's rate to {time[last]:.3g} years, {rates[last]:.2%}, is used, but "
+                f"parity gives {implied[last]:z.2%}, which would change the vols there by "
+                f"about {gap[last] * time[last]:.1%} of themselves. Options that are margined like "
                 "futures need --rate 0" + "; a rate in percent needs --rate-unit" * is_bare
             )
             return

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivi_jax.quotes.values import STUB_RATIO, Values
+from ivi_jax.quotes.stubs import STUB_RATIO
+from ivi_jax.quotes.values import Values
 
 _MOST_PAIRS = 120
 _SCATTER_IF_UNKNOWN = 0.1

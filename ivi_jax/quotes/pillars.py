@@ -56,7 +56,7 @@ def without_overshoot(yields: Curve) -> Curve:
     for edge, other in ((own - swing, means[:-1]), (own + swing, np.r_[means[2:], means[-1]])):
         is_off |= abs(edge - edge.clip(np.minimum(own, other), np.maximum(own, other))) > _OVERSHOOT
     offsets = times[1:] * (zeros[1:] - own)
-    periods = (_times_between(*times[i : i + 2], offsets[i]) for i in np.flatnonzero(is_off))
+    periods = (_times_between(times[i], times[i + 1], offsets[i]) for i in np.flatnonzero(is_off))
     added = np.concatenate([[], *periods])
     pillars = np.union1d(times, added[_is_clear(added, times)])
     return Curve(pillars, np.interp(pillars, times, times * zeros) / pillars)

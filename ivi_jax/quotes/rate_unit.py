@@ -20,7 +20,8 @@ def is_bare_fraction(fields: Fields) -> bool:
     if hints.rate is not None or hints.rate_unit or "discount" in fields or "rate" not in fields:
         return False
     sizes = abs(fields.numbers("rate")[fields.reading.kept])
-    return not fields.marked_percent("rate").any() and (sizes > 0).any() and not (sizes > 1).any()
+    is_small = (sizes > 0).any() and not (sizes > 1).any()
+    return bool(is_small and not fields.marked_percent("rate").any())
 
 
 def settle_rate_unit(

@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from ivi_jax.checks.errors import warn
 from ivi_jax.quotes.cleaning import Terms
 from ivi_jax.quotes.curve_sense import (
     AMERICAN,
@@ -19,7 +20,7 @@ from ivi_jax.quotes.forwards import Curves
 from ivi_jax.quotes.parity import Pairs
 from ivi_jax.quotes.rate_unit import is_bare_fraction
 from ivi_jax.quotes.table import UNUSED
-from ivi_jax.quotes.values import Values, tell, vendor_vols
+from ivi_jax.quotes.values import Values, vendor_vols
 from ivi_jax.quotes.vocabulary import words_of
 
 _LOOKS = {
@@ -70,6 +71,7 @@ def warn_of_nonsense(
         odd_yields(fields, expiries, spot, curves.basis),
         wild_periods(expiries),
         doubtful_stated_rate(fields, expiries, spot, list(compress(pairs, is_used))),
+        _settlements(fields, vols),
         _jump(fields, terms, vols, series),
         _ragged(terms, vols, series),
         _levels(fields, terms, vols),
@@ -78,7 +80,7 @@ def warn_of_nonsense(
     )
     for check in checks:
         for message in check:
-            tell(fields, message)
+            _tell(fields, message)
 
 
 def warn_of_exercise_values(
@@ -94,7 +96,27 @@ def warn_of_exercise_values(
     )
     stops = any((abs(gaps[rows]) < 0.03).sum() > 1 + len(rows) // 40 for rows in series)
     if stops and not (gaps < -0.1).any() and fields.reading.hints.exercise is None:
-        tell(fields, f"options deep in the money cost just their value of exercise. {AMERICAN}")
+        _tell(fields, f"options deep in the money cost just their value of exercise. {AMERICAN}")
+
+
+def _tell(fields: Fields, message: str) -> None:
+    fields.reading.note(f"warning: {message}")
+    warn(message)
+
+
+def _left_stubs(fields: Fields, vols: Values) -> bool:
+    """Whether the last prices were taken in place of the file's bids and asks."""
+    return (
+        "bid" in fields and "ask" in fields and not vols.are_vols and bool(np.isnan(vols.ask).all())
+    )
+
+
+def _settlements(fields: Fields, vols: Values) -> Iterator[str]:
+    if _left_stubs(fields, vols) and "last" in fields and fields.reading.hints.quoted is None:
+        yield (
+            "many expiries have only stubs, so the last prices are used for all. Give --quoted "
+            f"price to accept that, or --columns '{fields.table['last'].header}=ignore'"
+        )
 
 
 def _bent_parity(fields: Fields, pairs: list[Pairs]) -> Iterator[str]:
@@ -169,13 +191,12 @@ def _levels(fields: Fields, terms: Terms, vols: Values) -> Iterator[str]:
     distance = abs(np.log(terms.strike / terms.forward)) / np.sqrt(terms.maturity)
     near = kept & (distance < 1.5 * vols.mid)
     theirs = vendor_vols(fields)
-    rest_on_stubs = "bid" in fields and "ask" in fields and np.isnan(vols.bid).all()
-    if not (vols.are_vols or rest_on_stubs) and (known := near & np.isfinite(theirs)).sum() > 2:
+    known, unit = near & np.isfinite(theirs), "--rate-unit, " * is_bare_fraction(fields)
+    if not (vols.are_vols or _left_stubs(fields, vols)) and known.sum() > 2:
         if abs(np.log(ratio := np.median(vols.mid[known] / theirs[known]))) > 0.15:
             yield (
                 f"the prices give vols {ratio:.3g} times those under "
-                f"{fields.table['vol'].header!r}. Check {'--rate-unit, ' * is_bare_fraction(fields)}"
-                f"{cure}, or give --quoted vol"
+                f"{fields.table['vol'].header!r}. Check {unit}{cure}, or give --quoted vol"
             )
         return
     if (

@@ -55,8 +55,10 @@ def smoothed(measured: Measured) -> np.ndarray:
 
 def day_numbers(times: np.ndarray) -> np.ndarray:
     """From 0 up, and equal for expiries within half a day of their day's first."""
-    starts = itertools.accumulate(times, lambda start, t: start if t - start < DAY / 2 else t)
-    return np.unique(list(starts), return_inverse=True)[1]
+    starts = list(times[:1])
+    for time in times[1:]:
+        starts.append(starts[-1] if time - starts[-1] < DAY / 2 else time)
+    return np.unique(starts, return_inverse=True)[1]
 
 
 def spline(measured: Measured) -> np.ndarray:

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.sheets import Cell
+from ivi_jax.quotes.stubs import at_least_price, prefers_last
 from ivi_jax.quotes.surface import HIGHEST_VOL
 from ivi_jax.quotes.table import GRID
 from ivi_jax.quotes.vocabulary import SIDES, words_of
 
 _VOL_DOUBT = (1.5, 3.0)
-STUB_RATIO = 5.0  # Of ask to bid, beyond which the mid says little.
 
 
 class Values(NamedTuple):
@@ -35,7 +35,7 @@ def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> 
     """`level` rises with the strike, and `series` holds the row numbers of each expiry."""
     reading, signs = fields.reading, read_signs(fields)
     columns = _best_columns(fields, typed=bool(signs.any()) or "half" in fields)
-    if columns == ("bid", "ask") and _prefers_last(fields, signs, level, series):
+    if columns == ("bid", "ask") and prefers_last(fields, signs, level, series):
         columns = ("last",)
     reading.note("quotes are from " + " and ".join(repr(fields.table[x].header) for x in columns))
     are_vols = columns[0].endswith("vol") or reading.hints.quoted == "vol"
@@ -58,7 +58,7 @@ def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> 
     if len(numbers) == 1:
         reading.drop(~(numbers[0] > 0), "with no quote")
         if columns == ("last",) and not are_vols:
-            reading.drop(_at_least_price(numbers[0], signs, series), "at the least price")
+            reading.drop(at_least_price(numbers[0], signs, level, series), "at the least price")
         return Values(are_vols, np.nan * level, np.nan * level, numbers[0], signs)
     bid, ask = numbers
     reading.drop(~(bid > 0), "zero bid")
@@ -87,66 +87,6 @@ def _best_columns(fields: Fields, typed: bool) -> tuple[str, ...]:
     if not present:
         raise needs("no columns hold bid and ask, or a price or a vol", "columns", "HEADER=mid")
     return present[0]
-
-
-def _prefers_last(
-    fields: Fields, signs: np.ndarray, strike: np.ndarray, series: list[np.ndarray]
-) -> bool:
-    """After the close, whole expiries may have only stubs, and yet a full set of settlements."""
-    reading = fields.reading
-    if "last" not in fields or reading.hints.quoted == "vol":
-        return False
-    bid, ask = fields.numbers("bid"), fields.numbers("ask")
-    is_live = (bid > 0) & (bid <= ask) & (ask <= STUB_RATIO * bid)
-    lost = [rows for rows in series if is_live[rows].mean() < 0.1]
-    if len(lost) < 0.2 * len(series):
-        return False
-    # Not `numbers`, which would drop a good quote for a bad cell in a column that is not used.
-    last = np.array([fields.number(cell) for cell in fields.table["last"].cells], float)
-    problem = f"{len(lost)} of {len(series)} expiries have only stubs for bids and asks, or none"
-    sides = signs if signs.any() else np.where(fields.words("half") == "right", -1, 1)
-    agree = [_are_synchronous(last[rows], sides[rows], strike[rows]) for rows in series]
-    if np.mean(agree) < 0.8:
-        reading.note(f"{problem}, and parity does not vouch for the last prices")
-        return False
-    message = f"{problem}, so the last prices are used throughout: they obey parity"
-    if reading.hints.quoted is None:
-        header = fields.table["last"].header
-        tell(
-            fields, f"{message}. Give --quoted price to accept that, or --columns '{header}=ignore'"
-        )
-    else:
-        reading.note(message)
-    return True
-
-
-def _are_synchronous(price: np.ndarray, signs: np.ndarray, strike: np.ndarray) -> bool:
-    """Whether call less put is a straight line near the money, as trades of different hours are not."""
-    calls, puts = ((price > 0) & (signs == side) for side in (1, -1))
-    strikes, i, j = np.intersect1d(strike[calls], strike[puts], return_indices=True)
-    call, put = price[calls][i], price[puts][j]
-    near = np.argsort(abs(call - put))[:15]
-    if len(near) < 3:
-        return False
-    strikes, gap = strikes[near] - strikes[near].mean(), (call - put)[near]
-    misses = gap - np.polyval(np.polyfit(strikes, gap, 1), strikes)
-    return bool(np.sqrt(misses @ misses / (len(near) - 2)) < 0.01 * np.min((call + put)[near]))
-
-
-def _at_least_price(price: np.ndarray, signs: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
-    """Settlements stop at one tick however far the strike, which would make the wings' vols soar."""
-    is_least, found = price == price[price > 0].min(), np.zeros(len(price), bool)
-    for rows in (
-        rows[is_least[rows] & (signs[rows] == side)] for rows in series for side in (1, -1)
-    ):
-        found[rows] = len(rows) > 1
-    return found
-
-
-def tell(fields: Fields, message: str) -> None:
-    """Warn, and keep the warning in the surface's notes."""
-    fields.reading.note(f"warning: {message}")
-    warn(message)
 
 
 def is_volume(fields: Fields) -> bool:
