@@ -174,7 +174,7 @@ def test_the_samples_read_as_their_notes_say():
     np.testing.assert_allclose(surface.implied_vol, [0.2] * 3, atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:the prices give vols")
+@pytest.mark.filterwarnings("ignore:the prices give vols", "ignore:.*margined like futures")
 @pytest.mark.parametrize(
     ("name", "expiries", "vol"), [("SPX", 16, 0.166), ("NKY", 16, 0.207), ("HSI", 10, 0.242)]
 )
