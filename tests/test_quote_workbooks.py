@@ -179,9 +179,8 @@ def test_the_samples_read_as_their_notes_say():
     ("name", "expiries", "vol"), [("SPX", 16, 0.166), ("NKY", 16, 0.207), ("HSI", 10, 0.242)]
 )
 def test_three_indices_read_whole(name, expiries, vol):
-    stubs = {} if name == "SPX" else {"Bid": "ignore", "Ask": "ignore"}
     path = shared(f"market/three_indices/{name}.xlsx")
-    surface = ivi.read_quotes(path, quote_date="2023-11-10", quoted="price", columns=stubs)
+    surface = ivi.read_quotes(path, quote_date="2023-11-10", quoted="price")
     last = surface.maturity == surface.maturity.max()
     assert len(np.unique(surface.maturity)) == expiries
     smile = surface.strike[last], surface.implied_vol[last]

@@ -40,7 +40,7 @@ def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> 
     reading.note("quotes are from " + " and ".join(repr(fields.table[x].header) for x in columns))
     are_vols = columns[0].endswith("vol") or reading.hints.quoted == "vol"
     if not are_vols:
-        raw = np.mean([fields.numbers(name) for name in columns], 0)
+        raw = np.mean([fields.numbers(x) / 100.0 ** fields.has_percent_sign(x) for x in columns], 0)
         are_vols = not _infer_signs(fields, signs, raw, level, series)
     numbers = [
         fields.fractions(name, "vol_unit", _VOL_DOUBT, np.median)
@@ -175,6 +175,7 @@ def _infer_signs(
             )
         else:
             cause = "nothing says whether these are calls or puts (if vols, give --quoted vol)"
+            cause += ". If they are mixed, add a column of types. If all are of one kind"
             cause += ". For those on the left" * ("half" in fields)
             raise needs(cause, "option_type")
     return True
