@@ -52,7 +52,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path`, and its permissions, once it is complete."""
     require_writable(path)
     try:
-        with _streaming(path) if is_stream(path) else _drafting(Path(path).resolve()) as file:
+        with _streaming(path) if is_stream(path) else drafting(Path(path).resolve()) as file:
             yield file
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
@@ -67,12 +67,12 @@ def _streaming(path: PathLike) -> BinaryIO:
 
 
 @contextlib.contextmanager
-def _drafting(target: Path) -> Iterator[BinaryIO]:
-    draft, old = (
-        target.with_name(f".ivi-jax-{uuid.uuid4().hex[:12]}.part"),
-        target.stat() if target.exists() else None,
-    )
-    mode = 0o600 if old else 0o666  # No one else may open it before it has the old one's rights.
+def drafting(target: Path, is_private: bool = False) -> Iterator[BinaryIO]:
+    """If `is_private`, only this user may open it, whatever the umask and the old file allow."""
+    draft = target.with_name(f".ivi-jax-{uuid.uuid4().hex[:12]}.part")
+    old = target.stat() if not is_private and target.exists() else None
+    # No one else may open it before it has the old one's rights.
+    mode = 0o600 if old or is_private else 0o666
     with _removed_at_the_end(draft):
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
+
+from ivi_jax.checks.jax_settings import local_settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,14 +21,16 @@ def core_count() -> int:
 def map_on_cores(
     function: Callable[[Item], Result], items: Sequence[Item], most: int | None = None
 ) -> list[Result]:
-    """In the order of `items`, on up to `most` threads, and in the caller's precision."""
-    is_double = jnp.result_type(float) == jnp.float64
+    """In the order of `items`, on up to `most` threads, and with the caller's settings of JAX."""
+    threads = min(core_count(), len(items), most or len(items))
+    if threads <= 1 or not jax.sharding.get_abstract_mesh().empty:  # A mesh is the thread's own.
+        return list(map(function, items))
+    callers = jax.config.values
 
     def on_thread(item: Item) -> Result:
-        with jax.enable_x64(is_double):  # Each thread has its own setting.
+        own = jax.config.values  # A new thread has the global ones.
+        with local_settings({name: x for name, x in callers.items() if x != own[name]}):
             return function(item)
 
-    if (threads := min(core_count(), len(items), most or len(items))) <= 1:
-        return list(map(function, items))
     with ThreadPoolExecutor(threads) as pool:  # An interrupt cancels the items still to come.
         return list(pool.map(on_thread, items))
