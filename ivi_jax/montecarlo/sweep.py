@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -37,6 +38,7 @@ from ivi_jax.montecarlo.devices import (
     gather_from_devices,
     on_each_device,
 )
+from ivi_jax.numerics.fingerprint import UserFunction
 from ivi_jax.numerics.programs import program
 
 
@@ -55,7 +57,8 @@ def sweep(
     market or a product. Points are vmapped `batch_size` at a time on each device of `mesh`, so a
     key that `function` closes over gives common random numbers, drawn once for each batch.
 
-    An invalid point is NaN, and a warning counts them. To compile once, pass the same function.
+    An invalid point is NaN, and a warning counts them. `function` is traced on each call, and is
+    compiled again only if what it computes has changed.
 
     Args:
         function: It maps one model to any pytree of arrays, and is traced.
@@ -79,7 +82,8 @@ def sweep(
     shape, columns = _points(model, axes)
     mesh, batch = checked_mesh(mesh), require_count("batch_size", batch_size)
     template = as_arrays(model.replace(**dict.fromkeys(columns, 0.0)))
-    results, failed = _sweep(function, template, columns, shape, batch, mesh)
+    current = UserFunction.of(function, operator.call, _point(template, columns, 0))
+    results, failed = _sweep(current, template, columns, shape, batch, mesh)
     if not is_traced(failed) and (failed := np.asarray(failed)).any():
         first = ", ".join(
             f"{name}={show(column[failed.argmax()])}" for name, column in columns.items()
@@ -121,6 +125,10 @@ def _points(model: Data, axes: dict[str, Numeric]) -> tuple[tuple[int, ...], dic
     return shape, {name: column(name) for name in places}
 
 
+def _point(template: Data, columns: Mapping[str, Array], index: Any) -> Data:
+    return template.replace(**{name: column[index] for name, column in columns.items()})
+
+
 @program("function", "shape", "batch", "mesh")
 def _sweep(
     function: Callable[[Any], Any],
@@ -138,7 +146,7 @@ def _sweep(
     def at(
         template: Data, columns: dict[str, jax.Array], index: jax.Array
     ) -> tuple[Any, jax.Array]:
-        point = template.replace(**{name: column[index] for name, column in columns.items()})
+        point = _point(template, columns, index)
         valid = all_hold(model_rules(point)) if isinstance(point, Model) else True
         result = jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan), function(point))
         return result, jnp.array([jnp.isnan(x).any() for x in jax.tree.leaves(result)]).any()

@@ -1,14 +1,17 @@
 """A user's own function of the path."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ivi_jax.checks.data import Array, Field, Real, field, static
+from ivi_jax.checks.data import Array, Field, Real, as_arrays, field, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, require_choice, schedule
+from ivi_jax.numerics.fingerprint import UserFunction
 from ivi_jax.numerics.smoothness.judge import Flaw
 from ivi_jax.numerics.smoothness.operations import JUMP, KINK, SMOOTH
 from ivi_jax.products.base import Contract, PaidOnce, Traits, contract_of
@@ -27,7 +30,8 @@ class Payoff(PaidOnce):
 
     With `parameters`, a pytree of numbers, it pays `function(path, parameters)`: they can be
     differentiated, and changed without compiling again. With `cashflows`, the function returns one
-    amount for each of `times`, and each is discounted from its own.
+    amount for each of `times`, and each is discounted from its own. A change in any other value
+    that the function reads is noticed, and compiles it again.
 
     `path.times` is `times`, and stays so while theta brings the dates nearer.
 
@@ -57,9 +61,33 @@ class Payoff(PaidOnce):
     smoothness: str | None = static(default=None, kw_only=True)
 
 
+def _amounts(function: Callable[..., Real], path: Paths, parameters: Any) -> jax.Array:
+    extra = () if parameters is None else (parameters,)
+    return jnp.asarray(function(path, *extra)).astype(float)
+
+
+def _on_each_kind_of_path(
+    function: Callable[..., Real], path: Paths, parameters: Any
+) -> list[jax.Array]:
+    """A model may have no spot. Most functions need one, and so fail without."""
+    amounts = [_amounts(function, path, parameters)]
+    with contextlib.suppress(Exception):
+        amounts.append(_amounts(function, path._replace(spot=None), parameters))
+    return amounts
+
+
 @contract_of.register(Payoff)
 class PayoffContract(Contract[Payoff]):
     elementwise = ()
+
+    @classmethod
+    def converted(cls, product: Payoff) -> Payoff:
+        product = as_arrays(product)
+        if not callable(product.function):  # `rules` refuses it.
+            return product
+        path = Paths(*[np.ones(product.times.shape[-1:])] * 5)  # type: ignore[arg-type]
+        current = UserFunction.of(product.function, _on_each_kind_of_path, path, product.parameters)
+        return product.replace(function=current)
 
     def rules(self) -> list[Rule]:
         if not callable(self.product.function):
@@ -81,8 +109,7 @@ class PayoffContract(Contract[Payoff]):
         )
 
     def _amounts(self, path: Paths, parameters: Any) -> jax.Array:
-        extra = () if parameters is None else (parameters,)
-        return jnp.asarray(self.product.function(path, *extra)).astype(float)
+        return _amounts(self.product.function, path, parameters)
 
     def flaws(self) -> list[Flaw]:
         if self.product.smoothness is None:
