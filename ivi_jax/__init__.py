@@ -18,7 +18,8 @@ The examples in their docstrings begin from:
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ivi_jax.checks.collection import without_collection
+from ivi_jax.checks import versions as _versions  # noqa: F401  It notes the files as they are now.
+from ivi_jax.checks.collection import with_rare_collection
 
 if TYPE_CHECKING:
     from ivi_jax.analytic.black import black_price as black_price
@@ -147,7 +148,8 @@ def __dir__() -> list[str]:
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'ivi_jax' has no attribute {name!r}")
-    with without_collection():
-        module = importlib.import_module(f"ivi_jax.{_MODULES[name]}")
-    value = globals()[name] = getattr(module, name)
-    return value
+    with with_rare_collection():
+        value = getattr(importlib.import_module(f"ivi_jax.{_MODULES[name]}"), name)
+        if not isinstance(value, type):
+            value = importlib.import_module("ivi_jax.request.entry").as_public(value)
+    return globals().setdefault(name, value)

@@ -1,5 +1,6 @@
 """What compiles when, the cache on disk, and the threads that run the blocks."""
 
+import gc
 import json
 import os
 import subprocess
@@ -11,8 +12,9 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.checks import cache
+from ivi_jax.checks.collection import with_rare_collection
 from ivi_jax.montecarlo import dispatch
-from ivi_jax.numerics import threads
+from ivi_jax.numerics import mappings, programs, threads
 from tests.support import CALL, KEY, MARKET, MODEL, SPX, compilations, flat
 
 SCRIPT = """
@@ -81,7 +83,9 @@ def test_a_changed_payoff_is_never_taken_from_the_cache(tmp_path):
     work = "ivi.price(key, model, ivi.Payoff(lambda p: {} * p.spot[-1], [1.0]), steps=1).value"
     first, second = (run_script(tmp_path, work.format(size))[0] for size in (1, 2))
     assert second == pytest.approx(2 * first)
-    for entry in tmp_path.glob("*-cache"):  # JAX's own, which it would warn of for ever.
+    jaxs = list(tmp_path.rglob("*-cache"))
+    assert jaxs
+    for entry in jaxs:  # JAX would warn of these for ever.
         entry.write_bytes(entry.read_bytes()[:100])
     assert run_script(tmp_path, work.format(2))[0] == second
 
@@ -97,7 +101,6 @@ def test_a_stored_program_that_solves_equations_runs_in_a_new_process(tmp_path):
 
 def test_the_cache_drops_its_oldest_entries_and_nothing_else(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_folder", tmp_path)
-    monkeypatch.setattr(cache, "_pruned", (cache._OURS,))
     monkeypatch.setattr(cache, "_LIMIT", 2500)
     (tmp_path / "notes.txt").write_bytes(bytes(5000))
     contents = {name: np.random.default_rng(0).bytes(1000) for name in (b"a", b"b", b"c")}
@@ -115,3 +118,50 @@ def test_a_folder_that_cannot_hold_a_cache_is_refused_by_name(tmp_path):
     for folder, cause in ((tmp_path / "file", "exists"), (3, "path of a"), ("gs://x", "local")):
         with pytest.raises(ivi.InputError, match=cause):
             ivi.enable_cache(folder)
+
+
+@pytest.mark.skipif(not mappings.mapping_count(), reason="only Linux limits memory mappings")
+@pytest.mark.parametrize("is_transformed", [False, True], ids=["kept by us", "kept by JAX"])
+def test_programs_are_dropped_before_memory_mappings_run_out(is_transformed, monkeypatch):
+    power = programs.program("order")(lambda x, order: x**order)
+
+    def run(order):
+        own = jax.vmap(lambda x: power(x, order)) if is_transformed else lambda x: power(x, order)
+        assert own(np.full(1, 2.0)) == 2**order
+        return mappings.mapping_count()
+
+    monkeypatch.setattr(cache, "is_enabled", lambda: False)
+    run(2)
+    jax.clear_caches()
+    gc.collect()
+    start, first, second = mappings.mapping_count(), run(3), run(4)
+    limit = first + 12 * (second - first)
+    assert limit > first > start
+    monkeypatch.setattr(mappings, "mapping_limit", lambda: limit)
+    monkeypatch.setattr(programs._budget, "held", start)
+    assert max(map(run, range(5, 25))) < limit
+
+
+def test_an_option_unknown_to_xla_is_left_out_and_a_real_error_is_raised(monkeypatch):
+    monkeypatch.setitem(programs._CPU_OPTIONS, "xla_of_another_release", True)
+    assert programs.program(options={"xla_gone": 1})(lambda x: x + 1)(1.0) == 2
+    assert programs._is_known_option("xla_backend_optimization_level", 2)
+    missing = jax.ffi.ffi_call("no_such_kernel", jax.ShapeDtypeStruct((), float))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="no_such_kernel"):
+        programs.program()(lambda x: missing(x))(1.0)
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+def test_overlapping_threads_leave_the_garbage_collector_as_the_user_set_it(is_on):
+    before, (first, second) = gc.get_threshold(), (with_rare_collection() for _ in range(2))
+    try:
+        first.__enter__()
+        second.__enter__()
+        assert gc.isenabled()
+        if not is_on:
+            gc.disable()
+        first.__exit__(None, None, None)
+        second.__exit__(None, None, None)
+        assert (gc.isenabled(), gc.get_threshold()) == (is_on, before)
+    finally:
+        gc.enable()

@@ -13,6 +13,7 @@ from ivi_jax.calibration.uncertainty import restore_optimum
 from ivi_jax.checks.display import as_frame
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.files import PathLike
+from ivi_jax.checks.jax_settings import usual_promotion, without_nan_checks
 from ivi_jax.checks.writing import replacing
 from ivi_jax.market import Market
 from ivi_jax.models.base import fitting_of
@@ -120,7 +121,8 @@ class Calibration:
             raise InputError(
                 f"a {type(self.model).__name__} has no such parameters: use quote_vegas"
             )
-        return restore_optimum(self.model, *quotes_at_optimum(self)).slopes_in_quotes()
+        with usual_promotion(), without_nan_checks():
+            return restore_optimum(self.model, *quotes_at_optimum(self)).slopes_in_quotes()
 
     def as_dict(self) -> dict[str, Any]:
         """What `save` writes."""

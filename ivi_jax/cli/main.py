@@ -9,7 +9,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from ivi_jax import __version__
@@ -138,15 +138,19 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     return make_parser(all_options()).parse_args(joined)
 
 
-def _start_jax() -> None:
+@contextlib.contextmanager
+def _with_jax() -> Iterator[None]:
     """Compute in float64, and keep compiled programs for the next run."""
     import jax
 
     from ivi_jax.checks.cache import enable_cache
+    from ivi_jax.checks.jax_settings import usual_promotion, without_nan_checks
 
     jax.config.update("jax_enable_x64", True)
     with contextlib.suppress(InputError):  # A command works without its cache.
         enable_cache()
+    with usual_promotion(), without_nan_checks():  # A command explains its own NaNs.
+        yield
 
 
 def printable(text: object) -> str:
@@ -164,9 +168,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     try:
-        _start_jax()
         report_to = sys.stderr if takes_standard_output(arguments) else sys.stdout
-        with warnings.catch_warnings(), contextlib.redirect_stdout(report_to):
+        with _with_jax(), warnings.catch_warnings(), contextlib.redirect_stdout(report_to):
             warnings.simplefilter("default", UserWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # Libraries' notices to each other.
             warnings.showwarning = lambda message, *_, **__: report("warning", message)

@@ -6,28 +6,27 @@ That is the compiler's options, and a place in the cache that is found without t
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import inspect
 import io
 import os
 import pickle
 import platform
-import time
 import types
 import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import jax
-import jaxlib.version
 from jax.experimental import serialize_executable
 from jax.extend.backend import get_default_device, register_backend_cache
 from jax.extend.core import find_top_trace
 
 from ivi_jax.checks import cache
-from ivi_jax.checks.collection import without_collection
+from ivi_jax.checks.collection import with_rare_collection
 from ivi_jax.checks.data import is_traced
+from ivi_jax.checks.jax_settings import usual_promotion
+from ivi_jax.checks.versions import running_code
+from ivi_jax.numerics.mappings import MappingBudget
 from ivi_jax.numerics.sharding import without_sharding_types
 
 Result = TypeVar("Result")
@@ -38,7 +37,6 @@ SMALL_KERNELS = {"xla_cpu_use_fusion_emitters": False}
 """The older emitter compiles a program of many small kernels in half the time."""
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """For a program that already runs on a thread for each core. Splitting its loops only slows it."""
-_IMPORTED = time.time()
 
 
 def is_outermost(*arguments: Any) -> bool:
@@ -69,7 +67,8 @@ class Program(Generic[Result]):
         def inner(*inputs: Any) -> Result:
             return self.jitted(**dict(zip(self.inputs, inputs, strict=True)), **dict(static))
 
-        with without_collection():
+        _budget.make_room()
+        with with_rare_collection(), usual_promotion():
             return without_sharding_types(inner, *inputs)
 
     def _split(self, args: Any, kwargs: Any) -> tuple[tuple[tuple[str, Any], ...], list[Any]]:
@@ -82,7 +81,8 @@ class Program(Generic[Result]):
         """A function of the arguments' leaves, which any thread may call, and those leaves."""
         static, inputs = self._split(args, kwargs)
         leaves, structure = jax.tree.flatten(inputs)
-        kinds = tuple((jax.typeof(x), x.sharding if _is_placed(x) else None) for x in leaves)
+        kinds = tuple((jax.typeof(x), x.sharding if is_placed(x) else None) for x in leaves)
+        _budget.make_room()
         return _executable(_Call(self, static, structure, kinds, _configuration())), leaves
 
 
@@ -93,8 +93,9 @@ def program(
     return lambda function: Program(function, static, options or {})
 
 
-def _is_placed(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and leaf.committed
+def is_placed(leaf: Any) -> bool:
+    """Whether it is committed to its devices, so that work on it belongs there."""
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
 
 
 def _configuration() -> str:
@@ -125,20 +126,23 @@ class _Call:
             jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place, weak_type=kind.weak_type)
             for kind, place in self.kinds
         ]
-        with without_collection():
-            lowered = jax.jit(flat).lower(*shapes)
-            if self.program.options:
-                with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may have dropped one.
-                    return lowered.compile(_options(_CPU_OPTIONS | self.program.options))
-            return lowered.compile(_options(_CPU_OPTIONS))
+        with with_rare_collection(), usual_promotion():
+            lowered, options = jax.jit(flat).lower(*shapes), _options(self.program.options)
+            try:
+                return lowered.compile(options)
+            except Exception:
+                known = {name: x for name, x in options.items() if _is_known_option(name, x)}
+                if known == options:
+                    raise
+            return lowered.compile(known)
 
     def identity(self) -> bytes | None:
-        """The same in every process. None if it takes in a user's code, or chosen devices."""
-        if any(place for _, place in self.kinds):
+        """The same in every process. None for a user's code, chosen devices or mixed versions."""
+        if any(place for _, place in self.kinds) or (code := running_code()) is None:
             return None
         kinds = [repr(kind) for kind, _ in self.kinds]
         function = self.program.function
-        name = function.__module__, function.__qualname__, self.program.options
+        name = code, function.__module__, function.__qualname__, self.program.options
         pickler = _OwnCodeOnly(buffer := io.BytesIO())
         pickler.fast = True  # Or the bytes would depend on which equal objects are the same one.
         with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
@@ -158,6 +162,7 @@ class _OwnCodeOnly(pickle.Pickler):
 
 @functools.lru_cache(maxsize=512)
 def _executable(call: _Call) -> Any:
+    _budget.has_grown = True
     identity = call.identity() if cache.is_enabled() else None
     if identity is None:
         return call.compile()
@@ -172,8 +177,7 @@ def _executable(call: _Call) -> Any:
     with cache.jaxs_left_alone():
         compiled = call.compile(f"_{uuid.uuid4().hex}")
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        # After an upgrade in mid-run, the code in memory may not be that which `identity` names.
-        if all(path.stat().st_ctime < _IMPORTED for path in _sources()):
+        if call.identity() == identity:  # Tracing may have loaded a module, after an upgrade.
             cache.store(identity, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled
 
@@ -185,25 +189,33 @@ def _link_lapack() -> None:
 
 
 register_backend_cache(_executable, "ivi-jax's programs")  # So that `jax.clear_caches` frees them.
+_budget = MappingBudget(_executable.cache_clear)
 
 
-def _options(wanted: dict[str, Any]) -> dict[str, Any]:
-    """Those that the user has not set in XLA_FLAGS."""
+def _options(own: dict[str, Any]) -> dict[str, Any]:
+    """A program's `own` and the usual ones, but for those that the user has set in XLA_FLAGS."""
     flags, is_cpu = os.environ.get("XLA_FLAGS", ""), get_default_device().platform == "cpu"
-    return {name: value for name, value in wanted.items() if is_cpu and name not in flags}
-
-
-def _sources() -> list[Path]:
-    return sorted(Path(__file__).parents[1].rglob("*.py"))
+    return {name: x for name, x in (_CPU_OPTIONS | own).items() if is_cpu and name not in flags}
 
 
 @functools.cache
-def _machine() -> tuple[Any, ...]:
-    """The code, and the processor: a home folder may be shared between machines."""
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in _sources())).hexdigest()
-    processor = platform.node()
+def _is_known_option(name: str, value: Any) -> bool:
+    """XLA drops options as it changes. They only save time, so a program can do without."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except Exception:
+        return False
+    return True
+
+
+@functools.cache
+def _processor() -> str:
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return platform.node()
+
+
+def _machine() -> tuple[Any, ...]:
+    """A home folder may be shared between machines."""
     device, flags = get_default_device(), os.environ.get("XLA_FLAGS")
-    versions = jax.__version__, jaxlib.version.__version__, device.client.platform_version
-    return digest, versions, processor, os.cpu_count(), device.device_kind, flags
+    return _processor(), os.cpu_count(), device.device_kind, device.client.platform_version, flags
