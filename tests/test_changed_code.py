@@ -118,6 +118,9 @@ class Steady(ivi.Scheme):
     def step(self, dt, variance, noise):
         return ivi.Step(variance, self.level * variance * dt, 0 * noise.normal)
 
+    def limits(self, model, dt):
+        return {"steps of at most two years": np.asarray(dt) <= 2}
+
 
 def test_a_scheme_sees_a_new_attribute():
     scheme = Steady()

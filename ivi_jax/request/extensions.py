@@ -4,6 +4,7 @@ Programs know a scheme by its instance and a kernel by its class, and so do the 
 A change in what their methods read is rare, so all that was compiled is then dropped.
 """
 
+import contextlib
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -47,7 +48,10 @@ def _compare(subject: Hashable, now: Hashable) -> None:
 
 def _of_scheme(scheme: Scheme) -> Hashable:
     def use(model: Dynamics, dt: jax.Array, variance: jax.Array, noise: Noise) -> Any:
-        return scheme.step(scheme.init(model, dt), variance, noise), scheme.limits(model, dt)
+        limits = None
+        with contextlib.suppress(Exception):  # Written in NumPy, they are part of no program.
+            limits = scheme.limits(model, dt)
+        return scheme.step(scheme.init(model, dt), variance, noise), limits
 
     number, block = np.ones(()), np.ones((1, 2))
     return fingerprint(use, Dynamics(*[number] * 5), np.ones((1, 1)), block, Noise(block, block))  # type: ignore[arg-type]
