@@ -20,6 +20,7 @@ from ivi_jax.checks.data import (
     optional,
 )
 from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.checks.rules import (
     Rule,
     finite,
@@ -30,6 +31,7 @@ from ivi_jax.checks.rules import (
     schedule,
 )
 
+DAY = 1 / 365
 _INSTANT = 1e-8  # In years. A dividend comes after today, however little.
 
 
@@ -98,10 +100,12 @@ class Market(Data):
     dividend: RateField = field(default=0.0)
     cash_dividends: Dividends | None = optional(default=None)
 
+    @usual_promotion()
     def discount(self, time: Numeric) -> Array:
         """Today's value of 1 paid at `time`."""
         return namespace(self.rate, time).exp(-_accrued(self.rate, time))
 
+    @usual_promotion()
     def forward(self, time: Numeric) -> Array:
         """The forward price for delivery at `time`, if every cash dividend is paid in full."""
         spot, time = as_array(self.spot, "spot"), as_array(time, "time")

@@ -108,6 +108,23 @@ def test_strict_promotion_changes_no_price():
     np.testing.assert_array_equal(strict, value(MODEL))
 
 
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda model: ivi.fourier_price(model, CALL, MARKET),
+        lambda model: ivi.price(KEY, model, ivi.European([0.9, 1.0], 1.0), **TINY).value,
+        lambda model: ivi.price(KEY, model, ivi.Barrier(1, 1, 1.3, "up-and-out"), **TINY).value,
+        lambda model: ivi.Market(model.v0 * np.ones(3)).forward(jnp.ones((2, 1))),
+        lambda model: ivi.ExponentialKernel(np.ones(3), np.ones(3)).integral(model.v0[None]),
+        lambda model: ivi.SpotTable.of(lambda time, spot: model.v0, [1.0], 1.0)(1.0, np.ones(2)),
+    ],
+)
+def test_strict_promotion_breaks_no_method_and_no_derivative_that_is_traced_later(value):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        lowered = jax.jit(jax.grad(jax.jit(lambda model: value(model).sum()))).lower(MODEL)
+    assert lowered.out_info.v0.shape == ()
+
+
 def test_strict_promotion_still_holds_in_the_users_own_functions():
     def mixed(x):
         return (x * jnp.ones((2, 1)) * jnp.ones(2)).sum()

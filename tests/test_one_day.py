@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.one_day import DAY, one_day_change
+from ivi_jax.market import DAY
+from ivi_jax.montecarlo.one_day import one_day_change
 from ivi_jax.montecarlo.settings import make_settings
 from ivi_jax.products.base import product_as_arrays
 from ivi_jax.request.checked import make_request

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from ivi_jax.analytic.special import mills
 from ivi_jax.checks.data import Array, Numeric, as_array, is_traced, known_values
 from ivi_jax.checks.errors import warn
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.checks.rules import (
     all_hold,
     enforce,
@@ -191,6 +192,7 @@ def implied_deviation(value: jax.Array, x: jax.Array, sign: jax.Array) -> jax.Ar
     return jax.lax.fori_loop(0, _ITERATIONS, lambda _, s: _halley_step(s, x, *aim)[0], start)
 
 
+@usual_promotion()
 def _implied_deviation_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (value, x, sign), (d_value, d_x, _) = primals, tangents
     s = implied_deviation(value, x, sign)

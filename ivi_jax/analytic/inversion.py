@@ -14,6 +14,7 @@ from ivi_jax.analytic import contours, filon
 from ivi_jax.analytic.contours import Aim, Attempt, Contour
 from ivi_jax.analytic.transforms import Exponent
 from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.complex_plane import reciprocal
 
 
@@ -76,6 +77,7 @@ def _best(
     return contours.best_attempt(attempt, side, inversion.tolerance, extras)
 
 
+@usual_promotion()
 def _with_slopes_jvp(inversion: Inversion, order: int, primals: Any, tangents: Any) -> Any:
     """A derivative in k is one more integrand. So nested ones share a loop, and never enter it."""
     (exponent, strikes, k), (d_exponent, _, d_k) = primals, tangents

@@ -35,7 +35,11 @@ def users_promotion() -> Mapping[str, Any]:
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """The library's code broadcasts as NumPy does, even if the user has forbidden that."""
+    """The library's code broadcasts as NumPy does, even if the user has forbidden that.
+
+    A rule for derivatives that mixes ranks or types needs it too, as a decorator, since JAX may
+    call it after the library's own call has returned.
+    """
     if (own := _promotion()) == _USUAL_PROMOTION:
         yield
         return

@@ -8,6 +8,7 @@ import numpy as np
 
 from ivi_jax.checks.data import Data, Field, Real
 from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.checks.rules import Rule, non_negative, positive, require_scalar
 from ivi_jax.numerics.stable import exprel, exprel2
 
@@ -33,6 +34,7 @@ class Kernel(Data):
         """The integral of K from 0 to each `time`, which is positive."""
         raise InputError(f"{type(self).__name__} must define integral(time)")
 
+    @usual_promotion()
     def double_integral(self, time: jax.Array) -> jax.Array:
         """The integral of `integral`. By default, Gauss's rule with its nodes crowded near 0."""
         nodes, weights = np.polynomial.legendre.leggauss(32)
@@ -80,9 +82,11 @@ class ExponentialKernel(Kernel):
     weights: Field
     rates: Field
 
+    @usual_promotion()
     def integral(self, time: jax.Array) -> jax.Array:
         return time * (exprel(-time[..., None] * self.rates) * self.weights).sum(-1)
 
+    @usual_promotion()
     def double_integral(self, time: jax.Array) -> jax.Array:
         return time**2 * (exprel2(-time[..., None] * self.rates) * self.weights).sum(-1)
 

@@ -19,6 +19,7 @@ from ivi_jax.checks.data import (
     namespace,
 )
 from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.checks.rules import Rule, enforce, non_negative, positive, require_scalar, schedule
 from ivi_jax.numerics.elementary import asinh
 from ivi_jax.numerics.fusion import stored
@@ -53,6 +54,7 @@ class SpotTable(Data):
     values: Field
 
     @classmethod
+    @usual_promotion()
     def of(
         cls, function: Callable[[Any, Any], Any], times: Numeric, centre: float, width: float = 0.02
     ) -> "SpotTable":
@@ -70,6 +72,7 @@ class SpotTable(Data):
         offsets = np.sinh(np.linspace(-REACH, REACH, table.values.shape[-1]))
         return table.centre * namespace(table).exp(table.width * offsets)
 
+    @usual_promotion()
     def __call__(self, time: Numeric, spot: Numeric) -> jax.Array:
         table, time, spot = as_arrays(self), as_array(time, "time"), as_array(spot, "spot")
         enforce(table_rules("the table", known_values(table)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import Array, Field, Real
-from ivi_jax.market import Curve
+from ivi_jax.market import DAY, Curve
 from ivi_jax.montecarlo.blocks import Estimate
 from ivi_jax.montecarlo.estimator import estimate
 from ivi_jax.montecarlo.greeks import greek_refusals
@@ -23,7 +23,6 @@ from ivi_jax.numerics.pruning import pruned
 from ivi_jax.request.checked import Request
 from ivi_jax.request.sensitivities import Valuation
 
-DAY = 1 / 365
 _FAR = 30 * DAY  # With no date before this, theta is as good as linear over the day.
 _NODES = 6
 _DAYS_END = 1 - 1e-9  # Tomorrow's dates and dividends are then still in their order.

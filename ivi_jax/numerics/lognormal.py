@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.checks.data import Real, magnitude
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.elementary import inverse, log, sqrt
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import negligible
@@ -74,6 +75,7 @@ def _black(inputs: tuple[Real, ...], slopes: tuple[jax.Array, ...]) -> jax.Array
     return jnp.maximum(slopes[0] + slopes[1] * inputs[1], 0.0)
 
 
+@usual_promotion()
 def _black_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """The terms that cancel in Black's derivatives are left out, which keeps gamma accurate."""
     value, pairs = _black(*primals), zip(primals[1], tangents[0], strict=True)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ivi_jax.checks.jax_settings import usual_promotion
+
 
 def with_fixed_jvp(
     function: Callable[..., Sequence[jax.Array]], jvp: Callable[..., Any], outputs: int
@@ -22,6 +24,7 @@ def with_fixed_jvp(
     The arrays are broadcast together, and each output is like the first. Both functions must treat
     leading axes as a batch.
     """
+    function, jvp = usual_promotion()(function), usual_promotion()(jvp)
     primitive = Primitive(function.__name__.strip("_"))
     primitive.multiple_results = True
     primitive.def_impl(function)

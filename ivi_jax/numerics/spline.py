@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.elementary import at_least, at_most
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import horner
@@ -95,6 +96,7 @@ def _derivative(
     return stored(_dot(down, [_dot(across, near[4 * i : 4 * i + 4]) for i in range(4)]))
 
 
+@usual_promotion()
 def _derivative_jvp(orders: tuple[int, ...], width: int, primals: Any, tangents: Any) -> Any:
     """Autodiff would look every direction's tangent up in a table of its own."""
     slopes = [

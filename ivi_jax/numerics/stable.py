@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import Array, Real, SomeReal, is_traced, magnitude, namespace
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.elementary import sqrt
 
 _SERIES_RADIUS = 0.25
@@ -40,6 +41,7 @@ _traced_phi = jax.custom_jvp(_phi, nondiff_argnums=(0,))
 
 
 @_traced_phi.defjvp
+@usual_promotion()
 def _phi_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     value = _traced_phi(order, *primals)
     return value, (value - order * _traced_phi(order + 1, *primals)) * tangents[0]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.checks.data import Real
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.elementary import at_least, at_most
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.lognormal import normal_cdf, normal_pdf, standardise
@@ -55,6 +56,7 @@ def _inside(scores: Any) -> jax.Array:
 
 
 @_inside.defjvp
+@usual_promotion()
 def _inside_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     first, *last = _moves(primals[0], tangents[0])
     return _inside(*primals), sum(last, -first)
@@ -69,6 +71,7 @@ def _quantile(scores: Any, shares: Any) -> jax.Array:
     return stored(jnp.where(lower < upper, -size, size))
 
 
+@usual_promotion()
 def _quantile_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (scores, shares), (d_scores, (d_under, _)) = primals, tangents
     x = _quantile(scores, shares)

@@ -6,7 +6,8 @@ the first expiry it would distort that expiry's theta and the forwards around it
 
 import numpy as np
 
-from ivi_jax.quotes.smoothing import DAY, Measured, day_numbers, spline
+from ivi_jax.market import DAY
+from ivi_jax.quotes.smoothing import Measured, day_numbers, spline
 
 
 def _later_periods(yields: Measured) -> tuple[np.ndarray, np.ndarray]:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ivi_jax.market import DAY
 from ivi_jax.quotes.cleaning import Terms
 from ivi_jax.quotes.fields import Fields
 from ivi_jax.quotes.parity import Pairs
 from ivi_jax.quotes.rate_unit import is_bare_fraction
-from ivi_jax.quotes.smoothing import DAY
 
 AMERICAN = "If the options are American, as on stocks and funds, give --exercise american"
 _STALE_BASIS = 0.003  # An index moves less than this, as a rule, while its options trade on.

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ivi_jax.market import Curve
-from ivi_jax.quotes.smoothing import DAY
+from ivi_jax.market import DAY, Curve
 
 _TOLERANCE = 0.001  # In a forward rate.
 _OVERSHOOT = 0.003

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-DAY = 1 / 365
+from ivi_jax.market import DAY
 
 _ROUGHNESSES = np.geomspace(0.001, 0.128, 15)  # Of the forward rate, per root year.
 _USUAL_ROUGHNESS = 0.01

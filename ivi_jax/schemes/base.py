@@ -54,7 +54,7 @@ class Step(NamedTuple):
 
 
 class Scheme(abc.ABC):
-    """Subclass this to add a scheme. An instance is compiled once, so it must not change.
+    """Subclass this to add a scheme. Each instance is compiled, and again if it changes.
 
     `init` works out what all steps of one length share, and `step` takes one.
 

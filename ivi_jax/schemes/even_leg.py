@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from ivi_jax.checks.data import Array
+from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import negligible
 from ivi_jax.schemes.inverse_gaussian import first_passage, passage_slopes
@@ -92,6 +93,7 @@ def _with_slopes(chain: Chain, draw: Partial, steps: int, by_inversion: bool) ->
 
 
 @cross_evenly.defjvp
+@usual_promotion()
 def _cross_evenly_jvp(steps: int, by_inversion: bool, primals: Any, tangents: Any) -> Any:
     sums, slopes = _with_slopes(*primals, steps, by_inversion)
 
