@@ -322,3 +322,13 @@ def test_cash_flows_are_discounted_from_their_own_dates():
     coupons = ivi.Payoff(lambda path: jnp.array([1.0, 2.0]), [1.0, 3.0], cashflows=True)
     estimate = ivi.price(KEY, MODEL.variance, coupons, MARKET, paths=10, steps=1)
     np.testing.assert_allclose(estimate, [np.exp(-0.03) + 2 * np.exp(-0.09), 0], atol=1e-14)
+
+
+def test_a_value_that_the_function_closes_over_is_checked_as_a_parameter_is():
+    def value(strike, pays):
+        payoff = ivi.Payoff(lambda path: pays(path.spot[-1] - strike), [1.0])
+        return ivi.price(KEY, MODEL, payoff, paths=2**10, steps=2).value
+
+    with pytest.warns(ivi.IviWarning, match="first derivatives of the simulated Payoff are NaN"):
+        assert np.isnan(jax.grad(value)(1.0, lambda gain: gain > 0))
+    assert jax.grad(value)(1.0, lambda gain: 3 * gain) == pytest.approx(-3)

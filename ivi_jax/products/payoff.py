@@ -12,6 +12,7 @@ from ivi_jax.checks.data import Array, Field, Real, as_arrays, field, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, require_choice, schedule
 from ivi_jax.numerics.fingerprint import UserFunction
+from ivi_jax.numerics.programs import is_outermost
 from ivi_jax.numerics.smoothness.judge import Flaw
 from ivi_jax.numerics.smoothness.operations import JUMP, KINK, SMOOTH
 from ivi_jax.products.base import Contract, PaidOnce, Traits, contract_of
@@ -76,6 +77,24 @@ def _on_each_kind_of_path(
     return amounts
 
 
+def _with_closure_as_parameters(payoff: Payoff, example: Paths) -> Payoff:
+    """A derivative in a value that the function closes over would escape the checks for jumps."""
+    try:
+        opened, closure = jax.closure_convert(
+            lambda *given: _amounts(payoff.function, *given), example, payoff.parameters
+        )
+    except Exception:  # If the fault is real, the real call raises it.
+        return payoff
+
+    def function(path: Paths, parameters: tuple[Any, list[jax.Array]]) -> jax.Array:
+        spot = jnp.nan * path.variance if path.spot is None else path.spot
+        return opened(path._replace(spot=spot), parameters[0], *parameters[1])
+
+    if not closure:
+        return payoff
+    return payoff.replace(function=function, parameters=(payoff.parameters, closure))
+
+
 @contract_of.register(Payoff)
 class PayoffContract(Contract[Payoff]):
     elementwise = ()
@@ -86,6 +105,8 @@ class PayoffContract(Contract[Payoff]):
         if not callable(product.function):  # `rules` refuses it.
             return product
         path = Paths(*[np.ones(product.times.shape[-1:])] * 5)  # type: ignore[arg-type]
+        if not is_outermost():
+            product = _with_closure_as_parameters(product, path)
         current = UserFunction.of(product.function, _on_each_kind_of_path, path, product.parameters)
         return product.replace(function=current)
 
