@@ -18,8 +18,8 @@ The examples in their docstrings begin from:
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ivi_jax.checks import versions as _versions  # noqa: F401  It notes the files as they are now.
-from ivi_jax.checks.collection import with_rare_collection
+from ivi_jax.runtime import versions as _versions  # noqa: F401  It notes the files as they are now.
+from ivi_jax.runtime.collection import with_rare_collection
 
 if TYPE_CHECKING:
     from ivi_jax.analytic.black import black_price as black_price
@@ -29,13 +29,14 @@ if TYPE_CHECKING:
     from ivi_jax.analytic.pricing import fourier_price as fourier_price
     from ivi_jax.analytic.pricing import scheme_price as scheme_price
     from ivi_jax.calibration.fit import calibrate as calibrate
-    from ivi_jax.calibration.leverage import calibrate_leverage as calibrate_leverage
-    from ivi_jax.calibration.objective import calibration_loss as calibration_loss
+    from ivi_jax.calibration.leverage.fit import calibrate_leverage as calibrate_leverage
+    from ivi_jax.calibration.parametric.objective import calibration_loss as calibration_loss
+    from ivi_jax.calibration.parametric.simulated import SimulatedFit as SimulatedFit
+    from ivi_jax.calibration.parametric.simulated import (
+        calibrate_by_simulation as calibrate_by_simulation,
+    )
     from ivi_jax.calibration.result import Calibration as Calibration
-    from ivi_jax.calibration.simulated import SimulatedFit as SimulatedFit
-    from ivi_jax.calibration.simulated import calibrate_by_simulation as calibrate_by_simulation
     from ivi_jax.calibration.vegas import quote_vegas as quote_vegas
-    from ivi_jax.checks.cache import enable_cache as enable_cache
     from ivi_jax.checks.errors import InputError as InputError
     from ivi_jax.checks.errors import IviWarning as IviWarning
     from ivi_jax.market import Curve as Curve
@@ -53,8 +54,8 @@ if TYPE_CHECKING:
     from ivi_jax.models.rough import VolterraHeston as VolterraHeston
     from ivi_jax.models.square_root import SquareRoot as SquareRoot
     from ivi_jax.models.table import SpotTable as SpotTable
-    from ivi_jax.montecarlo.blocks import Estimate as Estimate
     from ivi_jax.montecarlo.bounds import exercise_bounds as exercise_bounds
+    from ivi_jax.montecarlo.estimators.blocks import Estimate as Estimate
     from ivi_jax.montecarlo.greeks import greeks as greeks
     from ivi_jax.montecarlo.pricing import price as price
     from ivi_jax.montecarlo.sampler import inverse_gaussian as inverse_gaussian
@@ -82,6 +83,7 @@ if TYPE_CHECKING:
     from ivi_jax.quotes.reader import read_quotes as read_quotes
     from ivi_jax.quotes.surface import Surface as Surface
     from ivi_jax.request.sensitivities import Greeks as Greeks
+    from ivi_jax.runtime.cache import enable_cache as enable_cache
     from ivi_jax.schemes.base import Noise as Noise
     from ivi_jax.schemes.base import Scheme as Scheme
     from ivi_jax.schemes.base import Step as Step
@@ -92,15 +94,15 @@ _NAMES_BY_MODULE = {
     "analytic.black": ["black_price", "implied_vol"],
     "analytic.pricing": ["fourier_greeks", "fourier_price", "scheme_price"],
     "calibration.fit": ["calibrate"],
-    "calibration.objective": ["calibration_loss"],
+    "calibration.parametric.objective": ["calibration_loss"],
     "calibration.result": ["Calibration"],
-    "calibration.simulated": ["SimulatedFit", "calibrate_by_simulation"],
+    "calibration.parametric.simulated": ["SimulatedFit", "calibrate_by_simulation"],
     "models.kernels": ["ExponentialKernel", "FractionalKernel", "Kernel"],
     "analytic.pde": ["pde_price"],
     "models.local_vol": ["LocalVol"],
     "models.local_stochastic": ["LocalStochasticVol"],
     "models.table": ["SpotTable"],
-    "calibration.leverage": ["calibrate_leverage"],
+    "calibration.leverage.fit": ["calibrate_leverage"],
     "calibration.vegas": ["quote_vegas"],
     "market": ["Curve", "Dividends", "Market"],
     "products.american": ["American", "Bermudan"],
@@ -113,7 +115,7 @@ _NAMES_BY_MODULE = {
     "models.heston": ["Heston"],
     "models.rough": ["RoughHeston", "VolterraHeston"],
     "models.square_root": ["SquareRoot"],
-    "montecarlo.blocks": ["Estimate"],
+    "montecarlo.estimators.blocks": ["Estimate"],
     "montecarlo.greeks": ["greeks"],
     "montecarlo.pricing": ["price"],
     "montecarlo.sampler": ["inverse_gaussian"],
@@ -133,7 +135,7 @@ _NAMES_BY_MODULE = {
     "quotes.surface": ["Surface"],
     "schemes.base": ["Noise", "Scheme", "Step"],
     "request.sensitivities": ["Greeks"],
-    "checks.cache": ["enable_cache"],
+    "runtime.cache": ["enable_cache"],
     "checks.errors": ["InputError", "IviWarning"],
 }
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}

@@ -20,7 +20,6 @@ from ivi_jax.checks.data import (
     optional,
 )
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.checks.rules import (
     Rule,
     finite,
@@ -30,6 +29,7 @@ from ivi_jax.checks.rules import (
     require_type,
     schedule,
 )
+from ivi_jax.runtime.jax_settings import usual_promotion
 
 DAY = 1 / 365
 _INSTANT = 1e-8  # In years. A dividend comes after today, however little.

@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from experiments.accuracy.fits import FITS
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.cli.main import main
 from ivi_jax.models.base import model_as_arrays, process_of
-from ivi_jax.numerics.programs import _executable
+from ivi_jax.runtime.programs import _executable
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepping import Stepping
+from tests.oracles.fits import FITS
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)

@@ -9,7 +9,7 @@ import tomllib
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.calibration.surface_fit import quoted_options, restore_problem, vols_of
+from ivi_jax.calibration.local.surface_fit import quoted_options, restore_problem, vols_of
 from ivi_jax.cli.options import OPTIONS
 from ivi_jax.montecarlo.settings import Options
 from ivi_jax.quotes.hints import Hints
@@ -22,6 +22,7 @@ NEW_TERMS = (
 )
 LAYERS = [
     "cli",
+    "desk",
     "calibration",
     "quotes",
     "montecarlo",
@@ -32,6 +33,7 @@ LAYERS = [
     "models",
     "market",
     "numerics",
+    "runtime",
     "checks",
 ]
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import jax
 
 from experiments.accuracy.cases import CASES
-from experiments.accuracy.fits import FITS
 from experiments.accuracy.runs import RUNS, measure
 from experiments.accuracy.tables import report
 from experiments.accuracy.truth import truth
 from experiments.report import Rows, save
+from tests.oracles.fits import FITS
 
 DETAILED_FITS = ("spx", "dax", "optionmetrics")
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 import ivi_jax as ivi
-from experiments.accuracy.contracts import ArithmeticAsianCall, Cliquet, Contract, KnockOut
+from tests.oracles.contracts import ArithmeticAsianCall, Cliquet, Contract, KnockOut
 
 SPOT, RATE, DIVIDEND = 100.0, 0.03, 0.01
 MARKET = ivi.Market(SPOT, RATE, DIVIDEND)

@@ -7,10 +7,10 @@ import jax
 
 import ivi_jax as ivi
 from experiments.accuracy.cases import CASES, MARKET
-from experiments.accuracy.finite_differences import Solution
-from experiments.accuracy.fits import FITS
 from experiments.accuracy.truth import by_name
 from experiments.report import Rows
+from tests.oracles.finite_differences import Solution
+from tests.oracles.fits import FITS
 
 RUNS = ("price", "greeks", "refined")
 REFINED = {"extrapolate": True, "sobol": True}

@@ -6,10 +6,10 @@ import json
 from pathlib import Path
 
 import ivi_jax as ivi
-from experiments.accuracy import contracts, finite_differences, meshes
 from experiments.accuracy.cases import DIVIDEND, MARKET, RATE, SPOT, Case
-from experiments.accuracy.finite_differences import Model, Solution
-from experiments.accuracy.fits import FITS
+from tests.oracles import contracts, finite_differences, meshes
+from tests.oracles.finite_differences import Model, Solution
+from tests.oracles.fits import FITS
 
 _BUMP_LEVELS = (1, 2, 3)  # Bumps are dear, and are compared with the noisiest estimates.
 

@@ -9,7 +9,7 @@ import sys
 import jax
 
 from experiments.bench.rows import BENCHMARKS
-from ivi_jax.numerics.threads import core_count
+from ivi_jax.runtime.threads import core_count
 
 GROUPS = "first european greeks accuracy fourier calibration scale rough local trades book"
 

@@ -8,7 +8,6 @@ import QuantLib as ql
 
 import ivi_jax as ivi
 from experiments import quantlib
-from experiments.accuracy import contracts, finite_differences
 from experiments.bench import peers
 from experiments.bench.rows import Row, benchmark, speedup
 from experiments.bench.timing import (
@@ -20,6 +19,7 @@ from experiments.bench.timing import (
     race,
     require_agreement,
 )
+from tests.oracles import contracts, finite_differences
 
 TOLERANCE, BARRIER_ERROR = 2e-5, 3e-3
 _PYFENG = {

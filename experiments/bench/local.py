@@ -11,7 +11,6 @@ import QuantLib as ql
 
 import ivi_jax as ivi
 from experiments import quantlib
-from experiments.accuracy.fits import FITS
 from experiments.bench.rows import Row, alone, at_most, benchmark, memory, speedup
 from experiments.bench.surfaces import real_files
 from experiments.bench.timing import (
@@ -20,8 +19,9 @@ from experiments.bench.timing import (
     process,
     race,
 )
-from ivi_jax.calibration.repricing import Repricer
+from ivi_jax.calibration.leverage.repricing import Repricer
 from ivi_jax.models.base import model_as_arrays
+from tests.oracles.fits import FITS
 
 KEY = jax.random.key(0)
 QUICK = {"particles": 2**14, "paths": 2**17, "corrections": 0}

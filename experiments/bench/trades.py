@@ -8,11 +8,11 @@ import QuantLib as ql
 
 import ivi_jax as ivi
 from experiments import quantlib
-from experiments.accuracy.fits import FITS
 from experiments.bench.rows import Row, benchmark, speedup
 from experiments.bench.timing import (
     race,
 )
+from tests.oracles.fits import FITS
 
 KEY, MARKET = jax.random.key(0), ivi.Market(100.0, 0.05)
 MODEL, PUT = ivi.Heston(0.04, 2.5, 0.04, 0.66, -0.8), ivi.American(100.0, 1.0, False)

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 import ivi_jax as ivi
-from experiments.accuracy.fits import FITS
 from experiments.bench.timing import once
 from experiments.paper.setup import Case
 from experiments.report import Rows, by_scheme, column, distinct, new_figure, select
+from tests.oracles.fits import FITS
 
 GOAL = 1e-4  # Of the spot.
 AIDS: dict[str, dict[str, Any]] = {

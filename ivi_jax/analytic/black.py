@@ -11,7 +11,6 @@ from jax.custom_derivatives import SymbolicZero
 from ivi_jax.analytic.special import mills
 from ivi_jax.checks.data import Array, Numeric, as_array, is_traced, known_values
 from ivi_jax.checks.errors import warn
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.checks.rules import (
     all_hold,
     enforce,
@@ -23,11 +22,12 @@ from ivi_jax.checks.rules import (
 from ivi_jax.market import Market, market_as_arrays, market_rules
 from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.complex_plane import real_exp
-from ivi_jax.numerics.kernels import in_one_loop, shared
-from ivi_jax.numerics.programs import program
 from ivi_jax.products.base import contract_of, price_shape, product_as_arrays
 from ivi_jax.products.european import European, TerminalOption
-from ivi_jax.products.options import sign_of
+from ivi_jax.products.machinery.options import sign_of
+from ivi_jax.runtime.fused_loops import in_one_loop, shared
+from ivi_jax.runtime.jax_settings import usual_promotion
+from ivi_jax.runtime.programs import program
 
 _ITERATIONS = 4
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)

@@ -18,7 +18,7 @@ import numpy as np
 from ivi_jax.analytic import filon
 from ivi_jax.analytic.transforms import Exponent
 from ivi_jax.checks.data import Array, Real
-from ivi_jax.numerics.fusion import stored
+from ivi_jax.runtime.fusion import stored
 
 _NEAREST, _OCTAVES = 2.0**-10, 32.0  # The search covers distances from 2^-10 to 2^22 from a pole.
 _ROUNDS, _SECTIONS = 3, 10

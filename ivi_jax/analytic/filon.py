@@ -18,10 +18,10 @@ import numpy as np
 from ivi_jax.analytic.special import spherical_bessel
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.numerics import complex_plane
-from ivi_jax.numerics.fusion import stored
-from ivi_jax.numerics.kernels import holomorphic, in_one_loop
 from ivi_jax.numerics.loops import lean_scan
-from ivi_jax.numerics.primitive import with_fixed_jvp
+from ivi_jax.runtime.fused_loops import holomorphic, in_one_loop
+from ivi_jax.runtime.fusion import stored
+from ivi_jax.runtime.primitive import with_fixed_jvp
 
 PANELS = 18
 NODES = 16

@@ -14,8 +14,8 @@ from ivi_jax.analytic import contours, filon
 from ivi_jax.analytic.contours import Aim, Attempt, Contour
 from ivi_jax.analytic.transforms import Exponent
 from ivi_jax.checks.data import Array, Real
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.complex_plane import reciprocal
+from ivi_jax.runtime.jax_settings import usual_promotion
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,11 +15,11 @@ from ivi_jax.models.base import model_rules
 from ivi_jax.models.local_vol import LocalVol, shifted_vol
 from ivi_jax.models.table import place_of, row_at, spline
 from ivi_jax.numerics.loops import lean_scan
-from ivi_jax.numerics.programs import program
 from ivi_jax.products.base import contract_of, product_as_arrays
 from ivi_jax.products.european import European, TerminalOption
-from ivi_jax.products.options import sign_of
+from ivi_jax.products.machinery.options import sign_of
 from ivi_jax.request.checked import checked_setting
+from ivi_jax.runtime.programs import program
 
 _LONGEST = 100.0
 # No option moves these times, so the prices of separate calls lie on one surface.

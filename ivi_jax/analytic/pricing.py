@@ -13,14 +13,14 @@ from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.checks.rules import nan_unless
 from ivi_jax.market import Market, pays_cash_by
 from ivi_jax.models.base import Model
-from ivi_jax.numerics.fusion import stored
-from ivi_jax.numerics.programs import SMALL_KERNELS, program
 from ivi_jax.products.abilities import HasExactPrice, no_exact_price
 from ivi_jax.products.base import Contract, contract_of
 from ivi_jax.products.portfolio import Portfolio, positions_of
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.request.grid import admissible, choose_stepping, require_admissible
 from ivi_jax.request.sensitivities import Greeks, differentiate
+from ivi_jax.runtime.fusion import stored
+from ivi_jax.runtime.programs import SMALL_KERNELS, program
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.base import Scheme
 

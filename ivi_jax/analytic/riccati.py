@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from ivi_jax.checks.data import Real
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.complex_plane import expm1, log1p, real_exp, reciprocal, sqrt, squared_modulus
-from ivi_jax.numerics.kernels import holomorphic
 from ivi_jax.numerics.stable import horner
+from ivi_jax.runtime.fused_loops import holomorphic
 
 _SHORT = 0.05
 _LOG1P_OVER_X = [(-1) ** n / (n + 1) for n in range(8)]

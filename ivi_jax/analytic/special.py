@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.numerics.complex_plane import real_exp, sine_and_cosine
-from ivi_jax.numerics.kernels import shared
 from ivi_jax.numerics.stable import horner
+from ivi_jax.runtime.fused_loops import shared
 
 _SWITCH = 8.0  # Bessel's upward recurrence is stable above this, for orders up to twice it.
 _MILLS_POLE = 5.0

@@ -7,14 +7,19 @@ import jax
 import numpy as np
 import optax
 
-from ivi_jax.calibration.descent import MOST_ITERATIONS, descend, descend_with, require_optimizer
-from ivi_jax.calibration.escape import is_finite
-from ivi_jax.calibration.objective import Errors, Objective
+from ivi_jax.calibration.parametric.descent import (
+    MOST_ITERATIONS,
+    descend,
+    descend_with,
+    require_optimizer,
+)
+from ivi_jax.calibration.parametric.escape import is_finite
+from ivi_jax.calibration.parametric.objective import Errors, Objective
+from ivi_jax.calibration.parametric.rivals import challenged, loss_of
+from ivi_jax.calibration.parametric.space import Bounds, Space, as_plain, require_fitting
+from ivi_jax.calibration.parametric.start import SLOW_SPEEDS, scattered, sketch_of
+from ivi_jax.calibration.parametric.uncertainty import Optimum
 from ivi_jax.calibration.result import Calibration, fits_by_expiry
-from ivi_jax.calibration.rivals import challenged, loss_of
-from ivi_jax.calibration.space import Bounds, Space, as_plain, require_fitting
-from ivi_jax.calibration.start import SLOW_SPEEDS, scattered, sketch_of
-from ivi_jax.calibration.uncertainty import Optimum
 from ivi_jax.checks.data import Numeric
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import (
@@ -96,7 +101,7 @@ def calibrate(
         unused += [name for name, value in (others | {"errors": errors != "vol"}).items() if value]
         if unused:
             raise InputError(f"a LocalVol is fitted with no {' or '.join(unused)}: leave that out")
-        from ivi_jax.calibration.surface_fit import fit_local_vol  # It loads much of SciPy.
+        from ivi_jax.calibration.local.surface_fit import fit_local_vol  # It loads much of SciPy.
 
         return fit_local_vol(surface, weights, require_positive("smoothing", smoothing), *stopping)
     measure = Errors(surface, errors, weights)

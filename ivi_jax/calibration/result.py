@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ivi_jax.calibration.arbitrage import Arbitrage, arbitrage_in
+from ivi_jax.calibration.local.arbitrage import Arbitrage, arbitrage_in
+from ivi_jax.calibration.parametric.uncertainty import restore_optimum
 from ivi_jax.calibration.saved import FORMAT, as_text, fields_of, read_record, surface_record
-from ivi_jax.calibration.uncertainty import restore_optimum
 from ivi_jax.checks.display import as_frame
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.files import PathLike
-from ivi_jax.checks.jax_settings import usual_promotion, without_nan_checks
 from ivi_jax.checks.writing import replacing
 from ivi_jax.market import Market
 from ivi_jax.models.base import fitting_of
-from ivi_jax.montecarlo.blocks import Estimate
+from ivi_jax.montecarlo.estimators.blocks import Estimate
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.records import as_record
+from ivi_jax.runtime.jax_settings import usual_promotion, without_nan_checks
 
 _IN_VERSION_1 = (
     *("model", "market", "rmse", "converged", "message", "iterations", "stderr", "at_bounds"),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ivi_jax.calibration.space import as_plain
+from ivi_jax.calibration.parametric.space import as_plain
 from ivi_jax.checks.data import as_array
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.files import PathLike, decode, read_bytes

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.calibration.particles import leverage_by_particles
+from ivi_jax.calibration.leverage.particles import leverage_by_particles
+from ivi_jax.calibration.local.surface_fit import restore_problem
+from ivi_jax.calibration.parametric.uncertainty import restore_optimum
 from ivi_jax.calibration.result import Calibration, quotes_at_optimum
-from ivi_jax.calibration.surface_fit import restore_problem
-from ivi_jax.calibration.uncertainty import restore_optimum
 from ivi_jax.checks.data import is_traced
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_count, require_type
@@ -21,17 +21,17 @@ from ivi_jax.models.heston import Heston
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.models.table import SpotTable
-from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.derivatives import path_refusals, payoff_refusals
-from ivi_jax.montecarlo.noise import require_key, seed_of
+from ivi_jax.montecarlo.estimators.blocks import Estimate
 from ivi_jax.montecarlo.pricing import guarded_prices
+from ivi_jax.montecarlo.random.noise import require_key, seed_of
+from ivi_jax.montecarlo.safeguards.derivatives import path_refusals, payoff_refusals
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
-from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.refusals import announce
 from ivi_jax.products.base import Product, price_shape
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.request.records import build
+from ivi_jax.runtime.programs import program
 
 Samples = Annotated[np.ndarray, "batch quote"]
 

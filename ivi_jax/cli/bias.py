@@ -10,8 +10,8 @@ from ivi_jax.analytic.pricing import require_exact
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.cli.job import Job, checked
-from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.convergence import fitted_bias
+from ivi_jax.montecarlo.estimators.blocks import Estimate
+from ivi_jax.montecarlo.estimators.convergence import fitted_bias
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.montecarlo.tolerance import FITTED_GRID
 from ivi_jax.products.base import Product

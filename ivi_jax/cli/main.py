@@ -143,8 +143,8 @@ def _with_jax() -> Iterator[None]:
     """Compute in float64, and keep compiled programs for the next run."""
     import jax
 
-    from ivi_jax.checks.cache import enable_cache
-    from ivi_jax.checks.jax_settings import usual_promotion, without_nan_checks
+    from ivi_jax.runtime.cache import enable_cache
+    from ivi_jax.runtime.jax_settings import usual_promotion, without_nan_checks
 
     jax.config.update("jax_enable_x64", True)
     with contextlib.suppress(InputError):  # A command works without its cache.
@@ -173,7 +173,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # Libraries' notices to each other.
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
-            return importlib.import_module(f"ivi_jax.cli.{arguments.command}").run(arguments)
+            command = importlib.import_module(f"ivi_jax.cli.commands.{arguments.command}")
+            return command.run(arguments)
     except InputError as error:
         report("error", error)
         return 2

@@ -9,9 +9,9 @@ from ivi_jax.checks.data import as_array
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.memory import require_memory
 from ivi_jax.checks.rules import require_known, require_type
+from ivi_jax.quotes.files.sheets import Row, load_sheets
 from ivi_jax.quotes.hints import Hints, Reading
-from ivi_jax.quotes.numbers import decimal_mark, parse_number
-from ivi_jax.quotes.sheets import Row, load_sheets
+from ivi_jax.quotes.words.numbers import decimal_mark, parse_number
 
 
 def sweep_points(section: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ivi_jax.checks.data import Data, Field, Real
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.checks.rules import Rule, non_negative, positive, require_scalar
 from ivi_jax.numerics.stable import exprel, exprel2
+from ivi_jax.runtime.jax_settings import usual_promotion
 
 
 class Kernel(Data):

@@ -13,7 +13,7 @@ from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
-from ivi_jax.numerics.fusion import with_stored_slopes
+from ivi_jax.runtime.fusion import with_stored_slopes
 
 _STEEPEST = 0.75  # Of rho L sigma dt. Above 1, with the step's own addition, S would lose mass.
 # Each step multiplies a path's derivatives by 1 + (dL / d log S) dB, so under a rough leverage a

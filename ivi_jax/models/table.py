@@ -19,10 +19,10 @@ from ivi_jax.checks.data import (
     namespace,
 )
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.checks.rules import Rule, enforce, non_negative, positive, require_scalar, schedule
 from ivi_jax.numerics.elementary import asinh
-from ivi_jax.numerics.fusion import stored
+from ivi_jax.runtime.fusion import stored
+from ivi_jax.runtime.jax_settings import usual_promotion
 
 NODES = 256
 REACH = 6.2  # The nodes are evenly spaced in asinh(log(S / centre) / width), this far each way.

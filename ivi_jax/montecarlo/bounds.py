@@ -16,14 +16,13 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_count, require_type
 from ivi_jax.market import Market, growth
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.learning import learnt_products
-from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
-from ivi_jax.montecarlo.payoffs import path_values
-from ivi_jax.montecarlo.plan import plan_walk
+from ivi_jax.montecarlo.estimators.blocks import Estimate
+from ivi_jax.montecarlo.paths.learning import learnt_products
+from ivi_jax.montecarlo.paths.payoffs import path_values
+from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.pricing import guarded_prices
+from ivi_jax.montecarlo.random.noise import PseudoRandom, require_key, seed_of
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
-from ivi_jax.numerics.programs import program
 from ivi_jax.products.american import (
     NO_EDGE,
     American,
@@ -33,10 +32,11 @@ from ivi_jax.products.american import (
     Holding,
 )
 from ivi_jax.products.base import contract_of
-from ivi_jax.products.continuation import Guess
-from ivi_jax.products.options import sign_of
+from ivi_jax.products.machinery.continuation import Guess
+from ivi_jax.products.machinery.options import sign_of
 from ivi_jax.products.point import Point
 from ivi_jax.request.checked import Request, make_request
+from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.base import Noise
 
 _BLOCK = 2**15

@@ -9,14 +9,18 @@ import jax.numpy as jnp
 from ivi_jax.checks.data import is_traced
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model, without_tables
-from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.derivatives import bears_on_greeks, path_refusals, payoff_refusals, refusing
-from ivi_jax.montecarlo.estimator import Readout, estimate
-from ivi_jax.montecarlo.floors import floored
-from ivi_jax.montecarlo.guard import guard_greeks
-from ivi_jax.montecarlo.noise import require_key
+from ivi_jax.montecarlo.estimators.blocks import Estimate
+from ivi_jax.montecarlo.estimators.estimator import Readout, estimate
+from ivi_jax.montecarlo.random.noise import require_key
+from ivi_jax.montecarlo.safeguards.derivatives import (
+    bears_on_greeks,
+    path_refusals,
+    payoff_refusals,
+    refusing,
+)
+from ivi_jax.montecarlo.safeguards.floors import floored
+from ivi_jax.montecarlo.safeguards.guard import guard_greeks
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
-from ivi_jax.numerics.programs import program
 from ivi_jax.numerics.refusals import Refusal, announce
 from ivi_jax.request.bumps import gamma_error
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
@@ -25,6 +29,7 @@ from ivi_jax.request.sensitivities import (
     differentiate,
     differentiate_in_reverse,
 )
+from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.base import Scheme
 
 _BUNDLE, _FORWARD_PER_REVERSE = 64, 32

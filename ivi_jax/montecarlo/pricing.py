@@ -7,17 +7,17 @@ import jax
 from ivi_jax.checks.data import is_traced
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.derivatives import (
+from ivi_jax.montecarlo.estimators.estimator import estimate
+from ivi_jax.montecarlo.random.noise import require_key
+from ivi_jax.montecarlo.safeguards.derivatives import (
     dividend_refusals,
     path_refusals,
     payoff_refusals,
     refusing,
     shared_date_refusals,
 )
-from ivi_jax.montecarlo.estimator import estimate
-from ivi_jax.montecarlo.floors import floored
-from ivi_jax.montecarlo.guard import guard_prices
-from ivi_jax.montecarlo.noise import require_key
+from ivi_jax.montecarlo.safeguards.floors import floored
+from ivi_jax.montecarlo.safeguards.guard import guard_prices
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
 from ivi_jax.request.checked import Products, Request, make_request, one_or_list
 from ivi_jax.schemes.base import Scheme

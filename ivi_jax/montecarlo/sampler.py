@@ -13,8 +13,8 @@ from ivi_jax.checks.rules import (
     require_broadcastable,
     require_count,
 )
-from ivi_jax.montecarlo.noise import noise_from_words, require_key
-from ivi_jax.numerics.programs import program
+from ivi_jax.montecarlo.random.noise import noise_from_words, require_key
+from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.inverse_gaussian import first_passage
 
 

@@ -11,12 +11,16 @@ from ivi_jax.analytic.transforms import require_transform
 from ivi_jax.checks.data import known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_count, require_known
-from ivi_jax.montecarlo.cautions import warn_of_coarse_grid, warn_of_heavy_tails, warn_of_two_edges
-from ivi_jax.montecarlo.devices import checked_mesh
+from ivi_jax.montecarlo.safeguards.cautions import (
+    warn_of_coarse_grid,
+    warn_of_heavy_tails,
+    warn_of_two_edges,
+)
 from ivi_jax.products.abilities import control_of
-from ivi_jax.products.vanillas import Vanillas, takes_vanillas
+from ivi_jax.products.machinery.vanillas import Vanillas, takes_vanillas
 from ivi_jax.request.checked import Request
 from ivi_jax.request.grid import choose_stepping, require_admissible
+from ivi_jax.runtime.devices import checked_mesh
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.schemes.stepper import Stepper

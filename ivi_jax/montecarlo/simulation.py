@@ -12,17 +12,17 @@ from ivi_jax.checks.memory import require_memory
 from ivi_jax.checks.rules import all_hold, enforce, nan_unless, require_count, schedule
 from ivi_jax.market import Market, market_rules
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.blocks import block_size
-from ivi_jax.montecarlo.derivatives import path_refusals, refusing
-from ivi_jax.montecarlo.devices import device_count, on_each_device
-from ivi_jax.montecarlo.noise import PseudoRandom, require_key, seed_of
-from ivi_jax.montecarlo.plan import plan_walk
+from ivi_jax.montecarlo.estimators.blocks import block_size
+from ivi_jax.montecarlo.paths.plan import plan_walk
+from ivi_jax.montecarlo.random.noise import PseudoRandom, require_key, seed_of
+from ivi_jax.montecarlo.safeguards.derivatives import path_refusals, refusing
 from ivi_jax.montecarlo.settings import Settings, make_settings
-from ivi_jax.numerics.programs import program
 from ivi_jax.products.point import Paths
 from ivi_jax.request.calendar import Calendar
 from ivi_jax.request.checked import Request, checked_setting, without_later_dividends
 from ivi_jax.request.grid import admissible
+from ivi_jax.runtime.devices import device_count, on_each_device
+from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.base import Scheme
 
 

@@ -32,14 +32,14 @@ from ivi_jax.checks.rules import (
     show,
 )
 from ivi_jax.models.base import Model, model_rules, number_fields, process_of
-from ivi_jax.montecarlo.devices import (
+from ivi_jax.runtime.devices import (
     checked_mesh,
     device_count,
     gather_from_devices,
     on_each_device,
 )
-from ivi_jax.numerics.fingerprint import UserFunction
-from ivi_jax.numerics.programs import program
+from ivi_jax.runtime.fingerprint import UserFunction
+from ivi_jax.runtime.programs import program
 
 
 def sweep(

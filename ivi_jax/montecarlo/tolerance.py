@@ -15,11 +15,11 @@ from ivi_jax.checks.errors import InputError, NoExactPriceError, warn
 from ivi_jax.checks.rules import require_count, require_positive, require_type
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.blocks import Estimate
-from ivi_jax.montecarlo.convergence import fitted_bias
-from ivi_jax.montecarlo.noise import key_for, require_key
+from ivi_jax.montecarlo.estimators.blocks import Estimate
+from ivi_jax.montecarlo.estimators.convergence import fitted_bias
+from ivi_jax.montecarlo.estimators.scheme_mean import scheme_mean
 from ivi_jax.montecarlo.pricing import price
-from ivi_jax.montecarlo.scheme_mean import scheme_mean
+from ivi_jax.montecarlo.random.noise import key_for, require_key
 from ivi_jax.products.abilities import LearnsFromPaths, control_of
 from ivi_jax.products.base import Product
 from ivi_jax.request.checked import Request, make_request

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ivi_jax.numerics.kernels import shared
 from ivi_jax.numerics.stable import horner
+from ivi_jax.runtime.fused_loops import shared
 
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(11)]

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.checks.data import Real, magnitude
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.elementary import inverse, log, sqrt
-from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import negligible
+from ivi_jax.runtime.fusion import stored
+from ivi_jax.runtime.jax_settings import usual_promotion
 
 _CERTAIN = 40.0  # Standard deviations beyond which the normal density underflows.
 

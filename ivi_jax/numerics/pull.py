@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array, Real
-from ivi_jax.numerics.primitive import with_fixed_jvp
+from ivi_jax.runtime.primitive import with_fixed_jvp
 
 
 def pulled(

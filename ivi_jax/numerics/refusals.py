@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from ivi_jax.checks.data import Tree, is_traced, known_values
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.numerics.primitive import with_fixed_jvp
+from ivi_jax.runtime.primitive import with_fixed_jvp
 
 
 class Inputs(NamedTuple):

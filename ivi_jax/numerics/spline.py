@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.elementary import at_least, at_most
-from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import horner
+from ivi_jax.runtime.fusion import stored
+from ivi_jax.runtime.jax_settings import usual_promotion
 
 # The four cubic B-splines on one cell, a column each, lowest power first.
 _BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]).T / 6

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import Array, Real, SomeReal, is_traced, magnitude, namespace
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.elementary import sqrt
+from ivi_jax.runtime.jax_settings import usual_promotion
 
 _SERIES_RADIUS = 0.25
 

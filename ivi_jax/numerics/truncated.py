@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from ivi_jax.checks.data import Real
-from ivi_jax.checks.jax_settings import usual_promotion
 from ivi_jax.numerics.elementary import at_least, at_most
-from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.lognormal import normal_cdf, normal_pdf, standardise
 from ivi_jax.numerics.quantile import SMALLEST_TAIL, two_sided_quantile
+from ivi_jax.runtime.fusion import stored
+from ivi_jax.runtime.jax_settings import usual_promotion
 
 _HOPELESS = 1.5e-10  # As far out as the random normals reach.
 

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.numerics.elementary import asinh, at_least, at_most, inverse, log
-from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.spline import Knots, cubic_spline
+from ivi_jax.runtime.fusion import stored
 
 _FAR = 48.0  # For x + xi above this, one image is as accurate as the table.
 

@@ -15,13 +15,13 @@ from ivi_jax.checks.data import Array, Field, Real, field, namespace
 from ivi_jax.checks.rules import Rule, non_negative, schedule
 from ivi_jax.market import Market, growth
 from ivi_jax.numerics import lognormal
-from ivi_jax.numerics.fusion import stored, with_stored_slopes
 from ivi_jax.numerics.pull import pull_near_edge
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
 from ivi_jax.products.abilities import HasControl, HasFloor, LearnsFromPaths, SteersPath
 from ivi_jax.products.base import Contract, Product, Traits, contract_of
-from ivi_jax.products.continuation import (
+from ivi_jax.products.european import European
+from ivi_jax.products.machinery.continuation import (
     NEVER,
     Guess,
     Lesson,
@@ -30,10 +30,10 @@ from ivi_jax.products.continuation import (
     guess,
     place_of,
 )
-from ivi_jax.products.european import European
-from ivi_jax.products.options import option_rules, per_path, sign_of
+from ivi_jax.products.machinery.options import option_rules, per_path, sign_of
+from ivi_jax.products.machinery.regression import lessons
 from ivi_jax.products.point import Point, Snapshot
-from ivi_jax.products.regression import lessons
+from ivi_jax.runtime.fusion import stored, with_stored_slopes
 
 NO_EDGE = 50.0  # A depth in log S.
 _MOST_LESSONS = 288

@@ -13,7 +13,7 @@ from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasControl, HasExactPrice, no_exact_price
 from ivi_jax.products.base import Contract, PaidOnce, Product, Traits, contract_of
 from ivi_jax.products.law import Law
-from ivi_jax.products.options import (
+from ivi_jax.products.machinery.options import (
     by_parity,
     count_of,
     given_rules,

@@ -14,8 +14,8 @@ from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, tails, truncated_at
 from ivi_jax.products.abilities import HasUsualTerms, SteersPath
 from ivi_jax.products.base import Contract, Product, Traits, contract_of
-from ivi_jax.products.knock import REMOTE
-from ivi_jax.products.options import given_rules, per_path
+from ivi_jax.products.machinery.knock import REMOTE
+from ivi_jax.products.machinery.options import given_rules, per_path
 from ivi_jax.products.point import Point
 
 

@@ -17,7 +17,7 @@ from ivi_jax.checks.data import (
 from ivi_jax.checks.rules import Rule, positive, require_choice
 from ivi_jax.products.abilities import Corridor
 from ivi_jax.products.base import contract_of
-from ivi_jax.products.knock import TINY, Knock, KnockContract
+from ivi_jax.products.machinery.knock import TINY, Knock, KnockContract
 
 KINDS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
 

@@ -10,7 +10,7 @@ from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.products.base import Traits, contract_of
 from ivi_jax.products.european import TerminalContract, TerminalOption
 from ivi_jax.products.law import Law
-from ivi_jax.products.options import per_path, sign_of
+from ivi_jax.products.machinery.options import per_path, sign_of
 from ivi_jax.products.point import Point
 
 

@@ -18,8 +18,8 @@ from ivi_jax.checks.data import (
 from ivi_jax.checks.rules import Rule, positive
 from ivi_jax.products.abilities import Corridor
 from ivi_jax.products.base import contract_of
-from ivi_jax.products.knock import Knock, KnockContract
-from ivi_jax.products.options import per_path
+from ivi_jax.products.machinery.knock import Knock, KnockContract
+from ivi_jax.products.machinery.options import per_path
 
 
 class DoubleBarrier(Knock):

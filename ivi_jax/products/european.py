@@ -11,7 +11,7 @@ from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasExactPrice
 from ivi_jax.products.base import Contract, PaidOnce, contract_of
 from ivi_jax.products.law import Law
-from ivi_jax.products.options import by_parity, option_rules, per_path, sign_of
+from ivi_jax.products.machinery.options import by_parity, option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
 
 

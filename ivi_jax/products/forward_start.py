@@ -24,7 +24,13 @@ from ivi_jax.products.abilities import HasExactPrice
 from ivi_jax.products.base import Contract, PaidOnce, Product, Traits, contract_of
 from ivi_jax.products.european import European
 from ivi_jax.products.law import Law
-from ivi_jax.products.options import by_parity, given_rules, option_rules, per_path, sign_of
+from ivi_jax.products.machinery.options import (
+    by_parity,
+    given_rules,
+    option_rules,
+    per_path,
+    sign_of,
+)
 from ivi_jax.products.point import Point
 
 

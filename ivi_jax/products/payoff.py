@@ -11,13 +11,13 @@ import numpy as np
 from ivi_jax.checks.data import Array, Field, Real, as_arrays, field, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, require_choice, schedule
-from ivi_jax.numerics.fingerprint import UserFunction
-from ivi_jax.numerics.programs import is_outermost
 from ivi_jax.numerics.smoothness.judge import Flaw
 from ivi_jax.numerics.smoothness.operations import JUMP, KINK, SMOOTH
 from ivi_jax.products.base import Contract, PaidOnce, Traits, contract_of
-from ivi_jax.products.payoff_flaws import flaws_of
+from ivi_jax.products.machinery.payoff_flaws import flaws_of
 from ivi_jax.products.point import Paths, Point
+from ivi_jax.runtime.fingerprint import UserFunction
+from ivi_jax.runtime.programs import is_outermost
 
 _SMOOTHNESS = {"jump": JUMP, "kink": KINK, "smooth": SMOOTH}
 _ADVICE = (

@@ -9,7 +9,7 @@ from ivi_jax.numerics.smoothness.judge import Flaw
 from ivi_jax.products.abilities import HasExactPrice
 from ivi_jax.products.base import Contract, Traits, contract_of
 from ivi_jax.products.law import Law
-from ivi_jax.products.options import given_rules, per_path
+from ivi_jax.products.machinery.options import given_rules, per_path
 from ivi_jax.products.point import Point
 from ivi_jax.products.variance import UnderWay, maturity_rule, under_way_rules
 

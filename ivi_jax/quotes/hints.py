@@ -11,7 +11,7 @@ import numpy as np
 from ivi_jax.checks.data import as_array, magnitude
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, enforce, require_choice, require_scalar, require_type
-from ivi_jax.quotes.vocabulary import MEANINGS
+from ivi_jax.quotes.words.vocabulary import MEANINGS
 
 _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),

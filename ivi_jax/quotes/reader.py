@@ -8,22 +8,28 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.quotes.cleaning import Terms, clean_vols, drop_duplicates
-from ivi_jax.quotes.coins import are_in_coin
-from ivi_jax.quotes.deltas import strikes_by_delta, with_strategies
-from ivi_jax.quotes.exercise import AmericanPairs, as_european
-from ivi_jax.quotes.expiries import maturities
-from ivi_jax.quotes.fields import Fields
-from ivi_jax.quotes.forwards import Curves, adopt_forwards, coin_forwards, median_of, stated_spot
+from ivi_jax.quotes.cleaning.sense import warn_of_exercise_values, warn_of_nonsense
+from ivi_jax.quotes.cleaning.vols import Terms, clean_vols, drop_duplicates
+from ivi_jax.quotes.curves.coins import are_in_coin
+from ivi_jax.quotes.curves.exercise import AmericanPairs, as_european
+from ivi_jax.quotes.curves.forwards import (
+    Curves,
+    adopt_forwards,
+    coin_forwards,
+    median_of,
+    stated_spot,
+)
+from ivi_jax.quotes.curves.parity import Pairs
+from ivi_jax.quotes.curves.rate_unit import settle_rate_unit
+from ivi_jax.quotes.files.sheets import load_sheets
 from ivi_jax.quotes.hints import Hints, Reading, needs
-from ivi_jax.quotes.layout import has_table, long_table
-from ivi_jax.quotes.parity import Pairs
-from ivi_jax.quotes.rate_unit import settle_rate_unit
-from ivi_jax.quotes.sense import warn_of_exercise_values, warn_of_nonsense
-from ivi_jax.quotes.sheets import load_sheets
-from ivi_jax.quotes.strikes import Levels, absolute, read_levels, strike_scale
+from ivi_jax.quotes.layouts.layout import has_table, long_table
+from ivi_jax.quotes.parsing.deltas import strikes_by_delta, with_strategies
+from ivi_jax.quotes.parsing.expiries import maturities
+from ivi_jax.quotes.parsing.fields import Fields
+from ivi_jax.quotes.parsing.strikes import Levels, absolute, read_levels, strike_scale
+from ivi_jax.quotes.parsing.values import Values, read_values
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.quotes.values import Values, read_values
 from ivi_jax.request.records import build
 
 _MOST_EXPIRIES = 5000

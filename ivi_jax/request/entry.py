@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import is_traced
-from ivi_jax.checks.jax_settings import usual_promotion, without_nan_checks
-from ivi_jax.numerics.programs import is_placed
 from ivi_jax.request.extensions import drop_stale_programs
+from ivi_jax.runtime.jax_settings import usual_promotion, without_nan_checks
+from ivi_jax.runtime.programs import is_placed
 
 
 def as_public(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from ivi_jax.checks.data import as_arrays
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.kernels import Kernel
-from ivi_jax.numerics.fingerprint import fingerprint
+from ivi_jax.runtime.fingerprint import fingerprint
 from ivi_jax.schemes.base import Noise, Scheme
 
 _MOST_REMEMBERED = 1000

@@ -12,9 +12,9 @@ from ivi_jax.checks.data import Array
 from ivi_jax.checks.display import as_frame, as_table, by_quantity
 from ivi_jax.market import with_shifted_rate
 from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
-from ivi_jax.numerics.pruning import pruned
 from ivi_jax.request.bumps import bumped_gammas
 from ivi_jax.request.checked import Request
+from ivi_jax.runtime.pruning import pruned
 
 Valuation = Callable[[Request], list[jax.Array]]
 _Moved = Callable[[jax.Array, Array, jax.Array], list[jax.Array]]

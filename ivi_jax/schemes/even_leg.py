@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from ivi_jax.checks.data import Array
-from ivi_jax.checks.jax_settings import usual_promotion
-from ivi_jax.numerics.fusion import stored
 from ivi_jax.numerics.stable import negligible
+from ivi_jax.runtime.fusion import stored
+from ivi_jax.runtime.jax_settings import usual_promotion
 from ivi_jax.schemes.inverse_gaussian import first_passage, passage_slopes
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array
-from ivi_jax.numerics.fusion import stored
-from ivi_jax.numerics.primitive import with_fixed_jvp
 from ivi_jax.numerics.stable import fit_polynomial, horner, negligible
+from ivi_jax.runtime.fusion import stored
+from ivi_jax.runtime.primitive import with_fixed_jvp
 from ivi_jax.schemes.base import Noise
 from ivi_jax.schemes.inversion import exact_mills, standardised_quantile
 

@@ -10,8 +10,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.numerics.fusion import materialised
 from ivi_jax.numerics.stable import fit_polynomial, horner
+from ivi_jax.runtime.fusion import materialised
 
 _ITERATIONS = 2  # They leave an error of 5e-6 in the normal, about its own.
 _POLE, _REACH = 4.0, 3.0  # M(x) is fitted in t = _REACH / (x + _POLE), so for x above -1.

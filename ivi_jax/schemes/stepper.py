@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.numerics.loops import lean_scan
-from ivi_jax.numerics.programs import program
+from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.base import NO_STEP, Noise, Scheme, Step
 from ivi_jax.schemes.stepping import Stepping
 

@@ -1,0 +1,1 @@
+"""Fitting the leverage function of a local-stochastic volatility."""

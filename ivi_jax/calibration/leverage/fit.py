@@ -1,0 +1,232 @@
+"""Calibration of a local-stochastic volatility."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ivi_jax.analytic.pde import pde_price
+from ivi_jax.calibration.fit import calibrate
+from ivi_jax.calibration.leverage.correction import correcting_factors
+from ivi_jax.calibration.leverage.particles import leverage_by_particles
+from ivi_jax.calibration.leverage.repricing import NEAR, Repricer
+from ivi_jax.calibration.local.slices import deviation_at_the_money
+from ivi_jax.calibration.local.surface_fit import quoted_options, restore_problem, vols_of
+from ivi_jax.calibration.parametric.space import as_plain
+from ivi_jax.calibration.result import Calibration, Repricing, fits_by_expiry, quotes_of
+from ivi_jax.checks.data import is_traced
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.memory import require_memory
+from ivi_jax.checks.rules import (
+    enforce,
+    non_negative,
+    positive,
+    require_count,
+    require_number,
+    require_type,
+)
+from ivi_jax.models.base import model_as_arrays, model_rules, process_of, without_tables
+from ivi_jax.models.heston import Heston
+from ivi_jax.models.local_stochastic import FIRST_STEPS, LocalStochasticVol
+from ivi_jax.models.local_vol import LocalVol
+from ivi_jax.montecarlo.random.noise import require_key, seed_of
+from ivi_jax.quotes.surface import Surface
+
+_USUAL_MIXING = 0.6
+_STEPS_A_YEAR = 256  # In the first year. After two, a step is twice that share of its time.
+_TOO_FAR = 0.01  # A repricing error beyond its noise, as a share of the vol at the money.
+
+
+def calibrate_leverage(
+    key: jax.Array,
+    surface: Surface | Calibration,
+    heston: Heston | None = None,
+    *,
+    mixing: float | None = None,
+    particles: int = 2**17,
+    paths: int = 2**21,
+    corrections: int = 3,
+    progress: Callable[[str], Any] | None = None,
+) -> Calibration:
+    """Fit a `LocalStochasticVol` to a surface, in float64.
+
+    It fits a `LocalVol`, finds by particles the leverage that gives Heston's variance the same
+    European prices, and corrects it by what simulation shows is left. The result's `repricing` is
+    the error against that local vol's surface, on fresh paths. If that is large, `converged` is
+    False and a warning says what to change.
+
+    Args:
+        key: A JAX random key.
+        surface: The quotes, or their `calibrate(surface, model=LocalVol)`, to use as it is.
+        heston: The variance. By default Heston's best fit within moderate bounds; see `notes`.
+        mixing: What to multiply sigma by: 0 gives the local vol. By default 1 with `heston`, and
+            0.6 without.
+        particles: The paths that find the leverage.
+        paths: Those of the last correction, and of the final measurement. Each earlier correction
+            takes half as many as the next.
+        corrections: How many there are.
+        progress: Called with a line of text before each stage.
+
+    Returns:
+        A `Calibration` whose `model` is a `LocalStochasticVol`.
+
+    Example:
+        >>> vols = [[0.24, 0.2, 0.18], [0.23, 0.2, 0.18]]
+        >>> surface = ivi.Surface([90, 100, 110], [[0.5], [1.0]], vols, market)
+        >>> quick = {"particles": 2**13, "paths": 2**17, "corrections": 0}
+        >>> fit = ivi.calibrate_leverage(key, surface, model, mixing=0.5, **quick)
+        >>> print(fit.model.sigma, fit.repricing.rmse < 0.005)
+        0.43 True
+    """
+    require_key(key)
+    if is_traced((key, heston, mixing)):
+        raise InputError("calibrate_leverage cannot be traced: quote_vegas gives its derivatives")
+    usual = _USUAL_MIXING if heston is None else 1.0
+    mixing = require_number("mixing", usual if mixing is None else mixing, non_negative)
+    particles, paths = require_count("particles", particles, 2**10), require_count("paths", paths)
+    require_memory(32 * particles, f"{particles:,} particles", "use fewer")
+    corrections = require_count("corrections", corrections, least=0, most=20)
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of a line of text, got {progress!r}")
+    say, given = progress or (lambda _: None), None if heston is None else _checked(heston)
+
+    local = _local_vol_fit(surface, say)
+    (surface, method), chosen = quotes_of(local), None
+    if given is None:
+        say("choosing a variance process")
+        given = model_as_arrays((chosen := _moderate_heston(surface)).model)
+    variance = given.replace(sigma=mixing * process_of(given).dynamics().c)
+    with jax.enable_x64(True):
+        first, *keys, last = jax.random.split(key, corrections + 2)
+        problem, coefficients = restore_problem(surface, method)
+        target = vols_of(pde_price(local.model, quoted_options(surface), surface.market), surface)
+        reprice = Repricer(surface, np.where(np.isnan(target), surface.implied_vol, target))
+        times = _own_grid(expiries := np.asarray(problem.blank.times))
+        say(f"moving {particles:,} particles over {len(times)} steps")
+        model = _by_particles(first, variance, local, times, particles)
+        for number, own_key in enumerate(keys, 1):
+            measured = reprice(own_key, model, paths >> (corrections - number))
+            say(f"correction {number} of {corrections}: {_in_words(measured.summary)}")
+            # Of the error seen, only the part that is not noise is there to be taken away.
+            trust = max(1 - (measured.summary.noise / measured.summary.rmse) ** 2, 0.0)
+            errors = trust * (measured.vol - reprice.target)
+            factors = correcting_factors(problem, coefficients, errors, measured.noise)
+            values = model.leverage.values * factors[np.searchsorted(expiries, times)]
+            model = model.replace(leverage=model.leverage.replace(values=values))
+        say("measuring the error on fresh paths")
+        vol, _, repricing = reprice(last, model, paths)
+
+    vol = np.where(np.isnan(vol), reprice.target, vol)
+    complaint = _complaint(
+        repricing, float(np.median(reprice.target[reprice.near])), mixing, variance
+    )
+    if complaint:
+        warn(complaint)
+    message = complaint or (_in_words(repricing) if local.converged else local.message)
+    return dataclasses.replace(
+        local,
+        model=as_plain(model),
+        rmse=float(np.sqrt(np.mean((vol - surface.implied_vol) ** 2))),
+        converged=local.converged and not complaint,
+        message=message,
+        iterations=corrections,
+        stderr=jax.tree.map(lambda _: 0.0, without_tables(model)),
+        expiries=fits_by_expiry(surface, vol),
+        notes=(*local.notes, _origin(given, mixing, chosen is not None)),
+        model_vol=vol,
+        repricing=repricing,
+        _method={"local_vol": method, "mixing": mixing}
+        | ({"heston": vars(chosen.model), "heston_method": chosen._method} if chosen else {}),
+    )
+
+
+def _checked(heston: Heston) -> Heston:
+    require_type("heston", heston, Heston, "a Heston, such as the .model of a fit")
+    heston = model_as_arrays(heston)
+    # A leverage divides by the variance, which must be there to be levered.
+    enforce([*model_rules(heston), positive("v0", process_of(heston).dynamics().v0)])
+    return heston
+
+
+def _local_vol_fit(surface: Surface | Calibration, say: Callable[[str], Any]) -> Calibration:
+    if isinstance(surface, Calibration):
+        require_type("a fit given as surface", surface.model, LocalVol, "that of a LocalVol")
+        return surface
+    require_type("surface", surface, Surface, "a Surface, as read_quotes returns")
+    say(f"fitting a local vol to {len(surface):,} quotes")
+    return calibrate(surface, model=LocalVol)
+
+
+def _moderate_heston(surface: Surface) -> Calibration:
+    """Free fits take extreme values to mimic a short smile, which the leverage fits instead."""
+    if len(surface) < 5:
+        raise InputError(f"{len(surface)} quotes are too few to choose a variance by: give heston")
+    first, last = (
+        deviation_at_the_money(surface, np.flatnonzero(surface.maturity == time)) ** 2 / time
+        for time in (surface.maturity.min(), surface.maturity.max())
+    )
+    bounds = {
+        "v0": (first / 4, 4 * first),
+        "kappa": (0.3, 4.0),
+        "theta": (last / 4, 4 * last),
+        "sigma": (None, 12 * math.sqrt(last)),
+        "rho": (-0.9, 0.9),
+    }
+    return calibrate(surface, bounds=bounds)
+
+
+def _own_grid(expiries: np.ndarray) -> np.ndarray:
+    """Steps are short beside their time, and end on each expiry."""
+
+    def count(time: np.ndarray) -> np.ndarray:
+        early = FIRST_STEPS / np.maximum(time, expiries[0])
+        years = np.maximum(time, 1.0)
+        return np.maximum(early, _STEPS_A_YEAR / (years * np.minimum(years, 2.0)))
+
+    parts = []
+    for start, end in zip(np.r_[0.0, expiries], expiries, strict=False):
+        fine = start + (end - start) * np.linspace(0, 1, 257) ** 2
+        steps = np.r_[0.0, np.cumsum(count((fine[1:] + fine[:-1]) / 2) * np.diff(fine))]
+        even = np.linspace(0, steps[-1], max(math.ceil(steps[-1] - 1e-6), 1) + 1)[1:-1]
+        parts += [np.interp(even, steps, fine), [end]]
+    return np.concatenate(parts)
+
+
+def _by_particles(
+    key: jax.Array, variance: Heston, local: Calibration, times: np.ndarray, particles: int
+) -> LocalStochasticVol:
+    vol = local.model.vol
+    blank = vol.replace(times=times, values=np.ones((len(times), vol.values.shape[1])))
+    model = model_as_arrays(LocalStochasticVol(**vars(variance), leverage=blank))
+    values = leverage_by_particles(seed_of(key), model, vol, local.market, particles)
+    return model.replace(leverage=model.leverage.replace(values=np.asarray(values)))
+
+
+def _in_words(repricing: Repricing) -> str:
+    error, noise, paths = repricing
+    return (
+        f"{100 * error:.3f} vol points from the local-vol surface within {NEAR} deviations, on "
+        f"{paths:,} fresh paths with a noise of {100 * noise:.3f}"
+    )
+
+
+def _complaint(repricing: Repricing, vol: float, mixing: float, variance: Heston) -> str:
+    if repricing.rmse <= math.hypot(_TOO_FAR * vol, 2 * repricing.noise):
+        return ""
+    _, a, _, sigma, *_ = process_of(variance).dynamics()
+    cure = (
+        f"a vol-of-vol of {sigma:.3g} is too high to fit it. Try a lower mixing, such as "
+        f"{0.7 * mixing:.2g}"
+    )
+    if sigma**2 <= 2 * a:
+        cure = "the local vol is too rough for the grid. Try more smoothing, or more corrections"
+    return f"the model is {_in_words(repricing)}: {cure}"
+
+
+def _origin(heston: Heston, mixing: float, is_chosen: bool) -> str:
+    numbers = ", ".join(f"{name} {value:.4g}" for name, value in vars(heston).items())
+    source = "Heston's best fit within moderate bounds" if is_chosen else "as given"
+    return f"the variance is {source} ({numbers}), with sigma times a mixing of {mixing:g}"

@@ -1,0 +1,207 @@
+"""A local volatility fitted straight to the quotes, one expiry after another."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+from scipy.optimize import least_squares
+
+from ivi_jax.analytic.dupire import all_at_the_forward
+from ivi_jax.analytic.plain_black import numpy_vega
+from ivi_jax.calibration.local.arbitrage import profits
+from ivi_jax.calibration.local.slices import Past, Slice, deviation_at_the_money, make_slice, solve
+from ivi_jax.calibration.parametric.objective import quote_weights
+from ivi_jax.checks.data import Numeric
+from ivi_jax.checks.errors import InputError
+from ivi_jax.models.table import NODES, REACH, SpotTable
+from ivi_jax.quotes.surface import Surface
+from ivi_jax.runtime.programs import program
+
+Coefficients = Annotated[np.ndarray, "expiry coefficient"]
+
+USUAL_SMOOTHING = 0.001
+_MOST_EXPIRIES, _LONGEST = 500, 100.0
+_NARROWEST = 1e-4  # Of a half-spread.
+_HARMLESS = 0.01  # An arbitrage, in vol, that smoothing alone deals with.
+_SMALLEST_PRICE = 1e-11  # Of the forward. The lattice resolves no less.
+
+
+class Linearised(NamedTuple):
+    """One expiry near its coefficients."""
+
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    vols: np.ndarray
+    vol_slopes: np.ndarray
+    past: Past
+
+
+class Descent(NamedTuple):
+    coefficients: Coefficients
+    iterations: int
+    unfinished: list[float]  # The maturities whose iterations ran out.
+
+
+class LocalVolProblem:
+    """The least squares of each expiry. Its methods need float64."""
+
+    def __init__(self, surface: Surface, weights: str | Numeric | None, smoothing: float) -> None:
+        self.surface, self.precision = surface, _precision(surface, weights)
+        kept = np.flatnonzero(self.precision)
+        times, expiry = np.unique(surface.maturity[kept], return_inverse=True)
+        if len(times) > _MOST_EXPIRIES or times[-1] > _LONGEST:
+            raise InputError(
+                f"a local vol takes at most {_MOST_EXPIRIES} expiries, up to {_LONGEST:g} years: "
+                f"this surface has {len(times):,}, up to {times[-1]:g}"
+            )
+        order = kept[np.argsort(expiry, kind="stable")]
+        self.quotes = np.split(order, np.bincount(expiry).cumsum()[:-1])
+        self.blank = _blank_table(surface, times, self.quotes)
+        scale, earlier = smoothing / USUAL_SMOOTHING, [None, *self.quotes[:-1]]
+        self.slices = [
+            make_slice(surface, own, before, self.precision[own], self.blank, scale)
+            for own, before in zip(self.quotes, earlier, strict=True)
+        ]
+        self._nodes = self.blank.replace(times=times[:1], values=self.blank.values[:1])
+
+    def table(self, coefficients: Coefficients) -> SpotTable:
+        logs = [own.basis @ each for own, each in zip(self.slices, coefficients, strict=True)]
+        return self.blank.replace(values=np.exp(logs))
+
+    def today(self) -> Past:
+        """The first guess is on the high side: a price of 0 would have no slope."""
+        vols = self.surface.implied_vol[self.quotes[0]]
+        return Past(all_at_the_forward(), jnp.full(NODES, np.log(np.quantile(vols, 0.75))))
+
+    def linearised(self, coefficients: np.ndarray, own: Slice, past: Past) -> Linearised:
+        *parts, later = _linearise(coefficients, own, past, self._nodes)
+        return Linearised._make([*map(np.asarray, parts), later])
+
+    def descend(self, most: int, tolerance: float) -> Descent:
+        past, found, iterations, unfinished = self.today(), [], 0, []
+        for own in self.slices:
+            point = np.asarray(own.probes @ past.logs)
+            for stage, precision in ((own.coarse(), 1e-3), (own, 10 * tolerance)):
+                at = self._remembered(stage, past)
+                result = least_squares(
+                    lambda x, at=at: at(x).residuals,
+                    point,
+                    lambda x, at=at: at(x).jacobian,
+                    ftol=max(precision, 1e-15),
+                    gtol=1e-6,
+                    max_nfev=most,
+                )
+                point, iterations = result.x, iterations + result.nfev
+            unfinished += [] if result.success else [float(own.maturity)]
+            found.append(point)
+            past = at(point).past
+        return Descent(np.array(found), iterations, unfinished)
+
+    def _remembered(self, own: Slice, past: Past) -> Callable[[np.ndarray], Linearised]:
+        at = functools.lru_cache(4)(lambda key: self.linearised(np.frombuffer(key), own, past))
+        return lambda point: at(point.tobytes())
+
+    def pull_back(
+        self, coefficients: Coefficients, slopes: Annotated[np.ndarray, "sample expiry node"]
+    ) -> Annotated[np.ndarray, "sample quote"]:
+        """From derivatives in the table's values to those in the quotes' vols."""
+        pasts = list(self._pasts(coefficients))
+        vegas = np.zeros((len(slopes), len(self.surface)))
+        later = jax.tree.map(lambda x: jnp.zeros((len(slopes), *x.shape)), pasts[0])
+        for i in reversed(range(len(self.slices))):
+            later = later._replace(logs=later.logs + slopes[:, i] * jnp.exp(pasts[i + 1].logs))
+            later, own = _pull_back(coefficients[i], self.slices[i], pasts[i], self._nodes, later)
+            vegas[:, self.quotes[i]] = np.asarray(own)[:, : len(self.quotes[i])]
+        return vegas
+
+    def _pasts(self, coefficients: Coefficients) -> Iterator[Past]:
+        yield (past := self.today())
+        for own, point in zip(self.slices, coefficients, strict=True):
+            yield (past := self.linearised(point, own, past).past)
+
+
+def _blank_table(surface: Surface, times: np.ndarray, quotes: list[np.ndarray]) -> SpotTable:
+    """Fine enough for the first smile, and wide enough for the last."""
+    deviations = [deviation_at_the_money(surface, own) for own in quotes]
+    spot = surface.market.spot
+    reach = max(8 * max(deviations), 2 * abs(np.log(surface.strike / spot)).max())
+    width = max(0.6 * deviations[0], min(reach, 30.0) / np.sinh(REACH))
+    return SpotTable(times, spot, np.array(width), np.ones((len(times), NODES)))
+
+
+def _precision(surface: Surface, weights: str | Numeric | None) -> np.ndarray:
+    """1 / the error that counts as 1: half a spread, or for mids about a tenth of a point."""
+    is_named = isinstance(weights, str)
+    shares = np.asarray(quote_weights(surface, weights, np.ones(len(surface))))
+    kept = shares > 0  # The others must have no say at all.
+    names = "strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight"
+    columns = {name: x[kept] for name in names if (x := getattr(surface, name)) is not None}
+    own, shares = dataclasses.replace(surface, **columns), shares[kept]
+    has_spreads = own.bid_vol is not None and own.ask_vol is not None
+    if has_spreads and (weights is None or (is_named and weights == "spread")):
+        errors = np.maximum(quote_weights(own, "spread", np.ones(())) ** -0.5 / 2, _NARROWEST)
+        shares = np.ones(len(own)) if is_named else shares
+    else:  # The more of them an expiry has, the more of their noise a spline could follow.
+        _, expiry, counts = np.unique(own.maturity, return_inverse=True, return_counts=True)
+        errors = 0.0008 * (counts[expiry] / 50) ** 0.25
+    vegas = np.maximum(surface_vegas(own, own.implied_vol), 1e-100)
+    doubts, precision = np.hypot(_SMALLEST_PRICE / vegas, _staleness(own, vegas)), 0.0 * kept
+    precision[kept] = np.sqrt(shares / shares.mean()) / np.hypot(errors, doubts)
+    return precision
+
+
+def _staleness(surface: Surface, vegas: np.ndarray) -> np.ndarray:
+    """An arbitrage shows that a quote or one near it is off, by its own size at least."""
+    order, sizes = np.lexsort([surface.strike, surface.maturity]), np.zeros(len(surface))
+    excess = np.maximum(profits(surface).max(0) / vegas - _HARMLESS, 0.0)
+    for own in np.split(order, np.flatnonzero(np.diff(surface.maturity[order])) + 1):
+        sizes[own] = maximum_filter1d(excess[own], 3)
+    return 5 * sizes
+
+
+def surface_vegas(surface: Surface, vols: np.ndarray) -> np.ndarray:
+    """Black's, undiscounted and in units of the forward."""
+    return numpy_vega(surface.strike / surface.forward, vols, surface.maturity)
+
+
+@program()
+def _linearise(coefficients: jax.Array, own: Slice, past: Past, table: SpotTable) -> Any:
+    def outputs(point: jax.Array) -> Any:
+        residuals, vols, later = solve(point, own, past, table)
+        return (residuals, vols), (residuals, vols, later)
+
+    (jacobian, slopes), (residuals, vols, later) = jax.jacfwd(outputs, has_aux=True)(coefficients)
+    return residuals, jacobian, vols, slopes, later
+
+
+@program()
+def _pull_back(
+    coefficients: jax.Array, own: Slice, past: Past, table: SpotTable, later: Past
+) -> tuple[Past, jax.Array]:
+    """One expiry, backwards. Its loss stays stationary, so the implicit function theorem holds.
+
+    `later` has a first axis of samples, as have the derivatives in `past` and in the quotes.
+    """
+
+    def outputs(point: jax.Array, past: Past, vol: jax.Array) -> tuple[jax.Array, Past]:
+        def loss(point: jax.Array) -> tuple[jax.Array, Past]:
+            residuals, _, left = solve(point, own._replace(vol=vol), past, table)
+            return (residuals**2).sum(), left
+
+        return jax.grad(loss, has_aux=True)(point)
+
+    # One pass gives the loss's Hessian row by row, and then each sample's own derivatives.
+    count, samples = len(coefficients), len(later.logs)
+    seeds = (
+        jnp.eye(count + samples, count),
+        jax.tree.map(lambda x: jnp.pad(x, ((count, 0), (0, 0))), later),
+    )
+    in_point, *in_inputs = jax.vmap(jax.vjp(outputs, coefficients, past, own.vol)[1])(seeds)
+    shares = jnp.linalg.solve(in_point[:count].T, in_point[count:].T).T
+    earlier, vegas = jax.tree.map(lambda x: x[count:] - shares @ x[:count], in_inputs)
+    return earlier, vegas

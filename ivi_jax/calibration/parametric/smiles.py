@@ -1,0 +1,163 @@
+"""The model's prices and implied vols at a surface's quotes."""
+
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from ivi_jax.analytic import contours, filon
+from ivi_jax.analytic.black import implied_deviation
+from ivi_jax.analytic.contours import Aim, Attempt, Contour
+from ivi_jax.analytic.inversion import Inversion, Strikes, invert, rescaled, sample
+from ivi_jax.analytic.transforms import Exponent, Transform
+from ivi_jax.calibration.parametric.pages import Layout, Page
+from ivi_jax.checks.data import Array, Real
+from ivi_jax.checks.rules import all_hold, nan_unless
+from ivi_jax.models.base import Model, model_rules
+from ivi_jax.quotes.surface import Surface
+from ivi_jax.runtime.programs import ONE_CORE, SMALL_KERNELS, program
+from ivi_jax.runtime.threads import map_on_cores
+
+_PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
+_SLICES = 8  # Of each panel, where jumps of nearly one size make the transform oscillate.
+_TOLERANCE = {"float32": 3e-4, "float64": 1e-5}  # Of a price. Its vol is closer.
+SMALLEST_PRICE = 1e-30
+"""Of sqrt(forward strike). The contours reach no further."""
+
+
+class Smile(NamedTuple):
+    """Undiscounted out-of-the-money prices in units of the forward, and their implied vols."""
+
+    price: Array
+    vol: Array
+
+
+class Smiles:
+    """Values a surface's quotes, and gives the results in their order."""
+
+    def __init__(self, surface: Surface) -> None:
+        self.maturity, self.moneyness = surface.maturity, surface.strike / surface.forward
+        self.layout = Layout(self.maturity, self.moneyness)
+
+    def __call__(self, model: Model) -> Smile:
+        """Pure and differentiable."""
+        layout = self.layout
+        smile = _whole(model, layout.maturities[:, None], layout.expiry[:, None], layout.moneyness)
+        return Smile(*(x.ravel()[layout.slots] for x in smile))
+
+    def with_slopes(self, model: Model) -> tuple[Smile, Smile]:
+        """For a concrete model. The slopes have one column for each of its parameters.
+
+        This is `contours.best_attempt` on the host, where only the quotes in need take a new line.
+        """
+        (lewis, *wings), side = contours.aims(), _side(self.moneyness)
+        best, tolerance = _attempt(model, lewis, self.layout), _inversion().tolerance
+        for aim in wings:
+            rough = np.flatnonzero(Attempt(best[0], best[1]).is_rough(side, aim, tolerance))
+            if len(rough):
+                new = _attempt(model, aim, Layout(self.maturity[rough], self.moneyness[rough]))
+                best[:, rough] = np.where(new[1] < best[1, rough], new, best[:, rough])
+        (price, _, vol, rate), slopes = best[:4], best[4:]
+        return Smile(price, vol), Smile(slopes.T, (rate * slopes).T)
+
+
+def _attempt(model: Model, aim: Aim, layout: Layout) -> np.ndarray:
+    """`_page_with_slopes` by quote, with the pages shared between the cores."""
+    run, _ = _page_with_slopes.compiled(model, aim, layout.pages[0])
+    fixed = jax.tree.leaves((model, aim))
+    return layout.by_quote(map_on_cores(lambda page: np.asarray(run(*fixed, *page)), layout.pages))
+
+
+def _inversion() -> Inversion:
+    return Inversion(False, _TOLERANCE[jnp.result_type(float).name], _PANELS)
+
+
+def _exponent(model: Model, maturities: Array) -> Exponent:
+    return Exponent(Transform(), model, maturities, 0.0, jnp.ones((1, *maturities.shape)))
+
+
+def _side(moneyness: Array) -> Array:
+    return 2.0 * (moneyness >= 1) - 1
+
+
+def _strikes(rows: Array, moneyness: Array) -> Strikes:
+    return Strikes(rows, _side(moneyness), jnp.minimum(moneyness, 1.0))
+
+
+def _vol(price: Attempt, maturity: Array, moneyness: Array) -> jax.Array:
+    """A price too small to resolve counts as the least that could be."""
+    scale, eps = jnp.sqrt(moneyness), jnp.finfo(price.value.dtype).eps
+    least = jnp.maximum(SMALLEST_PRICE, 4 * price.error / scale)
+    most = jnp.minimum(scale, 1 / scale) * (1 - 64 * eps)
+    resolved = jnp.clip(price.value / scale, least, most)
+    return implied_deviation(resolved, -jnp.log(moneyness), _side(moneyness)) / jnp.sqrt(maturity)
+
+
+@program(options=SMALL_KERNELS)
+def _whole(model: Model, maturities: Array, rows: Array, moneyness: Array) -> Smile:
+    exponent, strikes = _exponent(model, maturities), _strikes(rows, moneyness)
+    price = invert(_inversion(), exponent, strikes, -jnp.log(moneyness))
+    smile = Smile(price.value, _vol(price, maturities[rows, 0], moneyness))
+    return nan_unless(all_hold(model_rules(model)), smile)
+
+
+@program(options=SMALL_KERNELS | ONE_CORE)
+def _page_with_slopes(
+    model: Model, aim: Aim, page: Page
+) -> Annotated[jax.Array, "column tile row strike"]:
+    """The columns: the price, its error, the vol, its slope in the price, the price's slopes."""
+    exponent, count = _exponent(model, page.maturities), ravel_pytree(model)[0].size
+    contour = contours.find_contour(exponent, aim, _PANELS)
+    ripple = exponent.ripple(contour.power)
+    slices: Any = 1
+    if ripple is not None:  # A fit needs fewer digits than `slices_needed` allows for.
+        needed = filon.slices_needed(contour.edges, *ripple).astype(int)
+        slices = jnp.where(needed <= 2, 1, jnp.minimum(needed, _SLICES))
+
+    def add_slice(which: Real, columns: jax.Array) -> jax.Array:
+        expansion, together = _sample_with_slopes(exponent, contour, which, slices)
+        doubt = filon.Doubt.of(expansion, which == slices - 1)
+
+        def add_tile(tile: jax.Array, columns: jax.Array) -> jax.Array:
+            rows, moneyness = page.rows[tile], page.moneyness[tile]
+            strikes, k = _strikes(rows, moneyness), -jnp.log(moneyness)
+            strikes = strikes._replace(residue=strikes.residue * (which == 0))
+            (integrals,) = filon.integrate(together, rows, k)
+            split = [integrals[0], integrals[1:]]
+            part = rescaled(_inversion(), contour, strikes, k, split, doubt.error(rows, k))
+            price, error, slopes = part.value, part.error, part.extras[1]
+            if ripple is not None:
+                so_far = columns[:, tile]
+                price, error, slopes = price + so_far[0], error + so_far[1], slopes + so_far[4:]
+            vol, rate = jax.jvp(
+                lambda price: _vol(Attempt(price, error), page.maturities[rows, 0], moneyness),
+                (price,),
+                (jnp.ones_like(price),),
+            )
+            own = jnp.concatenate([jnp.stack([price, error, vol, rate]), slopes])
+            return jax.lax.dynamic_update_index_in_dim(columns, own, tile, 1)
+
+        return jax.lax.fori_loop(0, page.used, add_tile, columns)
+
+    zeros = jnp.zeros((4 + count, *page.moneyness.shape))
+    return add_slice(0, zeros) if ripple is None else jax.lax.fori_loop(0, slices, add_slice, zeros)
+
+
+def _sample_with_slopes(
+    exponent: Exponent, contour: Contour, which: Real, slices: Real
+) -> tuple[filon.Expansion, filon.Expansion]:
+    """The integrand, and the same stacked on its slopes in the model's parameters."""
+    point, as_model = ravel_pytree(exponent.model)
+
+    def coefficients(point: jax.Array) -> tuple[jax.Array, Any]:
+        moved = exponent.replace(model=as_model(point))
+        expansion = sample(_inversion(), 0, moved, contour, which, slices)
+        return expansion.coefficients[0], expansion
+
+    slopes, expansion = jax.vmap(
+        lambda way: jax.jvp(coefficients, (point,), (way,), has_aux=True)[1:], out_axes=(0, None)
+    )(jnp.eye(len(point)))
+    stacked = jnp.concatenate([expansion.coefficients[0][None], slopes])
+    return expansion, expansion._replace(coefficients=[stacked])

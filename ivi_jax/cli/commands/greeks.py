@@ -1,0 +1,54 @@
+"""`ivi-jax greeks`."""
+
+import argparse
+
+import numpy as np
+
+from ivi_jax.analytic.pricing import exact_greeks
+from ivi_jax.cli.bias import Bias, grid_bias
+from ivi_jax.cli.config import load_config
+from ivi_jax.cli.destinations import require_destinations
+from ivi_jax.cli.job import make_job, make_product, terms_of, with_grid
+from ivi_jax.cli.reports.output import show_results, stages
+from ivi_jax.cli.reports.tables import write_csv
+from ivi_jax.cli.reports.vegas import BANDS, find_vegas, fit_for_vegas
+from ivi_jax.montecarlo.greeks import greeks
+from ivi_jax.request.sensitivities import each_greek, greek_units
+
+
+def run(arguments: argparse.Namespace) -> int:
+    config = load_config(arguments)
+    require_destinations(arguments)
+    job, bias = make_job(config), Bias("not computed", {})
+    product = make_product(config, job.market)
+    job = with_grid(job, product)
+    wants_vegas = arguments.quote_vegas or arguments.output or arguments.plot
+    fit = fit_for_vegas(arguments, job, product) if wants_vegas else None
+    estimate = greeks(job.key, job.model, product, job.market, **job.options)
+    if not arguments.no_bias:
+        bias = grid_bias(job, product, estimate, greeks, exact_greeks)
+    numbers = {
+        name: np.stack(each_greek(tree), -1).ravel()
+        for name, tree in (estimate._asdict() | bias.columns).items()
+    }
+    units, elements = greek_units(job.model), estimate.value.price.size
+    columns = {name: np.repeat(term, len(units)) for name, term in terms_of(product).items()}
+    columns |= {"greek": np.tile(list(units), elements), **numbers}
+    columns["unit"] = np.tile(list(units.values()), elements)
+    if fit is None:
+        show_results(job, product, bias.method, columns, arguments.json)
+        return 0
+    with stages() as say:
+        say("taking the price's derivatives back through the calibration")
+        vegas = find_vegas(fit, job, product)
+    show_results(job, product, bias.method, columns, arguments.json, quote_vegas=vegas.as_json())
+    if not arguments.json:
+        vegas.show()
+    if arguments.output:
+        write_csv(arguments.output, vegas.columns())
+    if arguments.plot:
+        from ivi_jax.cli.reports.plots import draw_vegas
+
+        labels = [expiry.label for expiry in fit.expiries]
+        draw_vegas(arguments.plot, labels, BANDS, vegas.by_band(), *vegas.by_expiry())
+    return 0

@@ -1,0 +1,190 @@
+"""Figures. Matplotlib is slow to import, so commands load this module only to draw."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from ivi_jax.calibration.local.surface_fit import restore_problem
+from ivi_jax.calibration.result import Calibration, quotes_of
+from ivi_jax.checks.writing import replacing
+from ivi_jax.cli.main import printable
+from ivi_jax.models.local_stochastic import LocalStochasticVol
+from ivi_jax.models.local_vol import LocalVol
+from ivi_jax.models.table import SpotTable
+from ivi_jax.quotes.surface import Surface
+
+_MOST_PANELS = 16
+_MOST_PATHS = 12
+
+
+def _panels(count: int, most_across: int = 4, below: float = 0.0) -> tuple[Figure, np.ndarray]:
+    """With a height `below`, the panels are in the first of two subfigures."""
+    across = min(count, most_across)
+    down = math.ceil(count / across)
+    width, height = max(3.4 * across, 10 if below else 6), max(2.6 * down, 3.6)
+    figure = Figure(figsize=(width, height + below), layout="constrained")
+    if below:
+        figure.subfigures(2, height_ratios=[height, below])
+    part = figure.subfigs[0] if below else figure
+    axes = part.subplots(down, across, squeeze=False).ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def _save(figure: Figure, path: str) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=100)
+
+
+def draw_fit(path: str, title: str, surface: Surface, fit: Calibration) -> None:
+    """The smiles, and under them any local vol and leverage."""
+    assert fit.model_vol is not None
+    count = len(fit.expiries)
+    shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_PANELS)).round().astype(int))
+    tables = _tables_of(fit)
+    figure, axes = _panels(len(shown), below=4.0 * bool(tables))
+    quotes = [("market", surface.implied_vol, "C0")]
+    if surface.bid_vol is not None and surface.ask_vol is not None:
+        quotes = [("bid", surface.bid_vol, "C3"), ("ask", surface.ask_vol, "C0")]
+    for panel, expiry in zip(axes, (fit.expiries[index] for index in shown), strict=True):
+        own = surface.maturity == expiry.maturity
+        moneyness = np.log(surface.strike[own] / expiry.forward)
+        for label, vols, colour in quotes:
+            panel.plot(moneyness, 100 * vols[own], ".", markersize=3, color=colour, label=label)
+        panel.plot(moneyness, 100 * fit.model_vol[own], color="black", linewidth=1, label="model")
+        heading = f"{printable(expiry.label)}: RMSE {100 * expiry.rmse:.2f}"
+        panel.set_title(heading, fontsize=10, parse_math=False)
+    axes[0].legend()
+    some = f", {len(shown)} of {count} expiries" * (len(shown) < count)
+    figure.suptitle(printable(title) + some, parse_math=False)
+    axes[0].figure.supxlabel("log(strike / forward)")
+    axes[0].figure.supylabel("implied vol, %")
+    for number, (name, table) in enumerate(tables.items(), 1):
+        _draw_table(figure.subfigs[1].add_subplot(1, len(tables), number), name, table, surface)
+    _save(figure, path)
+
+
+def _tables_of(fit: Calibration) -> dict[str, SpotTable]:
+    if isinstance(fit.model, LocalVol):
+        return {"local vol, %": _in_percent(fit.model.vol)}
+    if not isinstance(fit.model, LocalStochasticVol):
+        return {}
+    surface, method = quotes_of(fit)
+    problem, coefficients = restore_problem(surface, method["local_vol"])
+    return {
+        "local vol, %": _in_percent(problem.table(coefficients)),
+        "leverage": fit.model.leverage,
+    }
+
+
+def _in_percent(table: SpotTable) -> SpotTable:
+    return table.replace(values=100 * np.asarray(table.values))
+
+
+def _draw_table(panel: Axes, name: str, table: SpotTable, surface: Surface) -> None:
+    """Where there are quotes: between the strikes of the expiry that each row leads to."""
+    expiries = np.unique(surface.maturity)
+    strikes = [surface.strike[surface.maturity == time] for time in expiries]
+    ranges = np.array([(own.min() / 1.02, own.max() * 1.02) for own in strikes])
+    low, high = ranges[np.searchsorted(expiries, table.times)].T[..., None]
+    values = np.ma.masked_where((table.spots < low) | (table.spots > high), table.values)
+    logs = np.log(table.spots / table.centre)
+    edges = np.r_[logs[0], (logs[1:] + logs[:-1]) / 2, logs[-1]]
+    mesh = panel.pcolormesh(edges, np.r_[0.0, table.times], values, norm="log", rasterized=True)
+    panel.set_yscale("function", functions=(lambda time: np.sqrt(np.maximum(time, 0)), np.square))
+    limits = np.log(np.array([low.min(), high.max()]) / table.centre)
+    panel.set(
+        xlim=limits,
+        xlabel="log(spot / today's spot)",
+        ylabel="years",
+        title=f"{name}, where there are quotes",
+    )
+    bar = panel.figure.colorbar(mesh, format="%g", ticks=LogLocator(subs=(1, 2, 5)))
+    bar.ax.yaxis.set_minor_formatter("" if values.max() > 4 * values.min() else "{x:.3g}")
+
+
+def draw_vegas(
+    path: str,
+    expiries: list[str],
+    bands: list[str],
+    vegas: np.ndarray,
+    totals: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    """`vegas` has a row for each expiry, and a column for each band of strikes."""
+    count = 1 + max(np.flatnonzero(vegas.any(1)), default=0)
+    figure = Figure(figsize=(11, 2.4 + 0.2 * count), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=(2, 1))
+    size = np.nanmax(abs(vegas), initial=1e-12)
+    image = left.imshow(vegas[:count], cmap="RdBu", vmin=-size, vmax=size, aspect="auto")
+    figure.colorbar(image, ax=left)
+    left.set_xticks(range(len(bands)), bands, fontsize=8)
+    left.set_yticks(range(count), [*map(printable, expiries[:count])], parse_math=False, fontsize=8)
+    left.set(xlabel="strike / spot", title="Vega for one vol point in the quotes")
+    right.barh(range(count), totals[:count], xerr=2 * errors[:count])
+    right.locator_params(axis="x", nbins=3)
+    right.set(title="By expiry, with 2 standard errors")
+    _save(figure, path)
+
+
+def draw_ladder(
+    path: str, title: str, spots: Sequence[int], vols: Sequence[int], changes: np.ndarray
+) -> None:
+    figure, (panel,) = _panels(1)
+    for points, row in zip(vols, changes, strict=True):
+        panel.plot(spots, row, marker=".", label=f"vol {points:+} points")
+    panel.axhline(0, color="grey", linewidth=0.5)
+    panel.set(xlabel="move of the spot, %", ylabel="change in the book's value")
+    panel.yaxis.set_major_formatter("{x:,.6g}")
+    panel.set_title(printable(title), parse_math=False)
+    panel.legend()
+    _save(figure, path)
+
+
+def draw_sweep(
+    path: str,
+    quantity: str,
+    points: dict[str, np.ndarray],
+    terms: dict[str, np.ndarray],
+    value: np.ndarray,
+    stderr: np.ndarray,
+) -> None:
+    """`value` has a row for each point, and a column for each element of the product."""
+    varied = {name: term for name, term in terms.items() if len(set(term)) > 1} or terms
+    shown = range(min(value.shape[1], _MOST_PANELS))
+    labels = [
+        ", ".join(f"{name} {term[i]:g}" for name, term in varied.items() if name != "is_call")
+        for i in shown
+    ]
+    (x_name, x), *others = points.items()
+    figure, axes = _panels(len(shown) if others else 1)
+    for index, label in zip(shown, labels, strict=True):
+        if others:
+            ((y_name, y),) = others
+            (xs, across), (ys, down) = (np.unique(axis, return_inverse=True) for axis in (x, y))
+            image = np.full((len(ys), len(xs)), np.nan)
+            image[down, across] = value[:, index]
+            figure.colorbar(axes[index].pcolormesh(xs, ys, image), label=quantity)
+            axes[index].set(xlabel=x_name, ylabel=y_name, title=label)
+        else:
+            order = np.argsort(x)
+            middle, error = value[order, index], 2 * stderr[order, index]
+            axes[0].plot(x[order], middle, marker=".", label=label)
+            axes[0].fill_between(x[order], middle - error, middle + error, alpha=0.3)
+            axes[0].set(xlabel=x_name, ylabel=f"{quantity}, with 2 standard errors")
+            axes[0].legend()
+    _save(figure, path)
+
+
+def draw_paths(path: str, times: np.ndarray, fields: dict[str, np.ndarray]) -> None:
+    figure, axes = _panels(len(fields), most_across=2)
+    for panel, (name, values) in zip(axes, fields.items(), strict=True):
+        panel.plot(times, values[:_MOST_PATHS].T, linewidth=0.7)
+        panel.set(xlabel="years", title=name.replace("_", " "))
+    _save(figure, path)

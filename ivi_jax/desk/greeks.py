@@ -1,0 +1,47 @@
+"""A book's value and Greeks in the units that a desk trades in, and the bias of its grid."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ivi_jax.checks.data import Array
+from ivi_jax.desk.one_day import one_day_change
+from ivi_jax.montecarlo.estimators.blocks import Estimate
+from ivi_jax.montecarlo.estimators.estimator import estimate
+from ivi_jax.montecarlo.greeks import guarded_greeks
+from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.request.checked import Request
+from ivi_jax.request.sensitivities import desk_greeks
+
+UNITS = {
+    "value": "currency, for the whole quantity",
+    "delta": "shares",
+    "gamma": "the change in delta for 1% of the spot",
+    "vega": "for one point of vol at all maturities",
+    "theta": "for one calendar day",
+    "rho": "for one basis point",
+}
+BIAS_METHOD = "of the value: twice its change when every step is halved, on the same paths"
+
+
+def book_greeks(
+    key: jax.Array, request: Request, settings: Settings, last_dates: Array
+) -> dict[str, Estimate[Any]]:
+    """Each of `UNITS`, for an itemised book whose trades end on `last_dates`."""
+    ((value, stderr),) = guarded_greeks(key, request, settings, desk_greeks)
+    change, noise = one_day_change(jax.random.fold_in(key, 2), request, settings, last_dates)
+    value, stderr = value._replace(theta=change), stderr._replace(theta=noise)
+    scales = 1, 1, request.market.spot / 100, 0.01, 1, 1e-4
+    return {
+        name: Estimate(scale * np.asarray(mean), scale * np.asarray(error))
+        for name, scale, mean, error in zip(UNITS, scales, value, stderr, strict=False)
+    }
+
+
+def book_bias(key: jax.Array, request: Request, settings: Settings) -> Estimate[Any]:
+    """By `BIAS_METHOD`, on half as many paths of its own."""
+    halved = dataclasses.replace(settings, paths=-(-settings.paths // 2), gives_bias=True)
+    ((bias, stderr),) = estimate(jax.random.fold_in(key, 1), request, halved)
+    return Estimate(np.asarray(bias), np.asarray(stderr))

@@ -1,0 +1,1 @@
+"""From a file with a row for each trade to products and their quantities."""

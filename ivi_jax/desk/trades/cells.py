@@ -1,0 +1,137 @@
+"""One cell of a file of trades: a number, a time, a list of them, or a word."""
+
+import datetime
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+from dateutil.relativedelta import relativedelta
+
+from ivi_jax.checks.errors import InputError
+from ivi_jax.quotes.files.cells import ErrorCell, Money, Percent
+from ivi_jax.quotes.files.sheets import Cell
+from ivi_jax.quotes.hints import needs
+from ivi_jax.quotes.words.currencies import currency_in
+from ivi_jax.quotes.words.dates import parse_date, parse_tenor
+from ivi_jax.quotes.words.numbers import is_number, parse_number
+
+_LONGEST, _LONGEST_BARE = 100.0, 10.0  # Years: at all, and with no unit, where it may mean days.
+_TIME_OF_DAY = re.compile(r"[T ]\d\d:\d\d(:\d\d)?\b")
+_NAMED_DATE = re.compile(
+    r"(\d{1,2}[ -]?[a-z]{3,9}\.?|[a-z]{3,9}\.? \d{1,2}),?[ -]?(\d\d|\d{4})", re.I
+)
+_PLAIN_DATE = re.compile(r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}")
+_MONTHS = {"monthly": 1, "quarterly": 3, "semiannual": 6, "annual": 12}
+FREQUENCIES = ("daily", "weekly", *_MONTHS)
+_TRUTH = dict.fromkeys(("yes", "y", "true", "1"), True) | dict.fromkeys(
+    ("no", "n", "false", "0"), False
+)
+
+
+def text_of(cell: Cell) -> str:
+    """As an export to CSV would have it."""
+    if isinstance(cell, float):
+        return str(cell) if isinstance(cell, Percent) else f"{cell:.15g}"
+    return cell.text if isinstance(cell, ErrorCell) else cell
+
+
+def currency_of(cell: Cell) -> str | None:
+    return cell.currency if isinstance(cell, Money) else currency_in(text_of(cell))
+
+
+def word_of(cell: Cell) -> str:
+    return re.sub(r"[\s_-]+", "-", text_of(cell).lower())
+
+
+def truth_of(cell: Cell) -> bool:
+    if (truth := _TRUTH.get(word_of(cell))) is None:
+        raise InputError(f"{text_of(cell)!r} is not yes or no")
+    return truth
+
+
+class CellReader(NamedTuple):
+    """A file's conventions."""
+
+    decimal: str
+    date_order: str | None
+    today: datetime.date | None
+    spot: float
+
+    def number(self, cell: Cell, is_share: bool = False, unit: str = "a plain number") -> float:
+        """Only a share may be a percentage. For another, `unit` says what to write instead."""
+        number = parse_number(cell, self.decimal)
+        if number is None or not math.isfinite(number):
+            raise InputError(f"{text_of(cell)!r} is not a number")
+        if self.decimal == "." and re.search(r"\d\s+\d", text_of(cell)):
+            raise InputError(f"{cell!r} is not one number")
+        if "%" in text_of(cell) and not is_share:
+            raise InputError(f"{text_of(cell)!r} is a percentage: give {unit}")
+        return number / 100 if "%" in text_of(cell) else float(number)
+
+    def numbers(self, cell: Cell, unit: str) -> list[float]:
+        return [self.number(part, unit=unit) for part in self._parts(cell)]
+
+    def time(self, cell: Cell) -> float:
+        """Years from today, at 365 days each. A past date is negative."""
+        text = _TIME_OF_DAY.sub("", text_of(cell))
+        years, number = parse_tenor(text), parse_number(cell, self.decimal)
+        if (
+            years is None
+            and number is not None
+            and abs(number) <= _LONGEST_BARE
+            and "%" not in text
+        ):
+            years = number
+        is_date = number is not None or _PLAIN_DATE.fullmatch(text) or _NAMED_DATE.fullmatch(text)
+        if years is None and is_date and (date := parse_date(text, self.date_order)):
+            if self.today is None:
+                raise needs(
+                    "it is a date, and the fit has no quote date", "quote_date", "YYYY-MM-DD"
+                )
+            years = (date - self.today).days / 365
+        if years is None or abs(years) > _LONGEST:
+            raise InputError(
+                f"{text!r} is not a date, a tenor such as 90D or 15Y, or up to {_LONGEST_BARE:g} "
+                f"years{'' if years is None else f': it is over {_LONGEST:g} years away'}"
+            )
+        return years
+
+    def times(self, cell: Cell) -> list[float]:
+        return [self.time(part) for part in self._parts(cell)]
+
+    def regular(self, frequency: str, start: float, end: float) -> list[float]:
+        """Times after `start`, counted back from `end`. On whole days, they follow the calendar."""
+        days = round(365 * end)
+        if self.today is None or abs(365 * end - days) > 1e-6:
+            step = {"daily": 1 / 252, "weekly": 7 / 365}.get(frequency) or _MONTHS[frequency] / 12
+            return (end - step * np.arange(math.ceil((end - start) / step - 1e-6)))[::-1].tolist()
+        last, times = self.today + datetime.timedelta(days), []
+        gap = relativedelta(
+            months=_MONTHS.get(frequency, 0), days={"daily": 1, "weekly": 7}.get(frequency, 0)
+        )
+        for count in range(round(365 * (end - start)) + 1):
+            date = last - gap * count
+            if (time := (date - self.today).days / 365) <= start + 1e-9:
+                break
+            if frequency != "daily" or date.weekday() < 5 or not count:
+                times.append(time)
+        return times[::-1]
+
+    def _parts(self, cell: Cell) -> list[Cell]:
+        """A list's items stand apart by semicolons, bars, spaces or, where it is plain, commas."""
+        if isinstance(cell, float):
+            return [cell]
+        parts: list[Cell] = []
+        for piece in re.split(r"\s*[;|\n]\s*", _TIME_OF_DAY.sub("", cell)):
+            for part in [piece] if _NAMED_DATE.fullmatch(piece) else re.split(r",?\s+", piece):
+                if self.decimal == "," or "," not in part or _NAMED_DATE.fullmatch(part):
+                    parts.append(part)
+                elif not is_number(part):
+                    parts += part.split(",")
+                else:
+                    raise InputError(
+                        f"{part!r} may be one number or two: use "
+                        f"spaces between the items of a list, and no thousands mark"
+                    )
+        return [part for part in parts if part != ""]

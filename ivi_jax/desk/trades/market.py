@@ -1,0 +1,53 @@
+"""A book is valued in one market, so its trades must share an underlying and a currency."""
+
+import re
+
+from ivi_jax.checks.errors import InputError
+from ivi_jax.desk.trades.cells import currency_of, text_of
+from ivi_jax.quotes.files.sheets import Cell
+from ivi_jax.quotes.hints import Reading
+from ivi_jax.quotes.words.currencies import CODES, distinct_currencies
+from ivi_jax.quotes.words.symbols import parse_symbol, underlying_of
+
+_SEVERAL_ASSETS = re.compile(r"[;+|]|,(?! INC)|\w\w ?/ ?\w\w| [&-] |\b(AND|WORST|BEST|BASKET)\b")
+_CURRENCY_PAIR = re.compile(rf"({CODES}|X[A-Z]{{2}}) ?/ ?({CODES})")
+_MOST_NAMED = 8
+
+
+def underlyings_in(cells: list[Cell]) -> list[str]:
+    """SPX, "spx Index" and the symbol of an SPXW option are one."""
+    names = (
+        underlying_of(symbol.root)
+        if (symbol := parse_symbol(cell))
+        else re.sub(r"^[.^$]| (INDEX|EQUITY|CURNCY)$", "", text_of(cell).upper())
+        for cell in cells
+        if cell != ""
+    )
+    return sorted(set(names))
+
+
+def require_one_underlying(cells: list[Cell], reading: Reading) -> None:
+    names = underlyings_in(cells)
+    if len(names) > 1:
+        raise InputError(
+            f"the trades are on {len(names)} underlyings ({', '.join(names[:_MOST_NAMED])}), and a "
+            "model has one spot: put each underlying's trades in a file or a sheet of their own, "
+            "and value it under its own fit"
+        )
+    for name in names:
+        if _SEVERAL_ASSETS.search(name) and not _CURRENCY_PAIR.fullmatch(name):
+            raise InputError(f"the underlying {name!r} is several assets, and a model has one spot")
+        reading.note(f"the model and its spot are taken to be those of {name}")
+
+
+def require_one_currency(stated: list[Cell], amounts: list[Cell], reading: Reading) -> None:
+    """`stated` are the cells of a column of currencies."""
+    written = [text_of(cell).upper() for cell in stated if cell != ""]
+    names = distinct_currencies([*written, *filter(None, map(currency_of, amounts))])
+    if len(names) > 1:
+        raise InputError(
+            f"the trades are in {len(names)} currencies ({', '.join(names[:_MOST_NAMED])}), whose "
+            "values cannot be added: only trades that pay in the spot's currency can be priced"
+        )
+    for name in names:
+        reading.note(f"{name} is taken to be the spot's currency")

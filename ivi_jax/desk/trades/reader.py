@@ -1,0 +1,173 @@
+"""A CSV file or a workbook with a row for each trade."""
+
+import datetime
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.rules import require_choice
+from ivi_jax.desk.trades.cells import CellReader, text_of, word_of
+from ivi_jax.desk.trades.columns import column_meanings, meaning_of
+from ivi_jax.desk.trades.market import require_one_currency, require_one_underlying
+from ivi_jax.desk.trades.sizes import quantities_are_signed, signed_quantity
+from ivi_jax.desk.trades.terms import NUMBERS, SCHEDULES, TERMS, TIMES, product_of
+from ivi_jax.products.base import Product
+from ivi_jax.products.portfolio import require_few_trades
+from ivi_jax.quotes.files.cells import UNCALCULATED, ErrorCell, is_blank
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, load_sheets
+from ivi_jax.quotes.hints import Reading, needs
+from ivi_jax.quotes.words.dates import date_order
+from ivi_jax.quotes.words.numbers import decimal_mark
+
+
+class Trade(NamedTuple):
+    row: str  # Its place in the file.
+    name: str
+    label: str
+    quantity: float
+    product: Product
+
+
+class BadRowsError(InputError):
+    def __init__(self, faults: list[str], count: int) -> None:
+        super().__init__(f"{len(faults)} of {count} trades cannot be read, so none was priced")
+        self.faults = faults
+
+
+def read_trades(
+    path: str,
+    reading: Reading,
+    today: datetime.date | None,
+    spot: float,
+    ignored: Collection[str] = (),
+) -> list[Trade]:
+    """All of them, or an error with every bad row."""
+    sheet = _the_sheet(
+        load_sheets(path, lambda rows: _header_of(rows) is not None, missing=("-",)), reading
+    )
+    top, reading.separator = _header_of(sheet.rows) or 0, sheet.separator
+    body = [
+        (sheet.place(index), row)
+        for index, row in enumerate(sheet.rows[top + 1 :], top + 1)
+        if row != sheet.rows[top] and not _is_remark(row)
+    ]
+    if not body:
+        raise InputError(f"{path} has a header but no trades")
+    require_few_trades(len(body))
+    if sheet.ends_abruptly and len(sheet.rows[-1]) < len(sheet.rows[-2]):
+        raise InputError(f"{path} is truncated: it ends in the middle of row {sheet.lines[-1]}")
+
+    header = column_meanings(sheet.rows[top], [row for _, row in body], ignored, reading)
+
+    def cells_of(*names: str) -> list[Cell]:
+        return [x for _, row in body for name, x in zip(header, row, strict=False) if name in names]
+
+    dates = [
+        part for x in cells_of(*TIMES, *SCHEDULES) for part in text_of(x).replace(";", " ").split()
+    ]
+    numbers = cells_of("quantity", *NUMBERS)
+    if sheet.separator != ",":  # Between commas, one inside a list more likely parts its items.
+        numbers += [
+            part for x in cells_of("past_fixings") for part in re.split(r"[;|\s]+", text_of(x))
+        ]
+    reader = CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, spot)
+    require_one_underlying(cells_of("underlying"), reading)
+    require_one_currency(cells_of("currency"), cells_of("quantity", *NUMBERS), reading)
+    are_signed = quantities_are_signed([_cells(header, row) for _, row in body], reader, reading)
+    trades, faults = [], []
+    for place, row in body:
+        try:
+            trades.append(_trade(place, header, row, reader, sheet.separator, are_signed))
+        except InputError as error:
+            name = text_of(dict(zip(header, row, strict=False)).get("name", ""))
+            faults.append(f"{place}{f' ({name:.40})' if name else ''}: {error}")
+    if faults:
+        raise BadRowsError(faults, len(body))
+    is_of_sales = re.search(r"(?i)(?<![a-z])(sells?|sold|sales|shorts?)(?![a-z])", sheet.name)
+    if is_of_sales and "side" not in header and all(trade.quantity > 0 for trade in trades):
+        warn(
+            f"the trades of {sheet.name!r} count as purchases: a sale needs a minus sign or a side"
+        )
+    return trades
+
+
+def _trade(
+    place: str,
+    header: list[str | None],
+    row: Row,
+    reader: CellReader,
+    separator: str,
+    are_signed: bool,
+) -> Trade:
+    if any(
+        not is_blank(cell)
+        for name, cell in zip([*header, *[""] * len(row)], row, strict=False)
+        if name == ""
+    ):
+        raise InputError("it has a cell under no heading: is a separator inside a cell not quoted?")
+    for name, cell, before in zip(header[1:], row[1:], row, strict=False):
+        is_split = re.fullmatch(r"-?\d{1,3},\d{3}(\.\d+)?", f"{before}{separator}{cell}")
+        if name is None and is_split:
+            raise InputError(
+                f"{is_split[0]} may be one number that was split: quote it, or drop the comma"
+            )
+    if separator and any("\n" in text_of(cell) for cell in row):
+        raise InputError(
+            "a cell runs over several lines, and may hide trades: is a quote left open?"
+        )
+    cells = _cells(header, row)
+    if errors := [_error(name, x) for name, x in cells.items() if isinstance(x, ErrorCell)]:
+        raise InputError("; ".join(errors))
+    needed = "product", "quantity", *["side"] * ("side" in header)
+    if missing := [name for name in needed if name not in cells]:
+        raise InputError(f"it has no {' or '.join(missing)}")
+    name, label = text_of(cells.pop("name", place)), word_of(cells.pop("product"))
+    product = product_of(label, {x: cell for x, cell in cells.items() if x in TERMS}, reader)
+    return Trade(place, name, label, signed_quantity(label, cells, reader, are_signed), product)
+
+
+def _cells(header: list[str | None], row: Row) -> dict[str, Cell]:
+    return {name: x for name, x in zip(header, row, strict=False) if name and not is_blank(x)}
+
+
+def _error(name: str, cell: ErrorCell) -> str:
+    if cell is UNCALCULATED:
+        return f"{name}: it is {cell.text}: open the workbook in a spreadsheet, and save it"
+    return f"{name}: {cell!r} is not a number or a word, but a spreadsheet's error"
+
+
+def _header_of(rows: list[Row]) -> int | None:
+    heads = enumerate(rows[:HEAD_ROWS])
+    return next(
+        (i for i, row in heads if {"product", "quantity"} <= set(map(meaning_of, row))), None
+    )
+
+
+def _is_remark(row: Row) -> bool:
+    return str(row[0]).startswith("#") and all(map(is_blank, row[1:]))
+
+
+def _the_sheet(sheets: list[Sheet], reading: Reading) -> Sheet:
+    if (wanted := reading.hints.sheet) is not None:
+        require_choice("sheet", wanted, [sheet.name for sheet in sheets])
+        left = [x.name for x in sheets if x.name != wanted and _header_of(x.rows) is not None]
+        if left:
+            reading.note(f"the totals leave out the trades of these sheets: {', '.join(left)}")
+        sheets = [sheet for sheet in sheets if sheet.name == wanted]
+    books = [sheet for sheet in sheets if _header_of(sheet.rows) is not None]
+    if not books:
+        raise InputError(
+            "no row has the headings product and quantity, which a file of trades needs"
+        )
+    if len(books) > 1:
+        raise needs(
+            "several sheets hold trades, and one is valued at a time",
+            "sheet",
+            "|".join(x.name for x in books),
+        )
+    if others := [sheet.name for sheet in sheets if sheet.rows and sheet is not books[0]]:
+        reading.note(
+            f"these sheets have no product and quantity, and were not read: {', '.join(others)}"
+        )
+    return books[0]

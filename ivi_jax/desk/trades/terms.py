@@ -1,0 +1,247 @@
+"""From one row of a file of trades to its product."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ivi_jax.checks.data import field_names
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import require_choice
+from ivi_jax.desk.trades.cells import FREQUENCIES, CellReader, truth_of, word_of
+from ivi_jax.products import PRODUCTS
+from ivi_jax.products.barrier import Barrier
+from ivi_jax.products.base import Product, product_as_arrays
+from ivi_jax.products.double_barrier import DoubleBarrier
+from ivi_jax.quotes.files.sheets import Cell
+from ivi_jax.quotes.words.vocabulary import SIDES
+
+_TOUCHES: dict[str, Callable[..., Product]] = {
+    "one-touch": Barrier.one_touch,
+    "no-touch": Barrier.no_touch,
+    "double-no-touch": DoubleBarrier.no_touch,
+}
+_KINDS: dict[str, Callable[..., Product]] = {**PRODUCTS, **_TOUCHES}
+_OF_TOUCHES = "monitoring", "rebate", "rebate_at", "touched", "payment"
+
+_OF_THE_PAST = {
+    "fixing": "the spot of that day",
+    "realised": "the variance since its start (not annualised: 20% for half a year is 0.02)",
+    "last_fixing": "the spot of its last fixing",
+    "touched": "yes or no",
+}
+_FARTHEST = 20  # A level's ratio to the spot.
+_LEVELS = (
+    *("barrier", "lower", "upper", "trigger", "protection", "coupon_barrier"),
+    *("fixing", "last_fixing", "past_fixings"),
+)
+_ON_VARIANCE = "variance-swap", "variance-option", "realised-variance-swap"
+
+TIMES = "maturity", "start", "payment"
+SCHEDULES = "fixings", "dates", "monitoring"
+_WORDS = "kind", "direction", "average", "rebate_at"
+_SWITCHES = "annualised", "memory", "touched"
+_FIELDS = dict.fromkeys(name for kind in PRODUCTS.values() for name in field_names(kind))
+TERMS = [*(name for name in _FIELDS if name != "is_call"), "type", "direction"]
+NUMBERS = [x for x in TERMS if x not in (*SCHEDULES, *_WORDS, *_SWITCHES, "type", "past_fixings")]
+
+
+def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Product:
+    """`cells` are those of its terms that are not empty."""
+    require_choice("product", label, _KINDS)
+    terms = {}
+    for name, cell in cells.items():
+        try:
+            terms[name] = _term(label, name, cell, reader)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    allowed, needed = _fields(label)
+    if terms.get("monitoring") == "continuous" and "monitoring" in allowed:
+        del terms["monitoring"]
+    start = terms.get("start") if "start" in allowed else terms.pop("start", None)
+    has_schedule = [name for name in SCHEDULES if name in terms and name in allowed]
+    uses_start = "start" in allowed or any(isinstance(terms[name], str) for name in has_schedule)
+    uses_start &= "realised" not in allowed  # Its first return would run from today.
+    if start is not None and start > 0 and not uses_start:
+        raise InputError(f"this {label} cannot have a start after today")
+    for name in has_schedule:
+        _settle_schedule(terms, name, start, "maturity" in allowed, reader)
+    if terms.get("maturity", 0) < 0:
+        raise InputError(f"it expired {-365 * terms['maturity']:.0f} days before the quote date")
+    if start is not None and start < 0:
+        _under_way(terms, start, allowed)
+    if extra := [name for name in terms if name not in allowed]:
+        raise InputError(f"this {label} has no {' or '.join(extra)}{_products_with(extra)}")
+    if missing := [name for name in needed if name not in terms]:
+        raise InputError(f"this {label} lacks its {' and '.join(missing)}")
+    _require_plausible(label, terms, reader.spot)
+    if "type" in terms:
+        terms["is_call"] = terms.pop("type")
+    return product_as_arrays(_KINDS[label](**terms))
+
+
+def _products_with(terms: list[str]) -> str:
+    """Emptying the cell would price another trade, if it is the product that is wrong."""
+    labels = [label for label in _KINDS if set(terms) <= set(_fields(label)[0])]
+    others = f" ({', '.join(labels)})" if 0 < len(labels) <= 4 else ""
+    return f". A trade with that term is another product{others}; for one without, leave it empty"
+
+
+def _fields(label: str) -> tuple[list[str], list[str]]:
+    """The terms that it may have, and those that it must. Neither a call nor a unit is assumed."""
+    if label in _TOUCHES:
+        needed = list(inspect.signature(_TOUCHES[label]).parameters)[:-1]
+        return [*needed, *_OF_TOUCHES], needed
+    fields = dataclasses.fields(PRODUCTS[label])
+    names = {each.name: "type" if each.name == "is_call" else each.name for each in fields}
+    needed = [
+        names[x.name]
+        for x in fields
+        if x.default is dataclasses.MISSING or x.name in ("is_call", "annualised")
+    ]
+    return list(names.values()), needed
+
+
+def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
+    if name == "type":
+        if (side := SIDES.get(word_of(cell))) is None:
+            raise InputError(f"{cell!r} is not call or put")
+        return side == "call"
+    if name in TIMES:
+        return reader.time(cell)
+    if name in SCHEDULES:
+        is_word = word_of(cell) in (*FREQUENCIES, *["continuous"] * (name == "monitoring"))
+        return word_of(cell) if is_word else reader.times(cell)
+    if name in _WORDS:
+        return word_of(cell)
+    if name in _SWITCHES:
+        return truth_of(cell)
+    if name == "past_fixings":
+        return reader.numbers(cell, _unit(label, name, reader.spot))
+    is_share = name == "coupon" or (
+        name == "strike" and label in ("forward-start", "volatility-swap")
+    )
+    return reader.number(cell, is_share, _unit(label, name, reader.spot))
+
+
+def _unit(label: str, name: str, spot: float) -> str:
+    """What to write in place of a percentage. Dropping the sign would give another trade."""
+    if name == "realised":
+        return "the variance so far, not annualised: a vol of 20% for half a year is 0.02"
+    if name == "strike" and label in _ON_VARIANCE:
+        return "the variance as a fraction: a vol of 20% is a variance of 0.04"
+    if name in (*_LEVELS, "strike", "step_down"):
+        return f"it in the spot's units: 100% of today's spot is {spot:g}"
+    return "the amount that one unit pays" if name == "rebate" else "a plain number"
+
+
+def _settle_schedule(
+    terms: dict[str, Any], name: str, start: float | None, has_maturity: bool, reader: CellReader
+) -> None:
+    """Spell it out, and turn its past dates into the terms of a trade under way."""
+    maturity = terms.get("maturity") if has_maturity else terms.pop("maturity", None)
+    times = terms[name]
+    if isinstance(times, str):
+        if maturity is None:
+            raise InputError(f"{times} {name} need a maturity to count back from")
+        times = reader.regular(times, min(start or 0.0, maturity - 2e-6), maturity)
+        # A maturity that was rolled by a few days adds no period.
+        if (
+            start is not None
+            and len(times) > 1
+            and times[0] - start < min(7.5 / 365, (times[1] - times[0]) / 4)
+        ):
+            times = times[1:]
+    if not times or (np.diff(times) <= 0).any():
+        raise InputError(f"{name} must be in increasing order, with none twice")
+    if not has_maturity and maturity is not None and abs(maturity - times[-1]) > 1e-6:
+        raise InputError(
+            f"maturity is not the last of the {name}. Add it to them if it is one; if it is only "
+            "the day of payment, give it as payment, which only an Asian or a swap has"
+        )
+    terms[name] = [time for time in times if time >= 0]
+    if not terms[name]:
+        raise InputError(f"all its {name} are before the quote date")
+    if passed := len(times) - len(terms[name]):
+        _after_dates(terms, name, passed)
+    elif len(terms.get("past_fixings", ())) == 1:
+        raise InputError(
+            "one past fixing may be an average of several: give start, or the past dates"
+        )
+    elif (
+        "trigger" in terms
+        and start is not None
+        and len(times) > 1
+        and "unpaid" not in terms
+        and times[0] - start > 1.5 * (times[1] - times[0])
+        and start < 0
+    ):
+        raise InputError("it may have had dates since its start: list them too, or give unpaid")
+
+
+def _after_dates(terms: dict[str, Any], name: str, passed: int) -> None:
+    if name == "fixings" and "type" in terms:
+        known = terms.get("past_fixings", [])
+        if len(known) not in (1, passed):
+            raise InputError(
+                f"{passed} of its fixings are past: give those spots, or their one average, as "
+                f"past_fixings (it has {len(known)})"
+            )
+        terms["past_fixings"] = known * (passed // len(known))
+    elif name == "fixings" and not {"realised", "last_fixing"} <= terms.keys():
+        raise InputError(
+            f"{passed} of its fixings are past: give realised and last_fixing, which are "
+            f"{_OF_THE_PAST['realised']} and {_OF_THE_PAST['last_fixing']}"
+        )
+    elif name == "monitoring" and "touched" not in terms:
+        raise InputError(f"{passed} of its monitoring dates are past: give touched, as yes or no")
+    elif name == "dates" and "trigger" in terms:
+        if "coupon_barrier" not in terms:
+            terms.setdefault("unpaid", passed)
+        elif terms.get("memory") and "unpaid" not in terms:
+            raise InputError(f"{passed} of its dates are past: give unpaid, the coupons still owed")
+        terms.setdefault("strike", terms["trigger"])
+        terms["trigger"] -= passed * terms.get("step_down", 0.0)
+
+
+def _under_way(terms: dict[str, Any], start: float, allowed: list[str]) -> None:
+    for name, what in _OF_THE_PAST.items():
+        if name in allowed and name not in terms:
+            raise InputError(f"it has started: give {what} as {name}")
+    if "elapsed" in allowed and abs(terms.setdefault("elapsed", -start) + start) > 0.02:
+        raise InputError(
+            f"its start was {-start:.3g} years ago, and elapsed is {terms['elapsed']:g}"
+        )
+
+
+def _require_plausible(label: str, terms: dict[str, Any], spot: float) -> None:
+    """Desks write many terms in points or percent, which would be priced as they stand."""
+    if terms.get("coupon", 0) >= 1:
+        raise InputError(
+            f"coupon: {terms['coupon']:g} is over the whole notional: give what is paid for one "
+            "date, not for a year, as 0.02 or 2%"
+        )
+    if terms.get("elapsed", 0) > 30:
+        raise InputError(f"elapsed: {terms['elapsed']:g} is in years, and cannot be so long")
+    levels = list(_LEVELS)
+    if label == "forward-start" or "annualised" in terms:
+        for name in ("strike", "realised"):
+            if terms.get(name, 0) > 3:
+                is_vol = (name, label) == ("strike", "volatility-swap")
+                unit = (
+                    "a ratio to the spot"
+                    if label == "forward-start"
+                    else f"a {'vol' if is_vol else 'variance'} as a fraction: a vol of 20% is 0.2, "
+                    "and its variance 0.04"
+                )
+                raise InputError(f"{name}: {terms[name]:g} is too large for {unit}")
+    else:
+        levels.append("strike")
+    for name in levels:
+        for level in np.ravel(terms.get(name, 0)):
+            if level > 0 and not spot / _FARTHEST < level < spot * _FARTHEST:
+                raise InputError(
+                    f"{name}: {level:g} is far from the spot of {spot:g}, whose units it must have"
+                )

@@ -1,0 +1,1 @@
+"""Moving a block of paths through time, and valuing products on it."""

@@ -1,0 +1,1 @@
+"""Random numbers: pseudo-random, Sobol, mirrored, and coupled between two grids."""

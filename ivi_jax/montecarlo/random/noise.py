@@ -1,0 +1,116 @@
+"""Random numbers: one 64-bit draw for each path and step, split into a normal and a uniform.
+
+A draw is Threefry-2x32 of the pair (path, draw number), so it does not depend on how paths are
+cut into blocks. The rounds are written out because `jax.random` runs them as a loop on CPUs,
+which XLA cannot fuse: that alone costs more than all the rest of a step.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ivi_jax.checks.data import Array, namespace
+from ivi_jax.checks.errors import InputError
+from ivi_jax.numerics.quantile import two_sided_quantile
+from ivi_jax.runtime.fusion import materialised
+from ivi_jax.runtime.programs import is_outermost
+from ivi_jax.schemes.base import Noise
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_SPOT_DRAWS = np.uint32(2**31)  # Draw numbers from here on are for the spot's own normals,
+_MOTION_DRAWS = np.uint32(3 * 2**30)  # and from here on for the rest of its motion.
+
+
+class Source(Protocol):
+    """The random numbers of one block of paths."""
+
+    def step_noise(self, step: jax.Array) -> Noise: ...
+
+    def spot_normal(self, interval: jax.Array) -> jax.Array: ...
+
+    def motion_noise(self, interval: jax.Array) -> Noise:
+        """For what else moves the spot, such as jumps. A small uniform means that it happens."""
+
+
+class PseudoRandom(NamedTuple):
+    seed: Array
+    paths: jax.Array
+
+    def _noise(self, draw: jax.Array) -> Noise:
+        return noise_from_words(*threefry(self.seed, self.paths, draw))
+
+    def step_noise(self, step: jax.Array) -> Noise:
+        return self._noise(step)
+
+    def spot_normal(self, interval: jax.Array) -> jax.Array:
+        return self._noise(_SPOT_DRAWS + interval).normal
+
+    def motion_noise(self, interval: jax.Array) -> Noise:
+        return self._noise(_MOTION_DRAWS + interval)
+
+
+def require_key(key: jax.Array) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and len(key.shape) == 1):
+        raise InputError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}")
+
+
+def seed_of(key: jax.Array) -> Any:
+    """Two words from a key of any kind: for JAX's usual one, `jax.random.bits` without its loop."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.bits(key, (2,), jnp.uint32)
+    words, counters = jax.random.key_data(key), np.arange(2, dtype=np.uint32)
+    words = namespace(words).asarray(words)
+    first, second = threefry(words[:, None], 0 * counters, counters)
+    return first ^ second
+
+
+def key_for(key: jax.Array, number: int) -> Any:
+    """`jax.random.fold_in`, which for a concrete key of JAX's usual kind need not be compiled."""
+    if not is_outermost(key) or jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.fold_in(key, number)
+    words = threefry(
+        np.asarray(jax.random.key_data(key))[:, None], *np.array([[0], [number]], np.uint32)
+    )
+    return jax.random.wrap_key_data(jax.device_put(np.concatenate(words)), impl="threefry2x32")
+
+
+def threefry(seed: Array, first: Array, second: Array) -> tuple[Any, Any]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011)."""
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
+    first, second = first + keys[0], second + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            first = first + second
+            second = ((second << bits) | (second >> (32 - bits))) ^ first
+        first, second = first + keys[group % 3], second + keys[(group + 1) % 3] + group
+    return first, second
+
+
+def noise_from_words(first: jax.Array, second: jax.Array) -> Noise:
+    first, second = materialised(first, second)
+    tail, sign = tail_and_sign(first)
+    normal, uniform = materialised(sign * two_sided_quantile(tail), uniform_of(second))
+    # Reading both keeps `materialised` at work for a caller that needs only the normal.
+    return Noise((normal + 0 * uniform).astype(float), uniform.astype(float))
+
+
+def tail_and_sign(word: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of a float32 normal that increases with the word. 31 bits of tail reach 6.3 deviations."""
+    negative = word < np.uint32(2**31)
+    return _unit(jnp.where(negative, word, ~word)), jnp.where(
+        negative, np.float32(-1), np.float32(1)
+    )
+
+
+def uniform_of(word: jax.Array) -> jax.Array:
+    return _unit(word >> 1)
+
+
+def _unit(bits: jax.Array) -> jax.Array:
+    """31 bits as a float32 strictly inside (0, 1)."""
+    return jnp.minimum((bits.astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31, 1 - 2.0**-24)

@@ -1,0 +1,1 @@
+"""What stands between a simulation and a plausible wrong number."""

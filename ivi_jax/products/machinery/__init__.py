@@ -1,0 +1,1 @@
+"""What products share, and users never hold: knock-outs, exercise rules, controls."""

@@ -1,0 +1,323 @@
+"""What barrier options share: conditioning on survival (Glasserman and Staum, 2001).
+
+No path is knocked out. Each is drawn from the part of its law that survives, and weighted by the
+probability of that part, so the estimate is smooth in every input. Positions are measured by the
+clearance: the distance of log S from a barrier, positive on the side where the option lives.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ivi_jax.checks.data import (
+    Array,
+    OptionalField,
+    Real,
+    is_given,
+    namespace,
+    optional,
+    or_zero,
+    select,
+    static,
+)
+from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.rules import Rule, boolean, non_negative, require_choice, schedule
+from ivi_jax.numerics import lognormal
+from ivi_jax.numerics.elementary import at_least, inverse, log
+from ivi_jax.numerics.pull import pull_near_edge
+from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
+from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.numerics.truncated import chance_between, truncated_normal
+from ivi_jax.numerics.wedge import no_touch
+from ivi_jax.products.abilities import HasCorridor, SteersPath, StepsToTheEnd
+from ivi_jax.products.base import Contract, PaidOnce, Product, Traits
+from ivi_jax.products.machinery.options import given_rules, option_rules, per_path, sign_of
+from ivi_jax.products.point import Point
+from ivi_jax.runtime.fusion import stored, with_stored_slopes
+
+REMOTE = 100.0  # A clearance that no path reaches,
+TINY = 1e-12  # and what stands for 0 in a denominator.
+_SAME_DATE = 1e-6  # Relative: a monitoring date this near maturity is maturity.
+
+
+class Knock(PaidOnce):
+    """The keywords of `Barrier` and `DoubleBarrier`."""
+
+    rebate_at: str | None = static(default=None, kw_only=True)
+    touched: OptionalField = optional(default=None, kw_only=True)
+
+
+class Style(NamedTuple):
+    """A kind of barrier, in numbers."""
+
+    side: Any  # 1 for a barrier below, and -1 for one above.
+    knocks_in: Any
+    at_touch: Any  # That is when its rebate is paid.
+
+
+class Survivor(NamedTuple):
+    seen: Point
+    weight: jax.Array
+    clearance: jax.Array
+    free_shock: jax.Array  # Of the same path with no barrier.
+    touches: Any  # If there is a rebate: today's value of 1 paid at a touch so far.
+    paying: Any  # The last step's weight and clearance, if a rebate still needs those before it.
+
+
+SomeKnock = TypeVar("SomeKnock", bound=Knock)
+
+
+class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd):
+    product: Any
+    kinds: ClassVar[tuple[str, ...]]
+    general_kind: ClassVar[type[Product]]  # The product with a field `style`, and no `kind`.
+    schedule = "monitoring"
+    distinct = ("monitoring",)
+
+    @abc.abstractmethod
+    def origin(self) -> Array:
+        """The barrier that clearances are measured from."""
+
+    def top(self) -> Array | None:
+        """The clearance of a second barrier, with an axis of paths."""
+        return None
+
+    def style(self) -> Style:
+        if hasattr(self.product, "style"):
+            return Style(*self.product.style)
+        kind, when = self.product.kind, self.product.rebate_at
+        knocks_in = kind.endswith("in")
+        at_touch = not knocks_in and when != "maturity"
+        return Style(-1.0 if kind.startswith("up") else 1.0, float(knocks_in), float(at_touch))
+
+    def general(self) -> Product:
+        fields = vars(self.product) | {"kind": "", "rebate_at": None}
+        return self.general_kind(**fields, style=np.array(self.style()))  # type: ignore[call-arg]
+
+    def label(self) -> str:
+        return self.general_kind.__mro__[1].__name__
+
+    def rules(self) -> list[Rule]:
+        option = self.product
+        require_choice("kind", option.kind, self.kinds)
+        require_choice("rebate_at", option.rebate_at, (None, "touch", "maturity"))
+        if option.rebate_at == "touch" and option.kind.endswith("in"):
+            raise InputError('a knock-in pays its rebate if never touched: not rebate_at="touch"')
+        rules = [
+            *option_rules(option.strike, option.is_call),
+            non_negative("maturity", option.maturity),
+            *given_rules(option, rebate=non_negative, touched=boolean),
+        ]
+        if option.monitoring is None:
+            return rules
+        if option.monitoring.ndim == 0:
+            raise InputError("monitoring must be a list of times in years, or None for continuous")
+        dates = schedule("monitoring", option.monitoring)
+        in_time = (option.monitoring[-1] <= option.maturity * (1 + _SAME_DATE)).all()
+        in_life = Rule("monitoring", option.monitoring, in_time, "no later than maturity")
+        return [*rules, dates, in_life]
+
+    def dates(self) -> Array:
+        maturity, monitoring = self.product.maturity[..., None], self.product.monitoring
+        if monitoring is None:
+            return maturity
+        xp = namespace(maturity, monitoring)
+        return xp.concatenate(
+            [xp.where(self._is_early(monitoring), monitoring, maturity), maturity], -1
+        )
+
+    def _is_early(self, time: Array) -> Array:
+        return time < self.product.maturity[..., None] * (1 - _SAME_DATE)
+
+    def flaws(self) -> list[Flaw]:
+        return [JUMPING]
+
+    def traits(self) -> Traits:
+        continuous = self.product.monitoring is None
+        return Traits(steps=256, watches_every_step=continuous, feels_heavy_tails=True)
+
+    def room(self, spot: Array) -> Array:
+        clearance = self.style().side * jnp.log(spot / self.origin())
+        room = jnp.abs(clearance)
+        if (top := self.top()) is not None:
+            room = jnp.minimum(room, jnp.abs(top[..., 0] - clearance))
+        is_watched = True if self.product.monitoring is None else self.product.monitoring[0] == 0
+        return jnp.where(is_watched & (or_zero(self.product.touched) == 0), room, jnp.inf)
+
+    def start(self, today: Point) -> Survivor:
+        clearance = self.style().side * log(today.forward / per_path(self.origin()))
+        weight = untouched = 1.0 - per_path(or_zero(self.product.touched))
+        if self.product.monitoring is None:
+            top = REMOTE if (top := self.top()) is None else top
+            alive = (clearance > 0) & (clearance < top)
+            weight, clearance = weight * alive, jnp.where(alive, clearance, jnp.minimum(top / 2, 1))
+        touches = untouched - weight if is_given(self.product.rebate) else None
+        is_apart = touches is not None and self.product.monitoring is None
+        paying = (weight, clearance) if is_apart else None
+        return Survivor(today, weight, clearance, jnp.zeros(()), touches, paying)
+
+    def _next_clearance(self, state: Survivor, now: Point) -> tuple[jax.Array, jax.Array]:
+        """Its mean and variance."""
+        variance = now.shock_variance - state.seen.shock_variance
+        return state.clearance + self.style().side * now.move_since(state.seen), variance
+
+    def _survive(
+        self, state: Survivor, now: Point, low: Real, high: Real | None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The chance of living on to a clearance in this range, and a draw of it."""
+        side, top = self.style().side, self.top()
+        (mean, variance), normal = self._next_clearance(state, now), side * now.normal
+        if self.product.monitoring is not None:
+            return truncated_normal(mean, variance, normal, low, high)
+        # A jump ends the step, so the path must be alive both before and after it.
+        below, above = (
+            now.jumps_below - state.seen.jumps_below,
+            now.jumps_above - state.seen.jumps_above,
+        )
+        jump, nearest, distance = jnp.where(side > 0, below, -above), state.clearance, mean
+        low = jnp.where(jump > low, jump, low)
+        if top is not None and high is not None:
+            high = jnp.where(top + above < high, top + above, high)
+            is_high = state.clearance > top / 2
+            nearest, distance = (jnp.where(is_high, top - x, x) for x in (nearest, mean))
+        high = None if high is None else jnp.where(low > high, low, high)
+        mean, variance = with_stored_slopes(mean), with_stored_slopes(variance)
+        pull = pull_near_edge(nearest, jnp.clip(distance, 0.0, nearest), variance, now.pull)
+        pull = pull if top is None else jnp.where(state.clearance > top / 2, -pull, pull)
+        chance, clearance = truncated_normal(mean - pull * variance, variance, normal, low, high)
+        clearance = stored(clearance)
+        chance *= jnp.exp(pull * (clearance - mean + pull * variance / 2))
+        # A dividend begins the step.
+        first = (
+            state.clearance
+            if now.drop is None
+            else at_least(state.clearance + side * now.drop, 0.0)
+        )
+        clock = now.clock - state.seen.clock + TINY
+        untouched = _clear_of(first, clearance - jump, clock, now, side)
+        if top is not None:
+            untouched *= _clear_of(top - first, top - clearance + above, clock, now, -1.0)
+            untouched = _with_both(untouched, first, clearance - jump, top, clock)
+        return with_stored_slopes(chance * untouched), clearance
+
+    def _touches(self, state: Survivor, now: Point, chance: jax.Array) -> Any:
+        if state.touches is None:
+            return None
+        is_inside = self.product.monitoring is None  # Such a touch is paid half way through a step.
+        discount = jnp.sqrt(state.seen.discount * now.discount) if is_inside else now.discount
+        return state.touches + state.weight * (1 - chance) * discount
+
+    def observe(self, state: Survivor, before: Point, now: Point) -> Survivor:
+        # Maturity is left to `settle`, which needs its noise to smooth the payoff.
+        chance, clearance = self._survive(state, now, 0.0, self.top())
+        return self._moved_on(state, now, chance, clearance, self._is_early(now.time))
+
+    def step(
+        self, state: Survivor, now: Point, is_inside: jax.Array, is_last: jax.Array
+    ) -> Survivor:
+        """The last step is drawn inside the range that pays, and leaves `seen` as it was."""
+        (low, high), top = self._paying_range(), REMOTE if (top := self.top()) is None else top
+        chance, clearance = self._survive(
+            state, now, jnp.where(is_last, low, 0.0), jnp.where(is_last, high, top)
+        )
+        new = self._moved_on(state, now, chance, clearance, is_inside & self._is_early(now.time))
+        old = state.paying or (new.weight, new.clearance)
+        paying = select(is_last, (state.weight * chance, clearance), old)
+        return (
+            new._replace(paying=paying)
+            if state.paying
+            else new._replace(weight=paying[0], clearance=paying[1])
+        )
+
+    def _moved_on(
+        self, state: Survivor, now: Point, chance: jax.Array, clearance: jax.Array, where: Array
+    ) -> Survivor:
+        if (top := self.top()) is not None:  # A dead path too must stay between the barriers.
+            clearance = jnp.where(clearance < top, clearance, top / 2)
+        variance = now.shock_variance - state.seen.shock_variance
+        free_shock = state.free_shock + safe_sqrt(variance) * now.normal
+        touches = self._touches(state, now, chance)
+        new = Survivor(now, state.weight * chance, clearance, free_shock, touches, state.paying)
+        return select(where, new, state)
+
+    def log_spot(self, state: Survivor, now: Point) -> jax.Array:
+        clearance = self._next_clearance(state, now)[0]
+        return jnp.log(per_path(self.origin())) + self.style().side * clearance
+
+    def settle(self, state: Survivor, before: Point, now: Point) -> jax.Array:
+        variance = self._next_clearance(state, now)[1]
+        free = now._replace(drift=now.drift + state.free_shock, shock_variance=variance)
+        first, *others = self.settle_apart(state, now, free)
+        return sum(others, first)
+
+    def settle_apart(self, state: Survivor, now: Point, free: Point) -> list[jax.Array]:
+        knocks_in = self.style().knocks_in
+        own = (1 - 2 * knocks_in) * self._knock_out(state, now)
+        if state.touches is not None:
+            own += per_path(self.product.rebate) * self._rebate_share(state, now)
+        if isinstance(knocks_in, float) and not knocks_in:
+            return [own]
+        return [own, knocks_in * self._vanilla(free.log_mean, free.shock_variance)]
+
+    def _vanilla(self, log_mean: jax.Array, variance: jax.Array) -> jax.Array:
+        strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
+        return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
+
+    def _paying_range(self) -> tuple[jax.Array, jax.Array]:
+        """Of the clearance at maturity."""
+        strike, barrier = per_path(self.product.strike), per_path(self.origin())
+        sign, side = per_path(sign_of(self.product.is_call)), self.style().side
+        top = REMOTE if (top := self.top()) is None else top
+        edge = jnp.clip(side * lognormal.log_level(strike / barrier), 0.0, top)
+        return jnp.where(sign == side, edge, 0.0), jnp.where(sign == side, top, edge)
+
+    def _knock_out(self, state: Survivor, now: Point) -> jax.Array:
+        """What it pays, without a rebate."""
+        strike, barrier = per_path(self.product.strike), per_path(self.origin())
+        sign, side = per_path(sign_of(self.product.is_call)), self.style().side
+        if self.product.monitoring is None:
+            weight, clearance = state.paying or (state.weight, state.clearance)
+            spot = barrier * jnp.exp(side * jnp.where(weight > 0, clearance, 0))
+            return weight * sign * (spot - strike)
+        (low, high), (mean, variance) = self._paying_range(), self._next_clearance(state, now)
+        growth = jnp.exp(side * mean + variance / 2)
+        shares = growth * chance_between(mean + side * variance, variance, low, high)
+        watched = sign * (barrier * shares - strike * chance_between(mean, variance, low, high))
+        unwatched = self._vanilla(jnp.log(barrier) + side * mean, variance)
+        return state.weight * jnp.where(
+            self._is_early(self.product.monitoring[-1]), unwatched, watched
+        )
+
+    def _rebate_share(self, state: Survivor, now: Point) -> jax.Array:
+        (_, knocks_in, at_touch), chance = (
+            self.style(),
+            self._survive(state, now, 0.0, self.top())[0],
+        )
+        if self.product.monitoring is not None:
+            chance = jnp.where(self._is_early(self.product.monitoring[-1]), 1.0, chance)
+        alive = state.weight * chance
+        discount = now.discount if now.deferral is None else now.discount * now.deferral
+        if_out = jnp.where(at_touch, self._touches(state, now, chance) / discount, 1 - alive)
+        return jnp.where(knocks_in, alive, if_out)
+
+
+def _clear_of(first: Array, last: Array, clock: Array, now: Point, side: Real) -> jax.Array:
+    """The chance of not touching one barrier within a step, from the clearances at its ends."""
+    last = at_least(last, 0.0) + TINY
+    inverse_xi = now.confinement * clock / 2 * inverse(last)
+    return no_touch(2 * first * last * inverse(clock), inverse_xi, now.correlation * -side)
+
+
+def _with_both(apart: Array, first: Array, last: Array, top: Array, clock: Array) -> jax.Array:
+    """The two barriers' chances are not independent. Mend that as for a Brownian bridge."""
+
+    def image(distance: Array) -> jax.Array:
+        return jnp.exp(-jnp.clip(2 * distance * inverse(clock), 0.0, 60.0).astype(jnp.float32))
+
+    across = sum(image(n * top * (n * top + last - first)) for n in (-2, -1, 1, 2))
+    beyond = sum(image((first + n * top) * (last + n * top)) for n in (-2, 1))
+    both = across - beyond - image(first * last + (top - first) * (top - last))
+    return jnp.where((clock < 2 * top**2) & (apart + both > 0), apart + both, 0.0)

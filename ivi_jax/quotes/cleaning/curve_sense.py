@@ -1,0 +1,109 @@
+"""Signs that a file's rates, forwards or spot are wrong. Each names the likely cause."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ivi_jax.market import DAY
+from ivi_jax.quotes.cleaning.vols import Terms
+from ivi_jax.quotes.curves.parity import Pairs
+from ivi_jax.quotes.curves.rate_unit import is_bare_fraction
+from ivi_jax.quotes.parsing.fields import Fields
+
+AMERICAN = "If the options are American, as on stocks and funds, give --exercise american"
+_STALE_BASIS = 0.003  # An index moves less than this, as a rule, while its options trade on.
+_WILD_RATE = 0.15
+
+
+def odd_rates(fields: Fields, expiries: Terms) -> Iterator[str]:
+    time, hints = expiries.maturity, fields.reading.hints
+    rates = -np.log(expiries.discount) / time
+    odd = ((rates < -0.0125) | (rates > (0.3 if "rate" in fields else 0.12))) & (
+        abs(rates * time) > 0.003
+    )
+    if odd.any() and hints.rate is None:
+        cure = (
+            AMERICAN
+            if rates[odd][0] < 0 and hints.exercise is None
+            else "Check --rate-unit and --expiry-unit"
+        )
+        yield f"the rate to {time[odd][0]:.3g} years is {rates[odd][0]:.1%}. {cure}; or give --rate"
+
+
+def odd_yields(fields: Fields, expiries: Terms, spot: float, basis: float) -> Iterator[str]:
+    _, time, forward, discount = expiries
+    yields = -np.log(discount * forward / spot) / time
+    odd = (abs(yields) > 0.3) & (abs(yields * time) > 0.05)
+    odd &= fields.reading.hints.dividend is None
+    is_stale = abs(basis) > _STALE_BASIS
+    if is_stale or odd.any():
+        first = 0 if is_stale else odd.argmax()
+        cause = "The spot may be stale, or another day's or another underlying's: give --spot"
+        if is_stale:
+            cause += f". The forwards lead back to {spot * np.exp(-basis):.6g}"
+            cause += ", which is right if a dividend falls before the first expiry" * (basis > 0)
+        yield (
+            f"the forward to {time[first]:.3g} years is {forward[first]:g}, a yield of "
+            f"{yields[first]:.0%} on a spot of {spot:g}. {cause}"
+        )
+    elif basis:
+        fields.reading.note(
+            f"the forwards lead back to a spot of {spot * np.exp(-basis):.6g}, not {spot:g}: the "
+            "gap is taken as a move in the first day, not as a yield"
+        )
+
+
+def wild_periods(expiries: Terms) -> Iterator[str]:
+    """What smoothing within the noise cannot mend. A dividend may make a day's yield very high."""
+    _, time, forward, discount = expiries
+    spans = np.diff(time)
+    if len(spans) < 2:
+        return
+    for name, accrued in (("rate", -np.log(discount)), ("yield", -np.log(discount * forward))):
+        rates = np.diff(accrued) / spans
+        padded = np.pad(rates, 1, "reflect")
+        usual = np.broadcast_arrays(padded[:-2], padded[2:], np.median(rates), 0.0)
+        excess = rates - rates.clip(np.min(usual, 0), np.max(usual, 0))
+        may_be_dividend = (name == "yield") & (excess > 0) & (spans > DAY / 2)
+        is_large = abs(excess * spans) > np.where(spans > DAY / 2, 1e-3, 1e-4)
+        wild = ((abs(excess) > _WILD_RATE) | (abs(excess * spans) > 0.005)) & (abs(excess) > 0.05)
+        if (wild := wild & is_large & ~may_be_dividend).any():
+            at = wild.argmax()
+            yield (
+                f"from {365 * time[at]:.5g} to {365 * time[at + 1]:.5g} days the forward {name} is "
+                f"{rates[at]:.0%}. One of those expiries may be stale, and theta near them is "
+                "unreliable"
+            )
+            return
+
+
+def doubtful_stated_rate(
+    fields: Fields, expiries: Terms, spot: float, pairs: list[Pairs]
+) -> Iterator[str]:
+    """`pairs` are for each expiry, or empty unless the quotes are European prices."""
+    if fields.reading.hints.rate is not None or not ("rate" in fields or "discount" in fields):
+        return
+    _, time, forward, discount = expiries
+    rates, is_bare = -np.log(discount) / time, is_bare_fraction(fields)
+    if pairs:
+        implied, error = np.transpose(list(map(Pairs.rate_below_the_money, pairs, time)))
+        gap, is_known = abs(implied - rates), error < 0.01
+        is_off = is_known & (gap > np.maximum(0.01, 5 * error)) & (gap * time > 0.005)
+        # Such a gap grows with maturity, so it must hold for most expiries from its first on.
+        if is_off.any() and is_off.sum() > is_known[is_off.argmax() :].sum() / 2:
+            last = np.flatnonzero(is_off)[-1]
+            yield (
+                f"the file's rate to {time[last]:.3g} years, {rates[last]:.2%}, is used, but "
+                f"parity gives {implied[last]:z.2%}, which would change the vols there by "
+                f"about {gap[last] * time[last]:.1%} of themselves. Options that are margined like "
+                "futures need --rate 0" + "; a rate in percent needs --rate-unit" * is_bare
+            )
+            return
+        if (is_known & (gap < abs(rates) / 2) & (error < abs(rates) / 6)).any():
+            return
+    carry = np.log(forward[-1] / spot) / time[-1]
+    if is_bare and abs(rates[-1]) > 0.065 and abs(carry) < abs(rates[-1]) / 3:
+        yield (
+            f"the rate is read as {rates[-1]:.1%}, but the forwards grow by {carry:z.1%} a year. "
+            "It may be in percent: give --rate-unit percent, or --rate-unit fraction"
+        )

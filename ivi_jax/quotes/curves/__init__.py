@@ -1,0 +1,1 @@
+"""Discount factors and forwards: as stated, or from put-call parity."""

@@ -1,0 +1,251 @@
+"""The curves of rates and yields: as given, or else from put-call parity."""
+
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.market import Curve, Market
+from ivi_jax.quotes.curves.basis import first_excess, spot_basis
+from ivi_jax.quotes.curves.coins import coin_forward
+from ivi_jax.quotes.curves.exercise import AmericanPairs
+from ivi_jax.quotes.curves.parity import Pairs, discount_errors, forward_errors
+from ivi_jax.quotes.curves.pillars import with_basis, with_last_days, without_overshoot
+from ivi_jax.quotes.curves.rate_unit import is_bare_fraction, require_parity_allows
+from ivi_jax.quotes.curves.smoothing import Measured, smoothed
+from ivi_jax.quotes.hints import needs
+from ivi_jax.quotes.parsing.fields import Fields
+
+_Parities = Sequence[Pairs | AmericanPairs] | None
+
+_RATE_DOUBT = (0.12, 1.0)
+_USELESS_RATE = 0.02  # The standard error beyond which an expiry's rate is left out.
+_VAGUE_RATE, _VAGUE_DISCOUNT = 0.015, 0.005  # Those that are warned of, if no expiry does better.
+_VISIBLE_RATE = 0.0025  # In a forward rate.
+_COARSEST_RATE, _COARSEST_FORWARD = 1.5e-4, 1e-3  # The largest last digits that are rounding.
+
+
+def median_of(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if values.size else np.nan
+
+
+def adopt_forwards(fields: Fields, series: list[np.ndarray]) -> None:
+    """Crypto exchanges give each expiry's forward as its underlying."""
+    if "spot" not in fields or "forward" in fields or len(series) < 2:
+        return
+    spots, header = fields.numbers("spot"), fields.table["spot"].header
+    is_named = any(
+        str(x).strip().casefold() == header.casefold() for x in fields.reading.hints.columns
+    )
+    each = [np.log(own) for rows in series if (own := spots[rows][spots[rows] > 0]).size]
+    if is_named or "sheet" in header or len(each) < len(series):
+        return
+    if np.ptp(list(map(np.median, each))) > 3 * max(map(np.ptp, each)):
+        fields.table["forward"] = fields.table.pop("spot")
+        fields.reading.roles[header] = "forward"
+        fields.reading.note(f"{header!r} changes with the expiry, so it is taken as the forward")
+
+
+def stated_spot(fields: Fields) -> float:
+    """NaN if neither the hints nor the file have one."""
+    if fields.reading.hints.spot is not None:
+        return fields.reading.hints.spot
+    if "spot" not in fields and "spot_bid" in fields and "spot_ask" in fields:
+        fields.reading.note("the spot is the middle of the underlying's bid and ask")
+        return median_of((fields.numbers("spot_bid") + fields.numbers("spot_ask")) / 2)
+    fields.adopt_fact("spot")
+    spots = fields.numbers("spot")
+    spots = spots[(spots > 0) & fields.reading.kept]
+    if spots.size and spots.max() > 1.01 * spots.min():
+        warn(
+            f"the spot varies from {spots.min():g} to {spots.max():g}, and its median is used. If "
+            "it is each expiry's forward, name it so with --columns; else the file mixes moments"
+        )
+    return median_of(spots)
+
+
+class Curves:
+    """Works on the expiries `times`, whose row numbers are `series`."""
+
+    def __init__(self, fields: Fields, times: np.ndarray, series: list[np.ndarray]) -> None:
+        self.fields, self.times, self.series = fields, times, series
+        self.reading, self.hints = fields.reading, fields.reading.hints
+        self.uses_parity = False
+        self.basis = 0.0
+
+    def market(self, spot: float, pairs: _Parities, implied: np.ndarray | None = None) -> Market:
+        """`pairs` is None for quotes that need no discount factor to be read, as vols do not.
+
+        `implied` are forwards to use where the file has none, above their errors and reaches.
+        """
+        rates = self._rates(pairs)
+        spot, yields = self._spot_and_yields(spot, rates, pairs, implied)
+        return Market(spot, with_last_days(rates, self.times), with_last_days(yields, self.times))
+
+    def _spot_and_yields(
+        self, spot: float, rates: Curve, pairs: _Parities, implied: np.ndarray | None
+    ) -> tuple[float, Curve]:
+        forwards = self._by_series(self.fields.numbers("forward"))
+        error, reach = self._rounding(_last_digit(forwards) / forwards, _COARSEST_FORWARD)
+        if implied is not None and (implied[0] > 0).any():
+            forwards, error, reach = np.where(forwards > 0, (forwards, error, reach), implied)
+        discounts = np.asarray(Market(rate=rates).discount(self.times))
+        by_dividend = np.isfinite(spot) and not np.isfinite(forwards).any()
+        if (missing := ~np.isfinite(forwards)).any() and pairs and self._needs_parity(spot, pairs):
+            self.reading.note("forwards are from put-call parity")
+            self.uses_parity = True
+            forwards, error, reach = np.where(
+                missing, _parity_forwards(pairs, discounts), (forwards, error, reach)
+            )
+        if np.isnan(spot) and not (forwards > 0).any():
+            cause = "the file has no spot or forward, and parity cannot give one"
+            raise needs(cause, "spot", "LEVEL")
+        if self.hints.dividend is not None and not by_dividend:
+            warn("dividend is not used: it needs a spot, and a file without forwards")
+        if not missing.any() and not (forwards > 0).all():
+            raise InputError(f"a forward must be positive, got {forwards.min():g}")
+        if not (forwards > 0).any():
+            return spot, self._stated_yields()
+
+        values = forwards * discounts
+        base = spot if np.isfinite(spot) else float(values[forwards > 0][0])
+        yields = self._known(Measured(self.times, np.log(base / values), error, reach), "forward")
+        if np.isfinite(spot):
+            shift = self.basis = spot_basis(yields)
+        else:
+            shift = first_excess(yields) if self.uses_parity else 0.0
+            spot = base * float(np.exp(-shift))
+            source = "the forwards' value today" if shift else "the discounted front forward"
+            self.reading.note(f"no spot is given: {source}, {spot:g}, stands for it")
+        curve = self._curve(yields._replace(accrued=yields.accrued - shift), "forwards")
+        return spot, with_basis(without_overshoot(curve), self.basis)
+
+    def _by_series(self, values: np.ndarray) -> np.ndarray:
+        return np.array([median_of(values[rows]) for rows in self.series])
+
+    def _rounding(self, steps: np.ndarray, coarsest: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and reaches of stated values, whose last digit is worth `steps` of accrual.
+
+        They are 0 unless rounding would show in the forward rate to a neighbour. A value with few
+        digits, such as a forward of 101, is one that somebody chose, and is exact too.
+        """
+        spans = np.diff(self.times)
+        nearest = np.minimum(np.r_[np.inf, spans], np.r_[spans, np.inf])
+        steps = np.where((steps > _VISIBLE_RATE * nearest) & (steps <= coarsest), steps, 0.0)
+        return steps / np.sqrt(12), steps / 2
+
+    def _stated(self, name: str) -> Measured:
+        """The rate or the dividend yield. NaN where neither the hints nor the file have it."""
+        if (hint := getattr(self.hints, name)) is not None:
+            return Measured(self.times, hint * self.times, *np.zeros((2, len(self.times))))
+        self.fields.adopt_fact(name)
+        rates = self._by_series(self.fields.fractions(name, "rate_unit", _RATE_DOUBT, np.max))
+        if (abs(rates) >= 1).any():
+            raise needs(f"the file's {name} is not a rate a year", name, "FRACTION")
+        rounding = self._rounding(_last_digit(rates) * self.times, _COARSEST_RATE * self.times)
+        return Measured(self.times, rates * self.times, *rounding)
+
+    def _known(self, measured: Measured, what: str) -> Measured:
+        known = np.isfinite(measured.accrued)
+        if not known.all():
+            self.reading.note(f"the {what} is interpolated at {(~known).sum()} of the expiries")
+        return measured.at(known)
+
+    def _curve(self, measured: Measured, what: str) -> Curve:
+        accrued = smoothed(measured)
+        shifts = abs(accrued - measured.accrued)
+        if shifts.max() > 1e-6:
+            self.reading.note(
+                f"the {what} are smoothed across expiries, which moves none by over "
+                f"{1e4 * shifts.max():.2g} basis points"
+            )
+        return Curve(self.times, np.interp(self.times, measured.times, accrued / measured.times))
+
+    def _rates(self, pairs: _Parities) -> Curve:
+        rates = self._stated("rate")
+        if self.hints.rate is None and "discount" in self.fields:
+            factors = self._by_series(self.fields.numbers("discount"))
+            rounding = self._rounding(_last_digit(factors) / factors, _COARSEST_RATE / factors)
+            rates = Measured(self.times, -np.log(factors), *rounding)
+        elif pairs is not None and is_bare_fraction(self.fields):
+            require_parity_allows(rates.accrued / self.times, self.times, _plain(pairs))
+        if not np.isfinite(rates.accrued).any():
+            if pairs is None:
+                self.reading.note("no rate is given: it is taken as 0 (--rate sets it)")
+                return Curve(self.times, np.zeros(len(self.times)))
+            rates = self._parity_rates(pairs)
+        return self._curve(self._known(rates, "rate"), "discount factors")
+
+    def _parity_rates(self, pairs: Sequence[Pairs | AmericanPairs]) -> Measured:
+        discounts, errors = np.array([own.discount() for own in pairs]).T
+        accrued, rate_errors = -np.log(discounts), errors / self.times
+        plausible = abs(accrued) < self.times
+        best = rate_errors[plausible].min(initial=np.inf)
+        usable = plausible & (rate_errors <= max(_USELESS_RATE, best))
+        if not usable.any():
+            cause = "parity gives no rate here: it needs calls and puts at equal strikes"
+            raise needs(cause, "rate", "FRACTION, and --dividend if there is one")
+        self.reading.note("discount factors are from put-call parity")
+        if best > _VAGUE_RATE and best * self.times[-1] > _VAGUE_DISCOUNT:
+            warn(f"parity gives the rate only to within {best:.1%}: give --rate")
+        errors[usable] = discount_errors(errors[usable], list(compress(_plain(pairs), usable)))
+        anywhere = np.full(len(errors), np.inf)
+        return Measured(self.times, np.where(usable, accrued, np.nan), errors / discounts, anywhere)
+
+    def _needs_parity(self, spot: float, pairs: Sequence[Pairs | AmericanPairs]) -> bool:
+        # A yield of 0 throughout is a vendor's placeholder more often than not.
+        stated = (
+            self.hints.dividend is not None or np.nan_to_num(self.fields.numbers("dividend")).any()
+        )
+        return any(len(own.strike) for own in pairs) and not (stated and np.isfinite(spot))
+
+    def _stated_yields(self) -> Curve:
+        yields = self._stated("dividend")
+        self.reading.note("forwards are from the spot, the rate and the dividend")
+        if not np.isfinite(yields.accrued).any():
+            self.reading.note("no dividend is given: it is taken as 0 (--dividend sets it)")
+            return Curve(self.times, np.zeros(len(self.times)))
+        return self._curve(self._known(yields, "dividend"), "forwards")
+
+
+def _plain(pairs: Sequence[Pairs | AmericanPairs]) -> list[Pairs]:
+    return [own.pairs if isinstance(own, AmericanPairs) else own for own in pairs]
+
+
+def _parity_forwards(pairs: Sequence[Pairs | AmericanPairs], discounts: np.ndarray) -> np.ndarray:
+    """Three rows: the forwards or NaN, and their errors and reaches as shares of them."""
+    forwards = np.array([own.forward(x) for own, x in zip(pairs, discounts, strict=True)])
+    europeans = [
+        own.european(discount, forward) if isinstance(own, AmericanPairs) else own
+        for own, discount, forward in zip(pairs, discounts, forwards, strict=True)
+        if forward > 0
+    ]
+    return _with_noise(forwards, discounts, europeans)
+
+
+def coin_forwards(pairs: Sequence[Pairs]) -> np.ndarray:
+    """As `_parity_forwards`, for prices in units of the underlying."""
+    forwards = np.array(list(map(coin_forward, pairs)))
+    in_currency = [
+        Pairs(own.strike, *(forward * prices for prices in own[1:]))
+        for own, forward in zip(pairs, forwards, strict=True)
+        if forward > 0
+    ]
+    return _with_noise(forwards, np.ones(len(pairs)), in_currency)
+
+
+def _with_noise(forwards: np.ndarray, discounts: np.ndarray, pairs: list[Pairs]) -> np.ndarray:
+    """`pairs` are of the expiries that have a forward."""
+    noise = np.zeros((2, len(forwards)))
+    noise[:, forwards > 0] = forward_errors(discounts[forwards > 0], pairs)
+    return np.vstack([forwards, noise / forwards])
+
+
+def _last_digit(values: np.ndarray) -> float:
+    """The power of ten that they are all rounded to, or 0."""
+    values = values[np.isfinite(values)]
+    fits = (x for x in range(9) if np.allclose(np.round(values, x), values, rtol=1e-13, atol=0))
+    return float(10.0 ** -next(fits, np.inf))

@@ -1,0 +1,1 @@
+"""From bytes to rows of cells: text, workbooks, JSON and Parquet."""

@@ -1,0 +1,135 @@
+"""Layouts with a row for each option, or for a call and a put side by side."""
+
+import itertools
+
+from ivi_jax.quotes.files.cells import is_blank
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet
+from ivi_jax.quotes.hints import Reading
+from ivi_jax.quotes.layouts.table import Column, Table, body_of, chosen_columns
+from ivi_jax.quotes.words.numbers import is_number
+from ivi_jax.quotes.words.symbols import parse_symbol
+from ivi_jax.quotes.words.vocabulary import (
+    LEVELS,
+    PRICES,
+    QUOTES,
+    SIDES,
+    Header,
+    classify,
+    is_ignored,
+    side_named,
+    words_of,
+)
+
+_PER_SIDE = (*QUOTES, "symbol")
+
+
+def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
+    found = {}
+    for index, cell in enumerate(rows[top]):
+        header = classify(cell, reading.hints.columns)
+        below = [row[index] for row in rows[top + 1 : top + 20] if row[index:]]
+        is_named = bool(header and header.rank < 0)
+        if is_ignored(cell, reading.hints.columns):
+            continue
+        if cell != "" and not parse_symbol(cell) and any(map(parse_symbol, below)):
+            found[index] = Header("symbol", 0, header.side if header else None)
+        elif header and header.meaning in ("symbol", "spot") and _are_names(below):
+            found[index] = Header("name", 1)  # Of the underlying, perhaps.
+        elif (
+            header
+            and header.meaning == "settlement"
+            and not is_named
+            and _are_prices(rows, top, index)
+        ):
+            found[index] = Header("last", 0, header.side)
+        elif (
+            header
+            and header.meaning == "type"
+            and not is_named
+            and not {str(x).lower() for x in below} & SIDES.keys()
+        ):
+            found[index] = header._replace(rank=99)  # It may be the kind of instrument.
+        elif header and words_of(str(cell)) == ["trade", "date"] and any(map(_is_instant, below)):
+            found[index] = Header("stamp", 99)  # Of each option's last trade.
+        elif header and header.meaning != "symbol":
+            found[index] = header
+    return found
+
+
+def _are_names(cells: list[Cell]) -> bool:
+    only_errors = set(cells) == {""} and not all(map(is_blank, cells))
+    return not only_errors and not any(map(is_number, cells))
+
+
+def _is_instant(cell: Cell) -> bool:
+    return isinstance(cell, float) and (cell == 0 or cell > 1e11)
+
+
+def _are_prices(rows: list[Row], top: int, index: int) -> bool:
+    """A flag for settling at the open is 0 or 1."""
+    cells = {str(row[index]).removesuffix(".0") for row in rows[top + 1 : top + 500] if row[index:]}
+    return any(map(is_number, cells - {"0", "1"}))
+
+
+def list_header(rows: list[Row], reading: Reading) -> int | None:
+    """A title may hold the words bid and ask too, so the next rows may do better."""
+
+    def score(top: int) -> int:
+        named = (classify(cell, reading.hints.columns) for cell in rows[top])
+        if not any(header and header.meaning in (*QUOTES, "settlement") for header in named):
+            return 0
+        meanings = {header.meaning for header in _headers(rows, top, reading).values()}
+        by_delta = "delta" in meanings and not meanings & set(PRICES)
+        return len(meanings) * bool(
+            (by_delta or meanings & {*LEVELS, "symbol"}) and meanings & set(QUOTES)
+        )
+
+    first = next((top for top in range(min(len(rows), HEAD_ROWS)) if score(top)), None)
+    return None if first is None else max(range(first, min(first + 20, len(rows))), key=score)
+
+
+def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
+    """One table, or two where calls stand beside puts."""
+    under = [*sheet.rows[top + 1 : top + 2], []][0]
+    if {"bid", "ask"} <= {own.meaning for x in under if (own := classify(x, {}))}:  # Two rows.
+        both = itertools.zip_longest(under, sheet.rows[top], fillvalue="")
+        header = [low or high for low, high in both]
+        sheet = sheet._replace(
+            rows=[*sheet.rows[: (top := top + 1)], header, *sheet.rows[top + 1 :]]
+        )
+    headers, names = _headers(sheet.rows, top, reading), sheet.rows[top]
+    rows, given = body_of(sheet, top)
+
+    def table(wanted: dict[int, Header]) -> Table:
+        reading.roles |= {
+            str(names[i]): "unused" for i in headers if str(names[i]) not in reading.roles
+        }
+        return given | chosen_columns(wanted, names, rows, reading, headers.keys() - wanted.keys())
+
+    halves = _halves(headers, sheet.rows[max(top - 1, 0) : top + 1])
+    shared = {i: h for i, h in headers.items() if not any(i in own for own in halves.values())}
+    if not halves:
+        return [table({i: header for i, header in headers.items() if header.side is None})]
+    shared = {i: header for i, header in shared.items() if header.meaning not in _PER_SIDE}
+    return [
+        table(shared | {index: headers[index] for index in own})
+        | {"type" if side in SIDES else "half": Column("the two halves", [side] * len(rows))}
+        for side, own in halves.items()
+    ]
+
+
+def _halves(headers: dict[int, Header], labels: list[Row]) -> dict[str, list[int]]:
+    """The columns of each side: by their own names, or because they come in pairs."""
+    twins: dict[Header, list[int]] = {}
+    for index, header in headers.items():
+        if header.meaning in (*_PER_SIDE, "strike", "expiry"):
+            twins.setdefault(header._replace(side=None), []).append(index)
+    pairs = [pair for pair in twins.values() if len(pair) == 2]
+    if any(headers[a].side is None and headers[a].meaning in QUOTES for a, _ in pairs):
+        order = list(dict.fromkeys(filter(None, (side_named(x) for row in labels for x in row))))
+        first, second = order if len(order) == 2 else ("left", "right")
+        return {first: [pair[0] for pair in pairs], second: [pair[1] for pair in pairs]}
+    sided = {side: [i for i, h in headers.items() if h.side == side] for side in ("call", "put")}
+    sided = {s: own for s, own in sided.items() if any(headers[i].meaning in QUOTES for i in own)}
+    plain = any(h.side is None and h.meaning in QUOTES for h in headers.values())
+    return {} if plain and len(sided) < 2 else sided

@@ -1,0 +1,1 @@
+"""From the long table's cells to each quote's expiry, strike and value."""

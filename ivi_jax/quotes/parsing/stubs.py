@@ -1,0 +1,56 @@
+"""Stubs: bids and asks too far apart to give a price. Settlement prices can stand in for them."""
+
+import numpy as np
+
+from ivi_jax.quotes.parsing.fields import Fields
+
+STUB_RATIO = 5.0  # Of ask to bid, beyond which the mid says little.
+
+
+def prefers_last(
+    fields: Fields, signs: np.ndarray, strike: np.ndarray, series: list[np.ndarray]
+) -> bool:
+    """After the close, whole expiries may have only stubs, and yet a full set of settlements."""
+    reading = fields.reading
+    if "last" not in fields or reading.hints.quoted == "vol":
+        return False
+    bid, ask = fields.numbers("bid"), fields.numbers("ask")
+    is_live = (bid > 0) & (bid <= ask) & (ask <= STUB_RATIO * bid)
+    lost = sum(is_live[rows].mean() < 0.1 for rows in series)
+    if lost < 0.2 * len(series):
+        return False
+    # Not `numbers`, which would drop a good quote for a bad cell in a column that is not used.
+    last = np.array([fields.number(cell) for cell in fields.table["last"].cells], float)
+    sides = signs if signs.any() else np.where(fields.words("half") == "right", -1, 1)
+    agree = [_are_synchronous(last[rows], sides[rows], strike[rows]) for rows in series]
+    are_usable = bool(np.mean(agree) >= 0.8)
+    reading.note(
+        f"{lost} of {len(series)} expiries have only stubs for bids and asks, or none, and parity "
+        f"{'vouches' if are_usable else 'does not vouch'} for the last prices"
+    )
+    return are_usable
+
+
+def _are_synchronous(price: np.ndarray, signs: np.ndarray, strike: np.ndarray) -> bool:
+    """Whether call less put is straight near the money. Trades of different hours scatter."""
+    calls, puts = ((price > 0) & (signs == side) for side in (1, -1))
+    strikes, i, j = np.intersect1d(strike[calls], strike[puts], return_indices=True)
+    call, put = price[calls][i], price[puts][j]
+    near = np.argsort(abs(call - put))[:15]
+    if len(near) < 3:
+        return False
+    strikes, gap = strikes[near] - strikes[near].mean(), (call - put)[near]
+    misses = gap - np.polyval(np.polyfit(strikes, gap, 1), strikes)
+    return bool(np.sqrt(misses @ misses / (len(near) - 2)) < 0.01 * np.min((call + put)[near]))
+
+
+def at_least_price(
+    price: np.ndarray, signs: np.ndarray, strike: np.ndarray, series: list[np.ndarray]
+) -> np.ndarray:
+    """Settlements stop at one tick however far the strike, which makes the wings' vols soar."""
+    is_least, found = price == price[price > 0].min(), np.zeros(len(price), bool)
+    for rows in series:
+        for side in (1, -1):
+            own = rows[is_least[rows] & (signs[rows] == side)]
+            found[own] = len(set(strike[own])) > 1
+    return found

@@ -1,0 +1,1 @@
+"""Numbers, dates, symbols and headings, as people write them."""

@@ -1,0 +1,36 @@
+"""Compiled calls side by side: a core for each is quicker than all cores for each of its loops."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from ivi_jax.runtime.jax_settings import local_settings
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def core_count() -> int:
+    """Those that this process may use, which under a scheduler are fewer than the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_on_cores(
+    function: Callable[[Item], Result], items: Sequence[Item], most: int | None = None
+) -> list[Result]:
+    """In the order of `items`, on up to `most` threads, and with the caller's settings of JAX."""
+    threads = min(core_count(), len(items), most or len(items))
+    if threads <= 1 or not jax.sharding.get_abstract_mesh().empty:  # A mesh is the thread's own.
+        return list(map(function, items))
+    callers = jax.config.values
+
+    def on_thread(item: Item) -> Result:
+        own = jax.config.values  # A new thread has the global ones.
+        with local_settings({name: x for name, x in callers.items() if x != own[name]}):
+            return function(item)
+
+    with ThreadPoolExecutor(threads) as pool:  # An interrupt cancels the items still to come.
+        return list(pool.map(on_thread, items))
