@@ -88,7 +88,7 @@ class _RollingCurve(Curve):
 
 
 def _later(request: Request, days: Real) -> Request:
-    def rolled(curve: _RollingCurve) -> Curve:
+    def rolled(curve: Any) -> Curve:
         rates = curve.zero_rates + days * curve.roll
         return curve.replace(times=curve.times - days * DAY, zero_rates=rates)
 
