@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ivi_jax.checks.data import Array
 from ivi_jax.desk.one_day import one_day_change
 from ivi_jax.montecarlo.estimators.blocks import Estimate
 from ivi_jax.montecarlo.estimators.estimator import estimate
@@ -26,12 +25,10 @@ UNITS = {
 BIAS_METHOD = "of the value: twice its change when every step is halved, on the same paths"
 
 
-def book_greeks(
-    key: jax.Array, request: Request, settings: Settings, last_dates: Array
-) -> dict[str, Estimate[Any]]:
-    """Each of `UNITS`, for an itemised book whose trades end on `last_dates`."""
+def book_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[str, Estimate[Any]]:
+    """Each of `UNITS`, for an itemised book."""
     ((value, stderr),) = guarded_greeks(key, request, settings, desk_greeks)
-    change, noise = one_day_change(jax.random.fold_in(key, 2), request, settings, last_dates)
+    change, noise = one_day_change(jax.random.fold_in(key, 2), request, settings)
     value, stderr = value._replace(theta=change), stderr._replace(theta=noise)
     scales = 1, 1, request.market.spot / 100, 0.01, 1, 1e-4
     return {

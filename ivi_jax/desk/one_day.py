@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, Real
+from ivi_jax.checks.data import Field, Real
 from ivi_jax.market import DAY, Curve
 from ivi_jax.montecarlo.estimators.blocks import Estimate
 from ivi_jax.montecarlo.estimators.estimator import estimate
@@ -23,53 +23,60 @@ from ivi_jax.request.checked import Request
 from ivi_jax.request.sensitivities import Valuation
 from ivi_jax.runtime.pruning import pruned
 
-_FAR = 30 * DAY  # With no date before this, theta is as good as linear over the day.
-_NODES = 6
-_DAYS_END = 1 - 1e-9  # Tomorrow's dates and dividends are then still in their order.
+_FAR = 30  # Days. With no date before this, theta is as good as linear over the day.
+_FEWEST_PATHS = 2**11  # At one node. That is one block, so all nodes share a compiled program.
+_STEEP, _LAST = 0.25, 3e-4  # Roots of the time left before a date, as shares of the wait for it.
 
 
-def one_day_change(
-    key: jax.Array, request: Request, settings: Settings, last_dates: Array
-) -> Estimate[Any]:
-    """For an itemised book, whose trades end on `last_dates`. Its last row is their total."""
+def one_day_change(key: jax.Array, request: Request, settings: Settings) -> Estimate[Any]:
+    """For one concrete product. It is NaN if the derivative in time is refused."""
     (refusals,) = greek_refusals(request, settings)
     if any(each.when and each.inputs.dates and each.order == 1 for each in refusals):
-        return Estimate(*np.full((2, len(last_dates) + 1), np.nan))
-    times, weights = _quadrature(request.calendar.dates)
-    each = dataclasses.replace(settings, paths=max(settings.paths // len(times), 2))
-
-    def after(number: int, time: float) -> Any:
-        """The axes are (mean or error, value or change a day, row)."""
-        later = _later(_with_curves(request, _RollingCurve.of), time)
-        return np.array(estimate(key_for(key, number), later, each, _value_and_theta)[0])
-
-    runs = np.array([after(number, time)[:, 1] for number, time in enumerate(times)])
-    change, variance = weights @ runs[:, 0], weights**2 @ runs[:, 1] ** 2
-    # A payoff may bend too sharply at the last moment for any rule. But it is then known.
-    if (ends := np.append(last_dates <= DAY * (1 + 1e-9), False)).any():
-        (first, noise), (last, _) = (after(len(times), time)[:, 0] for time in (0.0, _DAYS_END))
-        change[-1] += (last - first - change)[ends].sum()
-        variance[-1] += (noise + np.sqrt(variance))[ends].sum() ** 2
-        change[ends], variance[ends] = (last - first)[ends], noise[ends] ** 2
+        return Estimate(*np.full((2, *request.contracts[0].shape()), np.nan))
+    rolling, change, variance = _with_curves(request, _RollingCurve.of), 0.0, 0.0
+    for number, (days, weight) in enumerate(zip(*_quadrature(request), strict=True)):
+        paths = max(round(weight * settings.paths), min(settings.paths, _FEWEST_PATHS))
+        own = dataclasses.replace(settings, paths=paths)
+        ((theta, stderr),) = estimate(key_for(key, number), _later(rolling, days), own, _theta)
+        change += weight * np.asarray(theta)
+        variance += (weight * np.asarray(stderr)) ** 2
     return Estimate(change, np.sqrt(variance))
 
 
-def _quadrature(dates: Array) -> tuple[np.ndarray, np.ndarray]:
-    """Shares of the day, and weights that add up to 1.
+def _quadrature(request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """Shares of the day, and their weights.
 
-    Just before a date a price moves as the root of the time left, so the rule is in that root.
+    Just before a date or a dividend, a price moves as the root of the time left, so the rule is in
+    that root. Where a trigger is near the spot, most of the move comes in the last moments.
     """
-    if not ((dates > 0) & (dates < _FAR)).any():
+    cash = request.dividends()
+    events = np.append(request.calendar.dates, cash.times if cash else []) / DAY
+    events = np.unique(events[(events > 0) & (events < _FAR)].round(9))
+    if not events.size:
         return np.array([0.5]), np.ones(1)
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    roots = (nodes + 1) / 2
-    return 1 - roots**2, weights * roots
+    (late, widths), (logs, spans) = _gauss(4, _STEEP, 1.0), _gauss(12, *np.log([_LAST, _STEEP]))
+    to_an_event = np.append(late, np.exp(logs)), np.append(widths, spans * np.exp(logs))
+    today = events[events <= 1]
+    ends, rules = list(today), [to_an_event] * len(today)
+    if not ends or ends[-1] < 1:
+        ends, rules = [*ends, 1.0], [*rules, _gauss(4, 0.0, 1.0)]
+    waits = list(zip(ends, np.diff(ends, prepend=0.0), rules, strict=True))
+    return (
+        np.concatenate([end - wait * roots**2 for end, wait, (roots, _) in waits]),
+        np.concatenate([2 * wait * roots * weights for _, wait, (roots, weights) in waits]),
+    )
 
 
-def _value_and_theta(value: Valuation, request: Request) -> list[Any]:
-    """Theta is for a day."""
+def _gauss(count: int, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2
+
+
+def _theta(value: Valuation, request: Request) -> list[jax.Array]:
+    """For a day."""
     later, now = lambda days: value(_later(request, days)), jnp.zeros(())
-    return list(zip(*jax.jvp(pruned(later, now), (now,), (now + 1,)), strict=True))
+    thetas: list[jax.Array] = jax.jvp(pruned(later, now), (now,), (now + 1,))[1]
+    return thetas
 
 
 class _RollingCurve(Curve):

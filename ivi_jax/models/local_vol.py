@@ -98,7 +98,7 @@ class LocalVolProcess(Process[LocalVol]):
         vols = table.values[np.searchsorted(table.times[:-1], ends[1:] - steps[:, 0] / 2)]
         # The spot is about Gaussian in its distance from the forward, counted in local deviations.
         gaps = np.gradient(logs) / np.sqrt(np.cumsum(vols**2 * steps, 0))
-        scores, forwards = np.cumsum(gaps, 1), np.log(market.forward(ends[1:]))
+        scores, forwards = np.cumsum(gaps, 1), np.log(market.forward(ends[1:]) + 1e-300)
         scores -= np.take_along_axis(scores, np.searchsorted(logs[:-1], forwards)[:, None], 1)
         bends = vols * np.gradient(np.gradient(vols, logs, axis=1), logs, axis=1) * steps
         weights = np.exp(-(scores**2) / 2) * np.minimum(gaps, 1) * vols**2 * steps

@@ -89,4 +89,4 @@ def test_a_grid_whose_law_is_not_known_is_refused():
     pieces = ivi.PiecewiseHeston(0.04, 2.0, [0.04, 0.09], 1.0, -0.7, times=[0.3])
     market = MARKET.replace(cash_dividends=ivi.Dividends([1.5], [2.0]))
     with pytest.raises(ivi.InputError, match="a piecewise model's with cash dividends"):
-        ivi.price(KEY, pieces, PUT_IN, market, control="scheme")
+        ivi.price(KEY, pieces, [PUT_IN, ivi.European(100.0, 2.0)], market, control="scheme")

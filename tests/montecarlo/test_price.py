@@ -10,7 +10,18 @@ import pytest
 import ivi_jax as ivi
 from experiments.paper.plain_autodiff import PlainAutodiff
 from tests.oracles.laws import true_greeks, true_price
-from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, each_case, flat, over_keys, slow
+from tests.support import (
+    CALL,
+    KEY,
+    MARKET,
+    MODEL,
+    assert_agrees,
+    compilations,
+    each_case,
+    flat,
+    over_keys,
+    slow,
+)
 
 
 def value_and_slopes(function, *inputs):
@@ -175,15 +186,10 @@ def test_memory_does_not_grow_with_the_paths():
 
 
 def test_new_values_and_new_number_types_do_not_recompile():
-    traced = []
-
-    class Counting(PlainAutodiff):
-        def init(self, model, dt):
-            traced.append(dt)
-            return super().init(model, dt)
-
-    options = {"paths": 10, "steps": 2, "scheme": Counting()}
+    options = {"paths": 10, "steps": 2, "scheme": PlainAutodiff()}
     ivi.price(KEY, MODEL, CALL, MARKET, **options)
     model = ivi.Heston(np.float32(0.1), 1, jnp.asarray(0.2), 1, 0)
-    ivi.price(jax.random.key(1), model, ivi.European(3, 2, False), ivi.Market(), **options)
-    assert len(traced) == 1
+    key = jax.random.key(1)
+    with compilations() as seen:
+        ivi.price(key, model, ivi.European(3, 2, False), ivi.Market(), **options)
+    assert seen == []

@@ -12,7 +12,7 @@ from ivi_jax.schemes.stepping import Stepping
 from tests.oracles.contracts import Vanilla
 from tests.oracles.finite_differences import solve_once
 from tests.oracles.fits import FITS
-from tests.support import KEY, SPX, assert_agrees, published_set
+from tests.support import BLACK, KEY, SPX, assert_agrees, other_models, published_set
 
 DAY = 1 / 365
 CALM = ivi.Heston(0.04, 2.5, 0.04, 0.66, -0.8)
@@ -88,6 +88,25 @@ def test_paths_that_fall_under_a_dividend_spoil_nothing(is_call, truth):
 def test_greeks_around_a_dividend(option, market, caps, slacks):
     truth = by_finite_differences(SPX, option, market)
     assert_agrees(six_greeks(SPX, option, market), truth, np.array(caps), np.array(slacks))
+
+
+@pytest.mark.slow
+def test_two_dividends_in_the_last_moment_are_one_on_a_local_vols_own_grid():
+    """The truth is that of Black's model, by finite differences in the spot alone."""
+    market, put = market_with({1 - DAY / 50: 2.0, 1.0: 2.0}), ivi.American(100.0, 1.0, False)
+    found = ivi.price(KEY, other_models()["local"], put, market, paths=2**12)
+    assert_agrees(found, 7.398, cap=0.015, slack=0.005)
+
+
+@pytest.mark.slow
+def test_a_rule_is_found_while_the_paths_are_still_close_together():
+    """It pays best to exercise tomorrow, whatever happens."""
+    put, market = (
+        ivi.Bermudan(112.0, [DAY, 7 * DAY, 4, 5], False),
+        market_with({DAY: 1.0}, rate=0.08),
+    )
+    found = ivi.price(KEY, BLACK, put, market, paths=2**12, steps=4)
+    assert_agrees(found, 113 * np.exp(-0.08 * DAY) - 100, cap=0.002, slack=0.002)
 
 
 @pytest.mark.slow

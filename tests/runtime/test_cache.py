@@ -75,7 +75,11 @@ def test_the_import_itself_notes_the_files():
 
 
 def test_every_library_that_the_engines_import_is_in_the_key(monkeypatch):
-    engines = {target[0] for source, target in imports() if source[1] not in ("cli", "quotes")}
+    engines = {
+        target[0]
+        for source, target in imports()
+        if source[1] not in ("cli", "quotes") and source[1:3] != ("desk", "trades")
+    }
     assert engines - sys.stdlib_module_names - {"ivi_jax", "pandas"} <= set(versions.LIBRARIES)
     before = versions.running_code()
     monkeypatch.setattr("optax.__version__", "99")

@@ -58,9 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
     with stages() as say:
         legs = request.leg_count(settings.stepping) * settings.stepping.steps
         say(f"valuing {len(trades):,} trades on {settings.paths:,} paths of up to {legs:,} steps")
-        columns = _descriptions(trades)
-        last_dates = np.array(columns["years"][:-1])
-        columns |= _columns(book_greeks(job.key, request, settings, last_dates))
+        columns = _descriptions(trades) | _columns(book_greeks(job.key, request, settings))
         method, bias = _bias(job, request, settings, arguments.no_bias, say)
         if fit is not None:
             say("taking the total's derivatives back through the calibration")

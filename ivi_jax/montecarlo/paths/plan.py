@@ -1,6 +1,7 @@
 """From a request to a walk: each leg's constants, worked out once for all paths."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,7 +37,7 @@ def plan_walk(
     times, lengths, correlations = (jnp.asarray(x.T[..., None]) for x in by_leg)
     # Grids share their random numbers, so a leg counts if it moves on any of them.
     counts = (lengths > 0).any((1, 2)).astype(jnp.uint32)
-    cash = _cash(request, timeline)
+    cash, due = _cash(request, timeline)
     legs = Leg(
         times,
         lengths,
@@ -47,8 +48,8 @@ def plan_walk(
         number=jnp.cumsum(counts) - counts,
         of_scheme=stepper.plan(model, timeline.lengths(), stepping),
         of_spot=motion.plan(times, lengths),
-        cash=None if cash is None else cash[:-1],
-        due=None if cash is None else cash[1:],
+        cash=cash,
+        due=due,
     )
     zero, has_cash = jnp.zeros_like(times[0]), cash is not None
     learns = any(isinstance(member, LearnsFromPaths) for member in request.members())
@@ -104,13 +105,15 @@ def _every_step(request: Request, timeline: Timeline, stepping: Stepping) -> Tim
     return timeline.cut(without_derivatives(spacing))
 
 
-def _cash(request: Request, timeline: Timeline) -> jax.Array | None:
-    """What is paid as each leg begins, and after the last."""
+def _cash(request: Request, timeline: Timeline) -> tuple[Any, Any]:
+    """What is paid as each leg begins, and what is due as it ends. Empty legs pay nothing."""
     if (dividends := request.dividends()) is None:
-        return None
+        return None, None
     ends, (stops,) = jnp.asarray(timeline.ends[0]), timeline.stops
     # A dividend that is paid a moment early leaves the forward as it was.
     carry = growth(request.market, ends[stops]) / growth(request.market, dividends.times)
     is_reached = dividends.times * (1 - same_time()) <= ends[-1]
     amounts = jnp.where(is_reached, dividends.amounts * carry, 0.0)
-    return jnp.zeros(len(ends) + 1).at[stops + 1].add(amounts)[:, None, None]
+    following = jnp.searchsorted(ends, ends, side="right")  # The next leg that is not empty.
+    cash = jnp.zeros(len(ends) + 1).at[following[stops]].add(amounts)[:, None, None]
+    return cash[:-1], cash[following]

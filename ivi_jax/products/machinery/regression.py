@@ -18,16 +18,20 @@ from ivi_jax.products.machinery.continuation import (
     NEVER,
     ROWS,
     Lesson,
+    Place,
     edge_at,
     ex_dividend,
     guess,
+    on_lattice,
     place_of,
 )
 from ivi_jax.products.machinery.exercise_boundary import Carry, Delivery, best_edges, edge_today
 from ivi_jax.products.point import Snapshot
 
 # Penalties, each worth this many paths: on a change from the next date, and on bends.
-_STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 0.2
+_STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 10.0
+# A fit bins the paths, which errs by a share of its change. So a large change is fitted again.
+_LARGE_CHANGE, _MOST_FITS = 0.02, 4  # The first is a root mean square, in deviations.
 _SHAPE = IN_SPOT.shape[-1], IN_VARIANCE.shape[-1]
 
 
@@ -69,7 +73,9 @@ def lessons(
     def delivery(leg: Array) -> Delivery:
         point, dividends = on(leg), jnp.zeros(())
         if later.due is not None:
-            is_paid = jnp.arange(len(later.due)) < leg + (sign < 0)
+            times = later.time[:, row, 0]
+            is_paid = jnp.where(sign < 0, times <= point.time[0], times < point.time[0])
+            is_paid &= jnp.diff(times, prepend=0.0) > 0  # An empty leg repeats what is due.
             dividends = (is_paid * later.due[:, row, 0] / later.forward[:, row, 0]).sum()
         return Delivery(point.discount[0], (point.discount * point.forward)[0] / strike, dividends)
 
@@ -85,13 +91,12 @@ def lessons(
             swing=_slope(swings, then.variance - now.variance, 1e-12),
         )
         place = place_of(lesson, log_ratio(now), now.variance, sign)
-        hedge, scale = guess(lesson, place, sign), jnp.float32(now.forward / strike)
         paid = 0.0 if now.paid is None else then.paid - now.paid
-        gains = scale * (jnp.exp(then.level) - jnp.exp(now.level) + paid)
-        held = jnp.float32(then.discount / now.discount) * known.values
-        held -= hedge.in_spot * gains + hedge.in_martingale * swings
-        counts, change = _fit(place.cell, (held - hedge.value) / place.deviation)
-        lesson = lesson._replace(coefficients=lesson.coefficients + change)
+        gains = jnp.float32(now.forward / strike) * (
+            jnp.exp(then.level) - jnp.exp(now.level) + paid
+        )
+        values = jnp.float32(then.discount / now.discount) * known.values
+        lesson, held, counts = _regressed(lesson, place, sign, values, (gains, swings))
 
         carries = [Carry.between(this, x) for x in (following, known.best, delivery(legs[-1]))]
         step = jnp.sqrt(jnp.maximum((then.clock - now.clock).mean(), 0.0))
@@ -124,6 +129,27 @@ def lessons(
     start = _Known(payoffs, blank, delivery(legs[-1]))
     result: Lesson = jax.lax.scan(step, start, pairs, reverse=True)[1]
     return result
+
+
+def _regressed(
+    lesson: Lesson, place: Place, sign: Array, values: jax.Array, moves: tuple[Array, Array]
+) -> tuple[Lesson, jax.Array, jax.Array]:
+    """The lesson with its spline fitted to `values`, those less a hedge's gains, and the counts.
+
+    `moves` are those of the two martingales until the next date: the spot's, and the variance's.
+    """
+
+    def refitted(state: Any) -> Any:
+        fits, _, (own, *_) = state
+        hedge = guess(own, place, sign)
+        held = values - hedge.in_spot * moves[0] - hedge.in_martingale * moves[1]
+        counts, change = _fit(place.cell, (held - hedge.value) / place.deviation)
+        is_large = (counts * on_lattice(change) ** 2).sum() > len(values) * _LARGE_CHANGE**2
+        own = own._replace(coefficients=own.coefficients + change)
+        return fits + 1, is_large & (fits + 1 < _MOST_FITS), (own, held, counts)
+
+    start = 0, True, (lesson, values, jnp.zeros((ROWS, COLUMNS), jnp.float32))
+    return jax.lax.while_loop(lambda state: state[1], refitted, start)[2]
 
 
 def _slope(x: jax.Array, y: jax.Array, least: Any) -> jax.Array:
