@@ -1,4 +1,11 @@
-"""Trading a path's derivatives for those of a likelihood ratio."""
+"""A mix of the pathwise and the likelihood-ratio method (Glasserman, 2004, chapter 7).
+
+Let X be Gaussian with variance v, and let its mean move by dm. The pathwise method moves the draw:
+d E f(X) = E[f'(X)] dm. The likelihood-ratio method weights it: E[f(X) (X - mean) / v] dm. Any mix
+is unbiased too. Here the share `rate` v of the move goes to the weight, and the rest stays in the
+draw. That "pulls" a bumped path back towards the unbumped one. It is done where f is steep, since
+the pathwise derivative is noisy there. Prices do not change, only their derivatives.
+"""
 
 from typing import Any
 
@@ -12,21 +19,21 @@ from ivi_jax.runtime.primitive import with_fixed_jvp
 def pulled(
     mean: jax.Array, shock: jax.Array, variance: Array, rate: Real
 ) -> tuple[jax.Array, jax.Array]:
-    """A shift of 0 for a Gaussian draw, `mean` + `shock`, and a weight of 1.
+    """A shift to add to the Gaussian draw `mean` + `shock`, and the path's likelihood ratio.
 
-    In derivatives, the shift takes back the share `rate` `variance` of the mean's move, and the
-    weight makes up for that. Any rate that does not depend on the shock leaves means unbiased.
+    Their values are 0 and 1. For a move dm of the mean, their derivatives are -`rate` `variance` dm
+    and `rate` `shock` dm. `rate` must not depend on the shock.
     """
     shift, log_weight = _effects(mean, shock, variance, jax.lax.stop_gradient(rate))
     return shift, jnp.exp(log_weight)
 
 
 def pull_near_edge(position: Array, distance: Array, variance: Array, least: Real) -> jax.Array:
-    """0, with derivatives that draw a moved path back to its old course, per unit of variance.
+    """A tilt p for the next draw: its mean falls by p variance, and its weight makes up for it.
 
-    A path that still felt a move of the inputs next to a barrier would have huge slopes. So the
-    draw gives the move up on its way there, and a likelihood ratio takes it on. Any rate is
-    unbiased; this one gave about the least noise on real fits.
+    p is 0, and its derivative is rate x that of `position`. The rate grows as the `distance` to a
+    barrier or an exercise boundary shrinks, so a path arrives there with no pathwise derivative
+    left. This rate gave about the least noise on real fits.
     """
     rate = jnp.maximum(1 / (variance + distance**2 / 3 + 1e-12), least)
     return -_effects(position, 0.0, 1.0, jax.lax.stop_gradient(rate))[0]

@@ -25,7 +25,13 @@ class Crossing(NamedTuple):
 
     total: Step
     confinement: jax.Array
-    """1 / d, for one step that ended when W first met a line that began d away. Otherwise 0."""
+    """sigma / alpha for a single iVi step, and 0 for any other.
+
+    In the time u = integral of V dt, such a step ends when the variance's Brownian motion W first
+    meets the line alpha + sigma W = u. Until then W stayed on one side of it, so the spot is no
+    Brownian bridge inside the step. A barrier's chance of no touch (`numerics.wedge`) needs the
+    line's first distance, alpha / sigma. This is its inverse, so that 0 means no line.
+    """
 
     @classmethod
     def start(cls, variance: jax.Array, layout: Step | None = None) -> "Crossing":

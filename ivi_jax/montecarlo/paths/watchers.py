@@ -198,9 +198,11 @@ class SteeringWatcher(Watcher):
 
 
 def _weighted(value: jax.Array, ratio: jax.Array) -> jax.Array:
-    """Ratios are 1, and their derivatives have mean 0: they are quietest about the mean value.
+    """The payoff times its likelihood ratio, with a leave-one-out baseline b.
 
-    Each path takes the other paths' mean, which knows nothing of its own ratio.
+    The ratio is 1, and its derivative is a score, whose mean is 0. So score (value - b) has the
+    mean of score x value, and less variance. b is the mean of the other paths, since a baseline
+    that included this one would add a bias (Kool, van Hoof and Welling, 2019).
     """
     count = value.shape[-1]
     others = (value.sum(-1, keepdims=True) - value) / max(count - 1, 1)
