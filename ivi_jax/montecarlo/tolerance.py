@@ -34,7 +34,7 @@ _WORTH_POOLING = 1.35  # An error this many times too large is mended by one mor
 
 FITTED_GRID = "none is counted, since this grid is the one on which the model reprices its quotes"
 LEARNT_RULE = (
-    "what the learnt exercise rule leaves behind is not counted, so the price may be lower still: "
+    "what the learnt exercise rule leaves behind is not counted, so the true price may be higher: "
     "exercise_bounds measures that"
 )
 

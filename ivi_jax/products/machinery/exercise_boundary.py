@@ -24,7 +24,7 @@ from ivi_jax.products.machinery.continuation import (
 )
 
 _ALWAYS = 2.0  # An edge that every path near the money is beyond.
-_MOST_RETREAT = 0.1  # Of an edge from one date to the next, in deviations until maturity.
+_MOST_RETREAT = 0.1  # Of an edge between two close dates, in deviations until maturity.
 _FLOAT32_ERROR = 5e-7  # Of a mean of cash flows.
 
 
@@ -85,14 +85,15 @@ def best_edges(
     """In each column of the lattice, the edge that gains the most over the paths beyond it.
 
     `lesson` has this date's spline and the next date's edges, and `step` is the deviation of log S
-    until that date. Deep in the money a spline's ripples exceed the gain, so there carry decides.
+    until that date, as a share of that until maturity. Well beyond those edges a spline's ripples
+    exceed the gain, so there carry alone decides.
     """
     deviation = deviation_of(lesson, variance_at(jnp.float32(SHARES), lesson.usual))
     depths = -jnp.float32(SCORES)[:, None] * deviation
     spots = jnp.exp(sign * jnp.clip(depths, -20, 20))
     moneyness = sign * (spots - 1)
     held = softened(moneyness, deviation) + deviation * on_lattice(lesson.coefficients)
-    is_deep = depths > _MOST_RETREAT * deviation + 2 * step - jnp.log(lesson.edges)
+    is_deep = depths > (_MOST_RETREAT + 3 * step) * deviation - jnp.log(lesson.edges)
     most = functools.reduce(jnp.minimum, [moneyness, *(x.gain(spots, sign) for x in carries)])
     gains = jnp.where(is_deep, most, jnp.minimum(moneyness - held, most))
     near = jnp.pad(counts, ((0, 0), (1, 1)))

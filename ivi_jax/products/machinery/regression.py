@@ -99,7 +99,8 @@ def lessons(
         lesson, held, counts = _regressed(lesson, place, sign, values, (gains, swings))
 
         carries = [Carry.between(this, x) for x in (following, known.best, delivery(legs[-1]))]
-        step = jnp.sqrt(jnp.maximum((then.clock - now.clock).mean(), 0.0))
+        ahead, left = ((each.clock - now.clock).mean() for each in (then, last))
+        step = jnp.sqrt(jnp.maximum(ahead, 0.0) / (left + 1e-12))
         edges = jnp.where(
             now.time > 0,
             best_edges(lesson, counts, sign, carries, step),
