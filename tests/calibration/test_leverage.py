@@ -193,7 +193,7 @@ def test_published_double_no_touches():
     np.testing.assert_allclose(value - black, truth, atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_published_forward_skew():
     entry, heston, market = published("reset")
     times = np.array([[0.1], [0.5], [1.0], [2.0]])
@@ -211,7 +211,7 @@ def test_published_forward_skew():
     np.testing.assert_allclose(vol, entry["published"], atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_half_a_year_of_the_spx_surface_is_repriced_on_a_fresh_key():
     surface = ivi.read_quotes(shared("market/gatheral_spx_ivols_2023-02-15.csv"), max_days=190)
     local = ivi.calibrate(surface, model=ivi.LocalVol)

@@ -54,7 +54,7 @@ def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry():
     assert samples.mean(0).argmax() == QUOTE
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("name", "product"),
     [("heston", "asian"), ("lsv", "barrier")],

@@ -273,7 +273,7 @@ def test_a_sweep_is_a_loop_and_a_bad_point_spoils_itself_alone():
     np.testing.assert_allclose(swept, [one, np.nan, other], 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("model", "tolerance"), [(LEVERED, 0.05), (DISPLACED, 0.15)], ids=["leverage", "local vol"]
 )
