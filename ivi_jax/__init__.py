@@ -55,7 +55,7 @@ if TYPE_CHECKING:
     from ivi_jax.models.square_root import SquareRoot as SquareRoot
     from ivi_jax.models.table import SpotTable as SpotTable
     from ivi_jax.montecarlo.bounds import exercise_bounds as exercise_bounds
-    from ivi_jax.montecarlo.estimators.blocks import Estimate as Estimate
+    from ivi_jax.montecarlo.estimators.moments import Estimate as Estimate
     from ivi_jax.montecarlo.greeks import greeks as greeks
     from ivi_jax.montecarlo.pricing import price as price
     from ivi_jax.montecarlo.sampler import inverse_gaussian as inverse_gaussian
@@ -115,7 +115,7 @@ _NAMES_BY_MODULE = {
     "models.heston": ["Heston"],
     "models.rough": ["RoughHeston", "VolterraHeston"],
     "models.square_root": ["SquareRoot"],
-    "montecarlo.estimators.blocks": ["Estimate"],
+    "montecarlo.estimators.moments": ["Estimate"],
     "montecarlo.greeks": ["greeks"],
     "montecarlo.pricing": ["price"],
     "montecarlo.sampler": ["inverse_gaussian"],

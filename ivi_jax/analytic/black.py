@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from ivi_jax.analytic.special import mills
 from ivi_jax.checks.data import Array, Numeric, as_array, is_traced, known_values
 from ivi_jax.checks.errors import warn
 from ivi_jax.checks.rules import (
@@ -22,6 +21,7 @@ from ivi_jax.checks.rules import (
 from ivi_jax.market import Market, market_as_arrays, market_rules
 from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.complex_plane import real_exp
+from ivi_jax.numerics.mills import mills
 from ivi_jax.products.base import contract_of, price_shape, product_as_arrays
 from ivi_jax.products.european import European, TerminalOption
 from ivi_jax.products.machinery.options import sign_of

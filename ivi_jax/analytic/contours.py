@@ -71,7 +71,7 @@ def _search(exponent: Exponent, aim: Aim, panels: int) -> Contour:
 
     One more looks along the line. They share a loop, so that the exponent is compiled once.
     """
-    grids, pole = len(exponent.intervals), jnp.maximum(aim.side, 0.0)
+    grids, pole = len(exponent.transform.lengths), jnp.maximum(aim.side, 0.0)
     frequencies = np.r_[0.0, filon.probes()]
     width = max(len(frequencies), 2 * _SECTIONS)
     steps = _OCTAVES / _SECTIONS ** np.arange(1.0, _ROUNDS + 1)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.analytic.special import spherical_bessel
+from ivi_jax.analytic.bessel import spherical_bessel
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.numerics import complex_plane
 from ivi_jax.numerics.loops import lean_scan

@@ -11,8 +11,8 @@ from ivi_jax.analytic.inversion import Inversion, Strikes, invert
 from ivi_jax.analytic.transforms import Exponent, Transform
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.rules import nan_unless
-from ivi_jax.models.base import Model, process_of
-from ivi_jax.models.spot import Sampling
+from ivi_jax.models.base import process_of
+from ivi_jax.models.jumps import Sampling
 from ivi_jax.numerics.lognormal import log_level
 from ivi_jax.numerics.stable import negligible, safe_sqrt
 
@@ -24,14 +24,12 @@ _UNKNOWN_CHANCE = 1e-3  # With this error, an unresolved chance cannot be passed
 
 @dataclasses.dataclass(frozen=True)
 class AffineLaw:
-    """`intervals` has a row for each grid, and `rows` maps the product's elements to them.
+    """`rows` maps the product's elements to the transform's rows.
 
-    A grid may be finer than the product's dates: `owners` gives each interval's next date.
+    A time grid may be finer than the product's dates: `owners` gives each leg's next date.
     """
 
     transform: Transform
-    model: Model
-    intervals: jax.Array
     owners: jax.Array
     rows: Array
     times: Array
@@ -43,14 +41,14 @@ class AffineLaw:
             jnp.broadcast_to(x, self.times.shape[-1])[self.owners.T][..., None]
             for x in (tilt, weights)
         )
-        return Exponent(self.transform, self.model, self.intervals, tilt, weights)
+        return Exponent(self.transform, tilt, weights)
 
     def _rough_variance(self) -> Array:
         """Of log S at the last date, with no more accuracy than a choice of method needs."""
-        model, years = jax.lax.stop_gradient((self.model, self.times[..., -1]))
+        model, years = jax.lax.stop_gradient((self.transform.model, self.times[..., -1]))
         process = process_of(model)
-        motion = process.spot_motion(Sampling()).exponent(jnp.array(0.5))
-        return process.dynamics().mean_integrated_variance(years) - 8 * years * motion
+        jumps = process.jumps(Sampling()).exponent(jnp.array(0.5))
+        return process.dynamics().mean_integrated_variance(years) - 8 * years * jumps
 
     def _is_flat(self) -> Array:
         """Where there is no variance at all: no transform decays, and the payoff is certain."""
@@ -101,22 +99,22 @@ class AffineLaw:
         return invert(inversion, exponent, Strikes(self.rows, side, residue), k)[:2]
 
     def _log_laplace(self, z: Array) -> jax.Array:
-        """log E[exp(-z U)] for each grid, with z on a last axis."""
+        """log E[exp(-z U)] for each row, with z on a last axis."""
         return self._exponent(0.0, 0.0)(0j, -z)
 
-    def _grid_means(self) -> jax.Array:
+    def _row_means(self) -> jax.Array:
         zero = jnp.zeros(1)
         return -jax.jvp(lambda z: self._log_laplace(z).real, (zero,), (zero + 1,))[1]
 
     def mean_variance(self) -> jax.Array:
-        return self._grid_means()[self.rows, 0]
+        return self._row_means()[self.rows, 0]
 
     def mean_volatility(self, added: Array) -> jax.Array:
         """The integral of (1 - E[exp(-z U)]) z^(-3/2) / (2 sqrt(pi)), by trapezoids in log z.
 
         The same integral for a constant U is known, and taking it out shortens both tails.
         """
-        mean = self._grid_means()
+        mean = self._row_means()
         flat = mean < negligible()
         mean, reach = jnp.where(flat, 1.0, mean), -1.5 * math.log(jnp.finfo(mean.dtype).eps)
         z = jnp.exp(jnp.arange(-reach, reach, _LOG_SPACING))
@@ -133,7 +131,7 @@ class AffineLaw:
         certain = (strike <= 0) | (mean < negligible())
         # The contour is z = (1 + 2iu) / scale, so each strike needs a transform of its own.
         scale = jax.lax.stop_gradient(jnp.where(certain, 1.0, jnp.maximum(strike, mean)))
-        each = self._with_a_grid_for_each(scale.shape)
+        each = self._with_a_row_for_each(scale.shape)
 
         def exponent(u: Array) -> jax.Array:
             return each._log_laplace((1 + 2j * u) / scale.reshape(-1, 1))
@@ -149,12 +147,12 @@ class AffineLaw:
         time_value = _denoise(put - (strike - smaller), noise, smaller)
         return jnp.where(sign > 0, mean, strike) - smaller + jnp.where(certain, 0.0, time_value)
 
-    def _with_a_grid_for_each(self, shape: tuple[int, ...]) -> "AffineLaw":
+    def _with_a_row_for_each(self, shape: tuple[int, ...]) -> "AffineLaw":
         rows = jnp.broadcast_to(self.rows, shape).ravel()
         return dataclasses.replace(
             self,
-            intervals=self.intervals[rows],
-            owners=jnp.broadcast_to(self.owners, self.intervals.shape)[rows],
+            transform=self.transform.on_rows(rows),
+            owners=jnp.broadcast_to(self.owners, self.transform.lengths.shape)[rows],
             rows=jnp.arange(len(rows)).reshape(shape),
         )
 

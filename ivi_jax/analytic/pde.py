@@ -19,6 +19,7 @@ from ivi_jax.products.base import contract_of, product_as_arrays
 from ivi_jax.products.european import European, TerminalOption
 from ivi_jax.products.machinery.options import sign_of
 from ivi_jax.request.checked import checked_setting
+from ivi_jax.request.slips import warn_of_slips
 from ivi_jax.runtime.programs import program
 
 _LONGEST = 100.0
@@ -48,6 +49,7 @@ def pde_price(model: LocalVol, option: European, market: Market = Market()) -> j
     require_type("model", model, LocalVol, "a LocalVol (use price() or fourier_price() for others)")
     require_type("option", option, European, "a European (use price() for other products)")
     setting, terms = checked_setting(model, market), cast(TerminalOption, product_as_arrays(option))
+    warn_of_slips(*setting)
     enforce([_in_reach(known_values(terms.maturity))])
     if (
         not is_traced(pays := pays_cash_by(*known_values((setting[1], terms.maturity))))

@@ -9,8 +9,9 @@ import numpy as np
 from ivi_jax.checks.data import Array
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.heston import Heston
+from ivi_jax.products.base import contract_of
 from ivi_jax.products.european import European
-from ivi_jax.request.checked import Request
+from ivi_jax.request.request import Request
 from ivi_jax.schemes.ivi import Ivi, step_exponent
 from ivi_jax.schemes.stepping import Stepping
 
@@ -19,12 +20,12 @@ _RULES = [np.polynomial.legendre.leggauss(nodes) for nodes in (8, 11)]  # They m
 _MOST_WORK = 2**11  # Of maturities times steps, and of strikes.
 
 
-def plain_bias(request: Request, stepping: Stepping, accuracy: float) -> np.ndarray | None:
+def plain_bias(request: Request, accuracy: float) -> np.ndarray | None:
     """The scheme's mean less the model's price, for the one product, to `accuracy`; or None."""
-    (option,), (contract,), market = request.products, request.contracts, request.market
-    model, maturities = request.process.dynamics(), request.calendar.dates
+    (option,), market, stepping = request.products, request.market, request.grid.stepping
     if type(option) is not European or type(request.model) is not Heston or market.cash_dividends:
         return None
+    contract, model, maturities = contract_of(option), request.process.dynamics(), request.grid.ends
     # Outside this range, the textbook transform can cancel or leave its branch.
     is_safe = model.c > 0.01 and max(model.rho * model.c, 0) < -model.b and maturities.min() > 0
     if not is_safe or max(maturities.size * stepping.steps, contract.width()) > _MOST_WORK:
@@ -37,7 +38,7 @@ def plain_bias(request: Request, stepping: Stepping, accuracy: float) -> np.ndar
         """With a bound on what lies beyond the last panel."""
         u = (_EDGES[:-1, None] + widths * (1 + nodes)).ravel()
         ours, true = _transforms(model, maturities, stepping, 0.5 + 1j * u)[
-            :, request.calendar.rows[0]
+            :, request.schedule.rows[0]
         ]
         waves = np.exp(1j * u * np.log(forward / strike)[..., None])
         integral = ((true - ours) * waves).real @ ((widths * weights).ravel() / (u * u + 0.25))
@@ -51,7 +52,7 @@ def plain_bias(request: Request, stepping: Stepping, accuracy: float) -> np.ndar
 
 def _transforms(model: Dynamics, times: Array, stepping: Stepping, z: np.ndarray) -> np.ndarray:
     """E[(S / forward)^z] under the scheme and under the model, with the axes (time, z)."""
-    v0, a, b, c, rho, _ = model
+    v0, a, b, c, rho = model.v0, model.a, model.b, model.c, model.rho
     phi = psi = np.zeros((len(times), len(z)), complex)
     constants = np.stack(Ivi().init(model, stepping.shares()[::-1, None, None] * times), 1)
     for slope, level, sigma, gain, floor in constants:

@@ -7,22 +7,25 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.analytic.law import AffineLaw
-from ivi_jax.analytic.transforms import Transform
+from ivi_jax.analytic.transforms import Transform, require_transform
 from ivi_jax.checks.data import Array, Mask, is_traced, known_values
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.checks.rules import nan_unless
 from ivi_jax.market import Market, pays_cash_by
 from ivi_jax.models.base import Model
 from ivi_jax.products.abilities import HasExactPrice, no_exact_price
-from ivi_jax.products.base import Contract, contract_of
-from ivi_jax.products.portfolio import Portfolio, positions_of
-from ivi_jax.request.checked import Products, Request, make_request, one_or_list
-from ivi_jax.request.grid import admissible, choose_stepping, require_admissible
+from ivi_jax.products.base import Position, contract_of
+from ivi_jax.products.portfolio import trade_by_trade
+from ivi_jax.request.checked import Products, make_request, one_or_list
+from ivi_jax.request.request import Request
 from ivi_jax.request.sensitivities import Greeks, differentiate
+from ivi_jax.request.step_limits import admissible, require_admissible
+from ivi_jax.request.time_grid import TimeGrid, with_breaks
 from ivi_jax.runtime.fusion import stored
 from ivi_jax.runtime.programs import SMALL_KERNELS, program
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.base import Scheme
+from ivi_jax.schemes.stepper import Stepper
 
 
 def fourier_price(model: Model, product: Products, market: Market = Market()) -> Any:
@@ -73,65 +76,66 @@ def scheme_price(
         >>> print(round(float(bias), 3))
         -0.028
     """
-    request = make_request(model, product, market)
+    request = make_request(model, product, market, steps, grid)
     require_exact(request)
     stepper = stepper_for(scheme, request.process.dynamics())
-    stepping = choose_stepping(request, steps, grid)
-    require_admissible(request, stepper, stepping)
-    return one_or_list(product, exact_price(request, Transform(stepper, stepping)))
+    require_admissible(request, stepper)
+    return one_or_list(product, exact_price(request, stepper))
 
 
 def require_exact(request: Request) -> None:
     """Raise if it is known that a product has no exact price. Traced dividends give NaN."""
-    for contract in (request := known_values(request)).contracts:
-        if not isinstance(contract, HasExactPrice):
-            raise no_exact_price(contract)
-        pays = _feels_cash(request.market, contract, contract.dates())
+    for position in (request := known_values(request)).positions:
+        if not isinstance(position, HasExactPrice):
+            raise no_exact_price(position)
+        pays = _feels_cash(request.market, position, position.all_dates())
         if not is_traced(pays) and pays.any():
             raise NoExactPriceError(
-                f"cash dividends before its last date leave this {contract.label()} no Fourier "
+                f"cash dividends before its last date leave this {position.label()} no Fourier "
                 "price, exact bias or control: use price()"
             )
 
 
-def _feels_cash(market: Market, contract: Contract[Any], times: Array) -> Mask:
-    return pays_cash_by(market, times[..., -1]) & contract.traits().needs_spot
+def _feels_cash(market: Market, position: Position[Any], times: Array) -> Mask:
+    return pays_cash_by(market, times[..., -1]) & position.traits().needs_spot
 
 
-@program("transform", options=SMALL_KERNELS)
-def exact_price(request: Request, transform: Transform = Transform()) -> list[jax.Array]:
-    """The price of each product under the law with that transform: by default, the model's."""
-    calendar, market = request.calendar, request.market
-    grid_ok = jnp.ones(len(calendar.dates), bool)
-    if transform.stepper is not None:
-        grid_ok = admissible(request, transform.stepper, transform.stepping)
-    prices = []
-    for index, (contract, valid) in enumerate(zip(request.contracts, request.valid(), strict=True)):
-        if not isinstance(contract, HasExactPrice):
+@program("stepper", options=SMALL_KERNELS)
+def exact_price(request: Request, stepper: Stepper | None = None) -> list[jax.Array]:
+    """Each product's mean under that scheme on the request's grid, or by default in the model."""
+    require_transform(request.process, stepper)
+    schedule, market = request.schedule, request.market
+    grid, is_admissible = request.grid, jnp.ones(len(schedule.dates), bool)
+    if stepper is None:  # The model's own law needs no steps.
+        grid = with_breaks(schedule.dates, request.process.breaks())
+    else:
+        is_admissible = admissible(request, stepper)
+    prices, transform = [], Transform.on(grid, request.model, stepper)
+    for index, (product, valid) in enumerate(zip(request.products, request.valid(), strict=True)):
+        if not isinstance(contract := contract_of(product), HasExactPrice):
             raise no_exact_price(contract)
-        law = _law(request, index, transform)
+        law = _law(request, index, grid, transform)
         value = contract.exact(law)
         if contract.traits().discounted:
             value = value * market.discount(law.times[..., -1] + contract.delay())
         valid &= ~_feels_cash(market, contract, law.times)
-        value = stored(nan_unless(valid & grid_ok[calendar.rows[index]], value))
+        value = stored(nan_unless(valid & is_admissible[schedule.rows[index]], value))
         prices.append(jnp.broadcast_to(value, contract.shape()))
     return prices
 
 
-def _law(request: Request, index: int, transform: Transform) -> AffineLaw:
+def _law(request: Request, index: int, grid: TimeGrid, transform: Transform) -> AffineLaw:
     """The law on the dates of the product at `index`."""
-    calendar, market = request.calendar, request.market
-    rows, columns = calendar.rows[index], calendar.columns[index]
-    times, count = calendar.times(index), columns.shape[-1]
-    # An interval belongs to the product's next date. Those after its last one are emptied.
-    owners = (columns.reshape(-1, count, 1) < jnp.arange(calendar.dates.shape[-1])).sum(1)
-    intervals = jnp.where(owners < count, calendar.intervals(), 0.0)
-    if columns.ndim > 1:  # Elements with dates of their own, on a grid shared with other products.
+    rows, columns = request.schedule.rows[index], request.schedule.columns[index]
+    times, count = request.schedule.times(index), columns.shape[-1]
+    # A leg belongs to the product's next date. Those after its last one are emptied.
+    legs = jnp.asarray(grid.places)[:, columns].reshape(-1, count, 1)
+    owners = (legs < jnp.arange(grid.leg_count)).sum(1)
+    transform = transform.replace(lengths=jnp.where(owners < count, transform.lengths, 0.0))
+    if columns.ndim > 1:  # Elements with dates of their own, on a row shared with other products.
         rows = jnp.arange(len(owners)).reshape(columns.shape[:-1])
-    owners = jnp.minimum(owners, count - 1)
-    levels = market.spot, market.forward(times)
-    return AffineLaw(transform, request.model, intervals, owners, rows, times, *levels)
+    levels = request.market.spot, request.market.forward(times)
+    return AffineLaw(transform, jnp.minimum(owners, count - 1), rows, times, *levels)
 
 
 def fourier_greeks(model: Model, product: Products, market: Market = Market()) -> Any:
@@ -151,9 +155,9 @@ def fourier_greeks(model: Model, product: Products, market: Market = Market()) -
     return _one_by_one(exact_greeks, model, product, market)
 
 
-@program("transform", options=SMALL_KERNELS)
-def exact_greeks(request: Request, transform: Transform = Transform()) -> list[Greeks]:
-    return differentiate(lambda moved: exact_price(moved, transform), request, may_bump=False)
+@program("stepper", options=SMALL_KERNELS)
+def exact_greeks(request: Request, stepper: Stepper | None = None) -> list[Greeks]:
+    return differentiate(lambda moved: exact_price(moved, stepper), request, may_bump=False)
 
 
 def _one_by_one(
@@ -161,14 +165,9 @@ def _one_by_one(
 ) -> Any:
     """The model's law needs no common grid."""
 
-    def value(item: Any) -> Any:
-        if not isinstance(item, Portfolio):
-            require_exact(request := make_request(model, item, market))
-            return exact(request)[0]
-        trades, quantities = positions_of(item)
-        shape = make_request(model, item, market).contracts[0].shape()
-        parts = [value(contract_of(trade).broadcast_to(shape)) for trade in trades]
-        return jax.tree.map(lambda *x: jnp.stack(x, -1) @ quantities, *parts)
+    def value(trade: Any) -> Any:
+        require_exact(request := make_request(model, trade, market, steps=1))
+        return exact(request)[0]
 
-    listed = product if isinstance(product, list | tuple) and product else [product]
-    return one_or_list(product, list(map(value, listed)))
+    listed: Any = product if isinstance(product, list | tuple) and product else [product]
+    return one_or_list(product, [trade_by_trade(value, each) for each in listed])

@@ -35,7 +35,7 @@ def heston_riccati(
     chi' = c^2 chi^2 / 2 - beta chi + forcing from 0, whose discriminant is D^2.
     For arguments on the real axis the results are real, and NaN where the moment is infinite.
     """
-    _, a, b, c, rho, _ = model
+    a, b, c, rho = model.a, model.b, model.c, model.rho
     beta = -b - u * (rho * c)
     forcing = w + u * (u - 1) * 0.5 + psi * (c * c / 2 * psi - beta)
     d_squared = b * b + 2 * b * rho * c * u + c * c * (u * (1 - (1 - rho * rho) * u) - 2 * w)

@@ -30,7 +30,7 @@ def volterra_transform(model: Dynamics, intervals: Array, u: Array, w: Real) -> 
 
 
 def _on_mesh(model: Dynamics, intervals: Array, u: Array, w: Real, cells: int) -> jax.Array:
-    _, a, b, c, rho, kernel = model
+    a, b, c, rho, kernel = model.a, model.b, model.c, model.rho, model.kernel
     shares = np.diff(np.linspace(0, 1, cells + 1) ** _GRADING)
     lengths = (intervals[:, ::-1, None] * shares).reshape(len(intervals), -1)
     edges = jnp.pad(jnp.cumsum(lengths, -1), ((0, 0), (1, 0)))

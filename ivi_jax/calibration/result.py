@@ -16,7 +16,7 @@ from ivi_jax.checks.files import PathLike
 from ivi_jax.checks.writing import replacing
 from ivi_jax.market import Market
 from ivi_jax.models.base import fitting_of
-from ivi_jax.montecarlo.estimators.blocks import Estimate
+from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.records import as_record
 from ivi_jax.runtime.jax_settings import usual_promotion, without_nan_checks

@@ -21,16 +21,17 @@ from ivi_jax.models.heston import Heston
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.models.table import SpotTable
-from ivi_jax.montecarlo.estimators.blocks import Estimate
+from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.pricing import guarded_prices
 from ivi_jax.montecarlo.random.noise import require_key, seed_of
 from ivi_jax.montecarlo.safeguards.derivatives import path_refusals, payoff_refusals
-from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, set_up
 from ivi_jax.numerics.refusals import announce
 from ivi_jax.products.base import Product, price_shape
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.request.checked import Products, Request, make_request, one_or_list
+from ivi_jax.request.checked import Products, one_or_list
 from ivi_jax.request.records import build
+from ivi_jax.request.request import Request
 from ivi_jax.runtime.programs import program
 
 Samples = Annotated[np.ndarray, "batch quote"]
@@ -84,10 +85,8 @@ def vega_samples(
         raise InputError("quote_vegas cannot be traced: call it outside jit, grad and vmap")
     surface, method = quotes_at_optimum(fit)
     paths = -(-require_count("paths", options.pop("paths", DEFAULT_PATHS)) // BATCHES)
-    steps, scheme = options.pop("steps", None), options.pop("scheme", "ivi")
     with jax.enable_x64(True):
-        request = make_request(fit.model, product, fit.market)
-        settings = make_settings(request, paths, steps, scheme, options)  # type: ignore[arg-type]
+        request, settings = set_up(fit.model, product, fit.market, paths, **options)
         refusals = path_refusals(request, settings.stepper.scheme)
         refusals += payoff_refusals(request, 0, settings.conditioning)
         announce(each for each in refusals if each.order == 1 and not each.raises)

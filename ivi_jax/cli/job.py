@@ -1,6 +1,7 @@
 """From a merged config to the arguments of the library's functions."""
 
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,11 +13,13 @@ from ivi_jax.cli.config import STRUCK_ON_SPOT, Config
 from ivi_jax.market import Market
 from ivi_jax.models import MODELS
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
+from ivi_jax.montecarlo.estimators.bias import Bias, GridBias
+from ivi_jax.montecarlo.estimators.moments import Estimate
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, set_up
 from ivi_jax.products import PRODUCTS
 from ivi_jax.products.base import Product, contract_of, product_as_arrays
-from ivi_jax.request.checked import Request, make_request
 from ivi_jax.request.records import build_market, build_typed
+from ivi_jax.request.request import Request
 
 
 class Job(NamedTuple):
@@ -27,16 +30,26 @@ class Job(NamedTuple):
 
 
 def checked(job: Job, product: Product) -> tuple[Request, Settings]:
-    request, options = make_request(job.model, product, job.market), dict(job.options)
-    paths, steps, scheme = (options.pop(name) for name in ("paths", "steps", "scheme"))
-    return request, make_settings(request, paths, steps, scheme, cast(Options, options))
+    return set_up(job.model, product, job.market, **job.options)
 
 
 def with_grid(job: Job, product: Product) -> Job:
     """The same job, with the grid that the library chooses spelled out."""
-    stepping = checked(job, product)[1].stepping
+    stepping = checked(job, product)[0].grid.stepping
     graded = {"grid": stepping.grid} if stepping.grid != "even" else {}
     return job._replace(options=job.options | {"steps": stepping.steps} | graded)
+
+
+def bias_of(
+    job: Job, product: Product, run: Estimate[Any], simulated: Callable[..., Any], exact: Any
+) -> Bias:
+    """`run` came from `simulated`, which is `price` or `greeks`. `exact` is that without noise."""
+
+    def run_with(steps: int) -> Any:
+        key, options = jax.random.fold_in(job.key, steps), job.options | {"steps": steps}
+        return simulated(key, job.model, product, job.market, **options)
+
+    return GridBias(*checked(job, product), exact).of_run(run, run_with)
 
 
 def key_of(seed: Any) -> jax.Array:

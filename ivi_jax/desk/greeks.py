@@ -1,17 +1,15 @@
-"""A book's value and Greeks in the units that a desk trades in, and the bias of its grid."""
+"""A book's value and Greeks in the units that a desk trades in."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from ivi_jax.desk.one_day import one_day_change
-from ivi_jax.montecarlo.estimators.blocks import Estimate
-from ivi_jax.montecarlo.estimators.estimator import estimate
+from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.greeks import guarded_greeks
 from ivi_jax.montecarlo.settings import Settings
-from ivi_jax.request.checked import Request
+from ivi_jax.request.request import Request
 from ivi_jax.request.sensitivities import desk_greeks
 
 UNITS = {
@@ -22,7 +20,6 @@ UNITS = {
     "theta": "for one calendar day",
     "rho": "for one basis point",
 }
-BIAS_METHOD = "of the value: twice its change when every step is halved, on the same paths"
 
 
 def book_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[str, Estimate[Any]]:
@@ -35,10 +32,3 @@ def book_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[st
         name: Estimate(scale * np.asarray(mean), scale * np.asarray(error))
         for name, scale, mean, error in zip(UNITS, scales, value, stderr, strict=False)
     }
-
-
-def book_bias(key: jax.Array, request: Request, settings: Settings) -> Estimate[Any]:
-    """By `BIAS_METHOD`, on half as many paths of its own."""
-    halved = dataclasses.replace(settings, paths=-(-settings.paths // 2), gives_bias=True)
-    ((bias, stderr),) = estimate(jax.random.fold_in(key, 1), request, halved)
-    return Estimate(np.asarray(bias), np.asarray(stderr))

@@ -7,8 +7,8 @@ import numpy as np
 
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.settings import Settings
-from ivi_jax.request.checked import Request
-from ivi_jax.request.grid import require_admissible
+from ivi_jax.request.request import Request
+from ivi_jax.request.step_limits import require_admissible
 
 SPOT_MOVES = (-20, -10, -5, 0, 5, 10, 20)  # In percent,
 VOL_MOVES = (-5, 0, 5)  # and in points.
@@ -32,7 +32,7 @@ def find_ladder(
     for points in VOL_MOVES:
         say(f"the ladder, with the vol moved by {points:+} points")
         moved = request._replace(model=request.process.with_vol(points / 100))
-        require_admissible(moved, settings.stepper, settings.stepping)
+        require_admissible(moved, settings.stepper)
         for percent in SPOT_MOVES:
             spot = np.asarray(market.spot * (1 + percent / 100))
             (rung,) = estimate(key, moved._replace(market=market.replace(spot=spot)), settings)

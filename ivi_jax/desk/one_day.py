@@ -14,12 +14,12 @@ import numpy as np
 
 from ivi_jax.checks.data import Field, Real
 from ivi_jax.market import DAY, Curve
-from ivi_jax.montecarlo.estimators.blocks import Estimate
 from ivi_jax.montecarlo.estimators.estimator import estimate
+from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.greeks import greek_refusals
 from ivi_jax.montecarlo.random.noise import key_for
 from ivi_jax.montecarlo.settings import Settings
-from ivi_jax.request.checked import Request
+from ivi_jax.request.request import Request, dividend_times
 from ivi_jax.request.sensitivities import Valuation
 from ivi_jax.runtime.pruning import pruned
 
@@ -32,7 +32,7 @@ def one_day_change(key: jax.Array, request: Request, settings: Settings) -> Esti
     """For one concrete product. It is NaN if the derivative in time is refused."""
     (refusals,) = greek_refusals(request, settings)
     if any(each.when and each.inputs.dates and each.order == 1 for each in refusals):
-        return Estimate(*np.full((2, *request.contracts[0].shape()), np.nan))
+        return Estimate(*np.full((2, *request.positions[0].shape()), np.nan))
     rolling, change, variance = _with_curves(request, _RollingCurve.of), 0.0, 0.0
     for number, (days, weight) in enumerate(zip(*_quadrature(request), strict=True)):
         paths = max(round(weight * settings.paths), min(settings.paths, _FEWEST_PATHS))
@@ -49,8 +49,8 @@ def _quadrature(request: Request) -> tuple[np.ndarray, np.ndarray]:
     Just before a date or a dividend, a price moves as the root of the time left, so the rule is in
     that root. Where a trigger is near the spot, most of the move comes in the last moments.
     """
-    cash = request.dividends()
-    events = np.append(request.calendar.dates, cash.times if cash else []) / DAY
+    paid = jax.tree.leaves(dividend_times(request.factors()))
+    events = np.concatenate([request.schedule.dates.ravel(), *paid]) / DAY
     events = np.unique(events[(events > 0) & (events < _FAR)].round(9))
     if not events.size:
         return np.array([0.5]), np.ones(1)

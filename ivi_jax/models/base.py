@@ -12,9 +12,10 @@ from ivi_jax.checks.data import Array, Data, Real, as_arrays, input_fields
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, require_scalar, require_type
 from ivi_jax.market import Market
+from ivi_jax.models.diffusion import Diffusion
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.fitting import Fitting
-from ivi_jax.models.spot import Sampling, SpotMotion
+from ivi_jax.models.jumps import NoJumps, Sampling
 from ivi_jax.models.table import SpotTable
 from ivi_jax.numerics.refusals import Inputs, Refusal
 
@@ -42,6 +43,12 @@ class Process(abc.ABC, Generic[SomeModel]):
 
     vega_unit: ClassVar[str] = "per 1 of sqrt(v0)"
 
+    schemes: ClassVar[tuple[str, ...] | None] = None
+    """The names of the schemes that can simulate it, unless all can."""
+
+    has_own_grid: ClassVar[bool] = False
+    """If so, it is simulated on `own_grid`. Otherwise the products choose the steps."""
+
     is_fitted_to_its_grid: ClassVar[bool] = False
     """If so, `own_grid` is part of the model, and a finer one would be no nearer the market."""
 
@@ -64,25 +71,32 @@ class Process(abc.ABC, Generic[SomeModel]):
         """The increasing times at which the coefficients change. They join every time grid."""
         return np.zeros(0)
 
-    def own_steps(self) -> int:
-        """The length of `own_grid`. With 0, the grid is chosen by the product."""
-        return 0
-
     def own_grid(self, horizon: Array) -> Array:
         """The increasing ends of its steps, which reach `horizon`. A date replaces one nearby."""
         return np.zeros(0)
 
     def roughness(self, ends: Array, market: Market) -> float:
-        """From concrete values: how much its coefficients bend in the spot, within such steps."""
+        """How much its vol bends in the spot within steps with these ends. Values are concrete."""
         return 0.0
 
     def aged(self, elapsed: Real) -> SomeModel:
         """The model as seen `elapsed` years from now, for theta: its own dates come nearer."""
         return self.model
 
-    def spot_motion(self, sampling: Sampling) -> SpotMotion:
-        """How the spot moves, given the variance."""
-        return SpotMotion()
+    def diffusion(self) -> Diffusion:
+        """The continuous part of the spot's moves, given the variance."""
+        return Diffusion()
+
+    def jumps(self, sampling: Sampling) -> NoJumps:
+        """The spot's jumps."""
+        return NoJumps()
+
+    def factors(self, market: Market) -> list[tuple[Model, Market]]:
+        """The one-asset models that it is made of, each with its market.
+
+        Each gets a stream of random numbers of its own. `breaks` must include all of theirs.
+        """
+        return [(self.model, market)]
 
     def variance_parameters(self) -> tuple[str, ...]:
         """The fields that move V. The others move the spot alone."""

@@ -9,8 +9,7 @@ from ivi_jax.checks.rules import Rule, finite, non_negative
 from ivi_jax.models.base import process_of
 from ivi_jax.models.fitting import Axis, Sketch
 from ivi_jax.models.heston import HestonFamily, HestonFitting, HestonProcess
-from ivi_jax.models.jumps import MOST_JUMPS, Jumps, WeightedJumps
-from ivi_jax.models.spot import Sampling, SpotMotion
+from ivi_jax.models.jumps import MOST_JUMPS, NormalJumps, Sampling, StratifiedJumps
 from ivi_jax.numerics.refusals import Inputs, Refusal
 
 
@@ -77,8 +76,8 @@ class BatesProcess(HestonProcess[Bates]):
             non_negative("jump_std", self.model.jump_std),
         ]
 
-    def spot_motion(self, sampling: Sampling) -> SpotMotion:
-        kind, model = WeightedJumps if sampling.weighted else Jumps, self.model
+    def jumps(self, sampling: Sampling) -> NormalJumps:
+        kind, model = StratifiedJumps if sampling.weighted else NormalJumps, self.model
         return kind(model.intensity, model.jump_mean, model.jump_std, sampling.watched)
 
     def variance_parameters(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The coefficients of the variance, which are all that a scheme sees of a model."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ivi_jax.checks.data import Array, Real
@@ -12,7 +13,7 @@ class Dynamics(NamedTuple):
     """dV = (a + bV) dt + c sqrt(V) dW, and W's correlation with S.
 
     A coefficient that changes with time is an array: by piece in a `Process`, and with the axes
-    (grid, leg) in a `Timeline`. A scheme gets those of its own step.
+    (row, leg) on a `TimeGrid`. A scheme gets those of its own step.
     """
 
     v0: Array
@@ -22,13 +23,16 @@ class Dynamics(NamedTuple):
     rho: Array
     kernel: Any = None  # If there is one, V - v0 is its convolution with dV above.
 
-    def at(self, *index: Any) -> "Dynamics":
-        """Index the coefficients that change with time."""
+    def varied(self, change: Callable[[Array], Array]) -> "Dynamics":
+        """With `change` applied to each coefficient that changes with time."""
         own = {name: getattr(self, name) for name in _VARYING}
-        return self._replace(**{name: x[index] for name, x in own.items() if x.ndim})
+        return self._replace(**{name: change(x) for name, x in own.items() if x.ndim})
+
+    def at(self, *index: Any) -> "Dynamics":
+        return self.varied(lambda x: x[index])
 
     def on_leg(self, leg: Any) -> "Dynamics":
-        """From the axes (grid, leg) to (grid, 1)."""
+        """From the axes (row, leg) to (row, 1)."""
         return self.at(slice(None), leg, None)
 
     def mean_integrated_variance(self, time: Real) -> Array:

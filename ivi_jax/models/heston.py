@@ -7,7 +7,7 @@ from ivi_jax.checks.rules import Rule, non_negative
 from ivi_jax.models.base import Model, Process, absorbed, process_of
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.fitting import Axis, Fitting, Sketch
-from ivi_jax.models.spot import Sampling
+from ivi_jax.models.jumps import Sampling
 from ivi_jax.models.square_root import SquareRoot
 from ivi_jax.numerics.refusals import Inputs, Refusal
 
@@ -43,7 +43,8 @@ class Heston(HestonFamily):
     @property
     def variance(self) -> SquareRoot:
         """The variance process alone."""
-        return SquareRoot(*HestonProcess(self).dynamics()[:4])
+        dynamics = HestonProcess(self).dynamics()
+        return SquareRoot(dynamics.v0, dynamics.a, dynamics.b, dynamics.c)
 
 
 class HestonFitting(Fitting):

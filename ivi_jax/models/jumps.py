@@ -1,23 +1,82 @@
-"""Normal jumps of log S at the times of a Poisson process, compensated in the drift."""
+"""Jumps of log S, compensated in the drift: none, or Merton's (1976) normal ones."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ivi_jax.checks.data import Array, Mask, Real, magnitude, namespace
-from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
 from ivi_jax.numerics.lognormal import vanilla
 from ivi_jax.numerics.poisson import poisson_count
 
 MOST_JUMPS = 1000.0  # A year. Counting them takes time in proportion.
 _FEWEST_DRAWN = 0.1  # Jumps on a path, shared evenly by its legs, so that each sees some.
 
+Draw = Callable[[], tuple[Array, Array]]
+"""A normal and a uniform for each path of the variance, for this leg alone."""
+
+
+class Sampling(NamedTuple):
+    """What a simulation needs of its paths."""
+
+    weighted: bool = True  # They are only averaged, so they may be drawn from another law.
+    watched: bool = False  # Every step is a leg, and a product looks inside it.
+
+
+class JumpStep(NamedTuple):
+    """Over a leg, the jumps add a Gaussian with this `drift` and `variance` to log S."""
+
+    drift: Real = 0.0
+    variance: Real = 0.0
+    # If `watched`: the part of `drift` that a barrier below, or above, sees at the leg's end.
+    below: Real = 0.0
+    above: Real = 0.0
+    weight: Real = 1.0  # Of each stratum so far. A path's value is the weighted sum over them.
+
+
+class NoJumps:
+    """What the engines ask about jumps."""
+
+    strata: int = 1
+    """Spot paths for each variance path. The path axis holds all the first, then all the second."""
+
+    def plan(
+        self, ends: Annotated[Array, "leg row 1"], lengths: Annotated[Array, "leg row 1"]
+    ) -> Any:
+        """The constants that all paths share, with a leading axis of legs."""
+        return ()
+
+    def start(self, shape: tuple[int, int]) -> Any:
+        """What variance paths of this (row, path) shape remember at time 0."""
+        return ()
+
+    def step(self, constants: Any, memory: Any, length: Array, draw: Draw) -> tuple[JumpStep, Any]:
+        """Cross one leg, and update the memory."""
+        return JumpStep(), memory
+
+    def exponent(self, power: Array) -> Real:
+        """What the jumps add to log E[(S / forward)^power] in a year."""
+        return 0.0
+
+    def ripple(self, power: Array, years: Array) -> tuple[Array, Array] | None:
+        """If the transform oscillates along `power` + iu: how fast, and up to which u."""
+        return None
+
+    def is_heavy_tailed(self, years: Array) -> Mask:
+        """Whether the jumps give S too heavy a tail for an error bar."""
+        return np.False_
+
+    def returns(self) -> tuple[Real, Real]:
+        """What the jumps up, and the jumps down, add to S in a year, as shares of it."""
+        return 0.0, 0.0
+
 
 @dataclasses.dataclass
-class Jumps(SpotMotion):
-    """Paths with the model's own law. Given their number, the jumps are one more Gaussian."""
+class NormalJumps(NoJumps):
+    """At the times of a Poisson process. Given their number, they are one more Gaussian."""
 
     intensity: Array
     mean: Array
@@ -31,21 +90,21 @@ class Jumps(SpotMotion):
         """The intensity to count with. An invalid one must not keep the count going."""
         return jnp.clip(jax.lax.stop_gradient(self.intensity), 0.0, MOST_JUMPS)
 
-    def _with_jumps(self, move: Move, passage: Passage, count: Array, normal: Array) -> Move:
-        drift = move.drift - self.intensity * self._mean_return() * passage.length
-        if self.watched:  # A barrier must know where the diffusion ended and the jump began.
-            jump = count * self.mean + jnp.sqrt(count) * normal * self.deviation
-            # Jumps wait for the step's end. So does the drift that makes up for those
-            # away from the barrier, or it would kill paths that an earlier jump had saved.
-            up, down = (passage.length * x for x in self.jump_returns())
-            return move._replace(drift=drift + jump, jumps=(jump - up, jump - down))
-        shock_variance = move.shock_variance + count * self.deviation**2
-        return move._replace(drift=drift + count * self.mean, shock_variance=shock_variance)
+    def _given(self, count: Array, length: Array, normal: Array) -> JumpStep:
+        """The step with this many jumps."""
+        compensator = self.intensity * self._mean_return() * length
+        if not self.watched:
+            return JumpStep(count * self.mean - compensator, count * self.deviation**2)
+        # A barrier must know where the diffusion ended and the jump began, so jumps are drawn, and
+        # wait for the step's end. So does the drift that makes up for those away from the barrier,
+        # or it would kill paths that an earlier jump had saved.
+        jump = count * self.mean + jnp.sqrt(count) * normal * self.deviation
+        up, down = (length * x for x in self.returns())
+        return JumpStep(jump - compensator, below=jump - up, above=jump - down)
 
-    def move(self, memory: Any, passage: Passage, draw: MotionDraw) -> tuple[Move, Any]:
-        (move, _), (normal, uniform) = super().move(memory, passage, draw), draw()
-        count = poisson_count(self._rate() * passage.length, uniform)
-        return self._with_jumps(move, passage, count, normal), memory
+    def step(self, constants: Any, memory: Any, length: Array, draw: Draw) -> tuple[JumpStep, Any]:
+        normal, uniform = draw()
+        return self._given(poisson_count(self._rate() * length, uniform), length, normal), memory
 
     def exponent(self, power: Array) -> Real:
         growth = jnp.expm1(power * (self.mean + power * self.deviation**2 / 2))
@@ -67,14 +126,14 @@ class Jumps(SpotMotion):
         first, second = (xp.expm1(n * self.mean + (n * self.deviation) ** 2 / 2) for n in (1, 2))
         return (first > 0) & (self.intensity * years * (second - 2 * first) > 2)
 
-    def jump_returns(self) -> tuple[Real, Real]:
+    def returns(self) -> tuple[Real, Real]:
         variance = self.deviation**2
         up = vanilla(self.mean + variance / 2, 1.0, variance, 1.0)
         return self.intensity * up, self.intensity * (self._mean_return() - up)
 
 
-class _Schedule(NamedTuple):
-    """How the second spot's jumps are drawn. The axes are (leg, grid, 1)."""
+class _Proposal(NamedTuple):
+    """How the second spot's jumps are drawn. The axes are (leg, row, 1)."""
 
     mean: Array  # Their number on this leg, before the condition that there be one.
     due: Array  # The chance of any, from this leg on.
@@ -82,29 +141,29 @@ class _Schedule(NamedTuple):
     end: Array
 
 
-class WeightedJumps(Jumps):
-    """Two spots on each variance path: one never jumps, and one must before the last date.
+class StratifiedJumps(NormalJumps):
+    """Stratified sampling: on each variance path, one spot never jumps, and one must.
 
-    The second is weighted by its likelihood. So rare jumps are on every path and in the error bar,
-    and the weight carries the derivatives in the intensity and in time, which a count cannot.
+    The second is weighted by its likelihood ratio. So rare jumps are on every path and in the error
+    bar, and the weight carries the derivatives in the intensity and in time, which a count cannot.
     """
 
-    copies = 2
+    strata = 2
 
-    def plan(self, ends: Array, lengths: Array) -> _Schedule:
+    def plan(self, ends: Array, lengths: Array) -> _Proposal:
         moves = lengths > 0
         least = _FEWEST_DRAWN * moves / jnp.maximum(moves.sum(0), 1)
         mean = jnp.maximum(self._rate() * jax.lax.stop_gradient(lengths), least)
         due = -jnp.expm1(-jax.lax.cumsum(mean, 0, reverse=True))
-        return _Schedule(mean, due, jnp.broadcast_to(due[0], due.shape), ends)
+        return _Proposal(mean, due, jnp.broadcast_to(due[0], due.shape), ends)
 
     def start(self, shape: tuple[int, int]) -> tuple[Array, Array]:
         """Whether the second spot has jumped, and the likelihood of its jumps so far."""
         return jnp.zeros(shape, bool), jnp.ones(shape)
 
-    def move(self, memory: Any, passage: Passage, draw: MotionDraw) -> tuple[Move, Any]:
+    def step(self, constants: Any, memory: Any, length: Array, draw: Draw) -> tuple[JumpStep, Any]:
         (had_jumped, likelihood), (normal, uniform) = memory, draw()
-        (drawn, due, overall, end), true = passage.constants, self.intensity * passage.length
+        (drawn, due, overall, end), true = constants, self.intensity * length
         # A path that has yet to jump draws from the part of the law in which it does.
         count = poisson_count(drawn, uniform * jnp.where(had_jumped, 1.0, due))
         has_jumped = had_jumped | (count > 0)
@@ -117,13 +176,9 @@ class WeightedJumps(Jumps):
             -(jax.lax.stop_gradient(self.intensity * self._mean_return() * end) ** 2)
         )
         calm = no_jump + likeness * (1 - no_jump - jumped)
-        move = self._with_jumps(
-            SpotMotion.move(self, memory, passage, draw)[0],
-            passage,
-            jnp.concatenate([jnp.zeros_like(count), count], -1),
-            jnp.tile(normal, 2),
-        )
-        return move._replace(weight=jnp.concatenate([calm, jumped], -1)), (has_jumped, likelihood)
+        counts = jnp.concatenate([jnp.zeros_like(count), count], -1)
+        step = self._given(counts, length, jnp.tile(normal, 2))
+        return step._replace(weight=jnp.concatenate([calm, jumped], -1)), (has_jumped, likelihood)
 
 
 def _power(ratio: Array, count: Array) -> Array:

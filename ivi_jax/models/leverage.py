@@ -10,28 +10,24 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array, Real
-from ivi_jax.checks.errors import NoExactPriceError
-from ivi_jax.models.spot import MotionDraw, Move, Passage, SpotMotion
+from ivi_jax.models.diffusion import Diffusion, Increments, SpotStep
 from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
 from ivi_jax.runtime.fusion import with_stored_slopes
 
 _STEEPEST = 0.75  # Of rho L sigma dt. Above 1, with the step's own addition, S would lose mass.
-# Each step multiplies a path's derivatives by 1 + (dL / d log S) dB, so under a rough leverage a
-# few paths' grow without bound. Pulling them back by this many times that factor's variance stops
-# their third moments from growing.
-_PULL, _TINY = 1.0, 1e-14
+_TINY = 1e-14
 
 
-class Leverage(SpotMotion):
-    """dS / S = (r - q) dt + table(t, S) sqrt(V) dB. It remembers where S was a step ago."""
+class Leverage(Diffusion):
+    """dS / S = (r - q) dt + table(t, S) sqrt(V) dB. Its memory is where S was a step ago."""
 
-    reads_spot = True
+    is_local = True
 
     def __init__(self, table: SpotTable, rho_sigma: Real = 0.0) -> None:
         self.table, self.rho_sigma = table, rho_sigma
 
     def plan(self, ends: Array, lengths: Array) -> jax.Array:
-        ends, lengths = ends[:, 0, 0], lengths[:, 0, 0]  # Such models have one grid.
+        ends, lengths = ends[:, 0, 0], lengths[:, 0, 0]  # Such models have one row.
         return self.capped(mean_squares(self.table, ends, lengths), lengths[:, None])
 
     def capped(self, squares: jax.Array, length: Array) -> jax.Array:
@@ -48,40 +44,33 @@ class Leverage(SpotMotion):
     def variance_factor(self, constants: jax.Array, log_spot: Array) -> jax.Array:
         return spline(constants, self.place(log_spot)).astype(float)
 
-    def move(self, memory: jax.Array, passage: Passage, draw: MotionDraw) -> tuple[Move, jax.Array]:
-        place = self.place(passage.log_spot)
-        now = spline(passage.constants, place)
-        earlier = spline(passage.constants, jnp.where(memory > 0, memory, place))
+    def step(
+        self, constants: jax.Array, memory: jax.Array, log_spot: Array, driver: Increments
+    ) -> tuple[SpotStep, jax.Array]:
+        place = self.place(log_spot)
+        now = spline(constants, place)
+        earlier = spline(constants, jnp.where(memory > 0, memory, place))
         leverage = with_stored_slopes(jnp.sqrt(now * _extrapolation(earlier / now))).astype(float)
-        scaled = passage._replace(
-            martingale=leverage * passage.martingale,
-            integrated_variance=leverage**2 * passage.integrated_variance,
-            spot_variance=leverage**2 * passage.spot_variance,
-            confinement=passage.confinement / leverage,
-        )
-        move = super().move(memory, scaled, draw)[0]
-        steepness = (
-            self._slope(passage.constants, passage.log_spot) ** 2 * passage.integrated_variance
-        )
-        share = 1 - 1 / (1 + _PULL * steepness)
-        pull = jnp.where(move.shock_variance > _TINY, share / (move.shock_variance + _TINY), 0.0)
-        return move._replace(leverage=leverage, pull=pull), jnp.where(
-            passage.length > 0, place, memory
-        )
+        step = driver.levered(leverage)
+        rate = self._tilt_rate(constants, log_spot, driver.integrated_variance, step.shock_variance)
+        return step._replace(tilt_rate=rate), jnp.where(driver.length > 0, place, memory)
 
-    def _slope(self, constants: jax.Array, log_spot: Array) -> jax.Array:
-        """Of the leverage in log S."""
+    def _tilt_rate(
+        self, constants: jax.Array, log_spot: Array, integrated: Array, shock_variance: Array
+    ) -> jax.Array:
+        """See `numerics.likelihood_ratio`.
+
+        A step multiplies a pathwise derivative by 1 + (dL / d log S) dB, so under a rough leverage
+        a few paths' grow without bound. With q the variance of that factor, the share q / (1 + q)
+        passes to the likelihood ratio, which stops their third moment from growing.
+        """
 
         def leverage(log_spot: jax.Array) -> jax.Array:
             return jnp.sqrt(self.variance_factor(jax.lax.stop_gradient(constants), log_spot))
 
-        return jax.jvp(leverage, (jax.lax.stop_gradient(log_spot),), (jnp.ones_like(log_spot),))[1]
-
-    def exponent(self, power: Array) -> Real:
-        raise NoExactPriceError(
-            "a model with a local volatility has no transform, so no Fourier price, exact bias or "
-            "control: use price(), or pde_price() for a LocalVol's Europeans"
-        )
+        slope = jax.jvp(leverage, (jax.lax.stop_gradient(log_spot),), (jnp.ones_like(log_spot),))[1]
+        share = 1 - 1 / (1 + slope**2 * integrated)
+        return jnp.where(shock_variance > _TINY, share / (shock_variance + _TINY), 0.0)
 
 
 def _extrapolation(ratio: jax.Array) -> jax.Array:

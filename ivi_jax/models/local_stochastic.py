@@ -8,7 +8,6 @@ from ivi_jax.market import nearer
 from ivi_jax.models.base import process_of
 from ivi_jax.models.heston import HestonFamily, HestonProcess
 from ivi_jax.models.leverage import Leverage
-from ivi_jax.models.spot import Sampling
 from ivi_jax.models.table import SpotTable, table_rules, value_at
 
 FIRST_STEPS = 32  # Up to the first expiry.
@@ -39,13 +38,11 @@ class LocalStochasticVol(HestonFamily):
 @process_of.register(LocalStochasticVol)
 class LocalStochasticProcess(HestonProcess[LocalStochasticVol]):
     fitting = None
-    is_fitted_to_its_grid = True
+    schemes = ("ivi",)
+    has_own_grid = is_fitted_to_its_grid = True
 
     def rules(self) -> list[Rule]:
         return [*super().rules(), *table_rules("leverage", self.model.leverage)]
-
-    def own_steps(self) -> int:
-        return len(self.model.leverage.times) + _LATER_STEPS
 
     def own_grid(self, horizon: Array) -> Array:
         times, xp = self.model.leverage.times, namespace(self.model, horizon)
@@ -54,13 +51,13 @@ class LocalStochasticProcess(HestonProcess[LocalStochasticVol]):
         return xp.concatenate([times, times[-1] + step * np.arange(1, _LATER_STEPS + 1)])
 
     def aged(self, elapsed: Real) -> LocalStochasticVol:
-        """The first steps share the time that passes. Were it all the first's, theta were noise."""
+        """The first steps share the time that passes: from one step alone, theta would be noisy."""
         table = self.model.leverage
         shares = namespace(table).minimum(table.times / table.times[:FIRST_STEPS][-1], 1.0)
         times = nearer(table.times, elapsed * shares)
         return self.model.replace(leverage=table.replace(times=times))
 
-    def spot_motion(self, sampling: Sampling) -> Leverage:
+    def diffusion(self) -> Leverage:
         dynamics = self.dynamics()
         return Leverage(self.model.leverage, dynamics.rho * dynamics.c)
 

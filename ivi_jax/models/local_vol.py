@@ -10,9 +10,10 @@ from ivi_jax.checks.data import Array, Field, Real, field, namespace
 from ivi_jax.checks.rules import Rule, finite
 from ivi_jax.market import Market, nearer
 from ivi_jax.models.base import Model, Process, process_of
+from ivi_jax.models.diffusion import Increments, SpotStep
 from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.jumps import Sampling
 from ivi_jax.models.leverage import Leverage
-from ivi_jax.models.spot import MotionDraw, Move, Passage, Sampling
 from ivi_jax.models.table import SpotTable, table_rules, value_at
 from ivi_jax.numerics.refusals import Refusal
 
@@ -44,22 +45,26 @@ def shifted_vol(model: LocalVol) -> SpotTable:
     return model.vol.replace(values=model.vol.values + model.shift)
 
 
-class _LocalMotion(Leverage):
-    def move(self, memory: jax.Array, passage: Passage, draw: MotionDraw) -> tuple[Move, jax.Array]:
-        """V is 1. Nothing here reads its steps, so JAX drops them."""
-        zero = jnp.zeros_like(passage.log_spot)
-        steady = passage._replace(
-            integrated_variance=passage.length,
-            spot_variance=passage.length,
+class _LocalDiffusion(Leverage):
+    def step(
+        self, constants: jax.Array, memory: jax.Array, log_spot: Array, driver: Increments
+    ) -> tuple[SpotStep, jax.Array]:
+        """V is 1. Nothing here reads its simulated steps, so JAX drops them."""
+        zero = jnp.zeros_like(log_spot)
+        steady = driver._replace(
+            integrated_variance=driver.length,
+            spot_variance=driver.length,
             martingale=zero,
-            confinement=zero,
+            inverse_distance=zero,
         )
-        return super().move(memory, steady, draw)
+        return super().step(constants, memory, log_spot, steady)
 
 
 @process_of.register(LocalVol)
 class LocalVolProcess(Process[LocalVol]):
     vega_unit = "per 1 of every local vol"
+    schemes = ("ivi",)
+    has_own_grid = True
 
     def rules(self) -> list[Rule]:
         shift, rules = self.model.shift, table_rules("vol", self.model.vol)
@@ -72,9 +77,6 @@ class LocalVolProcess(Process[LocalVol]):
 
     def refusals(self, sampling: Sampling) -> list[Refusal]:
         return []
-
-    def own_steps(self) -> int:
-        return _STEPS
 
     def own_grid(self, horizon: Array) -> Array:
         """Even in the root of time, since a smile is steepest at the start.
@@ -108,8 +110,8 @@ class LocalVolProcess(Process[LocalVol]):
         vol = self.model.vol
         return self.model.replace(vol=vol.replace(times=nearer(vol.times, elapsed)))
 
-    def spot_motion(self, sampling: Sampling) -> Leverage:
-        return _LocalMotion(shifted_vol(self.model))
+    def diffusion(self) -> Leverage:
+        return _LocalDiffusion(shifted_vol(self.model))
 
     def variance_parameters(self) -> tuple[str, ...]:
         return ()

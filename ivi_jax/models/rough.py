@@ -9,8 +9,8 @@ from ivi_jax.models.base import absorbed, process_of
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.fitting import Axis, Sketch
 from ivi_jax.models.heston import HestonFamily, HestonFitting, HestonProcess
+from ivi_jax.models.jumps import Sampling
 from ivi_jax.models.kernels import FractionalKernel, Kernel, kernel_rules
-from ivi_jax.models.spot import Sampling
 from ivi_jax.numerics.refusals import Refusal
 
 

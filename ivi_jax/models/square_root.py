@@ -4,7 +4,7 @@ from ivi_jax.checks.data import Field, namespace
 from ivi_jax.checks.rules import Rule, finite, non_negative
 from ivi_jax.models.base import Model, Process, absorbed, process_of
 from ivi_jax.models.dynamics import Dynamics
-from ivi_jax.models.spot import Sampling
+from ivi_jax.models.jumps import Sampling
 from ivi_jax.numerics.refusals import Refusal
 
 
@@ -35,15 +35,16 @@ class SquareRoot(Model):
 @process_of.register(SquareRoot)
 class SquareRootProcess(Process[SquareRoot]):
     def rules(self) -> list[Rule]:
-        v0, a, b, c, *_ = self.dynamics()
-        return [non_negative("v0", v0), non_negative("a", a), finite("b", b), finite("c", c)]
+        model = self.model
+        signs = [non_negative("v0", model.v0), non_negative("a", model.a)]
+        return [*signs, finite("b", model.b), finite("c", model.c)]
 
     def dynamics(self) -> Dynamics:
         model = self.model
         return Dynamics(model.v0, model.a, model.b, model.c, namespace(model.c).zeros_like(model.c))
 
     def refusals(self, sampling: Sampling) -> list[Refusal]:
-        v0, a, _, c, *_ = self.dynamics()
+        v0, a, c = self.model.v0, self.model.a, self.model.c
         return [
             absorbed("v0", when=(a == 0) & (v0 == 0)),
             absorbed("a", when=(a == 0) & ((c != 0) | (v0 == 0))),

@@ -1,6 +1,6 @@
-"""What an exercise rule leaves behind: the dual bound of Andersen and Broadie (2004).
+"""What an exercise policy leaves behind: the dual bound of Andersen and Broadie (2004).
 
-It needs the rule's value of holding on, at each date of some outer paths. Branches that share a
+It needs the policy's value of holding on, at each date of some outer paths. Branches that share a
 path's random numbers up to a date, and have their own after it, give that under any model.
 """
 
@@ -16,31 +16,32 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_count, require_type
 from ivi_jax.market import Market, growth
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.estimators.blocks import Estimate
-from ivi_jax.montecarlo.paths.learning import learnt_products
+from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.paths.payoffs import path_values
 from ivi_jax.montecarlo.paths.plan import plan_walk
+from ivi_jax.montecarlo.paths.policies import with_policies
 from ivi_jax.montecarlo.pricing import guarded_prices
-from ivi_jax.montecarlo.random.noise import PseudoRandom, require_key, seed_of
-from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, make_settings
+from ivi_jax.montecarlo.random.noise import STEP, PseudoRandom, require_key, seed_of
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, set_up
 from ivi_jax.products.american import (
-    NO_EDGE,
+    NO_BOUNDARY,
     American,
     Bermudan,
     Exercisable,
     ExerciseContract,
     Holding,
 )
-from ivi_jax.products.base import contract_of
-from ivi_jax.products.machinery.continuation import Guess
-from ivi_jax.products.machinery.options import sign_of
+from ivi_jax.products.base import contract_of, price_shape
+from ivi_jax.products.machinery.continuation import Continuation
 from ivi_jax.products.point import Point
-from ivi_jax.request.checked import Request, make_request
+from ivi_jax.request.request import Request
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.base import Noise
+from ivi_jax.schemes.stepper import Stepper
 
 _BLOCK = 2**15
-_OWN_STREAM = np.uint32(0x7F4A7C15)
+_OWN_SEED = np.uint32(0x7F4A7C15)
+_MOST = 2**14  # Of outer paths, and of branches.
 
 
 def exercise_bounds(
@@ -57,7 +58,7 @@ def exercise_bounds(
     """A lower and an upper bound on the value of one option.
 
     The lower is `price` with the same key, `paths` and `steps`. The upper adds the most that a
-    better rule could gain, measured on `outer` paths with `branches` from each of their dates in
+    better policy could gain, measured on `outer` paths with `branches` from each of their dates in
     the money. Few branches make it too high, never too low. The work grows with the square of the
     number of dates. For an American it also adds the carry of one step, which is the most that
     exercise between the grid's dates can gain. Neither bound covers the scheme's own bias. This
@@ -79,97 +80,86 @@ def exercise_bounds(
     """
     require_key(key)
     require_type("option", option, American | Bermudan, "an American or a Bermudan")  # type: ignore[arg-type]
-    request = make_request(model, option, market)
+    request, settings = set_up(model, option, market, paths, steps)
     if is_traced((key, request)):
         raise InputError("exercise_bounds cannot be traced: call it outside jit, grad and vmap")
-    if request.contracts[0].shape():
+    if price_shape(request.products[0]):
         raise InputError("exercise_bounds takes one strike and one maturity at a time")
-    outer = require_count("outer", outer, 2, 2**14)
-    branches = require_count("branches", branches, 1, 2**14)
-    settings = make_settings(request, paths, steps, "ivi", {})
-    (lower,) = guarded_prices(key, request, settings)
-    learnt, numbers, count, carry = _learnt(key, request, settings)
-    run = functools.partial(
-        _in_blocks, seed_of(key) ^ _OWN_STREAM, learnt, settings, np.asarray(numbers)
+    outer, branches = (
+        require_count("outer", outer, 2, _MOST),
+        require_count("branches", branches, 1, _MOST),
     )
+    (lower,), seed = guarded_prices(key, request, settings), seed_of(key)
+    request = request._replace(products=with_policies(seed, request, settings.stepper))
+    firsts, carry = _dates_and_carry(request)
+    path, date = np.indices((outer, len(firsts))).reshape(2, -1)
+    starts = np.stack([path, firsts[date], date]).astype(np.uint32)
+    run = functools.partial(_mean_of_branches, seed ^ _OWN_SEED, request, settings.stepper, starts)
 
-    path, date = np.indices((outer, int(count))).reshape(2, -1)
-    _, payoffs, exercises = run(path, date, 1).reshape(3, outer, -1)
+    # The gap is the mean of the greatest excess of the payoff over the policy's own martingale.
+    _, payoffs, exercises = run(np.ones(len(path), bool), 1).reshape(3, outer, -1)
     payoffs[:, 0] *= isinstance(option, American)
-    is_live, held = payoffs > 0, np.zeros_like(payoffs)  # No rule exercises out of the money.
-    held[is_live] = run(path[is_live.ravel()], date[is_live.ravel()], branches)[0]
+    is_live, held = payoffs > 0, np.zeros_like(payoffs)  # No policy exercises out of the money.
+    held[is_live] = run(is_live.ravel(), branches)[0]
     exercises = is_live & (exercises > 0.5)
     regrets = np.cumsum(np.pad(np.where(exercises, held - payoffs, 0.0), ((0, 0), (1, 0))), 1)
     missed = np.where(is_live, np.where(exercises, 0.0, payoffs - held), -np.inf)
     gaps = (regrets + np.pad(missed, ((0, 0), (0, 1)))).max(1)
-    gaps += float(carry) * is_live.any(1)
+    gaps += carry * is_live.any(1)
     stderr = jnp.hypot(lower.stderr, gaps.std(ddof=1) / np.sqrt(outer))
     return lower, Estimate(lower.value + gaps.mean(), stderr)
 
 
-@program("settings")
-def _learnt(key: jax.Array, request: Request, settings: Settings) -> tuple[Any, ...]:
-    """Also the number of the first leg after today and after each date, how many dates precede the
-    last, and the most that waiting for a date can cost.
+def _dates_and_carry(request: Request) -> tuple[np.ndarray, float]:
+    """The number of the leg after today and after each exercise date but the last.
+
+    Also the most that waiting for a date can cost: a put loses interest, and a call the yield.
     """
-    grid = settings.stepper, settings.stepping
-    walk = plan_walk(request, *grid, weighted=False)
-    legs = jnp.asarray(walk.timeline.legs_of(request.calendar.rows[0], request.calendar.columns[0]))
-    count: Any = len(legs)
-    carry = jnp.zeros(())
-    if request.contracts[0].traits().watches_every_step:
-        legs, count = jnp.arange(len(walk.legs.time)), legs[-1] + 1
-        carry = _largest_carry(request, jnp.append(0.0, walk.legs.time))
-    numbers = (walk.legs.number + (walk.legs.length[:, 0, 0] > 0))[legs]
-    learnt = request._replace(products=learnt_products(key, request, *grid))
-    return learnt, jnp.append(jnp.uint32(0), numbers), count, carry
-
-
-def _largest_carry(request: Request, times: jax.Array) -> jax.Array:
-    """A put that waits loses interest on the strike, and a call the spot's yield."""
-    market, terms = request.market, request.contracts[0].terms()
+    walked, market, contract = request.as_walked(), request.market, contract_of(request.products[0])
+    legs, numbers = walked.legs_of(0), np.cumsum(walked.grid.lengths()[0] > 0)
+    if not contract.traits().watches_every_step:
+        return np.append(0, numbers[legs[:-1]]), 0.0
+    times, terms = np.append(0.0, walked.grid.ends[0]), contract.terms()
     cash, shares = market.discount(times), market.discount(times) * growth(market, times)
-    interest, income = terms["strike"] * -jnp.diff(cash), market.spot * -jnp.diff(shares)
-    sign = sign_of(terms["is_call"])
-    return (jnp.maximum(-sign * interest, 0.0) + jnp.maximum(sign * income, 0.0)).max()
+    interest, income = terms["strike"] * -np.diff(cash), market.spot * -np.diff(shares)
+    sign = np.where(terms["is_call"], 1.0, -1.0)
+    carry = np.maximum(-sign * interest, 0.0) + np.maximum(sign * income, 0.0)
+    return np.append(0, numbers[: legs[-1]]), float(carry.max())
 
 
-def _in_blocks(
+def _mean_of_branches(
     seed: jax.Array,
     request: Request,
-    settings: Settings,
-    numbers: np.ndarray,
-    path: np.ndarray,
-    date: np.ndarray,
+    stepper: Stepper,
+    starts: np.ndarray,
+    chosen: np.ndarray,
     branches: int,
 ) -> np.ndarray:
-    """The three means of `_Waiting`, over the branches from each of these paths and dates."""
-    totals = np.zeros((3, len(path)))
-    for start in range(0, len(path) * branches, _BLOCK):
-        index = np.arange(start, start + _BLOCK)
-        state = np.minimum(index // branches, len(path) - 1)
-        own = path[state], 2**14 + index, numbers[date[state]], date[state]
-        values = np.asarray(_branch(seed, request, *(x.astype(np.uint32) for x in own), settings))
-        is_real = index < len(path) * branches
-        totals += [np.bincount(state[is_real], row[is_real], len(path)) for row in values]
-    return totals / branches
+    """The three values of `_Waiting`, for each `chosen` column of `starts`."""
+    count, totals = int(chosen.sum()), np.zeros((3, len(chosen) + _BLOCK))
+    blocks = [
+        np.array([*divmod(x, branches), branches], np.uint32) for x in range(0, count * branches, _BLOCK)
+    ]
+    starts = starts[:, np.argsort(~chosen, stable=True)]  # All stay, so that it compiles once.
+    for columns, values in _branch.map(blocks, seed, starts, request, stepper) if count else ():
+        np.add.at(totals, (slice(None), columns), values)
+    return totals[:, :count] / branches
 
 
-@program("settings")
+@program("stepper")
 def _branch(
-    seed: jax.Array,
-    request: Request,
-    outer: jax.Array,
-    inner: jax.Array,
-    first: jax.Array,
-    date: jax.Array,
-    settings: Settings,
-) -> jax.Array:
+    block: jax.Array, seed: jax.Array, starts: jax.Array, request: Request, stepper: Stepper
+) -> tuple[jax.Array, jax.Array]:
+    """`block` holds its first column of `starts`, its first branch, and the branches of each."""
+    (column, branch, branches), offsets = block, jnp.arange(_BLOCK, dtype=jnp.uint32)
+    columns = column + (branch + offsets) // branches
+    outer, first, date = starts.at[:, columns].get(mode="clip")
     waiting = _Waiting(**vars(request.products[0]), until=date.astype(jnp.int32))
     request = request._replace(products=(waiting,))
-    walk = plan_walk(request, settings.stepper, settings.stepping, weighted=False)
-    source = _Branching(seed, outer, inner, first, walk.steps)
-    return path_values(request, walk, True, source, _BLOCK)[0]
+    walk = plan_walk(request, stepper, weighted=False)
+    inner = _MOST + column * branches + branch + offsets
+    source = _Branching(seed, outer, inner, first, walk.grid.stepping.steps)
+    return columns, path_values(request, walk, True, source, _BLOCK)[0]
 
 
 class _Branching(Data):
@@ -181,24 +171,17 @@ class _Branching(Data):
     first: jax.Array
     steps: int = static()
 
-    def _on(self, leg: jax.Array) -> PseudoRandom:
-        return PseudoRandom(self.seed, jnp.where(leg < self.first, self.outer, self.inner))
-
-    def step_noise(self, step: jax.Array) -> Noise:
-        return self._on(step // self.steps).step_noise(step)
-
-    def spot_normal(self, interval: jax.Array) -> jax.Array:
-        return self._on(interval).spot_normal(interval)
-
-    def motion_noise(self, interval: jax.Array) -> Noise:
-        return self._on(interval).motion_noise(interval)
+    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
+        leg = number // self.steps if purpose == STEP else number
+        paths = jnp.where(leg < self.first, self.outer, self.inner)
+        return PseudoRandom(self.seed, paths).noise(purpose, number, factor)
 
 
 class _Waiting(Exercisable):
-    """Each path follows the rule only after its date `until`.
+    """Each path follows the policy only after its date `until`.
 
-    It has three values: that of holding on from there, that of exercise there, and whether the rule
-    would have taken it.
+    It has three values: that of holding on from there, that of exercise there, and whether the
+    policy would have taken it.
     """
 
     until: Any = field(default=None)
@@ -209,15 +192,15 @@ class _WaitingContract(ExerciseContract):
     held: _Waiting
 
     def depth(self, date: jax.Array, point: Point) -> jax.Array:
-        return jnp.where(date > self.held.until, super().depth(date, point), NO_EDGE)
+        return jnp.where(date > self.held.until, super().depth(date, point), NO_BOUNDARY)
 
-    def hedge(self, state: Holding) -> Guess:
-        return Guess(*(x * (state.date >= self.held.until) for x in super().hedge(state)))
+    def hedge(self, state: Holding) -> Continuation:
+        return Continuation(*(x * (state.date >= self.held.until) for x in super().hedge(state)))
 
     def _noted(self, state: Holding, earlier: Any) -> Any:
         (strike, sign), seen = self._terms(), state.seen
         exercises = sign * state.log_ratio > super().depth(state.date, seen)
-        payoff = sign * strike * jnp.expm1(self.exercised_at(state)) * seen.discount
+        payoff = sign * strike * jnp.expm1(self.exercised_at(state)) * seen.date.discount
         now = jnp.stack(jnp.broadcast_arrays(payoff, exercises))
         return state, jnp.where(state.date == self.held.until, now, earlier)
 
@@ -231,4 +214,4 @@ class _WaitingContract(ExerciseContract):
         return super().log_spot(state[0], now)
 
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        return jnp.vstack([super().settle(state[0], before, now), state[1] / now.discount])
+        return jnp.vstack([super().settle(state[0], before, now), state[1] / now.date.discount])

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from ivi_jax.checks.data import is_traced
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model, without_tables
-from ivi_jax.montecarlo.estimators.blocks import Estimate
 from ivi_jax.montecarlo.estimators.estimator import Readout, estimate
+from ivi_jax.montecarlo.estimators.moments import Estimate
+from ivi_jax.montecarlo.pricing import floored
 from ivi_jax.montecarlo.random.noise import require_key
 from ivi_jax.montecarlo.safeguards.derivatives import (
     bears_on_greeks,
@@ -18,17 +19,13 @@ from ivi_jax.montecarlo.safeguards.derivatives import (
     payoff_refusals,
     refusing,
 )
-from ivi_jax.montecarlo.safeguards.floors import floored
-from ivi_jax.montecarlo.safeguards.guard import guard_greeks
-from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
+from ivi_jax.montecarlo.safeguards.payoff_guard import guard_greeks
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, set_up
 from ivi_jax.numerics.refusals import Refusal, announce
-from ivi_jax.request.bumps import gamma_error
-from ivi_jax.request.checked import Products, Request, make_request, one_or_list
-from ivi_jax.request.sensitivities import (
-    Greeks,
-    differentiate,
-    differentiate_in_reverse,
-)
+from ivi_jax.request.bumps import gamma_error, needs_bumps
+from ivi_jax.request.checked import Products, one_or_list
+from ivi_jax.request.request import Request
+from ivi_jax.request.sensitivities import Greeks, differentiate, differentiate_in_reverse
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.base import Scheme
 
@@ -63,27 +60,25 @@ def greeks(
         0.69 -1.8 +/- 0.01
     """
     require_key(key)
-    request = make_request(model, product, market)
-    settings = make_settings(request, paths, steps, scheme, options)
-    return one_or_list(product, guarded_greeks(key, request, settings))
+    request, settings = set_up(model, product, market, paths, steps, scheme, **options)
+    if _is_quicker_in_reverse(request, settings):
+        bundled = replace(settings, bundle=_BUNDLE)
+        return one_or_list(product, guarded_greeks(key, request, bundled, differentiate_in_reverse))
+    return one_or_list(product, guarded_greeks(key, request, settings, differentiate))
 
 
 def guarded_greeks(
-    key: jax.Array, request: Request, settings: Settings, read: Readout = differentiate
+    key: jax.Array, request: Request, settings: Settings, read: Readout
 ) -> list[Estimate[Greeks]]:
+    """With NaN, and a warning, for each that autodiff would get wrong."""
     refusals = [refusal for own in greek_refusals(request, settings) for refusal in own]
     announce(refusals)
-    if read is differentiate and _is_quicker_in_reverse(request, settings):
-        results = estimate(
-            key, request, replace(settings, bundle=_BUNDLE), differentiate_in_reverse
-        )
-    else:
-        results = estimate(key, request, settings, read)
-    if request.reads_spot() or any(is_traced(x.when) or x.when for x in refusals):
+    results = estimate(key, request, settings, read)
+    if needs_bumps(request) or any(is_traced(x.when) or x.when for x in refusals):
         results = _qualified(results, request, settings.for_any_paths(), read)
     results = [
-        Estimate(value._replace(price=floored(value.price, contract, request.market)), stderr)
-        for contract, (value, stderr) in zip(request.contracts, results, strict=True)
+        Estimate(value._replace(price=floored(value.price, position, request.market)), stderr)
+        for position, (value, stderr) in zip(request.positions, results, strict=True)
     ]
     return guard_greeks(key, request, settings, results)
 
@@ -91,9 +86,9 @@ def guarded_greeks(
 def _is_quicker_in_reverse(request: Request, settings: Settings) -> bool:
     """It takes a pass for each price, not for each parameter, and errors from bundles of paths."""
     parameters = sum(x.size for x in jax.tree.leaves(without_tables(request.model)))
-    prices = sum(contract.width() for contract in request.contracts)
+    prices = sum(position.width() for position in request.positions)
     has_bundles = settings.paths >= _BUNDLE**2 * (1 + settings.antithetic) and not settings.sobol
-    return has_bundles and parameters > _FORWARD_PER_REVERSE * prices and not request.reads_spot()
+    return has_bundles and parameters > _FORWARD_PER_REVERSE * prices and not needs_bumps(request)
 
 
 def greek_refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
@@ -120,8 +115,9 @@ def _qualified(
         error = gamma_error(request, value.gamma, stderr.gamma.value, value.delta)
         return Estimate(value._replace(gamma=value.gamma.value), stderr._replace(gamma=error))
 
+    forward = differentiate if read is differentiate_in_reverse else read
     results = [
         Estimate(*(jax.tree.map(add, part, refused) for part in result))
-        for result, refused in zip(results, read(markers, request), strict=True)
+        for result, refused in zip(results, forward(markers, request), strict=True)
     ]
-    return [with_plain_gamma(*result) for result in results] if request.reads_spot() else results
+    return [with_plain_gamma(*result) for result in results] if needs_bumps(request) else results

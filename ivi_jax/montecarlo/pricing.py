@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import jax
 
-from ivi_jax.checks.data import is_traced
+from ivi_jax.checks.data import is_traced, without_derivatives
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.estimators.estimator import estimate
@@ -16,10 +16,11 @@ from ivi_jax.montecarlo.safeguards.derivatives import (
     refusing,
     shared_date_refusals,
 )
-from ivi_jax.montecarlo.safeguards.floors import floored
-from ivi_jax.montecarlo.safeguards.guard import guard_prices
-from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, make_settings
-from ivi_jax.request.checked import Products, Request, make_request, one_or_list
+from ivi_jax.montecarlo.safeguards.payoff_guard import ramp_refusals
+from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, set_up
+from ivi_jax.products.base import Position
+from ivi_jax.request.checked import Products, one_or_list
+from ivi_jax.request.request import Request
 from ivi_jax.schemes.base import Scheme
 
 
@@ -53,7 +54,8 @@ def price(
         grid: "even", "graded" for steps that shorten towards each date, or "front-loaded" for
             short ones just after each, as an `American` has by default. With `steps`, "even".
             A `Portfolio` has its own, "by-trade", each step of which `steps` cuts in that many.
-        conditioning: Integrate out the spot's own noise where the product allows. On by default.
+        conditioning: Conditional Monte Carlo, on by default. Where the product allows, the part of
+            the spot's noise that is independent of the variance is integrated out.
         antithetic: Pair each path with its mirror image.
         sobol: Use Sobol points; the error comes from 32 scrambles. `paths` is best a power of 2.
         extrapolate: Combine `steps` and twice as many to cancel the leading term of the bias.
@@ -70,23 +72,30 @@ def price(
         7.98 +/- 0.007
     """
     require_key(key)
-    request = make_request(model, product, market)
-    settings = make_settings(request, paths, steps, scheme, options)
+    request, settings = set_up(model, product, market, paths, steps, scheme, **options)
     return one_or_list(product, guarded_prices(key, request, settings))
 
 
 def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
     """With NaN for each derivative that autodiff would get wrong."""
-    estimates = [
-        own._replace(value=floored(own.value, contract, request.market))
-        for contract, own in zip(request.contracts, estimate(key, request, settings), strict=True)
-    ]
-    if is_traced(request):
-        shared = path_refusals(request, settings.stepper.scheme) + shared_date_refusals(request)
-        estimates = refusing(estimates, shared, request)
-        for index, result in enumerate(estimates):
-            own = payoff_refusals(request, index, settings.conditioning)
-            own += dividend_refusals(request, index)
-            estimates[index] = refusing(result, own, request, index)
-        estimates = guard_prices(key, request, settings, estimates)
-    return estimates
+    each = zip(request.positions, estimate(key, request, settings), strict=True)
+    results = [own._replace(value=floored(own.value, x, request.market)) for x, own in each]
+    if not is_traced(request):
+        return results
+    shared = path_refusals(request, settings.stepper.scheme) + shared_date_refusals(request)
+    results = refusing(results, shared, request)
+    for index, result in enumerate(results):
+        refusals = payoff_refusals(request, index, settings.conditioning)
+        refusals += dividend_refusals(request, index) + ramp_refusals(key, request, settings, index)
+        results[index] = refusing(result, refusals, request, index)
+    return results
+
+
+def floored(price: jax.Array, position: Position[Any], market: Market) -> jax.Array:
+    """Noise or bias must not take a price under a bound that holds in every model.
+
+    The derivatives stay the estimate's own, or noise would decide whether there are any.
+    """
+    plain, market = without_derivatives((price, market))
+    lifted = position.floored(plain, market)
+    return price if lifted is None else (price - plain) + without_derivatives(lifted)

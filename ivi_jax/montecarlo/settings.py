@@ -1,30 +1,26 @@
 """The options of a simulation."""
 
 import dataclasses
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from jax.sharding import Mesh
 
 from ivi_jax.analytic.pricing import require_exact
 from ivi_jax.analytic.transforms import require_transform
-from ivi_jax.checks.data import known_values
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_count, require_known
-from ivi_jax.montecarlo.safeguards.cautions import (
-    warn_of_coarse_grid,
-    warn_of_heavy_tails,
-    warn_of_two_edges,
-)
-from ivi_jax.products.abilities import control_of
+from ivi_jax.market import Market
+from ivi_jax.models.base import Model
+from ivi_jax.montecarlo.safeguards.cautions import warn_of_inaccuracy
 from ivi_jax.products.machinery.vanillas import Vanillas, takes_vanillas
-from ivi_jax.request.checked import Request
-from ivi_jax.request.grid import choose_stepping, require_admissible
+from ivi_jax.request.checked import Products, make_request
+from ivi_jax.request.request import Request
+from ivi_jax.request.step_limits import require_admissible
 from ivi_jax.runtime.devices import checked_mesh
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.schemes.stepper import Stepper
-from ivi_jax.schemes.stepping import Stepping
 
 DEFAULT_PATHS = 2**18
 
@@ -41,12 +37,16 @@ class Options(TypedDict, total=False):
     mesh: Mesh | None
 
 
+class Level(NamedTuple):
+    multiple: int  # Of the request's steps.
+    weight: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """The static part of a simulation: each distinct value compiles once."""
 
     paths: int
-    stepping: Stepping
     stepper: Stepper
     mesh: Mesh | None = None
     control: str | None = None
@@ -61,62 +61,61 @@ class Settings:
         """For a program that does not depend on their number, and so is compiled once."""
         return dataclasses.replace(self, paths=0)
 
-    def levels(self) -> list[tuple[Stepping, float]]:
-        """Each grid and its weight in the estimate, the finest first."""
+    def levels(self) -> list[Level]:
+        """The grids of Richardson's extrapolation, the finest first, or the one grid without it."""
         if not (self.extrapolate or self.gives_bias):
-            return [(self.stepping, 1.0)]
+            return [Level(1, 1.0)]
         excess = 1 / (2**self.stepper.scheme.weak_order - 1)
-        finer = self.stepping.with_steps(2 * self.stepping.steps)
         if self.gives_bias:
-            return [(finer, -1 - excess), (self.stepping, 1 + excess)]
-        return [(finer, 1 + excess), (self.stepping, -excess)]
+            return [Level(2, -1 - excess), Level(1, 1 + excess)]
+        return [Level(2, 1 + excess), Level(1, -excess)]
 
 
-def make_settings(
-    request: Request, paths: int, steps: int | None, scheme: str | Scheme, options: Options
-) -> Settings:
-    """Check a user's options against the request."""
+def set_up(
+    model: Model,
+    product: Products,
+    market: Market,
+    paths: int = DEFAULT_PATHS,
+    steps: int | None = None,
+    scheme: str | Scheme = "ivi",
+    **options: Any,
+) -> tuple[Request, Settings]:
+    """All that comes before a simulation: check the input, lay out its grid, and warn."""
     require_known(options, list(Options.__annotations__), "the options")
-    paths = require_count("paths", paths)
-    rest: dict[str, Any] = {**options, "mesh": checked_mesh(options.get("mesh"))}
-    stepping = choose_stepping(request, steps, rest.pop("grid", None))
-    stepper = stepper_for(scheme, request.process.dynamics(), sobol=options.get("sobol") is True)
-    if request.process.own_steps() and stepper.scheme.name != "ivi":
-        kind, name = type(request.model).__name__, stepper.scheme.name
-        raise InputError(f'scheme "{name}" cannot simulate a {kind}: use "ivi"')
-    settings = Settings(paths, stepping, stepper, **rest)
+    request = make_request(model, product, market, steps, options.pop("grid", None))
+    settings = make_settings(request, paths, scheme, **options)
+    warn_of_inaccuracy(request, settings.stepper, steps is None and not settings.extrapolate)
+    return request, settings
+
+
+def make_settings(request: Request, paths: int, scheme: str | Scheme, **options: Any) -> Settings:
+    """Check a user's options against the request."""
+    paths, process = require_count("paths", paths), request.process
+    stepper = stepper_for(scheme, process.dynamics(), sobol=options.get("sobol") is True)
+    if process.schemes and (name := stepper.scheme.name) not in process.schemes:
+        kind, best = type(request.model).__name__, process.schemes[0]
+        raise InputError(f'scheme "{name}" cannot simulate a {kind}: use "{best}"')
+    settings = Settings(paths, stepper, checked_mesh(options.pop("mesh", None)), **options)
     for name in ("conditioning", "antithetic", "sobol", "extrapolate"):
         require_choice(name, getattr(settings, name), (False, True))
     require_choice("control", settings.control, (None, "scheme", "model"))
     if settings.control:
-        _require_controls(request, settings)
-    require_admissible(request, stepper, stepping)
-    warn_of_heavy_tails(known_values(request), stepper, stepping)
-    warn_of_two_edges(known_values(request))
-    if steps is None and not settings.extrapolate:
-        warn_of_coarse_grid(known_values(request), stepping)
+        _require_controls(request)
+        require_transform(process, stepper if settings.control == "scheme" else None)
+    require_admissible(request, stepper)
     return settings
 
 
-def _require_controls(request: Request, settings: Settings) -> None:
+def _require_controls(request: Request) -> None:
     controls = {}
-    for index, contract in enumerate(request.contracts):
-        if parts := control_of(contract):
+    for index, position in enumerate(request.positions):
+        if parts := position.split():
             controls[index] = parts[1]
-        elif takes_vanillas(contract) and request.model.has_spot:
-            controls[index] = Vanillas(np.ones(()), contract.dates())
+        elif takes_vanillas(position) and request.model.has_spot:
+            controls[index] = Vanillas(np.ones(()), position.all_dates())
     if not controls:
         raise InputError(
             "control needs a product on the spot that is outside a Portfolio and has no Fourier "
             "price of its own"
         )
-    for index, control in controls.items():
-        require_exact(request.alone(index, control))
-    require_transform(request.process, settings.stepper if settings.control == "scheme" else None)
-    # The scheme's law is that of `steps` on every leg, which these two grids are not.
-    shares_steps = (
-        request.dividends() and request.stops_at_every_step() and len(request.process.breaks())
-    )
-    if settings.control == "scheme" and (request.spacing(settings.stepping) or shares_steps):
-        grid = "a piecewise model's with cash dividends" if shares_steps else "a Portfolio's own"
-        raise InputError(f'control="scheme" has no exact mean on this grid, {grid}: use "model"')
+    require_exact(request.with_products(tuple(controls.values()), list(controls)))

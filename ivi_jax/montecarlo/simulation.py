@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ivi_jax.checks.data import Array, Numeric, as_array, is_traced, known_values
+from ivi_jax.checks.data import Array, Numeric, is_traced
 from ivi_jax.checks.memory import require_memory
-from ivi_jax.checks.rules import all_hold, enforce, nan_unless, require_count, schedule
+from ivi_jax.checks.rules import all_hold, nan_unless, require_count, schedule
 from ivi_jax.market import Market, market_rules
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.estimators.blocks import block_size
+from ivi_jax.montecarlo.estimators.blocks import Work, block_size
 from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.random.noise import PseudoRandom, require_key, seed_of
 from ivi_jax.montecarlo.safeguards.derivatives import path_refusals, refusing
 from ivi_jax.montecarlo.settings import Settings, make_settings
 from ivi_jax.products.point import Paths
-from ivi_jax.request.calendar import Calendar
-from ivi_jax.request.checked import Request, checked_setting, without_later_dividends
-from ivi_jax.request.grid import admissible
+from ivi_jax.request.checked import request_for_paths
+from ivi_jax.request.request import Request
+from ivi_jax.request.step_limits import admissible
 from ivi_jax.runtime.devices import device_count, on_each_device
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.base import Scheme
@@ -61,15 +61,13 @@ def simulate(
         (1000, 2)
     """
     require_key(key)
-    (model, market), times = checked_setting(model, market), as_array(times, "times")
-    enforce([schedule("times", known_values(times))])
-    request = Request(model, without_later_dividends(market, times), (), Calendar(times[None]))
-    settings = make_settings(request, paths, steps, scheme, {"mesh": mesh, "grid": grid})
+    request = request_for_paths(model, times, market, steps, grid)
+    settings, dates = make_settings(request, paths, scheme, mesh=mesh), request.schedule.dates.size
     first = np.uint32(require_count("first_path", first_path, least=0))
-    what = f"{settings.paths:,} paths at {len(times):,} times"
+    what = f"{settings.paths:,} paths at {dates:,} times"
     # Four fields, and a second copy while they are put in order.
     require_memory(
-        8 * settings.paths * len(times), what, "use first_path to run them in parts", settings.mesh
+        8 * settings.paths * dates, what, "use first_path to run them in parts", settings.mesh
     )
     result = _simulate(seed_of(key), request, first, settings)
     if not is_traced(request):
@@ -83,18 +81,17 @@ def simulate(
 
 @program("settings")
 def _simulate(seed: Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
-    times, devices = request.calendar.dates[0], device_count(settings.mesh)
-    kept = settings.stepper.kept_numbers(request.leg_count(), settings.stepping.steps)
-    block = block_size(settings.paths, request.leg_count(), kept, devices=devices)
+    times, devices, grid = request.schedule.dates[0], device_count(settings.mesh), request.grid
+    kept = settings.stepper.kept_numbers(grid.leg_count, grid.stepping.steps)
+    block = block_size(Work(settings.paths, 1, grid.step_count, grid.leg_count, kept), devices)
     share = -(-settings.paths // (block * devices)) * block
 
     def run_share(device: Any, seed: Array, request: Request, first: jax.Array) -> Paths:
-        walk = plan_walk(request, settings.stepper, settings.stepping)
+        walk = plan_walk(request, settings.stepper)
 
         def run(numbers: jax.Array) -> Paths:
-            paths = walk.history(PseudoRandom(seed, numbers), block).as_paths(
-                request.model.has_spot
-            )
+            (point,) = walk.on_dates(PseudoRandom(seed, numbers), block)
+            paths = point.as_paths(request.model.has_spot)
             by_path: Paths = jax.tree.map(jnp.transpose, paths._replace(times=None))
             return by_path
 
@@ -105,6 +102,6 @@ def _simulate(seed: Array, request: Request, first: jax.Array, settings: Setting
 
     padded = on_each_device(run_share, settings.mesh, seed, request, first, stack=True)
     rules = [*request.process.rules(), *market_rules(request.market), schedule("times", times)]
-    valid = all_hold(rules) & admissible(request, settings.stepper, settings.stepping)[0]
+    valid = all_hold(rules) & admissible(request, settings.stepper)[0]
     paths: Paths = jax.tree.map(lambda x: x[: settings.paths], padded)
     return nan_unless(valid, paths)._replace(times=times)

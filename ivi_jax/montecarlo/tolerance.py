@@ -1,29 +1,27 @@
 """Prices at a stated accuracy."""
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from ivi_jax.analytic.plain_bias import plain_bias
-from ivi_jax.analytic.pricing import fourier_price
 from ivi_jax.checks.data import Real, is_traced, magnitude
 from ivi_jax.checks.display import as_frame, as_table, by_quantity
-from ivi_jax.checks.errors import InputError, NoExactPriceError, warn
+from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_count, require_positive, require_type
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.estimators.blocks import Estimate
-from ivi_jax.montecarlo.estimators.convergence import fitted_bias
-from ivi_jax.montecarlo.estimators.scheme_mean import scheme_mean
+from ivi_jax.montecarlo.estimators.bias import Bias, GridBias
+from ivi_jax.montecarlo.estimators.moments import Estimate
+from ivi_jax.montecarlo.paths.policies import has_policies
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.random.noise import key_for, require_key
-from ivi_jax.products.abilities import LearnsFromPaths, control_of
+from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.products.base import Product
-from ivi_jax.request.checked import Request, make_request
-from ivi_jax.request.grid import choose_stepping, fewest_steps
+from ivi_jax.request.checked import make_request
+from ivi_jax.request.request import Request
+from ivi_jax.request.step_limits import fewest_steps
 from ivi_jax.schemes import stepper_for
 
 _PILOT_PATHS = 2**14
@@ -32,10 +30,9 @@ _NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Of the tolerance, where the bias is its
 _BIAS_ACCURACY = 0.005  # Of the tolerance.
 _WORTH_POOLING = 1.35  # An error this many times too large is mended by one more run alike.
 
-FITTED_GRID = "none is counted, since this grid is the one on which the model reprices its quotes"
-LEARNT_RULE = (
-    "what the learnt exercise rule leaves behind is not counted, so the true price may be higher: "
-    "exercise_bounds measures that"
+_POLICY_LOSS = (
+    "what the fitted exercise policy leaves behind is not counted, so the true price may be "
+    "higher: exercise_bounds measures that"
 )
 
 
@@ -87,7 +84,7 @@ def price_to_tolerance(
     enough. The bias is exact where the scheme's law gives the price; otherwise it is fitted to the
     last three runs, order included, and enlarged by its uncertainty. A `LocalStochasticVol` stays
     on the grid that it was fitted on, and only its noise is counted. With early exercise, what the
-    learnt rule leaves behind is not counted: see `exercise_bounds`. `budget` limits paths times
+    fitted policy leaves behind is not counted: see `exercise_bounds`. `budget` limits paths times
     steps, over all runs: if it runs out, `converged` is False and a warning says so. This function
     cannot be traced.
 
@@ -112,17 +109,11 @@ def price_to_tolerance(
         raise InputError("price_to_tolerance cannot be traced: pass its .settings to price")
     limit = require_positive("tolerance", tolerance)
     search = _Search(key, request, limit, require_count("budget", budget, most=2**62))
-    is_fitted = request.process.is_fitted_to_its_grid
-    try:
-        estimate, bias = search.on_own_grid() if is_fitted else search.with_exact_bias()
-    except NoExactPriceError:
-        estimate, bias = search.with_simulated_bias()
+    estimate, bias, remark = search.run()
     error = float(np.max(np.hypot(estimate.stderr, bias)))
     converged = error <= search.tolerance
     message = f"the estimated error is {error:.2g}, for a tolerance of {search.tolerance:.2g}"
-    message += f"; bias: {FITTED_GRID}" * is_fitted
-    if any(isinstance(member, LearnsFromPaths) for member in request.members()):
-        message += f"; {LEARNT_RULE}"
+    message += remark + f"; {_POLICY_LOSS}" * has_policies(request)
     if not converged:
         cause = "the budget ran out" if math.isfinite(error) else "the error could not be estimated"
         warn(message := f"{cause} after {search.spent:.2g} path-steps of {budget:.2g}: {message}")
@@ -135,26 +126,30 @@ class _Search:
         self.arguments = request.model, request.products[0], request.market
         self.spent, self.runs = 0, 0
         self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
-        self.usual = choose_stepping(request, None, None)
-        fewest = fewest_steps(
-            request, stepper_for("ivi", request.process.dynamics()), self.usual.grid
-        )
-        self.settings["steps"] = _power_of_two(fewest or 1)
-        if self.usual.grid != "even":
-            self.settings["grid"] = self.usual.grid
-        if request.spot_motion().reads_spot:  # Its noise is spread over too many steps for Sobol.
+        stepper, grid = stepper_for("ivi", request.process.dynamics()), request.grid.stepping.grid
+        self.settings["steps"] = _power_of_two(fewest_steps(request, stepper) or 1)
+        if grid != "even":
+            self.settings["grid"] = grid
+        if request.is_local():  # Its noise is spread over too many steps for Sobol points.
             self.settings["sobol"] = False
-        elif control_of(request.contracts[0]) and not request.reads_spot():
+        if request.positions[0].split() and request.scales_with_spot():
             self.settings["control"] = "model"
+        extrapolated = Settings(0, stepper, extrapolate=True)
+        self.bias = GridBias(request, extrapolated, accuracy=_BIAS_ACCURACY * tolerance)
+
+    def run(self) -> tuple[Estimate[Any], Any, str]:
+        """The estimate, its bias, and any remark on that."""
+        if (known := self.bias.known(self.settings["steps"])) is None:
+            return *self._with_simulated_bias(), ""
+        if known.bias is not None:
+            return *self._with_exact_bias(), ""
+        self.settings["extrapolate"] = False
+        estimate = self._to_noise(0.9 * self.tolerance)
+        return estimate, np.zeros(estimate.value.shape), f"; bias: {known.method}"
 
     def _cost(self, paths: int, steps: int) -> int:
-        grids = 3 if self.settings["extrapolate"] else 1
         return (
-            grids
-            * paths
-            * steps
-            * len(self.request.calendar.dates)
-            * self.request.leg_count(self.usual)
+            (3 if self.settings["extrapolate"] else 1) * paths * steps * self.request.grid.ends.size
         )
 
     def _affordable(self, paths: int, steps: int) -> bool:
@@ -190,30 +185,10 @@ class _Search:
     def _size(self) -> tuple[int, int]:
         return self.settings["paths"], self.settings["steps"]
 
-    @functools.cached_property
-    def _truth(self) -> np.ndarray:
-        return np.asarray(fourier_price(*self.arguments))
-
-    def _bias_with(self, steps: int) -> np.ndarray:
-        stepping = self.usual.with_steps(steps)
-        if (
-            bias := plain_bias(self.request, stepping, _BIAS_ACCURACY * self.tolerance)
-        ) is not None:
-            return bias
-        truth, stepper = self._truth, stepper_for("ivi", self.request.process.dynamics())
-        return np.asarray(scheme_mean(self.request, stepper, stepping)) - truth
-
-    def on_own_grid(self) -> tuple[Estimate[Any], Any]:
-        self.settings["extrapolate"] = False
-        estimate = self._to_noise(0.9 * self.tolerance)
-        return estimate, np.zeros(estimate.value.shape)
-
-    def with_exact_bias(self) -> tuple[Estimate[Any], Any]:
-        fine = self._bias_with(self.settings["steps"])
+    def _with_exact_bias(self) -> tuple[Estimate[Any], Any]:
         while True:
             steps = self.settings["steps"]
-            coarse, fine = fine, self._bias_with(2 * steps)
-            bias = 2 * fine - coarse
+            bias = cast(Bias, self.bias.known(steps)).bias
             last = steps >= _MOST_EXACT_STEPS or not self._affordable(_PILOT_PATHS, 2 * steps)
             if last or abs(bias).max() <= 0.6 * self.tolerance:
                 room = np.sqrt(np.maximum(self.tolerance**2 - bias**2, bias**2))
@@ -221,11 +196,12 @@ class _Search:
                 return self._to_noise(0.8 * room), bias
             self.settings["steps"] *= 2
 
-    def with_simulated_bias(self) -> tuple[Estimate[Any], Any]:
+    def _with_simulated_bias(self) -> tuple[Estimate[Any], Any]:
         # On steps longer than the time of mean reversion the bias is level, and looks converged.
-        timeline = self.request.timeline(self.usual)
-        resolved = _power_of_two((timeline.lengths() * magnitude(timeline.dynamics.b)).max())
-        fewest = _power_of_two(self.usual.steps / 16)
+        grid = self.request.grid
+        speeds = magnitude(grid.dynamics(self.request.process).b)
+        resolved = _power_of_two((grid.lengths() * speeds).max())
+        fewest = _power_of_two(grid.stepping.steps / 16)
         self.settings["steps"] = max(self.settings["steps"], resolved, fewest)
         steps, runs = [], []
         while True:
@@ -233,7 +209,7 @@ class _Search:
             runs.append(estimate := self._to_noise(self.tolerance * _NOISE_SHARE))
             bias = np.full(estimate.value.shape, np.nan)
             if len(runs) >= 3:
-                mean, error = fitted_bias(steps[-3:], runs[-3:], steps[-1], fastest_order=2)
+                _, mean, error, _ = self.bias.fitted(steps[:-4:-1], runs[:-4:-1])
                 bias = np.copysign(np.hypot(mean, error), mean)
             enough = (abs(bias) <= _BIAS_SHARE * self.tolerance).all()
             hopeless = not np.isfinite(estimate.value).all()

@@ -19,6 +19,11 @@ def lean_scan(body: Callable[..., Any], start: Any, inputs: Any) -> Any:
     return last, jax.tree.map(lambda x: jnp.expand_dims(x, 0), shown)
 
 
+def run_length(turns: int) -> int:
+    """How many turns of `scan_while_needed` share one test of whether to stop."""
+    return RUN if turns % RUN == 0 and turns > 4 * RUN else 1
+
+
 def scan_while_needed(
     body: Callable[[Any, Any], Any],
     shown: Callable[[Any], Any],
@@ -34,7 +39,7 @@ def scan_while_needed(
     reverse pass recomputes.
     """
     turns = len(jax.tree.leaves(inputs)[0])
-    length = RUN if turns % RUN == 0 and turns > 4 * RUN and not exactly else 1
+    length = 1 if exactly else run_length(turns)
     starts = jnp.arange(0, turns, length)
 
     def turn(carry: Any, given: Any) -> Any:

@@ -1,48 +1,49 @@
 """Options that may be exercised early.
 
-The learnt rule is an edge in the spot for each variance, so each date is conditioned on holding on,
-as a barrier's is on survival. The estimate is then smooth, and its Greeks are those of the rule's
-own value. The gains of a hedge, which have mean 0, are its control variate.
+The policy, fitted by regression, is an exercise boundary in the spot for each variance. So each
+date is conditioned on holding on, by one-step survival, as a barrier's is. The estimate is then
+smooth, and its Greeks are those of the policy's own value. A hedge's gains are its control variate.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, Real, field, namespace
+from ivi_jax.checks.data import Array, Field, Real, field, is_traced, namespace
 from ivi_jax.checks.rules import Rule, non_negative, schedule
 from ivi_jax.market import Market, growth
 from ivi_jax.numerics import lognormal
-from ivi_jax.numerics.pull import pull_near_edge
+from ivi_jax.numerics.likelihood_ratio import tilt_near_boundary
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
-from ivi_jax.products.abilities import HasControl, HasFloor, LearnsFromPaths, SteersPath
+from ivi_jax.products.abilities import ConditionsOnSurvival, HasExercisePolicy
 from ivi_jax.products.base import Contract, Product, Traits, contract_of
 from ivi_jax.products.european import European
 from ivi_jax.products.machinery.continuation import (
     NEVER,
-    Guess,
-    Lesson,
-    edge_at,
+    Continuation,
+    Policy,
+    boundary_at,
+    continuation_at,
     ex_dividend,
-    guess,
     place_of,
 )
 from ivi_jax.products.machinery.options import option_rules, per_path, sign_of
-from ivi_jax.products.machinery.regression import lessons
-from ivi_jax.products.point import Point, Snapshot
+from ivi_jax.products.machinery.regression import Regressors, fit_policy
+from ivi_jax.products.point import Point
 from ivi_jax.runtime.fusion import stored, with_stored_slopes
 
-NO_EDGE = 50.0  # A depth in log S.
-_MOST_LESSONS = 288
+NO_BOUNDARY = 50.0  # A depth in log S.
+_MOST_REGRESSIONS = 288
 
 
 class American(Product):
     """A call or put that may be exercised today, and after every step until `maturity`.
 
-    Its price is that of a rule learnt by regression, so it errs low: see `exercise_bounds`.
+    Its price is that of a policy fitted by regression, so it errs low: see `exercise_bounds`.
 
     Args:
         strike: In the spot's units.
@@ -80,10 +81,10 @@ class Bermudan(Product):
 
 
 class Exercisable(Product):
-    """Either of them, as the engines hold it: with its lesson, once that is learnt."""
+    """Either of them, as the engines hold it: with its policy, once that is fitted."""
 
     option: Any = field(default=None, tree=True)
-    lesson: Any = field(default=None, tree=True)
+    policy: Any = field(default=None, tree=True)
 
 
 class _LessEuropean(Exercisable):
@@ -101,7 +102,7 @@ class Holding(NamedTuple):
 @contract_of.register(American)
 @contract_of.register(Bermudan)
 @contract_of.register(Exercisable)
-class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl, HasFloor):
+class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival):
     elementwise = ("strike", "is_call", "maturity")
     schedule = "dates"
 
@@ -138,22 +139,38 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl, H
         european = European(self.product.strike, self.dates()[..., -1], self.product.is_call)
         return _LessEuropean(self.product), european
 
-    def floor(self, market: Market) -> Array:
-        """That of exercise on the best date fixed in advance. Cash can only add to a put's."""
+    def floored(self, price: Array, market: Market) -> Array:
+        """At the value of exercise on the best fixed date. Cash dividends only add to a put's."""
         option, times = self.product, self.dates()
-        xp = namespace(option, market)
+        xp = namespace(option, market, price)
         if self.is_american:
             times = times * np.array([0.0, 1.0])
         strike, is_call = option.strike[..., None], option.is_call[..., None] != 0
         call, put = market.forward(times) - strike, strike - market.spot * growth(market, times)
-        return xp.maximum((market.discount(times) * xp.where(is_call, call, put)).max(-1), 0.0)
+        floor = (market.discount(times) * xp.where(is_call, call, put)).max(-1)
+        return xp.maximum(price, xp.maximum(floor, 0.0))
 
-    def learn(self, today: Snapshot, later: Snapshot, rows: Array, legs: jax.Array) -> Lesson:
+    def warnings(self, market: Market) -> Iterator[str]:
+        """Where carry and interest are both negative, exercise may pay only in a band of spots."""
+        if is_traced((market.rate, market.dividend)):
+            return
+        time, is_call = self.dates()[..., -1], self.product.is_call != 0
+        cash, shares = market.discount(time), market.discount(time) * growth(market, time)
+        larger, smaller = np.where(is_call, cash, shares), np.where(is_call, shares, cash)
+        if ((larger > smaller) & (smaller > 1 + 1e-9)).any():
+            yield (
+                f"with these negative rates this {self.label()} is exercised only in a band of "
+                "spots. The policy has one boundary, so the price may be low: see exercise_bounds"
+            )
+
+    def fit_policy(self, today: Regressors, later: Regressors, rows: Array, legs: Array) -> Policy:
         option, shape, last = self.product, self.shape(), legs[..., -1:]
         legs, pace = jnp.where(legs < 0, last, legs), jnp.ones(last.shape, jnp.float32)
         if self.is_american:
-            # A lesson serves the dates until the next. But each dividend needs its own eve's.
-            count = min(len(later.time), _MOST_LESSONS) if later.paid is None else len(later.time)
+            # A policy serves the dates until the next. But each dividend needs its own eve's.
+            count = (
+                min(len(later.time), _MOST_REGRESSIONS) if later.paid is None else len(later.time)
+            )
             span = jnp.maximum(last + 1, count)
             legs = jnp.minimum((jnp.arange(1, count + 1) * span - 1) // count, last)
             pace = jnp.float32(count / span)
@@ -162,24 +179,24 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl, H
             for x in (rows, option.strike, sign_of(option.is_call))
         ]
         legs = jnp.broadcast_to(legs, (*shape, legs.shape[-1])).reshape(len(terms[0]), -1)
-        each: Lesson = jax.lax.map(
-            lambda x: lessons(today, later, x[1], x[0], *x[2:]), (legs, *terms)
+        each: Policy = jax.lax.map(
+            lambda x: fit_policy(today, later, x[1], x[0], *x[2:]), (legs, *terms)
         )
         return each._replace(
             pace=jnp.broadcast_to(pace, (*shape, legs.shape[-1])).reshape(legs.shape)
         )
 
-    def knowing(self, lesson: Lesson) -> Product:
-        return self.held.replace(lesson=lesson)
+    def with_policy(self, policy: Policy) -> Product:
+        return self.held.replace(policy=policy)
 
-    def _lesson(self, date: jax.Array) -> Lesson:
+    def _policy(self, date: jax.Array) -> Policy:
         """With the axes of the price first."""
-        shape, each = self.shape(), self.held.lesson
-        elements = np.arange(len(each.swing)).reshape(shape)
+        shape, each = self.shape(), self.held.policy
+        elements = np.arange(len(each.vol_of_vol)).reshape(shape)
         row = jnp.broadcast_to(date, (*shape, 1))[..., 0] * each.pace[elements, 0] + 1e-4
         row = jnp.maximum(row.astype(jnp.int32), date[..., 0] > 0)  # Today's serves today alone.
         row = jnp.minimum(row, each.pace.shape[1] - 1)
-        own: Lesson = jax.tree.map(lambda x: x[elements, row], each)
+        own: Policy = jax.tree.map(lambda x: x[elements, row], each)
         return own
 
     def _terms(self) -> tuple[jax.Array, jax.Array]:
@@ -188,36 +205,36 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl, H
         return strike + jnp.where(strike > 0, 0.0, 1e-9), per_path(sign_of(self.product.is_call))
 
     def _cash(self, point: Point, depth: Real = 0.0) -> jax.Array:
-        """Over the strike: the dividend that a put lets fall, if it has an edge to exercise at."""
+        """Over the strike: the dividend that a put waits for, if it may exercise just after."""
         strike, sign = self._terms()
-        return jnp.where((sign < 0) & (depth < -np.log(2 * NEVER)), point.due / strike, 0.0)
+        return jnp.where((sign < 0) & (depth < -np.log(2 * NEVER)), point.date.due / strike, 0.0)
 
     def exercised_at(self, state: Holding) -> jax.Array:
         """log(S / strike), for exercise on the last date seen."""
-        if state.seen.due is None:
+        if state.seen.date.due is None:
             return state.log_ratio
         return ex_dividend(state.log_ratio, self._cash(state.seen))
 
     def depth(self, date: jax.Array, point: Point) -> jax.Array:
         """In log S from the strike: beyond it, the option is exercised on that date."""
-        depth = edge_at(self._lesson(date), point.driver[0])
-        if point.due is not None:  # The edge is in the spot after the drop.
+        depth = boundary_at(self._policy(date), point.driver.level)
+        if point.date.due is not None:  # The boundary is in the spot after the drop.
             cash = self._cash(point, depth)
             depth = jnp.where(cash > 0, -jnp.log(jnp.exp(-depth) + cash), depth)
         if not self.traits().branches:
             return depth
-        return jnp.stack([depth, jnp.full_like(depth, NO_EDGE)])
+        return jnp.stack([depth, jnp.full_like(depth, NO_BOUNDARY)])
 
-    def hedge(self, state: Holding) -> Guess:
-        lesson, sign = self._lesson(state.date), self._terms()[1].astype(jnp.float32)
-        inputs = jax.lax.stop_gradient((self.exercised_at(state), state.seen.driver[0]))
+    def hedge(self, state: Holding) -> Continuation:
+        policy, sign = self._policy(state.date), self._terms()[1].astype(jnp.float32)
+        inputs = jax.lax.stop_gradient((self.exercised_at(state), state.seen.driver.level))
         log_ratio, variance = (x.astype(jnp.float32) for x in inputs)
-        own = guess(lesson, place_of(lesson, log_ratio, variance, sign), sign)
-        return Guess(*(stored(x).astype(float) for x in own))
+        own = continuation_at(policy, place_of(policy, log_ratio, variance, sign), sign)
+        return Continuation(*(stored(x).astype(float) for x in own))
 
     def start(self, today: Point) -> Holding:
         (strike, sign), date = self._terms(), jnp.zeros(1, jnp.int32)
-        log_ratio = jnp.log(today.forward / strike)
+        log_ratio = jnp.log(today.date.forward / strike)
         exercises = (sign * log_ratio > self.depth(date, today)) & self.is_american
         value = jnp.where(exercises, sign * jnp.expm1(log_ratio), 0.0)
         return Holding(today, 1.0 - exercises, log_ratio, value, date)
@@ -226,53 +243,53 @@ class ExerciseContract(Contract[Any], LearnsFromPaths, SteersPath, HasControl, H
         return jnp.log(self._terms()[0]) + state.log_ratio + now.move_since(state.seen)
 
     def _gains(
-        self, state: Holding, now: Point, hedge: Guess, weight: Any, spots: Array
+        self, state: Holding, now: Point, hedge: Continuation, weight: Any, spots: Array
     ) -> jax.Array:
         """The hedge's, in today's money, on this much of a path, with S / strike `spots` in all."""
         seen, strike = state.seen, self._terms()[0]
         before = jnp.exp(state.log_ratio)
-        if now.paid is not None:
-            before -= (now.paid - seen.paid) * seen.forward / strike
-        in_spot = hedge.in_spot * (spots * (seen.forward / now.forward) - weight * before)
-        swing = now.driver[1] - seen.driver[1]
-        return seen.discount * (in_spot + weight * hedge.in_martingale * swing)
+        if now.drops is not None and seen.drops is not None:
+            before -= (now.drops.paid - seen.drops.paid) * seen.date.forward / strike
+        in_spot = hedge.in_spot * (spots * (seen.date.forward / now.date.forward) - weight * before)
+        martingale = now.driver.martingale - seen.driver.martingale
+        return seen.date.discount * (in_spot + weight * hedge.in_martingale * martingale)
 
     def observe(self, state: Holding, before: Point, now: Point) -> Holding:
         sign, hedge = self._terms()[1], self.hedge(state)
         log_mean = state.log_ratio + now.move_since(state.seen)
-        variance = with_stored_slopes(now.shock_variance - state.seen.shock_variance)
+        variance = with_stored_slopes(now.variance_since(state.seen))
         depth = with_stored_slopes(self.depth(state.date + 1, now))
-        mean = with_stored_slopes(depth - sign * log_mean)  # Of the clearance from the edge.
+        mean = with_stored_slopes(depth - sign * log_mean)  # Of the clearance from the boundary.
 
         stops = with_stored_slopes(1 - chance_between(mean, variance, 0.0, None))
         beyond = 1 - chance_between(mean - sign * variance, variance, 0.0, None)
         spots = with_stored_slopes(jnp.exp(log_mean + variance / 2) * beyond)
 
-        pull = pull_near_edge(-sign * log_mean, jnp.maximum(mean, 0.0), variance, now.pull)
-        normal = -sign * now.normal
-        holds, clearance = truncated_normal(mean - pull * variance, variance, normal, 0.0)
+        tilt = tilt_near_boundary(-sign * log_mean, jnp.maximum(mean, 0.0), variance, now.tilt_rate)
+        normal = -sign * now.spot.normal
+        holds, clearance = truncated_normal(mean - tilt * variance, variance, normal, 0.0)
         holds, clearance = with_stored_slopes(holds), with_stored_slopes(clearance)
-        holds = with_stored_slopes(holds * jnp.exp(pull * (clearance - mean + pull * variance / 2)))
+        holds = with_stored_slopes(holds * jnp.exp(tilt * (clearance - mean + tilt * variance / 2)))
         log_ratio = sign * (depth - clearance)
 
         # The weights add up to 1, but their derivatives only do so on average.
         weight = stops + holds
         payoff = sign * (spots - stops)
-        if now.due is not None:  # A put gains the drop, which is at most the whole spot.
+        if now.date.due is not None:  # A put gains the drop, which is at most the whole spot.
             cash, log_forward = self._cash(now, depth), log_mean + variance / 2
             payoff += cash * stops - lognormal.vanilla(log_forward, cash, variance, -1.0)
-        flow = payoff * now.discount - (weight - 1) * hedge.value * state.seen.discount
+        flow = payoff * now.date.discount - (weight - 1) * hedge.value * state.seen.date.discount
         flow -= self._gains(state, now, hedge, weight, spots + holds * jnp.exp(log_ratio))
         value = state.value + state.weight * flow
         return Holding(now, state.weight * holds, log_ratio, value, state.date + 1)
 
     def settle(self, state: Holding, before: Point, now: Point) -> jax.Array:
         strike, sign = self._terms()
-        variance = now.shock_variance - state.seen.shock_variance
+        variance = now.variance_since(state.seen)
         log_forward = state.log_ratio + now.move_since(state.seen) + variance / 2
-        flow = lognormal.vanilla(log_forward, 1.0, variance, sign) * now.discount
+        flow = lognormal.vanilla(log_forward, 1.0, variance, sign) * now.date.discount
         flow -= self._gains(state, now, self.hedge(state), 1.0, jnp.exp(log_forward))
-        value = strike * (state.value + state.weight * flow) / now.discount
+        value = strike * (state.value + state.weight * flow) / now.date.discount
         return jnp.stack([value[0], -value[1]]) if self.traits().branches else value
 
     def settle_apart(self, state: Holding, now: Point, free: Point) -> list[jax.Array]:

@@ -10,7 +10,7 @@ from ivi_jax.checks.data import Array, Field, OptionalField, field, optional, or
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, positive, require_choice, schedule
 from ivi_jax.numerics import lognormal
-from ivi_jax.products.abilities import HasControl, HasExactPrice, no_exact_price
+from ivi_jax.products.abilities import HasExactPrice, no_exact_price
 from ivi_jax.products.base import Contract, PaidOnce, Product, Traits, contract_of
 from ivi_jax.products.law import Law
 from ivi_jax.products.machinery.options import (
@@ -69,7 +69,7 @@ class Asian(PaidOnce):
 
 
 @contract_of.register(Asian)
-class AsianContract(Contract[Asian], HasExactPrice, HasControl):
+class AsianContract(Contract[Asian], HasExactPrice):
     elementwise = ("strike", "is_call")
     schedule = "fixings"
 
@@ -102,17 +102,17 @@ class AsianContract(Contract[Asian], HasExactPrice, HasControl):
         return nothing._replace(forward=total, known=total, log_mean=logs, logs=logs)
 
     def observe(self, state: _Sums, before: Point, now: Point) -> _Sums:
-        first, later = before.shock_variance == 0, now.shock_variance > 0
-        first_shock = jnp.where(first, now.shock, state.first_shock)
+        first, later = before.spot.shock_variance == 0, now.spot.shock_variance > 0
+        first_shock = jnp.where(first, now.spot.shock, state.first_shock)
         log_level = now.log_spot - first_shock
-        level = jnp.where(now.time > 0, jnp.exp(log_level), now.forward)
+        level = jnp.where(now.date.time > 0, jnp.exp(log_level), now.date.forward)
         return _Sums(
-            state.forward + now.forward,
+            state.forward + now.date.forward,
             state.log_mean + now.log_mean,
-            state.shock_variance + now.shock_variance,
-            state.log_variance + now.shock_variance + 2 * state.shock_variance,
+            state.shock_variance + now.spot.shock_variance,
+            state.log_variance + now.spot.shock_variance + 2 * state.shock_variance,
             first_shock,
-            jnp.where(first, now.shock_variance, state.first_variance),
+            jnp.where(first, now.spot.shock_variance, state.first_variance),
             state.known + jnp.where(later, 0.0, level),
             state.later + jnp.where(later, level, 0.0),
             state.later_count + later,

@@ -1,18 +1,20 @@
-"""Autocallable notes. Each date is conditioned on survival, so no payoff needs smoothing."""
+"""Autocallable notes. They are priced by one-step survival, so no payoff needs smoothing."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, OptionalField, optional, or_zero, static
+from ivi_jax.checks.data import Array, Field, OptionalField, is_traced, optional, or_zero, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, non_negative, positive, require_choice, schedule
+from ivi_jax.market import Market
 from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, tails, truncated_at
-from ivi_jax.products.abilities import HasUsualTerms, SteersPath
+from ivi_jax.products.abilities import ConditionsOnSurvival
 from ivi_jax.products.base import Contract, Product, Traits, contract_of
 from ivi_jax.products.machinery.knock import REMOTE
 from ivi_jax.products.machinery.options import given_rules, per_path
@@ -64,7 +66,7 @@ class _Alive(NamedTuple):
 
 
 @contract_of.register(Autocallable)
-class AutocallableContract(Contract[Autocallable], SteersPath, HasUsualTerms):
+class AutocallableContract(Contract[Autocallable], ConditionsOnSurvival):
     """Whether a coupon was missed is a jump on any path. So memory is valued on a second branch,
     which is drawn on one side of the coupon barrier and weighted by that side's chance.
     """
@@ -93,25 +95,23 @@ class AutocallableContract(Contract[Autocallable], SteersPath, HasUsualTerms):
             positive("the last trigger, after each step_down,", last),
         ]
 
-    def doubts(self, spot: float) -> list[str]:
+    def warnings(self, market: Market) -> Iterator[str]:
+        """Its price looks plausible whatever its terms are, so a slip in them would go unseen."""
         note, units = self.product, "levels are in the spot's units"
-        trigger = np.asarray(note.trigger)
-        found: list[str] = []
-
-        def doubt(name: str, is_odd: Any, why: str) -> None:
-            values, is_odd = np.broadcast_arrays(or_zero(getattr(note, name)), is_odd)
-            found.extend(f"{name} {x:g} {why}" for x in values[is_odd & (values > 0)][:1])
-
-        ratio = trigger / spot
-        doubt(
-            "trigger", (ratio > 3) | (ratio < 1 / 3), f"is far from the spot of {spot:g}: {units}"
-        )
-        doubt("protection", note.protection > trigger, "is above the trigger")
-        doubt("coupon", note.coupon >= 0.5, "is for each date, as a fraction: 2% is 0.02")
+        spot = np.nan if is_traced(market.spot) else float(market.spot)
+        is_far = (note.trigger > 3 * spot) | (note.trigger < spot / 3)
+        slips = [
+            ("trigger", is_far, f"is far from the spot of {spot:g}: {units}"),
+            ("protection", note.protection > note.trigger, "is above the trigger"),
+            ("coupon", note.coupon >= 0.5, "is for each date, as a fraction: 2% is 0.02"),
+        ]
         for name in ("protection", "strike", "coupon_barrier"):
-            share = or_zero(getattr(note, name)) / trigger
-            doubt(name, share < 0.2, f"is under a fifth of the trigger: {units}")
-        return found
+            is_low = or_zero(getattr(note, name)) < 0.2 * note.trigger
+            slips.append((name, is_low, f"is under a fifth of the trigger: {units}"))
+        for name, is_odd, why in slips:
+            values, is_odd = np.broadcast_arrays(or_zero(getattr(note, name)), is_odd)
+            for value in values[is_odd & (values > 0)][:1]:
+                yield f"in this {self.label()}, {name} {value:g} {why}"
 
     def dates(self) -> Array:
         return self.product.dates
@@ -123,7 +123,7 @@ class AutocallableContract(Contract[Autocallable], SteersPath, HasUsualTerms):
         remembers = self.product.memory and self.product.coupon_barrier is not None
         return Traits(steps=256, branches=remembers)
 
-    def room(self, spot: Array) -> Array:
+    def smooth_range(self, spot: Array) -> Array:
         note = self.product
         levels = note.trigger, note.protection, or_zero(note.coupon_barrier)
         nearest = jnp.min(abs(jnp.log(jnp.stack(jnp.broadcast_arrays(*levels)) / spot)))
@@ -131,7 +131,7 @@ class AutocallableContract(Contract[Autocallable], SteersPath, HasUsualTerms):
 
     def start(self, today: Point) -> _Alive:
         zero, owed = jnp.zeros(()), per_path(or_zero(self.product.unpaid))
-        return _Alive(today, zero + 1, jnp.log(today.forward), zero, owed, zero)
+        return _Alive(today, zero + 1, jnp.log(today.date.forward), zero, owed, zero)
 
     def log_spot(self, state: _Alive, now: Point) -> jax.Array:
         return state.log_spot + now.move_since(state.seen)
@@ -150,7 +150,7 @@ class AutocallableContract(Contract[Autocallable], SteersPath, HasUsualTerms):
             gap = jnp.clip(
                 log_trigger - lognormal.log_level(per_path(note.coupon_barrier)), 0, REMOTE
             )
-        variance = now.shock_variance - state.seen.shock_variance
+        variance = now.variance_since(state.seen)
         return log_trigger, log_trigger - self.log_spot(state, now), variance, gap
 
     def _paid(self, state: _Alive, now: Point, lives: jax.Array, misses: jax.Array) -> jax.Array:
@@ -160,11 +160,11 @@ class AutocallableContract(Contract[Autocallable], SteersPath, HasUsualTerms):
             flow = jnp.where(self._second_branch(), late, flow)
         elif self.product.coupon_barrier is None:
             flow += late
-        return state.value + state.weight * flow * now.discount
+        return state.value + state.weight * flow * now.date.discount
 
     def observe(self, state: _Alive, before: Point, now: Point) -> _Alive:
         log_trigger, mean, variance, gap = self._on_date(state, now)
-        shares, owed = tails(-now.normal.astype(jnp.float32)), state.owed + 1
+        shares, owed = tails(-now.spot.normal.astype(jnp.float32)), state.owed + 1
         chance, clearance = truncated_at(mean, variance, shares, 0.0, None)
         has_barrier = self.product.coupon_barrier is not None
         misses = chance_between(mean, variance, gap, None) if has_barrier else chance
@@ -193,7 +193,7 @@ class AutocallableContract(Contract[Autocallable], SteersPath, HasUsualTerms):
             if self.traits().branches
             else lives - loss
         )
-        return self._paid(state, now, lives, misses) / now.discount + state.weight * last
+        return self._paid(state, now, lives, misses) / now.date.discount + state.weight * last
 
     def settle_apart(self, state: _Alive, now: Point, free: Point) -> list[jax.Array]:
         return [self.settle(state, now, now)]

@@ -15,8 +15,7 @@ from ivi_jax.checks.data import (
     static,
 )
 from ivi_jax.checks.rules import Rule, positive, require_choice
-from ivi_jax.products.abilities import Corridor
-from ivi_jax.products.base import contract_of
+from ivi_jax.products.base import Corridor, contract_of
 from ivi_jax.products.machinery.knock import TINY, Knock, KnockContract
 
 KINDS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")

@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -18,9 +19,11 @@ from ivi_jax.checks.data import (
     known_values,
     namespace,
     optional,
+    select,
 )
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, enforce, require_broadcastable, require_type
+from ivi_jax.market import Market
 from ivi_jax.numerics.smoothness.judge import KINKED, Flaw
 from ivi_jax.products.point import Point
 
@@ -41,20 +44,110 @@ SomeProduct = TypeVar("SomeProduct", bound=Product)
 class Traits(NamedTuple):
     """How to simulate a product. They may depend on its kind and shapes, never on its values."""
 
-    steps: int = 32  # On a whole path, by default: enough for a bias of about 1% on real fits.
-    graded: bool = False  # It depends on V at a date, so the default grid is graded.
-    front_loaded: bool = False  # It may end at any moment, so the default grid is front-loaded.
+    # Its default time grid:
+    steps: int = 32  # On a whole path: enough for a bias of about 1% on real fits.
+    graded: bool = False  # It depends on V at a date, so steps shorten before each.
+    front_loaded: bool = False  # It may end at any moment, so the first steps are short.
+    by_trade: bool = False  # It has many trades, and at each time the most demanding decides.
+    # What it reads of a path:
+    factor: int = 0  # Which of the model's assets.
     needs_spot: bool = True
-    discounted: bool = True
     watches_every_step: bool = False  # `observe` is called after every step, not only on dates.
     keeps_path: bool = False  # `settle` gets (Paths, discounts) as its state.
+    # What it pays:
+    discounted: bool = True
     feels_heavy_tails: bool = False  # It may grow like S, with no parity to fall back on.
     branches: bool = False  # Its state and its value have a first axis of paths, which are added.
+    kinks_at_drops: bool = False  # A cash dividend can end it, which puts a kink in its value.
     unsmoothed: str = ""  # If `settle` does not integrate the shock out: why its flaws remain.
 
 
-class ProductTerms(abc.ABC, Generic[SomeProduct]):
-    """A product's fields, which are arrays here and may be traced."""
+class Corridor(NamedTuple):
+    """Distances in log S from a barrier that is watched at every instant."""
+
+    spot: Array  # Today's: positive above the barrier.
+    width: Array  # Of the range that pays; infinite if it is open.
+
+
+class Position(abc.ABC, Generic[SomeProduct]):
+    """What a request holds for each price: one `Contract`, or a book of them.
+
+    The product's fields are arrays here, and may be traced.
+    """
+
+    def __init__(self, product: SomeProduct) -> None:
+        self.product = product
+
+    @classmethod
+    def converted(cls, product: SomeProduct) -> Product:
+        """From what a user gave."""
+        return as_arrays(product)
+
+    @abc.abstractmethod
+    def all_rules(self) -> list[Rule]:
+        """The allowed range of each field."""
+
+    @abc.abstractmethod
+    def all_dates(self) -> Any:
+        """A pytree with an array of dates for each of the `members`."""
+
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """That of the price."""
+
+    @abc.abstractmethod
+    def members(self) -> list["Contract[Any]"]:
+        """One trade of each kind that it holds."""
+
+    def stacked_members(self) -> list["Contract[Any]"]:
+        """The same with the terms of all such trades, on a first axis: for checking them."""
+        return self.members()
+
+    @abc.abstractmethod
+    def trades(self, legs: Any) -> Iterator[tuple[str, "Contract[Any]", Array]]:
+        """Each concrete trade: its name in messages, itself, and its part of `legs`.
+
+        `legs` is shaped like `all_dates`, and holds the leg of the time grid that ends on each.
+        """
+
+    @abc.abstractmethod
+    def map_trades(self, function: Callable[["Contract[Any]", Any], Any], legs: Any) -> list[Any]:
+        """For each member, `function(trade, its legs)` on all its trades, in one compiled loop."""
+
+    def with_members(self, products: list[Product]) -> Product:
+        """The product, with these in place of those of its `stacked_members`."""
+        return products[0]
+
+    def traits(self) -> Traits:
+        return Traits()
+
+    def label(self) -> str:
+        """Its name in messages."""
+        return type(self.product).__name__
+
+    def width(self) -> int:
+        """How many values it takes from each path."""
+        return math.prod(self.shape())
+
+    def smooth_range(self, spot: Array) -> Real:
+        """How far today's log S may move before the price has a kink or a jump."""
+        return math.inf
+
+    def floored(self, price: Array, market: Market) -> Array | None:
+        """`price`, lifted to a bound that holds in every model. None if it has no such bound."""
+        return None
+
+    def split(self) -> tuple[Product, Product] | None:
+        """If it has a control variate of its own: itself less that control, and the control."""
+        return None
+
+
+class Contract(Position[SomeProduct]):
+    """One product's terms, and its payoff as a fold over its dates.
+
+    Register a subclass with `@contract_of.register(kind)`. It needs `elementwise`, `rules`, `dates`
+    and `settle`. `products.abilities` has what it may offer besides.
+    """
 
     elementwise: ClassVar[tuple[str, ...]]
     """The fields that broadcast to the shape of the price. They are the commands' columns."""
@@ -65,9 +158,6 @@ class ProductTerms(abc.ABC, Generic[SomeProduct]):
     distinct: ClassVar[tuple[str, ...]] = ()
     """Optional fields that a portfolio must not fill with 0, as it does the others."""
 
-    def __init__(self, product: SomeProduct) -> None:
-        self.product = product
-
     @abc.abstractmethod
     def rules(self) -> list[Rule]:
         """The allowed range of each field. Raise here for a wrong shape or a wrong static field."""
@@ -76,10 +166,41 @@ class ProductTerms(abc.ABC, Generic[SomeProduct]):
     def dates(self) -> Annotated[Array, "*element date"]:
         """The dates that it observes, in order."""
 
-    @classmethod
-    def converted(cls, product: SomeProduct) -> Product:
-        """From what a user gave."""
-        return as_arrays(product)
+    def start(self, today: Point) -> Any:
+        """The running sums before the first date."""
+        return ()
+
+    def observe(self, state: Any, before: Point, now: Point) -> Any:
+        """Update the running sums, on each date but the last. `before` is the previous date."""
+        return state
+
+    @abc.abstractmethod
+    def settle(
+        self, state: Any, before: Point, now: Point
+    ) -> Annotated[jax.Array, "*element path"]:
+        """The undiscounted payoff of each path, or an unbiased estimate of it, on the last date."""
+
+    def advance(self, state: Any, before: Point, now: Point, observes: Array, ends: Array) -> Any:
+        """The state after any leg. Each element `observes` that leg's end, `ends` there, or not."""
+        return select(observes, self.observe(state, before, now), state)
+
+    def flaws(self) -> list[Flaw]:
+        """The raw payoff's jumps and kinks. Unless conditioning smooths one, Greeks are refused."""
+        return [KINKED]
+
+    def corridor(self, spot: Array) -> Corridor | None:
+        """From concrete values, if it watches a barrier: for the warning of a coarse grid."""
+        return None
+
+    def warnings(self, market: Market) -> Iterator[str]:
+        """Why its concrete terms may give a plausible wrong price. The market may be traced."""
+        return iter(())
+
+    def general(self) -> Product:
+        """The same product with its static fields as numbers, so that its kinds compile as one."""
+        return self.product
+
+    # What follows needs no override.
 
     def terms(self) -> dict[str, Array]:
         """The elementwise fields that were given."""
@@ -87,13 +208,7 @@ class ProductTerms(abc.ABC, Generic[SomeProduct]):
         return {name: x for name, x in fields.items() if x is not None and is_given(x)}
 
     def shape(self) -> tuple[int, ...]:
-        """That of the price."""
         return require_broadcastable(**{name: x.shape for name, x in self.terms().items()})
-
-    def broadcast_to(self, shape: tuple[int, ...]) -> Product:
-        """The same product, with a price of this shape."""
-        terms = list(self.terms().items())[:1]
-        return self.product.replace(**{name: x + np.zeros(shape) for name, x in terms})
 
     def delay(self) -> Real:
         """From its last date to its payment. It stays as time passes."""
@@ -111,61 +226,17 @@ class ProductTerms(abc.ABC, Generic[SomeProduct]):
         allowed = "a time in years, no earlier than the product's last date"
         return [*rules, Rule("payment", payment + np.zeros(holds.shape), holds, allowed)]
 
-    def general(self) -> Product:
-        """The same product with its static fields as numbers, so that its kinds compile as one."""
-        return self.product
-
-    def label(self) -> str:
-        """Its name in messages."""
-        return type(self.product).__name__
-
-
-class Contract(ProductTerms[SomeProduct]):
-    """Terms, and a payoff as a fold over its dates. Register with `@contract_of.register(kind)`.
-
-    `products.abilities` has what a contract may offer besides.
-    """
-
-    def traits(self) -> Traits:
-        return Traits()
-
-    def start(self, today: Point) -> Any:
-        """The running sums before the first date."""
-        return ()
-
-    def observe(self, state: Any, before: Point, now: Point) -> Any:
-        """Update the running sums, on each date but the last."""
-        return state
-
-    @abc.abstractmethod
-    def settle(
-        self, state: Any, before: Point, now: Point
-    ) -> Annotated[jax.Array, "*element path"]:
-        """The payoff of each path, or an unbiased estimate of it, on the last date."""
-
-    def members(self) -> list["Contract[Any]"]:
-        """One for each kind of product that it is made of."""
-        return [self]
-
-    def stacked_members(self) -> list["Contract[Any]"]:
-        """The same with the values of all its trades, on a first axis: for checking them."""
-        return [self]
-
-    def width(self) -> int:
-        """How many values it takes from each path."""
-        return math.prod(self.shape())
-
     def all_dates(self) -> Any:
-        """The `dates`, or a tuple of those of its members."""
         return self.dates()
 
-    def room(self, spot: Array) -> Real:
-        """How far today's log S may move before the price has a kink or a jump."""
-        return math.inf
+    def members(self) -> list["Contract[Any]"]:
+        return [self]
 
-    def flaws(self) -> list[Flaw]:
-        """The raw payoff's jumps and kinks."""
-        return [KINKED]
+    def trades(self, legs: Any) -> Iterator[tuple[str, "Contract[Any]", Array]]:
+        yield f"this {self.label()}", self, legs
+
+    def map_trades(self, function: Callable[["Contract[Any]", Any], Any], legs: Any) -> list[Any]:
+        return [function(self, legs)]
 
 
 @functools.singledispatch
@@ -173,15 +244,20 @@ def contract_of(product: Product) -> Contract[Any]:
     raise InputError(f"{type(product).__name__} is not a product that the engines know")
 
 
+@functools.singledispatch
+def position_of(product: Product) -> Position[Any]:
+    return contract_of(product)
+
+
 def product_as_arrays(product: SomeProduct) -> SomeProduct:
     """Convert a user's product, and raise on any bad concrete value."""
     require_type("product", product, Product, "a product, such as European, or a list of them")
-    converted = cast(SomeProduct, type(contract_of(product)).converted(product))
-    contract = contract_of(known_values(converted))
-    contract.shape()
-    enforce(contract.all_rules())
+    converted = cast(SomeProduct, type(position_of(product)).converted(product))
+    position = position_of(known_values(converted))
+    position.shape()
+    enforce(position.all_rules())
     return converted
 
 
 def price_shape(product: Product) -> tuple[int, ...]:
-    return contract_of(product).shape()
+    return position_of(product).shape()

@@ -39,8 +39,8 @@ class DigitalContract(TerminalContract):
 
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
-        log_forward = now.log_mean + now.shock_variance / 2
-        return lognormal.digital(log_forward, strike, now.shock_variance, sign)
+        log_forward = now.log_mean + now.spot.shock_variance / 2
+        return lognormal.digital(log_forward, strike, now.spot.shock_variance, sign)
 
     def exact(self, law: Law) -> Array:
         return law.digital(law.forwards[..., 0], self.product.strike, sign_of(self.product.is_call))

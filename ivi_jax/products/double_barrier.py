@@ -16,8 +16,7 @@ from ivi_jax.checks.data import (
     static,
 )
 from ivi_jax.checks.rules import Rule, positive
-from ivi_jax.products.abilities import Corridor
-from ivi_jax.products.base import contract_of
+from ivi_jax.products.base import Corridor, contract_of
 from ivi_jax.products.machinery.knock import Knock, KnockContract
 from ivi_jax.products.machinery.options import per_path
 

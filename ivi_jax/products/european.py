@@ -58,9 +58,9 @@ class TerminalContract(Contract[TerminalOption], HasExactPrice):
 class EuropeanContract(TerminalContract):
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
-        log_forward = now.log_mean + now.shock_variance / 2
-        value = functools.partial(lognormal.vanilla, log_forward, strike, now.shock_variance)
-        return by_parity(now, sign, value, now.forward - strike)
+        log_forward = now.log_mean + now.spot.shock_variance / 2
+        value = functools.partial(lognormal.vanilla, log_forward, strike, now.spot.shock_variance)
+        return by_parity(now, sign, value, now.date.forward - strike)
 
     def exact(self, law: Law) -> Array:
         return law.vanilla(law.forwards[..., 0], self.product.strike, sign_of(self.product.is_call))

@@ -98,11 +98,11 @@ class ForwardStartContract(Contract[ForwardStart], HasExactPrice):
 
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
-        variance = now.shock_variance - before.shock_variance
+        variance = now.variance_since(before)
         log_growth = now.log_mean - before.log_mean + variance / 2
         value = functools.partial(lognormal.vanilla, log_growth, strike, variance)
-        per_share = by_parity(now, sign, value, now.forward / before.forward - strike)
-        return jnp.exp(before.log_mean + before.shock_variance / 2) * per_share
+        per_share = by_parity(now, sign, value, now.date.forward / before.date.forward - strike)
+        return jnp.exp(before.log_mean + before.spot.shock_variance / 2) * per_share
 
     def exact(self, law: Law) -> Array:
         first, last = law.forwards[..., 0], law.forwards[..., 1]

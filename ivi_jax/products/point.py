@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.display import as_frame
 from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.elementary import log
@@ -46,100 +47,123 @@ class Paths(NamedTuple):
         return as_frame({"path": path, "time": np.asarray(self.times)[date]} | fields)
 
 
-class Point(NamedTuple):
-    """A block of paths at one date. The last axis of each field is the path, or has length 1.
-
-    log(S / forward) is `drift`, plus a Gaussian shock that is independent of all else here. A
-    product that integrates the shock out reads `log_mean` and `shock_variance`; one that samples it
-    reads `log_spot`. Where it cannot be integrated out, it is part of `drift`.
-    """
+class Date(NamedTuple):
+    """What all paths share."""
 
     time: jax.Array
-    forward: jax.Array  # Today's forward for this date.
+    forward: jax.Array  # Today's forward for this date, without cash dividends.
     carry: jax.Array  # log(forward / today's spot), which does not move with that spot.
     discount: jax.Array
     heavy_tailed: jax.Array  # S has mean `forward`, but too heavy a tail for an error bar.
-    variance: jax.Array
+    due: Any = None  # With cash dividends: the amount by which S is about to drop.
+    deferral: Any = None  # On the last date: the discount from there to a late payment.
 
-    # Sums since time 0:
-    integrated_variance: jax.Array
-    martingale: jax.Array
+
+class Variance(NamedTuple):
+    level: jax.Array  # V
+    integrated: jax.Array  # The integral of V dt from time 0,
+    martingale: jax.Array  # and that of sqrt(V) dW.
+
+    def then(self, level: jax.Array, integrated: Array, martingale: Array) -> "Variance":
+        """After a leg that ends at `level`, with these increments."""
+        return Variance(level, self.integrated + integrated, self.martingale + martingale)
+
+
+class LogSpot(NamedTuple):
+    """log(S / forward) is `drift` + `shock`, where the shock is Gaussian given all else.
+
+    Conditional Monte Carlo integrates the shock out, by Black's formula with `shock_variance`.
+    Where that cannot be done, the shock is part of `drift`.
+    """
+
     drift: jax.Array
     shock_variance: jax.Array
     shock: jax.Array
-    clock: jax.Array  # The quadratic variation of log S, without its jumps.
+    normal: jax.Array  # The standard normal behind the last leg's share of `shock`.
+
+
+class Bridge(NamedTuple):
+    """What a continuous barrier needs to know of the path between two points."""
+
+    # Sums since time 0:
+    quadratic_variation: jax.Array  # Of log S, without its jumps.
     jumps_below: jax.Array  # The moves of log S that a barrier below sees at the ends of steps,
     jumps_above: jax.Array  # and those that one above does.
-
     # Of the last leg:
-    normal: jax.Array  # The standard normal behind its share of `shock`.
     correlation: jax.Array
-    confinement: jax.Array  # See `models.spot.Move`, as for the next two.
-    weight: jax.Array
-    pull: jax.Array  # Only on a path that a product steers.
+    inverse_distance: jax.Array  # See `schemes.stepper.Crossing`.
 
-    # Likelihood ratios, which are 1 but for their derivatives:
-    ratio: jax.Array
-    shock_ratio: jax.Array  # That which the last leg's shock adds, if it is drawn.
 
-    # With cash dividends, which `forward` leaves out. S / forward + `paid` is a martingale.
-    paid: Any = None
-    drop: Any = None  # Of log S, as the last leg began. It is part of `drift`.
-    due: Any = None  # The cash by which S is about to drop.
+class Likelihood(NamedTuple):
+    """Ratios that are 1, but whose derivatives are scores: see `numerics.likelihood_ratio`."""
 
-    deferral: Any = None  # On the last date: the discount from there to a late payment.
-    driver: Any = None  # V and its martingale before any leverage, for a product that learns.
+    ratio: jax.Array  # Of the path so far.
+    shock_ratio: jax.Array  # The factor that the last leg's shock adds, if it is drawn.
+    tilt_rate: jax.Array  # The least for the last leg, if a product draws that shock itself.
+
+
+class Drops(NamedTuple):
+    """Cash dividends so far."""
+
+    paid: jax.Array  # S / forward + `paid` is a martingale.
+    last: jax.Array  # The drop of log S as the last leg began. It is part of the drift.
+
+
+class Point(NamedTuple):
+    """A block of paths on one date. The last axis of each array is the path, or has length 1.
+
+    JAX drops whatever a product does not read.
+    """
+
+    date: Date
+    spot: LogSpot
+    variance: Variance  # The spot's own: with a leverage L, that is L^2 V.
+    driver: Variance  # The same before any leverage.
+    bridge: Bridge
+    weight: jax.Array  # Of each path, where jumps are stratified.
+    likelihood: Likelihood | None  # Under a local vol.
+    drops: Drops | None  # With cash dividends.
 
     @property
     def log_mean(self) -> jax.Array:
         """The mean of log S over the shock."""
-        return log(self.forward) + self.drift
+        return log(self.date.forward) + self.spot.drift
 
     @property
     def log_spot(self) -> jax.Array:
-        return self.log_mean + self.shock
+        """log S with the shock drawn."""
+        return self.log_mean + self.spot.shock
+
+    @property
+    def tilt_rate(self) -> Real:
+        return 0.0 if self.likelihood is None else self.likelihood.tilt_rate
 
     def move_since(self, earlier: "Point") -> jax.Array:
         """The change of `log_mean`."""
-        return (self.carry - earlier.carry) + (self.drift - earlier.drift)
+        return (self.date.carry - earlier.date.carry) + (self.spot.drift - earlier.spot.drift)
+
+    def variance_since(self, earlier: "Point") -> jax.Array:
+        """The variance of the shock that has come since."""
+        return self.spot.shock_variance - earlier.spot.shock_variance
 
     def drawn(self) -> "Point":
         """The same point, with nothing left to integrate out."""
-        zero = jnp.zeros_like(self.shock)
-        return self._replace(
-            drift=self.drift + self.shock,
-            shock_variance=zero,
-            shock=zero,
-            ratio=self.ratio * self.shock_ratio,
-            shock_ratio=zero + 1,
-        )
+        spot, likelihood, zero = self.spot, self.likelihood, jnp.zeros_like(self.spot.shock)
+        if likelihood is not None:
+            ratio = likelihood.ratio * likelihood.shock_ratio
+            likelihood = likelihood._replace(ratio=ratio, shock_ratio=zero + 1)
+        spot = LogSpot(spot.drift + spot.shock, zero, zero, spot.normal)
+        return self._replace(spot=spot, likelihood=likelihood)
 
-    def after_drop(self, drop: jax.Array, log_spot: Any) -> "Point":
-        """With the next leg's dividend noted, on a path that is at `log_spot`."""
-        paid = self.paid - jnp.exp(log_spot) * jnp.expm1(drop) / self.forward
-        return self._replace(paid=paid, drop=drop)
+    def drops_after(self, drop: jax.Array, log_spot: Array) -> Drops | None:
+        """`drops`, with the next leg's `drop` on a path that is now at `log_spot`."""
+        if self.drops is None:
+            return None
+        return Drops(
+            self.drops.paid - jnp.exp(log_spot) * jnp.expm1(drop) / self.date.forward, drop
+        )
 
     def as_paths(self, has_spot: bool) -> Paths:
         """What users see of stacked points."""
-        spot = self.forward * jnp.exp(self.drift + self.shock) if has_spot else None
-        return Paths(self.time, self.variance, self.integrated_variance, self.martingale, spot)
-
-
-class Snapshot(NamedTuple):
-    """What is kept of a point for a product to learn from: the paths' own values in float32."""
-
-    time: jax.Array
-    forward: jax.Array
-    discount: jax.Array
-    due: Any
-    level: jax.Array  # log(S / forward)
-    variance: jax.Array  # These two are before any leverage.
-    martingale: jax.Array
-    clock: jax.Array
-    paid: Any
-
-    @classmethod
-    def of(cls, point: Point) -> "Snapshot":
-        own = point.drift + point.shock, *point.driver, point.clock, point.paid
-        small = jax.tree.map(lambda x: x.astype(jnp.float32), own)
-        return cls(point.time, point.forward, point.discount, point.due, *small)
+        spot = self.date.forward * jnp.exp(self.spot.drift + self.spot.shock) if has_spot else None
+        return Paths(self.date.time, *self.variance, spot)

@@ -77,11 +77,11 @@ class RealisedVarianceContract(Contract[RealisedVarianceSwap], HasExactPrice):
     def start(self, today: Point) -> _Sums:
         fixing = per_path(or_zero(self.product.last_fixing))
         realised = per_path(or_zero(self.product.realised))
-        return realised, self._return_so_far(today.forward, fixing)
+        return realised, self._return_so_far(today.date.forward, fixing)
 
     def observe(self, state: _Sums, before: Point, now: Point) -> _Sums:
         mean = state[1] + now.move_since(before)
-        return state[0] + mean**2 + (now.shock_variance - before.shock_variance), jnp.zeros(())
+        return state[0] + mean**2 + now.variance_since(before), jnp.zeros(())
 
     def settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
         total = self.observe(state, before, now)[0]

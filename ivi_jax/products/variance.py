@@ -124,7 +124,7 @@ def _period(product: _Swap | VarianceOption) -> Real:
 
 
 def _level(product: _Swap | VarianceOption, now: Point) -> jax.Array:
-    total = now.integrated_variance + per_path(or_zero(product.realised))
+    total = now.variance.integrated + per_path(or_zero(product.realised))
     return total / per_path(_period(product))
 
 
@@ -211,7 +211,7 @@ class BondContract(_OnVariance[ZeroCouponBond]):
         return super().traits()._replace(discounted=False)
 
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        return jnp.exp(-now.integrated_variance)
+        return jnp.exp(-now.variance.integrated)
 
     def exact(self, law: Law) -> Array:
         return jnp.exp(law.log_moment(0.0, -1.0))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.numerics.smoothness.operations import JUMP
-from ivi_jax.request.checked import Request
+from ivi_jax.request.request import Request, dividend_times
 
 _WIDEST, _NARROWEST = 0.01, 1e-5  # h, as a share of the spot.
 _MOVES = np.array([-1.0, 1.0, -2.0, 2.0])
@@ -21,6 +21,11 @@ _MOVES = np.array([-1.0, 1.0, -2.0, 2.0])
 class BumpedGamma(NamedTuple):
     value: jax.Array
     correction: jax.Array  # What Richardson's step added to it.
+
+
+def needs_bumps(request: Request) -> bool:
+    """Where each leg starts from a drawn spot, too little of the noise is integrated out."""
+    return not request.scales_with_spot()
 
 
 def bumped_gammas(
@@ -48,14 +53,14 @@ def gamma_error(
 
 def _bump(request: Request) -> jax.Array:
     """A quarter of the spot's deviation by the first date at which a price can bend sharply."""
-    spot, dates, cash = request.market.spot, request.calendar.dates.ravel(), request.dividends()
-    if cash and request.sampling().watched:  # A drop may bring exercise, or a touch.
-        dates = jnp.append(dates, cash.times)
+    spot, dates = request.market.spot, request.schedule.dates.ravel()
+    if request.sampling().watched:  # A cash dividend may bring exercise, or a touch.
+        dates = jnp.concatenate([dates, *jax.tree.leaves(dividend_times(request.factors()))])
     first = jnp.where(dates > 0, dates, jnp.inf).min()
     widest = jnp.minimum(_WIDEST, request.process.spot_vol(spot) * jnp.sqrt(first) / 4)
     jumps = any(flaw.order == JUMP for each in request.members() for flaw in each.flaws())
-    if not (jumps or request.spot_motion().reads_spot):  # Narrow bumps then add little noise.
+    if not (jumps or request.is_local()):  # Narrow bumps then add little noise.
         widest /= 4
-    for contract in request.contracts:
-        widest = jnp.minimum(widest, jnp.min(contract.room(spot)) / 2.2)
+    for position in request.positions:
+        widest = jnp.minimum(widest, jnp.min(position.smooth_range(spot)) / 2.2)
     return jax.lax.stop_gradient(jnp.maximum(widest, _NARROWEST))

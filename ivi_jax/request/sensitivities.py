@@ -12,8 +12,8 @@ from ivi_jax.checks.data import Array
 from ivi_jax.checks.display import as_frame, as_table, by_quantity
 from ivi_jax.market import with_shifted_rate
 from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
-from ivi_jax.request.bumps import bumped_gammas
-from ivi_jax.request.checked import Request
+from ivi_jax.request.bumps import bumped_gammas, needs_bumps
+from ivi_jax.request.request import Request
 from ivi_jax.runtime.pruning import pruned
 
 Valuation = Callable[[Request], list[jax.Array]]
@@ -134,9 +134,9 @@ def _sensitivities(
 
     point = at, jnp.asarray(request.market.spot), jnp.zeros(())
     gammas: Any
-    if may_bump and request.reads_spot():
+    if may_bump and needs_bumps(request):
         prices, slopes, deltas, rhos = _first_derivatives(pruned(moved, *point), *point[:2])
-        gammas = bumped_gammas(value, request, prices)
+        gammas = bumped_gammas(value, request_at(at), prices)  # On the very same grid.
     else:
         prices, slopes, deltas, gammas, rhos = _nested(
             pruned(moved, *point), *point[:2], in_reverse

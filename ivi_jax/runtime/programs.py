@@ -13,10 +13,11 @@ import pickle
 import platform
 import types
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.backend import get_default_device, register_backend_cache
 from jax.extend.core import find_top_trace
@@ -27,6 +28,7 @@ from ivi_jax.runtime.collection import with_rare_collection
 from ivi_jax.runtime.jax_settings import usual_promotion
 from ivi_jax.runtime.mappings import MappingBudget
 from ivi_jax.runtime.sharding import without_sharding_types
+from ivi_jax.runtime.threads import map_on_cores
 from ivi_jax.runtime.versions import running_code
 
 Result = TypeVar("Result")
@@ -35,7 +37,7 @@ Result = TypeVar("Result")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 SMALL_KERNELS = {"xla_cpu_use_fusion_emitters": False}
 """The older emitter compiles a program of many small kernels in half the time."""
-ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """For a program that already runs on a thread for each core. Splitting its loops only slows it."""
 
 
@@ -60,7 +62,7 @@ class Program(Generic[Result]):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Result:
         if is_outermost(args, kwargs):
-            run, leaves = self.compiled(*args, **kwargs)
+            run, leaves = self._compiled(*args, **kwargs)
             return run(*leaves)
         static, inputs = self._split(args, kwargs)
 
@@ -71,13 +73,32 @@ class Program(Generic[Result]):
         with with_rare_collection(), usual_promotion():
             return without_sharding_types(inner, *inputs)
 
+    def map(self, parts: Sequence[Any], *args: Any, threads: int | None = None) -> Iterator[Any]:
+        """`self(part, *args)` in NumPy for each concrete part, in order, on a thread for each core.
+
+        The parts must have one shape. With one thread, XLA shares each part between the cores.
+        """
+        program = self if threads == 1 else self._on_one_core
+        run, leaves = program._compiled(parts[0], *args)
+        fixed = leaves[len(jax.tree.leaves(parts[0])) :]
+        fixed = jax.device_put(fixed) if len(parts) > 1 else fixed
+
+        def on_part(part: Any) -> Any:
+            return jax.tree.map(np.asarray, run(*jax.tree.leaves(part), *fixed))
+
+        return map_on_cores(on_part, parts, threads)
+
+    @functools.cached_property
+    def _on_one_core(self) -> "Program[Result]":
+        return Program(self.function, self.static, self.options | _ONE_CORE)
+
     def _split(self, args: Any, kwargs: Any) -> tuple[tuple[tuple[str, Any], ...], list[Any]]:
         bound = self.signature.bind(*args, **kwargs)
         bound.apply_defaults()
         static = tuple((name, bound.arguments[name]) for name in self.static)
         return static, [bound.arguments[name] for name in self.inputs]
 
-    def compiled(self, *args: Any, **kwargs: Any) -> tuple[Callable[..., Result], list[Any]]:
+    def _compiled(self, *args: Any, **kwargs: Any) -> tuple[Callable[..., Result], list[Any]]:
         """A function of the arguments' leaves, which any thread may call, and those leaves."""
         static, inputs = self._split(args, kwargs)
         leaves, structure = jax.tree.flatten(inputs)

@@ -1,7 +1,7 @@
 """Compiled calls side by side: a core for each is quicker than all cores for each of its loops."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -20,11 +20,12 @@ def core_count() -> int:
 
 def map_on_cores(
     function: Callable[[Item], Result], items: Sequence[Item], most: int | None = None
-) -> list[Result]:
+) -> Iterator[Result]:
     """In the order of `items`, on up to `most` threads, and with the caller's settings of JAX."""
     threads = min(core_count(), len(items), most or len(items))
     if threads <= 1 or not jax.sharding.get_abstract_mesh().empty:  # A mesh is the thread's own.
-        return list(map(function, items))
+        yield from map(function, items)
+        return
     callers = jax.config.values
 
     def on_thread(item: Item) -> Result:
@@ -33,4 +34,4 @@ def map_on_cores(
             return function(item)
 
     with ThreadPoolExecutor(threads) as pool:  # An interrupt cancels the items still to come.
-        return list(pool.map(on_thread, items))
+        yield from pool.map(on_thread, items)

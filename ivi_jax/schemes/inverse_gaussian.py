@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array
+from ivi_jax.numerics.mills import scalar_mills
 from ivi_jax.numerics.stable import fit_polynomial, horner, negligible
 from ivi_jax.runtime.fusion import stored
 from ivi_jax.runtime.primitive import with_fixed_jvp
 from ivi_jax.schemes.base import Noise
-from ivi_jax.schemes.inversion import exact_mills, standardised_quantile
+from ivi_jax.schemes.inversion import standardised_quantile
 
 _FIT_SCALE = 4.0
 
 
 def _mills_defect(d: float) -> float:
     """d^2 (1 - d M(d)), where M is Mills' ratio. It rises from 0 to 1."""
-    return d * d * (1 - d * exact_mills(d))
+    return d * d * (1 - d * scalar_mills(d))
 
 
 def _defect_over_t_squared(z: float) -> float:

@@ -10,6 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.numerics.mills import scalar_mills
 from ivi_jax.numerics.stable import fit_polynomial, horner
 from ivi_jax.runtime.fusion import materialised
 
@@ -17,16 +18,7 @@ _ITERATIONS = 2  # They leave an error of 5e-6 in the normal, about its own.
 _POLE, _REACH = 4.0, 3.0  # M(x) is fitted in t = _REACH / (x + _POLE), so for x above -1.
 
 
-def exact_mills(x: float) -> float:
-    if x < 2:
-        return math.sqrt(math.pi / 2) * math.exp(x * x / 2) * math.erfc(x / math.sqrt(2))
-    tail = 0.0
-    for depth in range(200, 0, -1):  # Laplace's continued fraction.
-        tail = depth / (x + tail)
-    return 1 / (x + tail)
-
-
-_MILLS = fit_polynomial(lambda z: exact_mills(2 * _REACH / (1 + z) - _POLE), 12)
+_MILLS = fit_polynomial(lambda z: scalar_mills(2 * _REACH / (1 + z) - _POLE), 12)
 
 
 def _fitted(x: jax.Array) -> tuple[jax.Array, jax.Array]:

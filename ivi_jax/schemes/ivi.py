@@ -67,8 +67,8 @@ class IviStepper(Stepper, HasExactLaw):
 
     def cross(self, constants: Constants, variance: jax.Array, noise: Noise) -> Crossing:
         alpha = constants.slope * variance + constants.level
-        confinement = inverse(at_least(alpha, negligible())) * constants.sigma
-        return Crossing(self.scheme.step(constants, variance, noise), confinement)
+        inverse_distance = inverse(at_least(alpha, negligible())) * constants.sigma
+        return Crossing(self.scheme.step(constants, variance, noise), inverse_distance)
 
     def advance(
         self, constants: Constants, variance: jax.Array, memory: Any, draw: Draw, steps: int

@@ -24,7 +24,7 @@ class Crossing(NamedTuple):
     """Consecutive steps as one: the last variance, and the sums of the increments."""
 
     total: Step
-    confinement: jax.Array
+    inverse_distance: jax.Array
     """sigma / alpha for a single iVi step, and 0 for any other.
 
     In the time u = integral of V dt, such a step ends when the variance's Brownian motion W first

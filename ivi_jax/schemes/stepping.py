@@ -1,6 +1,7 @@
-"""How the interval between two dates is cut into steps."""
+"""How one leg of the time grid is cut into steps."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +9,12 @@ from ivi_jax.checks.data import Array, Real, namespace
 
 EVEN, GRADED, FRONT_LOADED = GRIDS = "even", "graded", "front-loaded"
 BY_TRADE = "by-trade"  # A portfolio's own grid, each step of which is cut into even ones.
-FRONT = 1 / 8  # The share of an interval in which a front-loaded grid has shorter steps.
+FRONT = 1 / 8  # The share of a leg in which a front-loaded grid has shorter steps.
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepping:
-    """`steps` steps on one of the `GRIDS`.
+    """The user's `steps` and `grid`, which is one of the `GRIDS`.
 
     Graded: step i of n ends at the share 1 - (1 - i/n)^2. A step leaves V at about a dt / 2 or
     more, which on real fits is above most of its mass. So whatever depends on V at a date needs
@@ -26,15 +27,15 @@ class Stepping:
     steps: int
     grid: str = EVEN
 
-    def remaining(self) -> np.ndarray:
-        """The share of the interval that is left after each step."""
-        left = np.arange(self.steps - 1, -1, -1) / self.steps
+    def remaining(self, left: Any = None) -> np.ndarray:
+        """The share of the leg that remains after each step, or with `left` steps to go."""
+        even = np.asarray(np.arange(self.steps - 1, -1, -1) if left is None else left) / self.steps
         if self.grid == FRONT_LOADED:
-            return np.asarray(1 - front_time((1 - left) * (1 + FRONT), FRONT))
-        return left**2 if self.grid == GRADED else left
+            return np.asarray(1 - front_time((1 - even) * (1 + FRONT), FRONT))
+        return even**2 if self.grid == GRADED else even
 
     def shares(self) -> np.ndarray:
-        """The share of the interval that each step takes."""
+        """The share of the leg that each step takes."""
         if self.grid == GRADED:
             return np.arange(2 * self.steps - 1, 0, -2) / float(self.steps) ** 2
         if self.grid == FRONT_LOADED:
@@ -42,9 +43,8 @@ class Stepping:
         return np.full(self.steps, 1 / self.steps)
 
     def longest_share(self) -> float:
-        if self.grid == FRONT_LOADED:
-            return float(1 - front_time((1 - 1 / self.steps) * (1 + FRONT), FRONT))
-        return (2 - 1 / self.steps if self.grid == GRADED else 1) / self.steps
+        """The longest step is the first or the last."""
+        return float(max(1 - self.remaining(self.steps - 1), self.remaining(1)))
 
     def are_equal(self) -> bool:
         return self.grid not in (GRADED, FRONT_LOADED)

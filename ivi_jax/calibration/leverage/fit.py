@@ -216,12 +216,12 @@ def _in_words(repricing: Repricing) -> str:
 def _complaint(repricing: Repricing, vol: float, mixing: float, variance: Heston) -> str:
     if repricing.rmse <= math.hypot(_TOO_FAR * vol, 2 * repricing.noise):
         return ""
-    _, a, _, sigma, *_ = process_of(variance).dynamics()
+    dynamics = process_of(variance).dynamics()
     cure = (
-        f"a vol-of-vol of {sigma:.3g} is too high to fit it. Try a lower mixing, such as "
+        f"a vol-of-vol of {dynamics.c:.3g} is too high to fit it. Try a lower mixing, such as "
         f"{0.7 * mixing:.2g}"
     )
-    if sigma**2 <= 2 * a:
+    if dynamics.c**2 <= 2 * dynamics.a:
         cure = "the local vol is too rough for the grid. Try more smoothing, or more corrections"
     return f"the model is {_in_words(repricing)}: {cure}"
 

@@ -3,38 +3,33 @@
 Each step's leverage is found from the paths as they stand, and then moves them.
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, cast
 
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array
 from ivi_jax.market import Market
 from ivi_jax.models.base import process_of
 from ivi_jax.models.leverage import Leverage
 from ivi_jax.models.local_stochastic import LocalStochasticVol
-from ivi_jax.models.spot import Passage
 from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
-from ivi_jax.montecarlo.random.noise import PseudoRandom
+from ivi_jax.montecarlo.paths.leg import Leg, State
+from ivi_jax.montecarlo.paths.plan import plan_walk
+from ivi_jax.montecarlo.random.noise import PseudoRandom, Stream
 from ivi_jax.numerics.loops import lean_scan
-from ivi_jax.numerics.pull import pulled
 from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.products.point import Likelihood
+from ivi_jax.request.request import Request
+from ivi_jax.request.schedule import Schedule
+from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.runtime.fusion import stored
 from ivi_jax.runtime.programs import program
-from ivi_jax.schemes.ivi import Ivi
+from ivi_jax.schemes.ivi import Ivi, IviStepper
 
 # Kernels' widths in asinh(log(S / forward) / deviation).
 _WIDE, _NARROW = 0.15, 0.12
 _PRIOR_PARTICLES = 5.0
 _LARGEST = 50.0
-
-
-class _Cloud(NamedTuple):
-    log_spot: jax.Array
-    variance: Array
-    of_spot: jax.Array
-    weight: jax.Array  # 1, but for its derivatives.
-    mean_variance: Annotated[jax.Array, "node"]  # E[V | S] on the last step.
 
 
 @program("particles")
@@ -51,57 +46,61 @@ def leverage_by_particles(
     `needed` is for derivatives, and marks the steps to take. The result then has the value of the
     model's own leverage, corrections included, and moves as the method's does.
     """
-    table, dynamics, scheme = model.leverage, process_of(model).dynamics(), Ivi()
-    motion = Leverage(table, dynamics.rho * dynamics.c)
-    source = PseudoRandom(seed, jnp.arange(particles, dtype=jnp.uint32))
-    lengths = jnp.diff(table.times, prepend=0.0)
-    forwards = jnp.log(market.forward(jnp.append(0.0, table.times)))
-    targets = mean_squares(local_vol, table.times, lengths)
-    at_the_money = jax.vmap(spline)(targets, place_of(table, forwards[1:] - jnp.log(table.centre)))
-    deviations = jax.lax.stop_gradient(jnp.sqrt(jnp.cumsum(at_the_money * lengths)))
-    scores = jnp.arcsinh((jnp.log(table.spots) - forwards[1:, None]) / deviations[:, None])
+    table, stream = model.leverage, Stream(PseudoRandom.first(seed, particles))
+    times = jnp.asarray(table.times)[None]
+    grid = TimeGrid(times, jnp.arange(times.size)[None], ex_dividend=(None,))
+    request = Request(model, market, (), Schedule(times), grid)
+    (walk,) = plan_walk(request, IviStepper(Ivi()), heavy=[jnp.zeros(1, bool)]).factors
+    walk, leverage = walk._replace(is_weighted=True), cast(Leverage, walk.factor.diffusion)
 
-    def step(cloud: _Cloud, given: Any) -> tuple[_Cloud, jax.Array]:
-        number, length, carry, target, score, anchor = given
-        constants, normal = scheme.init(dynamics, length), source.spot_normal(number)
-        alpha = constants.slope * cloud.variance + constants.level
-        # The step's variance is spent about its middle. Where V is high, it is spent on average
-        # rho L sigma further on, since such a step ends when V's own noise has gone that far.
-        guess = stored(motion.capped(target / cloud.mean_variance, length))
-        rough = jnp.sqrt(motion.variance_factor(guess, cloud.log_spot))
-        spread = rough * safe_sqrt(alpha / 2)
-        middle = cloud.log_spot + carry / 2 + spread * (normal - spread / 2)
-        counts = _histogram(motion.place(middle), cloud.weight, len(target))
-        spent = motion.place(middle + dynamics.rho * rough * constants.sigma)
-        totals = _histogram(spent, cloud.weight * alpha / length, len(target))
-        mean_variance = jnp.maximum(_regress(totals, counts, score), target / _LARGEST**2)
+    forwards, (lengths,) = jnp.log(walk.legs.date.forward[:, 0]), grid.lengths()
+    targets = mean_squares(local_vol, table.times, lengths)
+    at_the_money = jax.vmap(spline)(
+        targets, place_of(table, forwards[:, 0] - jnp.log(table.centre))
+    )
+    deviations = jax.lax.stop_gradient(jnp.sqrt(jnp.cumsum(at_the_money * lengths)))
+    scores = jnp.arcsinh((jnp.log(table.spots) - forwards) / deviations[:, None])
+
+    def mean_variance_on(leg: Leg, state: State, guess: jax.Array, score: jax.Array) -> jax.Array:
+        """E[V | S] at each node. `guess` is the squared leverage that the step before would give.
+
+        The step's variance is spent about its middle. Where V is high, it is spent on average
+        rho L sigma further on, since such a step ends when V's own noise has gone that far.
+        """
+        point, constants = state.arrival.point.drawn(), jax.tree.map(lambda x: x[0], leg.of_scheme)
+        alpha, weight = (
+            constants.slope * state.variance + constants.level,
+            cast(Likelihood, point.likelihood).ratio,
+        )
+        rough = jnp.sqrt(leverage.variance_factor(guess, point.log_spot))
+        spread, carry = rough * safe_sqrt(alpha / 2), leg.date.carry - point.date.carry
+        middle = (
+            point.log_spot + carry / 2 + spread * (stream.shock_normal(leg.number) - spread / 2)
+        )
+        counts = _histogram(leverage.place(middle)[0], weight[0], len(score))
+        spent = leverage.place(middle + leg.correlation * rough * constants.sigma)
+        totals = _histogram(spent[0], (weight * alpha / leg.length)[0], len(score))
+        return _regress(totals, counts, score)
+
+    def step(carry: tuple[State, jax.Array], given: Any) -> tuple[Any, jax.Array]:
+        (state, mean_variance), (leg, target, score, anchor) = carry, given
+        guess = stored(leverage.capped(target / mean_variance, leg.length[0]))
+        mean_variance = jnp.maximum(
+            mean_variance_on(leg, state, guess, score), target / _LARGEST**2
+        )
         squares = target / mean_variance
         if needed is not None:
             squares *= jax.lax.stop_gradient(anchor**2 / squares)
+        leg = leg._replace(of_diffusion=stored(leverage.capped(squares, leg.length[0])))
+        return (walk.cross(state, leg, stream), mean_variance), jnp.sqrt(squares)
 
-        variance, u, z, *_ = scheme.step(
-            constants, jnp.asarray(cloud.variance), source.step_noise(number)
-        )
-        row = stored(motion.capped(squares, length))
-        passage = Passage(row, length, dynamics.rho, u, z, 0.0, u, 0 * u, cloud.log_spot)
-        move, of_spot = motion.move(cloud.of_spot, passage, lambda: source.motion_noise(number))
-        mean, shock = cloud.log_spot + carry + move.drift, safe_sqrt(move.shock_variance) * normal
-        shift, weight = pulled(mean, shock, move.shock_variance, move.pull)
-        moved = mean + shock + shift, variance, of_spot, cloud.weight * weight
-        return _Cloud(*moved, mean_variance), jnp.sqrt(squares)
-
-    ones = jnp.ones(particles)
-    level = jnp.maximum(dynamics.v0, targets[0] / _LARGEST**2)
-    start = _Cloud(
-        forwards[0] * ones, dynamics.v0 * ones, motion.start((1, particles))[0], ones, level
-    )
-    numbers = jnp.arange(len(lengths), dtype=jnp.uint32)
-    each = numbers, lengths, jnp.diff(forwards), targets, scores, table.values
+    start = walk.start(particles), jnp.maximum(process_of(model).dynamics().v0, targets[0] / _LARGEST**2)
+    each = walk.legs, targets, scores, table.values
     if needed is None:
         return lean_scan(step, start, each)[1]
 
-    def step_if_needed(cloud: _Cloud, given: Any) -> tuple[_Cloud, jax.Array]:
-        return jax.lax.cond(given[0], step, lambda cloud, own: (cloud, own[-1]), cloud, given[1])
+    def step_if_needed(carry: Any, given: Any) -> tuple[Any, jax.Array]:
+        return jax.lax.cond(given[0], step, lambda carry, own: (carry, own[-1]), carry, given[1])
 
     return lean_scan(step_if_needed, start, (needed, each))[1]
 

@@ -16,7 +16,7 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import enforce, finite, non_negative, require_count
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.estimators.blocks import Estimate
+from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.random.noise import require_key
 from ivi_jax.montecarlo.settings import Options

@@ -11,14 +11,14 @@ from ivi_jax.analytic import contours, filon
 from ivi_jax.analytic.black import implied_deviation
 from ivi_jax.analytic.contours import Aim, Attempt, Contour
 from ivi_jax.analytic.inversion import Inversion, Strikes, invert, rescaled, sample
-from ivi_jax.analytic.transforms import Exponent, Transform
+from ivi_jax.analytic.transforms import Exponent, Transform, require_transform
 from ivi_jax.calibration.parametric.pages import Layout, Page
 from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.rules import all_hold, nan_unless
-from ivi_jax.models.base import Model, model_rules
+from ivi_jax.models.base import Model, model_rules, process_of
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.runtime.programs import ONE_CORE, SMALL_KERNELS, program
-from ivi_jax.runtime.threads import map_on_cores
+from ivi_jax.request.time_grid import with_breaks
+from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
 _SLICES = 8  # Of each panel, where jumps of nearly one size make the transform oscillate.
@@ -65,9 +65,7 @@ class Smiles:
 
 def _attempt(model: Model, aim: Aim, layout: Layout) -> np.ndarray:
     """`_page_with_slopes` by quote, with the pages shared between the cores."""
-    run, _ = _page_with_slopes.compiled(model, aim, layout.pages[0])
-    fixed = jax.tree.leaves((model, aim))
-    return layout.by_quote(map_on_cores(lambda page: np.asarray(run(*fixed, *page)), layout.pages))
+    return layout.by_quote(list(_page_with_slopes.map(layout.pages, model, aim)))
 
 
 def _inversion() -> Inversion:
@@ -75,7 +73,9 @@ def _inversion() -> Inversion:
 
 
 def _exponent(model: Model, maturities: Array) -> Exponent:
-    return Exponent(Transform(), model, maturities, 0.0, jnp.ones((1, *maturities.shape)))
+    require_transform(process := process_of(model), None)
+    grid = with_breaks(maturities, process.breaks())
+    return Exponent(Transform.on(grid, model), 0.0, jnp.ones((grid.leg_count, len(maturities), 1)))
 
 
 def _side(moneyness: Array) -> Array:
@@ -103,9 +103,9 @@ def _whole(model: Model, maturities: Array, rows: Array, moneyness: Array) -> Sm
     return nan_unless(all_hold(model_rules(model)), smile)
 
 
-@program(options=SMALL_KERNELS | ONE_CORE)
+@program(options=SMALL_KERNELS)
 def _page_with_slopes(
-    model: Model, aim: Aim, page: Page
+    page: Page, model: Model, aim: Aim
 ) -> Annotated[jax.Array, "column tile row strike"]:
     """The columns: the price, its error, the vol, its slope in the price, the price's slopes."""
     exponent, count = _exponent(model, page.maturities), ravel_pytree(model)[0].size
@@ -117,7 +117,7 @@ def _page_with_slopes(
         slices = jnp.where(needed <= 2, 1, jnp.minimum(needed, _SLICES))
 
     def add_slice(which: Real, columns: jax.Array) -> jax.Array:
-        expansion, together = _sample_with_slopes(exponent, contour, which, slices)
+        expansion, together = _sample_with_slopes(model, page.maturities, contour, which, slices)
         doubt = filon.Doubt.of(expansion, which == slices - 1)
 
         def add_tile(tile: jax.Array, columns: jax.Array) -> jax.Array:
@@ -146,13 +146,13 @@ def _page_with_slopes(
 
 
 def _sample_with_slopes(
-    exponent: Exponent, contour: Contour, which: Real, slices: Real
+    model: Model, maturities: Array, contour: Contour, which: Real, slices: Real
 ) -> tuple[filon.Expansion, filon.Expansion]:
     """The integrand, and the same stacked on its slopes in the model's parameters."""
-    point, as_model = ravel_pytree(exponent.model)
+    point, as_model = ravel_pytree(model)
 
     def coefficients(point: jax.Array) -> tuple[jax.Array, Any]:
-        moved = exponent.replace(model=as_model(point))
+        moved = _exponent(as_model(point), maturities)
         expansion = sample(_inversion(), 0, moved, contour, which, slices)
         return expansion.coefficients[0], expansion
 

@@ -5,13 +5,13 @@ import argparse
 import numpy as np
 
 from ivi_jax.analytic.pricing import exact_greeks
-from ivi_jax.cli.bias import Bias, grid_bias
 from ivi_jax.cli.config import load_config
 from ivi_jax.cli.destinations import require_destinations
-from ivi_jax.cli.job import make_job, make_product, terms_of, with_grid
+from ivi_jax.cli.job import bias_of, make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.reports.output import show_results, stages
 from ivi_jax.cli.reports.tables import write_csv
 from ivi_jax.cli.reports.vegas import BANDS, find_vegas, fit_for_vegas
+from ivi_jax.montecarlo.estimators.bias import NOT_COMPUTED
 from ivi_jax.montecarlo.greeks import greeks
 from ivi_jax.request.sensitivities import each_greek, greek_units
 
@@ -19,17 +19,17 @@ from ivi_jax.request.sensitivities import each_greek, greek_units
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
     require_destinations(arguments)
-    job, bias = make_job(config), Bias("not computed", {})
+    job, bias = make_job(config), NOT_COMPUTED
     product = make_product(config, job.market)
     job = with_grid(job, product)
     wants_vegas = arguments.quote_vegas or arguments.output or arguments.plot
     fit = fit_for_vegas(arguments, job, product) if wants_vegas else None
     estimate = greeks(job.key, job.model, product, job.market, **job.options)
     if not arguments.no_bias:
-        bias = grid_bias(job, product, estimate, greeks, exact_greeks)
+        bias = bias_of(job, product, estimate, greeks, exact_greeks)
     numbers = {
         name: np.stack(each_greek(tree), -1).ravel()
-        for name, tree in (estimate._asdict() | bias.columns).items()
+        for name, tree in (estimate._asdict() | bias.columns()).items()
     }
     units, elements = greek_units(job.model), estimate.value.price.size
     columns = {name: np.repeat(term, len(units)) for name, term in terms_of(product).items()}

@@ -2,10 +2,10 @@
 
 import argparse
 import datetime
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from ivi_jax.checks.errors import InputError
@@ -18,18 +18,17 @@ from ivi_jax.cli.reports.ladder import LadderReport
 from ivi_jax.cli.reports.output import describe, json_text, show_line, show_table, stages
 from ivi_jax.cli.reports.tables import write_csv
 from ivi_jax.cli.reports.vegas import find_vegas, fit_for_vegas
-from ivi_jax.desk.greeks import BIAS_METHOD, UNITS, book_bias, book_greeks
+from ivi_jax.desk.greeks import UNITS, book_greeks
 from ivi_jax.desk.ladder import SPOT_MOVES, VOL_MOVES, find_ladder
 from ivi_jax.desk.trades.reader import BadRowsError, Trade, read_trades
 from ivi_jax.models.base import without_tables
-from ivi_jax.montecarlo.estimators.blocks import Estimate
-from ivi_jax.montecarlo.settings import Settings
-from ivi_jax.montecarlo.tolerance import FITTED_GRID
+from ivi_jax.montecarlo.estimators.bias import NOT_COMPUTED, GridBias
+from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.products.base import contract_of, product_as_arrays
 from ivi_jax.products.portfolio import Portfolio
 from ivi_jax.quotes.hints import Hints, Reading
 from ivi_jax.quotes.words.dates import parse_date
-from ivi_jax.request.checked import Request, checked_setting
+from ivi_jax.request.checked import checked_setting
 
 _PATHS = 2**16
 
@@ -56,16 +55,18 @@ def run(arguments: argparse.Namespace) -> int:
     request, settings = checked(job, book.replace(itemised=True))
     extras: dict[str, Any] = {}
     with stages() as say:
-        legs = request.leg_count(settings.stepping) * settings.stepping.steps
+        legs = request.grid.step_count
         say(f"valuing {len(trades):,} trades on {settings.paths:,} paths of up to {legs:,} steps")
         columns = _descriptions(trades) | _columns(book_greeks(job.key, request, settings))
-        method, bias = _bias(job, request, settings, arguments.no_bias, say)
+        bias = NOT_COMPUTED
+        if not arguments.no_bias:
+            bias = GridBias(request, settings).by_halving(jax.random.fold_in(job.key, 1), say)
         if fit is not None:
             say("taking the total's derivatives back through the calibration")
             extras["quote_vegas"] = find_vegas(fit, job, book)
         if arguments.ladder or arguments.plot:
             extras["ladder"] = LadderReport(*find_ladder(job.key, request, settings, say))
-    columns |= bias
+    columns |= bias.columns()
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     document = {
         "model": without_tables(job.model),
@@ -74,7 +75,7 @@ def run(arguments: argparse.Namespace) -> int:
         "simulation": job.options,
         "notes": list(reading.notes),
         "units": UNITS,
-        "bias": method,
+        "bias": bias.method,
         "trades": rows[:-1],
         "total": {name: x for name, x in rows[-1].items() if name not in _descriptions([])},
     } | {name: extra.as_json() for name, extra in extras.items()}
@@ -86,7 +87,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(json_text(document))
     else:
-        _show(job, today, reading, columns, method)
+        _show(job, today, reading, columns, bias.method)
         for extra in extras.values():
             extra.show()
     if arguments.plot:
@@ -125,15 +126,6 @@ def _columns(estimates: dict[str, Estimate[Any]]) -> dict[str, Any]:
         for name, estimate in estimates.items()
         for suffix, part in zip(("", "_stderr"), estimate, strict=True)
     }
-
-
-def _bias(
-    job: Job, request: Request, settings: Settings, is_skipped: bool, say: Callable[[str], Any]
-) -> tuple[str, dict[str, Any]]:
-    if is_skipped or request.process.is_fitted_to_its_grid:
-        return "not computed" if is_skipped else FITTED_GRID, {}
-    say("measuring the grid's bias")
-    return BIAS_METHOD, _columns({"bias": book_bias(job.key, request, settings)})
 
 
 def _show(

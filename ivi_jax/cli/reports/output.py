@@ -63,7 +63,7 @@ def show_results(
     show_line(describe(job.model))
     show_line(describe(job.market))
     show_line(describe(product))
-    own_grid = " in each step of the model's own grid" * bool(process_of(job.model).own_steps())
+    own_grid = " in each step of the model's own grid" * process_of(job.model).has_own_grid
     options = job.options.items()
     show_line(", ".join(f"{name} {x}" + own_grid * (name == "steps") for name, x in options))
     errors = columns.keys() & {"stderr", "bias", "bias_stderr"}  # These need two digits.

@@ -1,91 +1,53 @@
-"""Means and standard errors over many paths, in memory that depends on the block alone."""
+"""The mean of many samples, in memory that depends on one block of them alone.
 
-import dataclasses
+Under a transformation, one compiled loop runs all the blocks. On concrete inputs, Python hands
+spans of them to a thread for each core. That takes about 0.6 of the time (see the benchmark of
+`price` inside your own `jit`), and the program then serves any number of samples.
+"""
+
 import functools
-import itertools
 import math
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ivi_jax.checks.data import namespace
-from ivi_jax.checks.display import as_frame, as_table, by_quantity
-from ivi_jax.numerics.stable import safe_sqrt
-from ivi_jax.runtime.devices import on_each_device, sum_over_devices
+from ivi_jax.montecarlo.estimators.moments import Estimate, Moments
+from ivi_jax.runtime.devices import device_count, on_each_device, sum_over_devices
+from ivi_jax.runtime.programs import is_outermost, program
 
-Value = TypeVar("Value")
+Sampler = Callable[[Any, jax.Array], Any]
+"""Maps inputs and the samples' numbers to a pytree of arrays with the last axes (replica, sample).
 
+It is a static argument of a program, so equal samplers must compare equal.
+"""
+
+MOST_VALUES = 2**22  # In one block's array of payoffs.
+_MOST_STATES = 2**25  # Kept by one block's reverse pass.
 _SHARED_BLOCK = 2**16  # Large enough for XLA to split each loop between cores, and still cached.
 _CORE_BLOCK = 2**11  # With its derivatives, it stays in one core's own cache.
-_MOST_STATES = 2**25  # Kept by one block's reverse pass.
-MOST_VALUES = 2**22  # In one block's array of payoffs.
+_FEWEST_PATHS = 64
+_FEWEST_THREADS = 4  # That must fit in memory, or the blocks take turns.
+_LEAST_WORK = (
+    2**17
+)  # Path-steps in one call from Python, which then takes far longer than making it.
+_SPANS = 8  # At first. Their number then grows as the root of the work, as does their length.
 
 
-class Estimate(NamedTuple, Generic[Value]):
-    """A Monte Carlo mean and its standard error, which have the same shape.
+class Work(NamedTuple):
+    """A sample is the mean of some paths: an antithetic pair, all scrambles, or a bundle."""
 
-    Attributes:
-        value: The mean: an array, or `Greeks`.
-        stderr: Its standard error, in the same units. The grid's bias is no part of it.
-
-    Example:
-        >>> print(ivi.Estimate(value=7.64321, stderr=0.00612))
-        7.64321 +/- 0.0061
-    """
-
-    value: Value
-    stderr: Value
-
-    def __str__(self) -> str:
-        return as_table(self, value=self.value, stderr=self.stderr)
-
-    def _repr_pretty_(self, printer: Any, _: bool) -> None:
-        printer.text(str(self))
-
-    def to_frame(self) -> Any:
-        """A pandas frame with a row for each number: its `value` and `stderr`.
-
-        For Greeks, `quantity` names it. For arrays, `index` gives its place.
-        """
-        return as_frame(by_quantity(value=self.value, stderr=self.stderr))
+    samples: int
+    paths_each: int
+    steps: int  # Of one path, as are the next two.
+    width: int = 1  # The numbers that it gives or stores,
+    kept: int = 1  # and those that its reverse pass keeps.
 
 
-def block_size(samples: int, width: int, kept: int, paths_each: int = 1, devices: int = 1) -> int:
-    """Samples in a block. A path gives `width` numbers, and its reverse pass keeps `kept`."""
-    most = max(min(_SHARED_BLOCK, MOST_VALUES // width, _MOST_STATES // kept), 64)
-    samples, unit = -(-samples // devices), max(64 // paths_each, 1)
-    blocks = -(-samples * paths_each // most)
-    return samples if blocks == 1 else -(-samples // (blocks * unit)) * unit
-
-
-def fixed_block_size(samples: int, width: int, steps: int, paths_each: int) -> int:
-    """The same for a program that serves any number of samples. A cheap block is never cut."""
-    most = _CORE_BLOCK if jax.default_backend() == "cpu" else _SHARED_BLOCK
-    needed = max(2 * samples * paths_each - 1, MOST_VALUES // (steps * width))
-    paths = max(min(most, MOST_VALUES // width, needed), 64)
-    return max(2 ** int(math.log2(paths)) // paths_each, 1)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Layout:
-    """How the leaves of a pytree lie along one axis. As one array they compile much faster."""
-
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-
-    def unstack(self, stacked: Any) -> Any:
-        ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
-        parts = zip(itertools.pairwise(ends), self.shapes, strict=True)
-        leaves = [stacked[start:end].reshape(shape) for (start, end), shape in parts]
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-class Span(NamedTuple):
+class _Span(NamedTuple):
     """`blocks` on each device, from the sample numbered `first`. None from `end` on counts."""
 
     first: Any
@@ -93,44 +55,59 @@ class Span(NamedTuple):
     end: Any
 
 
-class Moments(NamedTuple):
-    """Of each quantity, in each independent replica of the run."""
+def mean_of_samples(
+    sample: Sampler, inputs: Any, work: Work, mesh: Mesh | None = None
+) -> Estimate[Any]:
+    """In NumPy's float64, if the inputs are concrete."""
+    devices, from_python = device_count(mesh), is_outermost(inputs)
+    block = block_size(work, devices, from_python)
+    blocks, paths = -(-work.samples // (block * devices)), block * work.paths_each
+    if not from_python:
+        whole = _Span(0, blocks, work.samples)
+        return _moments.function(whole, inputs, sample, block, mesh).estimate(work.samples)
+    # The spans are fixed by the work alone and merged in order, so threads do not change a result.
+    least = _LEAST_WORK * (1 if _is_cpu() else 2**10) / (paths * work.steps)
+    each = math.ceil(max(least, math.sqrt(blocks * least / _SPANS)))
+    end = np.uint32(work.samples)
+    spans = [
+        _Span(np.uint32(done * block * devices), np.int32(min(each, blocks - done)), end)
+        for done in range(0, blocks, each)
+    ]
+    fitting = MOST_VALUES // (paths * work.width)
+    threads = fitting if _is_cpu() and devices == 1 and fitting >= _FEWEST_THREADS else 1
+    parts = _moments.map(spans, inputs, sample, block, mesh, threads=threads)
+    with np.errstate(all="ignore"):
+        wide = (jax.tree.map(lambda x: x.astype(float), part) for part in parts)
+        return functools.reduce(Moments.merged, wide).estimate(work.samples)
 
-    size: Any
-    means: Any
-    squares: Any  # Summed squared deviations from the means.
-    layout: _Layout
 
-    def merged(self, new: "Moments") -> "Moments":
-        """Chan's update, which keeps float32 accurate."""
-        share = new.size / namespace(self, new).maximum(self.size + new.size, 1)
-        gap = new.means - self.means
-        squares = self.squares + new.squares + gap * gap * (self.size * share)
-        return Moments(self.size + new.size, self.means + gap * share, squares, self.layout)
-
-    def estimate(self, count: int) -> Estimate[Any]:
-        """From `count` samples. Several replicas are judged by their spread."""
-        mean, replicas = self.means.mean(-1), self.means.shape[-1]
-        if replicas > 1:
-            variance = self.means.var(-1, ddof=1) / replicas
-        else:
-            variance = self.squares[:, 0] * (1 / (count * (count - 1.0)) if count > 1 else np.nan)
-        return Estimate(self.layout.unstack(mean), self.layout.unstack(safe_sqrt(variance)))
+def block_size(work: Work, devices: int = 1, from_python: bool = False) -> int:
+    """The samples in a block: as many as stay in the cache, and in memory."""
+    cached = _CORE_BLOCK if from_python and _is_cpu() else _SHARED_BLOCK
+    reversible = _MOST_STATES // (1 if from_python else work.kept)
+    most = max(min(cached, MOST_VALUES // work.width, reversible), _FEWEST_PATHS)
+    if from_python:  # A power of 2, so that other numbers of samples compile no second time.
+        paths = work.samples * work.paths_each
+        needed = max(2 * paths - 1, MOST_VALUES // (work.steps * work.width), _FEWEST_PATHS)
+        return max(2 ** int(math.log2(min(most, needed))) // work.paths_each, 1)
+    samples, unit = -(-work.samples // devices), max(_FEWEST_PATHS // work.paths_each, 1)
+    blocks = -(-samples * work.paths_each // most)
+    return samples if blocks == 1 else -(-samples // (blocks * unit)) * unit
 
 
-def moments_of(
-    sample: Callable[..., Any], inputs: Any, span: Span, block: int, mesh: Mesh | None
-) -> Moments:
-    """`sample(inputs, numbers)` is a pytree of arrays with the last axes (replica, number).
+def _is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
-    Each device of `mesh` takes a run of consecutive blocks.
-    """
+
+@program("sample", "block", "mesh")
+def _moments(span: _Span, inputs: Any, sample: Sampler, block: int, mesh: Mesh | None) -> Moments:
+    """Each device of `mesh` takes a run of consecutive blocks."""
     is_fixed = isinstance(span.blocks, int)  # A reverse pass needs to know the number of turns.
 
-    def pooled(device: Any, inputs: Any, given: Span | None) -> Moments:
+    def pooled(device: Any, inputs: Any, given: _Span | None) -> Moments:
         first, blocks, end = given or span
         start = jnp.uint32(first) + device * jnp.uint32(blocks * block)
-        own = _moments_of_run(functools.partial(sample, inputs), Span(start, blocks, end), block)
+        own = _moments_of_run(functools.partial(sample, inputs), _Span(start, blocks, end), block)
         if mesh is None:
             return own
         size = sum_over_devices(own.size, mesh)
@@ -142,19 +119,13 @@ def moments_of(
     return pool
 
 
-def _moments_of_run(sample: Callable[[jax.Array], Any], span: Span, block: int) -> Moments:
+def _moments_of_run(sample: Callable[[jax.Array], Any], span: _Span, block: int) -> Moments:
     first, end = jnp.uint32(span.first), jnp.uint32(span.end)
 
     @jax.jit  # It is traced once, for its shapes and for the loop.
     def moments(start: jax.Array) -> Moments:
-        numbers = start + jnp.arange(block, dtype=jnp.uint32)
-        size = jnp.minimum(block, end - jnp.minimum(start, end)).astype(float)
-        leaves, structure = jax.tree.flatten(sample(numbers))
-        values = jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in leaves])
-        means = jnp.where(numbers < end, values, 0.0).sum(-1) / jnp.maximum(size, 1)
-        squares = (jnp.where(numbers < end, values - means[..., None], 0.0) ** 2).sum(-1)
-        layout = _Layout(structure, tuple(x.shape[:-2] for x in leaves))
-        return Moments(size, means, squares, layout)
+        size = jnp.minimum(block, end - jnp.minimum(start, end))
+        return Moments.of(sample(start + jnp.arange(block, dtype=jnp.uint32)), size)
 
     def extend(index: jax.Array, old: Moments) -> Moments:
         start = first + block * index.astype(jnp.uint32)

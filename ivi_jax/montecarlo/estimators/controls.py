@@ -1,7 +1,7 @@
-"""The option `control`: what is taken from each path, and the exact mean that is put back.
+"""The option `control`: control variates, whose exact mean is known (Glasserman, 2004, 4.1).
 
-A product with a control of its own is split in two. Any other is regressed on Europeans, on paths
-apart from the pricing ones, so that no bias comes of it.
+A product with a control of its own, such as the geometric Asian for the arithmetic one, is split in
+two. Any other on the spot is regressed on Europeans that end with it.
 """
 
 from typing import Any, NamedTuple
@@ -11,18 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.analytic.pricing import exact_price
-from ivi_jax.analytic.transforms import Transform
 from ivi_jax.checks.data import namespace, without_derivatives
 from ivi_jax.montecarlo.settings import Settings
-from ivi_jax.products.abilities import control_of
+from ivi_jax.products.base import Product
 from ivi_jax.products.machinery.vanillas import Vanillas, takes_vanillas
-from ivi_jax.request.checked import Request
+from ivi_jax.request.request import Request
 
 _SCORES = np.array([-np.inf, -2.0, -1.3, -0.8, -0.4, -0.15, 0.1, 0.35, 0.65, 1.0])  # The strikes.
 _RIDGE = 1e-4
 
 
-class Hedge(NamedTuple):
+class Regression(NamedTuple):
     """One product's Europeans, along a first axis."""
 
     weights: jax.Array
@@ -34,45 +33,39 @@ class Hedge(NamedTuple):
         return jax.lax.stop_gradient((self.weights[..., None] * excess).sum(0))
 
 
-def hedged_places(request: Request, settings: Settings) -> list[int]:
-    each = enumerate(request.contracts if settings.control else [])
-    return [index for index, contract in each if takes_vanillas(contract)]
+def regressed_places(request: Request, settings: Settings) -> list[int]:
+    each = enumerate(request.positions if settings.control else [])
+    return [index for index, position in each if takes_vanillas(position)]
 
 
-def as_simulated(request: Request, settings: Settings) -> Request:
-    """Each product less its own control, and then the Europeans for those at `hedged_places`."""
+def with_controls(request: Request, settings: Settings) -> Request:
+    """Each product less its own control, and then the Europeans for the `regressed_places`."""
     if not settings.control:
         return request
-    quiet = [(control_of(each) or [each.product])[0] for each in request.contracts]
-    places = hedged_places(request, settings)
-    products = *quiet, *(_vanillas(request, index) for index in places)
-    return with_products(request, products, places)
-
-
-def with_products(request: Request, products: tuple[Any, ...], places: list[int]) -> Request:
-    """The extra products have the dates of those at `places`."""
-    rows, columns = ((*own, *(own[i] for i in places)) for own in request.calendar[1:3])
-    calendar = request.calendar._replace(rows=rows, columns=columns)
-    return request._replace(products=products, calendar=calendar)
+    rests = [(each.split() or [each.product])[0] for each in request.positions]
+    places = regressed_places(request, settings)
+    products = *rests, *(_vanillas(request, index) for index in places)
+    return request.with_products(products, [*range(len(rests)), *places])
 
 
 def _vanillas(request: Request, index: int) -> Vanillas:
-    dynamics, times = request.process.dynamics(), request.calendar.times(index)
+    dynamics, times = request.process.dynamics(), request.schedule.times(index)
     variance = dynamics.mean_integrated_variance(times[..., -1]) + 1e-4 * times[..., -1] + 1e-12
-    scores = _SCORES.reshape(-1, *[1] * len(request.contracts[index].shape()))
+    scores = _SCORES.reshape(-1, *[1] * len(request.positions[index].shape()))
     xp = namespace(request)
     strikes = request.market.forward(times[..., -1]) * xp.exp(scores * xp.sqrt(variance))
     return without_derivatives(Vanillas(strikes, times))
 
 
-def known_mean(request: Request, settings: Settings) -> Any:
-    """That of the request's one product, under the law that `control` names."""
+def known_mean(request: Request, index: int, control: Product, settings: Settings) -> Any:
+    """That of a control for the product at `index`, under the law that the option names."""
     if settings.control == "model":
-        return exact_price(request)[0]
-    return sum(
-        weight * exact_price(request, Transform(settings.stepper, stepping))[0]
-        for stepping, weight in settings.levels()
-    )
+        return exact_price(request.with_products((control,), [index]))[0]
+    mean: Any = 0.0
+    for multiple, weight in settings.levels():
+        alone = request.refined(multiple).as_walked().with_products((control,), [index])
+        mean += weight * exact_price(alone, settings.stepper)[0]
+    return mean
 
 
 def best_weights(values: jax.Array, vanillas: jax.Array) -> jax.Array:

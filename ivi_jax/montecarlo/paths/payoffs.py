@@ -1,54 +1,53 @@
-"""The discounted payoff of each product on each path of a block."""
+"""The discounted payoff of each position on each path of a block."""
 
 from typing import Any
 
 import jax
 
-from ivi_jax.montecarlo.paths.replay import BookWatcher
-from ivi_jax.montecarlo.paths.walk import Mover, Walk
-from ivi_jax.montecarlo.paths.watchers import Role, Watcher, looks_back, watcher_kind
+from ivi_jax.montecarlo.paths.leg import Arrival, Leg
+from ivi_jax.montecarlo.paths.pricers import PathPricer, Role, pricer_for
+from ivi_jax.montecarlo.paths.replay import BookPricer
+from ivi_jax.montecarlo.paths.walk import Walk
 from ivi_jax.montecarlo.random.noise import Source
-from ivi_jax.products.point import Point
-from ivi_jax.products.portfolio import Book
-from ivi_jax.request.checked import Request
+from ivi_jax.products.base import contract_of
+from ivi_jax.request.request import Request
 
 
 def path_values(
     request: Request, walk: Walk, conditioning: bool, source: Source, paths: int
 ) -> list[jax.Array]:
-    """For each product, an array shaped like its price with a last axis of paths."""
-    kinds, calendar, watchers = _kinds(request), request.calendar, []
-    walk = walk._replace(keeps_traces=BookWatcher in kinds and walk.reads_spot)
-    for kind, contract, rows, columns in zip(
-        kinds, request.contracts, calendar.rows, calendar.columns, strict=True
-    ):
-        legs = columns if kind is BookWatcher else walk.timeline.legs_of(rows, columns)
-        watchers.append(kind(contract, walk, rows, legs, conditioning))
+    """For each position, an array shaped like its price with a last axis of paths."""
+    schedule, positions = request.schedule, request.positions
+    factors, pricers = [position.traits().factor for position in positions], []
+    for index, kind in enumerate(pricer_kinds(request)):
+        rows = schedule.rows[index]
+        legs, own = walk.grid.legs_of(rows, schedule.columns[index]), walk.factors[factors[index]]
+        pricers.append(kind(positions[index], own, rows, legs, conditioning))
 
-    def observe(memories: list[Any], point: Point, roles: list[Role], move: Mover) -> list[Any]:
-        each = zip(watchers, memories, roles, strict=True)
-        return [watcher.observe(memory, point, role, move) for watcher, memory, role in each]
+    def observe(memories: Any, arrivals: list[Arrival], legs: list[Leg], roles: list[Role]) -> Any:
+        each = zip(pricers, factors, memories, roles, strict=True)
+        return [
+            pricer.observe(memory, arrivals[i], legs[i], role) for pricer, i, memory, role in each
+        ]
 
-    today, roles = walk.start(paths), [watcher.roles() for watcher in watchers]
-    firsts = jax.tree.map(lambda x: x[0], roles)
-    start = [watcher.widened(today, role) for watcher, role in zip(watchers, firsts, strict=True)]
-    memories, history = walk.run(source, paths, observe, start, roles)
-    return [w.settle(memory, history) for w, memory in zip(watchers, memories, strict=True)]
-
-
-def stored_fields(request: Request) -> int:
-    """About how many numbers a path must keep for each leg, for products that read them later."""
-    kinds = _kinds(request)
-    if BookWatcher in kinds:
-        return 4
-    keeps_path = any(contract.traits().keeps_path for contract in request.contracts)
-    return int(request.reads_spot() and (keeps_path or any(map(looks_back, kinds))))
-
-
-def _kinds(request: Request) -> list[type[Watcher]]:
-    return [
-        BookWatcher
-        if isinstance(contract.product, Book)
-        else watcher_kind(contract, request.reads_spot(), columns.size > columns.shape[-1])
-        for contract, columns in zip(request.contracts, request.calendar.columns, strict=True)
+    roles = [pricer.roles() for pricer in pricers]
+    start = [
+        pricer.widened(pricer.walk.start(paths).arrival, jax.tree.map(lambda x: x[0], role))
+        for pricer, role in zip(pricers, roles, strict=True)
     ]
+    memories, history = walk.run(source, paths, observe, start, roles)
+    each = zip(pricers, factors, memories, strict=True)
+    return [pricer.settle(memory, history[i]) for pricer, i, memory in each]
+
+
+def pricer_kinds(request: Request) -> list[type[PathPricer]]:
+    factors, kinds = request.factors(), list[type[PathPricer]]()
+    for position, columns in zip(request.positions, request.schedule.columns, strict=True):
+        if (traits := position.traits()).by_trade:
+            kinds.append(BookPricer)
+        else:
+            has_many = columns.size > columns.shape[-1]
+            kinds.append(
+                pricer_for(contract_of(position.product), factors[traits.factor], has_many)
+            )
+    return kinds

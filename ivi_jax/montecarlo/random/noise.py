@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, namespace
+from ivi_jax.checks.data import Array, Data, namespace, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.quantile import two_sided_quantile
 from ivi_jax.runtime.fusion import materialised
@@ -20,36 +20,47 @@ from ivi_jax.schemes.base import Noise
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_SPOT_DRAWS = np.uint32(2**31)  # Draw numbers from here on are for the spot's own normals,
-_MOTION_DRAWS = np.uint32(3 * 2**30)  # and from here on for the rest of its motion.
+
+# What a draw is for: a step of the variance, the spot's own shock on a leg, or its jumps.
+STEP, SHOCK, JUMP = range(3)
+_FIRST_DRAWS = np.array([0, 2**31, 3 * 2**30], np.uint32)
 
 
 class Source(Protocol):
     """The random numbers of one block of paths."""
 
-    def step_noise(self, step: jax.Array) -> Noise: ...
+    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
+        """The draws of the step or the leg with this `number`, independent of all others."""
 
-    def spot_normal(self, interval: jax.Array) -> jax.Array: ...
 
-    def motion_noise(self, interval: jax.Array) -> Noise:
-        """For what else moves the spot, such as jumps. A small uniform means that it happens."""
+class Stream(Data):
+    """One factor's part of a source."""
+
+    source: Source
+    factor: int = static(default=0)
+
+    def step_noise(self, step: jax.Array) -> Noise:
+        return self.source.noise(STEP, step, self.factor)
+
+    def shock_normal(self, leg: jax.Array) -> jax.Array:
+        return self.source.noise(SHOCK, leg, self.factor).normal
+
+    def jump_noise(self, leg: jax.Array) -> Noise:
+        """A small uniform means a jump."""
+        return self.source.noise(JUMP, leg, self.factor)
 
 
 class PseudoRandom(NamedTuple):
     seed: Array
-    paths: jax.Array
+    paths: jax.Array  # Their numbers.
 
-    def _noise(self, draw: jax.Array) -> Noise:
-        return noise_from_words(*threefry(self.seed, self.paths, draw))
+    @classmethod
+    def first(cls, seed: Array, count: int) -> "PseudoRandom":
+        return cls(seed, jnp.arange(count, dtype=jnp.uint32))
 
-    def step_noise(self, step: jax.Array) -> Noise:
-        return self._noise(step)
-
-    def spot_normal(self, interval: jax.Array) -> jax.Array:
-        return self._noise(_SPOT_DRAWS + interval).normal
-
-    def motion_noise(self, interval: jax.Array) -> Noise:
-        return self._noise(_MOTION_DRAWS + interval)
+    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
+        seed = self.seed + np.array([0, factor], np.uint32) if factor else self.seed
+        return noise_from_words(*threefry(seed, self.paths, _FIRST_DRAWS[purpose] + number))
 
 
 def require_key(key: jax.Array) -> None:

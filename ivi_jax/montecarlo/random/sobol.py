@@ -8,13 +8,15 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Data, static
 from ivi_jax.montecarlo.random.directions import BITS, direction_numbers
-from ivi_jax.montecarlo.random.noise import tail_and_sign, threefry, uniform_of
+from ivi_jax.montecarlo.random.noise import JUMP, SHOCK, STEP, tail_and_sign, threefry, uniform_of
 from ivi_jax.numerics.quantile import two_sided_quantile
 from ivi_jax.runtime.fusion import materialised, stored
 from ivi_jax.schemes.base import Noise
 
 SCRAMBLES = 32
 _MOST_DIMENSIONS = 2048  # Later ones reuse these under scrambles of their own: still unbiased.
+# The band of `steps` dimensions for each purpose's normals, and that for its uniforms.
+_BANDS = {STEP: (0, 2), SHOCK: (1, 0), JUMP: (3, 4)}
 _HASH = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
@@ -26,12 +28,13 @@ class Sobol(Data):
     points: jax.Array
     directions: jax.Array
     steps: int = static()
+    factors: int = static()
 
     @classmethod
-    def of(cls, seed: Array, points: jax.Array, steps: int) -> "Sobol":
+    def of(cls, seed: Array, points: jax.Array, steps: int, factors: int) -> "Sobol":
         """For paths of `steps` steps in all."""
-        table = _reversed(direction_numbers(min(5 * steps, _MOST_DIMENSIONS)))
-        return cls(seed, points, jnp.asarray(table), steps)
+        table = _reversed(direction_numbers(min(5 * steps * factors, _MOST_DIMENSIONS)))
+        return cls(seed, points, jnp.asarray(table), steps, factors)
 
     def _plain(self, dimension: jax.Array) -> jax.Array:
         directions = self.directions[dimension % len(self.directions)][:, None]
@@ -47,21 +50,13 @@ class Sobol(Data):
             word ^= word * np.uint32(factor)
         return _reversed(word)
 
-    def _noise(self, normal: jax.Array, uniform: jax.Array) -> Noise:
-        """Apart, so that whichever goes unread is never drawn."""
-        first, second = (self._scrambled(self._plain(own), own) for own in (normal, uniform))
+    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
+        """The normal and the uniform are apart, so that whichever goes unread is never drawn."""
+        dimensions = [(x * self.steps + number) * self.factors + factor for x in _BANDS[purpose]]
+        first, second = (self._scrambled(self._plain(own), own) for own in dimensions)
         tail, sign = map(jnp.ravel, materialised(*tail_and_sign(first)))
         drawn = stored(sign * two_sided_quantile(tail)), uniform_of(second).ravel()
         return Noise(*(x.astype(float) for x in drawn))
-
-    def step_noise(self, step: jax.Array) -> Noise:
-        return self._noise(step, 2 * self.steps + step)
-
-    def spot_normal(self, interval: jax.Array) -> jax.Array:
-        return self._noise(self.steps + interval, interval).normal
-
-    def motion_noise(self, interval: jax.Array) -> Noise:
-        return self._noise(3 * self.steps + interval, 4 * self.steps + interval)
 
 
 Words = TypeVar("Words", jax.Array, np.ndarray)

@@ -9,9 +9,8 @@ import numpy as np
 from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, magnitude, namespace
 from ivi_jax.models.base import process_of
 from ivi_jax.numerics.refusals import Inputs, Refusal, with_refusals
-from ivi_jax.products.abilities import HasCorridor
 from ivi_jax.products.base import Contract
-from ivi_jax.request.checked import Request
+from ivi_jax.request.request import Request
 from ivi_jax.schemes.base import Scheme
 
 
@@ -30,7 +29,7 @@ def refusing(
             [getattr(request.model, name) for name in inputs.parameters],
             request.market if inputs.market else None,
             request.products[index] if inputs.terms and index is not None else None,
-            request.calendar.dates if inputs.dates else None,
+            request.schedule.dates if inputs.dates else None,
         ]
 
     return with_refusals(result, refusals, values_of, quiet=quiet)
@@ -56,12 +55,13 @@ def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
             f'of the variance, because {fault}: use scheme="ivi"'
         )
         refusals.append(Refusal(drivers, namespace(applies).any(applies), reason, raises=True))
-    return [refusal for refusal in refusals if request.needs_spot() or not refusal.spot_only]
+    needs_spot = any(factor.needs_spot for factor in request.factors())
+    return [refusal for refusal in refusals if needs_spot or not refusal.spot_only]
 
 
 def payoff_refusals(request: Request, index: int, conditioning: bool) -> list[Refusal]:
     """Those lost at a jump or a kink that conditioning does not smooth."""
-    members = request.contracts[index].members()
+    members = request.positions[index].members()
     return [each for member in members for each in _own_refusals(request, member, conditioning)]
 
 
@@ -74,7 +74,7 @@ def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool)
         cause = "conditioning, which would smooth it, is off"
     else:
         when, cause = _perfectly_correlated(request), "at |rho| = 1 nothing is left to smooth it"
-    refusals, feels_market = [], traits.needs_spot or request.spot_motion().reads_spot
+    refusals, feels_market = [], traits.needs_spot or request.is_local()
     for flaw in contract.flaws():
         reason = (
             f"{('first', 'second')[flaw.order]} derivatives of the simulated {contract.label()} "
@@ -87,26 +87,28 @@ def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool)
 
 
 def shared_date_refusals(request: Request) -> list[Refusal]:
-    """Those lost where two options' dates coincide, so that one interval is empty."""
-    calendar = request.calendar
-    columns = jax.tree.leaves(calendar.columns)
+    """Those lost where two options' dates coincide, so that one leg is empty."""
+    schedule = request.schedule
+    columns = jax.tree.leaves(schedule.columns)
     are_merged = len(columns) > 1 or any(x.size > x.shape[-1] for x in columns)
-    if not are_merged or not is_traced(calendar.dates):
+    if not are_merged or not is_traced(schedule.dates):
         return []
     reason = "the derivative in a date that two listed options share is NaN: price them apart"
-    return [Refusal(Inputs(dates=True), (calendar.intervals()[0, 1:] == 0).any(), reason)]
+    return [
+        Refusal(Inputs(dates=True), (schedule.dates[0, 1:] == schedule.dates[0, :-1]).any(), reason)
+    ]
 
 
 def dividend_refusals(request: Request, index: int) -> list[Refusal]:
     """`greeks` needs none of these, since its gamma is then a second difference."""
-    members = request.contracts[index].members()
-    is_watched = any(isinstance(x, HasCorridor) and x.traits().watches_every_step for x in members)
+    members = request.positions[index].members()
+    factors, each = request.factors(), (member.traits() for member in members)
+    when = any(x.kinks_at_drops and factors[x.factor].dividends is not None for x in each)
     reason = (
         "second derivatives of a continuous barrier are NaN under cash dividends, whose drops put "
         "a kink in each path's value: use greeks() for gamma"
     )
-    when = np.bool_(is_watched and request.dividends() is not None)
-    return [Refusal(all_inputs(request, market=True), when, reason, order=2)]
+    return [Refusal(all_inputs(request, market=True), np.bool_(when), reason, order=2)]
 
 
 def _perfectly_correlated(request: Request) -> Any:

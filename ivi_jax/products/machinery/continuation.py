@@ -1,4 +1,4 @@
-"""An option's value if it is held on, as a spline in the spot and the variance.
+"""An option's continuation value, as a spline in the spot and the variance.
 
 Values are in units of the strike, and S is the spot that exercise would get: a call is exercised
 just before a dividend, and a put just after it. With m = +-(S / strike - 1) and d the deviation of
@@ -18,10 +18,10 @@ from ivi_jax.numerics.elementary import asinh
 from ivi_jax.numerics.spline import even_basis
 
 ROWS, COLUMNS = 128, 24  # Of the lattice: in the spot, and in the variance.
-NEVER = 1e-12  # An edge that no path reaches.
+NEVER = 1e-12  # A boundary that no path reaches.
 _WORTHLESS = 1e-9  # S / strike, after a dividend has taken all of it.
 _REACH, _CENTRE, _FINEST = 2.8, -0.7, 0.9  # Rows are even in asinh((score - centre) / finest).
-_LOW = 0.25  # Below this squared share of `usual`, V counts linearly, and above it by its root.
+_LOW = 0.25  # Below this squared share of `scale`, V counts linearly, and above it by its root.
 _SOFTNESS = 0.55  # It gives Black's value at the money.
 
 
@@ -38,16 +38,19 @@ SCORES = _CENTRE + _FINEST * np.sinh(_REACH * ((np.arange(ROWS) + 0.5) * 2 / ROW
 SHARES = (np.arange(COLUMNS) + 0.5) / COLUMNS
 
 
-class Lesson(NamedTuple):
-    """What is known on a date. Stacked, the first axes are the element and the date."""
+class Policy(NamedTuple):
+    """The regression on one date: the continuation value, and the exercise boundary.
 
-    coefficients: Annotated[jax.Array, "spot variance"]
-    spread: Annotated[jax.Array, "2"]  # d^2 = spread[0] + spread[1] V.
-    swing: jax.Array  # How V moves with its martingale, until the next date.
-    usual: jax.Array  # Twice the mean of V: the middle of the lattice.
-    edges: Annotated[jax.Array, "column"]
+    Stacked, the first axes are the element and the date.
+    """
+
+    coefficients: Annotated[jax.Array, "spot variance"]  # Of the spline.
+    variance_left: Annotated[jax.Array, "2"]  # d^2 is the first, plus V times the second.
+    vol_of_vol: jax.Array  # The slope of V on its martingale, until the next date.
+    scale: jax.Array  # Twice the mean of V: the middle of the lattice.
+    boundary: Annotated[jax.Array, "column"]
     """Exercise where S / strike for a put, or strike / S for a call, is below this."""
-    pace: Any = None  # Lessons for each date, if one serves several.
+    pace: Any = None  # Regressions for each date, if one serves several.
 
 
 class Place(NamedTuple):
@@ -61,7 +64,7 @@ class Place(NamedTuple):
     offsets: tuple[jax.Array, jax.Array]  # From that cell's centre, in rows and in columns.
 
 
-class Guess(NamedTuple):
+class Continuation(NamedTuple):
     value: jax.Array
     in_spot: Array  # Its slope in S / strike,
     in_martingale: jax.Array  # and that in the variance's martingale.
@@ -73,23 +76,23 @@ def ex_dividend(log_ratio: Array, cash: Array) -> jax.Array:
     return jnp.where(cash > 0, dropped, log_ratio)
 
 
-def share_of(variance: Array, usual: Array) -> jax.Array:
+def share_of(variance: Array, scale: Array) -> jax.Array:
     """From 0 to 1. It must tell high variances apart too: exercise is rare there, and costly."""
-    root = jnp.sqrt(variance / usual + _LOW**2) - _LOW
+    root = jnp.sqrt(variance / scale + _LOW**2) - _LOW
     return root / (root + 1)
 
 
-def variance_at(share: Array, usual: jax.Array) -> jax.Array:
-    return usual * ((share / (1 - share) + _LOW) ** 2 - _LOW**2)
+def variance_at(share: Array, scale: jax.Array) -> jax.Array:
+    return scale * ((share / (1 - share) + _LOW) ** 2 - _LOW**2)
 
 
-def deviation_of(lesson: Lesson, variance: Array) -> jax.Array:
-    return jnp.sqrt(lesson.spread[..., :1] + lesson.spread[..., 1:] * variance)
+def deviation_of(policy: Policy, variance: Array) -> jax.Array:
+    return jnp.sqrt(policy.variance_left[..., :1] + policy.variance_left[..., 1:] * variance)
 
 
-def place_of(lesson: Lesson, log_ratio: jax.Array, variance: jax.Array, sign: Array) -> Place:
+def place_of(policy: Policy, log_ratio: jax.Array, variance: jax.Array, sign: Array) -> Place:
     """From log(S / strike), in float32."""
-    deviation, share = deviation_of(lesson, variance), share_of(variance, lesson.usual[..., None])
+    deviation, share = deviation_of(policy, variance), share_of(variance, policy.scale[..., None])
     score = jnp.clip(-sign * log_ratio / deviation, -1e3, 1e3)
     row = (asinh((score - _CENTRE) / _FINEST) / _REACH + 1) * (ROWS / 2)
     (row, down), (column, across) = _cell_of(row, ROWS), _cell_of(share * COLUMNS, COLUMNS)
@@ -114,14 +117,14 @@ def on_lattice(coefficients: jax.Array, in_spot: int = 0, in_variance: int = 0) 
     return jnp.einsum("ia,...ab,jb->...ij", down, coefficients, across, precision="highest")
 
 
-def guess(lesson: Lesson, place: Place, sign: Array) -> Guess:
+def continuation_at(policy: Policy, place: Place, sign: Array) -> Continuation:
     """From the spline's tangent plane at the centre of each path's cell."""
-    elements = lesson.swing.shape
+    elements = policy.vol_of_vol.shape
     first = ROWS * COLUMNS * np.arange(np.prod(elements), dtype=np.int32).reshape(*elements, 1)
     ratio, deviation, score, share, cell, (down, across) = place
     is_inner = np.pad(np.ones((ROWS - 2, 1), np.float32), ((1, 1), (0, 0)))  # It is level beyond.
     spline, per_row, per_column = (
-        (on_lattice(lesson.coefficients, *orders) * scale)
+        (on_lattice(policy.coefficients, *orders) * scale)
         .ravel()
         .at[first + cell]
         .get(mode="promise_in_bounds")
@@ -132,22 +135,24 @@ def guess(lesson: Lesson, place: Place, sign: Array) -> Guess:
     moneyness, in_share = sign * (ratio - 1), per_column * COLUMNS
     soft, odds = softened(moneyness, deviation), jax.nn.sigmoid(moneyness / (_SOFTNESS * deviation))
     in_deviation = (soft - moneyness * odds) / deviation + spline - score * in_score
-    in_variance = in_deviation * lesson.spread[..., 1:] / (2 * deviation)
-    per_variance = (1 - share) ** 3 / (2 * lesson.usual[..., None] * (share + _LOW * (1 - share)))
+    in_variance = in_deviation * policy.variance_left[..., 1:] / (2 * deviation)
+    per_variance = (1 - share) ** 3 / (2 * policy.scale[..., None] * (share + _LOW * (1 - share)))
     in_variance += deviation * in_share * per_variance
     # Where paths are few the spline is wild, and a slope is worth no more than that at the money.
-    in_variance = jnp.clip(in_variance, 0.0, 0.3 * lesson.spread[..., 1:] / deviation)
+    in_variance = jnp.clip(in_variance, 0.0, 0.3 * policy.variance_left[..., 1:] / deviation)
     in_spot = sign * jnp.clip(odds - in_score / ratio, 0.0, 1.2)
-    return Guess(soft + deviation * spline, in_spot, in_variance * lesson.swing[..., None])
+    return Continuation(
+        soft + deviation * spline, in_spot, in_variance * policy.vol_of_vol[..., None]
+    )
 
 
-def edge_at(lesson: Lesson, variance: Array) -> jax.Array:
+def boundary_at(policy: Policy, variance: Array) -> jax.Array:
     """The depth in the money, in log S, beyond which to exercise. It is continuous in V."""
-    column = jnp.clip(share_of(variance, lesson.usual[..., None]) * COLUMNS - 0.5, 0, COLUMNS - 1)
+    column = jnp.clip(share_of(variance, policy.scale[..., None]) * COLUMNS - 0.5, 0, COLUMNS - 1)
     left = jnp.minimum(jnp.where(column > 0, column, 0).astype(jnp.int32), COLUMNS - 2)
-    elements = lesson.swing.shape
+    elements = policy.vol_of_vol.shape
     first = COLUMNS * np.arange(np.prod(elements), dtype=np.int32).reshape(*elements, 1)
     low, high = (
-        lesson.edges.ravel()[k:].at[first + left].get(mode="promise_in_bounds") for k in (0, 1)
+        policy.boundary.ravel()[k:].at[first + left].get(mode="promise_in_bounds") for k in (0, 1)
     )
     return -jnp.log(low * (left + 1 - column) + high * (column - left))

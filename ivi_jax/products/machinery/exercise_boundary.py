@@ -1,7 +1,7 @@
 """Where to exercise on one date, from the regression's value of holding on and from carry.
 
 Amounts are in units of the strike, as in `continuation`. A depth is a distance into the money, in
-log S, and an edge is exp(-depth).
+log S, and a boundary is exp(-depth).
 """
 
 import functools
@@ -16,15 +16,15 @@ from ivi_jax.products.machinery.continuation import (
     ROWS,
     SCORES,
     SHARES,
-    Lesson,
+    Policy,
     deviation_of,
     on_lattice,
     softened,
     variance_at,
 )
 
-_ALWAYS = 2.0  # An edge that every path near the money is beyond.
-_MOST_RETREAT = 0.1  # Of an edge between two close dates, in deviations until maturity.
+_ALWAYS = 2.0  # A boundary that every path near the money is beyond.
+_MOST_RETREAT = 0.1  # Of a boundary between two close dates, in deviations until maturity.
 _FLOAT32_ERROR = 5e-7  # Of a mean of cash flows.
 
 
@@ -79,21 +79,21 @@ def _rounding() -> float:
     return max(2 * float(jnp.finfo(float).eps), 1e-13)
 
 
-def best_edges(
-    lesson: Lesson, counts: jax.Array, sign: Array, carries: list[Carry], step: Array
+def best_boundary(
+    policy: Policy, counts: jax.Array, sign: Array, carries: list[Carry], step: Array
 ) -> jax.Array:
-    """In each column of the lattice, the edge that gains the most over the paths beyond it.
+    """In each column of the lattice, the boundary that gains the most over the paths beyond it.
 
-    `lesson` has this date's spline and the next date's edges, and `step` is the deviation of log S
-    until that date, as a share of that until maturity. Well beyond those edges a spline's ripples
-    exceed the gain, so there carry alone decides.
+    `policy` has this date's spline and the next date's boundary, and `step` is the deviation of
+    log S until that date, as a share of that until maturity. Well beyond that boundary a spline's
+    ripples exceed the gain, so there carry alone decides.
     """
-    deviation = deviation_of(lesson, variance_at(jnp.float32(SHARES), lesson.usual))
+    deviation = deviation_of(policy, variance_at(jnp.float32(SHARES), policy.scale))
     depths = -jnp.float32(SCORES)[:, None] * deviation
     spots = jnp.exp(sign * jnp.clip(depths, -20, 20))
     moneyness = sign * (spots - 1)
-    held = softened(moneyness, deviation) + deviation * on_lattice(lesson.coefficients)
-    is_deep = depths > (_MOST_RETREAT + 3 * step) * deviation - jnp.log(lesson.edges)
+    held = softened(moneyness, deviation) + deviation * on_lattice(policy.coefficients)
+    is_deep = depths > (_MOST_RETREAT + 3 * step) * deviation - jnp.log(policy.boundary)
     most = functools.reduce(jnp.minimum, [moneyness, *(x.gain(spots, sign) for x in carries)])
     gains = jnp.where(is_deep, most, jnp.minimum(moneyness - held, most))
     near = jnp.pad(counts, ((0, 0), (1, 1)))
@@ -106,7 +106,7 @@ def best_edges(
         jnp.take_along_axis(x, row + k, 0)[0] for x in (gains, depths) for k in (0, 1)
     )
     share = jnp.clip(inside / jnp.maximum(inside - outside, 1e-20), 0.0, 1.0)
-    # Beyond the lattice, the edge lies about 0.6 deviations past where carry starts to pay.
+    # Beyond the lattice, the boundary lies about 0.6 deviations past where carry starts to pay.
     remote = functools.reduce(jnp.maximum, (x.break_even(sign) for x in carries)) + 0.6 * deviation
     depth = jnp.where(
         totals.max(0) > 0, deep + share * (shallow - deep), jnp.maximum(remote, depths[0])
@@ -114,7 +114,7 @@ def best_edges(
     return jnp.maximum(jnp.exp(-jnp.maximum(depth, 0.0)), NEVER).astype(jnp.float32)
 
 
-def edge_today(held: Array, spot: Array, sign: Array, carries: list[Carry]) -> jax.Array:
+def boundary_today(held: Array, spot: Array, sign: Array, carries: list[Carry]) -> jax.Array:
     """All paths start in one place, where the mean value `held` decides. Gamma's bumps follow."""
     moneyness = sign * (spot - 1)
     most = functools.reduce(jnp.minimum, [moneyness, *(x.gain(spot, sign) for x in carries)])

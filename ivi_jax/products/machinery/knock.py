@@ -1,4 +1,4 @@
-"""What barrier options share: conditioning on survival (Glasserman and Staum, 2001).
+"""What barrier options share: one-step survival (Glasserman and Staum, 2001).
 
 No path is knocked out. Each is drawn from the part of its law that survives, and weighted by the
 probability of that part, so the estimate is smooth in every input. Positions are measured by the
@@ -6,7 +6,7 @@ clearance: the distance of log S from a barrier, positive on the side where the 
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +27,12 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, boolean, non_negative, require_choice, schedule
 from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.elementary import at_least, inverse, log
-from ivi_jax.numerics.pull import pull_near_edge
+from ivi_jax.numerics.likelihood_ratio import tilt_near_boundary
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
 from ivi_jax.numerics.wedge import no_touch
-from ivi_jax.products.abilities import HasCorridor, SteersPath, StepsToTheEnd
+from ivi_jax.products.abilities import ConditionsOnSurvival
 from ivi_jax.products.base import Contract, PaidOnce, Product, Traits
 from ivi_jax.products.machinery.options import given_rules, option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
@@ -59,8 +59,8 @@ class Style(NamedTuple):
 
 
 class Survivor(NamedTuple):
-    seen: Point
-    weight: jax.Array
+    seen: Point  # The last that it observed.
+    weight: jax.Array  # The chance of no touch so far.
     clearance: jax.Array
     free_shock: jax.Array  # Of the same path with no barrier.
     touches: Any  # If there is a rebate: today's value of 1 paid at a touch so far.
@@ -70,7 +70,7 @@ class Survivor(NamedTuple):
 SomeKnock = TypeVar("SomeKnock", bound=Knock)
 
 
-class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd):
+class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
     product: Any
     kinds: ClassVar[tuple[str, ...]]
     general_kind: ClassVar[type[Product]]  # The product with a field `style`, and no `kind`.
@@ -137,18 +137,23 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd)
 
     def traits(self) -> Traits:
         continuous = self.product.monitoring is None
-        return Traits(steps=256, watches_every_step=continuous, feels_heavy_tails=True)
+        return Traits(
+            steps=256,
+            watches_every_step=continuous,
+            kinks_at_drops=continuous,
+            feels_heavy_tails=True,
+        )
 
-    def room(self, spot: Array) -> Array:
+    def smooth_range(self, spot: Array) -> Array:
         clearance = self.style().side * jnp.log(spot / self.origin())
-        room = jnp.abs(clearance)
+        distance = jnp.abs(clearance)
         if (top := self.top()) is not None:
-            room = jnp.minimum(room, jnp.abs(top[..., 0] - clearance))
+            distance = jnp.minimum(distance, jnp.abs(top[..., 0] - clearance))
         is_watched = True if self.product.monitoring is None else self.product.monitoring[0] == 0
-        return jnp.where(is_watched & (or_zero(self.product.touched) == 0), room, jnp.inf)
+        return jnp.where(is_watched & (or_zero(self.product.touched) == 0), distance, jnp.inf)
 
     def start(self, today: Point) -> Survivor:
-        clearance = self.style().side * log(today.forward / per_path(self.origin()))
+        clearance = self.style().side * log(today.date.forward / per_path(self.origin()))
         weight = untouched = 1.0 - per_path(or_zero(self.product.touched))
         if self.product.monitoring is None:
             top = REMOTE if (top := self.top()) is None else top
@@ -161,7 +166,7 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd)
 
     def _next_clearance(self, state: Survivor, now: Point) -> tuple[jax.Array, jax.Array]:
         """Its mean and variance."""
-        variance = now.shock_variance - state.seen.shock_variance
+        variance = now.variance_since(state.seen)
         return state.clearance + self.style().side * now.move_since(state.seen), variance
 
     def _survive(
@@ -169,13 +174,13 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd)
     ) -> tuple[jax.Array, jax.Array]:
         """The chance of living on to a clearance in this range, and a draw of it."""
         side, top = self.style().side, self.top()
-        (mean, variance), normal = self._next_clearance(state, now), side * now.normal
+        (mean, variance), normal = self._next_clearance(state, now), side * now.spot.normal
         if self.product.monitoring is not None:
             return truncated_normal(mean, variance, normal, low, high)
         # A jump ends the step, so the path must be alive both before and after it.
         below, above = (
-            now.jumps_below - state.seen.jumps_below,
-            now.jumps_above - state.seen.jumps_above,
+            now.bridge.jumps_below - state.seen.bridge.jumps_below,
+            now.bridge.jumps_above - state.seen.bridge.jumps_above,
         )
         jump, nearest, distance = jnp.where(side > 0, below, -above), state.clearance, mean
         low = jnp.where(jump > low, jump, low)
@@ -185,47 +190,61 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd)
             nearest, distance = (jnp.where(is_high, top - x, x) for x in (nearest, mean))
         high = None if high is None else jnp.where(low > high, low, high)
         mean, variance = with_stored_slopes(mean), with_stored_slopes(variance)
-        pull = pull_near_edge(nearest, jnp.clip(distance, 0.0, nearest), variance, now.pull)
-        pull = pull if top is None else jnp.where(state.clearance > top / 2, -pull, pull)
-        chance, clearance = truncated_normal(mean - pull * variance, variance, normal, low, high)
+        # The tilt is 0. Its derivative moves the Greeks from the draw to a likelihood ratio.
+        tilt = tilt_near_boundary(
+            nearest, jnp.clip(distance, 0.0, nearest), variance, now.tilt_rate
+        )
+        tilt = tilt if top is None else jnp.where(state.clearance > top / 2, -tilt, tilt)
+        chance, clearance = truncated_normal(mean - tilt * variance, variance, normal, low, high)
         clearance = stored(clearance)
-        chance *= jnp.exp(pull * (clearance - mean + pull * variance / 2))
+        chance *= jnp.exp(tilt * (clearance - mean + tilt * variance / 2))
         # A dividend begins the step.
         first = (
             state.clearance
-            if now.drop is None
-            else at_least(state.clearance + side * now.drop, 0.0)
+            if now.drops is None
+            else at_least(state.clearance + side * now.drops.last, 0.0)
         )
-        clock = now.clock - state.seen.clock + TINY
-        untouched = _clear_of(first, clearance - jump, clock, now, side)
+        variation = now.bridge.quadratic_variation - state.seen.bridge.quadratic_variation + TINY
+        untouched = _clear_of(first, clearance - jump, variation, now, side)
         if top is not None:
-            untouched *= _clear_of(top - first, top - clearance + above, clock, now, -1.0)
-            untouched = _with_both(untouched, first, clearance - jump, top, clock)
+            untouched *= _clear_of(top - first, top - clearance + above, variation, now, -1.0)
+            untouched = _with_both(untouched, first, clearance - jump, top, variation)
         return with_stored_slopes(chance * untouched), clearance
 
     def _touches(self, state: Survivor, now: Point, chance: jax.Array) -> Any:
         if state.touches is None:
             return None
         is_inside = self.product.monitoring is None  # Such a touch is paid half way through a step.
-        discount = jnp.sqrt(state.seen.discount * now.discount) if is_inside else now.discount
+        discount = (
+            jnp.sqrt(state.seen.date.discount * now.date.discount)
+            if is_inside
+            else now.date.discount
+        )
         return state.touches + state.weight * (1 - chance) * discount
 
     def observe(self, state: Survivor, before: Point, now: Point) -> Survivor:
         # Maturity is left to `settle`, which needs its noise to smooth the payoff.
         chance, clearance = self._survive(state, now, 0.0, self.top())
-        return self._moved_on(state, now, chance, clearance, self._is_early(now.time))
+        return self._moved_on(state, now, chance, clearance, self._is_early(now.date.time))
 
-    def step(
-        self, state: Survivor, now: Point, is_inside: jax.Array, is_last: jax.Array
+    def advance(
+        self, state: Survivor, before: Point, now: Point, observes: Array, ends: Array
     ) -> Survivor:
-        """The last step is drawn inside the range that pays, and leaves `seen` as it was."""
+        """A continuous barrier takes its last step here too, which halves what there is to compile.
+
+        That step is drawn inside the range that pays, and leaves `seen` as it was.
+        """
+        if self.product.monitoring is not None:
+            return cast(Survivor, super().advance(state, before, now, observes, ends))
         (low, high), top = self._paying_range(), REMOTE if (top := self.top()) is None else top
         chance, clearance = self._survive(
-            state, now, jnp.where(is_last, low, 0.0), jnp.where(is_last, high, top)
+            state, now, jnp.where(ends, low, 0.0), jnp.where(ends, high, top)
         )
-        new = self._moved_on(state, now, chance, clearance, is_inside & self._is_early(now.time))
+        new = self._moved_on(
+            state, now, chance, clearance, observes & self._is_early(now.date.time)
+        )
         old = state.paying or (new.weight, new.clearance)
-        paying = select(is_last, (state.weight * chance, clearance), old)
+        paying = select(ends, (state.weight * chance, clearance), old)
         return (
             new._replace(paying=paying)
             if state.paying
@@ -237,8 +256,8 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd)
     ) -> Survivor:
         if (top := self.top()) is not None:  # A dead path too must stay between the barriers.
             clearance = jnp.where(clearance < top, clearance, top / 2)
-        variance = now.shock_variance - state.seen.shock_variance
-        free_shock = state.free_shock + safe_sqrt(variance) * now.normal
+        variance = now.variance_since(state.seen)
+        free_shock = state.free_shock + safe_sqrt(variance) * now.spot.normal
         touches = self._touches(state, now, chance)
         new = Survivor(now, state.weight * chance, clearance, free_shock, touches, state.paying)
         return select(where, new, state)
@@ -249,8 +268,8 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd)
 
     def settle(self, state: Survivor, before: Point, now: Point) -> jax.Array:
         variance = self._next_clearance(state, now)[1]
-        free = now._replace(drift=now.drift + state.free_shock, shock_variance=variance)
-        first, *others = self.settle_apart(state, now, free)
+        spot = now.spot._replace(drift=now.spot.drift + state.free_shock, shock_variance=variance)
+        first, *others = self.settle_apart(state, now, now._replace(spot=spot))
         return sum(others, first)
 
     def settle_apart(self, state: Survivor, now: Point, free: Point) -> list[jax.Array]:
@@ -260,7 +279,7 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd)
             own += per_path(self.product.rebate) * self._rebate_share(state, now)
         if isinstance(knocks_in, float) and not knocks_in:
             return [own]
-        return [own, knocks_in * self._vanilla(free.log_mean, free.shock_variance)]
+        return [own, knocks_in * self._vanilla(free.log_mean, free.spot.shock_variance)]
 
     def _vanilla(self, log_mean: jax.Array, variance: jax.Array) -> jax.Array:
         strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
@@ -299,25 +318,31 @@ class KnockContract(Contract[SomeKnock], HasCorridor, SteersPath, StepsToTheEnd)
         if self.product.monitoring is not None:
             chance = jnp.where(self._is_early(self.product.monitoring[-1]), 1.0, chance)
         alive = state.weight * chance
-        discount = now.discount if now.deferral is None else now.discount * now.deferral
+        discount = (
+            now.date.discount
+            if now.date.deferral is None
+            else now.date.discount * now.date.deferral
+        )
         if_out = jnp.where(at_touch, self._touches(state, now, chance) / discount, 1 - alive)
         return jnp.where(knocks_in, alive, if_out)
 
 
-def _clear_of(first: Array, last: Array, clock: Array, now: Point, side: Real) -> jax.Array:
+def _clear_of(first: Array, last: Array, variation: Array, now: Point, side: Real) -> jax.Array:
     """The chance of not touching one barrier within a step, from the clearances at its ends."""
     last = at_least(last, 0.0) + TINY
-    inverse_xi = now.confinement * clock / 2 * inverse(last)
-    return no_touch(2 * first * last * inverse(clock), inverse_xi, now.correlation * -side)
+    inverse_xi = now.bridge.inverse_distance * variation / 2 * inverse(last)
+    return no_touch(
+        2 * first * last * inverse(variation), inverse_xi, now.bridge.correlation * -side
+    )
 
 
-def _with_both(apart: Array, first: Array, last: Array, top: Array, clock: Array) -> jax.Array:
+def _with_both(apart: Array, first: Array, last: Array, top: Array, variation: Array) -> jax.Array:
     """The two barriers' chances are not independent. Mend that as for a Brownian bridge."""
 
     def image(distance: Array) -> jax.Array:
-        return jnp.exp(-jnp.clip(2 * distance * inverse(clock), 0.0, 60.0).astype(jnp.float32))
+        return jnp.exp(-jnp.clip(2 * distance * inverse(variation), 0.0, 60.0).astype(jnp.float32))
 
     across = sum(image(n * top * (n * top + last - first)) for n in (-2, -1, 1, 2))
     beyond = sum(image((first + n * top) * (last + n * top)) for n in (-2, 1))
     both = across - beyond - image(first * last + (top - first) * (top - last))
-    return jnp.where((clock < 2 * top**2) & (apart + both > 0), apart + both, 0.0)
+    return jnp.where((variation < 2 * top**2) & (apart + both > 0), apart + both, 0.0)

@@ -38,5 +38,5 @@ def by_parity(
     now: Point, sign: jax.Array, value: Callable[..., jax.Array], call_less_put: Real
 ) -> jax.Array:
     """`value(sign)`, except that a call on a heavy-tailed spot is priced from the bounded put."""
-    swapped = now.heavy_tailed & (sign > 0)
+    swapped = now.date.heavy_tailed & (sign > 0)
     return value(jnp.where(swapped, -1.0, sign)) + jnp.where(swapped, call_less_put, 0.0)

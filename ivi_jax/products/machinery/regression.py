@@ -1,7 +1,7 @@
 """When to exercise, by the backward regression of Longstaff and Schwartz (2001).
 
-Each path's cash flow is first cleared of what a hedge would have gained, which has mean 0. That
-leaves little of its noise, and next to none where the rule is decided.
+The gains of a delta and vega hedge have mean 0, and are taken from each path's cash flow as a
+control variate. That leaves little of its noise, and next to none near the exercise boundary.
 """
 
 from typing import Any, NamedTuple
@@ -17,16 +17,21 @@ from ivi_jax.products.machinery.continuation import (
     IN_VARIANCE,
     NEVER,
     ROWS,
-    Lesson,
     Place,
-    edge_at,
+    Policy,
+    boundary_at,
+    continuation_at,
     ex_dividend,
-    guess,
     on_lattice,
     place_of,
 )
-from ivi_jax.products.machinery.exercise_boundary import Carry, Delivery, best_edges, edge_today
-from ivi_jax.products.point import Snapshot
+from ivi_jax.products.machinery.exercise_boundary import (
+    Carry,
+    Delivery,
+    best_boundary,
+    boundary_today,
+)
+from ivi_jax.products.point import Point
 
 # Penalties, each worth this many paths: on a change from the next date, and on bends.
 _STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 10.0
@@ -35,11 +40,33 @@ _LARGE_CHANGE, _MOST_FITS = 0.02, 4  # The first is a root mean square, in devia
 _SHAPE = IN_SPOT.shape[-1], IN_VARIANCE.shape[-1]
 
 
+class Regressors(NamedTuple):
+    """What is kept of a point for the regression. The paths' own values are in float32."""
+
+    time: jax.Array
+    forward: jax.Array
+    discount: jax.Array
+    due: Any
+    level: jax.Array  # log(S / forward)
+    variance: jax.Array  # These two are before any leverage.
+    martingale: jax.Array
+    quadratic_variation: jax.Array
+    paid: Any
+
+    @classmethod
+    def of(cls, point: Point) -> "Regressors":
+        date, spot, driver = point.date, point.spot, point.driver
+        own = spot.drift + spot.shock, driver.level, driver.martingale
+        rest = point.bridge.quadratic_variation, point.drops and point.drops.paid
+        small = jax.tree.map(lambda x: x.astype(jnp.float32), own + rest)
+        return cls(date.time, date.forward, date.discount, date.due, *small)
+
+
 class _Known(NamedTuple):
     """What the backward pass carries from a date to the one before."""
 
     values: jax.Array  # What each path gets from that date on, in its money.
-    lesson: Lesson
+    policy: Policy
     best: Delivery  # The best date to wait for, if it had to be fixed in advance.
 
 
@@ -49,21 +76,21 @@ def _penalty() -> np.ndarray:
     return _STRAIGHT * bends.T @ bends + _LEVEL * tilts.T @ tilts
 
 
-def lessons(
-    today: Snapshot, later: Snapshot, row: Array, legs: Array, strike: Array, sign: Array
-) -> Lesson:
-    """For today and each date but the last, of one option on the grid `row`.
+def fit_policy(
+    today: Regressors, later: Regressors, row: Array, legs: Array, strike: Array, sign: Array
+) -> Policy:
+    """For today and each date but the last, of one option on the time grid's `row`.
 
     `legs` end on its dates, and may repeat the last.
     """
 
-    def on(leg: Array) -> Snapshot:
-        point: Snapshot = jax.tree.map(
+    def on(leg: Array) -> Regressors:
+        point: Regressors = jax.tree.map(
             lambda x, y: jnp.where(leg < 0, x[row], y[leg, row]), today, later
         )
         return point
 
-    def log_ratio(point: Snapshot) -> jax.Array:
+    def log_ratio(point: Regressors) -> jax.Array:
         """Of the spot that exercise would get."""
         before = jnp.log(point.forward / strike).astype(jnp.float32) + point.level
         if point.due is None:
@@ -81,75 +108,79 @@ def lessons(
 
     last, sign = on(legs[-1]), jnp.float32(sign)
     strike = jnp.maximum(strike, 1e-9 * last.forward[0])
-    usual = last.variance.mean() + today.variance[0, 0] + 1e-8
+    scale = last.variance.mean() + today.variance[0, 0] + 1e-8
 
     def earlier(known: _Known, pair: jax.Array) -> _Known:
         (now, then), (this, following) = map(on, pair), map(delivery, pair)
-        swings = then.martingale - now.martingale
-        lesson = known.lesson._replace(
-            spread=_spread(now.variance, last.clock - now.clock, usual),
-            swing=_slope(swings, then.variance - now.variance, 1e-12),
+        martingale = then.martingale - now.martingale
+        policy = known.policy._replace(
+            variance_left=_variance_left(
+                now.variance, last.quadratic_variation - now.quadratic_variation, scale
+            ),
+            vol_of_vol=_slope(martingale, then.variance - now.variance, 1e-12),
         )
-        place = place_of(lesson, log_ratio(now), now.variance, sign)
+        place = place_of(policy, log_ratio(now), now.variance, sign)
         paid = 0.0 if now.paid is None else then.paid - now.paid
         gains = jnp.float32(now.forward / strike) * (
             jnp.exp(then.level) - jnp.exp(now.level) + paid
         )
         values = jnp.float32(then.discount / now.discount) * known.values
-        lesson, held, counts = _regressed(lesson, place, sign, values, (gains, swings))
+        policy, held, counts = _regressed(policy, place, sign, values, (gains, martingale))
 
         carries = [Carry.between(this, x) for x in (following, known.best, delivery(legs[-1]))]
-        ahead, left = ((each.clock - now.clock).mean() for each in (then, last))
-        step = jnp.sqrt(jnp.maximum(ahead, 0.0) / (left + 1e-12))
-        edges = jnp.where(
-            now.time > 0,
-            best_edges(lesson, counts, sign, carries, step),
-            edge_today(held.mean(), place.ratio[0], sign, carries),
+        ahead, left = (
+            (each.quadratic_variation - now.quadratic_variation).mean() for each in (then, last)
         )
-        lesson = lesson._replace(edges=edges)
-        exercises = sign * log_ratio(now) > edge_at(lesson, now.variance)
+        step = jnp.sqrt(jnp.maximum(ahead, 0.0) / (left + 1e-12))
+        boundary = jnp.where(
+            now.time > 0,
+            best_boundary(policy, counts, sign, carries, step),
+            boundary_today(held.mean(), place.ratio[0], sign, carries),
+        )
+        policy = policy._replace(boundary=boundary)
+        exercises = sign * log_ratio(now) > boundary_at(policy, now.variance)
         at_the_money = this.strike / this.share + this.dividends
         best = select(known.best.worth(at_the_money, sign) < 0, this, known.best)
-        return _Known(jnp.where(exercises, sign * (place.ratio - 1), held), lesson, best)
+        return _Known(jnp.where(exercises, sign * (place.ratio - 1), held), policy, best)
 
-    def step(known: _Known, pair: jax.Array) -> tuple[_Known, Lesson]:
+    def step(known: _Known, pair: jax.Array) -> tuple[_Known, Policy]:
         times = jnp.where(pair < 0, 0.0, later.time[pair, row, 0])
         known = jax.lax.cond(times[1] > times[0], lambda: earlier(known, pair), lambda: known)
-        return known, known.lesson
+        return known, known.policy
 
     zero = jnp.float32(0)
-    blank = Lesson(
+    blank = Policy(
         jnp.zeros(_SHAPE, zero.dtype),
         jnp.ones(2, zero.dtype),
         zero,
-        usual,
+        scale,
         jnp.full(COLUMNS, NEVER, zero.dtype),
     )
     payoffs = jnp.maximum(sign * jnp.expm1(log_ratio(last)), 0.0)
     pairs = jnp.stack([jnp.append(-1, legs[:-1]), legs], 1)
     start = _Known(payoffs, blank, delivery(legs[-1]))
-    result: Lesson = jax.lax.scan(step, start, pairs, reverse=True)[1]
+    result: Policy = jax.lax.scan(step, start, pairs, reverse=True)[1]
     return result
 
 
 def _regressed(
-    lesson: Lesson, place: Place, sign: Array, values: jax.Array, moves: tuple[Array, Array]
-) -> tuple[Lesson, jax.Array, jax.Array]:
-    """The lesson with its spline fitted to `values`, those less a hedge's gains, and the counts.
+    policy: Policy, place: Place, sign: Array, values: jax.Array, moves: tuple[Array, Array]
+) -> tuple[Policy, jax.Array, jax.Array]:
+    """The policy with its spline fitted to `values`, those less a hedge's gains, and the counts.
 
     `moves` are those of the two martingales until the next date: the spot's, and the variance's.
     """
 
     def refitted(state: Any) -> Any:
         fits, _, (own, *_) = state
-        hedge = guess(own, place, sign)
+        hedge = continuation_at(own, place, sign)
         held = values - hedge.in_spot * moves[0] - hedge.in_martingale * moves[1]
         counts, change = _fit(place.cell, (held - hedge.value) / place.deviation)
         is_large = (counts * on_lattice(change) ** 2).sum() > len(values) * _LARGE_CHANGE**2
         own = own._replace(coefficients=own.coefficients + change)
         return fits + 1, is_large & (fits + 1 < _MOST_FITS), (own, held, counts)
 
-    start = 0, True, (lesson, values, jnp.zeros((ROWS, COLUMNS), jnp.float32))
+    start = 0, True, (policy, values, jnp.zeros((ROWS, COLUMNS), jnp.float32))
     return jax.lax.while_loop(lambda state: state[1], refitted, start)[2]
 
 
@@ -158,8 +189,8 @@ def _slope(x: jax.Array, y: jax.Array, least: Any) -> jax.Array:
     return (x * (y - y.mean())).mean() / ((x * x).mean() + least)
 
 
-def _spread(variance: jax.Array, left: jax.Array, usual: jax.Array) -> jax.Array:
-    slope = jnp.maximum(_slope(variance, left, 2e-5 * usual**2), 0.0)
+def _variance_left(variance: jax.Array, left: jax.Array, scale: jax.Array) -> jax.Array:
+    slope = jnp.maximum(_slope(variance, left, 2e-5 * scale**2), 0.0)
     level = jnp.maximum(left.mean() - slope * variance.mean(), 0.02 * left.mean())
     return jnp.stack([jnp.maximum(level, 1e-8), slope])
 

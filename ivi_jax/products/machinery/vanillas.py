@@ -7,12 +7,11 @@ import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array, Field
 from ivi_jax.checks.rules import Rule
-from ivi_jax.products.abilities import HasExactPrice, control_of
-from ivi_jax.products.base import Contract, Product, contract_of
+from ivi_jax.products.abilities import HasExactPrice
+from ivi_jax.products.base import Contract, Position, Product, contract_of
 from ivi_jax.products.law import Law
 from ivi_jax.products.machinery.options import per_path
 from ivi_jax.products.point import Point
-from ivi_jax.products.portfolio import Book
 
 
 class Vanillas(Product):
@@ -22,10 +21,10 @@ class Vanillas(Product):
     dates: Field
 
 
-def takes_vanillas(contract: Contract[Any]) -> bool:
-    """Whether it has no better control of its own, and no exact price to use instead."""
-    has_better = control_of(contract) or isinstance(contract, HasExactPrice)
-    return contract.traits().needs_spot and not (has_better or isinstance(contract.product, Book))
+def takes_vanillas(position: Position[Any]) -> bool:
+    """Whether it is one trade on the spot, with no better control and no exact price."""
+    has_better = position.split() or isinstance(position, HasExactPrice)
+    return position.traits().needs_spot and not (has_better or position.traits().by_trade)
 
 
 @contract_of.register(Vanillas)
@@ -40,7 +39,7 @@ class VanillasContract(Contract[Vanillas], HasExactPrice):
 
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
         strike, spot = per_path(self.product.strike), jnp.exp(now.log_spot)
-        shares = jnp.where(now.heavy_tailed, now.forward, spot)
+        shares = jnp.where(now.date.heavy_tailed, now.date.forward, spot)
         return jnp.where(strike > 0, jnp.maximum(strike - spot, 0.0), shares)
 
     def exact(self, law: Law) -> Array:

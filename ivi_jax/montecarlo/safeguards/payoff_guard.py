@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import is_traced, known_values
-from ivi_jax.montecarlo.estimators.blocks import Estimate
 from ivi_jax.montecarlo.estimators.estimator import estimate
+from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.safeguards.derivatives import (
     all_inputs,
     bears_on_greeks,
     payoff_refusals,
-    refusing,
 )
 from ivi_jax.montecarlo.safeguards.ramps import LAG, SEARCHES, RampSearch
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.numerics.refusals import Inputs, Refusal, announce
 from ivi_jax.numerics.smoothness.operations import JUMP, KINK
 from ivi_jax.products.payoff import Payoff
-from ivi_jax.request.checked import Request
+from ivi_jax.request.request import Request
+from ivi_jax.request.schedule import Schedule
 from ivi_jax.request.sensitivities import Greeks
 from ivi_jax.runtime.programs import program
 
@@ -39,17 +39,18 @@ _REASONS = {
 }
 
 
-def _ramp_refusals(
+def ramp_refusals(
     key: jax.Array, request: Request, settings: Settings, index: int
 ) -> list[Refusal]:
-    """Those of the product at `index` that only a run can find."""
-    calendar, members = request.calendar, request.contracts[index].members()
-    columns, refusals = calendar.columns[index], []
-    each = [stacked[0] for stacked in columns] if isinstance(columns, tuple) else [columns]
-    for member, own in zip(members, each, strict=True):
+    """Those of the position at `index` that only a run can find."""
+    schedule, refusals = request.schedule, []
+    each = zip(
+        request.positions[index].members(), jax.tree.leaves(schedule.columns[index]), strict=True
+    )
+    for member, columns in each:
         if isinstance(member.product, Payoff):
-            dates = calendar._replace(rows=(calendar.rows[index],), columns=(own,))
-            alone = request._replace(products=(member.product,), calendar=dates)
+            dates = Schedule(schedule.dates, (schedule.rows[index],), (columns.ravel(),))
+            alone = request._replace(products=(member.product,), schedule=dates)
             refusals += _own_ramps(key, alone, settings)
     return refusals
 
@@ -81,7 +82,7 @@ def _own_ramps(key: jax.Array, request: Request, settings: Settings) -> list[Ref
 def _find_ramps(key: jax.Array, request: Request, settings: Settings) -> jax.Array:
     """For each of `SEARCHES`, whether a ramp that matters is hit by too few of the paths."""
     (payoff,), paths = request.products, settings.paths
-    dates = request.calendar.dates.shape[-1]
+    dates = request.schedule.dates.shape[-1]
     chords = min(max(paths // 16, _FEWEST_CHORDS), _MOST_CHORDS, max(_MOST_VALUES // dates, 512))
     halvings = max(math.ceil(math.log2(paths / _FEWEST_HITS)) + 1, _STEEP + 4)
     search = RampSearch(**vars(payoff), halvings=halvings).replace(payment=None)
@@ -98,22 +99,12 @@ def _find_ramps(key: jax.Array, request: Request, settings: Settings) -> jax.Arr
     request = request._replace(products=(search,))
     ((mean, stderr),) = estimate(key, request, plain)
     # Undo the discounting that every product gets.
-    bend, earlier = mean / request.market.discount(request.calendar.times(0)[-1])
+    bend, earlier = mean / request.market.discount(request.schedule.times(0)[-1])
     crossing = 1 / (1 + chords * (stderr[0] / mean[0]) ** 2)  # The share of chords with the bend.
     halving = jnp.arange(LAG + 1, halvings + 1)[:, None]
     too_few = (halving >= _STEEP) & (paths * crossing * 0.5**halving < _FEWEST_HITS)
     matters = bend > max(0.25 / math.sqrt(paths), 1e-4)  # Beside a Greek's standard error.
     return (too_few & matters & (bend > earlier / 2)).any(0)
-
-
-def guard_prices(
-    key: jax.Array, request: Request, settings: Settings, results: list[Estimate[jax.Array]]
-) -> list[Estimate[jax.Array]]:
-    """`results`, with NaN for the derivatives that a ramp hides."""
-    return [
-        refusing(result, _ramp_refusals(key, request, settings, index), request, index)
-        for index, result in enumerate(results)
-    ]
 
 
 def guard_greeks(
@@ -122,9 +113,9 @@ def guard_greeks(
     """`results`, with NaN for what a ramp hides. A warning says why, unless `jit` hides it."""
     guarded = list(results)
     for index, result in enumerate(results):
-        if not any(isinstance(x.product, Payoff) for x in request.contracts[index].members()):
+        if not any(isinstance(x.product, Payoff) for x in request.positions[index].members()):
             continue
-        refusals = list(filter(bears_on_greeks, _ramp_refusals(key, request, settings, index)))
+        refusals = list(filter(bears_on_greeks, ramp_refusals(key, request, settings, index)))
         for refusal in refusals:
             result = _without(result, refusal.when, refusal.order, refusal.inputs.market)
         flat = known_values(_is_flat(result, request.market.spot, settings.paths))

@@ -1,0 +1,231 @@
+"""Path pricers: which points of a walk one contract sees, and how much of their shock is drawn.
+
+Each is a form of conditional Monte Carlo (Willard, 1997). Given the variance's path, the spot's
+shock is Gaussian, and the contract replaces its payoff by its mean over that shock. That lessens
+the noise, and smooths a payoff's jumps and kinks, so that pathwise Greeks are unbiased.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ivi_jax.checks.data import Array, Tree, select
+from ivi_jax.montecarlo.paths.leg import Arrival, FactorWalk, Leg
+from ivi_jax.numerics.likelihood_ratio import tilted, weighted
+from ivi_jax.numerics.stable import safe_sqrt
+from ivi_jax.products.abilities import ConditionsOnSurvival
+from ivi_jax.products.base import Contract, Position
+from ivi_jax.products.machinery.options import per_path
+from ivi_jax.products.point import Point
+from ivi_jax.request.request import Factor
+
+
+class Role(NamedTuple):
+    """Of a leg, for each element of a product: does it observe the leg's end, or end there?"""
+
+    observes: jax.Array
+    ends: jax.Array
+
+
+class Memory(NamedTuple):
+    """What is kept for one contract: its running sums, its last date but one, and its last."""
+
+    state: Any
+    before: Point
+    last: Point
+
+
+class PathPricer:
+    """Folds a contract over its dates. All of the shock since time 0 is left to integrate out.
+
+    `rows` are those of its elements, and `legs` end on its dates, or are -1 for none.
+    """
+
+    contract: Contract[Any]
+
+    def __init__(
+        self, contract: Any, walk: FactorWalk, rows: Array, legs: Any, conditioning: bool
+    ) -> None:
+        self.contract, self.walk, self.conditioning = contract, walk, conditioning
+        self.rows, self.legs = rows, legs
+
+    @classmethod
+    def stored_numbers(cls, position: Position[Any]) -> int:
+        """About how many a path must keep for each step, for `settle` to read."""
+        return 0
+
+    def roles(self) -> Any:
+        """With a first axis of legs."""
+        own = self.legs
+        legs = jnp.arange(len(self.walk.legs.length)).reshape(-1, *[1] * own.ndim)
+        if self.contract.traits().watches_every_step:
+            return Role(legs < own[..., -1:], legs == own[..., -1:])
+        return Role((legs == own[..., :-1]).any(-1, keepdims=True), legs == own[..., -1:])
+
+    def start(self, today: Point) -> Any:
+        today = self._view(today)
+        return Memory(self.contract.start(today), today, today)
+
+    def observe(self, memory: Any, arrival: Arrival, leg: Leg, role: Role) -> Any:
+        now = self._view(arrival.point)
+        return self._remember(memory, now, now, role)
+
+    def settle(self, memory: Any, history: Arrival) -> jax.Array:
+        """The discounted payoff, shaped like the price with a last axis of paths."""
+        state, before, last = memory
+        if self.contract.traits().keeps_path:
+            own: Point = jax.tree.map(lambda x: x[self.legs, 0], history.point)
+            state = own.as_paths(self.walk.factor.process.model.has_spot), own.date.discount
+        last = self._at_payment(last)
+        return self._paid(self.contract.settle(state, before, last), last)
+
+    def widened(self, today: Arrival, role: Any) -> Any:
+        """`start`, in the shapes that the memory will take, since a scan's carry cannot grow."""
+        memory, leg = self.start(today.point), jax.tree.map(lambda x: x[0], self.walk.legs)
+        shapes = jax.eval_shape(lambda: self._grown(memory, today, leg, role))
+        return jax.tree.map(
+            lambda x, wide: jnp.broadcast_to(x, wide.shape).astype(wide.dtype), memory, shapes
+        )
+
+    def _grown(self, memory: Any, *given: Any) -> Any:
+        """One-step survival takes a second leg to spread its shapes."""
+        once = self.observe(memory, *given)
+        return (
+            self.observe(once, *given) if isinstance(self.contract, ConditionsOnSurvival) else once
+        )
+
+    def _view(self, point: Point) -> Point:
+        return self._on_own_rows(point if self.conditioning else point.drawn())
+
+    def _on_own_rows(self, tree: Tree) -> Tree:
+        return jax.tree.map(lambda x: x[0] if len(x) == 1 else x[self.rows], tree)
+
+    def _remember(self, memory: Memory, observed: Point, last: Point, role: Role) -> Memory:
+        state = self.contract.advance(memory.state, memory.before, observed, *role)
+        before = select(role.observes, observed, memory.before)
+        return Memory(state, before, select(role.ends, last, memory.last))
+
+    def _at_payment(self, last: Point) -> Point:
+        if "payment" not in self.contract.terms():
+            return last
+        time = last.date.time + per_path(self.contract.delay())
+        deferral = self.walk.factor.market.discount(time) / last.date.discount
+        return last._replace(date=last.date._replace(deferral=deferral))
+
+    def _paid(self, value: jax.Array, last: Point) -> jax.Array:
+        """Discounted, weighted, and summed over the contract's branches and the jumps' strata."""
+        traits, strata, date = self.contract.traits(), self.walk.factor.jumps.strata, last.date
+        if traits.discounted:
+            value = value * date.discount * (1.0 if date.deferral is None else date.deferral)
+        shape = jnp.broadcast_shapes(value.shape, (*self.contract.shape(), last.weight.shape[-1]))
+        value = jnp.broadcast_to(value, shape)
+        if last.likelihood is not None:
+            value = weighted(value, last.likelihood.ratio)
+        if traits.branches:
+            value, shape = value.sum(0), shape[1:]
+        if strata == 1 or not traits.needs_spot:
+            return value[..., : shape[-1] // strata]
+        return (value * last.weight).reshape(*shape[:-1], strata, -1).sum(-2)
+
+
+class LastStepPricer(PathPricer):
+    """Where each leg starts from a drawn spot, only the last one's shock can be integrated out."""
+
+    @classmethod
+    def stored_numbers(cls, position: Position[Any]) -> int:
+        return int(position.traits().keeps_path)
+
+    def observe(self, memory: Any, arrival: Arrival, leg: Leg, role: Role) -> Any:
+        now = self._on_own_rows(arrival.point)
+        return self._remember(memory, now.drawn(), now, role)
+
+    def settle(self, memory: Any, history: Arrival) -> jax.Array:
+        state, before, last = memory
+        may_integrate = self.conditioning and not self.contract.traits().keeps_path
+        last = select((last.date.time > before.date.time) & may_integrate, last, last.drawn())
+        return super().settle(Memory(state, before, last), history)
+
+
+class LookUpPricer(LastStepPricer):
+    """For many maturities and no running sums: looking each up costs less than following it."""
+
+    @classmethod
+    def stored_numbers(cls, position: Position[Any]) -> int:
+        return 1
+
+    def observe(self, memory: Any, arrival: Arrival, leg: Leg, role: Role) -> Any:
+        return memory
+
+    def settle(self, memory: Any, history: Arrival) -> jax.Array:
+        def on_date(date: int) -> Point:
+            point: Point = jax.tree.map(lambda x: x[self.legs[..., date], 0], history.point)
+            return point
+
+        before = on_date(-2).drawn() if self.legs.shape[-1] > 1 else memory.before
+        return super().settle(Memory(memory.state, before, on_date(-1)), history)
+
+
+class _OwnPath(NamedTuple):
+    memory: Memory
+    point: Point
+    of_diffusion: Any
+    free: Point  # The walk's own point on the contract's last date.
+
+
+class SurvivalPricer(PathPricer):
+    """One-step survival, where each leg depends on the spot that it starts from.
+
+    The contract draws its own shocks, so its spot parts from the walk's. Each leg is therefore
+    crossed again from its own spot, with the walk's variance, jumps and normal.
+    """
+
+    def start(self, today: Point) -> _OwnPath:
+        memory = super().start(today)
+        of_diffusion = self.walk.factor.diffusion.start((1, today.weight.shape[1]))
+        return _OwnPath(memory, memory.last, self._on_own_rows(of_diffusion), memory.last)
+
+    def observe(self, memory: _OwnPath, arrival: Arrival, leg: Leg, role: Role) -> _OwnPath:
+        assert isinstance(self.contract, ConditionsOnSurvival)
+        (free, increments), old = self._on_own_rows(arrival), memory.point
+        log_spot = self.contract.log_spot(memory.memory.state, old)
+        step, of_diffusion = self.walk.spot_step(leg, memory.of_diffusion, log_spot, increments)
+        shock = drawn = safe_sqrt(step.shock_variance) * free.spot.normal
+        # On its dates the contract draws the shock, and tilts it. Between them that is done here.
+        is_left, likelihood = (role.observes | role.ends) & self.conditioning, None
+        if old.likelihood is not None:
+            mean = log_spot + (free.date.carry - old.date.carry) + step.drift
+            rate = jnp.zeros_like(shock) + step.tilt_rate
+            drawn, ratio = tilted(mean, shock, step.shock_variance, jnp.where(is_left, 0.0, rate))
+            likelihood = old.likelihood._replace(ratio=old.likelihood.ratio * ratio, tilt_rate=rate)
+        spot = free.spot._replace(
+            drift=old.spot.drift + step.drift + jnp.where(is_left, 0.0, drawn),
+            shock_variance=old.spot.shock_variance + jnp.where(is_left, step.shock_variance, 0.0),
+            shock=old.spot.shock + jnp.where(is_left, shock, 0.0),
+        )
+        bridge = free.bridge._replace(
+            quadratic_variation=old.bridge.quadratic_variation + step.quadratic_variation,
+            inverse_distance=jnp.asarray(step.inverse_distance),
+        )
+        drops = old.drops_after(step.drop, log_spot)
+        own = free._replace(spot=spot, bridge=bridge, likelihood=likelihood, drops=drops)
+        remembered = self._remember(memory.memory, own, own, role)
+        return _OwnPath(remembered, own, of_diffusion, select(role.ends, free, memory.free))
+
+    def settle(self, memory: _OwnPath, history: Arrival) -> jax.Array:
+        assert isinstance(self.contract, ConditionsOnSurvival)
+        (state, _, own), free = memory.memory, memory.free
+        own, free = map(self._at_payment, (own, free if self.conditioning else free.drawn()))
+        parts = zip(self.contract.settle_apart(state, own, free), (own, free), strict=False)
+        first, *others = (self._paid(part, last) for part, last in parts)
+        return sum(others, first)
+
+
+def pricer_for(contract: Contract[Any], factor: Factor, has_many: bool = False) -> type[PathPricer]:
+    """`has_many` maturities, on a row that they share."""
+    if factor.scales_with_spot:
+        return PathPricer
+    if isinstance(contract, ConditionsOnSurvival):
+        return SurvivalPricer
+    has_sums = type(contract).observe is not Contract.observe
+    return LookUpPricer if has_many and not has_sums else LastStepPricer

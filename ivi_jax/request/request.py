@@ -1,0 +1,145 @@
+"""A checked request: all that both engines are told of what to price."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from ivi_jax.checks.data import Array, Mask, Real
+from ivi_jax.checks.rules import all_hold
+from ivi_jax.market import Dividends, Market, aged_market, market_rules, nearer
+from ivi_jax.models.base import Model, Process, process_of
+from ivi_jax.models.diffusion import Diffusion
+from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.jumps import NoJumps, Sampling
+from ivi_jax.products.base import Contract, Position, Product, Traits, position_of
+from ivi_jax.request.schedule import Schedule
+from ivi_jax.request.time_grid import TimeGrid, lay_out
+
+
+class Factor(NamedTuple):
+    """One asset, as it is simulated: a variance, and the spot that it drives if any is needed."""
+
+    process: Process[Any]
+    market: Market
+    needs_spot: bool = False
+    diffusion: Diffusion = Diffusion()
+    jumps: NoJumps = NoJumps()
+    dividends: Dividends | None = None
+
+    @property
+    def scales_with_spot(self) -> bool:
+        """Whether S is today's spot times a path that does not depend on it.
+
+        If so, log S is Gaussian given the variance's path, and all of its shock can be integrated
+        out. Otherwise each leg starts from a drawn spot, and only the last one's shock can.
+        """
+        return not self.diffusion.is_local and self.dividends is None
+
+    def dynamics(self, grid: TimeGrid) -> Dynamics:
+        """Without a spot to simulate, the correlation plays no part."""
+        dynamics = grid.dynamics(self.process)
+        return dynamics if self.needs_spot else dynamics._replace(rho=0 * dynamics.rho)
+
+
+def factors_of(model: Model, market: Market, wishes: list[Traits], weighted: bool) -> list[Factor]:
+    """For products with these traits, or with none for whole paths."""
+    sampling, is_wanted = sampling_for(wishes, weighted), any(x.needs_spot for x in wishes)
+
+    def factor(model: Model, market: Market) -> Factor:
+        diffusion = (process := process_of(model)).diffusion()
+        # A local vol moves the integrated variance too.
+        if not (model.has_spot and (is_wanted or not wishes or diffusion.is_local)):
+            return Factor(process, market)
+        jumps = process.jumps(sampling)
+        return Factor(process, market, True, diffusion, jumps, market.cash_dividends)
+
+    return [factor(*each) for each in process_of(model).factors(market)]
+
+
+def sampling_for(wishes: list[Traits], weighted: bool) -> Sampling:
+    return Sampling(weighted and bool(wishes), any(x.watches_every_step for x in wishes))
+
+
+def dividend_times(factors: list[Factor]) -> list[Array | None]:
+    return [None if x.dividends is None else x.dividends.times for x in factors]
+
+
+class Request(NamedTuple):
+    """A pytree, so its numbers are inputs of a compiled program. No products means whole paths.
+
+    `grid` holds the times of the model and the market too, so only `aged` may move those.
+    """
+
+    model: Model
+    market: Market
+    products: tuple[Product, ...]
+    schedule: Schedule
+    grid: TimeGrid
+
+    @property
+    def process(self) -> Process[Any]:
+        return process_of(self.model)
+
+    @property
+    def positions(self) -> list[Position[Any]]:
+        return [position_of(product) for product in self.products]
+
+    def members(self) -> list[Contract[Any]]:
+        """One trade of each kind in each position."""
+        return [member for position in self.positions for member in position.members()]
+
+    def sampling(self) -> Sampling:
+        return sampling_for([x.traits() for x in self.positions], weighted=True)
+
+    def factors(self, weighted: bool = True) -> list[Factor]:
+        """Unless `weighted`, each path has the model's own law."""
+        return factors_of(self.model, self.market, [x.traits() for x in self.positions], weighted)
+
+    def scales_with_spot(self) -> bool:
+        return all(factor.scales_with_spot for factor in self.factors())
+
+    def is_local(self) -> bool:
+        return any(factor.diffusion.is_local for factor in self.factors())
+
+    def legs_of(self, index: int) -> Any:
+        """The legs that end on the dates of the position at `index`."""
+        return self.grid.legs_of(self.schedule.rows[index], self.schedule.columns[index])
+
+    def with_steps(self, steps: int) -> "Request":
+        return self._replace(grid=self.grid.with_steps(steps))
+
+    def refined(self, multiple: int) -> "Request":
+        """With this many times the steps."""
+        return self.with_steps(multiple * self.grid.stepping.steps)
+
+    def stops_at_every_step(self) -> bool:
+        return self.sampling().watched or self.is_local()
+
+    def as_walked(self) -> "Request":
+        """On the legs that a simulation crosses."""
+        return self._replace(grid=self.grid.step_by_step()) if self.stops_at_every_step() else self
+
+    def with_products(self, products: tuple[Product, ...], like: list[int]) -> "Request":
+        """Other products on the same grid. Each has the dates of the one at its index in `like`."""
+        dates, rows, columns = self.schedule
+        schedule = Schedule(dates, tuple(rows[i] for i in like), tuple(columns[i] for i in like))
+        return self._replace(products=products, schedule=schedule)
+
+    def aged(self, elapsed: Real) -> "Request":
+        """As seen `elapsed` years from now: every date comes nearer, and all else stays."""
+        aged = self._replace(
+            model=self.process.aged(elapsed),
+            market=aged_market(self.market, elapsed),
+            schedule=self.schedule._replace(dates=nearer(self.schedule.dates, elapsed)),
+        )
+        old, times = self.grid, dividend_times(aged.factors())
+        size = 0 if old.by_trade is None else old.leg_count
+        grid = lay_out(aged.model, aged.schedule.dates, times, old.stepping, old.by_trade, size)
+        return aged._replace(grid=grid)
+
+    def valid(self) -> list[Mask]:
+        """For each position, the lanes whose inputs are all allowed."""
+        shared = all_hold([*self.process.rules(), *market_rules(self.market)])
+        if len(dates := self.schedule.dates) == 1:  # One bad date would shift the steps of all.
+            shared &= ((dates >= 0) & jnp.isfinite(dates)).all()
+        return [shared & all_hold(position.all_rules()) for position in self.positions]

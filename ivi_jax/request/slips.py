@@ -1,0 +1,51 @@
+"""Warnings of inputs that are allowed, but are likely a slip that would give a plausible price."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ivi_jax.checks.data import Array, Real, is_traced, known_values
+from ivi_jax.checks.errors import warn
+from ivi_jax.market import Market
+from ivi_jax.models.base import Model
+from ivi_jax.models.table import SpotTable
+from ivi_jax.products.base import Position, position_of
+
+_FAR = 3  # As a factor, of a spot or a time.
+
+
+def warn_of_slips(
+    model: Model,
+    market: Market,
+    positions: Sequence[Position[Any]] = (),
+    dates: Real = 0.0,
+) -> None:
+    model, market, dates = known_values((model, market, dates))
+    slips = list(_of_tables(model, market.spot, dates))
+    for position in positions:
+        for member in position_of(known_values(position.product)).stacked_members():
+            slips += [] if is_traced(member.product) else member.warnings(market)
+    for slip in slips:
+        warn(slip)
+
+
+def _of_tables(model: Model, spot: Array, dates: Real) -> Iterator[str]:
+    """A table is tied to the spot's own level and to its own times: it fits no other market."""
+    for name, table in vars(model).items():
+        if (
+            not isinstance(table, SpotTable)
+            or is_traced(table)
+            or not np.ptp(table.values, -1).any()
+        ):
+            continue
+        if not is_traced(spot) and not 1 / _FAR < spot / table.centre < _FAR:
+            yield (
+                f"the spot of {spot:g} is far from {table.centre:g}, for which the model's {name} "
+                "was made: give the fit's own market"
+            )
+        if not is_traced(dates) and len(table.times) > 1 and np.max(dates) > _FAR * table.times[-1]:
+            yield (
+                f"the time {np.max(dates):g} is far beyond the model's {name}, which ends at "
+                f"{table.times[-1]:.3g}: no quote supports this price. Times are in years"
+            )
