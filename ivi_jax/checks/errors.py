@@ -2,9 +2,9 @@
 
 import inspect
 import warnings
-from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent.parent)
+# The packages whose frames lie between the user's line and a warning, as under `jax.grad`.
+_INTERNAL = ("ivi_jax", "jax", "jaxlib", "contextlib", "functools")
 
 
 class InputError(ValueError):
@@ -36,8 +36,8 @@ class IviWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an `IviWarning` from the first caller outside this package."""
+    """Issue an `IviWarning` from the user's own line."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, IviWarning, stacklevel=level)
