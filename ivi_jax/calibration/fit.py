@@ -1,41 +1,19 @@
 """Calibration to a volatility surface."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import numpy as np
 import optax
 
-from ivi_jax.calibration.parametric.descent import (
-    MOST_ITERATIONS,
-    descend,
-    descend_with,
-    require_optimizer,
-)
-from ivi_jax.calibration.parametric.escape import is_finite
-from ivi_jax.calibration.parametric.objective import Errors, Objective
-from ivi_jax.calibration.parametric.rivals import challenged, loss_of
-from ivi_jax.calibration.parametric.space import Bounds, Space, as_plain, require_fitting
-from ivi_jax.calibration.parametric.start import SLOW_SPEEDS, scattered, sketch_of
-from ivi_jax.calibration.parametric.uncertainty import Optimum
-from ivi_jax.calibration.result import Calibration, fits_by_expiry
+from ivi_jax.calibration.options import FitOptions
+from ivi_jax.calibration.parametric.fit import fit_parameters
+from ivi_jax.calibration.parametric.space import Bounds
+from ivi_jax.calibration.result import Calibration
 from ivi_jax.checks.data import Numeric
-from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.checks.rules import (
-    enforce,
-    non_negative,
-    require_count,
-    require_number,
-    require_positive,
-    require_type,
-)
-from ivi_jax.models.base import Model, model_as_arrays, model_rules
-from ivi_jax.models.fitting import Sketch
-from ivi_jax.models.heston import Heston
+from ivi_jax.checks.rules import non_negative, require_count, require_number, require_positive
+from ivi_jax.models.base import Model
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.request.records import as_record
 
 
 def calibrate(
@@ -91,99 +69,34 @@ def calibrate(
         True -0.5 True
     """
     smoothing = require_number("smoothing", smoothing, non_negative)
-    usual_most = MOST_ITERATIONS if optimizer is None else 10 * MOST_ITERATIONS
-    most = usual_most if max_iterations is None else max_iterations
-    stopping = require_count("max_iterations", most), require_positive("tolerance", tolerance)
-    if model is LocalVol:
-        given = {"start": start, "optimizer": optimizer, "prior": prior}
-        unused = [name for name, value in given.items() if value is not None]
-        others = {"bounds": bounds, "fixed": fixed, "feller": feller, "starts": starts != 1}
-        unused += [name for name, value in (others | {"errors": errors != "vol"}).items() if value]
-        if unused:
-            raise InputError(f"a LocalVol is fitted with no {' or '.join(unused)}: leave that out")
-        from ivi_jax.calibration.local.surface_fit import fit_local_vol  # It loads much of SciPy.
-
-        return fit_local_vol(surface, weights, require_positive("smoothing", smoothing), *stopping)
-    measure = Errors(surface, errors, weights)
-    earlier = prior.model if isinstance(prior, Calibration) else prior
-    guess = next((given for given in (start, earlier) if given is not None), None)
-    fixed = {} if fixed is None else fixed
-    require_type("fixed", fixed, Mapping, "a dictionary from parameter to value")
-    is_users_start = guess is not None
-    if guess is None:
-        guesses = require_fitting(model or Heston).guesses(sketch_of(surface, fixed))
-    else:
-        require_fitting(model or Heston)
-        guesses = [_checked("start or prior", guess, model or Model)]
-    guess = guesses[0]
-    space = Space(guess, fixed, bounds, feller)
-    usable = np.count_nonzero(measure.scale)
-    if usable < len(space.names) and earlier is None:
-        raise InputError(f"too few quotes: {usable} cannot fix {len(space.names)} parameters")
-    anchor = space.point_of(guess) if earlier is None else _anchor(space, earlier)
-    pull = 0.0 if earlier is None else require_positive("prior_weight", prior_weight)
-    objective = Objective(measure, space, anchor, pull, smoothing)
-    points = scattered(space, space.point_of(guess), require_count("starts", starts, most=1000))
-    points += [space.project(space.point_of(other)) for other in guesses[1:]]
-    with jax.enable_x64(True):
-        outcomes = [
-            descend(objective, point, *stopping)
-            if optimizer is None
-            else descend_with(require_optimizer(optimizer), objective, point, *stopping)
-            for point in points
-        ]
-        outcome = min(outcomes, key=loss_of)
-        # A caller who sets the optimiser or its budget is told of a better fit, but not given it.
-        may_replace = optimizer is None and max_iterations is None
-        if is_users_start:
-            for usual in _like_template(space, sketch_of(surface, fixed)):
-                outcome = challenged(objective, outcome, usual, stopping[1], may_replace)
-        if space.is_cornered(outcome.best.point):
-            slow = _like_template(space, sketch_of(surface, fixed, SLOW_SPEEDS))[0]
-            outcome = challenged(objective, outcome, slow, stopping[1], may_replace)
-    if not is_finite(outcome.best):
-        raise InputError("the model has no finite prices at the start: give another, or bounds")
-    optimum, smile = Optimum(objective, outcome.best), outcome.best.smile
-    vol = np.asarray(np.where(measure.both_unresolved(smile), surface.implied_vol, smile.vol))
-    fitted = as_plain(space.model_at(outcome.best.point))
-    for doubt in (doubts := space.fitting.doubts(fitted)):
-        warn(doubt)
-    return Calibration(
-        model=fitted,
-        market=surface.market,
-        rmse=float(np.sqrt(np.mean((vol - surface.implied_vol) ** 2))),
-        converged=outcome.converged,
-        message=outcome.message,
-        iterations=outcome.iterations,
-        **optimum.diagnose()._asdict(),
-        expiries=fits_by_expiry(surface, vol),
-        notes=(*surface.notes, *doubts),
-        dropped=dict(surface.dropped),
-        model_vol=vol,
-        surface=surface,
-        _method=as_record(
-            {"errors": errors, "weights": weights, "bounds": bounds, "fixed": list(fixed)}
-            | {"feller": feller, "anchor": anchor, "pull": pull, "smoothing": smoothing}
-        ),
+    if max_iterations is not None:
+        max_iterations = require_count("max_iterations", max_iterations)
+    tolerance = require_positive("tolerance", tolerance)
+    options = FitOptions(
+        model=model,
+        start=start,
+        optimizer=optimizer,
+        errors=errors,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        feller=feller,
+        prior=prior,
+        prior_weight=prior_weight,
+        starts=starts,
+        smoothing=smoothing,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
     )
+    fitter = _FITTERS.get(model) if isinstance(model, type) else None
+    return (fitter or fit_parameters)(surface, options)
 
 
-def _anchor(space: Space, prior: Any) -> np.ndarray:
-    checked = _checked("prior", prior, type(space.template))
-    try:
-        return space.point_of(checked)
-    except ValueError:
-        raise InputError("prior must have as many pieces as start") from None
+def _fit_local_vol(surface: Surface, options: FitOptions) -> Calibration:
+    from ivi_jax.calibration.local.surface_fit import fit_local_vol  # It loads much of SciPy.
+
+    return fit_local_vol(surface, options)
 
 
-def _like_template(space: Space, sketch: Sketch) -> list[Model]:
-    """The model's own guesses, with one number for all the pieces that the template may have."""
-    guesses = space.fitting.guesses(sketch)
-    return [jax.tree.map(lambda x: np.ravel(x)[0] if np.size(x) else x, guess) for guess in guesses]
-
-
-def _checked(name: str, model: Any, kind: type) -> Model:
-    require_type(name, model, kind, f"a {kind.__name__}")
-    converted = model_as_arrays(model)
-    enforce(model_rules(converted))
-    return converted
+_FITTERS: dict[type, Callable[[Surface, FitOptions], Calibration]] = {LocalVol: _fit_local_vol}
+"""The models that are not fitted as a few parameters."""

@@ -58,11 +58,13 @@ class Calibration:
         model, market: What to give `price`.
         rmse: Of implied vol, with equal weights: 0.01 is one vol point.
         converged, message, iterations: Why and when the fit stopped.
-        stderr: Each parameter's standard error.
-        at_bounds, undetermined: The names of parameters that the quotes do not set.
+        stderr: A model of standard errors: 0 for a fixed parameter, NaN for one held by a bound.
+        at_bounds, undetermined: The names of parameters that the quotes do not set. An
+            undetermined one could double, or move by 0.2, with no visible change in the fit.
         expiries: The fit at each expiry, with the share of its quotes inside bid-ask.
         notes, dropped: What the reader and the fit inferred, and the quotes left out, by reason.
-        surface, model_vol: The quotes, and the model's vol at each.
+        surface: The quotes. None if the fit was saved in format 1.
+        model_vol: The model's implied vol at each quote. It is not saved.
         repricing: For a `LocalStochasticVol`, its distance from the local vol's surface.
 
     Example:
@@ -76,25 +78,18 @@ class Calibration:
     model: Any
     market: Market
     rmse: float
-    """Of implied vol, with equal weights: 0.01 is one vol point."""
     converged: bool
     message: str
     iterations: int
     stderr: Any
-    """Shaped like the model: 0 for a fixed parameter, NaN for one held by a bound."""
     at_bounds: tuple[str, ...]
     undetermined: tuple[str, ...]
-    """Parameters that could double, or move by 0.2, with no visible change in the fit."""
     expiries: tuple[ExpiryFit, ...]
     notes: tuple[str, ...]
     dropped: dict[str, int]
     model_vol: np.ndarray | None = dataclasses.field(default=None, repr=False)
-    """The model's implied vol at each quote. Not saved."""
-
     surface: Surface | None = dataclasses.field(default=None, repr=False)
-    """The quotes. None if the fit was saved in format 1."""
     repricing: Repricing | None = dataclasses.field(default=None, repr=False)
-    """For a `LocalStochasticVol`."""
     _method: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
 
     def __str__(self) -> str:
@@ -159,7 +154,7 @@ class Calibration:
 
 
 def quotes_of(fit: Calibration) -> tuple[Surface, Mapping[str, Any]]:
-    """Its quotes, and how it was fitted to them."""
+    """The quotes of a fit, and how it was fitted to them."""
     if fit.surface is None or fit._method is None:
         raise InputError(
             "a calibration saved in format 1 holds no quotes: calibrate again for this"
@@ -168,13 +163,30 @@ def quotes_of(fit: Calibration) -> tuple[Surface, Mapping[str, Any]]:
 
 
 def quotes_at_optimum(fit: Calibration) -> tuple[Surface, Mapping[str, Any]]:
-    """The same, for a derivative in the quotes."""
+    """`quotes_of` a fit that has a derivative in its quotes."""
     surface, method = quotes_of(fit)
     if not fit.converged:
         raise InputError(f"derivatives in the quotes need a fit that converged: {fit.message}")
     if fit.undetermined and not method.get("pull"):
         warn(f"the quotes hardly determine {', '.join(fit.undetermined)}: these are unstable")
     return surface, method
+
+
+def calibration_to(
+    surface: Surface, model_vol: np.ndarray, notes: list[str], method: dict[str, Any], **fields: Any
+) -> Calibration:
+    """A fit's result. `fields` are those that do not follow from the quotes and `model_vol`."""
+    return Calibration(
+        market=surface.market,
+        rmse=float(np.sqrt(np.mean((model_vol - surface.implied_vol) ** 2))),
+        expiries=fits_by_expiry(surface, model_vol),
+        notes=(*surface.notes, *notes),
+        dropped=dict(surface.dropped),
+        model_vol=model_vol,
+        surface=surface,
+        _method=as_record(method),
+        **fields,
+    )
 
 
 def fits_by_expiry(surface: Surface, model_vol: np.ndarray) -> tuple[ExpiryFit, ...]:

@@ -19,13 +19,13 @@ from ivi_jax.models.base import Model, model_as_arrays, model_rules, number_fiel
 from ivi_jax.models.heston import Heston
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
-from ivi_jax.quotes.surface import Surface
+from ivi_jax.quotes.surface import COLUMNS, Surface
 from ivi_jax.request.records import as_record, build_market, build_typed
 
 FORMAT = "ivi-jax calibration"
 LARGEST_FILE = 250_000_000
 _VERSIONS = 1, 2
-_COLUMNS = "strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight"
+_LISTS = "at_bounds", "undetermined", "expiries", "notes"
 _OF_PARAMETERS = "errors", "weights", "bounds", "fixed", "feller", "anchor", "pull", "smoothing"
 _METHOD_KEYS: dict[type, tuple[str, ...]] = {
     LocalVol: ("weights", "smoothing", "coefficients"),
@@ -34,8 +34,8 @@ _METHOD_KEYS: dict[type, tuple[str, ...]] = {
 
 
 def surface_record(surface: Surface) -> dict[str, Any]:
-    """Its market and its dropped quotes are the fit's."""
-    columns = {name: getattr(surface, name) for name in _COLUMNS}
+    """Without the market and the dropped quotes, which the fit's record already holds."""
+    columns = {name: getattr(surface, name) for name in COLUMNS}
     date = surface.quote_date and surface.quote_date.isoformat()
     labels = {"labels": sorted(surface.labels.items()), "notes": surface.notes}
     return as_record({"quote_date": date} | labels | columns)
@@ -61,7 +61,7 @@ def read_record(path: PathLike) -> Mapping[str, Any]:
 
 
 def fields_of(record: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a `Calibration`, with its rows still as dictionaries."""
+    """The fields of a `Calibration`, with `expiries` and `repricing` still as dictionaries."""
     model: Model = model_as_arrays(build_typed(MODELS, record["model"], "model"))
     market = market_as_arrays(build_market(record["market"]))
     enforce([*model_rules(model), *market_rules(market)])
@@ -74,24 +74,18 @@ def fields_of(record: Mapping[str, Any]) -> dict[str, Any]:
         "message": str(record["message"]),
         "iterations": int(record["iterations"]),
         "stderr": without_tables(model).replace(**errors),
-        **{
-            name: tuple(record[name]) for name in ("at_bounds", "undetermined", "expiries", "notes")
-        },
+        **{name: tuple(record[name]) for name in _LISTS},
         "dropped": dict(record["dropped"]),
     }
     if record["version"] == 1:
         return fields
     _require_method(record["method"], type(model))
-    surface = _surface(record["surface"], market, record["dropped"])
-    return fields | {
-        "surface": surface,
-        "repricing": record["repricing"],
-        "_method": record["method"],
-    }
+    fields["surface"] = _surface(record["surface"], market, record["dropped"])
+    return fields | {"repricing": record["repricing"], "_method": record["method"]}
 
 
 def _require_method(method: Any, kind: type) -> None:
-    """Its values are checked when they are used, by the code that first took them."""
+    """The method's values are checked when they are used, by the code that first took them."""
     require_type("method", method, Mapping, "a table")
     if missing := [key for key in _METHOD_KEYS.get(kind, _OF_PARAMETERS) if key not in method]:
         raise InputError(f"its method lacks {', '.join(missing)}")
@@ -105,7 +99,7 @@ def _require_method(method: Any, kind: type) -> None:
 
 
 def _surface(record: Mapping[str, Any], market: Market, dropped: Mapping[str, int]) -> Surface:
-    columns: dict[str, Any] = {n: _floats(record[n]) for n in _COLUMNS if record[n] is not None}
+    columns: dict[str, Any] = {n: _floats(record[n]) for n in COLUMNS if record[n] is not None}
     date = record["quote_date"]
     return Surface(
         market=market,

@@ -47,7 +47,7 @@ class BatesFitting(HestonFitting):
         v0, kappa, theta, sigma, rho = sketch[:5]
         return [Bates(v0, kappa, 0.7 * theta, sigma / 2, rho, 0.2, -0.2, 0.2)]
 
-    def doubts(self, model: Bates) -> list[str]:
+    def implausibilities(self, model: Bates) -> list[str]:
         intensity, mean, deviation = map(float, (model.intensity, model.jump_mean, model.jump_std))
         if abs(mean) > 0.7 or deviation > 0.7:
             low, high = np.expm1([mean - deviation, mean + deviation])

@@ -17,14 +17,14 @@ class Axis(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """Heston's parameters as read off the quotes nearest the money, and the quotes' maturities."""
+    """A first guess at Heston's parameters, from the quotes nearest the money."""
 
     v0: float
     kappa: float
     theta: float
     sigma: float
     rho: float
-    maturities: np.ndarray
+    maturities: np.ndarray  # The distinct ones of the quotes.
     fixed: Mapping[str, Any]  # The fields that the caller holds.
 
 
@@ -36,6 +36,6 @@ class Fitting(abc.ABC):
     def guesses(self, sketch: Sketch) -> list[Any]:
         """Models of one shape. A fit with no start descends from each, and keeps the best."""
 
-    def doubts(self, model: Any) -> list[str]:
+    def implausibilities(self, model: Any) -> list[str]:
         """What is implausible about a fitted model, in words."""
         return []

@@ -22,6 +22,7 @@ from ivi_jax.market import Market, market_as_arrays, market_rules
 
 MOST_QUOTES = 1_000_000
 HIGHEST_VOL = 10.0
+COLUMNS = "strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight"
 
 Class = TypeVar("Class")
 
@@ -83,8 +84,7 @@ class Surface:
     """The day that the maturities count from, where it is known."""
 
     def __post_init__(self) -> None:
-        names = ("strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight")
-        arrays = {n: as_array(vars(self)[n], n) for n in names if vars(self)[n] is not None}
+        arrays = {n: as_array(vars(self)[n], n) for n in COLUMNS if vars(self)[n] is not None}
         if is_traced((arrays, self.market)):
             raise InputError("a Surface holds concrete numbers: build it outside jit and grad")
         shape = require_broadcastable(**{name: array.shape for name, array in arrays.items()})

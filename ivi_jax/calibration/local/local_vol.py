@@ -19,7 +19,7 @@ from ivi_jax.calibration.parametric.objective import quote_weights
 from ivi_jax.checks.data import Numeric
 from ivi_jax.checks.errors import InputError
 from ivi_jax.models.table import NODES, REACH, SpotTable
-from ivi_jax.quotes.surface import Surface
+from ivi_jax.quotes.surface import COLUMNS, Surface
 from ivi_jax.runtime.programs import program
 
 Coefficients = Annotated[np.ndarray, "expiry coefficient"]
@@ -32,7 +32,7 @@ _SMALLEST_PRICE = 1e-11  # Of the forward. The lattice resolves no less.
 
 
 class Linearised(NamedTuple):
-    """One expiry near its coefficients."""
+    """One expiry's residuals and vols, with their derivatives in its coefficients."""
 
     residuals: np.ndarray
     jacobian: np.ndarray
@@ -48,7 +48,7 @@ class Descent(NamedTuple):
 
 
 class LocalVolProblem:
-    """The least squares of each expiry. Its methods need float64."""
+    """The least squares of each expiry. The methods need float64."""
 
     def __init__(self, surface: Surface, weights: str | Numeric | None, smoothing: float) -> None:
         self.surface, self.precision = surface, _precision(surface, weights)
@@ -64,13 +64,15 @@ class LocalVolProblem:
         self.blank = _blank_table(surface, times, self.quotes)
         scale, earlier = smoothing / USUAL_SMOOTHING, [None, *self.quotes[:-1]]
         self.slices = [
-            make_slice(surface, own, before, self.precision[own], self.blank, scale)
-            for own, before in zip(self.quotes, earlier, strict=True)
+            make_slice(surface, quotes, before, self.precision[quotes], self.blank, scale)
+            for quotes, before in zip(self.quotes, earlier, strict=True)
         ]
         self._nodes = self.blank.replace(times=times[:1], values=self.blank.values[:1])
 
     def table(self, coefficients: Coefficients) -> SpotTable:
-        logs = [own.basis @ each for own, each in zip(self.slices, coefficients, strict=True)]
+        logs = [
+            expiry.basis @ point for expiry, point in zip(self.slices, coefficients, strict=True)
+        ]
         return self.blank.replace(values=np.exp(logs))
 
     def today(self) -> Past:
@@ -78,15 +80,15 @@ class LocalVolProblem:
         vols = self.surface.implied_vol[self.quotes[0]]
         return Past(all_at_the_forward(), jnp.full(NODES, np.log(np.quantile(vols, 0.75))))
 
-    def linearised(self, coefficients: np.ndarray, own: Slice, past: Past) -> Linearised:
-        *parts, later = _linearise(coefficients, own, past, self._nodes)
+    def linearised(self, coefficients: np.ndarray, expiry: Slice, past: Past) -> Linearised:
+        *parts, later = _linearise(coefficients, expiry, past, self._nodes)
         return Linearised._make([*map(np.asarray, parts), later])
 
     def descend(self, most: int, tolerance: float) -> Descent:
         past, found, iterations, unfinished = self.today(), [], 0, []
-        for own in self.slices:
-            point = np.asarray(own.probes @ past.logs)
-            for stage, precision in ((own.coarse(), 1e-3), (own, 10 * tolerance)):
+        for expiry in self.slices:
+            point = np.asarray(expiry.probes @ past.logs)
+            for stage, precision in ((expiry.coarse(), 1e-3), (expiry, 10 * tolerance)):
                 at = self._remembered(stage, past)
                 result = least_squares(
                     lambda x, at=at: at(x).residuals,
@@ -97,13 +99,13 @@ class LocalVolProblem:
                     max_nfev=most,
                 )
                 point, iterations = result.x, iterations + result.nfev
-            unfinished += [] if result.success else [float(own.maturity)]
+            unfinished += [] if result.success else [float(expiry.maturity)]
             found.append(point)
             past = at(point).past
         return Descent(np.array(found), iterations, unfinished)
 
-    def _remembered(self, own: Slice, past: Past) -> Callable[[np.ndarray], Linearised]:
-        at = functools.lru_cache(4)(lambda key: self.linearised(np.frombuffer(key), own, past))
+    def _remembered(self, expiry: Slice, past: Past) -> Callable[[np.ndarray], Linearised]:
+        at = functools.lru_cache(4)(lambda key: self.linearised(np.frombuffer(key), expiry, past))
         return lambda point: at(point.tobytes())
 
     def pull_back(
@@ -115,19 +117,21 @@ class LocalVolProblem:
         later = jax.tree.map(lambda x: jnp.zeros((len(slopes), *x.shape)), pasts[0])
         for i in reversed(range(len(self.slices))):
             later = later._replace(logs=later.logs + slopes[:, i] * jnp.exp(pasts[i + 1].logs))
-            later, own = _pull_back(coefficients[i], self.slices[i], pasts[i], self._nodes, later)
-            vegas[:, self.quotes[i]] = np.asarray(own)[:, : len(self.quotes[i])]
+            later, in_vols = _pull_back(
+                coefficients[i], self.slices[i], pasts[i], self._nodes, later
+            )
+            vegas[:, self.quotes[i]] = np.asarray(in_vols)[:, : len(self.quotes[i])]
         return vegas
 
     def _pasts(self, coefficients: Coefficients) -> Iterator[Past]:
         yield (past := self.today())
-        for own, point in zip(self.slices, coefficients, strict=True):
-            yield (past := self.linearised(point, own, past).past)
+        for expiry, point in zip(self.slices, coefficients, strict=True):
+            yield (past := self.linearised(point, expiry, past).past)
 
 
 def _blank_table(surface: Surface, times: np.ndarray, quotes: list[np.ndarray]) -> SpotTable:
     """Fine enough for the first smile, and wide enough for the last."""
-    deviations = [deviation_at_the_money(surface, own) for own in quotes]
+    deviations = [deviation_at_the_money(surface, expiry) for expiry in quotes]
     spot = surface.market.spot
     reach = max(8 * max(deviations), 2 * abs(np.log(surface.strike / spot)).max())
     width = max(0.6 * deviations[0], min(reach, 30.0) / np.sinh(REACH))
@@ -139,19 +143,19 @@ def _precision(surface: Surface, weights: str | Numeric | None) -> np.ndarray:
     is_named = isinstance(weights, str)
     shares = np.asarray(quote_weights(surface, weights, np.ones(len(surface))))
     kept = shares > 0  # The others must have no say at all.
-    names = "strike", "maturity", "implied_vol", "bid_vol", "ask_vol", "weight"
-    columns = {name: x[kept] for name in names if (x := getattr(surface, name)) is not None}
-    own, shares = dataclasses.replace(surface, **columns), shares[kept]
-    has_spreads = own.bid_vol is not None and own.ask_vol is not None
+    columns = {name: x[kept] for name in COLUMNS if (x := getattr(surface, name)) is not None}
+    used, shares = dataclasses.replace(surface, **columns), shares[kept]
+    has_spreads = used.bid_vol is not None and used.ask_vol is not None
     if has_spreads and (weights is None or (is_named and weights == "spread")):
-        errors = np.maximum(quote_weights(own, "spread", np.ones(())) ** -0.5 / 2, _NARROWEST)
-        shares = np.ones(len(own)) if is_named else shares
+        errors = np.maximum(quote_weights(used, "spread", np.ones(())) ** -0.5 / 2, _NARROWEST)
+        shares = np.ones(len(used)) if is_named else shares
     else:  # The more of them an expiry has, the more of their noise a spline could follow.
-        _, expiry, counts = np.unique(own.maturity, return_inverse=True, return_counts=True)
+        _, expiry, counts = np.unique(used.maturity, return_inverse=True, return_counts=True)
         errors = 0.0008 * (counts[expiry] / 50) ** 0.25
-    vegas = np.maximum(surface_vegas(own, own.implied_vol), 1e-100)
-    doubts, precision = np.hypot(_SMALLEST_PRICE / vegas, _staleness(own, vegas)), 0.0 * kept
-    precision[kept] = np.sqrt(shares / shares.mean()) / np.hypot(errors, doubts)
+    vegas = np.maximum(surface_vegas(used, used.implied_vol), 1e-100)
+    extra_errors = np.hypot(_SMALLEST_PRICE / vegas, _staleness(used, vegas))
+    precision = np.zeros(len(surface))
+    precision[kept] = np.sqrt(shares / shares.mean()) / np.hypot(errors, extra_errors)
     return precision
 
 
@@ -159,20 +163,20 @@ def _staleness(surface: Surface, vegas: np.ndarray) -> np.ndarray:
     """An arbitrage shows that a quote or one near it is off, by its own size at least."""
     order, sizes = np.lexsort([surface.strike, surface.maturity]), np.zeros(len(surface))
     excess = np.maximum(profits(surface).max(0) / vegas - _HARMLESS, 0.0)
-    for own in np.split(order, np.flatnonzero(np.diff(surface.maturity[order])) + 1):
-        sizes[own] = maximum_filter1d(excess[own], 3)
+    for expiry in np.split(order, np.flatnonzero(np.diff(surface.maturity[order])) + 1):
+        sizes[expiry] = maximum_filter1d(excess[expiry], 3)
     return 5 * sizes
 
 
 def surface_vegas(surface: Surface, vols: np.ndarray) -> np.ndarray:
-    """Black's, undiscounted and in units of the forward."""
+    """Black's vegas, undiscounted and in units of the forward."""
     return numpy_vega(surface.strike / surface.forward, vols, surface.maturity)
 
 
 @program()
-def _linearise(coefficients: jax.Array, own: Slice, past: Past, table: SpotTable) -> Any:
+def _linearise(coefficients: jax.Array, expiry: Slice, past: Past, table: SpotTable) -> Any:
     def outputs(point: jax.Array) -> Any:
-        residuals, vols, later = solve(point, own, past, table)
+        residuals, vols, later = solve(point, expiry, past, table)
         return (residuals, vols), (residuals, vols, later)
 
     (jacobian, slopes), (residuals, vols, later) = jax.jacfwd(outputs, has_aux=True)(coefficients)
@@ -181,16 +185,16 @@ def _linearise(coefficients: jax.Array, own: Slice, past: Past, table: SpotTable
 
 @program()
 def _pull_back(
-    coefficients: jax.Array, own: Slice, past: Past, table: SpotTable, later: Past
+    coefficients: jax.Array, expiry: Slice, past: Past, table: SpotTable, later: Past
 ) -> tuple[Past, jax.Array]:
-    """One expiry, backwards. Its loss stays stationary, so the implicit function theorem holds.
+    """One expiry, backwards. The loss stays stationary, so the implicit function theorem holds.
 
     `later` has a first axis of samples, as have the derivatives in `past` and in the quotes.
     """
 
     def outputs(point: jax.Array, past: Past, vol: jax.Array) -> tuple[jax.Array, Past]:
         def loss(point: jax.Array) -> tuple[jax.Array, Past]:
-            residuals, _, left = solve(point, own._replace(vol=vol), past, table)
+            residuals, _, left = solve(point, expiry._replace(vol=vol), past, table)
             return (residuals**2).sum(), left
 
         return jax.grad(loss, has_aux=True)(point)
@@ -201,7 +205,7 @@ def _pull_back(
         jnp.eye(count + samples, count),
         jax.tree.map(lambda x: jnp.pad(x, ((count, 0), (0, 0))), later),
     )
-    in_point, *in_inputs = jax.vmap(jax.vjp(outputs, coefficients, past, own.vol)[1])(seeds)
+    in_point, *in_inputs = jax.vmap(jax.vjp(outputs, coefficients, past, expiry.vol)[1])(seeds)
     shares = jnp.linalg.solve(in_point[:count].T, in_point[count:].T).T
     earlier, vegas = jax.tree.map(lambda x: x[count:] - shares @ x[:count], in_inputs)
     return earlier, vegas

@@ -28,7 +28,7 @@ _MARGIN = 0.25  # Of the spline beyond the last quote.
 _BEND, _LEVEL, _TILT = 0.25, 0.3, 0.3
 # Local vols are free between these multiples of the vol at the money, and always up to 300%.
 _CALM, _HIGHEST = (0.3, 4.0), 3.0
-_OUTLIER = 2.0  # Beyond this many half-spreads, an error's cost grows linearly.
+_OUTLIER = 2.0  # The pseudo-Huber loss is linear beyond about this many half-spreads.
 
 
 class Slice(NamedTuple):
@@ -60,22 +60,22 @@ class Past(NamedTuple):
     logs: Annotated[jax.Array, "node"]  # Of its local vols.
 
 
-def deviation_at_the_money(surface: Surface, own: np.ndarray) -> float:
-    logs = np.log(surface.strike[own] / surface.market.forward(surface.maturity[own]))
-    vol = np.interp(0.0, np.sort(logs), surface.implied_vol[own][logs.argsort()])
-    return float(vol * math.sqrt(surface.maturity[own[0]]))
+def deviation_at_the_money(surface: Surface, quotes: np.ndarray) -> float:
+    logs = np.log(surface.strike[quotes] / surface.market.forward(surface.maturity[quotes]))
+    vol = np.interp(0.0, np.sort(logs), surface.implied_vol[quotes][logs.argsort()])
+    return float(vol * math.sqrt(surface.maturity[quotes[0]]))
 
 
 def make_slice(
     surface: Surface,
-    own: np.ndarray,
+    quotes: np.ndarray,
     earlier: np.ndarray | None,
     precision: np.ndarray,
     table: SpotTable,
     smoothing: float,
 ) -> Slice:
-    """For the quotes numbered `own`. `earlier` are those of the expiry before, if there is one."""
-    maturity, deviation = surface.maturity[own[0]], deviation_at_the_money(surface, own)
+    """`quotes` are places in the surface. `earlier` are those of the expiry before, if any."""
+    maturity, deviation = surface.maturity[quotes[0]], deviation_at_the_money(surface, quotes)
     since = 0.0 if earlier is None else surface.maturity[earlier[0]]
     spent = 0.0 if earlier is None else deviation_at_the_money(surface, earlier) ** 2
     forward = surface.market.forward(maturity)
@@ -85,7 +85,7 @@ def make_slice(
     def score(spot: Array) -> np.ndarray:
         return np.arcsinh(np.log(spot / forward) / deviation)
 
-    quoted = np.r_[score(surface.strike[own]), 0.0]
+    quoted = np.r_[score(surface.strike[quotes]), 0.0]
     peaks = np.linspace(quoted.min() - _MARGIN, quoted.max() + _MARGIN, COEFFICIENTS)
     nodes, gap = score(table.spots), peaks[1] - peaks[0]
     identity = np.eye(COEFFICIENTS)
@@ -94,7 +94,7 @@ def make_slice(
     level = deviation / math.sqrt(maturity)
     # After an event, the vol since the last expiry is far below the whole period's.
     recent = math.sqrt(max((deviation**2 - spent) / (maturity - since), (level / 6) ** 2))
-    slots = max(_FEWEST_SLOTS, 4 ** math.ceil(math.log(len(own), 4)))
+    slots = max(_FEWEST_SLOTS, 4 ** math.ceil(math.log(len(quotes), 4)))
     return Slice(
         lengths=np.diff(times),
         offsets=np.log(middles / table.centre),
@@ -104,14 +104,14 @@ def make_slice(
         changes=np.vstack([levels, tilts]) * (1.0 if since else 0.01),
         calm=np.log([_CALM[0] * min(level, recent), max(_CALM[1] * max(level, recent), _HIGHEST)]),
         maturity=maturity,
-        moneyness=np.resize(surface.strike[own] / forward, slots),
-        vol=np.resize(surface.implied_vol[own], slots),
-        precision=np.pad(precision, (0, slots - len(own))),
+        moneyness=np.resize(surface.strike[quotes] / forward, slots),
+        vol=np.resize(surface.implied_vol[quotes], slots),
+        precision=np.pad(precision, (0, slots - len(quotes))),
     )
 
 
 def _step_times(start: float, end: float) -> np.ndarray:
-    """Even in the root of time."""
+    """Evenly spaced in sqrt(time), and padded with `end`."""
     wanted = math.log(end / start, _STEP_GROWTH) if start else _MOST_STEPS
     steps = min(max(math.ceil(wanted), 4), _MOST_STEPS)
     inner = np.linspace(math.sqrt(start), math.sqrt(end), steps + 1)[1:-1] ** 2
@@ -127,10 +127,10 @@ def _basis(nodes: np.ndarray, peaks: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    coefficients: Array, own: Slice, past: Past, table: SpotTable
+    coefficients: Array, expiry: Slice, past: Past, table: SpotTable
 ) -> tuple[jax.Array, jax.Array, Past]:
     """The residuals whose squares the fit sums, the vols, and what the next expiry starts from."""
-    lattice, logs = lattice_for(table), jnp.matmul(own.basis, coefficients)
+    lattice, logs = lattice_for(table), jnp.matmul(expiry.basis, coefficients)
     squares, log_nodes = jnp.exp(2 * logs), jnp.log(lattice.nodes)
 
     def advance(masses: Masses, length: jax.Array, offset: jax.Array) -> Masses:
@@ -140,21 +140,21 @@ def solve(
     def step(masses: Masses, given: Any) -> tuple[Masses, None]:
         return jax.lax.cond(given[0] > 0, advance, lambda masses, *_: masses, masses, *given), None
 
-    masses = jax.lax.scan(step, past.masses, (own.lengths, own.offsets))[0]
-    vols = _implied_vols(lattice, masses, own)
-    errors = own.precision * (vols - own.vol)
+    masses = jax.lax.scan(step, past.masses, (expiry.lengths, expiry.offsets))[0]
+    vols = _implied_vols(lattice, masses, expiry)
+    errors = expiry.precision * (vols - expiry.vol)
     residuals = [
         errors * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / _OUTLIER) ** 2))),
-        own.bends @ coefficients,
-        own.changes @ (own.probes @ (logs - past.logs)),
-        30 * (coefficients - jnp.clip(coefficients, *own.calm)) ** 2,
+        expiry.bends @ coefficients,
+        expiry.changes @ (expiry.probes @ (logs - past.logs)),
+        30 * (coefficients - jnp.clip(coefficients, *expiry.calm)) ** 2,
     ]
     return jnp.concatenate(residuals), vols, Past(masses, logs)
 
 
-def _implied_vols(lattice: Lattice, masses: Masses, own: Slice) -> jax.Array:
-    scale = jnp.sqrt(own.moneyness)
-    value = lattice.read(lattice.time_values(masses), own.moneyness) / scale
+def _implied_vols(lattice: Lattice, masses: Masses, expiry: Slice) -> jax.Array:
+    scale = jnp.sqrt(expiry.moneyness)
+    value = lattice.read(lattice.time_values(masses), expiry.moneyness) / scale
     value = jnp.clip(value, 1e-100, jnp.minimum(scale, 1 / scale) * (1 - 1e-12))
-    side = jnp.where(own.moneyness >= 1, 1.0, -1.0)
-    return implied_deviation(value, -jnp.log(own.moneyness), side) / jnp.sqrt(own.maturity)
+    side = jnp.where(expiry.moneyness >= 1, 1.0, -1.0)
+    return implied_deviation(value, -jnp.log(expiry.moneyness), side) / jnp.sqrt(expiry.maturity)

@@ -11,26 +11,26 @@ from ivi_jax.analytic.black import quiet_implied_vol
 from ivi_jax.analytic.pde import pde_price
 from ivi_jax.calibration.local.arbitrage import arbitrage_in
 from ivi_jax.calibration.local.local_vol import LocalVolProblem, surface_vegas
+from ivi_jax.calibration.options import FitOptions
 from ivi_jax.calibration.parametric.space import as_plain
-from ivi_jax.calibration.result import Calibration, fits_by_expiry
-from ivi_jax.checks.data import Numeric, as_arrays
+from ivi_jax.calibration.result import Calibration, calibration_to
+from ivi_jax.checks.data import as_arrays
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.rules import require_type
+from ivi_jax.checks.rules import require_positive, require_type
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.products.european import European
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.request.records import as_record
 
 _RESOLVED = 1e-8  # The least vega, in units of the forward, that the forward equation can match.
 
 
-def fit_local_vol(
-    surface: Surface, weights: str | Numeric | None, smoothing: float, most: int, tolerance: float
-) -> Calibration:
+def fit_local_vol(surface: Surface, options: FitOptions) -> Calibration:
+    _refuse_parametric(options)
+    weights, smoothing = options.weights, require_positive("smoothing", options.smoothing)
     require_type("surface", surface, Surface, "a Surface, as read_quotes returns")
     problem = LocalVolProblem(surface, weights, smoothing)
     with jax.enable_x64(True):
-        descent = problem.descend(most, tolerance)
+        descent = problem.descend(options.iteration_limit, options.tolerance)
         model = as_plain(LocalVol(problem.table(descent.coefficients)))
         vol = vols_of(pde_price(model, quoted_options(surface), surface.market), surface)
     unresolved = surface_vegas(surface, surface.implied_vol) < _RESOLVED
@@ -39,25 +39,27 @@ def fit_local_vol(
     if descent.unfinished:
         times = ", ".join(f"{time:.4g}" for time in descent.unfinished)
         message = f"not converged: the iterations ran out at the maturities {times}"
-    return Calibration(
+    return calibration_to(
+        surface,
+        vol,
+        _notes(surface, int(unresolved.sum())),
+        {"weights": weights, "smoothing": smoothing, "coefficients": descent.coefficients},
         model=model,
-        market=surface.market,
-        rmse=float(np.sqrt(np.mean((vol - surface.implied_vol) ** 2))),
         converged=not descent.unfinished,
         message=message,
         iterations=descent.iterations,
         stderr=model.replace(vol=None),
         at_bounds=(),
         undetermined=(),
-        expiries=fits_by_expiry(surface, vol),
-        notes=(*surface.notes, *_notes(surface, int(unresolved.sum()))),
-        dropped=dict(surface.dropped),
-        model_vol=vol,
-        surface=surface,
-        _method=as_record(
-            {"weights": weights, "smoothing": smoothing, "coefficients": descent.coefficients}
-        ),
     )
+
+
+def _refuse_parametric(options: FitOptions) -> None:
+    given = [name for name in ("start", "optimizer", "prior") if getattr(options, name) is not None]
+    given += [name for name in ("bounds", "fixed", "feller") if getattr(options, name)]
+    given += ["starts"] * bool(options.starts != 1) + ["errors"] * (options.errors != "vol")
+    if given:
+        raise InputError(f"a LocalVol is fitted with no {' or '.join(given)}: leave that out")
 
 
 def restore_problem(
@@ -72,17 +74,17 @@ def restore_problem(
 
 
 def quoted_options(surface: Surface) -> European:
-    """Out of the money."""
+    """The out-of-the-money option at each quote."""
     return as_arrays(European(surface.strike, surface.maturity, surface.strike >= surface.forward))
 
 
 def vols_of(prices: Any, surface: Surface) -> np.ndarray:
-    """From prices of `quoted_options`. NaN where there is none."""
+    """Implied vols from prices of `quoted_options`. NaN where there is none."""
     return np.asarray(quiet_implied_vol(prices, quoted_options(surface), surface.market)[0])
 
 
 def _notes(surface: Surface, unresolved: int) -> list[str]:
-    kinds = Counter(each.kind for each in arbitrage_in(surface))
+    kinds = Counter(arbitrage.kind for arbitrage in arbitrage_in(surface))
     notes = []
     if kinds:
         counts = " and ".join(f"{count} {kind}" for kind, count in sorted(kinds.items()))

@@ -1,4 +1,4 @@
-"""The optax loops."""
+"""Minimising an `Objective` within its constraints, and telling whether that converged."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,14 +7,14 @@ import jax
 import numpy as np
 import optax
 
-from ivi_jax.calibration.parametric.escape import escape, is_blind, is_finite
 from ivi_jax.calibration.parametric.objective import Evaluation, Objective
 from ivi_jax.calibration.parametric.space import Space
-from ivi_jax.calibration.parametric.steps import LONGEST_MOVE, step_axes, trusted_axes
+from ivi_jax.calibration.parametric.steps import LONGEST_MOVE, Quadratic, step_axes, trusted_axes
 from ivi_jax.checks.rules import require_type
 from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _STALE = 3.0  # The change of curvature at which L-BFGS starts afresh.
+_BACKTRACKS = 8  # Each a quarter as long as the one before.
 MOST_ITERATIONS = 200
 EXACT = 1e-9  # An RMSE at which a fit is exact.
 
@@ -48,11 +48,10 @@ def _least_damping(here: Evaluation) -> float:
 
 
 def binding(space: Space, here: Evaluation) -> np.ndarray:
-    """The constraints that stop the fit from improving."""
-    touching = space.touching(here.point)
-    return (
-        step_axes(space, here.quadratic(), _least_damping(here))[1] if len(touching) else touching
-    )
+    """The active set: the constraints that stop the fit from improving."""
+    if not len(touching := space.touching(here.point)):
+        return touching
+    return step_axes(space, here.quadratic(), _least_damping(here))[1]
 
 
 def _is_settled(space: Space, here: Evaluation, tolerance: float) -> bool:
@@ -63,12 +62,40 @@ def _is_settled(space: Space, here: Evaluation, tolerance: float) -> bool:
     return bool(promised <= tolerance * here.loss + EXACT**2)
 
 
-def _escape(objective: Objective, here: Evaluation, tolerance: float) -> Evaluation | None:
-    return escape(objective, here, tolerance * here.loss + EXACT**2)
+def _off_plateau(objective: Objective, here: Evaluation, tolerance: float) -> Evaluation | None:
+    """A point that is better by `tolerance` of the loss, found by raising parameters that are tiny.
+
+    Doubling a tiny parameter changes nothing, so the slope in its logarithm is nearly 0 however
+    much the fit wants it larger. This step is a Gauss-Newton one in the values themselves.
+    """
+    space, stretches = objective.space, objective.space.stretches(here.point)
+    least_gain = tolerance * here.loss + EXACT**2
+    if (stretches == 1).all() or here.loss <= least_gain:
+        return None
+    # The same damping as for a move of 1, but each tiny parameter may make an ordinary change.
+    curvature = here.curvature + np.diag(1e-3 * here.loss / stretches**2)
+    least = 1e-15 * np.trace(curvature)
+    axes, _ = step_axes(space, Quadratic(here.point, here.gradient, curvature), least)
+    step = -axes @ (axes.T @ here.gradient)
+    # If that step would take a parameter below 0, one that only raises a single one may still do.
+    lone = np.maximum(-here.gradient, 0) / np.diag(curvature) * (stretches > 1)
+    for move in (step, lone * (np.arange(len(lone)) == (-here.gradient * lone).argmax())):
+        move = move / max((np.abs(move) / stretches).max(), 1.0)
+        for _ in range(_BACKTRACKS):
+            if -here.gradient @ move / 2 <= least_gain:
+                break
+            shift = np.where(space.logarithmic, np.log1p(np.maximum(move, -0.9)), move)
+            trial = objective(space.project(here.point + shift))
+            if trial.is_finite() and trial.loss < here.loss - least_gain:
+                return trial
+            move = move / 4
+    return None
 
 
 def _settled(objective: Objective, best: Evaluation, iterations: int) -> Outcome:
-    if best.loss > EXACT**2 and is_blind(objective, best):
+    """A flat loss is no minimum if most of it is from prices that are stuck at a floor or a cap."""
+    is_stuck = ~best.slopes.vol.any(1)
+    if best.loss > EXACT**2 and (objective.errors(best.smile) ** 2)[is_stuck].sum() > best.loss / 2:
         why = "the model's prices are too extreme to show which way to go"
         return Outcome(best, False, f"not converged: {why}", iterations)
     return Outcome(best, True, "converged: no allowed step would improve the fit", iterations)
@@ -77,8 +104,8 @@ def _settled(objective: Objective, best: Evaluation, iterations: int) -> Outcome
 def _outcome(
     objective: Objective, best: Evaluation, iterations: int, tolerance: float, why: str
 ) -> Outcome:
-    if is_finite(best) and _is_settled(objective.space, best, tolerance):
-        if _escape(objective, best, tolerance) is None:
+    if best.is_finite() and _is_settled(objective.space, best, tolerance):
+        if _off_plateau(objective, best, tolerance) is None:
             return _settled(objective, best, iterations)
         why = "it stalled where a parameter is too small for its logarithm to matter"
     return Outcome(best, False, f"not converged: {why}", iterations)
@@ -89,15 +116,16 @@ def descend(objective: Objective, start: np.ndarray, most: int, tolerance: float
 
     Heston's parameters nearly trade off against each other, which costs plain L-BFGS many
     iterations. Here its first step is already Gauss-Newton's. It starts afresh when the curvature
-    has changed, a step has failed, or a constraint is met or left.
+    has changed, a step has failed, or a constraint is met or left. The curvature is damped as in
+    Levenberg-Marquardt: more after a step that fails, and less after one that gains as predicted.
     """
     space, here = objective.space, objective(start)
-    if not is_finite(here):
+    if not here.is_finite():
         return Outcome(here, False, "not converged: the loss is not finite", 0)
     damping, fresh, stalled = 0.0, True, False
     for iteration in range(most):
         if stalled or _is_settled(space, here, tolerance):
-            better = _escape(objective, here, tolerance)
+            better = _off_plateau(objective, here, tolerance)
             if better is not None:
                 here, damping, fresh, stalled = better, 0.0, True, False
                 continue
@@ -114,7 +142,7 @@ def descend(objective: Objective, start: np.ndarray, most: int, tolerance: float
         move = axes @ np.asarray(update)
         share = _allowed_share(space, here.point, move, held)
         trial = objective(space.project(here.point + share * move))
-        if not (trial.loss < here.loss and is_finite(trial)):
+        if not (trial.loss < here.loss and trial.is_finite()):
             stalled = fresh and np.abs(move).max() < 1e-9
             if fresh and not stalled:
                 damping = max(4 * damping, move @ here.curvature @ move / (move @ move))
@@ -167,9 +195,9 @@ def descend_with(
         )
 
     for iteration in range(most):
-        if not is_finite(here) or _is_settled(space, best, tolerance):
+        if not here.is_finite() or _is_settled(space, best, tolerance):
             return _outcome(objective, best, iteration, tolerance, "the optimiser diverged")
         move, state = update(here.point, scale * here.loss, scale * here.gradient, state)
         here = objective(space.project(here.point + np.asarray(move)))
-        best = here if here.loss < best.loss and is_finite(here) else best
+        best = here if here.loss < best.loss and here.is_finite() else best
     return _outcome(objective, best, most, tolerance, f"stopped at max_iterations={most}")

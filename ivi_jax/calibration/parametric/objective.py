@@ -98,7 +98,7 @@ def calibration_loss(
 
 
 class Evaluation(NamedTuple):
-    """The loss near a point, to the order of Gauss and Newton."""
+    """The loss at a point: |r|^2, with gradient 2 J'r and the Gauss-Newton curvature 2 J'J."""
 
     point: np.ndarray
     loss: float
@@ -110,9 +110,12 @@ class Evaluation(NamedTuple):
     def quadratic(self) -> Quadratic:
         return Quadratic(self.point, self.gradient, self.curvature)
 
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.loss + self.gradient.sum() + self.curvature.sum()))
+
 
 class Objective:
-    """The loss as a function of a point of `space`, with its penalties.
+    """The loss as a function of a point of `space`, with two Tikhonov penalties.
 
     One pulls the point towards `anchor`, and one keeps the neighbouring pieces of a list close.
     """
@@ -120,7 +123,7 @@ class Objective:
     def __init__(
         self, errors: Errors, space: Space, anchor: np.ndarray, pull: float, smoothing: float
     ) -> None:
-        self.errors, self.space, self.pull = errors, space, pull
+        self.errors, self.space, self.anchor, self.pull = errors, space, anchor, pull
         steps = smoothing * space.steps_between_pieces()
         self._penalty = np.vstack([pull * np.eye(len(anchor)), steps])
         self._at_rest = np.r_[pull * anchor, np.zeros(len(steps))]
@@ -144,6 +147,6 @@ class Objective:
         return self.errors.scale[:, None] * self.errors.compared(slopes)
 
     def traced_loss(self, point: jax.Array) -> Array:
-        """The same loss for optimisers that search along a line inside their own update."""
+        """The loss in JAX, for optimisers that search along a line inside their own update."""
         smile = self.errors.smiles(self.space.model_at(point.clip(self.space.low, self.space.high)))
         return (self.errors(smile) ** 2).sum() + (self._penalties(point) ** 2).sum()

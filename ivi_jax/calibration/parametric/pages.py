@@ -48,8 +48,10 @@ class Layout:
         rows, strikes = np.zeros((_TILES, _ROWS, 1), np.int32), np.ones((_TILES, _ROWS, _WIDTH))
         rows.ravel()[: len(expiry)] = expiry - expiry[0]
         strikes.ravel()[: moneyness.size] = moneyness.ravel()
-        own = np.minimum(expiry[0] + np.arange(_MATURITIES), expiry[-1])
-        return Page(self.maturities[own, None], rows, strikes, np.array(-(-len(expiry) // _ROWS)))
+        expiries = np.minimum(expiry[0] + np.arange(_MATURITIES), expiry[-1])
+        return Page(
+            self.maturities[expiries, None], rows, strikes, np.array(-(-len(expiry) // _ROWS))
+        )
 
     def by_quote(
         self, results: Iterable[Annotated[np.ndarray, "column tile row strike"]]

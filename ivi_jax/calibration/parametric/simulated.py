@@ -113,9 +113,9 @@ def calibrate_by_simulation(
     point = space.project(space.point_of(space.template))
     shapes = [value.shape for value, _ in jax.eval_shape(estimates, point, key)]
     goal = _flattened("target", target, product, shapes)
-    shares = (
-        np.ones_like(goal) if weights is None else _flattened("weights", weights, product, shapes)
-    )
+    shares = np.ones_like(goal)
+    if weights is not None:
+        shares = _flattened("weights", weights, product, shapes)
     enforce([finite("target", goal), non_negative("weights", shares)])
     if np.count_nonzero(shares) < len(space.names):
         raise InputError(f"too few targets with weight to fix {len(space.names)} parameters")
@@ -145,7 +145,7 @@ def calibrate_by_simulation(
         rmse=float(np.sqrt(np.average((value - goal) ** 2, weights=shares))),
         errors=Estimate(value - goal, stderr),
         converged=bool(settled.all() and abs(late.mean(0)).max() < 0.05),
-        history=jax.tree.map(lambda *each: np.array(each), *map(space.model_at, points)),
+        history=jax.tree.map(lambda *iterates: np.array(iterates), *map(space.model_at, points)),
     )
 
 

@@ -25,7 +25,7 @@ _TOUCHING = 1e-9
 
 def require_fitting(kind: Any) -> Fitting:
     if (fitting := fitting_of(kind)) is None:
-        known = ", ".join(each.__name__ for each in MODELS.values() if fitting_of(each))
+        known = ", ".join(model.__name__ for model in MODELS.values() if fitting_of(model))
         given = getattr(kind, "__name__", repr(kind))
         others = "model=LocalVol, or calibrate_leverage for a LocalStochasticVol"
         raise InputError(
@@ -65,7 +65,8 @@ class Space:
         """The places of the coordinates among all the model's numbers."""
         if not self.free:
             raise InputError("every parameter is fixed: there is nothing to calibrate")
-        self.names, self.owners = ([each[i] for i in self.free] for each in (numbers, owners))
+        self.names = [numbers[i] for i in self.free]  # As in "theta[1]",
+        self.owners = [owners[i] for i in self.free]  # whose field is "theta".
         self.axes = [fields[name] for name in self.owners]
         self.logarithmic = np.array([axis.logarithmic for axis in self.axes])
         self.usual = np.array([axis.usual for axis in self.axes])
@@ -116,11 +117,11 @@ class Space:
 
     def point_of(self, model: Model) -> np.ndarray:
         """For a model like the template. One number may stand for all of a list."""
-        own = [
+        values = [
             np.broadcast_to(getattr(model, name), getattr(self.template, name).shape).ravel()
             for name in dict.fromkeys(self.owners)
         ]
-        return self._coordinates(np.concatenate(own))
+        return self._coordinates(np.concatenate(values))
 
     def values(self, point: Array) -> Array:
         xp = namespace(point)
@@ -130,8 +131,8 @@ class Space:
         """Split a first axis of coordinates among the free fields, each in its own shape."""
         fields = {}
         for name in dict.fromkeys(self.owners):
-            start, own = self.owners.index(name), getattr(self.template, name)
-            fields[name] = rows[start : start + own.size].reshape(own.shape + rows.shape[1:])
+            start, field = self.owners.index(name), getattr(self.template, name)
+            fields[name] = rows[start : start + field.size].reshape(field.shape + rows.shape[1:])
         return fields
 
     def model_at(self, point: Array) -> Model:
@@ -156,9 +157,8 @@ class Space:
 
     def is_cornered(self, point: np.ndarray) -> bool:
         """Whether a positive parameter has run to a default bound, far from any usual value."""
-        axes = self.axes
-        ends = [self._coordinates(end) for end in ([x.low for x in axes], [x.high for x in axes])]
-        return bool((self.logarithmic & (abs(point - np.array(ends)) < _TOUCHING)).any())
+        ends = self._coordinates(np.transpose([(axis.low, axis.high) for axis in self.axes]))
+        return bool((self.logarithmic & (abs(point - ends) < _TOUCHING)).any())
 
     def project(self, point: np.ndarray) -> np.ndarray:
         """The nearest allowed point."""

@@ -10,11 +10,11 @@ from ivi_jax.calibration.parametric.space import Space
 from ivi_jax.models.fitting import Sketch
 from ivi_jax.quotes.surface import Surface
 
-_SPEEDS = (3.0, 6.0, 12.0)
+_SPEEDS = (3.0, 6.0, 12.0)  # The values of kappa that are tried.
 SLOW_SPEEDS = (0.1, 0.3)  # A term structure that bends both ways has a second minimum down here.
 
 
-def sketch_of(
+def first_guess(
     surface: Surface, fixed: Mapping[str, Any], speeds: Sequence[float] = _SPEEDS
 ) -> Sketch:
     """Read the term structure and the skew off the quotes nearest the money."""
@@ -23,18 +23,21 @@ def sketch_of(
     maturities, first = np.unique(surface.maturity[order], return_index=True)
     levels = surface.implied_vol[order[first]]
     v0, kappa, theta = _term_structure(maturities, levels**2, speeds)
-    long = math.sqrt(theta)
-    near = abs(distance) <= max(2 * long, np.median(abs(distance)))
+    long_vol = math.sqrt(theta)
+    near = abs(distance) <= max(2 * long_vol, np.median(abs(distance)))
     centred = distance[near] - distance[near].mean()
     skew = (centred * surface.implied_vol[near]).sum() / max((centred**2).sum(), 1e-12)
-    rho = float(np.clip(2 * skew / long, -0.65, 0.65))
-    return Sketch(v0, kappa, theta, 3 * long * math.sqrt(kappa), rho, maturities, fixed)
+    rho = float(np.clip(2 * skew / long_vol, -0.65, 0.65))
+    return Sketch(v0, kappa, theta, 3 * long_vol * math.sqrt(kappa), rho, maturities, fixed)
 
 
 def _term_structure(
     maturities: np.ndarray, variances: np.ndarray, speeds: Sequence[float]
 ) -> tuple[float, float, float]:
-    """v0, kappa and theta whose mean variance is nearest, with v0 and theta near the two ends."""
+    """v0, kappa and theta by least squares, with v0 and theta drawn to the two ends' variances.
+
+    The mean variance to T is theta + (v0 - theta) (1 - exp(-kappa T)) / (kappa T).
+    """
     ends, fits = 0.1 * np.eye(2), []
     for kappa in speeds:
         share = -np.expm1(-kappa * maturities) / (kappa * maturities)

@@ -10,7 +10,7 @@ LONGEST_MOVE = 1.0  # In any coordinate: a factor of e in a parameter.
 
 
 class Quadratic(NamedTuple):
-    """A loss near a point."""
+    """The quadratic model of a loss near a point."""
 
     point: np.ndarray
     gradient: np.ndarray
@@ -20,15 +20,16 @@ class Quadratic(NamedTuple):
 def step_axes(space: Space, here: Quadratic, damping: float) -> tuple[np.ndarray, np.ndarray]:
     """Axes in which the damped curvature is the identity, and the constraints they keep to.
 
-    Of the constraints that the point touches, those are held that the best legal step presses on.
+    This is an active-set method: a constraint that the point touches is held if its Lagrange
+    multiplier is positive.
     """
     touching = space.touching(here.point)
     metric = here.curvature + damping * np.eye(len(here.point))
 
     def axes_within(held: np.ndarray) -> np.ndarray:
         basis = space.directions(held)
-        sizes, turns = np.linalg.eigh(basis.T @ metric @ basis)
-        return basis @ turns / np.sqrt(np.maximum(sizes, damping))
+        eigenvalues, eigenvectors = np.linalg.eigh(basis.T @ metric @ basis)
+        return basis @ eigenvectors / np.sqrt(np.maximum(eigenvalues, damping))
 
     axes, held = axes_within(touching[:0]), touching[:0]
     if not len(touching):
@@ -54,7 +55,7 @@ def _pressed(normals: np.ndarray, gradient: np.ndarray) -> np.ndarray:
 
 
 def trusted_axes(space: Space, here: Quadratic, damping: float) -> tuple[Any, Any, float]:
-    """Whitening axes, damped until the first step is of a trusted length; padded to a square."""
+    """Whitening axes, damped until the first step is within the trust region; padded square."""
     while True:
         axes, held = step_axes(space, here, damping)
         if np.abs(axes @ (axes.T @ here.gradient)).max() <= LONGEST_MOVE:

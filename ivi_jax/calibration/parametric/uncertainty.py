@@ -24,13 +24,11 @@ class Diagnosis(NamedTuple):
 
 
 def restore_optimum(model: Any, surface: Surface, method: Mapping[str, Any]) -> "Optimum":
-    """That of a fit, from the settings that it keeps."""
+    """Rebuild a fit's optimum from the `method` that is saved with it."""
     fixed = {name: getattr(model, name) for name in method["fixed"]}
     space = Space(model, fixed, method["bounds"], method["feller"])
-    errors, anchor = (
-        Errors(surface, method["errors"], method["weights"]),
-        np.array(method["anchor"]),
-    )
+    errors = Errors(surface, method["errors"], method["weights"])
+    anchor = np.array(method["anchor"])
     objective = Objective(errors, space, anchor, method["pull"], method["smoothing"])
     with jax.enable_x64(True):
         return Optimum(objective, objective(space.point_of(space.template)))
@@ -41,7 +39,7 @@ class Optimum:
         self.objective, self.best, self.space = objective, best, objective.space
 
     def _as_model(self, rows: np.ndarray) -> Any:
-        """Fixed parameters get 0."""
+        """A model from a row for each coordinate. Fixed parameters get 0."""
         zeros = jax.tree.map(lambda x: np.zeros(x.shape + rows.shape[1:]), self.space.template)
         return zeros.replace(**self.space.by_field(rows))
 
@@ -50,9 +48,11 @@ class Optimum:
         space, best, errors = self.space, self.best, self.objective.errors
         held = binding(space, best)
         jacobian, basis = self.objective.jacobian(best.slopes), space.directions(held)
-        sizes, turns = np.linalg.eigh(basis.T @ np.einsum("qi,qj->ij", jacobian, jacobian) @ basis)
+        eigenvalues, eigenvectors = np.linalg.eigh(
+            basis.T @ np.einsum("qi,qj->ij", jacobian, jacobian) @ basis
+        )
         # How far each coordinate can go, with the others following, for a unit move of the vols.
-        reach = np.sqrt(((basis @ turns) ** 2 / np.maximum(sizes, 1e-30)).sum(1))
+        reach = np.sqrt(((basis @ eigenvectors) ** 2 / np.maximum(eigenvalues, 1e-30)).sum(1))
         freedom = np.count_nonzero(errors.scale) - basis.shape[1]
         noise = math.sqrt((errors(best.smile) ** 2).sum() / freedom) if freedom > 0 else math.nan
         large = np.where(space.logarithmic, math.log(2), _LARGE_SHIFT)
@@ -65,17 +65,19 @@ class Optimum:
         )
 
     def slopes_in_quotes(self) -> Any:
-        """The gradient stays 0 along the free directions: differentiate that condition."""
+        """By the implicit function theorem: the gradient stays 0 along the free directions."""
         point, errors = self.best.point, self.objective.errors
         basis = self.space.directions(binding(self.space, self.best))
         with jax.enable_x64(True):
-            # The whole Hessian, not Gauss and Newton's part: the residuals of a real fit matter.
-            bends = [
-                self.objective(point + _BUMP * way).gradient
-                - self.objective(point - _BUMP * way).gradient
-                for way in basis.T
+            # The whole Hessian, not its Gauss-Newton part: the residuals of a real fit matter.
+            gradient_changes = [
+                self.objective(point + _BUMP * direction).gradient
+                - self.objective(point - _BUMP * direction).gradient
+                for direction in basis.T
             ]
-        hessian = np.reshape(bends, basis.T.shape) @ basis / (2 * _BUMP)
-        pushes = 2 * self.objective.jacobian(self.best.slopes).T * errors.scale * errors.per_vol
-        moves = basis @ np.linalg.solve((hessian + hessian.T) / 2, basis.T @ pushes)
+        hessian = np.reshape(gradient_changes, basis.T.shape) @ basis / (2 * _BUMP)
+        mixed_partials = (
+            2 * self.objective.jacobian(self.best.slopes).T * errors.scale * errors.per_vol
+        )
+        moves = basis @ np.linalg.solve((hessian + hessian.T) / 2, basis.T @ mixed_partials)
         return self._as_model(self.space.slopes(point)[:, None] * moves)
