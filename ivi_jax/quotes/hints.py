@@ -30,6 +30,12 @@ _CHOICES = {
     "atm": ("delta-neutral", "forward", "spot"),
     "butterfly": ("smile", "market"),
 }
+_PLACEHOLDERS = {
+    **dict.fromkeys(("quote_date", "expiry"), "YYYY-MM-DD"),
+    **dict.fromkeys(("rate", "dividend"), "FRACTION"),
+    **dict.fromkeys(("root", "sheet"), "NAME"),
+    "spot": "LEVEL",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,9 +86,8 @@ class Hints:
 def _checked_number(name: str, value: Any) -> float:
     require_scalar(name, number := as_array(value, name))
     if name in ("rate", "dividend"):
-        rule = Rule(
-            name, number, magnitude(number) < 1, "between -1 and 1 (a fraction, not a percent)"
-        )
+        allowed = "between -1 and 1 (a fraction, not a percent)"
+        rule = Rule(name, number, magnitude(number) < 1, allowed)
     elif name in ("spot", "strike_scale"):
         rule = Rule(name, number, (number > 1e-100) & (number < 1e100), "finite and > 0")
     else:
@@ -93,7 +98,7 @@ def _checked_number(name: str, value: Any) -> float:
 
 def needs(cause: str, hint: str, example: str = "") -> InputError:
     """An error that names the hint that settles it."""
-    example = example or "|".join(_CHOICES[hint])
+    example = example or _PLACEHOLDERS.get(hint) or "|".join(_CHOICES[hint])
     flag = "--" + hint.replace("_", "-")
     return InputError(f"{cause}: give {flag} {example} ({hint}= in Python)")
 
@@ -109,7 +114,7 @@ class Reading:
         self.quote_date: datetime.date | None = None
         self.file_name = self.separator = ""
         self.roles: dict[str, str] = {}  # What each header was taken for.
-        self.places: list[Any] = []  # Of each quote in the file,
+        self.places: list[Any] = []  # Where each quote is in the file,
         self.reasons = np.zeros(0, object)  # and why it was dropped.
 
     def begin(self, places: list[Any]) -> None:

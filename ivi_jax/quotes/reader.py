@@ -95,7 +95,6 @@ def read_surface(path: Any, reading: Reading) -> Surface:
 class _Quotes(NamedTuple):
     """The rows of a file, before its forwards are known."""
 
-    maturity: np.ndarray
     levels: Levels
     values: Values
     spot: float
@@ -104,6 +103,7 @@ class _Quotes(NamedTuple):
 
 
 def _quotes(fields: Fields, maturity: np.ndarray) -> _Quotes:
+    """Read strikes and prices or vols, and drop the rows that are unusable on any forward."""
     reading = fields.reading
     reading.drop(np.isnan(maturity), "with no expiry")
     reading.drop(maturity <= 0, "expired")
@@ -111,7 +111,7 @@ def _quotes(fields: Fields, maturity: np.ndarray) -> _Quotes:
     reading.drop(days < reading.hints.min_days, "before min_days")
     reading.drop(days > reading.hints.max_days, "after max_days")
 
-    if any(own and own.market == "crypto" for own in fields.contracts):
+    if fields.first_contract("crypto"):
         adopt_forwards(fields, _series(maturity, reading)[1])
     spot = stated_spot(fields)
     underlying = spot if np.isfinite(spot) else median_of(fields.numbers("forward")[reading.kept])
@@ -131,20 +131,19 @@ def _quotes(fields: Fields, maturity: np.ndarray) -> _Quotes:
             raise InputError("prices need strikes: moneyness and delta are read with vols only")
         if np.isnan(underlying):
             reading.note("no spot is given: it is taken as 1 (--spot sets it)")
-        return _Quotes(maturity, levels, values, 1.0 if np.isnan(underlying) else spot, None, False)
+        return _Quotes(levels, values, 1.0 if np.isnan(underlying) else spot, None, False)
     in_coin = pairs is not None and are_in_coin(fields, values, levels.values, underlying, pairs)
     if in_coin:
         adopt_forwards(fields, series)
     scale = strike_scale(fields, levels.values, underlying, [] if in_coin else pairs or [])
-    pairs = pairs and [own._replace(strike=own.strike / scale) for own in pairs]
-    return _Quotes(
-        maturity, levels._replace(values=levels.values / scale), values, spot, pairs, in_coin
-    )
+    pairs = pairs and [expiry._replace(strike=expiry.strike / scale) for expiry in pairs]
+    return _Quotes(levels._replace(values=levels.values / scale), values, spot, pairs, in_coin)
 
 
 def _surface(fields: Fields) -> Surface:
+    """Quotes, then rates and forwards, then European out-of-the-money vols."""
     reading, (maturity, labels) = fields.reading, maturities(fields)
-    _, levels, values, spot, pairs, in_coin = _quotes(fields, maturity)
+    levels, values, spot, pairs, in_coin = _quotes(fields, maturity)
     times, series = _series(maturity, reading)
     if pairs is not None and not in_coin:
         settle_rate_unit(fields, values, levels.values, maturity, spot, series[-1])
@@ -153,9 +152,8 @@ def _surface(fields: Fields) -> Surface:
     if pairs is not None and in_coin:
         market = curves.market(spot, None, coin_forwards(pairs))
     elif pairs is not None and is_american:
-        market = curves.market(
-            spot, [AmericanPairs.of(x, spot, t) for x, t in zip(pairs, times, strict=True)]
-        )
+        americans = [AmericanPairs.of(x, spot, t) for x, t in zip(pairs, times, strict=True)]
+        market = curves.market(spot, americans)
     else:
         market = curves.market(spot, pairs)
     forward = cast(np.ndarray, market.forward(np.where(reading.kept, maturity, np.nan)))
@@ -211,15 +209,14 @@ def _is_american(fields: Fields, spot: float) -> bool:
     if reading.hints.exercise == "european":
         return False
     if not (is_said or reading.hints.exercise):
-        listed = next((own for own in fields.contracts if own and own.market == "america"), None)
+        listed = fields.first_contract("america")
         if listed and not styles and not listed.root.startswith(_EUROPEAN_ROOTS):
             reading.note(f"if {listed.root} is a stock or a fund, give --exercise american")
         return False
     if reading.hints.exercise and np.isnan(spot):
-        raise needs("the value of early exercise depends on the spot", "spot", "LEVEL")
-    if not reading.hints.exercise and (
-        np.isnan(spot) or styles != styles & {"a", "american"} or not styles
-    ):
+        raise needs("the value of early exercise depends on the spot", "spot")
+    are_all_american = bool(styles) and styles <= {"a", "american"}
+    if not reading.hints.exercise and (np.isnan(spot) or not are_all_american):
         warn(
             "the file speaks of American options. They are read as European, so their value of "
             "early exercise distorts forwards and vols: give --exercise american, and --spot if "

@@ -137,13 +137,12 @@ class Surface:
 
 def surface_columns(surface: Surface) -> dict[str, Any]:
     """A file that reads back as this surface. Its vols are fractions."""
-    each = np.ones(len(surface))
-    columns: dict[str, Any] = (
-        {"quote_date": [surface.quote_date.isoformat()] * len(each)} if surface.quote_date else {}
-    )
+    columns: dict[str, Any] = {}
+    if surface.quote_date:
+        columns["quote_date"] = [surface.quote_date.isoformat()] * len(surface)
     if all(time in surface.labels for time in np.unique(surface.maturity)):
         columns["expiry"] = [surface.labels[time] for time in surface.maturity]
-    columns |= {"years": surface.maturity, "spot": surface.market.spot * each}
+    columns |= {"years": surface.maturity, "spot": surface.market.spot * np.ones(len(surface))}
     names = "forward", "discount", "strike", "bid_vol", "ask_vol", "implied_vol", "weight"
     return columns | {name: x for name in names if (x := getattr(surface, name)) is not None}
 

@@ -22,11 +22,10 @@ _NAMED_DATE = re.compile(
     r"(\d{1,2}[ -]?[a-z]{3,9}\.?|[a-z]{3,9}\.? \d{1,2}),?[ -]?(\d\d|\d{4})", re.I
 )
 _PLAIN_DATE = re.compile(r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}")
+_DAYS = {"daily": 1, "weekly": 7}
 _MONTHS = {"monthly": 1, "quarterly": 3, "semiannual": 6, "annual": 12}
-FREQUENCIES = ("daily", "weekly", *_MONTHS)
-_TRUTH = dict.fromkeys(("yes", "y", "true", "1"), True) | dict.fromkeys(
-    ("no", "n", "false", "0"), False
-)
+FREQUENCIES = (*_DAYS, *_MONTHS)
+_YES, _NO = ("yes", "y", "true", "1"), ("no", "n", "false", "0")
 
 
 def text_of(cell: Cell) -> str:
@@ -45,9 +44,9 @@ def word_of(cell: Cell) -> str:
 
 
 def truth_of(cell: Cell) -> bool:
-    if (truth := _TRUTH.get(word_of(cell))) is None:
+    if word_of(cell) not in _YES + _NO:
         raise InputError(f"{text_of(cell)!r} is not yes or no")
-    return truth
+    return word_of(cell) in _YES
 
 
 class CellReader(NamedTuple):
@@ -76,19 +75,13 @@ class CellReader(NamedTuple):
         """Years from today, at 365 days each. A past date is negative."""
         text = _TIME_OF_DAY.sub("", text_of(cell))
         years, number = parse_tenor(text), parse_number(cell, self.decimal)
-        if (
-            years is None
-            and number is not None
-            and abs(number) <= _LONGEST_BARE
-            and "%" not in text
-        ):
+        is_in_years = number is not None and abs(number) <= _LONGEST_BARE and "%" not in text
+        if years is None and is_in_years:
             years = number
         is_date = number is not None or _PLAIN_DATE.fullmatch(text) or _NAMED_DATE.fullmatch(text)
         if years is None and is_date and (date := parse_date(text, self.date_order)):
             if self.today is None:
-                raise needs(
-                    "it is a date, and the fit has no quote date", "quote_date", "YYYY-MM-DD"
-                )
+                raise needs("it is a date, and the fit has no quote date", "quote_date")
             years = (date - self.today).days / 365
         if years is None or abs(years) > _LONGEST:
             raise InputError(
@@ -107,9 +100,7 @@ class CellReader(NamedTuple):
             step = {"daily": 1 / 252, "weekly": 7 / 365}.get(frequency) or _MONTHS[frequency] / 12
             return (end - step * np.arange(math.ceil((end - start) / step - 1e-6)))[::-1].tolist()
         last, times = self.today + datetime.timedelta(days), []
-        gap = relativedelta(
-            months=_MONTHS.get(frequency, 0), days={"daily": 1, "weekly": 7}.get(frequency, 0)
-        )
+        gap = relativedelta(months=_MONTHS.get(frequency, 0), days=_DAYS.get(frequency, 0))
         for count in range(round(365 * (end - start)) + 1):
             date = last - gap * count
             if (time := (date - self.today).days / 365) <= start + 1e-9:

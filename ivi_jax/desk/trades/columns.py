@@ -10,7 +10,7 @@ from ivi_jax.desk.trades.market import underlyings_in
 from ivi_jax.desk.trades.sizes import sign_of
 from ivi_jax.desk.trades.terms import TERMS
 from ivi_jax.quotes.files.cells import ErrorCell
-from ivi_jax.quotes.files.sheets import Cell, Row
+from ivi_jax.quotes.files.sheets import Cell, Row, cells_at
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.words.numbers import is_number, parse_number
 from ivi_jax.quotes.words.vocabulary import SIDES, words_of
@@ -81,8 +81,8 @@ def meaning_of(heading: Cell) -> str:
 def column_meanings(
     header: Row, rows: list[Row], ignored: Collection[str], reading: Reading
 ) -> list[str | None]:
-    """The meaning of each: "" if it has no heading, and None if it is ignored."""
-    columns = [[x for row in rows for x in row[i : i + 1] if x != ""] for i in range(len(header))]
+    """The meaning of each column: "" if it has no heading, and None if it is ignored."""
+    columns = [[x for x in cells_at(rows, i) if x != ""] for i in range(len(header))]
     meanings = list(map(_meaning, header, columns))
     left_out = _left_out(header, meanings, ignored)
     names = [None if i in left_out else name for i, name in enumerate(meanings)]
@@ -95,7 +95,7 @@ def column_meanings(
             names[index] = name
         elif name == "underlying" and len(underlyings_in(cells)) > 1:
             if _spelling(heading) not in _TICKERS:
-                names[index] = name  # It will be refused, by its names.
+                names[index] = name  # Keep it, so that the error lists the underlyings.
             else:
                 warn(f"{heading!r} is ignored, and varies: all trades are priced on the one spot")
         elif name == "currency" and len(set(cells)) > 1:
@@ -139,7 +139,10 @@ def _left_out(header: Row, meanings: list[str], ignored: Collection[str]) -> set
 
 
 def _loses_sales(rows: list[Row], side: int, names: list[str | None]) -> bool:
-    """Not if the quantities carry the signs themselves, from either party's point of view."""
+    """Whether ignoring the side would turn sales into purchases.
+
+    It would not if the quantities carry the signs, from either party's point of view.
+    """
     if "quantity" not in names:
         return False
     quantity = names.index("quantity")
@@ -155,7 +158,7 @@ def _loses_sales(rows: list[Row], side: int, names: list[str | None]) -> bool:
 
 def _keep_one_of_each(header: Row, columns: list[list[Cell]], names: list[str | None]) -> None:
     for name in dict.fromkeys(name for name in names if name in _KNOWN):
-        places = [i for i, own in enumerate(names) if own == name]
+        places = [i for i, other in enumerate(names) if other == name]
         headings = [text_of(header[i]) for i in places]
         if name == "name":  # An id beside a name.
             places.sort(key=lambda i: _spelling(header[i]) != "name")

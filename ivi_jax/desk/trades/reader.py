@@ -1,6 +1,7 @@
 """A CSV file or a workbook with a row for each trade."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Collection
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from ivi_jax.quotes.words.numbers import decimal_mark
 
 
 class Trade(NamedTuple):
-    row: str  # Its place in the file.
+    row: str  # As in "Book row 7".
     name: str
     label: str
     quantity: float
@@ -42,10 +43,9 @@ def read_trades(
     spot: float,
     ignored: Collection[str] = (),
 ) -> list[Trade]:
-    """All of them, or an error with every bad row."""
-    sheet = _the_sheet(
-        load_sheets(path, lambda rows: _header_of(rows) is not None, missing=("-",)), reading
-    )
+    """Every trade in the file, or else an error that lists every bad row."""
+    sheets = load_sheets(path, lambda rows: _header_of(rows) is not None, missing=("-",))
+    sheet = _the_sheet(sheets, reading)
     top, reading.separator = _header_of(sheet.rows) or 0, sheet.separator
     body = [
         (sheet.place(index), row)
@@ -63,14 +63,11 @@ def read_trades(
     def cells_of(*names: str) -> list[Cell]:
         return [x for _, row in body for name, x in zip(header, row, strict=False) if name in names]
 
-    dates = [
-        part for x in cells_of(*TIMES, *SCHEDULES) for part in text_of(x).replace(";", " ").split()
-    ]
+    dates = " ".join(map(text_of, cells_of(*TIMES, *SCHEDULES))).replace(";", " ").split()
     numbers = cells_of("quantity", *NUMBERS)
     if sheet.separator != ",":  # Between commas, one inside a list more likely parts its items.
-        numbers += [
-            part for x in cells_of("past_fixings") for part in re.split(r"[;|\s]+", text_of(x))
-        ]
+        for cell in cells_of("past_fixings"):
+            numbers += re.split(r"[;|\s]+", text_of(cell))
     reader = CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, spot)
     require_one_underlying(cells_of("underlying"), reading)
     require_one_currency(cells_of("currency"), cells_of("quantity", *NUMBERS), reading)
@@ -100,11 +97,8 @@ def _trade(
     separator: str,
     are_signed: bool,
 ) -> Trade:
-    if any(
-        not is_blank(cell)
-        for name, cell in zip([*header, *[""] * len(row)], row, strict=False)
-        if name == ""
-    ):
+    headed = itertools.zip_longest(header, row, fillvalue="")
+    if any(name == "" and not is_blank(cell) for name, cell in headed):
         raise InputError("it has a cell under no heading: is a separator inside a cell not quoted?")
     for name, cell, before in zip(header[1:], row[1:], row, strict=False):
         is_split = re.fullmatch(r"-?\d{1,3},\d{3}(\.\d+)?", f"{before}{separator}{cell}")
@@ -138,10 +132,10 @@ def _error(name: str, cell: ErrorCell) -> str:
 
 
 def _header_of(rows: list[Row]) -> int | None:
-    heads = enumerate(rows[:HEAD_ROWS])
-    return next(
-        (i for i, row in heads if {"product", "quantity"} <= set(map(meaning_of, row))), None
-    )
+    for index, row in enumerate(rows[:HEAD_ROWS]):
+        if {"product", "quantity"} <= set(map(meaning_of, row)):
+            return index
+    return None
 
 
 def _is_remark(row: Row) -> bool:
@@ -161,11 +155,8 @@ def _the_sheet(sheets: list[Sheet], reading: Reading) -> Sheet:
             "no row has the headings product and quantity, which a file of trades needs"
         )
     if len(books) > 1:
-        raise needs(
-            "several sheets hold trades, and one is valued at a time",
-            "sheet",
-            "|".join(x.name for x in books),
-        )
+        cause = "several sheets hold trades, and one is valued at a time"
+        raise needs(cause, "sheet", "|".join(book.name for book in books))
     if others := [sheet.name for sheet in sheets if sheet.rows and sheet is not books[0]]:
         reading.note(
             f"these sheets have no product and quantity, and were not read: {', '.join(others)}"

@@ -49,7 +49,7 @@ NUMBERS = [x for x in TERMS if x not in (*SCHEDULES, *_WORDS, *_SWITCHES, "type"
 
 
 def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Product:
-    """`cells` are those of its terms that are not empty."""
+    """`cells` are the row's terms that are not empty."""
     require_choice("product", label, _KINDS)
     terms = {}
     for name, cell in cells.items():
@@ -90,18 +90,14 @@ def _products_with(terms: list[str]) -> str:
 
 
 def _fields(label: str) -> tuple[list[str], list[str]]:
-    """The terms that it may have, and those that it must. Neither a call nor a unit is assumed."""
+    """The terms that a product may have, and must. `type` and `annualised` are never assumed."""
     if label in _TOUCHES:
         needed = list(inspect.signature(_TOUCHES[label]).parameters)[:-1]
         return [*needed, *_OF_TOUCHES], needed
     fields = dataclasses.fields(PRODUCTS[label])
-    names = {each.name: "type" if each.name == "is_call" else each.name for each in fields}
-    needed = [
-        names[x.name]
-        for x in fields
-        if x.default is dataclasses.MISSING or x.name in ("is_call", "annualised")
-    ]
-    return list(names.values()), needed
+    names = ["type" if field.name == "is_call" else field.name for field in fields]
+    optional = {field.name for field in fields if field.default is not dataclasses.MISSING}
+    return names, [name for name in names if name not in optional or name == "annualised"]
 
 
 def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
@@ -120,10 +116,8 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
         return truth_of(cell)
     if name == "past_fixings":
         return reader.numbers(cell, _unit(label, name, reader.spot))
-    is_share = name == "coupon" or (
-        name == "strike" and label in ("forward-start", "volatility-swap")
-    )
-    return reader.number(cell, is_share, _unit(label, name, reader.spot))
+    is_ratio = name == "strike" and label in ("forward-start", "volatility-swap")
+    return reader.number(cell, is_ratio or name == "coupon", _unit(label, name, reader.spot))
 
 
 def _unit(label: str, name: str, spot: float) -> str:
@@ -140,7 +134,7 @@ def _unit(label: str, name: str, spot: float) -> str:
 def _settle_schedule(
     terms: dict[str, Any], name: str, start: float | None, has_maturity: bool, reader: CellReader
 ) -> None:
-    """Spell it out, and turn its past dates into the terms of a trade under way."""
+    """List a schedule's dates, and turn the past ones into the terms of a trade under way."""
     maturity = terms.get("maturity") if has_maturity else terms.pop("maturity", None)
     times = terms[name]
     if isinstance(times, str):
@@ -148,12 +142,9 @@ def _settle_schedule(
             raise InputError(f"{times} {name} need a maturity to count back from")
         times = reader.regular(times, min(start or 0.0, maturity - 2e-6), maturity)
         # A maturity that was rolled by a few days adds no period.
-        if (
-            start is not None
-            and len(times) > 1
-            and times[0] - start < min(7.5 / 365, (times[1] - times[0]) / 4)
-        ):
-            times = times[1:]
+        if start is not None and len(times) > 1:
+            is_stub = times[0] - start < min(7.5 / 365, (times[1] - times[0]) / 4)
+            times = times[1:] if is_stub else times
     if not times or (np.diff(times) <= 0).any():
         raise InputError(f"{name} must be in increasing order, with none twice")
     if not has_maturity and maturity is not None and abs(maturity - times[-1]) > 1e-6:
@@ -170,15 +161,10 @@ def _settle_schedule(
         raise InputError(
             "one past fixing may be an average of several: give start, or the past dates"
         )
-    elif (
-        "trigger" in terms
-        and start is not None
-        and len(times) > 1
-        and "unpaid" not in terms
-        and times[0] - start > 1.5 * (times[1] - times[0])
-        and start < 0
-    ):
-        raise InputError("it may have had dates since its start: list them too, or give unpaid")
+    elif "trigger" in terms and "unpaid" not in terms and start is not None and start < 0:
+        has_gap = len(times) > 1 and times[0] - start > 1.5 * (times[1] - times[0])
+        if has_gap:
+            raise InputError("it may have had dates since its start: list them too, or give unpaid")
 
 
 def _after_dates(terms: dict[str, Any], name: str, passed: int) -> None:
@@ -229,13 +215,9 @@ def _require_plausible(label: str, terms: dict[str, Any], spot: float) -> None:
     if label == "forward-start" or "annualised" in terms:
         for name in ("strike", "realised"):
             if terms.get(name, 0) > 3:
-                is_vol = (name, label) == ("strike", "volatility-swap")
-                unit = (
-                    "a ratio to the spot"
-                    if label == "forward-start"
-                    else f"a {'vol' if is_vol else 'variance'} as a fraction: a vol of 20% is 0.2, "
-                    "and its variance 0.04"
-                )
+                kind = "vol" if (name, label) == ("strike", "volatility-swap") else "variance"
+                unit = f"a {kind} as a fraction: a vol of 20% is 0.2, and its variance 0.04"
+                unit = "a ratio to the spot" if label == "forward-start" else unit
                 raise InputError(f"{name}: {terms[name]:g} is too large for {unit}")
     else:
         levels.append("strike")

@@ -18,15 +18,11 @@ _WILD_RATE = 0.15
 def odd_rates(fields: Fields, expiries: Terms) -> Iterator[str]:
     time, hints = expiries.maturity, fields.reading.hints
     rates = -np.log(expiries.discount) / time
-    odd = ((rates < -0.0125) | (rates > (0.3 if "rate" in fields else 0.12))) & (
-        abs(rates * time) > 0.003
-    )
+    highest = 0.3 if "rate" in fields else 0.12
+    odd = ((rates < -0.0125) | (rates > highest)) & (abs(rates * time) > 0.003)
     if odd.any() and hints.rate is None:
-        cure = (
-            AMERICAN
-            if rates[odd][0] < 0 and hints.exercise is None
-            else "Check --rate-unit and --expiry-unit"
-        )
+        may_be_american = rates[odd][0] < 0 and hints.exercise is None
+        cure = AMERICAN if may_be_american else "Check --rate-unit and --expiry-unit"
         yield f"the rate to {time[odd][0]:.3g} years is {rates[odd][0]:.1%}. {cure}; or give --rate"
 
 
@@ -54,7 +50,7 @@ def odd_yields(fields: Fields, expiries: Terms, spot: float, basis: float) -> It
 
 
 def wild_periods(expiries: Terms) -> Iterator[str]:
-    """What smoothing within the noise cannot mend. A dividend may make a day's yield very high."""
+    """Forward rates that smoothing could not mend. A dividend may make a day's yield very high."""
     _, time, forward, discount = expiries
     spans = np.diff(time)
     if len(spans) < 2:
@@ -77,7 +73,7 @@ def wild_periods(expiries: Terms) -> Iterator[str]:
             return
 
 
-def doubtful_stated_rate(
+def odd_stated_rate(
     fields: Fields, expiries: Terms, spot: float, pairs: list[Pairs]
 ) -> Iterator[str]:
     """`pairs` are for each expiry, or empty unless the quotes are European prices."""

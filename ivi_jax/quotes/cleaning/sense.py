@@ -9,8 +9,8 @@ import numpy as np
 from ivi_jax.checks.errors import warn
 from ivi_jax.quotes.cleaning.curve_sense import (
     AMERICAN,
-    doubtful_stated_rate,
     odd_rates,
+    odd_stated_rate,
     odd_yields,
     wild_periods,
 )
@@ -28,6 +28,7 @@ _LOOKS = {
     "rate": r"\brates?\b|\brfr?\b|riskfree|risk free|\b(sofr|libor|euribor|ois|tbill|ir|depo)\b",
     "dividend": r"yield|\byld\b|\bdiv|\bi?div\b|borrow|\brepo\b",
 }
+# For each reason to drop quotes: the share of a file that is suspicious, and the likely cause.
 _SUSPECT = {
     "with no expiry": (
         0.1,
@@ -70,13 +71,13 @@ def warn_of_nonsense(
         odd_rates(fields, expiries),
         odd_yields(fields, expiries, spot, curves.basis),
         wild_periods(expiries),
-        doubtful_stated_rate(fields, expiries, spot, list(compress(pairs, is_used))),
+        odd_stated_rate(fields, expiries, spot, list(compress(pairs, is_used))),
         _settlements(fields, vols),
-        _jump(fields, terms, vols, series),
+        _call_put_gap(fields, terms, vols, series),
         _ragged(terms, vols, series),
-        _levels(fields, terms, vols),
-        _losses(fields),
-        _unused(fields, spot, series),
+        _odd_vols(fields, terms, vols),
+        _many_dropped(fields),
+        _unused_curves(fields, spot, series),
     )
     for check in checks:
         for message in check:
@@ -104,15 +105,14 @@ def _tell(fields: Fields, message: str) -> None:
     warn(message)
 
 
-def _left_stubs(fields: Fields, vols: Values) -> bool:
+def _uses_last_prices(fields: Fields, vols: Values) -> bool:
     """Whether the last prices were taken in place of the file's bids and asks."""
-    return (
-        "bid" in fields and "ask" in fields and not vols.are_vols and bool(np.isnan(vols.ask).all())
-    )
+    has_spreads = "bid" in fields and "ask" in fields
+    return has_spreads and not vols.are_vols and bool(np.isnan(vols.ask).all())
 
 
 def _settlements(fields: Fields, vols: Values) -> Iterator[str]:
-    if _left_stubs(fields, vols) and "last" in fields and fields.reading.hints.quoted is None:
+    if _uses_last_prices(fields, vols) and "last" in fields and fields.reading.hints.quoted is None:
         yield (
             "many expiries have only stubs, so the last prices are used for all. Give --quoted "
             f"price to accept that, or --columns '{fields.table['last'].header}=ignore'"
@@ -122,8 +122,8 @@ def _settlements(fields: Fields, vols: Values) -> Iterator[str]:
 def _bent_parity(fields: Fields, pairs: list[Pairs]) -> Iterator[str]:
     """Early exercise makes a put in the money rise with its strike faster than parity allows."""
     bends = []
-    for own in pairs:
-        halves = (own.at(side) for side in (own.gap > 0, own.gap <= 0))
+    for expiry in pairs:
+        halves = (expiry.at(side) for side in (expiry.gap > 0, expiry.gap <= 0))
         (low, low_error), (high, high_error) = (half.discount() for half in halves)
         if (error := np.hypot(low_error, high_error)) < 0.01:
             bends.append(high > 1 and high - low > max(5 * error, 0.004))
@@ -134,7 +134,9 @@ def _bent_parity(fields: Fields, pairs: list[Pairs]) -> Iterator[str]:
         )
 
 
-def _jump(fields: Fields, terms: Terms, vols: Values, series: list[np.ndarray]) -> Iterator[str]:
+def _call_put_gap(
+    fields: Fields, terms: Terms, vols: Values, series: list[np.ndarray]
+) -> Iterator[str]:
     """Puts and calls should meet at the forward, once the smile's own slope is allowed for."""
     jumps, beyond = [], []
     for rows in series:
@@ -142,30 +144,28 @@ def _jump(fields: Fields, terms: Terms, vols: Values, series: list[np.ndarray]) 
         sides = [np.flatnonzero(vols.sign[rows] == side) for side in (-1, 1)]
         if min(map(len, sides)) < 2:
             continue
-        near = np.concatenate([own[np.argsort(abs(logs[own]))[:4]] for own in sides])
-        level, own = np.median(vols.mid[rows[near]]), rows[near]
+        near = np.concatenate([side[np.argsort(abs(logs[side]))[:4]] for side in sides])
+        level, nearest = np.median(vols.mid[rows[near]]), rows[near]
         scores = logs[near] / (level * np.sqrt(terms.maturity[rows[0]]))
         if not np.isfinite(scores).all() or np.sort(abs(scores))[3] > 1.5:
             continue
-        design = np.c_[vols.sign[own] / 2, np.vander(scores, 3 if len(near) > 5 else 2)]
-        jumps.append(jump := np.linalg.lstsq(design, vols.mid[own])[0][0])
-        spread = np.nan_to_num(np.median(vols.ask[own] - vols.bid[own]))
+        design = np.c_[vols.sign[nearest] / 2, np.vander(scores, 3 if len(near) > 5 else 2)]
+        jumps.append(jump := np.linalg.lstsq(design, vols.mid[nearest])[0][0])
+        spread = np.nan_to_num(np.median(vols.ask[nearest] - vols.bid[nearest]))
         beyond.append(abs(jump) > max(0.05 * level, 0.01, spread))
     if beyond and np.mean(beyond) > 0.3:
         jump = np.median(np.array(jumps)[beyond])
-        source = next(
-            (fields.table[x].header for x in ("forward", "dividend") if x in fields), None
-        )
+        sources = [fields.table[x].header for x in ("forward", "dividend") if x in fields]
         cure = "check --spot, --rate and --dividend"
         if vols.are_vols:
             cure = "they rest on the vendor's. Give --quoted price if the file has prices"
-        elif source:
-            cure = f"leave it to parity with --columns '{source}=ignore'"
+        elif sources and sources[0]:
+            cure = f"leave it to parity with --columns '{sources[0]}=ignore'"
+        if fields.reading.hints.exercise is None and not vols.are_vols:
+            cure += f". {AMERICAN}"
         yield (
             f"at the forward, calls' vols are {100 * abs(jump):.1f} points "
             f"{'above' if jump > 0 else 'below'} puts'. The forward is likely off: {cure}"
-            + f". {AMERICAN}"
-            * (fields.reading.hints.exercise is None and not vols.are_vols)
         )
 
 
@@ -186,31 +186,27 @@ def _ragged(terms: Terms, vols: Values, series: list[np.ndarray]) -> Iterator[st
         )
 
 
-def _levels(fields: Fields, terms: Terms, vols: Values) -> Iterator[str]:
+def _odd_vols(fields: Fields, terms: Terms, vols: Values) -> Iterator[str]:
     kept, cure = fields.reading.kept, "--price-unit, --expiry-unit and --quote-date"
     distance = abs(np.log(terms.strike / terms.forward)) / np.sqrt(terms.maturity)
     near = kept & (distance < 1.5 * vols.mid)
     theirs = vendor_vols(fields)
     known, unit = near & np.isfinite(theirs), "--rate-unit, " * is_bare_fraction(fields)
-    if not (vols.are_vols or _left_stubs(fields, vols)) and known.sum() > 2:
+    if not (vols.are_vols or _uses_last_prices(fields, vols)) and known.sum() > 2:
         if abs(np.log(ratio := np.median(vols.mid[known] / theirs[known]))) > 0.15:
             yield (
                 f"the prices give vols {ratio:.3g} times those under "
                 f"{fields.table['vol'].header!r}. Check {unit}{cure}, or give --quoted vol"
             )
         return
-    if (
-        not 0.02 < (level := np.median(vols.mid[kept])) < 3
-        and fields.reading.hints.vol_unit is None
-    ):
+    level = np.median(vols.mid[kept])
+    if not 0.02 < level < 3 and fields.reading.hints.vol_unit is None:
         yield f"the vols are near {level:.1%}. Check {'--vol-unit' if vols.are_vols else cure}"
 
 
-def _losses(fields: Fields) -> Iterator[str]:
+def _many_dropped(fields: Fields) -> Iterator[str]:
     dropped = fields.reading.dropped
-    total = fields.size - sum(
-        count for why, count in dropped.items() if why.startswith("of another")
-    )
+    total = fields.size - sum(dropped[why] for why in dropped if why.startswith("of another"))
     for reason, (share, cause) in _SUSPECT.items():
         if dropped[reason] > max(share * total, 2) and _spans_rows(fields, reason):
             yield f"{dropped[reason]} of {total} quotes were dropped ({reason}): {cause}"
@@ -222,19 +218,20 @@ def _spans_rows(fields: Fields, reason: str) -> bool:
     return len({reading.places[row] for row in np.flatnonzero(reading.reasons == reason)}) > 1
 
 
-def _unused(fields: Fields, spot: float, series: list[np.ndarray]) -> Iterator[str]:
+def _unused_curves(fields: Fields, spot: float, series: list[np.ndarray]) -> Iterator[str]:
     hints = fields.reading.hints
     known = {name for name in _LOOKS if name in fields or getattr(hints, name, None) is not None}
-    known |= ({"dividend"} if "forward" in known else set()) | (
-        {"rate"} if "discount" in fields else set()
-    )
+    if "forward" in known:
+        known.add("dividend")
+    if "discount" in fields:
+        known.add("rate")
     for key, (header, cells) in fields.table.items():
         if not key.startswith(UNUSED):
             continue
-        each = [{fields.number(cells[row]) for row in rows[:50]} - {None} for rows in series]
-        if any(len(own) != 1 for own in each):  # A curve has one value for each expiry.
+        curve = [{fields.number(cells[row]) for row in rows[:50]} - {None} for rows in series]
+        if any(len(values) != 1 for values in curve):  # A curve has one value for each expiry.
             continue
-        numbers, words = np.array([own.pop() for own in each]), " ".join(words_of(header))
+        numbers, words = np.array([values.pop() for values in curve]), " ".join(words_of(header))
         meanings = [name for name, pattern in _LOOKS.items() if re.search(pattern, words)]
         if np.ptp(numbers) > 0 and (abs(numbers / spot - 1) < 0.2).all() and len(series[0]) > 2:
             meanings = [] if re.search("day|dte|size|time", words) else ["forward"]

@@ -17,8 +17,8 @@ from ivi_jax.quotes.surface import HIGHEST_VOL
 
 _CHUNK = 4096  # One shape, so that no chain compiles anything of its own.
 _DEEPEST_IN_THE_MONEY = 1.5  # At-the-money standard deviations.
-_STUB_VOL_RATIO = 1.6  # Of the ask's vol to the bid's, in a quote that is wide in price too.
-_STUB_VOLS = 2.0  # The same where only vols are quoted.
+_STUB_VOL_RATIO = 1.6  # The ask's vol over the bid's, in a quote that is wide in price too.
+_STUB_VOLS = 2.0  # That ratio where only vols are quoted.
 
 
 class Terms(NamedTuple):
@@ -73,11 +73,11 @@ def clean_vols(reading: Reading, terms: Terms, values: Values, series: list[np.n
 def implied_vols(kept: np.ndarray, terms: Terms, time_value: np.ndarray) -> np.ndarray:
     rows, vols = np.flatnonzero(kept & np.isfinite(time_value)), np.full(len(kept), np.nan)
     for start in range(0, len(rows), _CHUNK):
-        own = np.resize(rows[start : start + _CHUNK], _CHUNK)
-        strike, maturity, forward, discount = (column[own] for column in terms)
-        price = np.maximum(time_value[own], 0) / (discount * forward)
+        chunk = np.resize(rows[start : start + _CHUNK], _CHUNK)
+        strike, maturity, forward, discount = (column[chunk] for column in terms)
+        price = np.maximum(time_value[chunk], 0) / (discount * forward)
         option = as_arrays(European(strike / forward, maturity, strike >= forward))
         with jax.enable_x64(True):
             vol, _ = quiet_implied_vol(price, option, market_as_arrays(Market()))
-        vols[own] = np.where(price > 0, vol, 0.0)  # A bid may have no time value.
+        vols[chunk] = np.where(price > 0, vol, 0.0)  # A bid may have no time value.
     return vols

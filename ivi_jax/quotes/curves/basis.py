@@ -13,16 +13,13 @@ from ivi_jax.quotes.curves.smoothing import Measured, day_numbers, spline
 def _later_periods(yields: Measured) -> tuple[np.ndarray, np.ndarray]:
     """The lengths of the periods between expiries, and their yields, which no spot affects."""
     days = yields.at(np.flatnonzero(np.diff(day_numbers(yields.times), prepend=-1)))
-    later = days.at(slice(1, None))
-    later = later._replace(
-        times=later.times - days.times[0], accrued=later.accrued - days.accrued[0]
-    )
+    later = days.after(0, days.accrued[0])
     spans = np.diff(later.times, prepend=0)
     return spans, np.diff(spline(later), prepend=0) / spans
 
 
 def _usual_yield(spans: np.ndarray, rates: np.ndarray) -> float:
-    """That of the first weeks. A median, so that a dividend among them does not count."""
+    """The yield of the first weeks. A median, so that a dividend among them does not count."""
     near = rates[: max(3, np.searchsorted(np.cumsum(spans), 30 * DAY))]
     return float(np.quantile(near, 0.5, method="lower")) if near.size else 0.0
 

@@ -20,7 +20,7 @@ def are_in_coin(
     if abs(np.log(level)) < 0.5 or np.median(mid[kept]) > 1:  # Near 1, the two are much the same.
         return False
     # In currency, parity's slope is near 1, and an option is worth its intrinsic value.
-    slopes = np.array([own.discount()[0] for own in pairs if len(own.strike) > 1])
+    slopes = np.array([expiry.discount()[0] for expiry in pairs if len(expiry.strike) > 1])
     shares = values.sign * (1 - strike / underlying)
     sizes = slopes if slopes.size else (mid / (shares * underlying))[kept & (shares > 0.05)]
     if slopes.size:
@@ -28,7 +28,7 @@ def are_in_coin(
     elif sizes.size:
         signs = (sizes * underlying > 0.7) & (sizes < 0.3)
     else:  # Exchanges with such symbols quote in coin, or at far higher prices.
-        is_crypto = any(own and own.market == "crypto" for own in fields.contracts)
+        is_crypto = fields.first_contract("crypto") is not None
         signs = np.array([is_crypto and level > 20 and (mid[kept] < 1).all()])
     if found := signs.mean() > 0.7:
         fields.reading.note("prices are in units of the underlying (--price-unit)")

@@ -1,6 +1,6 @@
-"""American quotes: their value of early exercise, and the forwards that are left without it.
+"""De-Americanisation: taking the early-exercise premium out of quotes, and out of parity.
 
-That value comes from a binomial tree at the quote's own vol, with a constant rate and yield.
+The premium comes from a binomial tree at the quote's own vol, with a constant rate and yield.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.parsing.values import Values
 
 _STEPS, _CHUNK = 48, 2048
-_MOST_PAIRS = 14  # Those nearest the money: a deep one is mostly exercised, and tells little.
+_MOST_PAIRS = 14  # Near the money: a deep option is mostly exercised, and tells little.
 
 
 def _premium(spot: float, terms: Terms, vol: np.ndarray, sign: np.ndarray) -> np.ndarray:
@@ -27,10 +27,8 @@ def _premium(spot: float, terms: Terms, vol: np.ndarray, sign: np.ndarray) -> np
     european = discount * growth * spots * numpy_black(strike / (growth * spots), jump, sign)
     premium = np.maximum(sign * (spots - strike) - european, 0.0)
     for _ in range(_STEPS - 1):
-        spots, european = (
-            spots[:-1] / (growth * down),
-            discount * (european[1:] + european[:-1]) / 2,
-        )
+        spots = spots[:-1] / (growth * down)
+        european = discount * (european[1:] + european[:-1]) / 2
         held = discount * (premium[1:] + premium[:-1]) / 2
         premium = np.maximum(held, sign * (spots - strike) - european)
     return np.nan_to_num(premium[0])
@@ -39,7 +37,7 @@ def _premium(spot: float, terms: Terms, vol: np.ndarray, sign: np.ndarray) -> np
 def _vols(
     spot: float, terms: Terms, price: np.ndarray, sign: np.ndarray, rounds: int = 2
 ) -> np.ndarray:
-    """Those at which the Americans have these prices. In the money they come slowly."""
+    """The Americans' implied vols, by fixed-point iteration, which is slow in the money."""
     intrinsic = terms.discount * np.maximum(sign * (terms.forward - terms.strike), 0.0)
     everywhere = np.ones(len(price), bool)
     vol = implied_vols(everywhere, terms, price - intrinsic)
@@ -56,15 +54,15 @@ def as_european(spot: float, terms: Terms, values: Values, reading: Reading) -> 
     wanted, premium = np.flatnonzero(kept & ~(in_the_money & has_both)), np.zeros(len(kept))
     is_flat = np.zeros(len(kept), bool)
     for rows in np.split(wanted, range(_CHUNK, len(wanted), _CHUNK)):
-        own, sign = Terms(*(column[rows] for column in terms)), values.sign[rows]
-        vol = _vols(spot, own, values.mid[rows], sign, 12 if in_the_money[rows].any() else 2)
-        premium[rows], lower = (_premium(spot, own, x * vol, sign) for x in (1.0, 0.9))
+        chunk, sign = Terms(*(column[rows] for column in terms)), values.sign[rows]
+        vol = _vols(spot, chunk, values.mid[rows], sign, 12 if in_the_money[rows].any() else 2)
+        premium[rows], lower = (_premium(spot, chunk, x * vol, sign) for x in (1.0, 0.9))
         ours, less = (
-            numpy_black(own.strike / own.forward, x * vol * np.sqrt(own.maturity), sign)
+            numpy_black(chunk.strike / chunk.forward, x * vol * np.sqrt(chunk.maturity), sign)
             for x in (1.0, 0.9)
         )
         # Next to exercise a lower vol only moves value from the European to the premium.
-        is_flat[rows] = lower - premium[rows] > 0.6 * own.discount * own.forward * (ours - less)
+        is_flat[rows] = lower - premium[rows] > 0.6 * chunk.discount * chunk.forward * (ours - less)
     reading.drop(is_flat & in_the_money, "too near exercise")
     return values.mapped(lambda price: price - premium)
 
@@ -82,12 +80,8 @@ class AmericanPairs(NamedTuple):
         reach = 3 * np.min(2 * pairs.put + pairs.gap, initial=np.inf)
         near = np.flatnonzero((pairs.gap < reach) & (pairs.gap > -reach / 3))
         near = near[np.argsort(pairs.strike[near])] if len(near) > 2 else np.arange(len(pairs.gap))
-        near = near[
-            np.unique(
-                np.linspace(0, len(near) - 1, min(len(near), _MOST_PAIRS)).round().astype(int)
-            )
-        ]
-        return cls(pairs.at(near), spot, maturity)
+        picks = np.linspace(0, len(near) - 1, min(len(near), _MOST_PAIRS)).round().astype(int)
+        return cls(pairs.at(near[np.unique(picks)]), spot, maturity)
 
     @property
     def strike(self) -> np.ndarray:
@@ -97,17 +91,15 @@ class AmericanPairs(NamedTuple):
         """Without the value of early exercise."""
         strike, gap, _, put, _ = self.pairs
         terms = Terms(strike, *np.full((3, len(strike)), [[self.maturity], [forward], [discount]]))
-        vol = _vols(
-            self.spot, terms, np.where(gap < 0, put + gap, put), np.where(gap < 0, 1.0, -1.0)
-        )
+        price, sign = np.where(gap < 0, put + gap, put), np.where(gap < 0, 1.0, -1.0)
+        vols = np.tile(_vols(self.spot, terms, price, sign), 2)
         both = Terms(*(np.tile(column, 2) for column in terms))
-        calls, puts = _premium(
-            self.spot, both, np.tile(vol, 2), np.repeat([1.0, -1.0], len(vol))
-        ).reshape(2, -1)
+        signs = np.repeat([1.0, -1.0], len(strike))
+        calls, puts = _premium(self.spot, both, vols, signs).reshape(2, -1)
         return self.pairs._replace(gap=gap - calls + puts)
 
     def discount(self) -> tuple[float, float]:
-        """With its standard error."""
+        """The discount factor that fits parity best, and its standard error."""
         strike, noise = self.pairs.strike, self.pairs.noise
         if len(strike) < 3:
             return np.nan, np.inf

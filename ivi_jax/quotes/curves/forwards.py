@@ -17,12 +17,13 @@ from ivi_jax.quotes.curves.rate_unit import is_bare_fraction, require_parity_all
 from ivi_jax.quotes.curves.smoothing import Measured, smoothed
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.parsing.fields import Fields
+from ivi_jax.quotes.words.vocabulary import folded
 
-_Parities = Sequence[Pairs | AmericanPairs] | None
+_Parities = Sequence[Pairs | AmericanPairs]  # One for each expiry.
 
-_RATE_DOUBT = (0.12, 1.0)
+_AMBIGUOUS_RATES = (0.12, 1.0)  # Rates below are fractions, and those above are in percent.
 _USELESS_RATE = 0.02  # The standard error beyond which an expiry's rate is left out.
-_VAGUE_RATE, _VAGUE_DISCOUNT = 0.015, 0.005  # Those that are warned of, if no expiry does better.
+_VAGUE_RATE, _VAGUE_DISCOUNT = 0.015, 0.005  # Warned of, if no expiry has smaller errors.
 _VISIBLE_RATE = 0.0025  # In a forward rate.
 _COARSEST_RATE, _COARSEST_FORWARD = 1.5e-4, 1e-3  # The largest last digits that are rounding.
 
@@ -37,13 +38,11 @@ def adopt_forwards(fields: Fields, series: list[np.ndarray]) -> None:
     if "spot" not in fields or "forward" in fields or len(series) < 2:
         return
     spots, header = fields.numbers("spot"), fields.table["spot"].header
-    is_named = any(
-        str(x).strip().casefold() == header.casefold() for x in fields.reading.hints.columns
-    )
-    each = [np.log(own) for rows in series if (own := spots[rows][spots[rows] > 0]).size]
-    if is_named or "sheet" in header or len(each) < len(series):
+    is_named = header.casefold() in map(folded, fields.reading.hints.columns)
+    logs = [np.log(known) for rows in series if (known := spots[rows][spots[rows] > 0]).size]
+    if is_named or "sheet" in header or len(logs) < len(series):
         return
-    if np.ptp(list(map(np.median, each))) > 3 * max(map(np.ptp, each)):
+    if np.ptp(list(map(np.median, logs))) > 3 * max(map(np.ptp, logs)):
         fields.table["forward"] = fields.table.pop("spot")
         fields.reading.roles[header] = "forward"
         fields.reading.note(f"{header!r} changes with the expiry, so it is taken as the forward")
@@ -76,17 +75,19 @@ class Curves:
         self.uses_parity = False
         self.basis = 0.0
 
-    def market(self, spot: float, pairs: _Parities, implied: np.ndarray | None = None) -> Market:
+    def market(
+        self, spot: float, pairs: _Parities | None, implied: np.ndarray | None = None
+    ) -> Market:
         """`pairs` is None for quotes that need no discount factor to be read, as vols do not.
 
-        `implied` are forwards to use where the file has none, above their errors and reaches.
+        `implied` has three rows: forwards to use where the file has none, their errors and reaches.
         """
         rates = self._rates(pairs)
         spot, yields = self._spot_and_yields(spot, rates, pairs, implied)
         return Market(spot, with_last_days(rates, self.times), with_last_days(yields, self.times))
 
     def _spot_and_yields(
-        self, spot: float, rates: Curve, pairs: _Parities, implied: np.ndarray | None
+        self, spot: float, rates: Curve, pairs: _Parities | None, implied: np.ndarray | None
     ) -> tuple[float, Curve]:
         forwards = self._by_series(self.fields.numbers("forward"))
         error, reach = self._rounding(_last_digit(forwards) / forwards, _COARSEST_FORWARD)
@@ -102,7 +103,7 @@ class Curves:
             )
         if np.isnan(spot) and not (forwards > 0).any():
             cause = "the file has no spot or forward, and parity cannot give one"
-            raise needs(cause, "spot", "LEVEL")
+            raise needs(cause, "spot")
         if self.hints.dividend is not None and not by_dividend:
             warn("dividend is not used: it needs a spot, and a file without forwards")
         if not missing.any() and not (forwards > 0).all():
@@ -142,9 +143,9 @@ class Curves:
         if (hint := getattr(self.hints, name)) is not None:
             return Measured(self.times, hint * self.times, *np.zeros((2, len(self.times))))
         self.fields.adopt_fact(name)
-        rates = self._by_series(self.fields.fractions(name, "rate_unit", _RATE_DOUBT, np.max))
+        rates = self._by_series(self.fields.fractions(name, "rate_unit", _AMBIGUOUS_RATES, np.max))
         if (abs(rates) >= 1).any():
-            raise needs(f"the file's {name} is not a rate a year", name, "FRACTION")
+            raise needs(f"the file's {name} is not a rate a year", name)
         rounding = self._rounding(_last_digit(rates) * self.times, _COARSEST_RATE * self.times)
         return Measured(self.times, rates * self.times, *rounding)
 
@@ -164,7 +165,7 @@ class Curves:
             )
         return Curve(self.times, np.interp(self.times, measured.times, accrued / measured.times))
 
-    def _rates(self, pairs: _Parities) -> Curve:
+    def _rates(self, pairs: _Parities | None) -> Curve:
         rates = self._stated("rate")
         if self.hints.rate is None and "discount" in self.fields:
             factors = self._by_series(self.fields.numbers("discount"))
@@ -179,8 +180,8 @@ class Curves:
             rates = self._parity_rates(pairs)
         return self._curve(self._known(rates, "rate"), "discount factors")
 
-    def _parity_rates(self, pairs: Sequence[Pairs | AmericanPairs]) -> Measured:
-        discounts, errors = np.array([own.discount() for own in pairs]).T
+    def _parity_rates(self, pairs: _Parities) -> Measured:
+        discounts, errors = np.array([expiry.discount() for expiry in pairs]).T
         accrued, rate_errors = -np.log(discounts), errors / self.times
         plausible = abs(accrued) < self.times
         best = rate_errors[plausible].min(initial=np.inf)
@@ -195,12 +196,11 @@ class Curves:
         anywhere = np.full(len(errors), np.inf)
         return Measured(self.times, np.where(usable, accrued, np.nan), errors / discounts, anywhere)
 
-    def _needs_parity(self, spot: float, pairs: Sequence[Pairs | AmericanPairs]) -> bool:
+    def _needs_parity(self, spot: float, pairs: _Parities) -> bool:
         # A yield of 0 throughout is a vendor's placeholder more often than not.
-        stated = (
-            self.hints.dividend is not None or np.nan_to_num(self.fields.numbers("dividend")).any()
-        )
-        return any(len(own.strike) for own in pairs) and not (stated and np.isfinite(spot))
+        dividend = self.hints.dividend
+        stated = dividend is not None or np.nan_to_num(self.fields.numbers("dividend")).any()
+        return any(len(expiry.strike) for expiry in pairs) and not (stated and np.isfinite(spot))
 
     def _stated_yields(self) -> Curve:
         yields = self._stated("dividend")
@@ -211,16 +211,16 @@ class Curves:
         return self._curve(self._known(yields, "dividend"), "forwards")
 
 
-def _plain(pairs: Sequence[Pairs | AmericanPairs]) -> list[Pairs]:
-    return [own.pairs if isinstance(own, AmericanPairs) else own for own in pairs]
+def _plain(pairs: _Parities) -> list[Pairs]:
+    return [expiry.pairs if isinstance(expiry, AmericanPairs) else expiry for expiry in pairs]
 
 
-def _parity_forwards(pairs: Sequence[Pairs | AmericanPairs], discounts: np.ndarray) -> np.ndarray:
+def _parity_forwards(pairs: _Parities, discounts: np.ndarray) -> np.ndarray:
     """Three rows: the forwards or NaN, and their errors and reaches as shares of them."""
-    forwards = np.array([own.forward(x) for own, x in zip(pairs, discounts, strict=True)])
+    forwards = np.array([expiry.forward(x) for expiry, x in zip(pairs, discounts, strict=True)])
     europeans = [
-        own.european(discount, forward) if isinstance(own, AmericanPairs) else own
-        for own, discount, forward in zip(pairs, discounts, forwards, strict=True)
+        expiry.european(discount, forward) if isinstance(expiry, AmericanPairs) else expiry
+        for expiry, discount, forward in zip(pairs, discounts, forwards, strict=True)
         if forward > 0
     ]
     return _with_noise(forwards, discounts, europeans)
@@ -230,8 +230,8 @@ def coin_forwards(pairs: Sequence[Pairs]) -> np.ndarray:
     """As `_parity_forwards`, for prices in units of the underlying."""
     forwards = np.array(list(map(coin_forward, pairs)))
     in_currency = [
-        Pairs(own.strike, *(forward * prices for prices in own[1:]))
-        for own, forward in zip(pairs, forwards, strict=True)
+        Pairs(expiry.strike, *(forward * prices for prices in expiry[1:]))
+        for expiry, forward in zip(pairs, forwards, strict=True)
         if forward > 0
     ]
     return _with_noise(forwards, np.ones(len(pairs)), in_currency)

@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
     gap: np.ndarray  # Call less put.
     noise: np.ndarray  # In proportion to the spreads.
     put: np.ndarray
-    half_spread: np.ndarray  # Of the gap, or NaN.
+    half_spread: np.ndarray  # The gap's, or NaN.
 
     @classmethod
     def of(cls, rows: np.ndarray, strike: np.ndarray, values: Values) -> "Pairs":
@@ -27,7 +27,7 @@ class Pairs(NamedTuple):
         calls, puts = rows[values.sign[rows] > 0], rows[values.sign[rows] < 0]
         common, i, j = np.intersect1d(strike[calls], strike[puts], return_indices=True)
         gap = values.mid[calls[i]] - values.mid[puts[j]]
-        spreads = [values.ask[own] - values.bid[own] for own in (calls[i], puts[j])]
+        spreads = [values.ask[side] - values.bid[side] for side in (calls[i], puts[j])]
         noise = np.nan_to_num(np.hypot(*spreads), nan=1.0)
         nearest = np.argsort(abs(gap))[:_MOST_PAIRS]
         noise = noise + 0.1 * (np.median(noise) if len(noise) else 0) + 1e-12
@@ -37,7 +37,10 @@ class Pairs(NamedTuple):
         return Pairs(*(column[where] for column in self))
 
     def discount(self) -> tuple[float, float]:
-        """The slope and its standard error: a median of slopes, refined on its inliers."""
+        """Minus parity's slope, and its standard error.
+
+        Siegel's (1982) repeated median finds the inliers, and weighted least squares fits them.
+        """
         if len(self.strike) < 2:
             return np.nan, np.inf
         others = ~np.eye(len(self.strike), dtype=bool)
@@ -59,7 +62,7 @@ class Pairs(NamedTuple):
         return float(np.average(strike + gap / discount, weights=noise**-2))
 
     def rate_below_the_money(self, maturity: float) -> tuple[float, float]:
-        """With its standard error. Early exercise bends parity little at those strikes."""
+        """The rate and its standard error. Early exercise bends parity little at those strikes."""
         discount, error = (below := self.at(self.gap > 0)).discount()
         if np.isfinite(error):  # Mids may lean within their spreads, and tilt the line.
             error = np.fmax(error, np.median(below.half_spread) / np.ptp(below.strike) / 3)
@@ -91,26 +94,23 @@ def _believable(scatters: np.ndarray, pairs: Sequence[Pairs]) -> np.ndarray:
     """A scatter from a few strikes may be low by luck, so none is taken as below the median."""
     known = scatters[np.isfinite(scatters)]
     usual = np.median(known) if known.size else _SCATTER_IF_UNKNOWN
-    return np.fmax(scatters, [max(usual, own.scatter_of_ticks()) for own in pairs])
+    return np.fmax(scatters, [max(usual, expiry.scatter_of_ticks()) for expiry in pairs])
 
 
 def discount_errors(errors: np.ndarray, pairs: Sequence[Pairs]) -> np.ndarray:
     """Each expiry's own standard error, or infinity, checked against the others'."""
-    weights = [own.noise**-2 for own in pairs]
-    centred = [
-        x.strike - np.average(x.strike, weights=w) for x, w in zip(pairs, weights, strict=True)
-    ]
-    leverage = np.sqrt([w @ x**2 for x, w in zip(centred, weights, strict=True)])
+    centred = (x.strike - np.average(x.strike, weights=x.noise**-2) for x in pairs)
+    leverage = np.sqrt([x.noise**-2 @ k**2 for x, k in zip(pairs, centred, strict=True)])
     return _believable(np.where(np.isfinite(errors), errors * leverage, np.nan), pairs) / leverage
 
 
 def forward_errors(discounts: np.ndarray, pairs: Sequence[Pairs]) -> tuple[np.ndarray, np.ndarray]:
     """Each forward's standard error, and how far it can move with calls and puts still meeting."""
-    own_scatters = [own.scatter(x) for own, x in zip(pairs, discounts, strict=True)]
-    scatters = _believable(np.array(own_scatters), pairs)
-    errors = scatters / np.sqrt([np.sum(own.noise**-2) for own in pairs])
-    tightest = np.array([own.half_spread.min() for own in pairs])
-    of_one_pair = scatters * [own.noise.min() for own in pairs]
+    measured = [expiry.scatter(x) for expiry, x in zip(pairs, discounts, strict=True)]
+    scatters = _believable(np.array(measured), pairs)
+    errors = scatters / np.sqrt([np.sum(expiry.noise**-2) for expiry in pairs])
+    tightest = np.array([expiry.half_spread.min() for expiry in pairs])
+    of_one_pair = scatters * [expiry.noise.min() for expiry in pairs]
     # Well within the bid-ask of parity, unless the forward is not known that well.
     reach = np.where(tightest > 0, np.clip(3 * errors, tightest / 4, tightest), of_one_pair)
     return errors / discounts, reach / discounts

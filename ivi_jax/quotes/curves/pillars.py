@@ -6,7 +6,7 @@ from ivi_jax.market import DAY, Curve
 
 _TOLERANCE = 0.001  # In a forward rate.
 _OVERSHOOT = 0.003
-_LEAST_STEP = 0.02  # Of the time. This bounds the number of pillars.
+_LEAST_STEP = 0.02  # As a share of the time. This bounds the number of pillars.
 
 
 def _times_between(start: float, end: float, offset: float) -> np.ndarray:
@@ -47,14 +47,13 @@ def without_overshoot(yields: Curve) -> Curve:
     """
     times, zeros = np.asarray(yields.times), np.asarray(yields.zero_rates)
     means = np.diff(times * zeros, prepend=0) / np.diff(times, prepend=0)
-    own, swing = (
-        means[1:],
-        np.diff(zeros),
-    )  # The forward yield runs from own - swing to own + swing.
-    is_off = np.zeros(len(own), bool)
-    for edge, other in ((own - swing, means[:-1]), (own + swing, np.r_[means[2:], means[-1]])):
-        is_off |= abs(edge - edge.clip(np.minimum(own, other), np.maximum(own, other))) > _OVERSHOOT
-    offsets = times[1:] * (zeros[1:] - own)
+    # Over each period, the forward yield runs from mean - swing to mean + swing.
+    mean, swing = means[1:], np.diff(zeros)
+    is_off = np.zeros(len(mean), bool)
+    for edge, other in ((mean - swing, means[:-1]), (mean + swing, np.r_[means[2:], means[-1]])):
+        inside = edge.clip(np.minimum(mean, other), np.maximum(mean, other))
+        is_off |= abs(edge - inside) > _OVERSHOOT
+    offsets = times[1:] * (zeros[1:] - mean)
     periods = (_times_between(times[i], times[i + 1], offsets[i]) for i in np.flatnonzero(is_off))
     added = np.concatenate([[], *periods])
     pillars = np.union1d(times, added[_is_clear(added, times)])

@@ -71,9 +71,8 @@ def _fit_forward(
     strike, _, forward, discount = terms
     for _ in range(8):
         misses = discount * forward * numpy_black(strike / forward, deviation, sign) - price
-        delta = (
-            discount * sign * ndtr(sign * (np.log(forward / strike) / deviation + deviation / 2))
-        )
+        d1 = np.log(forward / strike) / deviation + deviation / 2
+        delta = discount * sign * ndtr(sign * d1)
         forward = forward - (delta @ misses) / (delta @ delta)
     return misses, float(forward)
 

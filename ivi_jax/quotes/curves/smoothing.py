@@ -1,8 +1,8 @@
 """A smooth curve through noisy measurements of accrued interest or yield: zero rate times maturity.
 
-It is a cubic smoothing spline, in Reinsch's form. The forward rate is taken for a random walk, and
-its roughness and the scale of the noise are the likeliest given the measurements. A measurement
-with no error is met exactly, and a flat curve is never bent.
+It is a cubic smoothing spline (Reinsch, 1967). The forward rate is taken for a random walk, whose
+roughness, like the scale of the noise, is the likeliest given the measurements. A measurement with
+no error is met exactly, and a flat curve is never bent.
 """
 
 import itertools
@@ -12,11 +12,12 @@ import numpy as np
 
 from ivi_jax.market import DAY
 
-_ROUGHNESSES = np.geomspace(0.001, 0.128, 15)  # Of the forward rate, per root year.
+_ROUGHNESSES = np.geomspace(0.001, 0.128, 15)  # The forward rate's normal vol.
 _USUAL_ROUGHNESS = 0.01
 # An expiry's quotes err together, so a standard error that takes them as independent is too low.
 _NOISE_SCALES = (1.0, 2.0, 4.0, 8.0)
-# What is this many deviations off even so rough and noisy a curve is a break in it.
+# A measurement is a break in the curve if it is this many standard deviations off, even with
+# this roughness and this scale of noise.
 _BREAK_SCORE, _BREAK_ROUGHNESS, _BREAK_NOISE_SCALE = 4.0, 0.04, 4.0
 _MOST_AT_ONCE = 120  # The cost grows as the cube.
 _LEAST_SHIFT = 1e-4  # Two series of one day may always move this far to agree.
@@ -32,6 +33,11 @@ class Measured(NamedTuple):
 
     def at(self, where: np.ndarray | slice) -> "Measured":
         return Measured(*(column[where] for column in self))
+
+    def after(self, index: int, accrued: float) -> "Measured":
+        """The later measurements, counted from that time and from what had `accrued` by it."""
+        later = self.at(slice(index + 1, None))
+        return Measured(later.times - self.times[index], later.accrued - accrued, *later[2:])
 
 
 def smoothed(measured: Measured) -> np.ndarray:
@@ -72,9 +78,8 @@ def spline(measured: Measured) -> np.ndarray:
         return accrued
     if len(times) > _MOST_AT_ONCE:
         half = len(times) // 2
-        near, far = spline(measured.at(slice(half))), measured.at(slice(half, None))
-        far = far._replace(times=far.times - times[half - 1], accrued=far.accrued - near[-1])
-        return np.r_[near, near[-1] + spline(far)]
+        near = spline(measured.at(slice(half)))
+        return np.r_[near, near[-1] + spline(measured.after(half - 1, near[-1]))]
 
     # The changes in the forward rate between neighbouring periods, and their covariances.
     spans, unit = np.diff(times, prepend=0), np.eye(len(times))
@@ -151,11 +156,11 @@ def _rates_within_days(measured: Measured, day: np.ndarray, days: Measured) -> n
     first = np.r_[0, last[:-1] + 1]
     span = np.maximum(measured.times[last] - measured.times[first], 1e-12)
     seen = (measured.accrued[last] - measured.accrued[first]) / span
-    doubt = max(_NOISE_SCALES) * np.hypot(measured.error[first], measured.error[last]) / span
-    slack = np.where(doubt > 0, 0.0025, 0.01)  # An exact value moves only if it is well off.
+    uncertainty = max(_NOISE_SCALES) * np.hypot(measured.error[first], measured.error[last]) / span
+    slack = np.where(uncertainty > 0, 0.0025, 0.01)  # An exact value moves only if it is well off.
     low, high = np.minimum(before, after) - slack, np.maximum(before, after) + slack
     usual = np.median(before).clip(low + slack, high - slack)
-    allowed = usual.clip(seen - doubt, seen + doubt)
+    allowed = usual.clip(seen - uncertainty, seen + uncertainty)
     return np.where((low <= allowed) & (allowed <= high), allowed, usual)
 
 

@@ -26,7 +26,7 @@ _COMPARISONS = {
 
 
 class _Section(NamedTuple):
-    """It formats the numbers that compare so with `bound`, and that no earlier section took."""
+    """One part of a format: for numbers that pass its comparison, and no earlier part's."""
 
     comparison: str
     bound: float
@@ -36,11 +36,11 @@ class _Section(NamedTuple):
 
 def formats_with_units(ids: Iterable[int], custom: Mapping[int, str]) -> dict[int, str]:
     """By style, the formats that show a percentage or money. `ids` has each style's format."""
-    codes = (custom.get(each, _BUILT_IN.get(each, "")) for each in ids)
+    codes = (custom.get(number, _BUILT_IN.get(number, "")) for number in ids)
     return {
         style: code
         for style, code in enumerate(codes)
-        if any(own.percent_scale or own.currency for own in _sections(code))
+        if any(section.percent_scale or section.currency for section in _sections(code))
     }
 
 
@@ -72,7 +72,6 @@ def _sections(code: str) -> list[_Section]:
         text = "".join(token.strip('"\\') for token in tokens if token[0] != "[")
         named = re.search(r"\[\$([^]-]+)", "".join(tokens))  # [$-409] is only a language.
         currency = (currency_in(named[1]) or named[1]) if named else currency_in(text)
-        sections.append(
-            _Section(comparison, bound, 100 if "%" in tokens else "%" in text, currency)
-        )
+        percent_scale = 100 if "%" in tokens else "%" in text
+        sections.append(_Section(comparison, bound, percent_scale, currency))
     return sections

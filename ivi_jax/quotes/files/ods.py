@@ -50,7 +50,7 @@ def _spread(blocks: list[_Block]) -> Iterator[Mark]:
 
 
 def _mark(cell: ElementTree.Element) -> ErrorCell | str | None:
-    """Its error, or a number format as Excel would write it. A cell stores the text it shows."""
+    """A cell's error, or its format as Excel would write it, judged by the text that it shows."""
     kind = cell.get(f"{_OFFICE}value-type")
     paragraph = cell.find(f"{_TEXT}p")
     text = "" if paragraph is None else "".join(paragraph.itertext())

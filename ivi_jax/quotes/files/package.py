@@ -35,10 +35,10 @@ class Package:
         return targets
 
     def main_part(self) -> str:
-        usual = (
-            x for x in ("xl/workbook.xml", "xl/workbook.bin", "content.xml") if x in self.parts
-        )
-        return next(usual, "") or self.links("").get("officeDocument", "")
+        for usual in ("xl/workbook.xml", "xl/workbook.bin", "content.xml"):
+            if usual in self.parts:
+                return usual
+        return self.links("").get("officeDocument", "")
 
     def with_parts(self, changed: Mapping[str, bytes]) -> bytes:
         with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.surface import require_few_enough
-from ivi_jax.quotes.words.vocabulary import LEVELS, QUOTES, SIDES, classify, words_of
+from ivi_jax.quotes.words.vocabulary import LEVELS, QUOTES, SIDES, meaning_in, words_of
 
 _DEEPEST, _MOST_FIELDS, _MOST_CELLS = 24, 500, 60_000_000
 _LARGEST_JSON, _LARGEST_UNPACKED = 100_000_000, 1_000_000_000
@@ -47,10 +47,8 @@ def parquet_rows(data: bytes) -> list[list[Any]]:
         about = (file := parquet.ParquetFile(io.BytesIO(data))).metadata
         require_few_enough(about.num_rows)
         groups = [about.row_group(index) for index in range(about.num_row_groups)]
-        values = sum(
-            group.column(i).num_values for group in groups for i in range(group.num_columns)
-        )
-        _require_small(values, about.num_columns)
+        chunks = (group.column(i) for group in groups for i in range(group.num_columns))
+        _require_small(sum(chunk.num_values for chunk in chunks), about.num_columns)
         rows, size = [], sum(group.total_byte_size for group in groups)
         # A few bytes may stand for a long text many times over, so sizes add up as it is read.
         for batch in file.iter_batches(256) if size <= _LARGEST_UNPACKED else ():
@@ -75,13 +73,11 @@ def record_rows(document: Any) -> list[list[Any]]:
         names |= dict.fromkeys(record)
         require_few_enough(len(records))
         _require_small(len(records) * len(names), len(names))
-    meanings = {name: header.meaning for name in names if (header := classify(name, {}))}
-    placed, quoted = (
-        {n for n, x in meanings.items() if x in own} for own in ((*LEVELS, "symbol"), QUOTES)
-    )
-    options = [each for each in records if each.keys() & placed and each.keys() & quoted] or records
-    fields = list(dict.fromkeys(name for each in options for name in each))
-    return [fields, *([each.get(name) for name in fields] for each in options)]
+    placed = {name for name in names if meaning_in(name) in (*LEVELS, "symbol")}
+    quoted = {name for name in names if meaning_in(name) in QUOTES}
+    options = [x for x in records if x.keys() & placed and x.keys() & quoted] or records
+    fields = list(dict.fromkeys(name for option in options for name in option))
+    return [fields, *([option.get(name) for name in fields] for option in options)]
 
 
 def _too_deep() -> InputError:
@@ -103,41 +99,41 @@ def _records(node: Any, context: Record, depth: int) -> Iterator[Record]:
         for item in node:
             yield from _records(item, context, depth + 1)
     elif isinstance(node, Mapping):
-        own, branches = _split(node, depth)
+        fields, branches = _split(node, depth)
         if rows := _as_rows(node):
-            own = {str(key): x for key, x in node.items() if not isinstance(x, list | Mapping)}
-            branches = {"": rows}
+            fields, branches = _scalars(node), {"": rows}
         if not branches:
-            yield context | own
+            yield context | fields
             return
         # A bid beside a list of options is the underlying's.
-        around = context | {_of_underlying(name): value for name, value in own.items()}
+        around = context | {_of_underlying(name): value for name, value in fields.items()}
         for key, branch in branches.items():
             yield from _records(branch, around | _said_by(key), depth + 1)
+
+
+def _scalars(node: Mapping[Any, Any]) -> Record:
+    return {str(key): x for key, x in node.items() if not isinstance(x, list | Mapping)}
 
 
 def _split(node: Mapping[Any, Any], depth: int) -> tuple[Record, Record]:
     """A node's own fields, with those of its details such as "greeks", and its other branches."""
     if depth > _DEEPEST:
         raise _too_deep()
-    own = {str(key): x for key, x in node.items() if not isinstance(x, list | Mapping)}
+    fields = _scalars(node)
     branches: Record = {}
     for key, child in ((str(key), x) for key, x in node.items() if isinstance(x, list | Mapping)):
         if isinstance(child, list):
             if _holds_records(child):
                 branches[key] = child
             continue
-        fields, inner = (
-            ({}, child) if _said_by(key) or _as_rows(child) else _split(child, depth + 1)
-        )
+        is_branch = _said_by(key) or _as_rows(child)
+        details, inner = ({}, child) if is_branch else _split(child, depth + 1)
         if inner:
             branches[key] = child
             continue
         is_apart = bool(_ABOUT_OTHERS & set(words_of(key)))
-        own |= {
-            f"{key}_{name}" if is_apart or name in own else name: x for name, x in fields.items()
-        }
-    return own, branches
+        fields |= {f"{key}_{n}" if is_apart or n in fields else n: x for n, x in details.items()}
+    return fields, branches
 
 
 def _holds_records(items: list[Any]) -> bool:
@@ -163,17 +159,15 @@ def _as_rows(node: Mapping[Any, Any]) -> list[Record]:
         return []
     lists = {name: x if isinstance(x, list) else list(x.values()) for name, x in columns.items()}
     is_indexed = all(isinstance(x, list) or str(next(iter(x))).isdigit() for x in columns.values())
-    has_quotes = any((own := classify(name, {})) and own.meaning in QUOTES for name in columns)
-    if not (is_indexed and has_quotes) or any(
-        isinstance(x[0], list | Mapping) for x in lists.values()
-    ):
+    is_flat = not any(isinstance(x[0], list | Mapping) for x in lists.values())
+    if not (is_indexed and is_flat and any(meaning_in(name) in QUOTES for name in columns)):
         return []
     require_few_enough(len(next(iter(lists.values()))))
     return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
 
 
 def _said_by(key: str) -> Record:
-    """Such a field yields to one of the record's own."""
+    """The expiry, strike or side that a key gives. A field of the record overrides it."""
     if match := _DATE_KEY.fullmatch(key):
         return {"exp": match[1]}
     if _NUMBER_KEY.fullmatch(key):
@@ -184,6 +178,6 @@ def _said_by(key: str) -> Record:
 
 
 def _of_underlying(name: str) -> str:
-    header = classify(name, {})
-    is_price = header.meaning in QUOTES if header else words_of(name)[-1:] == ["price"]
+    meaning = meaning_in(name)
+    is_price = meaning in QUOTES if meaning else words_of(name)[-1:] == ["price"]
     return f"underlying_{name}" if is_price else name

@@ -44,6 +44,14 @@ class Sheet(NamedTuple):
     def place(self, index: int) -> str:
         return f"{self.name} {self.unit} {self.lines[index]}".strip()
 
+    def with_row(self, index: int, row: Row) -> "Sheet":
+        return self._replace(rows=[*self.rows[:index], row, *self.rows[index + 1 :]])
+
+
+def cells_at(rows: list[Row], index: int) -> list[Cell]:
+    """A column's cells, from the rows that reach it."""
+    return [row[index] for row in rows if index < len(row)]
+
 
 def load_sheets(
     source: Any, has_table: Callable[[list[Row]], bool], missing: Collection[str] = _MISSING
@@ -59,9 +67,8 @@ def load_sheets(
         return [make("", _frame_rows(source))]
     data = read_bytes(source, _LARGEST_FILE)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return [
-            make(name, rows)._replace(is_hidden=hidden) for name, hidden, rows in _workbook(data)
-        ]
+        sheets = _workbook(data)
+        return [make(name, rows)._replace(is_hidden=hidden) for name, hidden, rows in sheets]
     if data.startswith(b"PAR1"):
         return _of_records(make("", parquet_rows(data)))
     text = decode(data, "the file")[0]

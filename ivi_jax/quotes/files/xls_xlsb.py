@@ -26,11 +26,11 @@ def xls_marks(data: bytes) -> dict[str, Iterator[Mark]]:
             ignore_workbook_corruption=True,
             logfile=io.StringIO(),
         )
-    except Exception:  # Its checks are assertions.
+    except Exception:  # xlrd's checks are assertions.
         raise ValueError("its errors and percentages cannot be seen: save it as .xlsx") from None
-    custom = {key: own.format_str for key, own in book.format_map.items() if own.format_str}
+    custom = {key: entry.format_str for key, entry in book.format_map.items() if entry.format_str}
     formats = formats_with_units([style.format_key for style in book.xf_list], custom)
-    awaits_excel = _SIGNED_BY_XLWT in data[:10_000]  # It stores an empty text for each formula.
+    awaits_excel = _SIGNED_BY_XLWT in data[:10_000]  # xlwt stores "" for each formula.
     return {sheet.name: _xls_marks(sheet, formats, awaits_excel) for sheet in book.sheets()}
 
 
@@ -83,7 +83,7 @@ def _xlsb_marks(package: Package, part: str | None, formats: Mapping[int, str]) 
 
 
 def _records(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Each begins with its type and its size."""
+    """The type and the bytes of each record. A record begins with its type and its size."""
     place = 0
     while place < len(data):
         kind, place = _varint(data, place)

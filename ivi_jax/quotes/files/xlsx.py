@@ -36,11 +36,9 @@ def with_errors_as_text(package: Package) -> bytes:
 
 def _formats(xml: bytes) -> dict[str, str]:
     styles = ElementTree.fromstring(xml)
-    custom = {
-        int(each.get("numFmtId", 0)): each.get("formatCode", "")
-        for each in styles.findall("{*}numFmts/{*}numFmt")
-    }
-    ids = [int(each.get("numFmtId", 0)) for each in styles.findall("{*}cellXfs/{*}xf")]
+    listed = styles.findall("{*}numFmts/{*}numFmt")
+    custom = {int(entry.get("numFmtId", 0)): entry.get("formatCode", "") for entry in listed}
+    ids = [int(style.get("numFmtId", 0)) for style in styles.findall("{*}cellXfs/{*}xf")]
     return {str(style): code for style, code in formats_with_units(ids, custom).items()}
 
 

@@ -77,7 +77,7 @@ def settle_lost_values(table: Table, facts: dict[str, Cell], reading: Reading) -
         if error.is_not_available or meaning not in _MARKET:
             warn(f"{problem}, so the file is read as if it had no {meaning.replace('_', ' ')}")
         elif hint := _MARKET[meaning]:
-            raise needs(f"{problem}. Mend it, or", hint, "LEVEL" if hint == "spot" else "FRACTION")
+            raise needs(f"{problem}. Mend it, or", hint)
         else:
             raise InputError(f"{problem}: mend it, or delete it to read the file without forwards")
 
@@ -100,7 +100,9 @@ def _warn_of_bare_expiries(table: Table, meaning: str, is_error: np.ndarray) -> 
     quotes = [table[name].cells for name in QUOTES if name in table]
     stated = {expiry for expiry, cell in zip(dated, cells, strict=True) if cell != ""}
     for row in np.flatnonzero(is_error):
-        is_used = any(own[row] != "" for own in quotes) and not spoils_its_row(meaning, cells[row])
+        is_used = any(column[row] != "" for column in quotes) and not spoils_its_row(
+            meaning, cells[row]
+        )
         if is_used and dated[row] not in stated:
             warn(
                 f"{header!r} holds {cells[row]!r} for the expiry in {table['line'].cells[row]}, "

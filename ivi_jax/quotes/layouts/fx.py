@@ -33,7 +33,7 @@ def _strategy(cell: Cell) -> tuple[str, float] | None:
 
 def fx_header(rows: list[Row]) -> int | None:
     for top, row in enumerate(rows[:HEAD_ROWS]):
-        kinds = {own[0] for cell in row if (own := _strategy(cell))}
+        kinds = {strategy[0] for cell in row if (strategy := _strategy(cell))}
         if kinds >= {"vol", "reversal", "butterfly"} or kinds == {"vol", "call", "put"}:
             return top
     return None
@@ -42,41 +42,13 @@ def fx_header(rows: list[Row]) -> int | None:
 def melt_strategies(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     """A row for each tenor and delta. Each has the vol at the money, and what to add to it."""
     names, under = sheet.rows[top], [*sheet.rows[top + 1 : top + 2], []][0]
-    has_sides = any(str(cell).lower() in _SIDES for cell in under)
-    if has_sides:  # A heading may then stand over a bid and an ask.
-        names = [*names, *[""] * (len(under) - len(names))]
-        pairs = zip(names, ["", *names], [*under, *[""] * len(names)], strict=False)
-        names = [
-            f"{name or before} {side}" if str(side).lower() in _SIDES else name or side
-            for name, before, side in pairs
-        ]
-        sheet = sheet._replace(rows=[*sheet.rows[: top + 1], names, *sheet.rows[top + 2 :]])
-    rows, given = body_of(sheet, top + has_sides)
-    found: dict[tuple[str, float], dict[str, int]] = {}
-    for index, name in enumerate(names):
-        if strategy := _strategy(name):
-            words = set(words_of(str(name)))
-            side = "ask" if words & {"ask", "offer"} else "bid" if "bid" in words else "mid"
-            if found.setdefault(strategy, {}).setdefault(side, index) != index:
-                raise InputError(f"two columns hold the {name}: keep one currency pair in a file")
-    used = {index for own in found.values() for index in own.values()}
-    headers = {
-        i: own
-        for i, x in enumerate(names)
-        if i not in used
-        and (own := classify(x, reading.hints.columns))
-        and own.meaning not in QUOTES
-    }
-    shared = given | chosen_columns(headers, names, rows, reading, used)
-    dated = [
-        i
-        for i in range(len(names))
-        if rows and i not in {*used, *headers} and looks_like_expiry(rows[0][i])
-    ]
-    if dated and not shared.keys() & {"expiry", "time", "days", "years"}:
-        shared["expiry"] = Column(
-            str(names[dated[0]]) or "the first column", [row[dated[0]] for row in rows]
-        )
+    if any(str(cell).lower() in _SIDES for cell in under):
+        names, top = _with_sides(names, under), top + 1
+        sheet = sheet.with_row(top, names)
+    rows, given = body_of(sheet, top)
+    found = _strategy_columns(names)
+    used = {index for sides in found.values() for index in sides.values()}
+    shared = _with_other_columns(given, names, rows, used, reading)
 
     def columns(kind: str, delta: float) -> Table:
         sides = found.get((kind, delta), {})
@@ -87,23 +59,55 @@ def melt_strategies(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
         else:
             name = f"{delta:g} delta {kind}" if delta else "vol at the money"
             raise InputError(f"the {name} needs one column, or a bid and an ask")
-        return {
-            meaning: Column(str(names[i]), [row[i] for row in rows])
-            for meaning, i in chosen.items()
-        }
+        return {meaning: Column.of(names, rows, index) for meaning, index in chosen.items()}
 
     shared |= columns("vol", 0.0)
     require_few_enough(len(rows) * len(found))
     points: dict[str, Table] = {"ATM": {}}
     for kind, delta in sorted(found):
-        if kind in ("call", "put") and not found.keys() & {("reversal", delta)}:
-            points[f"{delta:g}{kind}"] = {
-                name.replace(kind, "vol"): x for name, x in columns(kind, delta).items()
-            }
+        if kind in ("call", "put") and ("reversal", delta) not in found:
+            wing = columns(kind, delta)
+            points[f"{delta:g}{kind}"] = {name.replace(kind, "vol"): x for name, x in wing.items()}
         elif kind != "vol":
             wing = columns("reversal", delta) | columns("butterfly", delta)
             points |= {f"{delta:g}{side}": wing for side in ("call", "put")}
     return [
-        shared | own | {"delta": Column("the headings", [label] * len(rows))}
-        for label, own in points.items()
+        shared | quotes | {"delta": Column("the headings", [label] * len(rows))}
+        for label, quotes in points.items()
     ]
+
+
+def _with_sides(names: Row, under: Row) -> Row:
+    """One header from two rows, where a heading stands over a bid and an ask."""
+    names = [*names, *[""] * (len(under) - len(names))]
+    columns = zip(names, ["", *names], [*under, *[""] * len(names)], strict=False)
+    return [
+        f"{name or before} {side}" if str(side).lower() in _SIDES else name or side
+        for name, before, side in columns
+    ]
+
+
+def _strategy_columns(names: Row) -> dict[tuple[str, float], dict[str, int]]:
+    """For each strategy and delta, the columns of its bid, ask or mid."""
+    found: dict[tuple[str, float], dict[str, int]] = {}
+    for index, name in enumerate(names):
+        if strategy := _strategy(name):
+            words = set(words_of(str(name)))
+            side = "ask" if words & {"ask", "offer"} else "bid" if "bid" in words else "mid"
+            if found.setdefault(strategy, {}).setdefault(side, index) != index:
+                raise InputError(f"two columns hold the {name}: keep one currency pair in a file")
+    return found
+
+
+def _with_other_columns(
+    table: Table, names: Row, rows: list[Row], used: set[int], reading: Reading
+) -> Table:
+    """Add the tenors and the market. A column of tenors needs no heading."""
+    others = {i: classify(x, reading.hints.columns) for i, x in enumerate(names) if i not in used}
+    headers = {i: header for i, header in others.items() if header and header.meaning not in QUOTES}
+    table = table | chosen_columns(headers, names, rows, reading, used)
+    dated = [i for i in others if rows and i not in headers and looks_like_expiry(rows[0][i])]
+    if dated and not table.keys() & {"expiry", "time", "days", "years"}:
+        header, cells = Column.of(names, rows, dated[0])
+        table["expiry"] = Column(header or "the first column", cells)
+    return table

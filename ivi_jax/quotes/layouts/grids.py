@@ -1,6 +1,7 @@
 """Layouts with strikes or moneyness along one edge and expiries along the other."""
 
 import itertools
+import re
 
 from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet
@@ -16,6 +17,7 @@ from ivi_jax.quotes.words.vocabulary import (
     Header,
     classify,
     delta_label,
+    meaning_in,
 )
 
 _CURVES = ("forward", "rate", "dividend", "discount")
@@ -32,13 +34,8 @@ def _axis(row: Row) -> list[int]:
 
 def _labelled(row: Row) -> list[int]:
     """The columns whose header says that they hold strikes or expiries."""
-    headers = (classify(cell, {}) for cell in row)
-    found = {
-        i: own.meaning
-        for i, own in enumerate(headers)
-        if own and own.meaning in (*LEVELS, *EXPIRIES)
-    }
-    return sorted(found, key=lambda index: found[index] == "date")  # That may be the quotes' day.
+    found = {i: x for i, x in enumerate(map(meaning_in, row)) if x in (*LEVELS, *EXPIRIES)}
+    return sorted(found, key=lambda index: found[index] == "date")  # A date may be the quotes' day.
 
 
 def grid_header(rows: list[Row]) -> int | None:
@@ -67,24 +64,9 @@ def melt_grid(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     if not margins:
         raise InputError("the grid has no strikes or expiries beside its rows")
     corner = str(names[margins[0]])
-    down, *across = _corner(corner, reading)
-    dated = all(looks_like_expiry(names[j]) and not is_number(names[j]) for j in axis)
-    dated |= all(looks_like_expiry(names[j]) and len(str(names[j])) >= 8 for j in axis)
-    dated_rows = looks_like_expiry(first := rows[0][margins[0]]) and not is_number(first)
-    # Beside tenors, 25D is a delta.
-    in_days = all(str(names[j]).upper().endswith(("D", "ATM")) for j in axis)
-    if dated and not (dated_rows and in_days):
-        labels = [meaning for meaning in (down, *across) if meaning in LEVELS]
-        down, across = (labels[0] if labels else "level"), ["expiry"]
-    elif dated_rows:
-        across = [meaning for meaning in (down, *across) if meaning in LEVELS]
-        down = down if down in EXPIRIES else "expiry"
-    elif down is None:
-        cause = "nothing tells whether the grid's rows are strikes or expiries"
-        raise needs(cause, "columns", f"'{corner}=strike' or '{corner}=expiry'")
-    top_meaning = across[0] if across and across[0] else "level" if down in EXPIRIES else "expiry"
-    named = {j: own for j in margins[1:] if (own := classify(names[j], reading.hints.columns))}
-    named = {j: own for j, own in named.items() if own.meaning not in (*QUOTES, top_meaning)}
+    down, across = _axis_meanings(corner, [names[j] for j in axis], rows[0][margins[0]], reading)
+    headers = {j: classify(names[j], reading.hints.columns) for j in margins[1:]}
+    named = {j: x for j, x in headers.items() if x and x.meaning not in (*QUOTES, across)}
     named[margins[0]] = Header(down, -2)
     table = chosen_columns(named, names, [rows[i] for i, _ in places], reading, axis)
     value = "mid" if reading.hints.quoted == "price" else "vol"
@@ -95,25 +77,41 @@ def melt_grid(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
         if m not in table and not (m == "expiry" and "time" in table)
     }
     for row in (*sheet.rows[:top], *rows):
-        if (curve := _curve_in(row)) and top_meaning == "expiry" and len(row) > axis[-1]:
+        if (curve := _curve_in(row)) and across == "expiry" and len(row) > axis[-1]:
             table[curve] = Column(str(row[0]), [row[j] for _, j in places])
-    table[top_meaning] = Column(corner or "the grid's header", [names[j] for _, j in places])
+    table[across] = Column(corner or "the grid's header", [names[j] for _, j in places])
     table[value] = Column(GRID, [rows[i][j] for i, j in places])
     return [table]
 
 
+def _axis_meanings(corner: str, headings: Row, first: Cell, reading: Reading) -> tuple[str, str]:
+    """What the rows and the columns stand for. `first` labels the first row."""
+    down, *across = _corner(corner, reading)
+    dated = all(looks_like_expiry(x) and not is_number(x) for x in headings)
+    dated |= all(looks_like_expiry(x) and len(str(x)) >= 8 for x in headings)
+    dated_rows = looks_like_expiry(first) and not is_number(first)
+    # Beside tenors, 25D is a delta.
+    in_days = all(str(x).upper().endswith(("D", "ATM")) for x in headings)
+    if dated and not (dated_rows and in_days):
+        labels = [meaning for meaning in (down, *across) if meaning in LEVELS]
+        down, across = (labels[0] if labels else "level"), ["expiry"]
+    elif dated_rows:
+        across = [meaning for meaning in (down, *across) if meaning in LEVELS]
+        down = down if down in EXPIRIES else "expiry"
+    elif down is None:
+        cause = "nothing tells whether the grid's rows are strikes or expiries"
+        raise needs(cause, "columns", f"'{corner}=strike' or '{corner}=expiry'")
+    return down, across[0] if across and across[0] else "level" if down in EXPIRIES else "expiry"
+
+
 def _curve_in(row: Row) -> str | None:
     """The meaning of a row with a forward or a rate for each expiry."""
-    header = classify(row[0], {}) if sum(map(is_number, row[1:3])) == 2 else None
-    return header.meaning if header and header.meaning in _CURVES else None
+    meaning = meaning_in(row[0]) if sum(map(is_number, row[1:3])) == 2 else ""
+    return meaning if meaning in _CURVES else None
 
 
 def _corner(text: str, reading: Reading) -> list[str | None]:
     """What a corner such as "Tenor / Strike" says of the rows, and then of the columns."""
     whole = classify(text, reading.hints.columns)
-    parts = (
-        [whole] if whole else [classify(part, {}) for part in text.replace("\\", "/").split("/")]
-    )
-    return [
-        part.meaning if part and part.meaning in (*LEVELS, *EXPIRIES) else None for part in parts
-    ]
+    meanings = [whole.meaning] if whole else map(meaning_in, re.split(r"[/\\]", text))
+    return [meaning if meaning in (*LEVELS, *EXPIRIES) else None for meaning in meanings]

@@ -5,7 +5,7 @@ import re
 
 from ivi_jax.quotes.files.sheets import Cell, Row
 from ivi_jax.quotes.layouts.titles import facts_in
-from ivi_jax.quotes.words.dates import looks_like_expiry, monthly_expiry, parse_date
+from ivi_jax.quotes.words.dates import looks_like_expiry, monthly_expiry, possible_dates
 from ivi_jax.quotes.words.vocabulary import side_named
 
 _COUNTED = re.compile(r"(.{6,20}?)\s*\((\d+)(d?)\)(.*)")  # As in "21-Jun-24 (98d); R 4.00".
@@ -19,7 +19,7 @@ _IN_A_NAME = re.compile(
 
 
 def block_label(row: Row) -> dict[str, Cell]:
-    """The columns that it stands in for. It is empty for any other row."""
+    """The values that a label gives to the block under it, by meaning. Empty for other rows."""
     cells = [cell for cell in row if cell != ""]
     if not 0 < len(cells) <= 2:
         return {}
@@ -37,12 +37,11 @@ def block_label(row: Row) -> dict[str, Cell]:
 
 
 def dates_in_name(name: str, order: str | None) -> tuple[set[datetime.date], bool]:
-    """They may be the expiry. Also whether the name says so."""
+    """The dates in a file's name that may be its expiry, and whether the name says so."""
     found: dict[bool, set[datetime.date]] = {True: set(), False: set()}
     for mark, text in _IN_A_NAME.findall(name):
         text = re.sub(r"^(\d+)-?([a-z]{3})-?", r"\1 \2 ", text.replace("_", "-").lower())
-        readings = (parse_date(text, way) for way in ([order] if order else ["dmy", "mdy"]))
-        found[bool(mark)] |= set(filter(None, readings))
+        found[bool(mark)] |= possible_dates(text, order)
     if re.search("export|download|snapshot|as.?of", name, re.IGNORECASE):
         found[False].clear()
     return found[True] or found[False], bool(found[True])

@@ -5,15 +5,22 @@ from collections.abc import Callable
 
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.quotes.files.cells import ErrorCell
-from ivi_jax.quotes.files.sheets import HEAD_ROWS, Row, Sheet
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Row, Sheet, cells_at
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.layouts.error_cells import note_errors
 from ivi_jax.quotes.layouts.fx import fx_header, melt_strategies
 from ivi_jax.quotes.layouts.grids import grid_header, melt_grid
 from ivi_jax.quotes.layouts.lists import list_header, split_sides
-from ivi_jax.quotes.layouts.table import UNUSED, Table, first_labels, footer_of, stacked_tables
-from ivi_jax.quotes.layouts.workbooks import joined_sides, with_own_facts, with_sheet_name
-from ivi_jax.quotes.words.vocabulary import is_ignored, words_of
+from ivi_jax.quotes.layouts.table import (
+    UNUSED,
+    Table,
+    first_labels,
+    footer_of,
+    row_count,
+    stacked_tables,
+)
+from ivi_jax.quotes.layouts.workbooks import joined_sides, with_sheet_facts, with_sheet_name
+from ivi_jax.quotes.words.vocabulary import folded, is_ignored, words_of
 
 _ROLES = {"level": "strike or moneyness", "time": "time to expiry", "stamp": "time stamp"}
 
@@ -54,8 +61,8 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
         if sheet.name and sheet.name in titles:
             reading.note(f"sheet {sheet.name!r} holds {'no ' * (layout is None)}quotes")
     note_errors(read, reading)
-    parts = joined_sides(with_own_facts(tables, titles, reading), reading)
-    if not any(part["line"].cells for part in parts):
+    parts = joined_sides(with_sheet_facts(tables, titles, reading), reading)
+    if not any(map(row_count, parts)):
         rows = [row for sheet in sheets for row in sheet.rows[:5]] or [[]]
         header = max(rows, key=lambda row: sum(bool(words_of(str(cell))) for cell in row))
         start = ", ".join(map(str, header))[:200]
@@ -75,9 +82,7 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
 def _warn_of_lost_headings(sheet: Sheet, top: int) -> None:
     """A column under an error is lost, be it the rate or one expiry of a grid."""
     for index, cell in enumerate(sheet.rows[top]):
-        if isinstance(cell, ErrorCell) and any(
-            row[index] != "" for row in sheet.rows[top + 1 :] if row[index:]
-        ):
+        if isinstance(cell, ErrorCell) and set(cells_at(sheet.rows[top + 1 :], index)) - {""}:
             warn(f"a heading in {sheet.place(top)} is {cell!r}, so its column may not be read")
 
 
@@ -86,7 +91,7 @@ def _require_named_headers(sheets: list[Sheet], reading: Reading) -> None:
     cells = {f"{cell:g}" if isinstance(cell, float) else cell.casefold() for cell in heads}
     cells |= {"", *(re.split("[:=]", cell)[0].strip() for cell in cells)}
     for name in reading.hints.columns:
-        if str(name).strip().casefold() not in cells:
+        if folded(name) not in cells:
             raise InputError(f"columns names the header {name!r}, and the file has none")
 
 
@@ -104,7 +109,7 @@ def _wanted(sheets: list[Sheet], reading: Reading) -> list[Sheet]:
 
 
 def _without_ignored(sheet: Sheet, top: int | None, reading: Reading) -> Sheet:
-    """With those columns taken out, and those labels among the titles."""
+    """Take out the columns, and the labels in titles, that the hints say to ignore."""
     overrides = reading.hints.columns
     if "ignore" not in overrides.values():
         return sheet

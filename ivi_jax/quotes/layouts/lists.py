@@ -3,7 +3,7 @@
 import itertools
 
 from ivi_jax.quotes.files.cells import is_blank
-from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, cells_at
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.layouts.table import Column, Table, body_of, chosen_columns
 from ivi_jax.quotes.words.numbers import is_number
@@ -16,6 +16,7 @@ from ivi_jax.quotes.words.vocabulary import (
     Header,
     classify,
     is_ignored,
+    meaning_in,
     side_named,
     words_of,
 )
@@ -24,36 +25,30 @@ _PER_SIDE = (*QUOTES, "symbol")
 
 
 def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
-    found = {}
-    for index, cell in enumerate(rows[top]):
-        header = classify(cell, reading.hints.columns)
-        below = [row[index] for row in rows[top + 1 : top + 20] if row[index:]]
-        is_named = bool(header and header.rank < 0)
-        if is_ignored(cell, reading.hints.columns):
-            continue
-        if cell != "" and not parse_symbol(cell) and any(map(parse_symbol, below)):
-            found[index] = Header("symbol", 0, header.side if header else None)
-        elif header and header.meaning in ("symbol", "spot") and _are_names(below):
-            found[index] = Header("name", 1)  # Of the underlying, perhaps.
-        elif (
-            header
-            and header.meaning == "settlement"
-            and not is_named
-            and _are_prices(rows, top, index)
-        ):
-            found[index] = Header("last", 0, header.side)
-        elif (
-            header
-            and header.meaning == "type"
-            and not is_named
-            and not {str(x).lower() for x in below} & SIDES.keys()
-        ):
-            found[index] = header._replace(rank=99)  # It may be the kind of instrument.
-        elif header and words_of(str(cell)) == ["trade", "date"] and any(map(_is_instant, below)):
-            found[index] = Header("stamp", 99)  # Of each option's last trade.
-        elif header and header.meaning != "symbol":
-            found[index] = header
-    return found
+    found = {i: _header(rows, top, i, reading) for i in range(len(rows[top]))}
+    return {index: header for index, header in found.items() if header}
+
+
+def _header(rows: list[Row], top: int, index: int, reading: Reading) -> Header | None:
+    """What a column holds, by its heading and by the cells below."""
+    cell, below = rows[top][index], cells_at(rows[top + 1 : top + 20], index)
+    header = classify(cell, reading.hints.columns)
+    if is_ignored(cell, reading.hints.columns):
+        return None
+    if cell != "" and not parse_symbol(cell) and any(map(parse_symbol, below)):
+        return Header("symbol", 0, header.side if header else None)
+    if header is None:
+        return None
+    meaning, is_guess = header.meaning, header.rank >= 0  # The hints' headers rank below 0.
+    if meaning in ("symbol", "spot") and _are_names(below):
+        return Header("name", 1)  # Perhaps the underlying's.
+    if meaning == "settlement" and is_guess and _are_prices(rows, top, index):
+        return Header("last", 0, header.side)
+    if meaning == "type" and is_guess and not any(str(x).lower() in SIDES for x in below):
+        return header._replace(rank=99)  # The column may give the kind of instrument.
+    if words_of(str(cell)) == ["trade", "date"] and any(map(_is_instant, below)):
+        return Header("stamp", 99)  # The time of each option's last trade.
+    return None if meaning == "symbol" else header
 
 
 def _are_names(cells: list[Cell]) -> bool:
@@ -67,7 +62,7 @@ def _is_instant(cell: Cell) -> bool:
 
 def _are_prices(rows: list[Row], top: int, index: int) -> bool:
     """A flag for settling at the open is 0 or 1."""
-    cells = {str(row[index]).removesuffix(".0") for row in rows[top + 1 : top + 500] if row[index:]}
+    cells = {str(x).removesuffix(".0") for x in cells_at(rows[top + 1 : top + 500], index)}
     return any(map(is_number, cells - {"0", "1"}))
 
 
@@ -80,9 +75,8 @@ def list_header(rows: list[Row], reading: Reading) -> int | None:
             return 0
         meanings = {header.meaning for header in _headers(rows, top, reading).values()}
         by_delta = "delta" in meanings and not meanings & set(PRICES)
-        return len(meanings) * bool(
-            (by_delta or meanings & {*LEVELS, "symbol"}) and meanings & set(QUOTES)
-        )
+        has_levels = by_delta or meanings & {*LEVELS, "symbol"}
+        return len(meanings) if has_levels and meanings & set(QUOTES) else 0
 
     first = next((top for top in range(min(len(rows), HEAD_ROWS)) if score(top)), None)
     return None if first is None else max(range(first, min(first + 20, len(rows))), key=score)
@@ -91,30 +85,26 @@ def list_header(rows: list[Row], reading: Reading) -> int | None:
 def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     """One table, or two where calls stand beside puts."""
     under = [*sheet.rows[top + 1 : top + 2], []][0]
-    if {"bid", "ask"} <= {own.meaning for x in under if (own := classify(x, {}))}:  # Two rows.
+    if {"bid", "ask"} <= set(map(meaning_in, under)):  # The header has two rows.
         both = itertools.zip_longest(under, sheet.rows[top], fillvalue="")
-        header = [low or high for low, high in both]
-        sheet = sheet._replace(
-            rows=[*sheet.rows[: (top := top + 1)], header, *sheet.rows[top + 1 :]]
-        )
+        sheet, top = sheet.with_row(top + 1, [low or high for low, high in both]), top + 1
     headers, names = _headers(sheet.rows, top, reading), sheet.rows[top]
     rows, given = body_of(sheet, top)
 
     def table(wanted: dict[int, Header]) -> Table:
-        reading.roles |= {
-            str(names[i]): "unused" for i in headers if str(names[i]) not in reading.roles
-        }
+        for index in headers:
+            reading.roles.setdefault(str(names[index]), "unused")
         return given | chosen_columns(wanted, names, rows, reading, headers.keys() - wanted.keys())
 
     halves = _halves(headers, sheet.rows[max(top - 1, 0) : top + 1])
-    shared = {i: h for i, h in headers.items() if not any(i in own for own in halves.values())}
     if not halves:
         return [table({i: header for i, header in headers.items() if header.side is None})]
-    shared = {i: header for i, header in shared.items() if header.meaning not in _PER_SIDE}
+    sided = {index for half in halves.values() for index in half}
+    shared = {i: x for i, x in headers.items() if i not in sided and x.meaning not in _PER_SIDE}
     return [
-        table(shared | {index: headers[index] for index in own})
+        table(shared | {index: headers[index] for index in half})
         | {"type" if side in SIDES else "half": Column("the two halves", [side] * len(rows))}
-        for side, own in halves.items()
+        for side, half in halves.items()
     ]
 
 
@@ -130,6 +120,6 @@ def _halves(headers: dict[int, Header], labels: list[Row]) -> dict[str, list[int
         first, second = order if len(order) == 2 else ("left", "right")
         return {first: [pair[0] for pair in pairs], second: [pair[1] for pair in pairs]}
     sided = {side: [i for i, h in headers.items() if h.side == side] for side in ("call", "put")}
-    sided = {s: own for s, own in sided.items() if any(headers[i].meaning in QUOTES for i in own)}
+    sided = {side: x for side, x in sided.items() if any(headers[i].meaning in QUOTES for i in x)}
     plain = any(h.side is None and h.meaning in QUOTES for h in headers.values())
     return {} if plain and len(sided) < 2 else sided

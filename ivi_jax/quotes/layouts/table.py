@@ -18,17 +18,25 @@ from ivi_jax.quotes.words.vocabulary import QUOTES, Header, words_of
 GRID = "the grid"
 """The header of a grid's values."""
 UNUSED = "unused "
-"""It begins the key of a column with no meaning."""
+"""The prefix of the key of a column with no meaning."""
 
 
 class Column(NamedTuple):
     header: str
     cells: list[Cell]
 
+    @classmethod
+    def of(cls, names: Row, rows: list[Row], index: int) -> "Column":
+        return cls(str(names[index]), [row[index] for row in rows])
+
 
 Table = dict[str, Column]
 """Columns by meaning. A grid adds "level", for strikes or moneyness with no label, and sides with
 no label add "half". "line" is each quote's place in the file."""
+
+
+def row_count(table: Table) -> int:
+    return len(table["line"].cells)
 
 
 def body_of(sheet: Sheet, top: int) -> tuple[list[Row], Table]:
@@ -38,9 +46,9 @@ def body_of(sheet: Sheet, top: int) -> tuple[list[Row], Table]:
     """
     header, rows, lines, labels, broken = sheet.rows[top], [], [], [], []
     width, last = len(header), len(sheet.rows) - 1
-    section = {
-        name: cell for row in first_labels(sheet, top) for name, cell in block_label(row).items()
-    }
+    section: dict[str, Cell] = {}
+    for row in first_labels(sheet, top):
+        section |= block_label(row)
     for index in range(top + 1, last + 1):
         row, line = sheet.rows[index], sheet.place(index)
         if sheet.ends_abruptly and index == last and _is_cut(row, sheet.rows[index - 1]):
@@ -49,11 +57,7 @@ def body_of(sheet: Sheet, top: int) -> tuple[list[Row], Table]:
             section = section | label
         elif index < last and _is_broken_label(row):
             broken.append(line)
-        elif (
-            row != header
-            and not _repeats(row, header)
-            and not (len(row) - row.count("") == 1 and width > 2 and row[0] != "")
-        ):
+        elif row != header and not _repeats(row, header) and not _is_remark(row, width):
             if len(row) > width and set(row[width:]) != {""}:
                 raise InputError(f"{line} has {len(row)} cells, but the header has {width}")
             rows.append(row + [""] * (width - len(row)))
@@ -62,11 +66,15 @@ def body_of(sheet: Sheet, top: int) -> tuple[list[Row], Table]:
     if broken and section:  # The block would take the expiry or the type of the one above.
         raise InputError(f"{broken[0]} may be a block's label, and holds an error: mend it")
     columns = {
-        name: Column("a block's label", [own.get(name, "") for own in labels])
+        name: Column("a block's label", [block.get(name, "") for block in labels])
         for name in section
-        if any(own.get(name) for own in labels)
+        if any(block.get(name) for block in labels)
     }
     return rows, columns | {"line": Column("line", list(lines))}
+
+
+def _is_remark(row: Row, width: int) -> bool:
+    return len(row) - row.count("") == 1 and width > 2 and row[0] != ""
 
 
 def _is_broken_label(row: Row) -> bool:
@@ -94,27 +102,25 @@ def chosen_columns(
     table: Table = {}
     only_errors: Table = {}
 
-    def worth(index: int) -> tuple[bool, int]:
-        return bool(
-            rows and headers[index].meaning == "expiry" and monthly_expiry(rows[0][index])
-        ), headers[index].rank
+    def rank(index: int) -> tuple[bool, int]:
+        is_month = rows and headers[index].meaning == "expiry" and monthly_expiry(rows[0][index])
+        return bool(is_month), headers[index].rank
 
-    for index in sorted(headers, key=worth):
-        meaning = headers[index].meaning
-        cells = [row[index] for row in rows]
-        first = next((cell for cell in cells if cell != ""), None)
+    for index in sorted(headers, key=rank):
+        meaning, column = headers[index].meaning, Column.of(names, rows, index)
+        first = next((cell for cell in column.cells if cell != ""), None)
         if meaning == "expiry" and first is not None and parse_tenor(first) is not None:
-            meaning = "time"  # It may stand beside the dates.
+            meaning = "time"  # Tenors may stand beside a column of dates.
         if meaning not in table and first is not None:
-            table[meaning] = Column(str(names[index]), cells)
-        elif first is None and meaning not in QUOTES and not all(map(is_blank, cells)):
-            only_errors.setdefault(meaning, Column(str(names[index]), cells))
+            table[meaning] = column
+        elif first is None and meaning not in QUOTES and not all(map(is_blank, column.cells)):
+            only_errors.setdefault(meaning, column)
     table = only_errors | table
     for index, name in enumerate(names):
         if name != "" and index not in others:
             reading.roles.setdefault(str(name), "unused")
             if index not in headers:
-                table[f"{UNUSED}{name}"] = Column(str(name), [row[index] for row in rows])
+                table[f"{UNUSED}{name}"] = Column.of(names, rows, index)
     return table
 
 
@@ -126,9 +132,8 @@ def footer_of(sheet: Sheet, top: int) -> list[Row]:
 
 def _repeats(row: Row, header: Row) -> bool:
     """A header that is merged over two rows."""
-    return sum(cell == name != "" for cell, name in zip(row, header, strict=False)) > 1 and all(
-        isinstance(x, str) and not is_number(x) for x in row
-    )
+    shared = sum(cell == name != "" for cell, name in zip(row, header, strict=False))
+    return shared > 1 and all(isinstance(cell, str) and not is_number(cell) for cell in row)
 
 
 def _is_cut(row: Row, previous: Row) -> bool:
@@ -137,15 +142,10 @@ def _is_cut(row: Row, previous: Row) -> bool:
 
 
 def stacked_tables(parts: list[Table]) -> Table:
-    require_few_enough(sum(len(part["line"].cells) for part in parts))
-    stacked = {
-        meaning: Column(column.header, [])
-        for part in parts[::-1]
-        for meaning, column in part.items()
-    }
+    """One under another. A column has the header that it has in the first."""
+    require_few_enough(sum(map(row_count, parts)))
+    stacked = {name: Column(x.header, []) for part in parts[::-1] for name, x in part.items()}
     for part in parts:
         for meaning, column in stacked.items():
-            column.cells.extend(
-                part[meaning].cells if meaning in part else [""] * len(part["line"].cells)
-            )
+            column.cells.extend(part[meaning].cells if meaning in part else [""] * row_count(part))
     return stacked

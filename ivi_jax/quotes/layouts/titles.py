@@ -7,7 +7,7 @@ from ivi_jax.quotes.files.cells import ErrorCell, error_in
 from ivi_jax.quotes.files.sheets import Cell, Row
 from ivi_jax.quotes.words.dates import looks_like_expiry, monthly_expiry
 from ivi_jax.quotes.words.numbers import is_number
-from ivi_jax.quotes.words.vocabulary import classify, says_percent
+from ivi_jax.quotes.words.vocabulary import meaning_in, says_percent
 
 _NUMBERS = {"spot": "spot", "last": "spot", "rate": "rate", "dividend": "dividend"}
 _DATES = {"quote_date": "quote_date", "date": "quote_date", "expiry": "expiry"}
@@ -20,8 +20,7 @@ def facts_in(rows: list[Row]) -> dict[str, Cell]:
     for row, below in itertools.pairwise([*rows, []]):
         for index, cell in enumerate(row):
             label, *rest = re.split("[:=]", str(cell), maxsplit=1)
-            header = classify(label.strip(), {})
-            meaning = header.meaning if header else ""
+            meaning = meaning_in(label.strip())
             beside = [*(text.strip() for text in rest), *row[index + 1 :][:1], *below[index:][:1]]
             for value in beside if meaning in _NUMBERS | _DATES else ():
                 error = value if isinstance(value, ErrorCell) else error_in(str(value))
@@ -38,11 +37,10 @@ def facts_in(rows: list[Row]) -> dict[str, Cell]:
         # Cboe's older downloads start "SPX (S&P 500 INDEX),1290.59", and then a bare time stamp.
         if rest and re.fullmatch(r"[\^\w.]+ \(.+\)", str(first)) and is_number(rest[0]):
             facts.setdefault("spot", rest[0])
-        elif (
-            not is_number(first)
-            and not monthly_expiry(first)
-            and looks_like_expiry(first)
-            and "expiry" not in facts
-        ):
+        elif "expiry" not in facts and _is_time_stamp(first):
             facts.setdefault("time_stamp", first)
     return errors | facts
+
+
+def _is_time_stamp(cell: Cell) -> bool:
+    return not is_number(cell) and not monthly_expiry(cell) and looks_like_expiry(cell)

@@ -5,7 +5,7 @@ import re
 from ivi_jax.checks.errors import warn
 from ivi_jax.quotes.files.sheets import Cell, Row
 from ivi_jax.quotes.hints import Reading, needs
-from ivi_jax.quotes.layouts.table import Column, Table, stacked_tables
+from ivi_jax.quotes.layouts.table import Column, Table, row_count, stacked_tables
 from ivi_jax.quotes.layouts.titles import facts_in
 from ivi_jax.quotes.words.dates import looks_like_date, looks_like_expiry, parse_date
 from ivi_jax.quotes.words.vocabulary import OPTION_TERMS, QUOTES, SIDES, words_of
@@ -16,12 +16,12 @@ _DIGITS_OF_A_DATE = re.compile(
 )
 
 
-def with_own_facts(
+def with_sheet_facts(
     tables: dict[str, list[Table]], titles: dict[str, list[Row]], reading: Reading
 ) -> dict[str, list[Table]]:
     """Where sheets' titles differ, each one's facts become columns of its own quotes."""
     facts = {name: facts_in(titles[name]) for name in tables}
-    stamps = {name: own["time_stamp"] for name, own in facts.items() if "time_stamp" in own}
+    stamps = {name: facts[name]["time_stamp"] for name in facts if "time_stamp" in facts[name]}
     if len(tables) > 1:
         undated = {name: tables[name] for name in tables if "quote_date" not in facts[name]}
         for days in (_days_in_names(undated, reading), _if_days(stamps, tables)):
@@ -37,13 +37,13 @@ def with_own_facts(
             continue
         for name, parts in tables.items():
             for part in parts:
-                cells = [facts[name].get(meaning, "")] * len(part["line"].cells)
+                cells = [facts[name].get(meaning, "")] * row_count(part)
                 part.setdefault(meaning, Column(f"each sheet's {meaning.replace('_', ' ')}", cells))
     return tables
 
 
 def _stated(facts: dict[str, dict[str, Cell]], meaning: str) -> set[Cell]:
-    return {own[meaning] for own in facts.values() if meaning in own}
+    return {stated[meaning] for stated in facts.values() if meaning in stated}
 
 
 def _if_days(dates: dict[str, Cell], tables: dict[str, list[Table]]) -> dict[str, Cell]:
@@ -91,10 +91,8 @@ def joined_sides(tables: dict[str, list[Table]], reading: Reading) -> list[Table
     terms = [name for name in OPTION_TERMS if name in bids]
     if value not in asks or any(name not in asks for name in terms):
         cause = "the sheets of bids and of asks must be laid out alike. Or, if one holds mids"
-        raise needs(cause, "sheet", "NAME")
-    bid_keys, ask_keys = (
-        zip(*(own[name].cells for name in terms), strict=True) for own in (bids, asks)
-    )
+        raise needs(cause, "sheet")
+    bid_keys, ask_keys = (zip(*(x[n].cells for n in terms), strict=True) for x in (bids, asks))
     asked = dict(zip(ask_keys, asks[value].cells, strict=False))
     header, cells = bids.pop(value)
     reading.note("the sheets of bids and of asks are joined")
@@ -106,7 +104,7 @@ def joined_sides(tables: dict[str, list[Table]], reading: Reading) -> list[Table
 
 def with_sheet_name(table: Table, name: str) -> Table:
     """A sheet's name stands in for a missing column of expiries or of types."""
-    column = Column("the sheet's name", [name] * len(table["line"].cells))
+    column = Column("the sheet's name", [name] * row_count(table))
     if not table.keys() & {"expiry", "time", "symbol"} and looks_like_expiry(name):
         return table | {"expiry": column}
     return {"type": column} | table if name.lower() in SIDES else table

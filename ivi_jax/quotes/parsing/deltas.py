@@ -25,14 +25,11 @@ def read_deltas(fields: Fields, meaning: str) -> np.ndarray:
             return 0.0, 1.0
         if label := delta_label(cell):
             return label[0] / 100, 1.0 if SIDES[label[1]] == "call" else -1.0
-        number = fields.number(
-            re.sub(r"(?i) ?d(elta)?$", "", cell) if isinstance(cell, str) else cell
-        )
-        return None if not number else (number, 0.0)
+        bare = re.sub(r"(?i) ?d(elta)?$", "", cell) if isinstance(cell, str) else cell
+        return (number, 0.0) if (number := fields.number(bare)) else None
 
-    sizes, sides = np.transpose(
-        [x or (np.nan, 0.0) for x in fields.parsed(meaning, parse, "a delta")]
-    )
+    parsed = fields.parsed(meaning, parse, "a delta")
+    sizes, sides = np.transpose([delta or (np.nan, 0.0) for delta in parsed])
     is_bare = (sides == 0) & fields.reading.kept
     sizes = np.where(is_bare & (abs(sizes[is_bare]) > 1).any(), sizes / 100, sizes)
     sides = np.where(sides == 0, read_signs(fields), sides)
@@ -50,9 +47,8 @@ def with_strategies(fields: Fields, values: Values, deltas: np.ndarray) -> Value
 
     def mid(kind: str, unit: np.ndarray) -> np.ndarray:
         def part(name: str) -> np.ndarray:
-            return fields.numbers(name) * np.where(
-                name in fields and fields.marked_percent(name), 0.01, unit
-            )
+            in_percent = name in fields and fields.marked_percent(name)
+            return fields.numbers(name) * np.where(in_percent, 0.01, unit)
 
         sides = (part(f"bid_{kind}") + part(f"ask_{kind}")) / 2
         return np.where(np.isnan(sides), part(kind), sides)
@@ -86,10 +82,8 @@ class Convention(NamedTuple):
         if self.is_adjusted:
             logs = _adjusted(sign, size, deviation)
         neutral = forward * np.exp((-1 if self.is_adjusted else 1) * deviation**2 / 2)
-        middle = {"delta-neutral": neutral, "forward": forward, "spot": self.spot}[
-            self.at_the_money
-        ]
-        return np.where(deltas == 0, middle, forward * np.exp(logs))
+        middles = {"delta-neutral": neutral, "forward": forward, "spot": self.spot}
+        return np.where(deltas == 0, middles[self.at_the_money], forward * np.exp(logs))
 
 
 def _adjusted(sign: np.ndarray, size: np.ndarray, deviation: np.ndarray) -> np.ndarray:
@@ -108,19 +102,14 @@ def strikes_by_delta(
     fields: Fields, deltas: np.ndarray, values: Values, terms: Terms, spot: float
 ) -> tuple[np.ndarray, Values]:
     reading, hints = fields.reading, fields.reading.hints
-    kind, middle = hints.delta or "usual", hints.atm or "delta-neutral"
-    in_spot = kind.startswith("spot") | (
-        kind.startswith("usual") & (terms.maturity <= _LONGEST_SPOT_DELTA)
-    )
+    kind, _, adjusted = (hints.delta or "usual").partition("-")
+    middle, is_short = hints.atm or "delta-neutral", terms.maturity <= _LONGEST_SPOT_DELTA
+    in_spot = is_short if kind == "usual" else kind == "spot"
     foreign = np.where(in_spot, terms.discount * terms.forward / spot, 1.0)
-    convention = Convention(terms, foreign, kind.endswith("adjusted"), middle, spot)
-    base = {"usual": "spot deltas up to a year and forward ones after"}.get(
-        kind.split("-")[0], f"{kind.split('-')[0]} deltas"
-    )
-    reading.note(
-        f"strikes are from {base}, {'' if convention.is_adjusted else 'not '}adjusted for the "
-        f"premium (--delta)"
-    )
+    convention = Convention(terms, foreign, bool(adjusted), middle, spot)
+    usual = "spot deltas up to a year and forward ones after"
+    base = usual if kind == "usual" else f"{kind} deltas"
+    reading.note(f"strikes are from {base}, {adjusted or 'not adjusted'} for the premium (--delta)")
     if (deltas == 0).any():
         reading.note(f"the strike at the money is the {middle} one (--atm)")
     if any(name.endswith("butterfly") for name in fields.table):
@@ -160,15 +149,15 @@ def _from_market_strangles(
 def _smile_less_market(
     convention: Convention, deltas: np.ndarray, vols: np.ndarray, rows: np.ndarray
 ) -> float:
-    """Of a call, a put and the quote at the money."""
+    """The smile strangle less the market one. `rows` are the call, the put and the ATM quote."""
     forward, root = convention.terms.forward[rows[0]], np.sqrt(convention.terms.maturity[rows[0]])
     single = np.full(2, vols[:2].mean())
     struck = convention.strikes(deltas[:2], single, rows[:2]) / forward
 
     def miss(shift: float) -> float:
-        own = vols + shift * (deltas != 0)
-        logs = np.log(convention.strikes(deltas, own, rows) / forward)
-        smile = np.vander(np.log(struck), 3) @ np.linalg.solve(np.vander(logs, 3), own)
+        shifted = vols + shift * (deltas != 0)
+        logs = np.log(convention.strikes(deltas, shifted, rows) / forward)
+        smile = np.vander(np.log(struck), 3) @ np.linalg.solve(np.vander(logs, 3), shifted)
         ours, theirs = (numpy_black(struck, x * root, np.sign(deltas[:2])) for x in (smile, single))
         return float((ours - theirs).sum())
 

@@ -49,13 +49,13 @@ def maturities(fields: Fields) -> tuple[np.ndarray, dict[float, str]]:
         years = _in_years(fields, *times, dates)
     elif dates is None and len(months := _months_of_symbols(fields)) > 1:
         cause = f"the symbols give only the months {', '.join(months[:8])}. Add a column of "
-        raise needs(cause + "expiries; or, to read one of them", "expiry", "YYYY-MM-DD")
+        raise needs(cause + "expiries; or, to read one of them", "expiry")
     elif dates is None:
         cause = "no column holds expiries. Name one with --columns HEADER=expiry; or, if all is one"
-        raise needs(cause, "expiry", "YYYY-MM-DD")
+        raise needs(cause, "expiry")
     elif today is None:
         cause = "the expiries are dates, and the quote date is missing"
-        raise needs(cause, "quote_date", "YYYY-MM-DD")
+        raise needs(cause, "quote_date")
     else:
         years = (dates - today) / 365
         if in_months and not -0.1 < np.nanmin(years, initial=99) < 1.5:
@@ -86,7 +86,7 @@ def _roots(fields: Fields) -> np.ndarray:
     for column in (roots, names):
         distinct = sorted(set(column[fields.reading.kept].tolist()) - {""})
         if len(set(map(underlying_of, distinct))) > 1:
-            raise needs(f"the file mixes the roots {', '.join(distinct[:8])}", "root", "NAME")
+            raise needs(f"the file mixes the roots {', '.join(distinct[:8])}", "root")
     # A column of names holds roots too if it tells SPX from SPXW.
     return names if not any(roots) and len(set(names)) > 1 else roots
 
@@ -107,7 +107,7 @@ def _keep_root(fields: Fields, wanted: str, roots: np.ndarray, names: np.ndarray
 
 def _months_of_symbols(fields: Fields) -> list[str]:
     kept = itertools.compress(fields.contracts, fields.reading.kept)
-    return list(dict.fromkeys(own.month for own in kept if own and own.month))
+    return list(dict.fromkeys(x.month for x in kept if x and x.month))
 
 
 def _expiry_dates(fields: Fields) -> np.ndarray | None:
@@ -120,15 +120,12 @@ def _expiry_dates(fields: Fields) -> np.ndarray | None:
         sample = [cell for cell in table["expiry"].cells[:200] if cell != ""]
         if sum(bool(fields.expiry(cell)) for cell in set(sample)) <= len(set(sample)) / 2:
             table.setdefault("time", table.pop("expiry"))
-    named = np.array(
-        [own and own.expiry and own.expiry.toordinal() for own in fields.contracts], float
-    )
+    named = np.array([x and x.expiry and x.expiry.toordinal() for x in fields.contracts], float)
     if "expiry" not in fields and np.isnan(named).all():
         return None
     dates = fields.days("expiry")
-    dates = _filled_down(
-        fields, np.where(np.isnan(dates) | (_are_months(fields) & np.isfinite(named)), named, dates)
-    )
+    by_symbol = np.isnan(dates) | (_are_months(fields) & np.isfinite(named))
+    dates = _filled_down(fields, np.where(by_symbol, named, dates))
     for day in np.unique(dates[dates < _LAST_SATURDAY_EXPIRY]):
         if date_of(day).weekday() == 5 and 16 <= date_of(day).day <= 22:
             fields.reading.note("monthly options dated Saturday settle on the Friday before")
@@ -141,8 +138,7 @@ def _filled_down(fields: Fields, dates: np.ndarray) -> np.ndarray:
     known = np.isfinite(dates)
     if "strike" not in fields or known.mean() > 0.5 or not known[0]:
         return dates
-    strikes = np.array([fields.number(cell) for cell in fields.table["strike"].cells], float)
-    moves = np.diff(strikes)[~known[1:]]
+    moves = np.diff(fields.numbers_or_nan("strike"))[~known[1:]]
     if np.isnan(moves).mean() > 0.1 or ((moves > 0).any() and (moves < 0).any()):
         return dates
     fields.reading.note("each expiry holds for the rows under it that have none")
@@ -155,11 +151,8 @@ def _counted_back(dates: np.ndarray | None, times: _Times | None, fields: Fields
         return None
     for days in {"days": [1.0], "years": [365.0, 365.25]}.get(times[1] or "", []):
         starts = (dates - days * times[0])[fields.reading.kept & np.isfinite(dates - times[0])]
-        if (
-            starts.size
-            and (abs(starts - (day := np.round(starts[0]))) < 0.01).all()
-            and 7e5 < day < 8e5
-        ):
+        day = np.round(starts[0]) if starts.size else np.nan
+        if 7e5 < day < 8e5 and (abs(starts - day) < 0.01).all():  # About the years 1917 to 2191.
             return int(day)
     return None
 
@@ -195,42 +188,43 @@ def _with_one_expiry(
 ) -> tuple[np.ndarray | None, _Times | None]:
     """The hint picks one of the file's expiries. It, or the file's name, may be the only one."""
     reading, given = fields.reading, fields.reading.hints.expiry
-    if given is not None and (years := parse_tenor(str(given))) and dates is None and times is None:
+    has_none = dates is None and times is None
+    if given is None:
+        date = _expiry_in_name(fields, today) if has_none else None
+    elif (years := parse_tenor(str(given))) and has_none:
         return None, (np.full(fields.size, years), "tenors", "expiry")
-    date = (
-        None
-        if given is None
-        else monthly_expiry(str(given)) or parse_date(str(given), reading.hints.date_order)
-    )
-    if given is not None and (date is None or (dates is None and times is not None)):
-        raise InputError(
-            f"expiry must be a date such as 2024-06-21 that the file has, or a date or a tenor "
-            f"if it has no expiries, got {given!r}"
-        )
-    if date is None and dates is None and times is None:
-        found, is_marked = dates_in_name(reading.file_name, fields.order)
-        if found and today is None:
-            raise needs(
-                "the expiry may be in the file's name, and the quote date is missing",
-                "quote_date",
-                "YYYY-MM-DD",
+    else:
+        date = monthly_expiry(str(given)) or parse_date(str(given), reading.hints.date_order)
+        if date is None or (dates is None and times is not None):
+            raise InputError(
+                f"expiry must be a date such as 2024-06-21 that the file has, or a date or a tenor "
+                f"if it has no expiries, got {given!r}"
             )
-        # An unmarked date that is not well after the quotes' is the day of the download.
-        found = {own for own in found if today and own.toordinal() > today + 4 * (not is_marked)}
-        if len(found) == 1:
-            reading.note(f"the expiry is {(date := found.pop())}, from the file's name (--expiry)")
     if date is None:
         return dates, times
     if dates is None or not (dates == date.toordinal()).any() or np.isfinite(dates).sum() <= 2:
-        # It is the expiry of the rows that have none, unless their symbols name another month.
+        # Rows with no expiry take this one, unless their symbols name another month.
         months = ("", str(date.month), f"{date.month}/{date:%y}")
-        fits = np.array([not own or own.month in months for own in fields.contracts])
+        fits = np.array([not x or x.month in months for x in fields.contracts])
         known = np.full(fields.size, np.nan) if dates is None else dates
         dates = np.where(np.isnan(known) & fits, date.toordinal(), known)
     else:
         reading.drop(np.isnan(dates), "with no expiry")
     reading.drop(dates != date.toordinal(), "of another expiry")
     return dates, times
+
+
+def _expiry_in_name(fields: Fields, today: int | None) -> datetime.date | None:
+    found, is_marked = dates_in_name(fields.reading.file_name, fields.order)
+    if found and today is None:
+        cause = "the expiry may be in the file's name, and the quote date is missing"
+        raise needs(cause, "quote_date")
+    # An unmarked date that is not well after the quotes' is the day of the download.
+    later = [date for date in found if today and date.toordinal() > today + 4 * (not is_marked)]
+    if len(later) != 1:
+        return None
+    fields.reading.note(f"the expiry is {later[0]}, from the file's name (--expiry)")
+    return later[0]
 
 
 def _is_history(fields: Fields) -> bool:

@@ -12,11 +12,11 @@ from ivi_jax.quotes.files.cells import Percent
 from ivi_jax.quotes.files.sheets import Cell, Row
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.layouts.error_cells import error_rows, settle_lost_values, spoils_its_row
-from ivi_jax.quotes.layouts.table import Column, Table
+from ivi_jax.quotes.layouts.table import Column, Table, row_count
 from ivi_jax.quotes.layouts.titles import facts_in
 from ivi_jax.quotes.words.dates import date_order, monthly_expiry, parse_date
 from ivi_jax.quotes.words.numbers import decimal_mark, is_number, parse_number
-from ivi_jax.quotes.words.symbols import parse_symbol
+from ivi_jax.quotes.words.symbols import ParsedSymbol, parse_symbol
 from ivi_jax.quotes.words.vocabulary import LEVELS, QUOTES, says_percent
 
 _NUMERIC = (*QUOTES, *LEVELS, "level", "forward", "spot", "rate", "discount", "years", "time")
@@ -30,7 +30,7 @@ class Fields:
     def __init__(self, table: Table, titles: list[Row], reading: Reading) -> None:
         self.table, self.reading, self.facts = table, reading, facts_in(titles)
         self.title = " ".join(str(cell) for row in titles for cell in row).lower()
-        self.size = len(table["line"].cells)
+        self.size = row_count(table)
         reading.begin(table["line"].cells)
         settle_lost_values(table, self.facts, reading)
         self._with_errors = error_rows(table).keys()
@@ -40,6 +40,10 @@ class Fields:
 
     def __contains__(self, meaning: str) -> bool:
         return meaning in self.table
+
+    def first_contract(self, market: str) -> ParsedSymbol | None:
+        """The first whose symbol has the form of "america" or of "crypto"."""
+        return next((x for x in self.contracts if x and x.market == market), None)
 
     def _cells(self, meanings: tuple[str, ...]) -> list[Cell]:
         return list(itertools.chain(*(self.table[name].cells for name in meanings if name in self)))
@@ -64,8 +68,8 @@ class Fields:
         return [known[cell] for cell in cells]
 
     def _drop_errors(self, meaning: str) -> None:
-        """Only in the columns that are used."""
-        if meaning not in self._with_errors:
+        """Called as a column is read, so that errors in unused columns drop nothing."""
+        if meaning not in self or meaning not in self._with_errors:
             return
         header, cells = self.table[meaning]
         bad = np.array([spoils_its_row(meaning, cell) for cell in cells]) & self.reading.kept
@@ -97,6 +101,10 @@ class Fields:
             return np.where(self.has_percent_sign(meaning), values / 100, values)
         return values
 
+    def numbers_or_nan(self, meaning: str) -> np.ndarray:
+        """Unlike `numbers`, it drops no quote for a bad cell in a column that may not be used."""
+        return np.array([self.number(cell) for cell in self.table[meaning].cells], float)
+
     def date(self, cell: Cell) -> datetime.date | None:
         return parse_date(cell, self.order)
 
@@ -111,33 +119,30 @@ class Fields:
         return np.array([date and date.toordinal() for date in dates], float)
 
     def words(self, meaning: str) -> np.ndarray:
+        self._drop_errors(meaning)
         cells = self.table[meaning].cells if meaning in self else [""] * self.size
-        if meaning in self:
-            self._drop_errors(meaning)
         return np.array([str(cell)[:20].lower().removesuffix(".0") for cell in cells])
 
     def has_percent_sign(self, meaning: str) -> np.ndarray:
         cells = self.table[meaning].cells
-        return np.array(
-            [isinstance(x, Percent) or (isinstance(x, str) and "%" in x) for x in cells]
-        )
+        return np.array(["%" in x if isinstance(x, str) else isinstance(x, Percent) for x in cells])
 
     def marked_percent(self, meaning: str) -> np.ndarray:
         return says_percent(self.table[meaning].header) | self.has_percent_sign(meaning)
 
     def fractions(
-        self, meaning: str, hint: str, doubt: tuple[float, float], size: Any
+        self, meaning: str, hint: str, ambiguous: tuple[float, float], size: Any
     ) -> np.ndarray:
-        """Numbers that may be in percent: so they are if `size` of them is above `doubt`."""
+        """Numbers that are in percent if their `size`, such as the median, is above `ambiguous`."""
         values, unit = self.numbers(meaning), getattr(self.reading.hints, hint)
         if meaning not in self:
             return values
         in_percent, header = self.marked_percent(meaning), self.table[meaning].header
         plain = abs(values[~in_percent & (abs(values) > 0) & self.reading.kept])
         if unit is None and plain.size:
-            if doubt[0] < size(plain) <= doubt[1]:
+            if ambiguous[0] < size(plain) <= ambiguous[1]:
                 raise needs(f"{header!r}, near {size(plain):.3g}, may be in percent or not", hint)
-            if size(plain) > doubt[1]:
+            if size(plain) > ambiguous[1]:
                 self.reading.note(f"{header!r} is in percent")
                 unit = "percent"
             else:

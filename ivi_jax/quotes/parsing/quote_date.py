@@ -8,15 +8,13 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.quotes.files.sheets import Cell
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.parsing.fields import Fields
-from ivi_jax.quotes.words.dates import date_of, is_overnight, parse_date
+from ivi_jax.quotes.words.dates import date_of, is_overnight, parse_date, possible_dates
 from ivi_jax.quotes.words.vocabulary import OPTION_TERMS
 
 
 def _if_plain(cell: Cell, fields: Fields) -> datetime.date | None:
-    """For a date that nothing depends on, which is worth no error."""
-    readings = {
-        parse_date(cell, order) for order in ([fields.order] if fields.order else ["dmy", "mdy"])
-    } - {None}
+    """None if it is ambiguous: a date that nothing depends on is worth no error."""
+    readings = possible_dates(cell, fields.order)
     return readings.pop() if len(readings) == 1 else None
 
 
@@ -24,7 +22,7 @@ def _stamped_day(fields: Fields, wanted: datetime.date | None, needed: bool) -> 
     """Stamps of several days are a history if options repeat, and otherwise some are just stale."""
     reading, stamps = fields.reading, fields.table["stamp"].cells
     dates = {cell: fields.date(cell) if needed else _if_plain(cell, fields) for cell in set(stamps)}
-    days = np.array([own.toordinal() if (own := dates[cell]) else np.nan for cell in stamps])
+    days = np.array([date.toordinal() if (date := dates[cell]) else np.nan for cell in stamps])
     if not len(distinct := np.unique(days[np.isfinite(days) & reading.kept])):
         return None
     terms = [fields.table[x].cells for x in OPTION_TERMS if x in fields]
@@ -44,13 +42,13 @@ def pick_day(
     if wanted is None or wanted.toordinal() not in distinct:
         cause = f"the file has quotes of several days, {date_of(distinct[0])} to "
         cause += f"{date_of(distinct[-1])}" + f", and none of {wanted}" * bool(wanted)
-        raise needs(cause, "quote_date", "YYYY-MM-DD")
+        raise needs(cause, "quote_date")
     fields.reading.drop(days != wanted.toordinal(), "of another day")
 
 
 def _trading_day(day: int, stamps: list[Cell], fields: Fields) -> int:
     """American exchanges' quotes with a stamp at night or on a weekend are of the last close."""
-    if not any(own and own.market == "america" for own in fields.contracts[:100]):
+    if not any(x and x.market == "america" for x in fields.contracts[:100]):
         return day
     last = day - all(map(is_overnight, set(stamps) - {""}))
     last -= max(date_of(last).weekday() - 4, 0)

@@ -36,13 +36,12 @@ def read_levels(fields: Fields, underlying: float) -> Levels:
     if meaning is None and not any(fields.contracts):
         return Levels(read_deltas(fields, "delta"), "delta")
     if meaning is None or (meaning != "strike" and any(fields.contracts)):
-        return Levels(np.array([own and own.strike for own in fields.contracts], float), "strike")
+        return Levels(np.array([x and x.strike for x in fields.contracts], float), "strike")
     label = fields.table[meaning].header.lower()
     text = label if meaning == "strike" else f"{label} {fields.title}"
     if meaning == "level" and not reading.hints.moneyness:
-        is_labelled = any(
-            delta_label(x) or str(x).upper().endswith("D") for x in set(fields.table[meaning].cells)
-        )
+        headings = set(fields.table[meaning].cells)
+        is_labelled = any(delta_label(x) or str(x).upper().endswith("D") for x in headings)
         if is_labelled or "delta" in label or reading.hints.delta:
             return Levels(read_deltas(fields, meaning), "delta")
         if "delta" in text:
@@ -57,23 +56,16 @@ def read_levels(fields: Fields, underlying: float) -> Levels:
     )
     values, percent = np.array(cells, float), bool(fields.marked_percent(meaning).any())
     said = percent or reading.hints.moneyness or re.search("moneyness|% of", text)
-    if (
-        meaning in ("strike", "level")
-        and not said
-        and (meaning == "strike" or not _are_ratios(values, underlying, at_the_money.any()))
-    ):
-        if meaning == "level":
-            reading.note("the grid's unlabelled axis holds strikes")
+    if meaning == "strike" and not said:
+        return Levels(values, "strike")
+    if meaning == "level" and not said and not _are_ratios(values, underlying, at_the_money.any()):
+        reading.note("the grid's unlabelled axis holds strikes")
         return Levels(values, "strike")
     ratios = _as_ratios(fields, values, percent, meaning == "log_moneyness")
     if re.search(r"\b[sf] ?/ ?k\b", label):
         reading.note("that moneyness is the underlying over the strike")
         ratios = 1 / ratios
-    named = [
-        base
-        for base, pattern in _BASES.items()
-        if re.search(pattern, text) or meaning.startswith(base)
-    ]
+    named = [x for x in _BASES if re.search(_BASES[x], text) or meaning.startswith(x)]
     base = reading.hints.moneyness or (named[0] if len(named) == 1 else None)
     return Levels(np.where(at_the_money, 1.0, ratios), base)
 
@@ -116,7 +108,7 @@ def strike_scale(
         return fields.reading.hints.strike_scale
     ratio = median_of(strikes[fields.reading.kept]) / underlying
     if np.isnan(ratio):
-        ratio = 1 / np.float64(median_of(np.array([own.discount()[0] for own in pairs])))
+        ratio = 1 / np.float64(median_of(np.array([expiry.discount()[0] for expiry in pairs])))
     if 400 < ratio < 2500:
         fields.reading.note("strikes are written times 1000")
         return 1000.0

@@ -4,7 +4,7 @@ import numpy as np
 
 from ivi_jax.quotes.parsing.fields import Fields
 
-STUB_RATIO = 5.0  # Of ask to bid, beyond which the mid says little.
+STUB_RATIO = 5.0  # Ask / bid, beyond which the mid says little.
 
 
 def prefers_last(
@@ -19,8 +19,7 @@ def prefers_last(
     lost = sum(is_live[rows].mean() < 0.1 for rows in series)
     if lost < 0.2 * len(series):
         return False
-    # Not `numbers`, which would drop a good quote for a bad cell in a column that is not used.
-    last = np.array([fields.number(cell) for cell in fields.table["last"].cells], float)
+    last = fields.numbers_or_nan("last")
     sides = signs if signs.any() else np.where(fields.words("half") == "right", -1, 1)
     agree = [_are_synchronous(last[rows], sides[rows], strike[rows]) for rows in series]
     are_usable = bool(np.mean(agree) >= 0.8)
@@ -51,6 +50,6 @@ def at_least_price(
     is_least, found = price == price[price > 0].min(), np.zeros(len(price), bool)
     for rows in series:
         for side in (1, -1):
-            own = rows[is_least[rows] & (signs[rows] == side)]
-            found[own] = len(set(strike[own])) > 1
+            floored = rows[is_least[rows] & (signs[rows] == side)]
+            found[floored] = len(set(strike[floored])) > 1
     return found

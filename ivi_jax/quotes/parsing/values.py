@@ -15,7 +15,7 @@ from ivi_jax.quotes.parsing.stubs import at_least_price, prefers_last
 from ivi_jax.quotes.surface import HIGHEST_VOL
 from ivi_jax.quotes.words.vocabulary import SIDES, words_of
 
-_VOL_DOUBT = (1.5, 3.0)
+_AMBIGUOUS_VOLS = (1.5, 3.0)  # A median below is a fraction, and one above is in percent.
 
 
 class Values(NamedTuple):
@@ -43,16 +43,14 @@ def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> 
         raw = np.mean([fields.numbers(x) / 100.0 ** fields.has_percent_sign(x) for x in columns], 0)
         are_vols = not _infer_signs(fields, signs, raw, level, series)
     numbers = [
-        fields.fractions(name, "vol_unit", _VOL_DOUBT, np.median)
+        fields.fractions(name, "vol_unit", _AMBIGUOUS_VOLS, np.median)
         if are_vols
         else fields.numbers(name)
         for name in columns
     ]
     if fields.table[columns[0]].header == GRID and reading.hints.quoted is None:
-        titled = (
-            re.search("price|premium", fields.title.replace("spot price", ""))
-            and "vol" not in fields.title
-        )
+        title = fields.title.replace("spot price", "")
+        titled = re.search("price|premium", title) and "vol" not in fields.title
         if titled or reading.hints.option_type or _direction(numbers[0], level, series):
             raise needs("the grid may hold prices, not vols", "quoted")
     if len(numbers) == 1:
@@ -97,10 +95,10 @@ def is_volume(fields: Fields) -> bool:
 
 
 def vendor_vols(fields: Fields) -> np.ndarray:
-    """Those that a file gives beside its prices, as fractions. NaN where there are none."""
+    """The vols that a file gives beside its prices, as fractions. NaN where there are none."""
     if "vol" not in fields or is_volume(fields):
         return np.full(fields.size, np.nan)
-    vols = np.array([fields.number(cell) for cell in fields.table["vol"].cells], float)
+    vols = fields.numbers_or_nan("vol")
     vols[~(vols > 0.001)] = np.nan
     known = vols[np.isfinite(vols) & fields.reading.kept]
     level = np.median(known) if known.size else np.nan
@@ -113,8 +111,8 @@ def _direction(values: np.ndarray, level: np.ndarray, series: list[np.ndarray]) 
 
     A smile falls and then rises; prices keep to one direction, over orders of magnitude.
     """
-    own = (rows[values[rows] > 0] for rows in series)
-    curves = [values[rows[np.argsort(level[rows])]] for rows in own if len(rows) > 2]
+    quoted = (rows[values[rows] > 0] for rows in series)
+    curves = [values[rows[np.argsort(level[rows])]] for rows in quoted if len(rows) > 2]
     steep = [curve for curve in curves if curve.max() > 4 * curve.min()]
     moves = np.sign(np.concatenate([[], *map(np.diff, steep)]))
     clear = 2 * len(steep) > len(curves) and abs(moves.sum()) > 0.8 * abs(moves).sum()
@@ -123,7 +121,7 @@ def _direction(values: np.ndarray, level: np.ndarray, series: list[np.ndarray]) 
 
 def read_signs(fields: Fields) -> np.ndarray:
     """From symbols, else the column of types, else the hint."""
-    signs = np.array([0.0 if own is None else 2.0 * own.is_call - 1 for own in fields.contracts])
+    signs = np.array([0.0 if x is None else 2.0 * x.is_call - 1 for x in fields.contracts])
     if not signs[fields.reading.kept].all():
         signs = np.where(signs == 0, _named_signs(fields), signs)
     if (kind := fields.reading.hints.option_type) and not signs.any():
@@ -170,9 +168,8 @@ def _infer_signs(
         if direction := _direction(np.where(halves == half, values, np.nan), level, series):
             signs[halves == half] = -direction
             kind, way = ("calls", "fall") if direction < 0 else ("puts", "rise")
-            reading.note(
-                f"the {half} quotes are {kind}: they {way} with the strike".replace("  ", " ")
-            )
+            which = f"{half} quotes".strip()
+            reading.note(f"the {which} are {kind}: they {way} with the strike")
         else:
             cause = "nothing says whether these are calls or puts (if vols, give --quoted vol)"
             cause += ". If they are mixed, add a column of types. If all are of one kind"
@@ -199,9 +196,8 @@ def _are_vols(values: np.ndarray, level: np.ndarray, reading: Reading) -> bool:
     if not usable.any():
         return False
     low, middle = np.percentile(values[usable], [1, 50])
-    if 0.01 < low <= middle < _VOL_DOUBT[0] and values[usable].max() < 0.01 * np.median(
-        level[usable]
-    ):
+    are_small = values[usable].max() < 0.01 * np.median(level[usable])
+    if are_small and 0.01 < low <= middle < _AMBIGUOUS_VOLS[0]:
         reading.note("those are implied vols: they are too small and too level for prices")
         return True
     return False

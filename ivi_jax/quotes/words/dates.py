@@ -42,10 +42,8 @@ def date_order(cells: Iterable[Cell], reading: Reading) -> str | None:
         raise needs(f"{matches[0][0]} may have its year or its day first", "date_order")
     for match in matches:
         if max(int(match[1]), int(match[3])) > 12:
-            order = "dmy" if int(match[1]) > 12 else "mdy"
-            reading.note(
-                f"the {'day' if order == 'dmy' else 'month'} comes first, as in {match[0]}"
-            )
+            first, order = ("day", "dmy") if int(match[1]) > 12 else ("month", "mdy")
+            reading.note(f"the {first} comes first, as in {match[0]}")
             return order
     return None
 
@@ -77,7 +75,7 @@ def _parse_date(text: str, order: str | None) -> datetime.date | None:
     if len(text) > 80 or not re.search(r"[a-zA-Z]{3}", text) or not re.search(r"\d", text):
         return None
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of unknown time zones.
+        warnings.simplefilter("ignore")  # dateutil warns of unknown time zones.
         # Two defaults agree only on a date that has all three of its parts.
         defaults = datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 2)
         try:
@@ -115,6 +113,12 @@ def monthly_expiry(cell: Cell) -> datetime.date | None:
     elif match := re.fullmatch(r"(20\d\d)-?(\d\d)", re.sub(r"^(\d\d)/(\d{4})$", r"\2\1", text)):
         first = date_from_parts(match[1], match[2], "1")
     return first and first + datetime.timedelta(14 + (4 - first.weekday()) % 7)
+
+
+def possible_dates(cell: Cell, order: str | None) -> set[datetime.date]:
+    """With no `order`, those with the day first and with the month first."""
+    orders = [order] if order else ["dmy", "mdy"]
+    return {date for way in orders if (date := parse_date(cell, way))}
 
 
 def looks_like_date(cell: Cell) -> bool:

@@ -49,20 +49,20 @@ def decimal_mark(cells: Iterable[Cell], reading: Reading) -> str:
     """The mark under which the cells are numbers. 1,234 is one under both."""
     if reading.hints.decimal:
         return reading.hints.decimal
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes, ambiguous = {".": 0, ",": 0}, None
     for cell in dict.fromkeys(cells):
         if isinstance(cell, str) and ("." in cell or "," in cell):
             possible = [mark for mark in ".," if parse_number(cell, mark) is not None]
             if len(possible) == 1:
                 votes[possible[0]] += 1
             elif possible:
-                doubtful = cell
+                ambiguous = cell
             if abs(votes["."] - votes[","]) > 500:
                 break
     if votes[","] > votes["."]:
         reading.note("the decimal mark is a comma")
         return ","
     # Nobody writes 8.000 for eight thousand between commas.
-    if doubtful and not votes["."] and not (reading.separator == "," and "," not in doubtful):
-        raise needs(f"{doubtful!r} may hold a decimal mark or a thousands mark", "decimal")
+    if ambiguous and not votes["."] and not (reading.separator == "," and "," not in ambiguous):
+        raise needs(f"{ambiguous!r} may hold a decimal mark or a thousands mark", "decimal")
     return "."

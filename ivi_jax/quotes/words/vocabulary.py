@@ -91,7 +91,7 @@ def classify(cell: object, overrides: Mapping[str, str]) -> Header | None:
     if not isinstance(cell, str) or len(cell) > 80:
         return None
     for header, meaning in overrides.items():
-        if str(header).strip().casefold() == cell.casefold():
+        if folded(header) == cell.casefold():
             return None if meaning == "ignore" else Header(meaning, -1)
     if re.search(r":\s*\d", cell):  # A label with its value, in a title.
         return None
@@ -112,6 +112,11 @@ def classify(cell: object, overrides: Mapping[str, str]) -> Header | None:
     return Header("spot", 99) if words[-1:] == ["spot"] else None
 
 
+def meaning_in(cell: object) -> str:
+    """What a header means with no hints, or "" if nothing."""
+    return header.meaning if (header := classify(cell, {})) else ""
+
+
 def side_named(cell: object) -> str | None:
     """The side, if the cell says that and nothing else."""
     words = [word for word in words_of(str(cell)) if word not in ("option", "options")]
@@ -126,11 +131,14 @@ def delta_label(cell: object) -> tuple[float, str] | None:
     return (float(match["size"]), match["side"]) if match else None
 
 
+def folded(header: object) -> str:
+    """A header that a user has named, as it is compared with the file's."""
+    return str(header).strip().casefold()
+
+
 def is_ignored(cell: object, overrides: Mapping[str, str]) -> bool:
     text = f"{cell:g}" if isinstance(cell, float) else str(cell).casefold()
-    return any(
-        x == "ignore" and str(name).strip().casefold() == text for name, x in overrides.items()
-    )
+    return any(x == "ignore" and folded(name) == text for name, x in overrides.items())
 
 
 def says_percent(header: str) -> bool:
