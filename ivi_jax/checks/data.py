@@ -106,7 +106,7 @@ SomeData = TypeVar("SomeData", bound=Data)
 
 
 def field_names(kind: Any) -> list[str]:
-    return [each.name for each in dataclasses.fields(kind)]
+    return [declared.name for declared in dataclasses.fields(kind)]
 
 
 def input_fields(data: Data) -> dict[str, Any]:
@@ -117,7 +117,7 @@ def input_fields(data: Data) -> dict[str, Any]:
 
 def as_arrays(data: SomeData) -> SomeData:
     """A copy whose numbers are all arrays."""
-    declared = {each.name: each for each in dataclasses.fields(data)}  # type: ignore[arg-type]
+    declared = {f.name: f for f in dataclasses.fields(data)}  # type: ignore[arg-type]
     return data.replace(**{n: _converted(declared[n], x) for n, x in input_fields(data).items()})
 
 

@@ -22,15 +22,12 @@ def as_frame(columns: Mapping[str, Any]) -> Any:
 
 
 def is_numbers(tree: Any) -> bool:
-    """Not while it is traced, nor where it holds shapes or axes in place of results."""
+    """Whether a tree holds concrete results: not tracers, nor shapes or axes in their place."""
     leaves = jax.tree.leaves(tree)
     are_arrays = all(isinstance(x, jax.Array | np.ndarray | np.floating | float) for x in leaves)
-    return (
-        bool(leaves)
-        and are_arrays
-        and not is_traced(leaves)
-        and all(getattr(x, "is_fully_addressable", True) for x in leaves)
-    )
+    if not leaves or not are_arrays or is_traced(leaves):
+        return False
+    return all(getattr(x, "is_fully_addressable", True) for x in leaves)
 
 
 def by_quantity(**trees: Any) -> dict[str, Any]:
@@ -63,9 +60,8 @@ def as_table(result: Any, **trees: Any) -> str:
     if list(columns) == ["value", "stderr"]:
         return f"{columns['value'][0]:.6g} +/- {columns['stderr'][0]:.2g}"
     count, half = len(columns["value"]), _MOST_ROWS // 2
-    shown = (
-        range(count) if count <= _MOST_ROWS else [*range(half), None, *range(count - half, count)]
-    )
+    ends = [*range(half), None, *range(count - half, count)]
+    shown = range(count) if count <= _MOST_ROWS else ends
     cells = [
         [name, *("..." if row is None else _cell(name, x[row]) for row in shown)]
         for name, x in columns.items()

@@ -26,18 +26,16 @@ def _capacity(mesh: Mesh | None) -> float:
 
 
 def group_limits(membership: Path, root: Path) -> Iterator[int]:
-    """Those of this process's control group and of each one above it, in either version."""
+    """The memory limits of this process's cgroup and of each one above it, in v1 or v2."""
     lines = ["0::/"]
     with contextlib.suppress(OSError):
         lines += membership.read_text().splitlines()
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers and "memory" not in controllers.split(","):
             continue
-        name, own = (
-            "memory.limit_in_bytes" if controllers else "memory.max",
-            Path(group.lstrip("/")),
-        )
-        for folder in (own, *own.parents):  # A container sees its own group as the root.
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        path = Path(group.lstrip("/"))
+        for folder in (path, *path.parents):  # A container sees its own group as the root.
             with contextlib.suppress(OSError, ValueError):
                 yield int((root / controllers / folder / name).read_text())
 

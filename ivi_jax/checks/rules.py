@@ -104,9 +104,8 @@ def require_positive(name: str, value: Any) -> float:
 
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
-        raise InputError(
-            f"{name} must be one of {', '.join(map(_name, choices))}, got {_name(value)}"
-        )
+        allowed = ", ".join(map(_name, choices))
+        raise InputError(f"{name} must be one of {allowed}, got {_name(value)}")
 
 
 def _name(value: Any) -> str:

@@ -20,7 +20,7 @@ _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(s
 
 
 def descriptor_of(path: PathLike) -> int | None:
-    """Its number, if the path names a stream that is already open, as /dev/stdout does."""
+    """The file descriptor, if the path names a stream that is already open, as /dev/stdout does."""
     link = Path(path).absolute()
     for _ in range(40):
         link = Path(os.path.realpath(link.parent), link.name)
@@ -33,7 +33,7 @@ def descriptor_of(path: PathLike) -> int | None:
 
 
 def is_stream(path: PathLike) -> bool:
-    """Such a destination is written to, and never replaced."""
+    """Whether `path` is a pipe, a device or an open stream: written to, and never replaced."""
     target = Path(path)
     return descriptor_of(path) is not None or (target.exists() and not target.is_file())
 
@@ -96,7 +96,7 @@ def _inherit(draft: Path, old: os.stat_result) -> None:
 def _removed_at_the_end(draft: Path) -> Iterator[None]:
     """Even if a signal ends the process, which Python by itself would do without clearing up."""
     is_main = threading.current_thread() is threading.main_thread()
-    caught = [own for own in _ENDINGS if is_main and signal.getsignal(own) == signal.SIG_DFL]
+    caught = [x for x in _ENDINGS if is_main and signal.getsignal(x) == signal.SIG_DFL]
 
     def end(number: int, _: Any) -> None:
         draft.unlink(missing_ok=True)

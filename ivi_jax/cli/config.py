@@ -29,6 +29,7 @@ STRUCK_ON_SPOT = (
     "bermudan",
 )
 
+# A key that is given removes these from earlier configs, since it says the same in another way.
 _REPLACES = {
     "dates": ("fixings", "monitoring", "times"),
     "fixings": ("dates", "maturity"),
@@ -83,8 +84,8 @@ def _override(section: str, old: dict[str, Any], new: dict[str, Any]) -> dict[st
 
 
 def saved_fit(arguments: argparse.Namespace) -> Calibration | None:
-    """The last one among the configs."""
-    fits = [each for each in map(_open, arguments.configs) if isinstance(each, Calibration)]
+    """The last saved calibration among the configs."""
+    fits = [config for config in map(_open, arguments.configs) if isinstance(config, Calibration)]
     return fits[-1] if fits else None
 
 

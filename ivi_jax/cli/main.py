@@ -95,14 +95,8 @@ def _add_risk_arguments(command: argparse.ArgumentParser) -> None:
     add("--date-order", help="dmy, mdy or ymd")
     add("--decimal", help="the decimal mark: . or ,")
     add("--sheet", help="read only this sheet")
-    add(
-        "--ignore",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="COLUMN",
-        help="these change no price",
-    )
+    text = "these change no price"
+    add("--ignore", nargs="+", action="extend", default=[], metavar="COLUMN", help=text)
 
 
 def _add_section(command: argparse.ArgumentParser, section: str, options: Sequence[Option]) -> None:

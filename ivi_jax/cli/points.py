@@ -1,7 +1,7 @@
 """The parameter sets of a sweep."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +19,7 @@ def sweep_points(section: dict[str, Any], names: list[str]) -> dict[str, np.ndar
     axes = section.get("vary", {})
     require_type("vary", axes, dict, "a table from parameter to values")
     require_known(axes, names, "vary")
-    groups = [
-        {name: cast(np.ndarray, as_array(values, name).ravel())} for name, values in axes.items()
-    ]
+    groups = [{name: np.ravel(as_array(values, name))} for name, values in axes.items()]
     if "points" in section:
         require_type("points", section["points"], str, "the path of a file")
         groups.insert(0, _read_points(section["points"], names))

@@ -7,8 +7,8 @@ import numpy as np
 from ivi_jax.analytic.plain_black import numpy_black
 from ivi_jax.quotes.surface import Surface
 
-_ROUNDING = 1e-4  # Of a quoted vol.
-_SMALLEST = 1e-10  # Of a profit, as a share of the forward.
+_ROUNDING = 1e-4  # How far rounding may have moved a quoted vol.
+_SMALLEST = 1e-10  # The least profit that counts, as a share of the forward.
 
 
 class Arbitrage(NamedTuple):
@@ -18,7 +18,7 @@ class Arbitrage(NamedTuple):
     "calendar". Sales are at the bid and purchases at the ask, where there are any.
     """
 
-    quote: int  # Its place in the surface.
+    quote: int  # An index into the surface.
     kind: str
 
 

@@ -26,9 +26,9 @@ Coefficients = Annotated[np.ndarray, "expiry coefficient"]
 
 USUAL_SMOOTHING = 0.001
 _MOST_EXPIRIES, _LONGEST = 500, 100.0
-_NARROWEST = 1e-4  # Of a half-spread.
+_NARROWEST = 1e-4  # The least half-spread, in vol.
 _HARMLESS = 0.01  # An arbitrage, in vol, that smoothing alone deals with.
-_SMALLEST_PRICE = 1e-11  # Of the forward. The lattice resolves no less.
+_SMALLEST_PRICE = 1e-11  # As a share of the forward. The lattice resolves no less.
 
 
 class Linearised(NamedTuple):

@@ -19,9 +19,9 @@ from ivi_jax.models.table import SpotTable, place_of, spline
 from ivi_jax.quotes.surface import Surface
 
 COEFFICIENTS = 22
-_MOST_STEPS, _STEP_GROWTH = 32, 1.05  # Of the forward equation, and of time over each.
+_MOST_STEPS, _STEP_GROWTH = 32, 1.05  # The growth is the ratio of a step's end to its start.
 _FEWEST_SLOTS = 512  # For quotes. All expiries with no more share one compiled program.
-_MARGIN = 0.25  # Of the spline beyond the last quote.
+_MARGIN = 0.25  # How far the spline reaches beyond the last quote.
 
 # The costs of the log local vol's bends, and of its changes of level and slope between expiries,
 # beside errors that are counted in half-spreads.
@@ -57,7 +57,7 @@ class Past(NamedTuple):
     """What an expiry leaves to the next."""
 
     masses: Masses
-    logs: Annotated[jax.Array, "node"]  # Of its local vols.
+    logs: Annotated[jax.Array, "node"]  # log(local vol)
 
 
 def deviation_at_the_money(surface: Surface, quotes: np.ndarray) -> float:

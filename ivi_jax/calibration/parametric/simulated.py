@@ -22,7 +22,7 @@ from ivi_jax.montecarlo.random.noise import require_key
 from ivi_jax.montecarlo.settings import Options
 from ivi_jax.request.checked import Products, make_request
 
-_DAMPING = 1e-7  # Of the curvature's trace.
+_DAMPING = 1e-7  # As a share of the curvature's trace.
 
 
 class SimulatedFit(NamedTuple):

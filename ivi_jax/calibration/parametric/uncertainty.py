@@ -13,7 +13,7 @@ from ivi_jax.calibration.parametric.space import Space, as_plain
 from ivi_jax.quotes.surface import Surface
 
 _VISIBLE = 1e-3  # A root-mean-square move of the vols that quotes can show.
-_LARGE_SHIFT = 0.2  # Of a parameter on a linear axis. On a logarithmic one, a factor of 2.
+_LARGE_SHIFT = 0.2  # For a parameter on a linear axis. On a logarithmic one, a factor of 2.
 _BUMP = 1e-4
 
 

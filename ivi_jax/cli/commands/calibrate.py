@@ -82,26 +82,26 @@ def _fit(surface: Surface, options: dict[str, Any], leverage: dict[str, Any] | N
     with stages() as say:
         say(f"fitting a local vol to {len(surface):,} quotes")
         fit = calibrate(surface, **options)
-        return (
-            fit if leverage is None else calibrate_leverage(surface=fit, progress=say, **leverage)
-        )
+        if leverage is None:
+            return fit
+        return calibrate_leverage(surface=fit, progress=say, **leverage)
 
 
 def _leverage_options(options: dict[str, Any]) -> dict[str, Any] | None:
-    """Take them out, and leave those of the local vol. A config's model gives the variance."""
-    own = {name: options.pop(name) for name in _OF_LEVERAGE if name in options}
+    """Move the leverage's options out of `options`. A config's model gives the variance."""
+    leverage = {name: options.pop(name) for name in _OF_LEVERAGE if name in options}
     if options.get("model") is not LocalStochasticVol:
-        if own:
-            raise InputError(f"{' and '.join(own)} must go with --model lsv")
+        if leverage:
+            raise InputError(f"{' and '.join(leverage)} must go with --model lsv")
         return None
     options["model"], start = LocalVol, options.pop("start", None)
-    if "heston" in own:
-        numbers = as_array(own["heston"], "heston")
+    if "heston" in leverage:
+        numbers = as_array(leverage["heston"], "heston")
         if numbers.shape != (5,):
             raise InputError("heston must be five numbers: v0, kappa, theta, sigma and rho")
-        own["heston"] = Heston(*numbers)
+        leverage["heston"] = Heston(*numbers)
     elif isinstance(start, LocalStochasticVol):
-        own["heston"] = Heston(*(getattr(start, name) for name in field_names(Heston)))
+        leverage["heston"] = Heston(*(getattr(start, name) for name in field_names(Heston)))
     else:
-        own["heston"] = start
-    return {"key": key_of(own.pop("seed", 0)), **own}
+        leverage["heston"] = start
+    return {"key": key_of(leverage.pop("seed", 0)), **leverage}

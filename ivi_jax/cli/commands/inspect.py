@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         surface = read_surface(arguments.quotes, reading)
     except InputError:
-        if reading.roles and not arguments.json:  # They often show what went wrong.
+        if reading.roles and not arguments.json:  # The roles often show what went wrong.
             _show_roles(reading)
         raise
     lost = np.flatnonzero(~reading.kept)
@@ -60,24 +60,18 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _show_roles(reading: Reading) -> None:
-    used = {
-        header: role for header, role in reading.roles.items() if role not in ("unused", "ignored")
-    }
+    roles, unread = reading.roles, ("unused", "ignored")
+    used = {header: role for header, role in roles.items() if role not in unread}
     show_table({"column": list(used), "read as": list(used.values())})
-    for role in ("unused", "ignored"):
-        if headers := [header for header, own in reading.roles.items() if own == role]:
+    for role in unread:
+        if headers := [header for header in roles if roles[header] == role]:
             show_line(f"{role}: {', '.join(headers)}")
 
 
 def _expiries(surface: Surface) -> dict[str, Any]:
     times, first, counts = np.unique(surface.maturity, return_index=True, return_counts=True)
     forward, discount = surface.forward[first], surface.discount[first]
-    smiles = zip(
-        times,
-        forward,
-        *(np.split(x, first[1:]) for x in (surface.strike, surface.implied_vol)),
-        strict=True,
-    )
+    strikes, vols = (np.split(x, first[1:]) for x in (surface.strike, surface.implied_vol))
     return {
         "expiry": [surface.labels.get(time, f"{365 * time:.4g} days") for time in times],
         "years": times,
@@ -86,7 +80,7 @@ def _expiries(surface: Surface) -> dict[str, Any]:
         "rate": -np.log(discount) / times,
         "yield": -np.log(discount * forward / surface.market.spot) / times,
         "quotes": counts,
-        "vol at the money": [_vol_at_the_money(*smile) for smile in smiles],
+        "vol at the money": list(map(_vol_at_the_money, times, forward, strikes, vols)),
     }
 
 

@@ -10,7 +10,7 @@ from ivi_jax.cli.reports.output import show_line, show_table
 from ivi_jax.models.base import fitting_of, numbers_of
 from ivi_jax.quotes.surface import Surface
 
-_SKETCH_WIDTH, _MOST_LISTED = 15, 10
+_MOST_SIGNS, _MOST_LISTED = 15, 10
 _CLOSE = 0.0025  # Stands for half a spread where the quotes have none.
 
 
@@ -22,24 +22,27 @@ def residuals(surface: Surface, fit: Calibration) -> dict[str, Any]:
     assert fit.model_vol is not None
     labels = {expiry.maturity: expiry.label for expiry in fit.expiries}
     names = ("maturity", "strike", "forward", "discount", "bid_vol", "ask_vol", "implied_vol")
-    kinds = None if is_parametric(fit) else dict(fit.arbitrage)
-    return {
+    columns = {
         "expiry": [labels[time] for time in surface.maturity],
         **{name: column for name in names if (column := getattr(surface, name)) is not None},
         "model_vol": fit.model_vol,
         "error": fit.model_vol - surface.implied_vol,
-    } | ({} if kinds is None else {"arbitrage": [kinds.get(i, "") for i in range(len(surface))]})
+    }
+    if not is_parametric(fit):
+        kinds = dict(fit.arbitrage)
+        columns["arbitrage"] = [kinds.get(quote, "") for quote in range(len(surface))]
+    return columns
 
 
-def _sketch(surface: Surface, fit: Calibration, expiry: ExpiryFit) -> str:
+def _error_signs(surface: Surface, fit: Calibration, expiry: ExpiryFit) -> str:
     """From low strikes to high: where the model is mostly above the quotes, below, or within."""
     assert fit.model_vol is not None
-    own = surface.maturity == expiry.maturity
+    quotes = surface.maturity == expiry.maturity
     low, high = surface.implied_vol - _CLOSE, surface.implied_vol + _CLOSE
     if surface.bid_vol is not None and surface.ask_vol is not None:
         low, high = surface.bid_vol, surface.ask_vol
-    sides = 1 * (fit.model_vol[own] > high[own]) - (fit.model_vol[own] < low[own])
-    parts = np.array_split(sides, min(len(sides), _SKETCH_WIDTH))
+    sides = 1 * (fit.model_vol[quotes] > high[quotes]) - (fit.model_vol[quotes] < low[quotes])
+    parts = np.array_split(sides, min(len(sides), _MOST_SIGNS))
     return "".join("-.+"[round(part.mean()) + 1] for part in parts)
 
 
@@ -64,9 +67,12 @@ def report(surface: Surface, fit: Calibration) -> None:
     }
     if surface.bid_vol is not None:
         columns["inside bid-ask"] = [f"{row.inside_spread:.0%}" for row in rows]
-    show_table(columns | {"model by strike": [_sketch(surface, fit, row) for row in rows]})
+    show_table(columns | {"model by strike": [_error_signs(surface, fit, row) for row in rows]})
     show_line("By rising strike, the model is above the quotes (+), below them (-) or close (.).")
-    (_show_parameters if is_parametric(fit) else _show_arbitrage)(surface, fit)
+    if is_parametric(fit):
+        _show_parameters(fit)
+    elif fit.arbitrage:
+        _show_arbitrage(surface, fit)
     feller = "; the Feller constraint binds" * ("feller" in fit.at_bounds)
     inside = ""
     if rows[0].inside_spread is not None and not is_parametric(fit):
@@ -76,8 +82,6 @@ def report(surface: Surface, fit: Calibration) -> None:
 
 
 def _show_arbitrage(surface: Surface, fit: Calibration) -> None:
-    if not fit.arbitrage:
-        return
     table = residuals(surface, fit)
     worst = sorted((quote for quote, _ in fit.arbitrage), key=lambda i: -abs(table["error"][i]))
     names = "expiry", "strike", "implied_vol", "model_vol", "arbitrage"
@@ -85,7 +89,7 @@ def _show_arbitrage(surface: Surface, fit: Calibration) -> None:
     show_table({name: [table[name][i] for i in worst[:_MOST_LISTED]] for name in names})
 
 
-def _show_parameters(surface: Surface, fit: Calibration) -> None:
+def _show_parameters(fit: Calibration) -> None:
     numbers = numbers_of(fit.model)
     remarks = dict.fromkeys(fit.undetermined, "not determined by these quotes")
     remarks |= dict.fromkeys(fit.at_bounds, "on a bound")

@@ -93,15 +93,11 @@ def describe(data: Any) -> str:
     record, parts = as_record(data), []
     for name, value in record.items():
         if name == "cash_dividends":
-            parts.append(
-                f"{len(value['times'])} cash dividends of {sum(value['amounts']):g} in all"
-            )
+            total = sum(value["amounts"])
+            parts.append(f"{len(value['times'])} cash dividends of {total:g} in all")
         elif name in ("fixings", "monitoring", "dates"):
-            parts.append(
-                f"{name} on {len(value)} dates to {value[-1]:g}".removeprefix("dates on ")
-                if value
-                else f"{name} continuous"
-            )
+            when = f"on {len(value)} dates to {value[-1]:g}" if value else "continuous"
+            parts.append(f"{name} {when}".removeprefix("dates on "))
         elif isinstance(data, Model) and isinstance(value, list):
             parts.append(f"{name} [{', '.join(map(_cell, value))}]")
         elif isinstance(value, dict):

@@ -53,11 +53,11 @@ def draw_fit(path: str, title: str, surface: Surface, fit: Calibration) -> None:
     if surface.bid_vol is not None and surface.ask_vol is not None:
         quotes = [("bid", surface.bid_vol, "C3"), ("ask", surface.ask_vol, "C0")]
     for panel, expiry in zip(axes, (fit.expiries[index] for index in shown), strict=True):
-        own = surface.maturity == expiry.maturity
-        moneyness = np.log(surface.strike[own] / expiry.forward)
+        rows = surface.maturity == expiry.maturity
+        moneyness = np.log(surface.strike[rows] / expiry.forward)
         for label, vols, colour in quotes:
-            panel.plot(moneyness, 100 * vols[own], ".", markersize=3, color=colour, label=label)
-        panel.plot(moneyness, 100 * fit.model_vol[own], color="black", linewidth=1, label="model")
+            panel.plot(moneyness, 100 * vols[rows], ".", markersize=3, color=colour, label=label)
+        panel.plot(moneyness, 100 * fit.model_vol[rows], color="black", linewidth=1, label="model")
         heading = f"{printable(expiry.label)}: RMSE {100 * expiry.rmse:.2f}"
         panel.set_title(heading, fontsize=10, parse_math=False)
     axes[0].legend()
@@ -77,10 +77,8 @@ def _tables_of(fit: Calibration) -> dict[str, SpotTable]:
         return {}
     surface, method = quotes_of(fit)
     problem, coefficients = restore_problem(surface, method["local_vol"])
-    return {
-        "local vol, %": _in_percent(problem.table(coefficients)),
-        "leverage": fit.model.leverage,
-    }
+    local_vol = problem.table(coefficients)
+    return {"local vol, %": _in_percent(local_vol), "leverage": fit.model.leverage}
 
 
 def _in_percent(table: SpotTable) -> SpotTable:
@@ -91,7 +89,7 @@ def _draw_table(panel: Axes, name: str, table: SpotTable, surface: Surface) -> N
     """Where there are quotes: between the strikes of the expiry that each row leads to."""
     expiries = np.unique(surface.maturity)
     strikes = [surface.strike[surface.maturity == time] for time in expiries]
-    ranges = np.array([(own.min() / 1.02, own.max() * 1.02) for own in strikes])
+    ranges = np.array([(quoted.min() / 1.02, quoted.max() * 1.02) for quoted in strikes])
     low, high = ranges[np.searchsorted(expiries, table.times)].T[..., None]
     values = np.ma.masked_where((table.spots < low) | (table.spots > high), table.values)
     logs = np.log(table.spots / table.centre)
@@ -99,12 +97,8 @@ def _draw_table(panel: Axes, name: str, table: SpotTable, surface: Surface) -> N
     mesh = panel.pcolormesh(edges, np.r_[0.0, table.times], values, norm="log", rasterized=True)
     panel.set_yscale("function", functions=(lambda time: np.sqrt(np.maximum(time, 0)), np.square))
     limits = np.log(np.array([low.min(), high.max()]) / table.centre)
-    panel.set(
-        xlim=limits,
-        xlabel="log(spot / today's spot)",
-        ylabel="years",
-        title=f"{name}, where there are quotes",
-    )
+    panel.set(xlim=limits, xlabel="log(spot / today's spot)", ylabel="years")
+    panel.set_title(f"{name}, where there are quotes")
     bar = panel.figure.colorbar(mesh, format="%g", ticks=LogLocator(subs=(1, 2, 5)))
     bar.ax.yaxis.set_minor_formatter("" if values.max() > 4 * values.min() else "{x:.3g}")
 

@@ -1,4 +1,7 @@
-"""Whether a JAX function can have jumps or kinks, judged by the operations that it applies."""
+"""Whether a JAX function can have jumps or kinks, judged by the operations that it applies.
+
+This is abstract interpretation of its jaxpr: each equation is run on `Facts` in place of arrays.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -29,7 +32,7 @@ class Flaw(NamedTuple):
     """Where `when` is true, a payoff allows only `order` derivatives."""
 
     order: int
-    cause: str  # Follows "its payoff".
+    cause: str  # In a message, this follows the words "its payoff".
     in_spot: bool = True  # If not, the market's Greeks do not feel it.
     when: Array | bool = True
 
@@ -109,22 +112,21 @@ def _call(name: str, body: Any, inputs: list[Facts], knows_callers: bool) -> lis
     jaxpr = getattr(body, "jaxpr", body)
     if bounds := operations.range_of_smooth_function(jaxpr):
         return [_inheriting(Facts(bounds), inputs)] * len(jaxpr.outvars)
-    jaxs_own = operations.is_jaxs_own(jaxpr)
-    if name.startswith("custom_") and not jaxs_own:
+    is_from_jax = operations.is_from_jax(jaxpr)
+    if name.startswith("custom_") and not is_from_jax:
         # Autodiff follows the rule, which need not be the slope of the body.
         rule = f"the {name.removesuffix('_call')} rule of {jaxpr.debug_info.func_name}"
-        return [_inheriting(Facts(ANY, fault=operations.unknown(rule)), inputs)] * len(
-            jaxpr.outvars
-        )
+        unknown = Facts(ANY, fault=operations.unknown(rule))
+        return [_inheriting(unknown, inputs)] * len(jaxpr.outvars)
     # JAX caches its own functions with the traceback of whoever called them first.
     is_logsumexp = jaxpr.debug_info.func_name == "logsumexp"
-    return _run(body, inputs, knows_callers and (is_logsumexp or not jaxs_own))
+    return _run(body, inputs, knows_callers and (is_logsumexp or not is_from_jax))
 
 
 def _loop(
     body: Any, constants: list[Facts], carry: list[Facts], slices: list[Facts], knows_callers: bool
 ) -> list[Facts]:
-    """Facts that hold after any number of turns. They only weaken, so this ends."""
+    """The fixed point: facts that hold after any number of turns. They only weaken, so it ends."""
     carry = [x._replace(series=None) for x in carry]
     while True:
         results = _run(body, [*constants, *carry, *slices], knows_callers)
@@ -144,5 +146,5 @@ def _primitive(equation: Any, position: int, inputs: list[Facts]) -> Facts:
     if any(x.random for x in inputs):
         fault = operations.fault_of(equation, position, ranges, inputs[0].fault.order < SMOOTH)
     constants = [None if x.random else x.range for x in inputs]
-    own = None if position else series_after(equation, series, constants)
-    return _inheriting(Facts(bounds, False, own, fault), inputs)
+    followed = None if position else series_after(equation, series, constants)
+    return _inheriting(Facts(bounds, False, followed, fault), inputs)

@@ -23,7 +23,7 @@ JUMP, KINK, SMOOTH = 0, 1, 99
 
 class Fault(NamedTuple):
     order: int = SMOOTH
-    cause: str = ""  # Follows "its payoff".
+    cause: str = ""  # In a message, this follows the words "its payoff".
 
 
 NO_FAULT = Fault()
@@ -98,7 +98,7 @@ def unknown(name: str) -> Fault:
     return Fault(JUMP, f"uses {name}, not known to be smooth")
 
 
-def is_jaxs_own(jaxpr: Any) -> bool:
+def is_from_jax(jaxpr: Any) -> bool:
     return (jaxpr.debug_info.func_filename or "").startswith(_JAX)
 
 
@@ -106,11 +106,11 @@ def range_of_smooth_function(jaxpr: Any) -> Range | None:
     """The range of `jaxpr`, if it is one of JAX's smooth functions."""
     name = jaxpr.debug_info.func_name
     # With weights, logsumexp can return a sign, so its body is read instead.
-    return _SMOOTH_FUNCTIONS.get(name) if is_jaxs_own(jaxpr) and name != "logsumexp" else None
+    return _SMOOTH_FUNCTIONS.get(name) if is_from_jax(jaxpr) and name != "logsumexp" else None
 
 
 def range_of_smooth_caller(equation: Any) -> Range | None:
-    """The same for a function that leaves no call in the program, only its operations."""
+    """The range of a smooth function of JAX that was inlined, found from the traceback."""
     traceback, found = equation.source_info.traceback, None
     if traceback is None or equation.primitive.name == "sign":
         return None

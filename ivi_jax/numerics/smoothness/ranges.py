@@ -46,7 +46,7 @@ def union(*ranges: Range) -> Range:
 
 
 def signs_only(x: Range) -> Range:
-    """Forget all but the sign, so that a loop's bounds settle."""
+    """Widening: forget all but the sign, so that a loop's bounds settle."""
     low = NEARLY_ZERO * (x.low > 0) if x.low >= 0 else -math.inf
     high = -NEARLY_ZERO * (x.high < 0) if x.high <= 0 else math.inf
     return Range(low, high, x.avoids_zero())
@@ -105,7 +105,7 @@ def _extreme(pick: Callable[[float, float], float]) -> Callable[[Range, Range], 
 
 
 def total(x: Range) -> Range:
-    """Of a sum of any number of the elements."""
+    """The range of a sum of any number of the elements."""
     one_sign = x.low >= 0 or x.high <= 0
     return signs_only(x)._replace(steady=one_sign and x.avoids_zero())
 
@@ -166,9 +166,5 @@ def range_after(equation: Any, position: int, inputs: Sequence[Range]) -> Range:
         return _power(inputs[0], range_of(equation.params["y"]))
     if name == "mul" and operands[0] is operands[1]:
         return square(inputs[0])
-    result = _RULES.get(name, _anything)(*inputs)
+    result = _RULES[name](*inputs) if name in _RULES else ANY
     return ANY if math.isnan(result.low) or math.isnan(result.high) else result
-
-
-def _anything(*_: Range) -> Range:
-    return ANY
