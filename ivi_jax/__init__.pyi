@@ -33,7 +33,7 @@ from ivi_jax.models.rough import VolterraHeston as VolterraHeston
 from ivi_jax.models.square_root import SquareRoot as SquareRoot
 from ivi_jax.models.table import SpotTable as SpotTable
 from ivi_jax.montecarlo.bounds import exercise_bounds as exercise_bounds
-from ivi_jax.montecarlo.estimators.blocks import Estimate as Estimate
+from ivi_jax.montecarlo.estimators.moments import Estimate as Estimate
 from ivi_jax.montecarlo.greeks import greeks as greeks
 from ivi_jax.montecarlo.pricing import price as price
 from ivi_jax.montecarlo.sampler import inverse_gaussian as inverse_gaussian

@@ -10,8 +10,8 @@ from ivi_jax.analytic.volterra_riccati import volterra_transform
 from ivi_jax.checks.data import Array, Data, Real, static
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.models.base import Model, Process, process_of
-from ivi_jax.models.jumps import Sampling
 from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.models.jumps import Sampling
 from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.schemes.affine import log_transform
 from ivi_jax.schemes.stepper import HasExactLaw, Stepper
@@ -83,4 +83,6 @@ class Exponent(Data):
     def ripple(self, power: Annotated[Array, "row"]) -> tuple[Array, Array] | None:
         """See `NoJumps.ripple`."""
         transform = jax.lax.stop_gradient(self.transform)
-        return process_of(transform.model).jumps(Sampling()).ripple(power, transform.lengths.sum(-1))
+        return (
+            process_of(transform.model).jumps(Sampling()).ripple(power, transform.lengths.sum(-1))
+        )

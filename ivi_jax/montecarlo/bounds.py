@@ -138,11 +138,12 @@ def _mean_of_branches(
     """The three values of `_Waiting`, for each `chosen` column of `starts`."""
     count, totals = int(chosen.sum()), np.zeros((3, len(chosen) + _BLOCK))
     blocks = [
-        np.array([*divmod(x, branches), branches], np.uint32) for x in range(0, count * branches, _BLOCK)
+        np.array([*divmod(x, branches), branches], np.uint32)
+        for x in range(0, count * branches, _BLOCK)
     ]
     starts = starts[:, np.argsort(~chosen, stable=True)]  # All stay, so that it compiles once.
     for columns, values in _branch.map(blocks, seed, starts, request, stepper) if count else ():
-        np.add.at(totals, (slice(None), columns), values)
+        np.add.at(totals.T, columns, values.T)
     return totals[:, :count] / branches
 
 

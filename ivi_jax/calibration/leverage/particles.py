@@ -94,7 +94,10 @@ def leverage_by_particles(
         leg = leg._replace(of_diffusion=stored(leverage.capped(squares, leg.length[0])))
         return (walk.cross(state, leg, stream), mean_variance), jnp.sqrt(squares)
 
-    start = walk.start(particles), jnp.maximum(process_of(model).dynamics().v0, targets[0] / _LARGEST**2)
+    start = (
+        walk.start(particles),
+        jnp.maximum(process_of(model).dynamics().v0, targets[0] / _LARGEST**2),
+    )
     each = walk.legs, targets, scores, table.values
     if needed is None:
         return lean_scan(step, start, each)[1]
