@@ -51,8 +51,12 @@ REAL_FILES = {
 each_case = pytest.mark.parametrize(("model", "maturity"), CASES.values(), ids=CASES)
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+def slow(*values, id=None):
+    return pytest.param(*values, marks=pytest.mark.slow, id=id)
+
+
+def validation(*values, id=None):
+    return pytest.param(*values, marks=pytest.mark.validation, id=id)
 
 
 def shared(name):
@@ -99,6 +103,12 @@ def other_models():
         "local": ivi.LocalVol(level.replace(values=0.2 * level.values)),
         "lsv": ivi.LocalStochasticVol(*calm, level),
     }
+
+
+def each_other_model(in_ci):
+    """Those not named are left to `make validate`."""
+    names = [name if name in in_ci else validation(name) for name in other_models()]
+    return pytest.mark.parametrize("name", names)
 
 
 BLACK = ivi.Heston(0.04, 1.0, 0.04, 0.0, 0.0)

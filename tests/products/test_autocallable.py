@@ -6,7 +6,18 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.request.checked import make_request
-from tests.support import KEY, MARKET, MODEL, ROOT, SPX, assert_agrees, mean_of, over_keys, slow
+from tests.support import (
+    KEY,
+    MARKET,
+    MODEL,
+    ROOT,
+    SPX,
+    assert_agrees,
+    mean_of,
+    over_keys,
+    slow,
+    validation,
+)
 
 DATES = np.array([0.25, 0.5, 0.75, 1.0])
 PLAIN = ivi.Autocallable(DATES, 102.0, 0.03, 75.0, strike=100.0)
@@ -70,15 +81,16 @@ def test_greeks_against_wide_bumps_under_the_spx_fit(note):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the time 1 is far beyond")
-def test_greeks_against_wide_bumps_under_a_leverage():
+@pytest.mark.parametrize("note", [validation(PLAIN), MEMORY], ids=["plain", "memory"])
+def test_greeks_against_wide_bumps_under_a_leverage(note):
     fit = ivi.Calibration.load(ROOT / "tests" / "data" / "calibration_v2_lsv.json")
     levels = {
         name: x * fit.market.spot / 100
         for name in ("trigger", "protection", "strike", "coupon_barrier", "step_down")
-        if (x := getattr(MEMORY, name))
+        if (x := getattr(note, name))
     }
     note, units = (
-        MEMORY.replace(**levels),
+        note.replace(**levels),
         np.array([fit.market.spot / 100, (fit.market.spot / 100) ** 2, 1]),
     )
     truth = wide_bumps(fit.model, note, fit.market, 2**15)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from experiments import quantlib
 from tests.oracles.laws import true_price
 from tests.support import KEY, MARKET, MODEL, assert_agrees, flat, over_keys, slow, wide_bumps
 
@@ -72,6 +73,25 @@ def test_a_barrier_already_crossed(direction, level, monitoring):
     knock_in, knock_out, vanilla = in_and_out(MODEL, direction, level, monitoring)
     np.testing.assert_array_equal(flat(knock_out), 0)
     assert_agrees(knock_in, vanilla.value, cap=0.07)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    "option",
+    [
+        ivi.Barrier(100.0, 1.0, 130.0, "up-and-out"),
+        ivi.Barrier(100.0, 1.0, 85.0, "down-and-in", False),
+    ],
+    ids=lambda option: option.kind,
+)
+def test_against_quantlibs_finite_differences(option):
+    coarse, fine = (
+        quantlib.barrier_by_finite_differences(MODEL, option, MARKET, 100 * n, 200 * n, 60 * n)
+        for n in (1, 2)
+    )
+    assert abs(fine - coarse) < 0.01
+    estimate = ivi.price(KEY, MODEL, option, MARKET, paths=2**17, extrapolate=True, sobol=True)
+    assert_agrees(estimate, fine, cap=0.025, slack=0.01)
 
 
 @pytest.mark.slow

@@ -15,9 +15,11 @@ from tests.support import (
     MARKET,
     MODEL,
     assert_agrees,
+    each_other_model,
     other_models,
     published_set,
     slow,
+    validation,
 )
 
 RICH = ivi.Market(100.0, 0.06)
@@ -62,10 +64,11 @@ def test_published_american_puts(name):
 
 
 @pytest.mark.slow
-def test_published_bermudan_puts():
+@pytest.mark.parametrize("index", [0, validation(1), validation(2)])
+def test_published_bermudan_puts(index):
     entry, model, market = published_set("bermudan_fang_oosterlee")
-    dates = np.linspace(0, 0.25, entry["inputs"]["equally_spaced_dates"][0] + 1)[1:]
-    truth = np.array(entry["published"][0])
+    dates = np.linspace(0, 0.25, entry["inputs"]["equally_spaced_dates"][index] + 1)[1:]
+    truth = np.array(entry["published"][index])
     found = at_each_spot(
         entry["inputs"], lambda x: ivi.Bermudan(x, dates, False), model, market, paths=2**16
     )
@@ -73,8 +76,9 @@ def test_published_bermudan_puts():
 
 
 @pytest.mark.slow
-def test_the_defaults_give_the_price_delta_and_gamma_of_finite_differences():
-    entry, model, market = published_set("american_quantlib_test")
+@pytest.mark.parametrize("name", ["american_quantlib_test", validation("dividend_american_put")])
+def test_the_defaults_give_the_price_delta_and_gamma_of_finite_differences(name):
+    entry, model, market = published_set(name)
     truth = np.array(entry["quantlib"]["extrapolated"])
     value, stderr = ivi.greeks(KEY, model, ivi.American(100.0, 1.0, False), market)
     assert abs(value.price / truth[0] - 1) < 0.005
@@ -83,8 +87,9 @@ def test_the_defaults_give_the_price_delta_and_gamma_of_finite_differences():
 
 
 @pytest.mark.slow
-def test_the_bounds_enclose_the_published_value():
-    entry, model, market = published_set("dividend_american_put")
+@pytest.mark.parametrize("name", [validation("american_quantlib_test"), "dividend_american_put"])
+def test_the_bounds_enclose_the_published_value(name):
+    entry, model, market = published_set(name)
     truth = entry["quantlib"]["extrapolated"][0]
     lower, upper = ivi.exercise_bounds(KEY, model, ivi.American(100.0, 1.0, False), market)
     assert lower.value - 2 * lower.stderr < truth < upper.value + 2 * upper.stderr
@@ -144,6 +149,14 @@ def test_with_its_control_that_call_has_no_error_at_all():
     assert_agrees(found, truth, cap=1e-9, slack=1e-9)
 
 
+@pytest.mark.validation
+def test_with_the_schemes_control_a_put_is_the_trees():
+    put = ivi.price(
+        KEY, BLACK, ivi.American(110.0, 1.0, False), RICH, paths=2**14, control="scheme"
+    )
+    assert_agrees(put, by_tree(110, False), cap=0.02, slack=0.01)
+
+
 @pytest.mark.slow
 def test_calls_with_a_yield_several_maturities_and_edge_cases():
     market = ivi.Market(100.0, 0.01, 0.08)
@@ -173,7 +186,7 @@ def test_deep_in_the_money_it_is_never_worth_less_than_exercise():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["rough", "local"])  # Others: test_portfolio.
+@each_other_model(in_ci=["rough", "local"])
 def test_every_model_gives_the_trees_price_and_delta(name):
     option, model = ivi.American(100.0, 1.0, False), other_models()[name]
 

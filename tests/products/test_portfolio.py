@@ -10,9 +10,20 @@ from ivi_jax.montecarlo.settings import make_settings
 from ivi_jax.products.base import product_as_arrays
 from ivi_jax.request.checked import make_request
 from tests.oracles.laws import true_price
-from tests.support import CALL, KEY, MARKET, MODEL, SPX, assert_agrees, other_models, slow
+from tests.support import (
+    CALL,
+    KEY,
+    MARKET,
+    MODEL,
+    SPX,
+    assert_agrees,
+    other_models,
+    slow,
+    validation,
+)
 
 CASH = MARKET.replace(cash_dividends=ivi.Dividends([0.3], [4.0]))
+BATES = ivi.Bates(*vars(MODEL).values(), 0.5, -0.1, 0.1)
 EXACT = [
     CALL,
     ivi.European(98.0, 0.02, False, payment=0.5),
@@ -50,11 +61,13 @@ def test_each_trade_is_right_on_the_default_grid_under_the_spx_fit():
 @pytest.mark.parametrize(
     ("model", "market", "trades"),
     [
-        slow(MODEL, MARKET, OTHERS[3:9]),
-        slow(ivi.Bates(*vars(MODEL).values(), 0.5, -0.1, 0.1), CASH, OTHERS[:2]),
-        slow(other_models()["lsv"], CASH, OTHERS[2::7]),
+        slow(MODEL, MARKET, OTHERS[3:9], id="heston"),
+        slow(BATES, CASH, OTHERS[:2], id="bates"),
+        slow(other_models()["lsv"], CASH, OTHERS[2::7], id="lsv"),
+        validation(MODEL, MARKET, OTHERS, id="heston-all"),
+        validation(BATES, CASH, OTHERS, id="bates-all"),
+        validation(other_models()["lsv"], CASH, OTHERS, id="lsv-all"),
     ],
-    ids=["heston", "bates", "lsv"],
 )
 def test_each_trade_is_what_it_is_alone(model, market, trades):
     value, stderr = ivi.price(KEY, model, itemised(trades), market, paths=2**14)
@@ -82,11 +95,12 @@ def test_a_hedge_cancels_in_the_error_bar_and_jit_changes_nothing():
 
 
 @pytest.mark.slow
-def test_greeks_and_reverse_mode_against_fourier():
-    book = ivi.Portfolio(EXACT[:3], [1.0, -2.0, 3.0])
+@pytest.mark.parametrize("count", [3, validation(4)])
+def test_greeks_and_reverse_mode_against_fourier(count):
+    book = ivi.Portfolio(EXACT[:count], [1.0, -2.0, 3.0, 1.0][:count])
     truth = ivi.fourier_greeks(MODEL, book, MARKET)
     assert truth.price == pytest.approx(
-        np.dot(ivi.fourier_price(MODEL, EXACT[:3], MARKET), book.quantities)
+        np.dot(ivi.fourier_price(MODEL, EXACT[:count], MARKET), book.quantities)
     )
     found = ivi.greeks(KEY, MODEL, book, MARKET, paths=2**15)
     sizes = abs(np.array(truth[:6]))

@@ -12,9 +12,11 @@ from tests.support import (
     MARKET,
     MODEL,
     assert_agrees,
+    each_other_model,
     mean_of,
     other_models,
     published_set,
+    validation,
 )
 
 
@@ -88,7 +90,7 @@ def test_dates_against_stored_paths():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["bates", "rough"])  # A leverage: test_leverage.
+@each_other_model(in_ci=["bates", "rough"])
 def test_every_model_gives_the_series(name):
     option = ivi.DoubleBarrier.no_touch(1.0, 80.0, 125.0)
     found = ivi.price(KEY, other_models()[name], option, MARKET, paths=2**14)
@@ -106,6 +108,10 @@ def test_every_model_gives_the_series(name):
                 ivi.Barrier(100, 1, 85, "down-and-out", rebate=3),
                 ivi.Barrier(100, 1, 115, "up-and-out", False, rebate=3),
             ],
+        ),
+        validation(
+            "barrier_rebates_black_scholes_limit",
+            [ivi.Barrier(90, 0.5, 95, kind, rebate=3) for kind in ("down-and-out", "down-and-in")],
         ),
         (
             "double_barriers",
