@@ -17,6 +17,7 @@ from tests.support import (
     compilations,
     flat,
     other_models,
+    validation,
 )
 
 PUT_IN = ivi.Barrier(100.0, 1.0, 80.0, "down-and-in", False)
@@ -38,10 +39,11 @@ def test_the_mean_is_the_schemes_and_the_error_bar_is_honest(model):
 @pytest.mark.parametrize(
     ("product", "gain"),
     [
+        validation(PUT_IN, 10),
         (PUT_IN.replace(strike=[[90], [100]], maturity=[0.5, 1]), np.array([[4, 4], [4, 10]])),
         (ivi.Autocallable([0.25, 0.5, 0.75, 1.0], 100.0, 0.02, 70.0), 2),
     ],
-    ids=["knock-in", "autocallable"],
+    ids=["knock-in", "broadcast", "autocallable"],
 )
 def test_they_cut_the_variance_and_keep_the_mean(product, gain):
     plain = ivi.price(jax.random.key(1), SPX, product, MARKET, steps=16)

@@ -17,6 +17,7 @@ from tests.support import (
     SPX,
     assert_agrees,
     command_json,
+    each_other_model,
     flat,
     mean_of,
     other_models,
@@ -146,7 +147,7 @@ def test_a_digital_on_an_ex_dividend_date_has_a_delta():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["bates", "rough", "local"])  # LSV: test_portfolio.
+@each_other_model(in_ci=["bates", "rough", "local"])
 def test_every_model_takes_them(name):
     products = [CALL, ivi.Barrier(100.0, 1.0, 1.0, "down-and-out", monitoring=[0.25, 0.75])]
     found = ivi.price(KEY, other_models()[name], products, CASH, paths=2**15)

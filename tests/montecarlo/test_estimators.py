@@ -113,6 +113,14 @@ def test_price_to_tolerance_keeps_its_error_against_heston(case, tolerance):
     assert tolerance / 10 < np.sqrt(np.mean(errors**2)) <= tolerance
 
 
+@pytest.mark.validation
+def test_price_to_tolerance_without_a_law_to_lean_on():
+    call = ivi.Payoff(lambda path: jax.numpy.maximum(path.spot[-1] - 100, 0), [1.0])
+    results = [ivi.price_to_tolerance(key, MODEL, call, MARKET, tolerance=0.1) for key in KEYS[:50]]
+    errors = np.array([result.value for result in results]) - true_price(MODEL, CALL, MARKET)
+    assert np.sqrt(np.mean(errors**2)) <= 0.1
+
+
 @pytest.mark.slow
 def test_the_bias_that_needs_no_compiling_is_the_fourier_engines_or_none():
     puts = ivi.European(np.array([60.0, 90, 100, 130]), [[0.02], [1.0], [10.0]], False, payment=11)

@@ -9,7 +9,7 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.montecarlo.estimators.convergence import fitted_bias
-from tests.oracles.contracts import KnockOut
+from tests.oracles.contracts import ArithmeticAsianCall, KnockOut
 from tests.oracles.finite_differences import solve
 from tests.oracles.fits import FITS
 from tests.oracles.laws import true_price
@@ -24,10 +24,12 @@ from tests.support import (
     command_json,
     shared,
     slow,
+    validation,
 )
 
 MONTH = 30 / 365
 LATE = ivi.ForwardStart(1.0, 5.0, 5 + MONTH)
+EXTREME_FITS = "spx", "dax", "optionmetrics", "spx-yahoo"
 KNOCK_OUTS = [
     ivi.Barrier(100.0, 1.0, 120.0, "up-and-out", [True, False]),
     ivi.Barrier(100.0, 1.0, 80.0, "down-and-out", [True, False]),
@@ -94,7 +96,7 @@ def test_a_forward_starting_cliquet_at_the_default_settings(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fit", ["spx", "dax", "optionmetrics", "spx-yahoo"])  # The extremes.
+@pytest.mark.parametrize("fit", [x if x in EXTREME_FITS else validation(x) for x in FITS])
 def test_continuous_barriers_at_the_default_settings(fit):
     for option in KNOCK_OUTS:
         terms = 100.0, 1.0, option.barrier, option.kind
@@ -104,11 +106,13 @@ def test_continuous_barriers_at_the_default_settings(fit):
 
 
 @pytest.mark.slow
-def test_extrapolated_barrier_greeks_match_the_reference_table():
+@pytest.mark.parametrize(
+    "option", [KNOCK_OUTS[0], validation(KNOCK_OUTS[1])], ids=lambda option: option.kind
+)
+def test_extrapolated_barrier_greeks_match_the_reference_table(option):
     table = np.genfromtxt(
         shared("reference/barriers_on_real_fits.csv"), None, delimiter=",", names=True
     )
-    option = KNOCK_OUTS[0]
     for model, fit in ((SPX, "spx"), (DAX, "dax")):
         rows = table[(table["fit"] == fit) & (table["kind"] == option.kind)]
         rows = np.sort(rows, order="is_call")[::-1]
@@ -163,13 +167,17 @@ def test_the_command_shows_the_grid_that_it_chose():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["barrier", "payoff"])
+@pytest.mark.parametrize("name", ["barrier", validation("asian"), "payoff"])
 def test_price_to_tolerance_states_its_error_on_real_fits(name):
+    quarters = (0.25, 0.5, 0.75, 1.0)
     for fit in ("spx", "dax", "spx-yahoo"):
         model = ivi.Heston(*FITS[fit])
         if name == "barrier":
             product, tolerance = ivi.Barrier(100.0, 1.0, 120.0, "up-and-out"), 0.25
             truth = by_finite_differences(fit, KnockOut(100.0, 1.0, 120.0, "up-and-out"))
+        elif name == "asian":
+            product, tolerance = ivi.Asian(100.0, quarters), 0.05
+            truth = by_finite_differences(fit, ArithmeticAsianCall(100.0, quarters))
         else:
             product, tolerance = ivi.Payoff(late_call, [5, 5 + MONTH]), 0.3
             truth = true_price(model, LATE, MARKET)
