@@ -10,7 +10,17 @@ import ivi_jax as ivi
 from ivi_jax.calibration.parametric.space import Space
 from ivi_jax.calibration.parametric.steps import Quadratic, step_axes
 from tests.oracles.laws import true_price
-from tests.support import KEY, MARKET, MODEL, each_case, exact_surface, flat, shared, slow
+from tests.support import (
+    KEY,
+    MARKET,
+    MODEL,
+    each_case,
+    exact_surface,
+    flat,
+    shared,
+    slow,
+    validation,
+)
 
 
 @each_case
@@ -104,9 +114,10 @@ def test_another_optimiser_is_not_settled_where_a_tiny_parameter_should_grow(nea
 
 @pytest.mark.slow
 @pytest.mark.parametrize("logarithmic", [True, False])
-def test_random_starts_within_the_bounds_reach_the_optimum(near_the_money, logarithmic):
+@pytest.mark.parametrize("count", [50, validation(200)])
+def test_random_starts_within_the_bounds_reach_the_optimum(near_the_money, logarithmic, count):
     ends, random = np.array([[1e-6, 1e-3, 1e-6, 1e-3], [25, 100, 25, 20]]), np.random.default_rng(0)
-    for _ in range(50):
+    for _ in range(count):
         sizes = np.exp(random.uniform(*np.log(ends))) if logarithmic else random.uniform(*ends)
         fit = ivi.calibrate(near_the_money, start=ivi.Heston(*sizes, random.uniform(-0.999, 0.999)))
         assert fit.converged

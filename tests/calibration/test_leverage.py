@@ -18,12 +18,11 @@ from tests.support import (
     exact_surface,
     mean_of,
     published_sets,
-    shared,
+    real_surface,
 )
 
 HESTON = ivi.Heston(0.04, 2.0, 0.05, 0.6, -0.7)
 SMALL = {"particles": 2**15, "paths": 2**18, "corrections": 1}
-MEDIUM = {"particles": 2**16, "paths": 2**19}
 FRESH = jax.random.key(1)
 
 
@@ -40,7 +39,7 @@ def local_fit(model=HESTON, market=MARKET):
 
 @functools.cache
 def own_fit():
-    return ivi.calibrate_leverage(KEY, local_fit(), HESTON, **MEDIUM)
+    return ivi.calibrate_leverage(KEY, local_fit(), HESTON, particles=2**16, paths=2**19)
 
 
 def near_errors(surface, vols, target):
@@ -149,8 +148,8 @@ def published(name):
     return entry, ivi.Heston(**inputs["heston"]), market
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("index", [None, 9])
+@pytest.mark.validation
+@pytest.mark.parametrize("index", [None, *range(10)])
 def test_published_deltas_by_mixing(index):
     entry, heston, market = published("barrier")
     fit, truth = local_fit(heston, market), entry["published_local_vol_delta"]
@@ -160,37 +159,30 @@ def test_published_deltas_by_mixing(index):
     put = ivi.Barrier(100, 1, 10, "down-and-out", False)
     keys = jax.random.split(FRESH, 16)
     delta = mean_of([simulated_delta(key, fit.model, put, market) for key in keys])
-    assert_agrees(delta, truth, cap=8e-4, slack=5e-4)
+    assert_agrees(delta, truth, cap=4e-4, slack=5e-4)
 
 
 @jax.jit
 def simulated_delta(key, model, product, market):
     def value(spot):
         return ivi.price(
-            key, model, product, market.replace(spot=spot), paths=2**14, antithetic=True
+            key, model, product, market.replace(spot=spot), paths=2**16, antithetic=True
         ).value
 
     return jax.jacfwd(value)(market.spot)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_published_double_no_touches():
     entry, heston, market = published("barriers_are_spot_plus_minus")
-    model = ivi.calibrate_leverage(
-        KEY, local_fit(heston, market), heston, mixing=0.9, **MEDIUM
-    ).model
-    widths, black, truth = (
-        np.array(x[::3])
-        for x in (
-            entry["inputs"]["barriers_are_spot_plus_minus"],
-            entry["black_scholes_prices"],
-            entry["published"],
-        )
-    )
+    model = ivi.calibrate_leverage(KEY, local_fit(heston, market), heston, mixing=0.9).model
+    widths = np.array(entry["inputs"]["barriers_are_spot_plus_minus"])
     options = ivi.DoubleBarrier.no_touch(1.0, 100 - widths, 100 + widths)
     value, stderr = ivi.price(FRESH, model, options, market, paths=2**15)
     assert stderr.max() < 0.003
-    np.testing.assert_allclose(value - black, truth, atol=0.01)
+    np.testing.assert_allclose(
+        value - np.array(entry["black_scholes_prices"]), entry["published"], atol=0.01
+    )
 
 
 @pytest.mark.validation
@@ -198,29 +190,35 @@ def test_published_forward_skew():
     entry, heston, market = published("reset")
     times = np.array([[0.1], [0.5], [1.0], [2.0]])
     strikes = market.forward(times) * np.exp(0.3 * times**0.5 * np.linspace(-4, 4, 33))
-    model = ivi.calibrate_leverage(
-        KEY, ivi.Surface(strikes, times, 0.3, market), heston, **MEDIUM
-    ).model
+    model = ivi.calibrate_leverage(KEY, ivi.Surface(strikes, times, 0.3, market), heston).model
     strikes = np.array(entry["inputs"]["relative_strikes"])
     value, stderr = ivi.price(
-        FRESH, model, ivi.ForwardStart(strikes, 1, 2, strikes >= 1), market, paths=2**21
+        FRESH, model, ivi.ForwardStart(strikes, 1, 2, strikes >= 1), market, paths=2**22
     )
     options, scale = ivi.European(100 * strikes, 1.0, strikes >= 1), np.exp(market.dividend)
     vol, above = (ivi.implied_vol(scale * x, options, market) for x in (value, value + stderr))
-    assert (above - vol).max() < 7e-4
+    assert (above - vol).max() < 5e-4
     np.testing.assert_allclose(vol, entry["published"], atol=2e-3)
 
 
 @pytest.mark.validation
-def test_half_a_year_of_the_spx_surface_is_repriced_on_a_fresh_key():
-    surface = ivi.read_quotes(shared("market/gatheral_spx_ivols_2023-02-15.csv"), max_days=190)
+@pytest.mark.parametrize(
+    ("variance", "most", "least_inside"),
+    [
+        ((0.0249, 3.3, 0.0539, 1.0, -0.68), 7e-4, 0.8),
+        ((0.0238, 4.74, 0.0624, 2.08, -0.617), 2e-3, 0.5),
+    ],
+    ids=["sigma 1", "sigma 2.08"],
+)
+def test_the_spx_surface_is_repriced_on_a_fresh_key(variance, most, least_inside):
+    surface = real_surface("gatheral_spx_ivols_2023-02-15.csv")
     local = ivi.calibrate(surface, model=ivi.LocalVol)
-    fit = ivi.calibrate_leverage(KEY, local, ivi.Heston(0.0249, 3.3, 0.0539, 1.0, -0.68))
+    fit = ivi.calibrate_leverage(KEY, local, ivi.Heston(*variance))
     names = "strike", "maturity", "implied_vol", "bid_vol", "ask_vol"
     surface = dataclasses.replace(surface, **{name: getattr(surface, name)[::16] for name in names})
-    vols = priced_vols(fit, surface, 2**22)
+    vols = priced_vols(fit, surface, 2**23)
     error = np.sqrt((near_errors(surface, vols, local.model_vol[::16]) ** 2).mean())
     inside = ((vols >= surface.bid_vol) & (vols <= surface.ask_vol)).mean()
     assert fit.converged
-    assert error < 7e-4
-    assert inside > 0.8
+    assert error < most
+    assert inside > least_inside

@@ -148,5 +148,4 @@ def test_real_files(name):
         inside = (fit.model_vol >= surface.bid_vol) & (fit.model_vol <= surface.ask_vol)
         assert inside.mean() > (0.9 if name.startswith("yfinance") else 0.98)
     assert fit.model.vol(surface.maturity, surface.strike).max() < 5
-    if fit.arbitrage:
-        assert_has_no_arbitrage(fit)
+    assert_has_no_arbitrage(fit)

@@ -18,6 +18,8 @@ from tests.support import (
     command_json,
     exact_surface,
     mean_of,
+    slow,
+    validation,
 )
 
 HESTON = ivi.Heston(0.04, 2.0, 0.05, 0.6, -0.7)
@@ -28,7 +30,8 @@ PARTICLES = {"particles": 2**16, "corrections": 0, "paths": 1}
 FITS = {
     "heston": ivi.calibrate,
     "local vol": functools.partial(ivi.calibrate, model=ivi.LocalVol),
-    "lsv": functools.partial(ivi.calibrate_leverage, KEY, **PARTICLES),
+    "lsv": functools.partial(ivi.calibrate_leverage, KEY, heston=HESTON, mixing=0.7, **PARTICLES),
+    "lsv with its own variance": functools.partial(ivi.calibrate_leverage, KEY, **PARTICLES),
 }
 EXOTICS = {
     "asian": ivi.Asian(100.0, [0.25, 0.5, 0.75, 1.0]),
@@ -45,9 +48,9 @@ def black_vega():
     return float(jax.grad(ivi.black_price)(SURFACE.implied_vol[QUOTE], PUT, MARKET))
 
 
-@pytest.mark.slow
-def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry():
-    samples, own = vega_samples(KEY, fitted("local vol"), PUT, paths=2**17), SURFACE.maturity == 0.5
+@pytest.mark.parametrize("name", [slow("local vol"), validation("lsv")])
+def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry(name):
+    samples, own = vega_samples(KEY, fitted(name), PUT, paths=2**17), SURFACE.maturity == 0.5
     assert_agrees(mean_of(samples.sum(1)), black_vega(), cap=0.2)
     assert samples.sum(1).mean() == pytest.approx(black_vega(), rel=0.03)
     assert abs(samples.mean(0))[own].sum() > 0.9 * abs(samples.mean(0)).sum()
@@ -55,10 +58,8 @@ def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry():
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize(
-    ("name", "product"),
-    [("heston", "asian"), ("lsv", "barrier")],
-)
+@pytest.mark.parametrize("product", EXOTICS)
+@pytest.mark.parametrize("name", FITS)
 def test_an_exotics_vegas_agree_with_calibrating_again(name, product):
     options = {"paths": 2**14} | ({"steps": 8} if name == "heston" else {})
     samples = vega_samples(KEY, fitted(name), EXOTICS[product], **options | {"paths": 2**18})
