@@ -11,7 +11,7 @@ from ivi_jax.models.base import model_as_arrays, process_of
 from ivi_jax.request.checked import make_request
 from ivi_jax.request.timeline import timeline_of
 from tests.oracles.laws import true_greeks, true_price
-from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys
+from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys, validation
 
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 STILL = ivi.Market(100.0)
@@ -113,10 +113,16 @@ def test_greeks_of_a_call_under_a_skew():
 
 
 @pytest.mark.slow
-def test_greeks_of_a_barrier_under_a_skew():
-    option = ivi.Barrier(100.0, 1.0, 90.0, "down-and-in")
-    estimate = ivi.greeks(KEY, DISPLACED, option, STILL, paths=2**16)
-    assert_agrees(four(estimate), black_greeks(knocked_in), cap=[0.07, 0.008, 0.008, 0.15])
+@pytest.mark.parametrize(
+    "kinds", [["down-and-in"], validation(["down-and-in", "down-and-out"])], ids=["in", "both"]
+)
+def test_greeks_of_barriers_under_a_skew(kinds):
+    knock_in = black_greeks(knocked_in)
+    truths = {"down-and-in": knock_in, "down-and-out": black_greeks(call) - knock_in}
+    options = [ivi.Barrier(100.0, 1.0, 90.0, kind) for kind in kinds]
+    estimates = ivi.greeks(KEY, DISPLACED, options, STILL, paths=2**16)
+    for estimate, kind in zip(estimates, kinds, strict=True):
+        assert_agrees(four(estimate), truths[kind], cap=[0.07, 0.008, 0.008, 0.15])
 
 
 @pytest.mark.slow
@@ -274,12 +280,10 @@ def test_a_sweep_is_a_loop_and_a_bad_point_spoils_itself_alone():
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize(
-    ("model", "tolerance"), [(LEVERED, 0.05), (DISPLACED, 0.15)], ids=["leverage", "local vol"]
-)
-def test_a_tolerance_is_met(model, tolerance):
+@pytest.mark.parametrize("model", [LEVERED, DISPLACED], ids=["leverage", "local vol"])
+def test_a_tolerance_is_met(model):
     option = ivi.European(100.0, 0.25)
-    result = ivi.price_to_tolerance(KEY, model, option, STILL, tolerance=tolerance)
+    result = ivi.price_to_tolerance(KEY, model, option, STILL, tolerance=0.05)
     levered = true_price(MILD, option.replace(strike=150.0), SHIFTED)
     assert result.converged
     assert abs(result.value - (levered if model is LEVERED else call(150, 0.15, 0.25))) < 0.15

@@ -21,6 +21,7 @@ from tests.support import (
     mean_of,
     scheme_law,
     slow,
+    validation,
 )
 
 FIVE = list(vars(MODEL).values())
@@ -34,9 +35,9 @@ EXAMPLES = {
     "square-root": MODEL.variance,
 }
 WITH_TABLES = {"local-vol": ivi.LocalVol, "lsv": ivi.LocalStochasticVol}  # See test_local_models.
-each_model = pytest.mark.parametrize("name", [slow(x) for x in EXAMPLES])
+each_model = pytest.mark.parametrize("name", [x if x == "heston" else slow(x) for x in EXAMPLES])
 each_fitted_model = pytest.mark.parametrize(
-    "name", [slow(x) for x, kind in MODELS.items() if fitting_of(kind)]
+    "name", [x if x == "heston" else slow(x) for x, kind in MODELS.items() if fitting_of(kind)]
 )
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 ON_VARIANCE = [
@@ -102,14 +103,20 @@ def test_every_sensitivity_has_its_exact_mean(name):
     assert_agrees(estimate, truth, cap=0.03 * abs(flat(truth)) + 0.02)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_the_scheme_converges_and_reverse_mode_sees_the_same_slopes(name):
+@each_model
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"paths": 512, "steps": 3},
+        validation({"paths": 512, "steps": 2, "antithetic": True, "extrapolate": True}),
+    ],
+    ids=["plain", "extrapolated"],
+)
+def test_the_scheme_converges_and_reverse_mode_sees_the_same_slopes(name, options):
     model = model_as_arrays(EXAMPLES[name])
     product = simplest_product(model)
     coarse, fine = (ivi.scheme_price(model, product, MARKET, steps=n) for n in (64, 128))
     np.testing.assert_allclose(2 * fine - coarse, ivi.fourier_price(model, product, MARKET), 2e-4)
-    options = {"paths": 512, "steps": 3}
     slopes = jax.jit(jax.jacrev(lambda m: ivi.price(KEY, m, product, MARKET, **options)[0]))(model)
     greeks = ivi.greeks(KEY, model, product, MARKET, **options).value.model
     price_last = jax.tree.map(lambda x: np.moveaxis(x, 0, -1), slopes)

@@ -59,6 +59,8 @@ def test_each_maturity_meets_the_breaks_before_it(precision):
     truth = true_price(PIECES, calls, MARKET, steps=2)
     assert_agrees(ivi.price(KEY, PIECES, calls, MARKET, steps=2), truth, cap=0.03)
     np.testing.assert_allclose(ivi.scheme_price(PIECES, calls, MARKET, steps=2), truth, 1e-4)
+    first = ivi.Heston(0.023, 2.15, 0.04, 0.9, -0.7)
+    np.testing.assert_allclose(truth[:, :2], true_price(first, calls, MARKET, steps=2)[:, :2], 1e-4)
 
 
 @pytest.mark.slow
