@@ -85,7 +85,7 @@ def outcomes(texts, path, read):
 def test_damaged_quotes(tmp_path, layout):
     text, hints = LAYOUTS[layout]
     surfaces = outcomes(
-        mutants(text, 80), tmp_path / "quotes.csv", lambda path: ivi.read_quotes(path, **hints)
+        mutants(text, 120), tmp_path / "quotes.csv", lambda path: ivi.read_quotes(path, **hints)
     )
     for surface in surfaces:
         assert np.isfinite([surface.implied_vol, surface.forward, surface.discount]).all()

@@ -69,9 +69,13 @@ def fourier():
     check(lambda x: ivi.pde_price(local.replace(shift=x.sigma), CALL), with_gradient=False)
 
 
+def barrier(with_gradient=True):
+    option = ivi.Barrier(1.0, 1.0, 1.3, "up-and-out")
+    check(lambda model: ivi.price(KEY, model, option, **SMALL).value, with_gradient)
+
+
 def others():
-    barrier = ivi.Barrier(1.0, 1.0, 1.3, "up-and-out")
-    check(lambda model: ivi.price(KEY, model, barrier, **SMALL).value, with_gradient=False)
+    barrier(with_gradient=False)
     check(lambda model: ivi.price(KEY, model, CALL, **SMALL).value)
     check(lambda model: ivi.greeks(KEY, model, CALL, **SMALL).value.vega, with_gradient=False)
     check(lambda model: ivi.simulate(KEY, model, [1.0], paths=3).spot, with_gradient=False)
@@ -89,4 +93,4 @@ def others():
 
 
 if __name__ == "__main__":
-    {"price": price, "fourier": fourier, "others": others}[sys.argv[1]]()
+    {"price": price, "fourier": fourier, "barrier": barrier, "others": others}[sys.argv[1]]()

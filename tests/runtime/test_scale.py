@@ -14,7 +14,7 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.checks.memory import group_limits, require_memory
 from tests.runtime import sharded
-from tests.support import CALL, KEY, MARKET, MODEL, ROOT, assert_agrees
+from tests.support import CALL, KEY, MARKET, MODEL, ROOT, assert_agrees, validation
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, proce
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["price", "fourier", "others"])
+@pytest.mark.parametrize("name", ["price", "fourier", validation("barrier"), "others"])
 def test_under_a_users_own_mesh(name):
     subprocess.run([sys.executable, "-m", "tests.runtime.meshes", name], cwd=ROOT, check=True)
 
