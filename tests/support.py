@@ -12,12 +12,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.analytic.transforms import Transform
 from ivi_jax.cli.main import main
-from ivi_jax.models.base import model_as_arrays, process_of
 from ivi_jax.runtime.programs import _executable
-from ivi_jax.schemes import stepper_for
-from ivi_jax.schemes.stepping import Stepping
 from tests.oracles.fits import FITS
 
 ROOT = Path(__file__).parent.parent
@@ -117,12 +113,6 @@ BLACK = ivi.Heston(0.04, 1.0, 0.04, 0.0, 0.0)
 def from_published(params):
     model = ivi.Heston(*(params[name] for name in ("v0", "kappa", "theta", "sigma", "rho")))
     return model, ivi.Market(params["S0"], params["r"], params["q"])
-
-
-def scheme_law(steps, model=MODEL):
-    return Transform(
-        stepper_for("ivi", process_of(model_as_arrays(model)).dynamics()), Stepping(steps)
-    )
 
 
 @contextlib.contextmanager

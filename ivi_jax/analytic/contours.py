@@ -3,7 +3,7 @@
 A price is an integral of E[exp(z R)] along a line Re z = power. Lewis's line, at 1/2, suits every
 model, but it gives a far option as the difference of two numbers the size of the spot. Beyond the
 poles at 1 and 0, the integral is the call or the put itself, and near the saddle point nothing
-cancels. So each wing has a few lines, which all strikes of a grid share, and a line is tried only
+cancels. So each wing has a few lines, which all strikes of a row share, and a line is tried only
 if some price is still rough. They are found from the exponent alone, whatever the model.
 """
 
@@ -33,7 +33,7 @@ class Aim(NamedTuple):
 
 
 class Contour(NamedTuple):
-    """A line for each grid, and its panels."""
+    """A line for each row, and its panels."""
 
     power: jax.Array
     log_moment: jax.Array  # Taken out of the integrand, which might overflow.
@@ -71,7 +71,7 @@ def _search(exponent: Exponent, aim: Aim, panels: int) -> Contour:
 
     One more looks along the line. They share a loop, so that the exponent is compiled once.
     """
-    grids, pole = len(exponent.transform.lengths), jnp.maximum(aim.side, 0.0)
+    rows, pole = len(exponent.transform.lengths), jnp.maximum(aim.side, 0.0)
     frequencies = np.r_[0.0, filon.probes()]
     width = max(len(frequencies), 2 * _SECTIONS)
     steps = _OCTAVES / _SECTIONS ** np.arange(1.0, _ROUNDS + 1)
@@ -98,8 +98,8 @@ def _search(exponent: Exponent, aim: Aim, panels: int) -> Contour:
 
     is_lewis = aim.side == 0
     start = (
-        jnp.full((grids, 1), jnp.where(is_lewis, 0.0, _NEAREST), float),
-        jnp.zeros((grids, width)),
+        jnp.full((rows, 1), jnp.where(is_lewis, 0.0, _NEAREST), float),
+        jnp.zeros((rows, width)),
     )
     distance, logs = jax.lax.fori_loop(is_lewis * _ROUNDS, _ROUNDS + 1, narrow, start)
     log_moment = jnp.where(distance > 0, logs[:, :1], 0.0)

@@ -31,7 +31,7 @@ _MANY_STRIKES = 16
 
 
 class Expansion(NamedTuple):
-    """Functions that share their panels and phase. The axes are (grid, panel)."""
+    """Functions that share their panels and phase. The axes are (row, panel)."""
 
     centre: jax.Array
     half_width: jax.Array
@@ -68,13 +68,13 @@ def expand(
 _exp = holomorphic(lambda z: [complex_plane.exp(z)], outputs=1)
 
 
-class Doubt(NamedTuple):
+class ErrorBound(NamedTuple):
     """What an expansion's first function may get wrong."""
 
-    table: Annotated[jax.Array, "5 panel grid"]  # One array, so that one kernel picks its rows.
+    table: Annotated[jax.Array, "5 panel row"]  # One array, so that one kernel picks its rows.
 
     @classmethod
-    def of(cls, expansion: Expansion, reaches_cutoff: Real) -> "Doubt":
+    def of(cls, expansion: Expansion, reaches_cutoff: Real) -> "ErrorBound":
         _, half_width, slope, (coefficients, *_) = jax.lax.stop_gradient(expansion)
         sizes = abs(coefficients.real) + abs(coefficients.imag)
         # About f times the half width, at the end of the last panel.
@@ -84,7 +84,7 @@ class Doubt(NamedTuple):
         each = rounding, at_end * is_last * reaches_cutoff, sizes[..., -1], half_width, slope
         return cls(jnp.stack([x.T for x in each]))
 
-    def error(self, rows: Array, k: jax.Array) -> jax.Array:
+    def at(self, rows: Array, k: jax.Array) -> jax.Array:
         """An estimate for each k. Higher degrees only count on panels where e^{iuk} oscillates."""
         rounding, at_cutoff, last_term, half_width, slope = self.table[..., _aligned(rows, k)]
         angle = (jax.lax.stop_gradient(k) + slope) * half_width
@@ -98,7 +98,7 @@ def _aligned(rows: Array, k: jax.Array) -> Array:
 
 @jax.jit
 def integrate(expansion: Expansion, rows: Array, k: jax.Array) -> list[jax.Array]:
-    """The integral of each function for each k, on the grids that `rows` picks for them."""
+    """The integral of each function for each k, on the `rows` picked for them."""
     rows = _aligned(rows, k)
     if math.prod(jnp.broadcast_shapes(rows.shape, k.shape)) >= _MANY_STRIKES:
         return _panel_by_panel(expansion, rows, k)

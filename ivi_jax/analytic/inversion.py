@@ -34,7 +34,7 @@ class Inversion:
 class Strikes(NamedTuple):
     """All but their k. These broadcast with it."""
 
-    rows: Array  # The grid of each.
+    rows: Array  # The row of each.
     side: Array  # 1 for high strikes, -1 for low ones, and 0 if Lewis's line will do.
     residue: Array  # What the integral along Lewis's line lacks of the value.
 
@@ -56,16 +56,16 @@ def _best(
     def along(contour: Contour) -> Attempt:
         def part(which: Real, slices: Real) -> Any:
             expansion = sample(inversion, order, exponent, contour, which, slices)
-            doubt = filon.Doubt.of(expansion, which == slices - 1)
-            return filon.integrate(expansion, strikes.rows, k), doubt.error(strikes.rows, k)
+            bound = filon.ErrorBound.of(expansion, which == slices - 1)
+            return filon.integrate(expansion, strikes.rows, k), bound.at(strikes.rows, k)
 
         ripple = exponent.ripple(contour.power)
-        integrals, doubt = (
+        integrals, truncation = (
             part(0, 1)
             if ripple is None
             else _over_slices(part, filon.slices_needed(contour.edges, *ripple))
         )
-        return rescaled(inversion, contour, strikes, k, integrals, doubt)
+        return rescaled(inversion, contour, strikes, k, integrals, truncation)
 
     def attempt(aim: Aim) -> Attempt:
         contour = contours.find_contour(exponent, aim, inversion.panels)
@@ -140,7 +140,7 @@ def rescaled(
     strikes: Strikes,
     k: jax.Array,
     integrals: list[jax.Array],
-    doubt: jax.Array,
+    truncation: jax.Array,
 ) -> Attempt:
     """From the first integral. The extras are 1 where it took the residue, and the others."""
     power, log_moment = contour.power[strikes.rows], contour.log_moment[strikes.rows]
@@ -149,7 +149,7 @@ def rescaled(
     scale = size * strikes.side if inversion.is_digital else size
     has_residue = jnp.broadcast_to(power == 0.5, k.shape).astype(k.dtype)
     residue, precision = has_residue * strikes.residue, np.finfo(k.dtype)
-    error = jax.lax.stop_gradient(size * doubt + precision.eps * residue + precision.tiny)
+    error = jax.lax.stop_gradient(size * truncation + precision.eps * residue + precision.tiny)
     first, *others = (scale * integral for integral in integrals)
     return Attempt(residue + first, error, [has_residue, *others])
 

@@ -80,11 +80,11 @@ def causal_scan(
     """A scan in which each step reads a weighted sum of all earlier results.
 
     Step i calls `update(carry, weights[:, i] . history, inputs[i])` for a new carry and a result,
-    which becomes row `first` + i of `history`. The axes of `weights` are (grid, step, row), and
-    those of `history` (grid, row, any). Rows from `first` on must be 0. The distant past is read
+    which becomes row `first` + i of `history`. The axes of `weights` are (batch, step, row), and
+    those of `history` (batch, row, any). Rows from `first` on must be 0. The distant past is read
     once for several steps, as one matrix product.
     """
-    grids, steps, _ = weights.shape
+    batches, steps, _ = weights.shape
     length = chunk_length(steps)
 
     def chunk(state: tuple[Any, jax.Array], given: Any) -> tuple[Any, None]:
@@ -104,7 +104,7 @@ def causal_scan(
         return (carry, jax.lax.dynamic_update_slice_in_dim(history, recent, start, 1)), None
 
     starts = first + jnp.arange(0, steps, length)
-    rows = weights.reshape(grids, len(starts), length, -1).swapaxes(0, 1)
+    rows = weights.reshape(batches, len(starts), length, -1).swapaxes(0, 1)
     inputs = jax.tree.map(lambda x: x.reshape(len(starts), length, *x.shape[1:]), inputs)
     return lean_scan(chunk, (carry, history), (starts, rows, inputs))[0]
 
@@ -117,7 +117,7 @@ def causal_sum(
 ) -> jax.Array:
     """Sum the second results of `update(weighted sum of its earlier first results, inputs[i])`.
 
-    All are shaped like `zero`, (grid, any), and may be complex.
+    All are shaped like `zero`, (batch, any), and may be complex.
     """
     width, is_complex = zero.shape[-1], jnp.iscomplexobj(zero)
 

@@ -1,4 +1,4 @@
-"""Chaining an exponentially affine transform through the intervals of a grid."""
+"""Chaining an exponentially affine transform through the legs of a grid."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,12 +15,10 @@ Exponents = tuple[jax.Array, jax.Array]
 Riccati = Callable[[Dynamics, jax.Array, jax.Array, Real, jax.Array], Exponents]
 
 
-def log_transform(
-    riccati: Riccati, model: Dynamics, intervals: Array, u: Array, w: Real
-) -> jax.Array:
-    """Chain backwards through the intervals. See `HasExactLaw.log_transform` for the axes."""
-    intervals = intervals.T[..., None]
-    shape = jnp.broadcast_shapes(intervals.shape[1:], u.shape[1:], jnp.shape(w))
+def log_transform(riccati: Riccati, model: Dynamics, legs: Array, u: Array, w: Real) -> jax.Array:
+    """Chain backwards through the legs. See `HasExactLaw.log_transform` for the axes."""
+    legs = legs.T[..., None]
+    shape = jnp.broadcast_shapes(legs.shape[1:], u.shape[1:], jnp.shape(w))
     zero = jnp.zeros(shape, jnp.result_type(u, w))
 
     def back(carry: Exponents, inputs: Any) -> tuple[Exponents, None]:
@@ -31,6 +29,6 @@ def log_transform(
         )
         return (phi + jnp.where(empty, 0, gain), jnp.where(empty, psi, earlier)), None
 
-    each = intervals, u, jnp.arange(len(u))
+    each = legs, u, jnp.arange(len(u))
     phi, psi = jax.lax.scan(back, (zero, zero), each, reverse=True)[0]
     return phi + psi * model.v0

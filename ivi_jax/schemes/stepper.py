@@ -54,7 +54,7 @@ class Stepper:
 
     scheme: Scheme
 
-    def plan(self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping) -> Any:
+    def plan(self, model: Dynamics, legs: Annotated[Array, "row leg"], stepping: Stepping) -> Any:
         """What all paths share, with a leading axis of legs: here, the steps' constants."""
         shares = stepping.shares()[: 1 if stepping.are_equal() else None]
 
@@ -66,7 +66,7 @@ class Stepper:
         return jax.vmap(on_leg)(jnp.arange(legs.shape[1]), legs.T)
 
     def start(self, plan: Any, shape: tuple[int, int]) -> Any:
-        """What paths of this (grid, path) shape remember at time 0, besides their variance."""
+        """What paths of this (row, path) shape remember at time 0, besides their variance."""
         return ()
 
     def advance(
@@ -98,14 +98,14 @@ class Stepper:
         """About how many numbers a path's reverse pass keeps."""
         return legs * steps
 
-    def step_limits(self, model: Dynamics, dt: Annotated[Array, "grid leg"]) -> dict[str, Any]:
+    def step_limits(self, model: Dynamics, dt: Annotated[Array, "row leg"]) -> dict[str, Any]:
         """Map each condition that a step must meet, in words, to where `dt` meets it."""
         return self.scheme.limits(model, dt)
 
     def grid_limits(
-        self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping
+        self, model: Dynamics, legs: Annotated[Array, "row leg"], stepping: Stepping
     ) -> dict[str, Any]:
-        """The same for each whole grid, where more steps would not help."""
+        """The same for each whole row, where more steps would not help."""
         return {}
 
 
@@ -116,20 +116,20 @@ class HasExactLaw(abc.ABC):
     def log_transform(
         self,
         model: Dynamics,
-        legs: Annotated[Array, "grid leg"],
-        u: Annotated[Array, "leg grid any"],
+        legs: Annotated[Array, "row leg"],
+        u: Annotated[Array, "leg row any"],
         w: Real,
         stepping: Stepping,
-    ) -> Annotated[Array, "grid any"]:
+    ) -> Annotated[Array, "row any"]:
         """log E[exp(sum of u_j R_j + w U)], where log(S / forward) gains R_j on leg j.
 
         For real arguments, an infinite moment is NaN.
         """
 
     def is_heavy_tailed(
-        self, model: Dynamics, legs: Annotated[Array, "grid leg"], stepping: Stepping
+        self, model: Dynamics, legs: Annotated[Array, "row leg"], stepping: Stepping
     ) -> Array:
-        """For each grid: does E[S | variance path] lack a third moment, and so an error bar?"""
+        """For each row: does E[S | variance path] lack a third moment, and so an error bar?"""
         return _lacks_third_moment(self, model, legs, stepping)
 
 

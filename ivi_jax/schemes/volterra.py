@@ -23,7 +23,7 @@ from ivi_jax.schemes.stepping import Stepping
 
 
 class Steps(NamedTuple):
-    """Every step of every grid. The axes are (grid, step)."""
+    """Every step of every row. The axes are (row, step)."""
 
     start: jax.Array
     dt: jax.Array
@@ -53,8 +53,8 @@ class Steps(NamedTuple):
 
 def _recursion(model: Dynamics, grid: Steps) -> tuple[jax.Array, jax.Array]:
     """(level, weights) such that alpha = level + weights U, before the implicit drift."""
-    grids, count = grid.dt.shape
-    require_memory(8 * grids * count**2, f"a rough path of {count:,} steps", "take fewer steps")
+    rows, count = grid.dt.shape
+    require_memory(8 * rows * count**2, f"a rough path of {count:,} steps", "take fewer steps")
     lag, identity = grid.start[:, :, None] - grid.start[:, None], jnp.eye(count)
     matrix = integrated(model.kernel, lag + grid.dt[..., None]) - integrated(model.kernel, lag)
     own = model.kernel.integral(grid.dt)
@@ -143,7 +143,7 @@ class VolterraStepper(IviStepper):
 
 
 def by_leg(tree: Any, steps: int) -> Any:
-    """From the axes (grid, step, ...) to (leg, step, grid, ..., path)."""
+    """From the axes (row, step, ...) to (leg, step, row, ..., path)."""
     return jax.tree.map(
         lambda x: jnp.moveaxis(x.reshape(len(x), -1, steps, *x.shape[2:], 1), 0, 2), tree
     )

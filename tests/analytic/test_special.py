@@ -4,8 +4,8 @@ import mpmath
 import numpy as np
 import pytest
 
-from ivi_jax.analytic.special import mills
 from ivi_jax.numerics import complex_plane
+from ivi_jax.numerics.mills import mills, scalar_mills
 from ivi_jax.runtime.fused_loops import holomorphic
 
 
@@ -59,3 +59,4 @@ def test_mills_ratio():
     with mpmath.workdps(50):
         truth = [float(mpmath.ncdf(-d) / mpmath.npdf(d)) for d in points]
     np.testing.assert_allclose(mills(points), truth, 2e-15)
+    np.testing.assert_allclose(list(map(scalar_mills, points)), truth, 2e-15)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.settings import make_settings
-from ivi_jax.request.checked import make_request
+from ivi_jax.montecarlo.settings import set_up
 from tests.support import CALL, CASES, KEY, MARKET, MODEL, other_models, slow
 
 ENGINES = {
@@ -125,8 +124,8 @@ def test_the_checks_take_any_one_input_traced(name, product):
         for index, leaf in enumerate(leaves):
 
             def paths(x, before=leaves[:index], after=leaves[index + 1 :], structure=structure):
-                request = make_request(*jax.tree.unflatten(structure, [*before, x, *after]))
-                return np.zeros(make_settings(request, 7, None, "ivi", {}).paths)
+                inputs = jax.tree.unflatten(structure, [*before, x, *after])
+                return np.zeros(set_up(*inputs, paths=7)[1].paths)
 
             assert jax.eval_shape(paths, np.asarray(leaf, float)).shape == (7,)
 

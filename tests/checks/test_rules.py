@@ -8,7 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.random.noise import PseudoRandom
+from ivi_jax.montecarlo.random.noise import PseudoRandom, Stream
 from ivi_jax.numerics.stable import exprel, exprel2
 from ivi_jax.numerics.truncated import truncated_normal
 from ivi_jax.schemes.even_leg import Chain, cross_evenly
@@ -16,7 +16,7 @@ from ivi_jax.schemes.inverse_gaussian import first_passage
 from tests.oracles.laws import true_greeks
 from tests.support import KEY, MARKET, SPX, assert_agrees, flat
 
-SOURCE = PseudoRandom(np.uint32([1, 2]), np.arange(64, dtype=np.uint32))
+STREAM = Stream(PseudoRandom(np.uint32([1, 2]), np.arange(64, dtype=np.uint32)))
 CHAINS = [
     (7e-4, 0.93, 1.2e-4, 0.026),
     (1e-4, 0.2, 3e-3, 0.2),  # Fast reversion, far from the Feller condition.
@@ -28,13 +28,13 @@ CHAINS = [
 def in_one_rule(chain):
     first = jnp.full(64, chain[0])
     return jnp.stack(
-        cross_evenly(Chain(first, *chain[1:]), Partial(PseudoRandom.step_noise, SOURCE), 6, False)
+        cross_evenly(Chain(first, *chain[1:]), Partial(Stream.step_noise, STREAM), 6, False)
     )
 
 
 def step_by_step(chain):
     def step(alpha, index):
-        u, z = first_passage(alpha, chain[3], SOURCE.step_noise(index))
+        u, z = first_passage(alpha, chain[3], STREAM.step_noise(index))
         return chain[1] * u + chain[2], (u, z)
 
     u, z = jax.lax.scan(step, jnp.full(64, chain[0]), np.arange(6, dtype=np.uint32))[1]

@@ -7,9 +7,8 @@ from scipy import integrate, stats
 import ivi_jax as ivi
 from ivi_jax.desk.one_day import one_day_change
 from ivi_jax.market import DAY
-from ivi_jax.montecarlo.settings import make_settings
+from ivi_jax.montecarlo.settings import set_up
 from ivi_jax.products.base import product_as_arrays
-from ivi_jax.request.checked import make_request
 from tests.oracles.laws import true_price
 from tests.support import BLACK, KEY, MARKET, SPX, assert_agrees
 
@@ -25,9 +24,7 @@ def change_of(days, market, **options):
     kinds = (ivi.European, 100.0), (ivi.Digital, 70.0), (ivi.Digital, 100.2)
     trades = [kind(strike, day * DAY) for day in days for kind, strike in kinds]
     book = product_as_arrays(ivi.Portfolio(trades, np.ones(len(trades)))).replace(itemised=True)
-    request = make_request(SPX, book, market)
-    settings = make_settings(request, 2**18, 16, options.pop("scheme", "ivi"), options)
-    return trades, one_day_change(KEY, request, settings)
+    return trades, one_day_change(KEY, *set_up(SPX, book, market, 2**18, 16, **options))
 
 
 def value_of(trade, dates, days=0):
@@ -62,8 +59,7 @@ def test_a_barrier_that_is_watched_tomorrow_may_lie_however_near(level):
 
     today = integrate.fixed_quad(tomorrow, np.log(level / 100) / deviation, 7, n=24)[0]
     barrier = ivi.Barrier(90.0, 0.25, level, "down-and-out", monitoring=[DAY])
-    request = make_request(BLACK, barrier, market)
-    found = one_day_change(KEY, request, make_settings(request, 2**14, 1, "ivi", {}))
+    found = one_day_change(KEY, *set_up(BLACK, barrier, market, 2**14, 1))
     truth = call(100.0) * (level < 100) - np.exp(-0.02 * DAY) * today
     assert_agrees(found, truth, cap=0.02, slack=0.02)
 
@@ -71,8 +67,9 @@ def test_a_barrier_that_is_watched_tomorrow_may_lie_however_near(level):
 @pytest.mark.slow
 def test_a_dividend_tomorrow_that_drops_the_spot_on_a_barrier_takes_its_whole_value():
     market = ivi.Market(100.0, 0.05, cash_dividends=ivi.Dividends([DAY], [2.0]))
-    request = make_request(BLACK, ivi.Barrier(100.0, 0.25, 98.0, "down-and-out"), market)
-    found = one_day_change(KEY, request, make_settings(request, 2**14, 16, "ivi", {}))
+    found = one_day_change(
+        KEY, *set_up(BLACK, ivi.Barrier(100.0, 0.25, 98.0, "down-and-out"), market, 2**14, 16)
+    )
     assert_agrees(found, -0.431, cap=0.02)  # By finite differences.
 
 

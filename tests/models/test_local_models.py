@@ -9,7 +9,6 @@ from scipy.special import ndtr
 import ivi_jax as ivi
 from ivi_jax.models.base import model_as_arrays, process_of
 from ivi_jax.request.checked import make_request
-from ivi_jax.request.timeline import timeline_of
 from tests.oracles.laws import true_greeks, true_price
 from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys, validation
 
@@ -233,16 +232,16 @@ def test_estimators_keep_the_mean(options):
 def test_a_positive_rho_leaves_the_spot_a_martingale_at_any_leverage():
     table = ivi.SpotTable.of(lambda t, s: 10.0, [0.5, 1.0], 100.0)
     model = ivi.LocalStochasticVol(4e-4, 0.1, 4e-4, 0.3, 0.9, table)
-    motion = process_of(model_as_arrays(model)).spot_motion(None)
-    squares = motion.plan(*np.array([[0.5, 1.0], [0.5, 0.5]])[..., None, None])
+    leverage = process_of(model_as_arrays(model)).diffusion()
+    squares = leverage.plan(*np.array([[0.5, 1.0], [0.5, 0.5]])[..., None, None])
     assert 0.9 * 0.3 * 0.5 * np.sqrt(1.5 * squares.max()) < 1
 
 
 @pytest.mark.parametrize("date", [1e-9, 0.25, 0.25 + 1e-7, 0.2538, 0.75, 0.751, 40.0])
 def test_no_date_comes_after_a_sliver_of_a_step(date):
-    timeline = timeline_of(process_of(model_as_arrays(LEVERED)), np.array([[date]]))
-    lengths, (place,) = timeline.lengths()[0], timeline.places[0]
-    assert timeline.ends[0, place] == date
+    grid = make_request(LEVERED, ivi.European(100.0, date), MARKET).grid
+    lengths, (place,) = grid.lengths()[0], grid.places[0]
+    assert grid.ends[0, place] == date
     assert lengths[: place + 1].min() >= min(date, 0.499 / 128)
     assert not lengths[place + 1 :].any()
 
@@ -253,9 +252,9 @@ def test_dates_that_differ_by_rounding_are_one_date(model, precision):
     months, others = np.arange(1, 13) / 12, np.linspace(1 / 12, 1, 12)
     assert (months != others).any()
     products = [ivi.Barrier(100, 1, 120, "up-and-out", monitoring=months), ivi.Asian(100, others)]
-    assert make_request(model, products, MARKET).calendar.dates.shape == (1, 12)
+    assert make_request(model, products, MARKET).schedule.dates.shape == (1, 12)
     close = [ivi.Asian(100, [0.5, 0.5 + 1e-12]), CALL]
-    assert make_request(model, close, MARKET).calendar.dates.shape == (1, 3)
+    assert make_request(model, close, MARKET).schedule.dates.shape == (1, 3)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from ivi_jax.models import MODELS
 from ivi_jax.models.base import fitting_of, model_as_arrays, numbers_of
 from ivi_jax.request.checked import make_request
 from ivi_jax.request.records import as_record
+from ivi_jax.schemes import stepper_for
 from tests.support import (
     KEY,
     MARKET,
@@ -19,7 +20,6 @@ from tests.support import (
     exact_surface,
     flat,
     mean_of,
-    scheme_law,
     slow,
     validation,
 )
@@ -97,7 +97,8 @@ def test_the_other_products_agree_with_plain_paths(name):
 def test_every_sensitivity_has_its_exact_mean(name):
     model = EXAMPLES[name]
     product = simplest_product(model)
-    (truth,) = exact_greeks(make_request(model, product, MARKET), scheme_law(3, model))
+    request = make_request(model, product, MARKET, steps=3)
+    (truth,) = exact_greeks(request, stepper_for("ivi", request.process.dynamics()))
     estimate = ivi.greeks(KEY, model, product, MARKET, steps=3)
     assert type(estimate.value.model) is type(model)
     assert_agrees(estimate, truth, cap=0.03 * abs(flat(truth)) + 0.02)

@@ -85,10 +85,26 @@ def test_a_law_that_is_not_known_is_refused_before_any_work():
     assert seen == []
 
 
-def test_a_grid_whose_law_is_not_known_is_refused():
-    with pytest.raises(ivi.InputError, match="a Portfolio's own"):
-        ivi.price(KEY, MODEL, [ivi.Portfolio([CALL], [1.0]), LATE_CALL], MARKET, control="scheme")
-    pieces = ivi.PiecewiseHeston(0.04, 2.0, [0.04, 0.09], 1.0, -0.7, times=[0.3])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "others", "options"),
+    [
+        (SPX, [ivi.Portfolio([CALL], [1.0])], {"grid": "by-trade", "steps": 1}),
+        validation(
+            ivi.PiecewiseHeston(0.04, 2.0, [0.04, 0.09], 2.0, -0.7, times=[0.1, 0.3]),
+            [PUT_IN, ivi.European(100.0, 2.0)],
+            {"steps": 2},
+        ),
+    ],
+    ids=["a book's grid", "steps shared between pieces and a dividend"],
+)
+def test_the_schemes_law_is_that_of_the_grid_that_is_walked(model, others, options):
+    """The plain call has no control, and its paths are others."""
     market = MARKET.replace(cash_dividends=ivi.Dividends([1.5], [2.0]))
-    with pytest.raises(ivi.InputError, match="a piecewise model's with cash dividends"):
-        ivi.price(KEY, pieces, [PUT_IN, ivi.European(100.0, 2.0)], market, control="scheme")
+    (controlled, *_), (_, plain, *_) = (
+        ivi.price(key, model, [LATE_CALL, CALL, *others], market, control="scheme", **options)
+        for key in jax.random.split(KEY)
+    )
+    assert controlled.stderr < plain.stderr / 3
+    stderr = np.hypot(controlled.stderr, plain.stderr)
+    assert_agrees((controlled.value, stderr), plain.value, cap=0.025)

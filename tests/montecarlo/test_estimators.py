@@ -7,11 +7,10 @@ from scipy import special
 
 import ivi_jax as ivi
 from ivi_jax.analytic.plain_bias import plain_bias
-from ivi_jax.montecarlo.estimators.scheme_mean import scheme_mean
+from ivi_jax.montecarlo.estimators.bias import GridBias
+from ivi_jax.montecarlo.settings import set_up
 from ivi_jax.request.checked import make_request
-from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.inversion import standardised_quantile
-from ivi_jax.schemes.stepping import Stepping
 from tests.oracles.fits import FITS
 from tests.oracles.laws import true_price
 from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat, slow
@@ -131,22 +130,18 @@ def test_the_bias_that_needs_no_compiling_is_the_fourier_engines_or_none():
         )
         for (row, column), wanted in np.ndenumerate(exact):
             put = puts.replace(strike=puts.strike[column], maturity=puts.maturity[row])
-            if (
-                bias := plain_bias(make_request(model, put, MARKET), Stepping(8), 1e-5)
-            ) is not None:
+            if (bias := plain_bias(make_request(model, put, MARKET, steps=8), 1e-5)) is not None:
                 assert bias == pytest.approx(wanted, abs=2e-5)
                 found += 1
     assert 40 < found < 132
 
 
 @pytest.mark.parametrize("steps", [3, slow(100)])
-def test_the_mean_with_steps_as_dates_is_the_schemes(steps):
+def test_the_mean_on_a_padded_grid_is_the_schemes(steps):
     option = ivi.ForwardStart([0.9, 1.0], 0.5, 1.0)
-    request = make_request(MODEL, option, MARKET)
-    ours = scheme_mean(
-        request, stepper_for("ivi", request.process.dynamics()), Stepping(steps, "graded")
-    )
+    bias = GridBias(*set_up(MODEL, option, MARKET, grid="graded"), accuracy=1e-9).known(steps).bias
     wanted = true_price(MODEL, option, MARKET, steps, graded=True)
+    ours = bias + ivi.fourier_price(MODEL, option, MARKET)
     np.testing.assert_allclose(ours, wanted, 1e-9, equal_nan=False)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.estimators.convergence import fitted_bias
+from ivi_jax.montecarlo.estimators.bias import fitted_bias
 from tests.oracles.contracts import ArithmeticAsianCall, KnockOut
 from tests.oracles.finite_differences import solve
 from tests.oracles.fits import FITS

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.settings import make_settings
 from ivi_jax.request.checked import make_request
 from tests.oracles.fits import FITS
 from tests.oracles.laws import true_price
@@ -214,12 +213,12 @@ def test_float32_jit_vmap_and_reverse_mode():
 
 
 @pytest.mark.parametrize("put", [ivi.American(100, 1, False), ivi.Bermudan(100, [0.5, 1], False)])
-def test_two_edges_are_warned_of_wherever_the_trade_stands_in_a_book(put):
+def test_two_boundaries_are_warned_of_wherever_the_trade_stands_in_a_book(put):
     market, call = ivi.Market(100, -0.01, -0.03), put.replace(is_call=True)
-    make_settings(make_request(MODEL, call, market), 64, 2, "ivi", {})
+    make_request(MODEL, call, market)
     for product in (put, ivi.Portfolio([call, put, call], [1, 1, 1])):
         with pytest.warns(ivi.IviWarning, match="only in a band"):
-            make_settings(make_request(MODEL, product, market), 64, 2, "ivi", {})
+            make_request(MODEL, product, market)
 
 
 @pytest.mark.parametrize(

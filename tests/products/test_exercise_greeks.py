@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.safeguards.floors import floored
-from ivi_jax.montecarlo.settings import make_settings
+from ivi_jax.market import DAY
+from ivi_jax.montecarlo.pricing import floored
 from ivi_jax.request.checked import make_request
 from ivi_jax.schemes.stepping import Stepping
 from tests.oracles.contracts import Vanilla
@@ -14,7 +14,6 @@ from tests.oracles.finite_differences import solve_once
 from tests.oracles.fits import FITS
 from tests.support import BLACK, KEY, SPX, assert_agrees, other_models, published_set
 
-DAY = 1 / 365
 CALM = ivi.Heston(0.04, 2.5, 0.04, 0.66, -0.8)
 QUARTERLY = {(45 + 91 * n) * DAY: 1.5 for n in range(8)}
 
@@ -143,25 +142,25 @@ def test_a_floor_lifts_a_books_rows_and_total_but_no_derivative():
     put, call = ivi.American(100.0, 1.0, False), ivi.Bermudan(90.0, [0.5, 1.0])
     market, trades = ivi.Market(97.0, 0.05), [put, ivi.European(100.0, 1.0), put, call]
     request = make_request(SPX, ivi.Portfolio(trades, [2, 1, -1, 1]), market)
-    (book,) = request._replace(products=(request.products[0].replace(itemised=True),)).contracts
+    (book,) = request._replace(products=(request.products[0].replace(itemised=True),)).positions
     least = 97 - 90 * np.exp(-0.05)
     rows = floored(jax.numpy.array([5.9, -1.0, -2.9, 11.0, 13.0]), book, request.market)
     np.testing.assert_allclose(rows, [6, -1, -3, least, 2 + least])
-    (alone,) = make_request(SPX, put, market).contracts
+    (alone,) = make_request(SPX, put, market).positions
     assert jax.value_and_grad(lambda x: floored(x, alone, request.market))(2.9) == (3, 1)
 
 
 def test_the_first_steps_are_short_alone_and_in_a_book():
     put, market = ivi.American(100.0, 2.0, False), ivi.Market(100.0, 0.05)
-    stepping = make_settings(make_request(SPX, put, market), 64, None, "ivi", {}).stepping
+    stepping = make_request(SPX, put, market).grid.stepping
     alone = 2 * stepping.shares()
     np.testing.assert_allclose(alone[[0, 63, 64, -1]], [2**-14, 127 * 2**-14, 2**-7, 2**-7])
     assert stepping.longest_share() == pytest.approx(alone.max() / 2)
-    assert make_settings(make_request(SPX, put, market), 64, 8, "ivi", {}).stepping == Stepping(8)
+    assert make_request(SPX, put, market, steps=8).grid.stepping == Stepping(8)
 
     book = ivi.Portfolio([put, ivi.Digital(100.0, 0.1), ivi.European(100.0, 3.0)], [1, 1, 1])
-    timeline = make_request(SPX, book, market).timeline(Stepping(1, "by-trade"))
-    (ends,), (lengths,) = timeline.ends, timeline.lengths()
+    grid = make_request(SPX, book, market).grid
+    (ends,), (lengths,) = grid.ends, grid.lengths()
     own = np.interp(ends[ends <= 2], alone.cumsum(), alone)
     assert (lengths[ends <= 2] <= 1.001 * own).all()
     assert (lengths[ends <= 0.1] <= 1.001 * 0.1 / 128).all()
@@ -171,7 +170,7 @@ def test_the_first_steps_are_short_alone_and_in_a_book():
 @pytest.mark.slow
 def test_a_tolerance_says_that_it_leaves_the_rule_out():
     put = ivi.Bermudan(100.0, [0.5, 1.0], False)
-    with pytest.warns(ivi.IviWarning, match="exercise rule leaves behind is not counted"):
+    with pytest.warns(ivi.IviWarning, match="exercise policy leaves behind is not counted"):
         ivi.price_to_tolerance(
             KEY, CALM, put, ivi.Market(100.0, 0.05), tolerance=1e-9, budget=10**5
         )
@@ -194,7 +193,9 @@ def random_contract(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_random_contracts_on_the_real_fits(seed):
     model, option, market = random_contract(seed)
-    truth, found = by_finite_differences(model, option, market), six_greeks(model, option, market)
+    paths = 2**16 if model.kappa > 20 else 2**14  # Under the fastest fits, gamma is the noisiest.
+    truth = by_finite_differences(model, option, market)
+    found = six_greeks(model, option, market, paths)
     payoff = max((market.spot - 100) * (1 if option.is_call else -1), 0)
     assert payoff <= found[0, 0] <= (market.spot if option.is_call else 100)
     # Each as it is for an option at the money.

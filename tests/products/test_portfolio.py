@@ -6,9 +6,8 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.montecarlo.estimators.estimator import estimate
-from ivi_jax.montecarlo.settings import make_settings
+from ivi_jax.montecarlo.settings import set_up
 from ivi_jax.products.base import product_as_arrays
-from ivi_jax.request.checked import make_request
 from tests.oracles.laws import true_price
 from tests.support import (
     CALL,
@@ -129,8 +128,8 @@ def test_the_program_does_not_grow_with_the_trades():
             ivi.Barrier(100.0, 1.0, 130.0, ("up-and-in", "down-and-out")[i % 2])
             for i in range(count)
         ]
-        request = make_request(MODEL, ivi.Portfolio(asians + barriers, np.ones(2 * count)), MARKET)
-        settings = make_settings(request, 64, 1, "ivi", {})
+        book = ivi.Portfolio(asians + barriers, np.ones(2 * count))
+        request, settings = set_up(MODEL, book, MARKET, paths=64, steps=1)
         return str(jax.make_jaxpr(lambda x: estimate(KEY, x, settings))(request)).count(" = ")
 
     assert lines(300) <= 1.02 * lines(9)
@@ -139,7 +138,7 @@ def test_the_program_does_not_grow_with_the_trades():
 def test_a_trade_that_needs_a_finer_grid_is_named():
     book = ivi.Portfolio([CALL, ivi.Barrier(100.0, 5.0, 102.0, "up-and-out")], [1, 1])
     with pytest.warns(ivi.IviWarning, match='trade 2 of the Portfolio.* grid="by-trade"'):
-        make_settings(make_request(SPX, book, MARKET), 64, None, "ivi", {})
+        set_up(SPX, book, MARKET)
 
 
 @pytest.mark.parametrize(

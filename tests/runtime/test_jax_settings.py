@@ -61,7 +61,8 @@ def test_threads_have_their_callers_settings(monkeypatch):
         jax.transfer_guard("log"),
         jax.disable_jit(),
     ):
-        assert threads.map_on_cores(lambda _: jax.config.values, [1, 2]) == [jax.config.values] * 2
+        seen = list(threads.map_on_cores(lambda _: jax.config.values, [1, 2]))
+        assert seen == [jax.config.values] * 2
 
 
 @pytest.mark.filterwarnings("ignore::ivi_jax.IviWarning")

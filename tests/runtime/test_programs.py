@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.montecarlo.estimators import dispatch
 from ivi_jax.runtime import cache, mappings, programs, threads
 from ivi_jax.runtime.collection import with_rare_collection
 from tests.support import CALL, KEY, MARKET, MODEL, SPX, compilations, flat
@@ -58,8 +57,7 @@ def test_python_runs_the_same_paths_as_one_program_does(paths):
 def test_the_number_of_threads_does_not_change_a_bit(monkeypatch, precision):
     results = []
     for cores in (2, 5):
-        for module in (dispatch, threads):
-            monkeypatch.setattr(module, "core_count", lambda cores=cores: cores)
+        monkeypatch.setattr(threads, "core_count", lambda cores=cores: cores)
         results.append(ivi.price(KEY, MODEL, CALL, MARKET))
     assert results[0] == results[1]
     assert results[0].value.dtype == precision

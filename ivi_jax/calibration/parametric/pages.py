@@ -13,8 +13,8 @@ _MATURITIES, _TILES, _ROWS, _WIDTH = 8, 8, 16, 16
 class Page(NamedTuple):
     """Some maturities, and tiles of their strikes. Only the tiles in use cost any time."""
 
-    maturities: Annotated[Array, "grid 1"]
-    rows: Annotated[Array, "tile row 1"]  # The grid of each row.
+    maturities: Annotated[Array, "row 1"]
+    rows: Annotated[Array, "tile row 1"]  # The row of each row.
     moneyness: Annotated[Array, "tile row strike"]
     used: Array
 

@@ -118,7 +118,7 @@ def _page_with_slopes(
 
     def add_slice(which: Real, columns: jax.Array) -> jax.Array:
         expansion, together = _sample_with_slopes(model, page.maturities, contour, which, slices)
-        doubt = filon.Doubt.of(expansion, which == slices - 1)
+        bound = filon.ErrorBound.of(expansion, which == slices - 1)
 
         def add_tile(tile: jax.Array, columns: jax.Array) -> jax.Array:
             rows, moneyness = page.rows[tile], page.moneyness[tile]
@@ -126,7 +126,7 @@ def _page_with_slopes(
             strikes = strikes._replace(residue=strikes.residue * (which == 0))
             (integrals,) = filon.integrate(together, rows, k)
             split = [integrals[0], integrals[1:]]
-            part = rescaled(_inversion(), contour, strikes, k, split, doubt.error(rows, k))
+            part = rescaled(_inversion(), contour, strikes, k, split, bound.at(rows, k))
             price, error, slopes = part.value, part.error, part.extras[1]
             if ripple is not None:
                 so_far = columns[:, tile]

@@ -155,9 +155,9 @@ def fitted_bias(
     misfits = (weights * (values - biases[..., None] * sizes) ** 2).sum(-1)
     least = misfits.min(0)
     # Runs that no order fits are not yet converging regularly, which widens every error.
-    doubt = np.maximum(least / (len(steps) - 2), 1.0)
-    likelihoods = np.exp((least - misfits) / (2 * doubt))
+    dispersion = np.maximum(least / (len(steps) - 2), 1.0)
+    likelihoods = np.exp((least - misfits) / (2 * dispersion))
     likelihoods /= likelihoods.sum(0)
     bias = (likelihoods * biases).sum(0)
-    variance = (likelihoods * (doubt / precision + (biases - bias) ** 2)).sum(0)
+    variance = (likelihoods * (dispersion / precision + (biases - bias) ** 2)).sum(0)
     return Estimate(bias, np.sqrt(np.where(variance < 1e-190, 0.0, variance)))
