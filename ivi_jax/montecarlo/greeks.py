@@ -104,6 +104,7 @@ def _qualified(
     """With NaN for what is refused, and with the whole error of a gamma from bumps."""
 
     def markers(moved: Request) -> list[jax.Array]:
+        """Zeros whose derivatives are NaN in just the refused inputs, and so mask those Greeks."""
         each = enumerate(greek_refusals(moved, settings))
         return [refusing(jnp.zeros(()), own, moved, index, quiet=True) for index, own in each]
 

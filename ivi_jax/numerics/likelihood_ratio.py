@@ -25,18 +25,20 @@ def tilted(
 
     `rate` must not depend on the shock.
     """
-    shift, log_ratio = _tilt(mean, shock, variance, jax.lax.stop_gradient(rate))
+    shift, log_ratio = _shift_and_log_ratio(mean, shock, variance, jax.lax.stop_gradient(rate))
     return shock + shift, jnp.exp(log_ratio)
 
 
 def tilt_near_boundary(position: Array, distance: Array, variance: Array, least: Real) -> jax.Array:
-    """The tilt p for the next draw of a path at `position`, with a rate of at `least` this.
+    """A tilt p of 0, whose derivative is a rate times that of the path's `position`.
 
-    The rate grows as the `distance` to a barrier or an exercise boundary shrinks, so a path arrives
-    there with no pathwise derivative left. This rate gave about the least noise on real fits.
+    The rate is `least` or more. It grows as the `distance` to a barrier or an exercise boundary
+    shrinks, so a path arrives there with no pathwise derivative left. This formula gave about the
+    least noise on real fits.
     """
     rate = jnp.maximum(1 / (variance + distance**2 / 3 + 1e-12), least)
-    return -_tilt(position, 0.0, 1.0, jax.lax.stop_gradient(rate))[0]
+    shift, _ = _shift_and_log_ratio(position, 0.0, 1.0, jax.lax.stop_gradient(rate))
+    return -shift  # At a variance of 1, the shift is -p.
 
 
 def weighted(payoff: jax.Array, ratio: jax.Array) -> jax.Array:
@@ -56,13 +58,13 @@ def _zeros(mean: jax.Array, *_: jax.Array) -> list[jax.Array]:
     return [jnp.zeros_like(mean)] * 2
 
 
-def _tilt_jvp(primals: Any, tangents: Any) -> Any:
+def _shift_and_log_ratio_jvp(primals: Any, tangents: Any) -> Any:
     """Differentiates -p v and p (shock - p v / 2), where p = rate (mean - its value now)."""
     (mean, shock, variance, rate), (d_mean, d_shock, d_variance, _) = primals, tangents
     tilt, d_tilt = rate * (mean - jax.lax.stop_gradient(mean)), rate * d_mean
     d_shift = -d_tilt * variance - tilt * d_variance
     d_log_ratio = d_tilt * (shock - tilt * variance) + tilt * (d_shock - tilt * d_variance / 2)
-    return _tilt(*primals), [d_shift, d_log_ratio]
+    return _shift_and_log_ratio(*primals), [d_shift, d_log_ratio]
 
 
-_tilt = with_fixed_jvp(_zeros, _tilt_jvp, outputs=2)
+_shift_and_log_ratio = with_fixed_jvp(_zeros, _shift_and_log_ratio_jvp, outputs=2)

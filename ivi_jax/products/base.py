@@ -46,7 +46,7 @@ class Traits(NamedTuple):
 
     # Its default time grid:
     steps: int = 32  # On a whole path: enough for a bias of about 1% on real fits.
-    graded: bool = False  # It depends on V at a date, so steps shorten before each.
+    graded: bool = False  # Shorter steps before each date: for a period that starts in future.
     front_loaded: bool = False  # It may end at any moment, so the first steps are short.
     by_trade: bool = False  # It has many trades, and at each time the most demanding decides.
     # What it reads of a path:
@@ -59,7 +59,7 @@ class Traits(NamedTuple):
     feels_heavy_tails: bool = False  # It may grow like S, with no parity to fall back on.
     branches: bool = False  # Its state and its value have a first axis of paths, which are added.
     kinks_at_drops: bool = False  # A cash dividend can end it, which puts a kink in its value.
-    unsmoothed: str = ""  # If `settle` does not integrate the shock out: why its flaws remain.
+    unsmoothed: str = ""  # If `settle` draws the shock: the reason to give for refusing Greeks.
 
 
 class Corridor(NamedTuple):
@@ -153,7 +153,11 @@ class Contract(Position[SomeProduct]):
     """The fields that broadcast to the shape of the price. They are the commands' columns."""
 
     schedule: ClassVar[str] = ""
-    """The field that lists its dates, if any. In a portfolio its last date may be repeated."""
+    """The field that lists its dates, if any.
+
+    A portfolio pads it with repeats of its last date, which `observe` never sees. So count the
+    dates by `machinery.options.count_of`.
+    """
 
     distinct: ClassVar[tuple[str, ...]] = ()
     """Optional fields that a portfolio must not fill with 0, as it does the others."""
@@ -171,14 +175,21 @@ class Contract(Position[SomeProduct]):
         return ()
 
     def observe(self, state: Any, before: Point, now: Point) -> Any:
-        """Update the running sums, on each date but the last. `before` is the previous date."""
+        """Update the running sums, on each date but the last. `before` is the previous date.
+
+        Under a local vol or cash dividends, the shock of `now` is already drawn, so its variance is
+        0. A payoff that jumps on such a date has no Greeks there, unless it `ConditionsOnSurvival`.
+        """
         return state
 
     @abc.abstractmethod
     def settle(
         self, state: Any, before: Point, now: Point
     ) -> Annotated[jax.Array, "*element path"]:
-        """The undiscounted payoff of each path, or an unbiased estimate of it, on the last date."""
+        """The undiscounted payoff of each path, or an unbiased estimate of it, on the last date.
+
+        `now.variance_since(before)` is the variance that is left to integrate out.
+        """
 
     def advance(self, state: Any, before: Point, now: Point, observes: Array, ends: Array) -> Any:
         """The state after any leg. Each element `observes` that leg's end, `ends` there, or not."""

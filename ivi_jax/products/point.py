@@ -79,7 +79,7 @@ class LogSpot(NamedTuple):
     drift: jax.Array
     shock_variance: jax.Array
     shock: jax.Array
-    normal: jax.Array  # The standard normal behind the last leg's share of `shock`.
+    normal: jax.Array  # The standard normal behind the latest leg's share of `shock`.
 
 
 class Bridge(NamedTuple):
@@ -89,24 +89,25 @@ class Bridge(NamedTuple):
     quadratic_variation: jax.Array  # Of log S, without its jumps.
     jumps_below: jax.Array  # The moves of log S that a barrier below sees at the ends of steps,
     jumps_above: jax.Array  # and those that one above does.
-    # Of the last leg:
+    # Of the leg just crossed:
     correlation: jax.Array
-    inverse_distance: jax.Array  # See `schemes.stepper.Crossing`.
+    inverse_distance: jax.Array
+    """Of the variance's Brownian motion from the line where an iVi step stops: `numerics.wedge`."""
 
 
 class Likelihood(NamedTuple):
     """Ratios that are 1, but whose derivatives are scores: see `numerics.likelihood_ratio`."""
 
     ratio: jax.Array  # Of the path so far.
-    shock_ratio: jax.Array  # The factor that the last leg's shock adds, if it is drawn.
-    tilt_rate: jax.Array  # The least for the last leg, if a product draws that shock itself.
+    shock_ratio: jax.Array  # The factor that the latest leg's shock adds, if it is drawn.
+    tilt_rate: jax.Array  # What the local vol's slope asks for, if a product draws the shock.
 
 
 class Drops(NamedTuple):
     """Cash dividends so far."""
 
     paid: jax.Array  # S / forward + `paid` is a martingale.
-    last: jax.Array  # The drop of log S as the last leg began. It is part of the drift.
+    last: jax.Array  # The drop of log S as the latest leg began. It is part of the drift.
 
 
 class Point(NamedTuple):

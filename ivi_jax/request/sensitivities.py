@@ -92,6 +92,7 @@ def differentiate(
     parameters, as_model = ravel_pytree(template := without_tables(request.model))
 
     def moved(inputs: jax.Array) -> Request:
+        """`inputs` are the model's parameters, and last the time that has passed."""
         numbers = {name: x for name, x in vars(as_model(inputs[:-1])).items() if x is not None}
         return request._replace(model=request.model.replace(**numbers)).aged(inputs[-1])
 
@@ -146,9 +147,10 @@ def _sensitivities(
 
 
 def _nested(moved: _Moved, inner: jax.Array, spot: jax.Array, in_reverse: bool) -> Any:
-    """The spot does not move the variance, so its two orders cost nothing there.
+    """The prices; their derivatives in `inner`; deltas, gammas and rhos. All are by autodiff.
 
-    JAX drops the cross terms that nothing reads.
+    Gamma is nested inside the other directions. The spot does not move the variance, so its two
+    orders cost nothing there, and JAX drops the cross terms that nothing reads.
     """
     point, one = jnp.append(inner, 0.0), jnp.ones(())
 
@@ -172,7 +174,10 @@ def _nested(moved: _Moved, inner: jax.Array, spot: jax.Array, in_reverse: bool) 
 
 
 def _first_derivatives(moved: _Moved, inner: jax.Array, spot: Array) -> Any:
-    """The prices, and their slopes in each argument. One level of directions traces quickest."""
+    """The prices, and their derivatives in `inner`, in the spot and in the rate.
+
+    These are joined into one vector, since one level of directions traces quickest.
+    """
     point = jnp.concatenate([inner, jnp.array([spot, 0.0])])
     prices, slopes = jax.vmap(
         lambda direction: jax.jvp(lambda x: moved(x[:-2], x[-2], x[-1]), (point,), (direction,)),

@@ -1,6 +1,7 @@
 """The protocols, as a new model or product would use them."""
 
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.checks.data import Field
+from ivi_jax.checks.data import Field, field_names
+from ivi_jax.cli.options import OPTIONS
 from ivi_jax.market import market_as_arrays
 from ivi_jax.models import MODELS
 from ivi_jax.models.base import process_of
@@ -17,11 +19,14 @@ from ivi_jax.models.heston import HestonFamily, HestonProcess
 from ivi_jax.montecarlo.random.noise import JUMP, SHOCK, STEP, PseudoRandom
 from ivi_jax.montecarlo.random.sobol import Sobol
 from ivi_jax.montecarlo.safeguards.derivatives import bears_on_greeks, payoff_refusals
+from ivi_jax.numerics.smoothness.judge import JUMPING
+from ivi_jax.products import PRODUCTS
+from ivi_jax.products.asian import AsianContract
 from ivi_jax.products.base import contract_of
 from ivi_jax.products.european import EuropeanContract
 from ivi_jax.request.checked import make_request
 from tests.oracles.laws import true_price
-from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, command_json
+from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, command_json, other_models
 
 
 class Displaced(HestonFamily):
@@ -112,6 +117,33 @@ def test_a_model_with_a_leverage_function_is_one_class_and_one_line(monkeypatch)
     assert_agrees((row["price"], row["stderr"]), truth, cap=0.01, slack=0.005)
     with pytest.raises(ivi.InputError, match="no transform"):
         ivi.fourier_price(Displaced(*vars(mild).values(), -50.0), CALL)
+
+
+class DigitalStrip(ivi.Asian):
+    """As far as refusals go: a payoff that jumps on each fixing."""
+
+
+@contract_of.register(DigitalStrip)
+class DigitalStripContract(AsianContract):
+    def flaws(self):
+        return [JUMPING]
+
+
+@pytest.mark.parametrize(
+    ("model", "fixings", "is_refused"),
+    [("local", [0.5, 1.0], True), ("local", [1.0], False), ("bates", [0.5, 1.0], False)],
+)
+def test_a_jump_on_a_date_that_nothing_smooths_is_refused(model, fixings, is_refused):
+    request = make_request(other_models()[model], DigitalStrip(100.0, fixings), MARKET)
+    (refusal,) = payoff_refusals(request, 0, conditioning=True)
+    assert (refusal.order, bool(refusal.when)) == (1, is_refused)
+
+
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_the_commands_know_every_product_and_its_fields(name):
+    options = {each.key: each for each in OPTIONS if each.section == "product"}
+    assert name in re.findall(r"[a-z-]+", options["type"].help)
+    assert set(field_names(PRODUCTS[name])) <= options.keys()
 
 
 def test_a_copy_of_a_request_is_refused_the_same_derivatives():

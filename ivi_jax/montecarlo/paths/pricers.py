@@ -39,7 +39,8 @@ class Memory(NamedTuple):
 class PathPricer:
     """Folds a contract over its dates. All of the shock since time 0 is left to integrate out.
 
-    `rows` are those of its elements, and `legs` end on its dates, or are -1 for none.
+    `rows` gives the time grid's row for each of the contract's elements. `legs[..., i]` is the
+    index of the leg that ends on its date i, or -1 where a portfolio has padded its schedule.
     """
 
     contract: Contract[Any]
@@ -166,11 +167,13 @@ class LookUpPricer(LastStepPricer):
         return super().settle(Memory(memory.state, before, on_date(-1)), history)
 
 
-class _OwnPath(NamedTuple):
-    memory: Memory
-    point: Point
-    of_diffusion: Any
-    free: Point  # The walk's own point on the contract's last date.
+class _Survival(NamedTuple):
+    """Two paths: the contract's own, which survives, and the walk's, which is free of it."""
+
+    contract: Memory  # Of the surviving path,
+    point: Point  # as are its latest point
+    of_diffusion: Any  # and what its diffusion remembers.
+    free: Point  # The free path on the contract's last date.
 
 
 class SurvivalPricer(PathPricer):
@@ -180,49 +183,55 @@ class SurvivalPricer(PathPricer):
     crossed again from its own spot, with the walk's variance, jumps and normal.
     """
 
-    def start(self, today: Point) -> _OwnPath:
+    def start(self, today: Point) -> _Survival:
         memory = super().start(today)
         of_diffusion = self.walk.factor.diffusion.start((1, today.weight.shape[1]))
-        return _OwnPath(memory, memory.last, self._on_own_rows(of_diffusion), memory.last)
+        return _Survival(memory, memory.last, self._on_own_rows(of_diffusion), memory.last)
 
-    def observe(self, memory: _OwnPath, arrival: Arrival, leg: Leg, role: Role) -> _OwnPath:
+    def observe(self, memory: _Survival, arrival: Arrival, leg: Leg, role: Role) -> _Survival:
         assert isinstance(self.contract, ConditionsOnSurvival)
         (free, increments), old = self._on_own_rows(arrival), memory.point
-        log_spot = self.contract.log_spot(memory.memory.state, old)
+        log_spot = self.contract.log_spot(memory.contract.state, old)
         step, of_diffusion = self.walk.spot_step(leg, memory.of_diffusion, log_spot, increments)
         shock = drawn = safe_sqrt(step.shock_variance) * free.spot.normal
-        # On its dates the contract draws the shock, and tilts it. Between them that is done here.
-        is_left, likelihood = (role.observes | role.ends) & self.conditioning, None
+        # On its dates the contract draws the shock, and keeps any likelihood ratio in its own
+        # weight. A continuous barrier does so on every leg. Between dates, both are done here.
+        contract_draws, likelihood = (role.observes | role.ends) & self.conditioning, None
         if old.likelihood is not None:
             mean = log_spot + (free.date.carry - old.date.carry) + step.drift
             rate = jnp.zeros_like(shock) + step.tilt_rate
-            drawn, ratio = tilted(mean, shock, step.shock_variance, jnp.where(is_left, 0.0, rate))
+            drawn, ratio = tilted(
+                mean, shock, step.shock_variance, jnp.where(contract_draws, 0.0, rate)
+            )
             likelihood = old.likelihood._replace(ratio=old.likelihood.ratio * ratio, tilt_rate=rate)
         spot = free.spot._replace(
-            drift=old.spot.drift + step.drift + jnp.where(is_left, 0.0, drawn),
-            shock_variance=old.spot.shock_variance + jnp.where(is_left, step.shock_variance, 0.0),
-            shock=old.spot.shock + jnp.where(is_left, shock, 0.0),
+            drift=old.spot.drift + step.drift + jnp.where(contract_draws, 0.0, drawn),
+            shock_variance=old.spot.shock_variance
+            + jnp.where(contract_draws, step.shock_variance, 0.0),
+            shock=old.spot.shock + jnp.where(contract_draws, shock, 0.0),
         )
         bridge = free.bridge._replace(
             quadratic_variation=old.bridge.quadratic_variation + step.quadratic_variation,
             inverse_distance=jnp.asarray(step.inverse_distance),
         )
         drops = old.drops_after(step.drop, log_spot)
-        own = free._replace(spot=spot, bridge=bridge, likelihood=likelihood, drops=drops)
-        remembered = self._remember(memory.memory, own, own, role)
-        return _OwnPath(remembered, own, of_diffusion, select(role.ends, free, memory.free))
+        surviving = free._replace(spot=spot, bridge=bridge, likelihood=likelihood, drops=drops)
+        remembered = self._remember(memory.contract, surviving, surviving, role)
+        return _Survival(remembered, surviving, of_diffusion, select(role.ends, free, memory.free))
 
-    def settle(self, memory: _OwnPath, history: Arrival) -> jax.Array:
+    def settle(self, memory: _Survival, history: Arrival) -> jax.Array:
         assert isinstance(self.contract, ConditionsOnSurvival)
-        (state, _, own), free = memory.memory, memory.free
-        own, free = map(self._at_payment, (own, free if self.conditioning else free.drawn()))
-        parts = zip(self.contract.settle_apart(state, own, free), (own, free), strict=False)
+        (state, _, surviving), free = memory.contract, memory.free
+        lasts = list(
+            map(self._at_payment, (surviving, free if self.conditioning else free.drawn()))
+        )
+        parts = zip(self.contract.settle_apart(state, *lasts), lasts, strict=False)
         first, *others = (self._paid(part, last) for part, last in parts)
         return sum(others, first)
 
 
 def pricer_for(contract: Contract[Any], factor: Factor, has_many: bool = False) -> type[PathPricer]:
-    """`has_many` maturities, on a row that they share."""
+    """`has_many` says that its elements have dates of their own, such as several maturities."""
     if factor.scales_with_spot:
         return PathPricer
     if isinstance(contract, ConditionsOnSurvival):

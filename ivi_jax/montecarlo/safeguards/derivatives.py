@@ -9,6 +9,8 @@ import numpy as np
 from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, magnitude, namespace
 from ivi_jax.models.base import process_of
 from ivi_jax.numerics.refusals import Inputs, Refusal, with_refusals
+from ivi_jax.numerics.smoothness.operations import JUMP
+from ivi_jax.products.abilities import ConditionsOnSurvival
 from ivi_jax.products.base import Contract
 from ivi_jax.request.request import Request
 from ivi_jax.schemes.base import Scheme
@@ -76,6 +78,8 @@ def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool)
         when, cause = _perfectly_correlated(request), "at |rho| = 1 nothing is left to smooth it"
     refusals, feels_market = [], traits.needs_spot or request.is_local()
     for flaw in contract.flaws():
+        if flaw.order == JUMP and not traits.unsmoothed and _sees_drawn_dates(request, contract):
+            when, cause = True, "a local vol or a cash dividend leaves only its last date smoothed"
         reason = (
             f"{('first', 'second')[flaw.order]} derivatives of the simulated {contract.label()} "
             f"are NaN{'' if flaw.in_spot else ', except in the market'}: its payoff {flaw.cause}, "
@@ -84,6 +88,11 @@ def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool)
         inputs = all_inputs(request, market=feels_market and flaw.in_spot)
         refusals.append(Refusal(inputs, when & flaw.when, reason, order=flaw.order + 1))
     return refusals
+
+
+def _sees_drawn_dates(request: Request, contract: Contract[Any]) -> bool:
+    has_earlier = contract.dates().shape[-1] > 1 and not isinstance(contract, ConditionsOnSurvival)
+    return has_earlier and not request.scales_with_spot()
 
 
 def shared_date_refusals(request: Request) -> list[Refusal]:

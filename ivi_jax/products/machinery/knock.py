@@ -59,12 +59,16 @@ class Style(NamedTuple):
 
 
 class Survivor(NamedTuple):
-    seen: Point  # The last that it observed.
+    seen: Point  # The point that it observed last.
     weight: jax.Array  # The chance of no touch so far.
     clearance: jax.Array
     free_shock: jax.Array  # Of the same path with no barrier.
     touches: Any  # If there is a rebate: today's value of 1 paid at a touch so far.
-    paying: Any  # The last step's weight and clearance, if a rebate still needs those before it.
+    final_draw: Any
+    """A continuous barrier's weight and clearance at maturity, in the range that pays.
+
+    They are kept here only if a rebate needs those of the step before. Otherwise they replace them.
+    """
 
 
 SomeKnock = TypeVar("SomeKnock", bound=Knock)
@@ -161,78 +165,88 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
             weight, clearance = weight * alive, jnp.where(alive, clearance, jnp.minimum(top / 2, 1))
         touches = untouched - weight if is_given(self.product.rebate) else None
         is_apart = touches is not None and self.product.monitoring is None
-        paying = (weight, clearance) if is_apart else None
-        return Survivor(today, weight, clearance, jnp.zeros(()), touches, paying)
+        final_draw = (weight, clearance) if is_apart else None
+        return Survivor(today, weight, clearance, jnp.zeros(()), touches, final_draw)
 
     def _next_clearance(self, state: Survivor, now: Point) -> tuple[jax.Array, jax.Array]:
-        """Its mean and variance."""
+        """The mean and the variance of the clearance at `now`."""
         variance = now.variance_since(state.seen)
         return state.clearance + self.style().side * now.move_since(state.seen), variance
 
     def _survive(
         self, state: Survivor, now: Point, low: Real, high: Real | None
     ) -> tuple[jax.Array, jax.Array]:
-        """The chance of living on to a clearance in this range, and a draw of it."""
+        """The chance of living on to a clearance in this range, and a draw of that clearance."""
         side, top = self.style().side, self.top()
-        (mean, variance), normal = self._next_clearance(state, now), side * now.spot.normal
         if self.product.monitoring is not None:
-            return truncated_normal(mean, variance, normal, low, high)
+            mean, variance = self._next_clearance(state, now)
+            return truncated_normal(mean, variance, side * now.spot.normal, low, high)
         # A jump ends the step, so the path must be alive both before and after it.
-        below, above = (
-            now.bridge.jumps_below - state.seen.bridge.jumps_below,
-            now.bridge.jumps_above - state.seen.bridge.jumps_above,
-        )
-        jump, nearest, distance = jnp.where(side > 0, below, -above), state.clearance, mean
+        below = now.bridge.jumps_below - state.seen.bridge.jumps_below
+        above = now.bridge.jumps_above - state.seen.bridge.jumps_above
+        jump = jnp.where(side > 0, below, -above)
         low = jnp.where(jump > low, jump, low)
         if top is not None and high is not None:
             high = jnp.where(top + above < high, top + above, high)
-            is_high = state.clearance > top / 2
-            nearest, distance = (jnp.where(is_high, top - x, x) for x in (nearest, mean))
         high = None if high is None else jnp.where(low > high, low, high)
+        chance, clearance = self._tilted_draw(state, now, low, high)
+        untouched = self._bridge_chance(state, now, clearance, jump, above)
+        return with_stored_slopes(chance * untouched), clearance
+
+    def _tilted_draw(
+        self, state: Survivor, now: Point, low: Real, high: Real | None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The chance that the step ends in this range, times a likelihood ratio; and a draw in it.
+
+        That ratio is 1. Near a barrier, its derivative takes over from the draw's, which is noisy
+        there: see `numerics.likelihood_ratio`.
+        """
+        (mean, variance), top = self._next_clearance(state, now), self.top()
+        before, after, direction = state.clearance, mean, cast(Real, 1.0)
+        if top is not None:  # Measure from the nearer barrier.
+            is_high = state.clearance > top / 2
+            before, after = (jnp.where(is_high, top - x, x) for x in (before, after))
+            direction = jnp.where(is_high, -1.0, 1.0)
         mean, variance = with_stored_slopes(mean), with_stored_slopes(variance)
-        # The tilt is 0. Its derivative moves the Greeks from the draw to a likelihood ratio.
-        tilt = tilt_near_boundary(
-            nearest, jnp.clip(distance, 0.0, nearest), variance, now.tilt_rate
-        )
-        tilt = tilt if top is None else jnp.where(state.clearance > top / 2, -tilt, tilt)
+        nearest, normal = jnp.clip(after, 0.0, before), self.style().side * now.spot.normal
+        tilt = direction * tilt_near_boundary(before, nearest, variance, now.tilt_rate)
         chance, clearance = truncated_normal(mean - tilt * variance, variance, normal, low, high)
         clearance = stored(clearance)
-        chance *= jnp.exp(tilt * (clearance - mean + tilt * variance / 2))
-        # A dividend begins the step.
-        first = (
-            state.clearance
-            if now.drops is None
-            else at_least(state.clearance + side * now.drops.last, 0.0)
-        )
+        return chance * jnp.exp(tilt * (clearance - mean + tilt * variance / 2)), clearance
+
+    def _bridge_chance(
+        self, state: Survivor, now: Point, clearance: Array, jump: Array, jump_above: Array
+    ) -> jax.Array:
+        """The chance of no touch inside the step: after any dividend, and before any jump."""
+        side, first, last = self.style().side, state.clearance, clearance - jump
+        if now.drops is not None:
+            first = at_least(first + side * now.drops.last, 0.0)
         variation = now.bridge.quadratic_variation - state.seen.bridge.quadratic_variation + TINY
-        untouched = _clear_of(first, clearance - jump, variation, now, side)
-        if top is not None:
-            untouched *= _clear_of(top - first, top - clearance + above, variation, now, -1.0)
-            untouched = _with_both(untouched, first, clearance - jump, top, variation)
-        return with_stored_slopes(chance * untouched), clearance
+        untouched = _clear_of(first, last, variation, now, side)
+        if (top := self.top()) is None:
+            return untouched
+        untouched *= _clear_of(top - first, top - clearance + jump_above, variation, now, -1.0)
+        return _with_both(untouched, first, last, top, variation)
 
     def _touches(self, state: Survivor, now: Point, chance: jax.Array) -> Any:
         if state.touches is None:
             return None
-        is_inside = self.product.monitoring is None  # Such a touch is paid half way through a step.
-        discount = (
-            jnp.sqrt(state.seen.date.discount * now.date.discount)
-            if is_inside
-            else now.date.discount
-        )
+        discount = now.date.discount
+        if self.product.monitoring is None:  # Such a touch is paid half way through the step.
+            discount = jnp.sqrt(state.seen.date.discount * discount)
         return state.touches + state.weight * (1 - chance) * discount
 
     def observe(self, state: Survivor, before: Point, now: Point) -> Survivor:
-        # Maturity is left to `settle`, which needs its noise to smooth the payoff.
+        """For listed dates. Maturity is left to `settle`, whose payoff its shock smooths."""
         chance, clearance = self._survive(state, now, 0.0, self.top())
         return self._moved_on(state, now, chance, clearance, self._is_early(now.date.time))
 
     def advance(
         self, state: Survivor, before: Point, now: Point, observes: Array, ends: Array
     ) -> Survivor:
-        """A continuous barrier takes its last step here too, which halves what there is to compile.
+        """Every step of a continuous barrier. Taking the last here too halves what is compiled.
 
-        That step is drawn inside the range that pays, and leaves `seen` as it was.
+        That one is drawn inside the range that pays, and leaves `seen` as it was.
         """
         if self.product.monitoring is not None:
             return cast(Survivor, super().advance(state, before, now, observes, ends))
@@ -243,13 +257,11 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
         new = self._moved_on(
             state, now, chance, clearance, observes & self._is_early(now.date.time)
         )
-        old = state.paying or (new.weight, new.clearance)
-        paying = select(ends, (state.weight * chance, clearance), old)
-        return (
-            new._replace(paying=paying)
-            if state.paying
-            else new._replace(weight=paying[0], clearance=paying[1])
-        )
+        drawn = state.weight * chance, clearance
+        if state.final_draw:
+            return new._replace(final_draw=select(ends, drawn, state.final_draw))
+        weight, clearance = select(ends, drawn, (new.weight, new.clearance))
+        return new._replace(weight=weight, clearance=clearance)
 
     def _moved_on(
         self, state: Survivor, now: Point, chance: jax.Array, clearance: jax.Array, where: Array
@@ -259,7 +271,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
         variance = now.variance_since(state.seen)
         free_shock = state.free_shock + safe_sqrt(variance) * now.spot.normal
         touches = self._touches(state, now, chance)
-        new = Survivor(now, state.weight * chance, clearance, free_shock, touches, state.paying)
+        new = Survivor(now, state.weight * chance, clearance, free_shock, touches, state.final_draw)
         return select(where, new, state)
 
     def log_spot(self, state: Survivor, now: Point) -> jax.Array:
@@ -273,6 +285,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
         return sum(others, first)
 
     def settle_apart(self, state: Survivor, now: Point, free: Point) -> list[jax.Array]:
+        """A knock-in is the vanilla option, on the free path, less the knock-out."""
         knocks_in = self.style().knocks_in
         own = (1 - 2 * knocks_in) * self._knock_out(state, now)
         if state.touches is not None:
@@ -298,7 +311,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
         strike, barrier = per_path(self.product.strike), per_path(self.origin())
         sign, side = per_path(sign_of(self.product.is_call)), self.style().side
         if self.product.monitoring is None:
-            weight, clearance = state.paying or (state.weight, state.clearance)
+            weight, clearance = state.final_draw or (state.weight, state.clearance)
             spot = barrier * jnp.exp(side * jnp.where(weight > 0, clearance, 0))
             return weight * sign * (spot - strike)
         (low, high), (mean, variance) = self._paying_range(), self._next_clearance(state, now)
@@ -328,7 +341,11 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
 
 
 def _clear_of(first: Array, last: Array, variation: Array, now: Point, side: Real) -> jax.Array:
-    """The chance of not touching one barrier within a step, from the clearances at its ends."""
+    """The chance of not touching one barrier within a step, from the clearances at its ends.
+
+    `numerics.wedge` defines x and xi. With no vol-of-vol, 1 / xi is 0 and this is the Brownian
+    bridge's 1 - exp(-2 first last / variation).
+    """
     last = at_least(last, 0.0) + TINY
     inverse_xi = now.bridge.inverse_distance * variation / 2 * inverse(last)
     return no_touch(
