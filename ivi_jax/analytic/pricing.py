@@ -20,7 +20,7 @@ from ivi_jax.request.checked import Products, make_request, one_or_list
 from ivi_jax.request.request import Request
 from ivi_jax.request.sensitivities import Greeks, differentiate
 from ivi_jax.request.step_limits import admissible, require_admissible
-from ivi_jax.request.time_grid import TimeGrid, with_breaks
+from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.runtime.fusion import stored
 from ivi_jax.runtime.programs import SMALL_KERNELS, program
 from ivi_jax.schemes import stepper_for
@@ -107,7 +107,7 @@ def exact_price(request: Request, stepper: Stepper | None = None) -> list[jax.Ar
     schedule, market = request.schedule, request.market
     grid, is_admissible = request.grid, jnp.ones(len(schedule.dates), bool)
     if stepper is None:  # The model's own law needs no steps.
-        grid = with_breaks(schedule.dates, request.process.breaks())
+        grid = TimeGrid.through(schedule.dates).with_breaks([request.process.breaks()])
     else:
         is_admissible = admissible(request, stepper)
     prices, transform = [], Transform.on(grid, request.model, stepper)

@@ -19,7 +19,7 @@ from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.greeks import greek_refusals
 from ivi_jax.montecarlo.random.noise import key_for
 from ivi_jax.montecarlo.settings import Settings
-from ivi_jax.request.request import Request, dividend_times
+from ivi_jax.request.request import Request
 from ivi_jax.request.sensitivities import Valuation
 from ivi_jax.runtime.pruning import pruned
 
@@ -49,8 +49,7 @@ def _quadrature(request: Request) -> tuple[np.ndarray, np.ndarray]:
     Just before a date or a dividend, a price moves as the root of the time left, so the rule is in
     that root. Where a trigger is near the spot, most of the move comes in the last moments.
     """
-    paid = jax.tree.leaves(dividend_times(request.factors()))
-    events = np.concatenate([request.schedule.dates.ravel(), *paid]) / DAY
+    events = np.concatenate([request.schedule.dates.ravel(), *request.dividend_times()]) / DAY
     events = np.unique(events[(events > 0) & (events < _FAR)].round(9))
     if not events.size:
         return np.array([0.5]), np.ones(1)
@@ -74,7 +73,7 @@ def _gauss(count: int, low: float, high: float) -> tuple[np.ndarray, np.ndarray]
 
 def _theta(value: Valuation, request: Request) -> list[jax.Array]:
     """For a day."""
-    later, now = lambda days: value(_later(request, days)), jnp.zeros(())
+    later, now = lambda days: value(_later(request, days, is_tangent=True)), jnp.zeros(())
     thetas: list[jax.Array] = jax.jvp(pruned(later, now), (now,), (now + 1,))[1]
     return thetas
 
@@ -94,12 +93,12 @@ class _RollingCurve(Curve):
         return cls(times, own, earlier - own)
 
 
-def _later(request: Request, days: Real) -> Request:
+def _later(request: Request, days: Real, is_tangent: bool = False) -> Request:
     def rolled(curve: Any) -> Curve:
         rates = curve.zero_rates + days * curve.roll
         return curve.replace(times=curve.times - days * DAY, zero_rates=rates)
 
-    return _with_curves(request.aged(days * DAY), rolled)
+    return _with_curves(request.aged(days * DAY, is_tangent), rolled)
 
 
 def _with_curves(request: Request, change: Callable[[Any], Curve]) -> Request:

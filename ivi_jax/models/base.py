@@ -94,7 +94,7 @@ class Process(abc.ABC, Generic[SomeModel]):
     def factors(self, market: Market) -> list[tuple[Model, Market]]:
         """The one-asset models that it is made of, each with its market.
 
-        Each gets a stream of random numbers of its own. `breaks` must include all of theirs.
+        Each gets a stream of random numbers of its own.
         """
         return [(self.model, market)]
 

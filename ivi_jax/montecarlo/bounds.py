@@ -110,12 +110,19 @@ def exercise_bounds(
     return lower, Estimate(lower.value + gaps.mean(), stderr)
 
 
+@program()
+def _as_walked(request: Request) -> Request:
+    """Compiled, so that rounding empties the same legs as in the walk."""
+    return request.as_walked()
+
+
 def _dates_and_carry(request: Request) -> tuple[np.ndarray, float]:
     """The number of the leg after today and after each exercise date but the last.
 
     Also the most that waiting for a date can cost: a put loses interest, and a call the yield.
     """
-    walked, market, contract = request.as_walked(), request.market, contract_of(request.products[0])
+    market, contract = request.market, contract_of(request.products[0])
+    walked = jax.device_get(_as_walked(request))
     legs, numbers = walked.legs_of(0), np.cumsum(walked.grid.lengths()[0] > 0)
     if not contract.traits().watches_every_step:
         return np.append(0, numbers[legs[:-1]]), 0.0

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.numerics.smoothness.operations import JUMP
-from ivi_jax.request.request import Request, dividend_times
+from ivi_jax.request.request import Request
 
 _WIDEST, _NARROWEST = 0.01, 1e-5  # h, as a share of the spot.
 _MOVES = np.array([-1.0, 1.0, -2.0, 2.0])
@@ -55,7 +55,7 @@ def _bump(request: Request) -> jax.Array:
     """A quarter of the spot's deviation by the first date at which a price can bend sharply."""
     spot, dates = request.market.spot, request.schedule.dates.ravel()
     if request.sampling().watched:  # A cash dividend may bring exercise, or a touch.
-        dates = jnp.concatenate([dates, *jax.tree.leaves(dividend_times(request.factors()))])
+        dates = jnp.concatenate([dates, *request.dividend_times()])
     first = jnp.where(dates > 0, dates, jnp.inf).min()
     widest = jnp.minimum(_WIDEST, request.process.spot_vol(spot) * jnp.sqrt(first) / 4)
     jumps = any(flaw.order == JUMP for each in request.members() for flaw in each.flaws())

@@ -10,9 +10,9 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.memory import require_memory
 from ivi_jax.checks.rules import enforce, require_count, schedule
 from ivi_jax.market import Dividends, Market, market_as_arrays, market_rules
-from ivi_jax.models.base import Model, model_as_arrays, model_rules, process_of
+from ivi_jax.models.base import Model, model_as_arrays, model_rules
 from ivi_jax.products.base import Product, position_of, product_as_arrays
-from ivi_jax.request.request import Request, dividend_times, factors_of
+from ivi_jax.request.request import Request, factors_of, landmarks_of
 from ivi_jax.request.schedule import Schedule, same_time, schedule_of
 from ivi_jax.request.slips import warn_of_slips
 from ivi_jax.request.steps import MOST_STEPS, choose_stepping, steps_by_trade
@@ -49,6 +49,7 @@ def request_for_paths(
     """The same for whole paths, seen at `times`."""
     (model, market), times = checked_setting(model, market), as_array(times, "times")
     enforce([schedule("times", known_values(times))])
+    steps = require_count("steps", steps, most=MOST_STEPS // len(times))
     market = _without_later_dividends(market, times)
     warn_of_slips(model, market)
     return _on_a_grid(model, market, (), Schedule(times[None]), steps, grid)
@@ -96,18 +97,20 @@ def _on_a_grid(
     steps: int | None,
     grid: str | None,
 ) -> Request:
-    process, positions = process_of(model), [position_of(each) for each in products]
-    wishes, dates = [x.traits() for x in positions], merged.dates.shape[-1]
-    paid = dividend_times(factors_of(model, market, wishes, True))
-    more = len(process.breaks()) + sum(map(len, jax.tree.leaves(paid)))
-    steps = 1 if steps is None and process.has_own_grid else steps
-    stepping, by_trade, size = choose_stepping(steps, grid, wishes, dates), None, 0
-    if stepping.grid == BY_TRADE and not process.has_own_grid:
+    positions = [position_of(each) for each in products]
+    wishes = [position.traits() for position in positions]
+    landmarks = landmarks_of(model, factors_of(model, market, wishes, True))
+    steps = 1 if steps is None and landmarks.model else steps
+    stepping, by_trade, size = choose_stepping(steps, grid, wishes, merged.dates.shape[1]), None, 0
+    if stepping.grid == BY_TRADE and not landmarks.model:
         by_trade, total = steps_by_trade(merged, [x for each in positions for x in each.members()])
-        size = room_for(total + more)
-    time_grid = lay_out(model, merged.dates, paid, stepping, by_trade, size)
-    require_count("steps", stepping.steps, most=MOST_STEPS // time_grid.leg_count)
-    return Request(model, market, products, merged, time_grid)
+        size = room_for(total + sum(map(len, jax.tree.leaves(landmarks))))
+    legs = lay_out(merged.dates, landmarks, by_trade, size)
+    most = MOST_STEPS // legs.leg_count
+    steps = min(stepping.steps, most) if steps is None else require_count("steps", steps, most=most)
+    return Request(
+        model, market, products, merged, legs.replace(stepping=stepping.with_steps(steps))
+    )
 
 
 def one_or_list(product: Products, results: Sequence[Any]) -> Any:

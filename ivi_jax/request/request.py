@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import Array, Mask, Real
+from ivi_jax.checks.data import Array, Mask, Real, without_derivatives
 from ivi_jax.checks.rules import all_hold
 from ivi_jax.market import Dividends, Market, aged_market, market_rules, nearer
 from ivi_jax.models.base import Model, Process, process_of
@@ -13,12 +13,13 @@ from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.jumps import NoJumps, Sampling
 from ivi_jax.products.base import Contract, Position, Product, Traits, position_of
 from ivi_jax.request.schedule import Schedule
-from ivi_jax.request.time_grid import TimeGrid, lay_out
+from ivi_jax.request.time_grid import Landmarks, TimeGrid, lay_out
 
 
 class Factor(NamedTuple):
     """One asset, as it is simulated: a variance, and the spot that it drives if any is needed."""
 
+    number: int  # Among the request's factors.
     process: Process[Any]
     market: Market
     needs_spot: bool = False
@@ -37,7 +38,7 @@ class Factor(NamedTuple):
 
     def dynamics(self, grid: TimeGrid) -> Dynamics:
         """Without a spot to simulate, the correlation plays no part."""
-        dynamics = grid.dynamics(self.process)
+        dynamics = grid.dynamics(self.process, self.number)
         return dynamics if self.needs_spot else dynamics._replace(rho=0 * dynamics.rho)
 
 
@@ -45,23 +46,27 @@ def factors_of(model: Model, market: Market, wishes: list[Traits], weighted: boo
     """For products with these traits, or with none for whole paths."""
     sampling, is_wanted = sampling_for(wishes, weighted), any(x.needs_spot for x in wishes)
 
-    def factor(model: Model, market: Market) -> Factor:
+    def factor(number: int, model: Model, market: Market) -> Factor:
         diffusion = (process := process_of(model)).diffusion()
         # A local vol moves the integrated variance too.
         if not (model.has_spot and (is_wanted or not wishes or diffusion.is_local)):
-            return Factor(process, market)
+            return Factor(number, process, market)
         jumps = process.jumps(sampling)
-        return Factor(process, market, True, diffusion, jumps, market.cash_dividends)
+        return Factor(number, process, market, True, diffusion, jumps, market.cash_dividends)
 
-    return [factor(*each) for each in process_of(model).factors(market)]
+    return [factor(i, *each) for i, each in enumerate(process_of(model).factors(market))]
 
 
 def sampling_for(wishes: list[Traits], weighted: bool) -> Sampling:
     return Sampling(weighted and bool(wishes), any(x.watches_every_step for x in wishes))
 
 
-def dividend_times(factors: list[Factor]) -> list[Array | None]:
-    return [None if x.dividends is None else x.dividends.times for x in factors]
+def landmarks_of(model: Model, factors: list[Factor]) -> Landmarks:
+    return Landmarks(
+        [None if x.dividends is None else x.dividends.times for x in factors],
+        [x.process.breaks() for x in factors],
+        model if process_of(model).has_own_grid else None,
+    )
 
 
 class Request(NamedTuple):
@@ -101,6 +106,9 @@ class Request(NamedTuple):
     def is_local(self) -> bool:
         return any(factor.diffusion.is_local for factor in self.factors())
 
+    def dividend_times(self) -> list[Array]:
+        return [x.dividends.times for x in self.factors() if x.dividends is not None]
+
     def legs_of(self, index: int) -> Any:
         """The legs that end on the dates of the position at `index`."""
         return self.grid.legs_of(self.schedule.rows[index], self.schedule.columns[index])
@@ -125,17 +133,25 @@ class Request(NamedTuple):
         schedule = Schedule(dates, tuple(rows[i] for i in like), tuple(columns[i] for i in like))
         return self._replace(products=products, schedule=schedule)
 
-    def aged(self, elapsed: Real) -> "Request":
-        """As seen `elapsed` years from now: every date comes nearer, and all else stays."""
+    def aged(self, elapsed: Real, is_tangent: bool = False) -> "Request":
+        """As seen `elapsed` years from now: every date comes nearer, and all else stays.
+
+        If `is_tangent`, `elapsed` is 0 and only derivatives are wanted. The grid then keeps the
+        same legs, whatever the rounding, since an exercise policy may have been fitted on them.
+        """
         aged = self._replace(
             model=self.process.aged(elapsed),
             market=aged_market(self.market, elapsed),
             schedule=self.schedule._replace(dates=nearer(self.schedule.dates, elapsed)),
         )
-        old, times = self.grid, dividend_times(aged.factors())
-        size = 0 if old.by_trade is None else old.leg_count
-        grid = lay_out(aged.model, aged.schedule.dates, times, old.stepping, old.by_trade, size)
-        return aged._replace(grid=grid)
+        old, marks = self.grid, landmarks_of(aged.model, aged.factors())
+        size, replaced = old.leg_count * bool(old.by_trade), old.replaced if is_tangent else None
+        new = lay_out(aged.schedule.dates, marks, old.by_trade, size, replaced)
+        if is_tangent:
+            new = old.replace(
+                ends=without_derivatives(old.ends) + (new.ends - without_derivatives(new.ends))
+            )
+        return aged._replace(grid=new.replace(stepping=old.stepping))
 
     def valid(self) -> list[Mask]:
         """For each position, the lanes whose inputs are all allowed."""

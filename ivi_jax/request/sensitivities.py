@@ -94,7 +94,8 @@ def differentiate(
     def moved(inputs: jax.Array) -> Request:
         """`inputs` are the model's parameters, and last the time that has passed."""
         numbers = {name: x for name, x in vars(as_model(inputs[:-1])).items() if x is not None}
-        return request._replace(model=request.model.replace(**numbers)).aged(inputs[-1])
+        model = request.model.replace(**numbers)
+        return request._replace(model=model).aged(inputs[-1], is_tangent=True)
 
     greeks, at = [], jnp.append(parameters, 0.0)
     for own in _sensitivities(value, request, moved, at, in_reverse, may_bump):
@@ -137,7 +138,7 @@ def _sensitivities(
     gammas: Any
     if may_bump and needs_bumps(request):
         prices, slopes, deltas, rhos = _first_derivatives(pruned(moved, *point), *point[:2])
-        gammas = bumped_gammas(value, request_at(at), prices)  # On the very same grid.
+        gammas = bumped_gammas(value, request, prices)
     else:
         prices, slopes, deltas, gammas, rhos = _nested(
             pruned(moved, *point), *point[:2], in_reverse

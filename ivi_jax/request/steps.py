@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ivi_jax.checks.data import Array, is_traced, known_values, namespace, without_derivatives
-from ivi_jax.checks.rules import require_choice, require_count
+from ivi_jax.checks.rules import require_choice
 from ivi_jax.products.base import Contract, Traits
 from ivi_jax.request.schedule import Schedule
 from ivi_jax.request.time_grid import StepCounts
@@ -35,10 +35,10 @@ def choose_stepping(
     steps: int | None, grid: str | None, wishes: list[Traits], dates: int
 ) -> Stepping:
     """The user's `steps` and `grid`. Where they are None, the `wishes` of the products decide."""
-    has_book, most = any(wish.by_trade for wish in wishes), MOST_STEPS // dates
+    has_book = any(wish.by_trade for wish in wishes)
     require_choice("grid", grid, (None, *GRIDS, *[BY_TRADE] * has_book))
-    if steps is not None or not wishes:
-        return Stepping(require_count("steps", steps, most=most), grid or EVEN)
+    if steps is not None:
+        return Stepping(steps, grid or EVEN)
     if has_book and grid in (None, BY_TRADE):
         return Stepping(1, BY_TRADE)
     usual = FRONT_LOADED if any(wish.front_loaded for wish in wishes) else EVEN
@@ -46,7 +46,7 @@ def choose_stepping(
     steps = int(np.clip(-(-max(wish.steps for wish in wishes) // dates), *_DEFAULT_RANGE))
     if grid == FRONT_LOADED:  # Its later steps are then as long as even ones.
         steps = round(steps * (1 + FRONT))
-    return Stepping(min(steps, most), grid)
+    return Stepping(steps, grid)
 
 
 def steps_by_trade(schedule: Schedule, members: list[Contract[Any]]) -> tuple[StepCounts, int]:

@@ -1,5 +1,6 @@
 """The one time grid of a simulation: the legs that the engines cross, and the steps in each."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -44,11 +45,18 @@ class TimeGrid(Data):
 
     ends: Annotated[Array, "row leg"]
     places: Annotated[Array, "#row date"]  # The leg that ends on each of the schedule's dates.
-    ex_dividend: tuple[Any, ...] = field(default=())
-    """For each factor: the leg after which each of its cash dividends is paid, or None."""
+    # For each factor, or None: the legs that end on its cash dividends, and on its breaks.
+    ex_dividend: tuple[Any, ...] = field(default=(None,))
+    breaks: tuple[Any, ...] = field(default=(None,))
+    # The choices that were made in laying it out:
     by_trade: StepCounts | None = field(default=None)
+    replaced: Any = field(default=None)  # The nodes of a model's own grid that gave way to a date.
     stepping: Stepping = static(default=Stepping(1))
     is_fine: bool = static(default=False)
+
+    @classmethod
+    def through(cls, dates: Annotated[Array, "row date"]) -> "TimeGrid":
+        return cls(dates, np.arange(dates.shape[1])[None])
 
     @property
     def leg_count(self) -> int:
@@ -67,37 +75,87 @@ class TimeGrid(Data):
         row = rows[..., None] if len(places) > 1 else 0
         return jax.tree.map(lambda own: places[row, own], columns)
 
-    def dynamics(self, process: Process[Any]) -> Dynamics:
-        """The variance's coefficients on each leg."""
-        dynamics, breaks = process.dynamics(), process.breaks()
-        if not len(breaks):
+    def dynamics(self, process: Process[Any], factor: int = 0) -> Dynamics:
+        """The coefficients of that factor's variance on each leg."""
+        dynamics, breaks = process.dynamics(), self.breaks[factor]
+        if breaks is None:
             return dynamics.at(0)
         if dynamics.kernel is not None:
             raise InputError("a model with a memory kernel cannot have breaks")
-        # The margin is for rounding, and for a break that was moved just past a date.
-        pieces = (breaks * (1 + 5 * same_time()) < self.ends[..., None]).sum(-1)
+        pieces = (breaks[:, None] < np.arange(self.leg_count)[:, None]).sum(-1)
         return dynamics.varied(lambda x: namespace(x, pieces).asarray(x)[pieces])
 
     def with_steps(self, steps: int) -> "TimeGrid":
         return self.replace(stepping=self.stepping.with_steps(steps))
 
+    def with_dividends(self, times: list[Array | None]) -> "TimeGrid":
+        """A dividend is paid as a leg begins, so that the leg's shock smooths its effect.
+
+        One that falls on a date is therefore paid a moment before. The grid must have one row.
+        """
+
+        def paid_at(times: Array) -> Array:
+            xp = namespace(self.ends, times)
+            dates = xp.asarray(self.ends[0])
+            later = xp.searchsorted(dates, times * (1 - same_time()))
+            following = dates[xp.minimum(later, len(dates) - 1)]
+            halfway = (following + xp.where(later > 0, dates[later - 1], 0.0)) / 2
+            latest = xp.maximum(following * (1 - _MOMENT), halfway)
+            return xp.where(times < latest, times, latest)[None]
+
+        grid, legs = self._with_ends(jax.tree.map(paid_at, times))
+        return grid.replace(ex_dividend=legs)
+
+    def with_breaks(self, times: list[Array]) -> "TimeGrid":
+        """An empty leg has no derivative, so a break on a date is put just after it."""
+        dates, gap = self.ends, same_time()
+
+        def placed(breaks: Array) -> Array:
+            xp = namespace(breaks, dates)
+            on_a_date = (magnitude(breaks[:, None] - dates[:, None]) <= gap * dates[:, None]).any(
+                -1
+            )
+            breaks, last = breaks * xp.where(on_a_date, 1 + 3 * gap, 1.0), dates[:, -1:]
+            return xp.where(breaks < last, breaks, last)
+
+        grid, legs = self._with_ends([placed(own) if len(own) else None for own in times])
+        return grid.replace(breaks=legs)
+
+    def with_nodes(self, nodes: Array, replaced: Array | None) -> "TimeGrid":
+        """With the nodes of a model's own grid. Each end so far takes the place of the nearest.
+
+        A very short step before a date would leave nothing to smooth a payoff with.
+        """
+        xp = namespace(nodes, self.ends, replaced)
+        dates, gaps = xp.asarray(self.ends[0]), xp.diff(nodes, prepend=0.0, append=nodes[-1:]) / 2
+        if replaced is None:
+            following = xp.searchsorted(dates, nodes)
+            after = dates[xp.minimum(following, len(dates) - 1)] - nodes
+            before = nodes - dates[xp.maximum(following - 1, 0)]
+            replaced = (after <= gaps[1:]) | ((before > 0) & (before < gaps[:-1]))
+        spare = xp.full(-(len(nodes) + len(dates)) % RUN, dates[-1])
+        grid, _ = self._with_ends([xp.append(xp.where(replaced, dates[-1], nodes), spare)[None]])
+        return grid.replace(replaced=replaced, is_fine=True)
+
     def step_by_step(self) -> "TimeGrid":
         """With every step as a leg. Dividends add none: the legs up to a date share its steps."""
         steps, kind = self.stepping.steps, self.stepping.grid
         if self.is_fine or not jax.tree.leaves(self.ex_dividend):
-            ends = self.ends[..., None] - self.lengths()[..., None] * self.stepping.remaining()
-            return self._subdivided(ends.reshape(len(ends), -1), lambda leg: (leg + 1) * steps - 1)
+            return self.subdivided()
         dates = without_derivatives(self.ends)[0, self.places[0]]
         waits = namespace(dates).diff(dates, prepend=0.0)
         counts, graded = (np.full(len(dates), x) for x in (steps, kind == GRADED))
         spacing = StepCounts(counts, graded, waits * FRONT * (kind == FRONT_LOADED), dates - waits)
         return self.cut(spacing, room_for(steps * len(dates) + self.leg_count - len(dates)))
 
-    def padded(self, steps: int) -> "TimeGrid":
-        """`step_by_step`, with spare legs as if each leg had this many steps."""
-        grid = self.step_by_step()
-        spare = steps * self.leg_count - grid.leg_count
-        return grid.replace(ends=np.pad(grid.ends, ((0, 0), (0, max(spare, 0))), "edge"))
+    def subdivided(self, room: int = 0) -> "TimeGrid":
+        """With every step as a leg, and spare legs as if each old one had `room` steps."""
+        steps, xp = self.stepping.steps, namespace(self.ends)
+        ends = self.ends[..., None] - self.lengths()[..., None] * self.stepping.remaining()
+        ends, spare = ends.reshape(len(ends), -1), max(room - steps, 0) * self.leg_count
+        ends = xp.pad(ends, ((0, 0), (0, spare)), "edge") if spare else ends
+        grid = self._renumbered(ends, lambda leg: (leg + 1) * steps - 1)
+        return grid.replace(stepping=Stepping(1), is_fine=True)
 
     def cut(self, spacing: StepCounts, size: int) -> "TimeGrid":
         """One row of `size` legs, each a step. The legs up to a date share that date's steps."""
@@ -123,12 +181,25 @@ class TimeGrid(Data):
         is_warped = (front[leg] > 0) & (left > 0)
         length = xp.where(is_warped, xp.diff(times)[leg], 1.0)
         left = xp.where(is_warped, (times[leg + 1] - time) / length, left)
-        return self._subdivided((ends[leg] - lengths[leg] * left)[None], lambda x: totals[x] - 1)
+        grid = self._renumbered((ends[leg] - lengths[leg] * left)[None], lambda x: totals[x] - 1)
+        return grid.replace(stepping=Stepping(1), is_fine=True)
 
-    def _subdivided(self, ends: Array, last_part: Any) -> "TimeGrid":
-        """`last_part` maps each old leg to the new one that ends with it."""
-        places, ex_dividend = jax.tree.map(last_part, (self.places, self.ex_dividend))
-        return TimeGrid(ends, places, ex_dividend, is_fine=True)
+    def _with_ends(self, times: list[Any]) -> tuple["TimeGrid", tuple[Any, ...]]:
+        """With more legs, and for each array of `times` (or None) the legs that end on them."""
+        parts, layout = jax.tree.flatten(tuple(times))
+        if not parts:
+            return self, tuple(times)
+        xp, parts = namespace(self, parts), [self.ends, *parts]
+        order = xp.argsort(ends := xp.concatenate(parts, 1), 1, stable=True)
+        old, *new = xp.split(xp.argsort(order, 1), np.cumsum([x.shape[1] for x in parts[:-1]]), 1)
+        ends = xp.take_along_axis(ends, order, 1)
+        grid = self._renumbered(ends, lambda legs: xp.take_along_axis(old, legs, 1))
+        return grid, jax.tree.unflatten(layout, new)
+
+    def _renumbered(self, ends: Array, new_leg: Callable[[Array], Array]) -> "TimeGrid":
+        """`new_leg` maps each old leg to the new one that ends with it."""
+        marks = {name: getattr(self, name) for name in ("places", "ex_dividend", "breaks")}
+        return self.replace(ends=ends, **jax.tree.map(new_leg, marks))
 
 
 def room_for(steps: int) -> int:
@@ -136,84 +207,31 @@ def room_for(steps: int) -> int:
     return -(-(steps + 1) // RUN) * RUN
 
 
+class Landmarks(NamedTuple):
+    """The times that a grid must pass through, besides the dates. Lists are by factor."""
+
+    dividends: list[Array | None]
+    breaks: list[Array]
+    model: Model | None  # If it has a grid of its own.
+
+
 def lay_out(
-    model: Model,
     dates: Annotated[Array, "row date"],
-    dividend_times: list[Array | None],
-    stepping: Stepping,
+    landmarks: Landmarks,
     by_trade: StepCounts | None = None,
     size: int = 0,
+    replaced: Array | None = None,
 ) -> TimeGrid:
     """In NumPy, if the inputs are concrete. A book's grid is cut `by_trade` into `size` legs."""
-    inputs = model, dates, dividend_times, by_trade
-    grid = (_lay_out if is_traced(inputs) else _lay_out.function)(*inputs, size)
-    return grid.replace(stepping=stepping, by_trade=by_trade)
+    inputs = dates, landmarks, by_trade, replaced
+    return (_lay_out if is_traced(inputs) else _lay_out.function)(*inputs, size)
 
 
 @program("size")
 def _lay_out(
-    model: Model, dates: Array, dividend_times: list[Any], by_trade: StepCounts | None, size: int
+    dates: Array, landmarks: Landmarks, by_trade: Any, replaced: Any, size: int
 ) -> TimeGrid:
-    process, paid = process_of(model), jax.tree.leaves(dividend_times)
-    if not paid:
-        grid = _through(process, dates).replace(ex_dividend=tuple(dividend_times))
-    else:
-        xp = namespace(dates, paid)
-        parts = [dates[0], *(_ex_dividend(xp.asarray(dates[0]), times) for times in paid)]
-        order = xp.argsort(times := xp.concatenate(parts), stable=True)
-        grid = _through(process, times[order][None])
-        legs = namespace(grid, order).asarray(grid.places)[0, xp.argsort(order)]
-        places, *stops = xp.split(legs, np.cumsum([len(part) for part in parts[:-1]]))
-        stops = jax.tree.unflatten(jax.tree.structure(dividend_times), stops)
-        grid = grid.replace(places=places[None], ex_dividend=tuple(stops))
-    return grid if by_trade is None else grid.cut(by_trade, size)
-
-
-def _ex_dividend(dates: Annotated[Array, "date"], times: Annotated[Array, "dividend"]) -> Array:
-    """A dividend is paid as a leg begins, so that the leg's noise smooths its effect.
-
-    One that falls on a date is therefore paid a moment before.
-    """
-    xp = namespace(dates, times)
-    later = xp.searchsorted(dates, times * (1 - same_time()))
-    following = dates[xp.minimum(later, len(dates) - 1)]
-    halfway = (following + xp.where(later > 0, dates[later - 1], 0.0)) / 2
-    latest = xp.maximum(following * (1 - _MOMENT), halfway)
-    return xp.where(times < latest, times, latest)
-
-
-def _through(process: Process[Any], dates: Annotated[Array, "row date"]) -> TimeGrid:
-    if process.has_own_grid:
-        return _on_own_grid(process.own_grid(dates[0, -1]), dates[0])
-    return with_breaks(dates, process.breaks())
-
-
-def with_breaks(dates: Annotated[Array, "row date"], breaks: Annotated[Array, "break"]) -> TimeGrid:
-    """The fewest legs on which a model's coefficients are constant."""
-    if not len(breaks):
-        return TimeGrid(dates, np.arange(dates.shape[1])[None])
-    xp, gap = namespace(breaks, dates), same_time()
-    # An empty leg has no derivative, so a break on a date is put just after it.
-    on_a_date = (magnitude(breaks[:, None] - dates[:, None]) <= gap * dates[:, None]).any(-1)
-    breaks, last = breaks * xp.where(on_a_date, 1 + 3 * gap, 1.0), dates[:, -1:]
-    breaks = xp.where(breaks < last, breaks, last)
-    ends = xp.sort(xp.concatenate([dates, breaks], -1), -1, stable=True)
-    return TimeGrid(ends, np.arange(dates.shape[1]) + (breaks[:, None] < dates[..., None]).sum(-1))
-
-
-def _on_own_grid(own: Array, dates: Annotated[Array, "date"]) -> TimeGrid:
-    """Each date takes the place of the step's end nearest it. Spare legs come last.
-
-    A very short step before a date would leave nothing to smooth a payoff with.
-    """
-    xp = namespace(own, dates)
-    dates, gaps = xp.asarray(dates), xp.diff(own, prepend=0.0, append=own[-1:]) / 2
-    following = xp.searchsorted(dates, own)
-    after = dates[xp.minimum(following, len(dates) - 1)]
-    before = dates[xp.maximum(following - 1, 0)]
-    is_spare = (after - own <= gaps[1:]) | ((before < own) & (own - before < gaps[:-1]))
-    kept = xp.sort(xp.where(is_spare, dates[-1], own))
-    filling = xp.full(-(len(own) + len(dates)) % RUN, dates[-1])
-    ends = xp.sort(xp.concatenate([dates, kept, filling]), stable=True)
-    places = np.arange(len(dates)) + xp.searchsorted(kept, dates)
-    return TimeGrid(ends[None], places[None], is_fine=True)
+    grid = TimeGrid.through(dates).with_dividends(landmarks.dividends).with_breaks(landmarks.breaks)
+    if landmarks.model is not None:
+        return grid.with_nodes(process_of(landmarks.model).own_grid(dates[0, -1]), replaced)
+    return grid if by_trade is None else grid.cut(by_trade, size).replace(by_trade=by_trade)

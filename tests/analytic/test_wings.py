@@ -11,7 +11,7 @@ from ivi_jax.analytic import contours
 from ivi_jax.analytic.transforms import Transform
 from ivi_jax.calibration.parametric.smiles import SMALLEST_PRICE
 from ivi_jax.models.base import model_as_arrays
-from ivi_jax.request.time_grid import with_breaks
+from ivi_jax.request.time_grid import TimeGrid
 from tests.oracles.laws import ivi_interval
 from tests.oracles.wings import exponent, out_of_the_money, single
 from tests.support import flat, shared, slow
@@ -165,7 +165,7 @@ def test_a_real_moment_is_nan_exactly_where_it_is_infinite(model):
         return path.y[0, -1] + v0 * path.y[1, -1] if path.success else np.nan
 
     powers = np.r_[np.linspace(-12, 30, 29), 0.5, 1, 2]
-    grid = with_breaks(np.array([[0.5, 1.0]]), np.zeros(0))
+    grid = TimeGrid.through(np.array([[0.5, 1.0]]))
     transform = Transform.on(grid, model_as_arrays(ivi.Heston(*model)))
     (ours,) = jax.jit(Transform.__call__)(transform, np.tile(powers, (2, 1, 1)))
     np.testing.assert_allclose(ours, [moment(p) for p in powers], 1e-7, 1e-10)

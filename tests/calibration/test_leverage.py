@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.calibration.leverage.repricing import Repricer
 from tests.support import (
     KEY,
     MARKET,
@@ -17,6 +18,7 @@ from tests.support import (
     command_json,
     exact_surface,
     mean_of,
+    other_models,
     published_sets,
     real_surface,
 )
@@ -222,3 +224,14 @@ def test_the_spx_surface_is_repriced_on_a_fresh_key(variance, most, least_inside
     assert fit.converged
     assert error < most
     assert inside > least_inside
+
+
+@pytest.mark.slow
+def test_repricing_is_the_same_where_blocks_come_several_at_a_time():
+    """As they do on a GPU, and under a mesh."""
+    surface, model = exact_surface(HESTON, maturities=[0.25]), other_models()["lsv"]
+    reprice = Repricer(surface, surface.implied_vol)
+    alone = reprice(KEY, model, 1)
+    with jax.set_mesh(jax.make_mesh((1,), ("paths",))):
+        together = reprice(KEY, model, 1)
+    np.testing.assert_allclose(together.vol, alone.vol, 1e-6)

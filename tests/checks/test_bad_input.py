@@ -133,3 +133,12 @@ def test_the_checks_take_any_one_input_traced(name, product):
 def test_a_rate_in_percent_warns():
     with pytest.warns(ivi.IviWarning, match="rate 5 means 500% a year"):
         ivi.fourier_price(MODEL, CALL, ivi.Market(100, 5))
+
+
+def test_a_grid_is_refused_even_if_a_parameter_that_does_not_bear_on_it_is_traced():
+    def value(v0):
+        model = ivi.Heston(v0, 0.1, 0.04, 3.0, 0.9)
+        return ivi.price(KEY, model, ivi.European(100.0, 5.0), MARKET, steps=1)
+
+    with pytest.raises(ivi.InputError, match="use steps=14 or more"):
+        jax.eval_shape(value, 0.04)

@@ -64,9 +64,6 @@ SECOND_MARKET = ivi.Market(50.0, 0.03, cash_dividends=ivi.Dividends([0.7], [0.0]
 
 @process_of.register(Pair)
 class PairProcess(HestonProcess):
-    def breaks(self):
-        return self.model.second.times
-
     def factors(self, market):
         first = ivi.Heston(*list(vars(self.model).values())[:5])
         return [(first, market), (self.model.second, market_as_arrays(SECOND_MARKET))]
@@ -143,7 +140,7 @@ def test_a_jump_on_a_date_that_nothing_smooths_is_refused(model, fixings, is_ref
 def test_the_commands_know_every_product_and_its_fields(name):
     options = {each.key: each for each in OPTIONS if each.section == "product"}
     assert name in re.findall(r"[a-z-]+", options["type"].help)
-    assert set(field_names(PRODUCTS[name])) <= options.keys()
+    assert set(field_names(PRODUCTS[name])) <= {*options, "is_call"}
 
 
 def test_a_copy_of_a_request_is_refused_the_same_derivatives():

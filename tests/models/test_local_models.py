@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import ivi_jax as ivi
 from ivi_jax.models.base import model_as_arrays, process_of
-from ivi_jax.request.checked import make_request
+from ivi_jax.request.checked import make_request, request_for_paths
 from tests.oracles.laws import true_greeks, true_price
 from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys, validation
 
@@ -239,11 +239,27 @@ def test_a_positive_rho_leaves_the_spot_a_martingale_at_any_leverage():
 
 @pytest.mark.parametrize("date", [1e-9, 0.25, 0.25 + 1e-7, 0.2538, 0.75, 0.751, 40.0])
 def test_no_date_comes_after_a_sliver_of_a_step(date):
-    grid = make_request(LEVERED, ivi.European(100.0, date), MARKET).grid
+    grid = request_for_paths(LEVERED, [date], MARKET).grid
     lengths, (place,) = grid.lengths()[0], grid.places[0]
     assert grid.ends[0, place] == date
     assert lengths[: place + 1].min() >= min(date, 0.499 / 128)
     assert not lengths[place + 1 :].any()
+
+
+def test_derivatives_in_time_keep_the_legs_that_a_policy_was_fitted_on(precision):
+    """A dividend half way through a step is a tie, which rounding could break either way."""
+    table = ivi.SpotTable.of(lambda time, spot: 1.0, np.arange(1, 61) * 2 / 365, 100.0)
+    model, call = ivi.LocalStochasticVol(*vars(MILD).values(), table), ivi.American(90.0, 0.3)
+    moved = jax.jit(
+        lambda x: jax.jvp(lambda t: x.aged(t, is_tangent=True).grid.ends, (0.0,), (1.0,))
+    )
+    for day in range(7, 109, 2):
+        market = MARKET.replace(cash_dividends=ivi.Dividends([day / 365], [5.0]))
+        request = make_request(model, call, market)
+        (ends, speeds), grid = moved(request), request.grid
+        np.testing.assert_array_equal(ends, grid.ends.astype(precision))
+        np.testing.assert_allclose(speeds[0, grid.ex_dividend[0]], -1)
+        np.testing.assert_allclose(speeds[0, grid.ex_dividend[0] - 1], -min(day / 64, 1), atol=0.05)
 
 
 @pytest.mark.parametrize("model", [STEPPED, MILD], ids=["own grid", "heston"])

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.request.checked import make_request
+from ivi_jax.request.schedule import same_time
 from tests.oracles.laws import true_price
 from tests.support import (
     CALL,
@@ -148,3 +150,12 @@ def test_the_dax_surface():
     assert fit.converged
     assert fit.rmse <= 0.0066
     assert set(fit.model.times) < set(surface.maturity)
+
+
+@pytest.mark.parametrize("gaps", [-20, -4, -2, 0, 2, 20])
+def test_each_leg_has_its_own_piece_however_near_a_date_the_break_is(gaps, precision):
+    """A sliver of a leg carries the whole derivative in the break."""
+    model = ivi.PiecewiseHeston(0.04, 1.0, [0.04, 0.16], 0.5, -0.7, [(1 + gaps * same_time()) / 3])
+    request = make_request(model, ivi.ForwardStart(1.0, 1 / 3, 1.0), MARKET)
+    levels = request.grid.dynamics(request.process).a
+    assert levels.tolist() == [[0.04, 0.16 if gaps < 0 else 0.04, 0.16]]

@@ -48,7 +48,7 @@ def leverage_by_particles(
     """
     table, stream = model.leverage, Stream(PseudoRandom.first(seed, particles))
     times = jnp.asarray(table.times)[None]
-    grid = TimeGrid(times, jnp.arange(times.size)[None], ex_dividend=(None,))
+    grid = TimeGrid.through(times)
     request = Request(model, market, (), Schedule(times), grid)
     (walk,) = plan_walk(request, IviStepper(Ivi()), heavy=[jnp.zeros(1, bool)]).factors
     walk, leverage = walk._replace(is_weighted=True), cast(Leverage, walk.factor.diffusion)

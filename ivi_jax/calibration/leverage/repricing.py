@@ -45,9 +45,8 @@ class Repricer:
         surface, blocks = self.surface, max(-(-paths // BLOCK), FEWEST_BLOCKS)
         request = request_for_paths(model, self.times, surface.market)
         inputs = seed_of(key), request, self.moneyness, self.expiry
-        mean, stderr = mean_of_samples(
-            _time_values, inputs, Work(blocks, BLOCK, request.grid.step_count)
-        )
+        work = Work(blocks, BLOCK, request.grid.step_count)
+        mean, stderr = map(np.asarray, mean_of_samples(_samples, inputs, work))
         vol = vols_of(mean * surface.forward * surface.discount, surface)
         noise = stderr / np.maximum(surface_vegas(surface, self.target), 1e-100)
         # Where no path ended, nothing is known.
@@ -58,9 +57,14 @@ class Repricer:
         return Measurement(vol, noise, Repricing(error, spread, blocks * BLOCK))
 
 
-def _time_values(inputs: Any, numbers: jax.Array) -> Annotated[jax.Array, "quote 1 1"]:
-    """One sample is a whole block of paths, and the blocks come one at a time."""
-    (seed, request, moneyness, expiry), (block,) = inputs, numbers
+def _samples(inputs: Any, blocks: jax.Array) -> Annotated[jax.Array, "quote 1 block"]:
+    """One sample is a whole block of paths."""
+    return jax.lax.map(lambda block: _time_values(block, *inputs), blocks).T[:, None]
+
+
+def _time_values(
+    block: jax.Array, seed: jax.Array, request: Any, moneyness: jax.Array, expiry: jax.Array
+) -> Annotated[jax.Array, "quote"]:
     lattice = lattice_for(request.model.leverage)
     walk = plan_walk(request, stepper_for("ivi", request.process.dynamics()))
     (places,) = walk.grid.places
@@ -77,4 +81,4 @@ def _time_values(inputs: Any, numbers: jax.Array) -> Annotated[jax.Array, "quote
     source = PseudoRandom(seed, block * BLOCK + jnp.arange(BLOCK, dtype=jnp.uint32))
     counts = walk.run(source, BLOCK, observe, jnp.zeros((len(places), CELLS), jnp.int32), dates)[0]
     time_values = jax.vmap(lattice.sample_time_values)(counts / BLOCK)
-    return lattice.read(time_values, moneyness, expiry)[:, None, None]
+    return lattice.read(time_values, moneyness, expiry)

@@ -17,7 +17,7 @@ from ivi_jax.checks.data import Array, Real
 from ivi_jax.checks.rules import all_hold, nan_unless
 from ivi_jax.models.base import Model, model_rules, process_of
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.request.time_grid import with_breaks
+from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
@@ -74,7 +74,7 @@ def _inversion() -> Inversion:
 
 def _exponent(model: Model, maturities: Array) -> Exponent:
     require_transform(process := process_of(model), None)
-    grid = with_breaks(maturities, process.breaks())
+    grid = TimeGrid.through(maturities).with_breaks([process.breaks()])
     return Exponent(Transform.on(grid, model), 0.0, jnp.ones((grid.leg_count, len(maturities), 1)))
 
 

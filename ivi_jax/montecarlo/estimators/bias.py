@@ -116,7 +116,7 @@ class GridBias:
                 return gap
             room = next((room for room in _ROOM if room >= steps), None)
             if room and request.process.dynamics().kernel is None:  # Its cost is the room squared.
-                request = request._replace(grid=request.grid.padded(room))
+                request = request._replace(grid=request.grid.subdivided(room))
         (mean,) = self.exact(request, self.settings.stepper)
         return jax.tree.map(np.subtract, mean, self._truth)
 

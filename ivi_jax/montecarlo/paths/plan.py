@@ -22,10 +22,9 @@ def plan_walk(
     """Unless `weighted`, each path has the model's own law. `heavy` is `heavy_tails`, if known."""
     grid, is_weighted = request.as_walked().grid, weighted and bool(request.products)
     heavy = heavy_tails(request, stepper) if heavy is None else heavy
-    each = zip(request.factors(weighted), heavy, grid.ex_dividend, strict=True)
     walks = [
-        FactorWalk(x[0], stepper, grid.stepping.steps, *_legs(grid, stepper, *x), is_weighted)
-        for x in each
+        FactorWalk(x, stepper, grid.stepping.steps, *_legs(grid, stepper, x, own), is_weighted)
+        for x, own in zip(request.factors(weighted), heavy, strict=True)
     ]
     return Walk(walks, grid, request.grid.leg_count != request.schedule.dates.shape[-1])
 
@@ -44,14 +43,12 @@ def heavy_tails(request: Request, stepper: Stepper) -> list[Array]:
     return list(map(of_factor, request.factors()))
 
 
-def _legs(
-    grid: TimeGrid, stepper: Stepper, factor: Factor, heavy: Array, ex_dividend: Any
-) -> tuple[Date, Leg]:
+def _legs(grid: TimeGrid, stepper: Stepper, factor: Factor, heavy: Array) -> tuple[Date, Leg]:
     """Today, and the stack of legs."""
     market, dynamics = factor.market, factor.dynamics(grid)
     by_leg = grid.ends, grid.lengths(), jnp.broadcast_to(dynamics.rho, grid.ends.shape)
     times, lengths, correlations = (jnp.asarray(x.T[..., None]) for x in by_leg)
-    cash, due = _cash(factor, jnp.asarray(grid.ends[0]), ex_dividend)
+    cash, due = _cash(factor, grid)
     # Parity, which stands in for a heavy tail, needs a mean that no ruin has moved.
     is_heavy, zero = jnp.asarray(heavy)[:, None] & (cash is None), jnp.zeros_like(times[0])
     today = Date(zero, zero + market.spot, zero, zero + 1, is_heavy, None if due is None else zero)
@@ -77,10 +74,11 @@ def _legs(
     )
 
 
-def _cash(factor: Factor, ends: jnp.ndarray, ex_dividend: Any) -> tuple[Any, Any]:
+def _cash(factor: Factor, grid: TimeGrid) -> tuple[Any, Any]:
     """What is paid as each leg begins, and what is due as it ends. Empty legs pay nothing."""
     if (dividends := factor.dividends) is None:
         return None, None
+    ends, (ex_dividend,) = jnp.asarray(grid.ends[0]), grid.ex_dividend[factor.number]
     # A dividend that is paid a moment early leaves the forward as it was.
     carry = growth(factor.market, ends[ex_dividend]) / growth(factor.market, dividends.times)
     is_reached = dividends.times * (1 - same_time()) <= ends[-1]

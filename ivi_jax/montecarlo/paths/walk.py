@@ -39,8 +39,8 @@ class Walk(NamedTuple):
 
         def cross(carry: tuple[list[State], Any], given: tuple[list[Leg], Any]) -> Any:
             (states, memory), (legs, own) = carry, given
-            each = enumerate(zip(self.factors, states, legs, strict=True))
-            states = [walk.cross(old, leg, Stream(source, i)) for i, (walk, old, leg) in each]
+            each = zip(self.factors, states, legs, strict=True)
+            states = [x.cross(old, leg, Stream(source, x.factor.number)) for x, old, leg in each]
             return states, observe(memory, [state.arrival for state in states], legs, own)
 
         def shown(carry: tuple[list[State], Any]) -> list[Any]:

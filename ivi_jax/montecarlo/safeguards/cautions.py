@@ -17,7 +17,7 @@ from ivi_jax.models.kernels import integrated
 from ivi_jax.numerics.stable import exprel
 from ivi_jax.products.base import Contract
 from ivi_jax.request.request import Factor, Request
-from ivi_jax.request.time_grid import TimeGrid, with_breaks
+from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepper import HasExactLaw, Stepper
@@ -45,12 +45,13 @@ def warn_of_inaccuracy(request: Request, stepper: Stepper, is_default_grid: bool
 
 def _heavy_tails(request: Request, stepper: Stepper) -> Iterator[str]:
     grid, members = request.grid, [(x.label(), x.traits()) for x in request.members()]
-    for index, factor in enumerate(request.factors()):
+    for factor in request.factors():
         has_no_parity = factor.dividends is not None
         exposed = [
             label
             for label, x in members
-            if x.factor == index and (x.feels_heavy_tails or (has_no_parity and x.needs_spot))
+            if x.factor == factor.number
+            and (x.feels_heavy_tails or (has_no_parity and x.needs_spot))
         ]
         if exposed and (cause := _cause_of_heavy_tail(factor, grid, stepper)):
             yield (
@@ -144,22 +145,19 @@ class _Symptoms:
 
     def _bias_after_wait(self, rows: Array, legs: Array) -> float:
         """The relative bias of a forward start, from the trade's worst placed date to its last."""
-        grid, model = self.grid, self.factor.process.model
-        rows, legs = (
-            x.reshape(-1, legs.shape[-1]) for x in np.broadcast_arrays(rows[..., None], legs)
-        )
-        times, steps = (
-            np.asarray(grid.ends)[rows, legs],
-            np.diff(legs, prepend=-1) * grid.stepping.steps,
-        )
+        grid, model, steps = self.grid, self.factor.process.model, self.grid.stepping.steps
+        both = np.broadcast_arrays(rows[..., None], legs)
+        rows, legs = (x.reshape(-1, legs.shape[-1]) for x in both)
+        times, last_leg = (np.asarray(x)[rows, legs] for x in (grid.ends, grid.lengths()))
+        mean_leg = np.diff(times, prepend=0.0) / np.maximum(np.diff(legs, prepend=-1), 1)
         left = times[:, -1:] - times
-        waits = (
-            np.diff(times, prepend=0.0) / np.maximum(steps, 1) / np.where(left > 0, left, np.inf)
-        )
+        waits = np.maximum(mean_leg, last_leg) / steps / np.where(left > 0, left, np.inf)
         if waits.max() < _LONG_WAIT or not (model.has_spot and np.any(self.dynamics.c)):
             return 0.0
         element, date = np.unravel_index(waits.argmax(), waits.shape)
-        row = TimeGrid(grid.ends[rows[element, :1]], np.zeros((1, 1), int), stepping=grid.stepping)
+        ends, breaks = grid.ends, grid.breaks[self.factor.number]
+        ends, breaks = jax.tree.map(lambda x: x[rows[element, :1]], (ends, breaks))
+        row = TimeGrid.through(ends).replace(breaks=(breaks,), stepping=grid.stepping)
         with jax.ensure_compile_time_eval():
             return float(_window_bias(model, row, times[element, [date, -1]]))
 
@@ -177,5 +175,5 @@ def _window_bias(model: Model, grid: TimeGrid, window: jax.Array) -> jax.Array:
         return (-jnp.expm1(exponent).real * frequency / (frequency**2 + 0.25)).sum()
 
     ours = value(grid, stepper_for("ivi", process.dynamics()))
-    true = value(with_breaks(window[None], process.breaks()), None)
+    true = value(TimeGrid.through(window[None]).with_breaks([process.breaks()]), None)
     return jnp.where(true > 0, ours / true - 1, 0.0)
