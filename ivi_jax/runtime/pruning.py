@@ -1,4 +1,4 @@
-"""Dropping what a function does not need before it is differentiated, not after."""
+"""Dropping what a function does not need, where JAX would do so too late or not at all."""
 
 from collections.abc import Callable
 from typing import Any

@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from ivi_jax.montecarlo.estimators.moments import Estimate, Moments
 from ivi_jax.runtime.devices import device_count, on_each_device, sum_over_devices
 from ivi_jax.runtime.programs import is_outermost, program
+from ivi_jax.runtime.pruning import pruned
 
 Sampler = Callable[[Any, jax.Array], Any]
 """Maps inputs and the samples' numbers to a pytree of arrays with the last axes (replica, sample).
@@ -127,11 +128,14 @@ def _moments_of_run(sample: Callable[[jax.Array], Any], span: _Span, block: int)
         size = jnp.minimum(block, end - jnp.minimum(start, end))
         return Moments.of(sample(start + jnp.arange(block, dtype=jnp.uint32)), size)
 
-    def extend(index: jax.Array, old: Moments) -> Moments:
-        start = first + block * index.astype(jnp.uint32)
-        return old.merged(jax.checkpoint(moments, prevent_cse=False)(start))
-
-    if isinstance(span.blocks, int) and span.blocks == 1:
+    is_fixed = isinstance(span.blocks, int)
+    if is_fixed and span.blocks == 1:
         return moments(first)
+    # JAX drops what goes unread from a loop of fixed length, but not from any other.
+    of_block = jax.checkpoint(moments, prevent_cse=False) if is_fixed else pruned(moments, first)
+
+    def extend(index: jax.Array, old: Moments) -> Moments:
+        return old.merged(of_block(first + block * index.astype(jnp.uint32)))
+
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(moments, first))
     return jax.lax.fori_loop(0, span.blocks, extend, zeros)
