@@ -32,6 +32,7 @@ from ivi_jax.products.machinery.exercise_boundary import (
     boundary_today,
 )
 from ivi_jax.products.point import Point
+from ivi_jax.runtime.fusion import stored
 
 # Penalties, each worth this many paths: on a change from the next date, and on bends.
 _STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 10.0
@@ -137,7 +138,7 @@ def fit_policy(
             best_boundary(policy, counts, sign, carries, step),
             boundary_today(held.mean(), place.ratio[0], sign, carries),
         )
-        policy = policy._replace(boundary=boundary)
+        policy = policy._replace(boundary=stored(boundary))
         exercises = sign * log_ratio(now) > boundary_at(policy, now.variance)
         at_the_money = this.strike / this.share + this.dividends
         best = select(known.best.worth(at_the_money, sign) < 0, this, known.best)
@@ -195,6 +196,16 @@ def _variance_left(variance: jax.Array, left: jax.Array, scale: jax.Array) -> ja
     return jnp.stack([jnp.maximum(level, 1e-8), slope])
 
 
+def _overlaps(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct products of two splines, cell by cell, and the number of each pair's.
+
+    Most pairs do not overlap, so there are few.
+    """
+    products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+    distinct, numbers = np.unique(products, axis=1, return_inverse=True)
+    return distinct, numbers.reshape(basis.shape[1], -1).astype(np.int32)
+
+
 def _fit(cells: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The cells' counts, and the spline nearest `target`, with each path at its cell's centre."""
     counts, totals = (
@@ -206,8 +217,9 @@ def _fit(cells: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
     )
     down, across = (jnp.asarray(x[0], float) for x in (IN_SPOT, IN_VARIANCE))
     with jax.default_matmul_precision("highest"):
-        by_row = jnp.einsum("ij,jb,jd->ibd", counts.astype(float), across, across)
-        gram = jnp.einsum("iac,ibd->abcd", down[:, :, None] * down[:, None], by_row)
+        (by_row, pair_down), (by_column, pair_across) = map(_overlaps, (IN_SPOT[0], IN_VARIANCE[0]))
+        sums = jnp.asarray(by_row.T, float) @ (counts.astype(float) @ jnp.asarray(by_column, float))
+        gram = sums[pair_down[:, None, :, None], pair_across[None, :, None]]
         left = down.T @ totals.astype(float) @ across
         penalty = jnp.asarray(_penalty(), float)
         matrix = gram.reshape(left.size, -1) + penalty + _STEADY * jnp.eye(left.size)
