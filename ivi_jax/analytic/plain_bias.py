@@ -1,7 +1,8 @@
 """The bias of iVi's grid for a European, in NumPy, so that nothing has to be compiled.
 
 It is Lewis's integral of the difference of the two transforms, by a plain rule that checks itself.
-Whatever it cannot vouch for is left to the Fourier engine.
+Whatever it cannot vouch for is left to the Fourier engine. This second route is kept because it
+halves the time of a first `price_to_tolerance` of a Heston call.
 """
 
 import numpy as np
