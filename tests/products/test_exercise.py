@@ -102,7 +102,7 @@ def test_the_bounds_enclose_a_tree(rule, monkeypatch):
     """A rule that exercises too early must lose by the lower bound, and not by the upper."""
     option, truth = ivi.Bermudan(105.0, np.arange(1, 6) / 5, False), by_tree(105, False, dates=5)
     if rule == "spoilt":
-        monkeypatch.setattr("ivi_jax.products.american.edge_at", lambda _, v: 0.03 + 0 * v)
+        monkeypatch.setattr("ivi_jax.products.american.boundary_at", lambda _, v: 0.03 + 0 * v)
         monkeypatch.setattr("ivi_jax.runtime.cache.is_enabled", lambda: False)
         jax.clear_caches()
     lower, upper = ivi.exercise_bounds(KEY, BLACK, option, RICH, paths=2**15, steps=1, outer=2048)
