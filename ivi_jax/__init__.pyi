@@ -17,6 +17,7 @@ from ivi_jax.calibration.result import Calibration as Calibration
 from ivi_jax.calibration.vegas import quote_vegas as quote_vegas
 from ivi_jax.checks.errors import InputError as InputError
 from ivi_jax.checks.errors import IviWarning as IviWarning
+from ivi_jax.desk.risk import risk as risk
 from ivi_jax.market import Curve as Curve
 from ivi_jax.market import Dividends as Dividends
 from ivi_jax.market import Market as Market

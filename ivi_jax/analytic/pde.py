@@ -1,19 +1,19 @@
 """A local volatility's European prices, from its forward equation."""
 
-from typing import Any, cast
+from typing import Annotated, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.analytic.dupire import all_at_the_forward, lattice_for
+from ivi_jax.analytic.dupire import Lattice, all_at_the_forward, lattice_for
 from ivi_jax.checks.data import Array, is_traced, known_values
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.checks.rules import Rule, all_hold, enforce, nan_unless, require_type
 from ivi_jax.market import Market, market_rules, pays_cash_by
 from ivi_jax.models.base import model_rules
 from ivi_jax.models.local_vol import LocalVol, shifted_vol
-from ivi_jax.models.table import place_of, row_at, spline
+from ivi_jax.models.table import SpotTable, place_of, row_at, spline
 from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.products.base import contract_of, product_as_arrays
 from ivi_jax.products.european import European, TerminalOption
@@ -63,25 +63,57 @@ def _in_reach(maturity: Array) -> Rule:
     return Rule("maturity", maturity, maturity <= _LONGEST, f"at most {_LONGEST:g} years")
 
 
+def _variances(table: SpotTable, lattice: Lattice, row: Array, forward: Array) -> jax.Array:
+    place = place_of(table, jnp.log(lattice.nodes * (forward / table.centre)))
+    return spline(table.values[row] ** 2, place)
+
+
 @program()
-def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> jax.Array:
-    table = shifted_vol(model)
-    lattice, squares = lattice_for(table), table.values**2
+def chances_below(table: SpotTable, market: Market, times: Array) -> jax.Array:
+    """P(S < each of the table's spots) at each time. Those must be close, and include its own."""
+    lattice, lengths = lattice_for(table), jnp.diff(times, prepend=0.0)
+
+    def step(masses: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
+        length, row, middle, forward = given
+        masses = lattice.advance(masses, length * _variances(table, lattice, row, middle))
+        below = jnp.cumsum(jnp.maximum(masses, 0.0))
+        return masses, jnp.interp(table.spots / forward, lattice.edges[1:], below / below[-1])
+
+    middles = times - lengths / 2
+    each = lengths, row_at(table, middles), market.forward(middles), market.forward(times)
+    return jax.lax.scan(step, all_at_the_forward(), each)[1]
+
+
+class Solution(NamedTuple):
+    """The forward equation's, from which any European is read."""
+
+    lattice: Lattice
+    times: jax.Array
+    time_values: Annotated[jax.Array, "time cell"]
+
+
+@program()
+def solve_forward(table: SpotTable, market: Market) -> Solution:
+    lattice = lattice_for(table)
     times = jnp.sort(jnp.concatenate([_TIMES, jnp.minimum(table.times, _LONGEST)]))
     middles = (times[1:] + times[:-1]) / 2
 
     def step(state: Any, given: Any) -> Any:
         (masses, earlier), (length, row, forward) = state, given
-        place = place_of(table, jnp.log(lattice.nodes * (forward / table.centre)))
-        masses = lattice.advance(masses, length * spline(squares[row], place))
+        masses = lattice.advance(masses, length * _variances(table, lattice, row, forward))
         values = lattice.time_values(masses)
         values = jnp.where(values >= earlier, values, earlier)
         return (masses, values), values
 
     start = all_at_the_forward()
     each = jnp.diff(times), row_at(table, middles), market.forward(middles)
-    history = jnp.pad(lean_scan(step, (start, 0 * start), each)[1], ((1, 0), (0, 0)))
+    history = lean_scan(step, (start, 0 * start), each)[1]
+    return Solution(lattice, times, jnp.pad(history, ((1, 0), (0, 0))))
 
+
+@program()
+def read_prices(solution: Solution, market: Market, option: TerminalOption) -> jax.Array:
+    lattice, times, history = solution
     maturity, forward = option.maturity, market.forward(option.maturity)
     later = jnp.clip(jnp.searchsorted(times, maturity), 1, len(times) - 1)
     share = (maturity - times[later - 1]) / (times[later] - times[later - 1])
@@ -90,9 +122,13 @@ def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> jax.A
     # At the forward, the time value's slope is that of the call.
     sign, out_of_the_money = sign_of(option.is_call), jnp.where(option.strike / forward >= 1, 1, -1)
     intrinsic = jnp.where(sign == out_of_the_money, 0.0, sign * (forward - option.strike))
+    discount = market.discount(maturity + contract_of(option).delay())
+    return jnp.asarray(discount * (intrinsic + forward * time_value))
+
+
+@program()
+def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> jax.Array:
+    value = read_prices.function(solve_forward.function(shifted_vol(model), market), market, option)
     rules = [*model_rules(model), *market_rules(market), *contract_of(option).all_rules()]
-    value = market.discount(maturity + contract_of(option).delay()) * (
-        intrinsic + forward * time_value
-    )
-    valid = all_hold([*rules, _in_reach(maturity)]) & ~pays_cash_by(market, maturity)
-    return nan_unless(valid, jnp.asarray(value))
+    valid = all_hold([*rules, _in_reach(option.maturity)]) & ~pays_cash_by(market, option.maturity)
+    return nan_unless(valid, value)

@@ -33,6 +33,7 @@ from ivi_jax.request.checked import Products, one_or_list
 from ivi_jax.request.records import build
 from ivi_jax.request.request import Request
 from ivi_jax.runtime.programs import program
+from ivi_jax.runtime.progress import Say, silent, with_time_left
 
 Samples = Annotated[np.ndarray, "batch quote"]
 
@@ -66,7 +67,7 @@ def quote_vegas(key: jax.Array, fit: Calibration, product: Products, **options: 
         (6,) 0.4
     """
     listed = product if isinstance(product, list | tuple) and product else [product]
-    samples = [vega_samples(key, fit, each, **options) for each in listed]
+    samples = [vega_samples(key, fit, each, silent, **options) for each in listed]
     return one_or_list(product, list(map(mean_of_batches, samples)))
 
 
@@ -75,7 +76,7 @@ def mean_of_batches(samples: np.ndarray) -> Estimate[np.ndarray]:
 
 
 def vega_samples(
-    key: jax.Array, fit: Calibration, product: Any, **options: Any
+    key: jax.Array, fit: Calibration, product: Any, say: Say, **options: Any
 ) -> Annotated[np.ndarray, "batch *element quote"]:
     """Independent estimates. Sums over quotes need them, since the quotes' errors are related."""
     require_key(key)
@@ -95,9 +96,10 @@ def vega_samples(
         vegas = []
         for element in np.eye(int(np.prod(shape))):
             weights = element.reshape(shape)
-            each = [_model_slopes(own, request, weights, settings) for own in pricing]
+            found = _model_slopes.map(list(pricing), request, weights, settings)
+            each = list(with_time_left(found, BATCHES, "batches of paths", say))
             slopes = jax.tree.map(lambda *x: np.stack(x), *each)
-            vegas.append(_in_quotes(request.model, slopes, surface, method, particles))
+            vegas.append(_in_quotes(request.model, slopes, surface, method, particles, say))
     return np.stack(vegas, 1).reshape(BATCHES, *shape, len(surface))
 
 
@@ -112,7 +114,12 @@ def _model_slopes(key: jax.Array, request: Request, weights: jax.Array, settings
 
 @functools.singledispatch
 def _in_quotes(
-    model: Model, slopes: Any, surface: Surface, method: Mapping[str, Any], keys: jax.Array
+    model: Model,
+    slopes: Any,
+    surface: Surface,
+    method: Mapping[str, Any],
+    keys: jax.Array,
+    say: Say,
 ) -> Samples:
     """From `slopes`, a model of derivatives with a first axis of batches."""
     moves = restore_optimum(model, surface, method).slopes_in_quotes()
@@ -126,7 +133,12 @@ def _in_quotes(
 
 @_in_quotes.register
 def _(
-    model: LocalVol, slopes: Any, surface: Surface, method: Mapping[str, Any], keys: jax.Array
+    model: LocalVol,
+    slopes: Any,
+    surface: Surface,
+    method: Mapping[str, Any],
+    keys: jax.Array,
+    say: Say,
 ) -> Samples:
     problem, coefficients = restore_problem(surface, method)
     return problem.pull_back(coefficients, slopes.vol.values)
@@ -139,13 +151,13 @@ def _(
     surface: Surface,
     method: Mapping[str, Any],
     keys: jax.Array,
+    say: Say,
 ) -> Samples:
     problem, coefficients = restore_problem(surface, method["local_vol"])
     local_vol = problem.table(coefficients)
-    each = [
-        _through_particles(seed_of(key), model, local_vol, surface.market, own)
-        for key, own in zip(keys, slopes.leverage.values, strict=True)
-    ]
+    batches = list(zip(map(seed_of, keys), slopes.leverage.values, strict=True))
+    found = _through_particles.map(batches, model, local_vol, surface.market)
+    each = list(with_time_left(found, BATCHES, "batches of particles", say))
     in_model, in_local_vol = jax.tree.map(lambda *x: np.stack(x), *each)
     vegas = problem.pull_back(coefficients, in_local_vol)
     if "heston" not in method:
@@ -156,19 +168,18 @@ def _(
         **{name: getattr(slopes, name) + getattr(in_model, name) for name in vars(heston)}
     )
     totals = totals.replace(sigma=method["mixing"] * totals.sigma)
-    return vegas + _in_quotes(heston, totals, surface, method["heston_method"], keys)
+    return vegas + _in_quotes(heston, totals, surface, method["heston_method"], keys, say)
 
 
 @program()
 def _through_particles(
-    seed: jax.Array,
+    batch: tuple[jax.Array, jax.Array],
     model: LocalStochasticVol,
     local_vol: SpotTable,
     market: Market,
-    slopes: jax.Array,
 ) -> tuple[LocalStochasticVol, jax.Array]:
-    """From derivatives in the leverage to those in the variance and in the local vol."""
-
+    """From a seed and derivatives in the leverage to those in the variance and in the local vol."""
+    seed, slopes = batch
     needed = jnp.cumsum((slopes != 0).any(1)[::-1])[::-1] > 0
 
     def leverage(variance: LocalStochasticVol, values: jax.Array) -> jax.Array:

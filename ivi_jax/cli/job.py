@@ -1,24 +1,26 @@
 """From a merged config to the arguments of the library's functions."""
 
+import argparse
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ivi_jax.calibration.result import Calibration, quotes_of
 from ivi_jax.checks.data import as_array, field_names
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice, require_count
-from ivi_jax.cli.config import STRUCK_ON_SPOT, Config
+from ivi_jax.cli.config import STRUCK_ON_SPOT, Config, saved_fit
 from ivi_jax.market import Market
 from ivi_jax.models import MODELS
-from ivi_jax.models.base import Model
+from ivi_jax.models.base import Model, number_fields
 from ivi_jax.montecarlo.estimators.bias import Bias, GridBias
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, set_up
 from ivi_jax.products import PRODUCTS
 from ivi_jax.products.base import Product, contract_of, product_as_arrays
-from ivi_jax.request.records import build_market, build_typed
+from ivi_jax.request.records import as_record, build_market, build_typed
 from ivi_jax.request.request import Request
 
 
@@ -64,6 +66,28 @@ def make_job(config: Config) -> Job:
     key = key_of(options.pop("seed", 0))
     model = build_typed(MODELS, config["model"], "[model]")
     return Job(key, model, build_market(config["market"]), options)
+
+
+def needs_fit(arguments: argparse.Namespace, job: Job, sticky: str) -> bool:
+    """Without a table or saved quotes, a model that is held keeps its smile in moneyness too."""
+    if sticky != "moneyness":
+        return sticky == "strike"
+    fit, has_table = saved_fit(arguments), vars(job.model).keys() > {*number_fields(job.model)}
+    return has_table or (fit is not None and fit.surface is not None and _is_unchanged(fit, job))
+
+
+def unchanged_fit(arguments: argparse.Namespace, job: Job, wanted: str) -> Calibration:
+    """The saved fit, for results that come from its quotes."""
+    if (fit := saved_fit(arguments)) is None:
+        raise InputError(f"{wanted} need a saved calibration: name one as a config")
+    if not _is_unchanged(fit, job):
+        raise InputError(f"{wanted} need the saved model and market, with no changes")
+    quotes_of(fit)
+    return fit
+
+
+def _is_unchanged(fit: Calibration, job: Job) -> bool:
+    return bool(as_record([job.model, job.market]) == as_record([fit.model, fit.market]))
 
 
 def make_product(config: Config, market: Market) -> Product:

@@ -71,6 +71,12 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
         command.add_argument("-o", "--output", metavar=kinds, required=name == "sweep")
     if name in ("calibrate", "sweep", "simulate"):
         command.add_argument("--plot", metavar="PNG", help="draw the result: PNG, SVG or PDF")
+    if name in ("greeks", "risk"):
+        text = (
+            "what stays as the spot moves: each strike's implied vol, each smile in strike over "
+            "spot, or the model's own numbers (the default). A desk usually means strike"
+        )
+        command.add_argument("--sticky", choices=("strike", "moneyness", "model"), help=text)
     if name == "greeks":
         text = "also the vega to the quotes of a saved calibration, by expiry and strike"
         command.add_argument("--quote-vegas", action="store_true", help=text)
@@ -90,7 +96,9 @@ def _add_risk_arguments(command: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="CSV|JSON", help="write the table")
     add("--quote-vegas", action="store_true", help="also the total's vega by expiry and strike")
     add("--ladder", action="store_true", help="also the total after moves of the spot and the vol")
-    add("--plot", metavar="PNG", help="draw that ladder: PNG, SVG or PDF")
+    text = "split each trade's change in value, up to this saved fit of a later day, by cause"
+    add("--explain", metavar="FIT", help=text)
+    add("--plot", metavar="PNG", help="draw that split, or the ladder: PNG, SVG or PDF")
     add("--quote-date", metavar="YYYY-MM-DD", help="today; default: that of the saved fit")
     add("--date-order", help="dmy, mdy or ymd")
     add("--decimal", help="the decimal mark: . or ,")

@@ -1,4 +1,4 @@
-"""A book's value and Greeks in the units that a desk trades in."""
+"""The conventions and the units of a desk's Greeks, and those Greeks with the model held."""
 
 from typing import Any
 
@@ -6,11 +6,20 @@ import jax
 import numpy as np
 
 from ivi_jax.desk.one_day import one_day_change
+from ivi_jax.market import DAY
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.greeks import guarded_greeks
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.request.request import Request
-from ivi_jax.request.sensitivities import desk_greeks
+from ivi_jax.request.sensitivities import Greeks, desk_greeks
+
+DEFAULT_PATHS = 2**16
+
+STICKY = {
+    "strike": "each strike's implied vol stays as the spot moves",
+    "moneyness": "each smile stays, in strike over spot, as the spot moves",
+    "model": "the model's own numbers stay as the spot moves",
+}
 
 UNITS = {
     "value": "currency, for the whole quantity",
@@ -22,13 +31,16 @@ UNITS = {
 }
 
 
-def book_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[str, Estimate[Any]]:
-    """Each of `UNITS`, for an itemised book."""
+def held_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[str, Estimate[Any]]:
+    """For one product, by autodiff. Each is for a change of 1."""
     ((value, stderr),) = guarded_greeks(key, request, settings, desk_greeks)
     change, noise = one_day_change(jax.random.fold_in(key, 2), request, settings)
-    value, stderr = value._replace(theta=change), stderr._replace(theta=noise)
-    scales = 1, 1, request.market.spot / 100, 0.01, 1, 1e-4
-    return {
-        name: Estimate(scale * np.asarray(mean), scale * np.asarray(error))
-        for name, scale, mean, error in zip(UNITS, scales, value, stderr, strict=False)
-    }
+    value, stderr = value._replace(theta=change / DAY), stderr._replace(theta=noise / DAY)
+    each = zip(Greeks._fields[:-1], value, stderr, strict=False)
+    return {name: Estimate(np.asarray(mean), np.asarray(error)) for name, mean, error in each}
+
+
+def in_units(greeks: dict[str, Estimate[Any]], spot: float) -> dict[str, Estimate[Any]]:
+    """Each of `UNITS`."""
+    each = zip(UNITS, (1, 1, spot / 100, 0.01, DAY, 1e-4), greeks.values(), strict=True)
+    return {name: Estimate(scale * mean, scale * error) for name, scale, (mean, error) in each}

@@ -1,17 +1,24 @@
 """A book's value after moves of the spot and of the vol."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ivi_jax.desk.moves import Move
+from ivi_jax.desk.plan import Plan
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.request.request import Request
 from ivi_jax.request.step_limits import require_admissible
+from ivi_jax.runtime.progress import Say, with_time_left
 
 SPOT_MOVES = (-20, -10, -5, 0, 5, 10, 20)  # In percent,
 VOL_MOVES = (-5, 0, 5)  # and in points.
+_RUNGS = list(itertools.product(VOL_MOVES, SPOT_MOVES))
+_REACH = 4.0  # See `Move`.
 
 
 class Ladder(NamedTuple):
@@ -20,21 +27,39 @@ class Ladder(NamedTuple):
     value: np.ndarray
     stderr: np.ndarray
 
+    @classmethod
+    def of(cls, estimates: list[Any]) -> "Ladder":
+        return cls(*np.transpose(estimates).reshape(2, len(VOL_MOVES), -1))
+
     def change(self) -> np.ndarray:
         return self.value - self.value[VOL_MOVES.index(0), SPOT_MOVES.index(0)]
 
 
-def find_ladder(
-    key: Any, request: Request, settings: Settings, say: Callable[[str], Any]
-) -> Ladder:
-    """`request` is for an itemised book. Every rung has the same random numbers."""
-    results, market = [], request.market
-    for points in VOL_MOVES:
-        say(f"the ladder, with the vol moved by {points:+} points")
-        moved = request._replace(model=request.process.with_vol(points / 100))
+def held_ladder(key: Any, request: Request, settings: Settings, say: Say) -> Ladder:
+    """With the model held. `request` is for an itemised book. Rungs share their random numbers."""
+
+    def total(points: int, percent: int) -> np.ndarray:
+        market = request.market.replace(spot=np.asarray(request.market.spot * (1 + percent / 100)))
+        moved = request._replace(model=request.process.with_vol(points / 100), market=market)
         require_admissible(moved, settings.stepper)
-        for percent in SPOT_MOVES:
-            spot = np.asarray(market.spot * (1 + percent / 100))
-            (rung,) = estimate(key, moved._replace(market=market.replace(spot=spot)), settings)
-            results.append(np.array(rung)[:, -1])
-    return Ladder(*np.transpose(results).reshape(2, len(VOL_MOVES), -1))
+        return np.array(estimate(key, moved, settings)[0])[:, -1]
+
+    say("the ladder")
+    return Ladder.of(
+        list(with_time_left(itertools.starmap(total, _RUNGS), len(_RUNGS), "rungs", say))
+    )
+
+
+def planned_ladder(plan: Plan, sticky: str, quantities: np.ndarray) -> Callable[[], Ladder]:
+    """In one of the market's conventions. The vol's move is that of every quote."""
+    rungs = []
+    for points, percent in _RUNGS:
+        move, scale = Move(vol=points / 100), 1 + percent / 100
+        if sticky == "strike" and percent:
+            move, scale = move._replace(spot=math.log(scale), reach=_REACH), 1.0
+        rungs.append((plan.at(move, scale), move, scale))
+
+    def ladder() -> Ladder:
+        return Ladder.of([plan.values(*rung).mapped(quantities.dot).estimate() for rung in rungs])
+
+    return ladder

@@ -5,15 +5,15 @@ shorten. So the pathwise theta is integrated over the day instead, by Gauss's ru
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Field, Real
-from ivi_jax.market import DAY, Curve
+from ivi_jax.checks.data import Real
+from ivi_jax.desk.moves import RollingCurve, with_curves
+from ivi_jax.market import DAY
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.greeks import greek_refusals
@@ -33,7 +33,11 @@ def one_day_change(key: jax.Array, request: Request, settings: Settings) -> Esti
     (refusals,) = greek_refusals(request, settings)
     if any(each.when and each.inputs.dates and each.order == 1 for each in refusals):
         return Estimate(*np.full((2, *request.positions[0].shape()), np.nan))
-    rolling, change, variance = _with_curves(request, _RollingCurve.of), 0.0, 0.0
+    rolling, change, variance = (
+        request._replace(market=with_curves(request.market, RollingCurve.of)),
+        0.0,
+        0.0,
+    )
     for number, (days, weight) in enumerate(zip(*_quadrature(request), strict=True)):
         paths = max(round(weight * settings.paths), min(settings.paths, _FEWEST_PATHS))
         own = dataclasses.replace(settings, paths=paths)
@@ -78,29 +82,7 @@ def _theta(value: Valuation, request: Request) -> list[jax.Array]:
     return thetas
 
 
-class _RollingCurve(Curve):
-    """Over the day, each date's zero rate moves evenly to that of the day before it.
-
-    Tomorrow it is today's curve again. On this way there, no date crosses one of its kinks.
-    """
-
-    roll: Field
-
-    @classmethod
-    def of(cls, curve: Curve) -> "_RollingCurve":
-        times = np.sort(np.append(curve.times, curve.times + DAY))
-        own, earlier = (np.interp(x, curve.times, curve.zero_rates) for x in (times, times - DAY))
-        return cls(times, own, earlier - own)
-
-
 def _later(request: Request, days: Real, is_tangent: bool = False) -> Request:
-    def rolled(curve: Any) -> Curve:
-        rates = curve.zero_rates + days * curve.roll
-        return curve.replace(times=curve.times - days * DAY, zero_rates=rates)
-
-    return _with_curves(request.aged(days * DAY, is_tangent), rolled)
-
-
-def _with_curves(request: Request, change: Callable[[Any], Curve]) -> Request:
-    curves = {name: change(x) for name, x in vars(request.market).items() if isinstance(x, Curve)}
-    return request._replace(market=request.market.replace(**curves))
+    aged = request.aged(days * DAY, is_tangent)
+    rolled = with_curves(aged.market, lambda x: x.at(x.times - days * DAY, days))
+    return aged._replace(market=rolled)

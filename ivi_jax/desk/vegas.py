@@ -10,6 +10,7 @@ from ivi_jax.calibration.result import Calibration, quotes_of
 from ivi_jax.calibration.vegas import mean_of_batches, vega_samples
 from ivi_jax.products.base import Product
 from ivi_jax.quotes.surface import Surface
+from ivi_jax.runtime.progress import Say
 
 _EDGES = [70, 85, 95, 100, 105, 115, 130]  # Of strike / spot, in percent.
 BANDS = ["<70%", *(f"{a}-{b}%" for a, b in itertools.pairwise(_EDGES)), ">130%"]
@@ -20,8 +21,9 @@ class QuoteVegas(NamedTuple):
     surface: Surface
     samples: np.ndarray  # A row for each batch of paths.
 
-    def _sums(self, groups: np.ndarray, count: int) -> Any:
-        return mean_of_batches(np.array([np.bincount(groups, row, count) for row in self.samples]))
+    def sums(self, groups: np.ndarray, count: int) -> np.ndarray:
+        """In each batch, over the quotes of each group."""
+        return np.array([np.bincount(groups, row, count) for row in self.samples])
 
     def _expiry(self) -> np.ndarray:
         return np.unique(self.surface.maturity, return_inverse=True)[1]
@@ -30,28 +32,36 @@ class QuoteVegas(NamedTuple):
         return mean_of_batches(self.samples.sum(1))
 
     def by_expiry(self) -> Any:
-        return self._sums(self._expiry(), len(self.fit.expiries))
+        return mean_of_batches(self.sums(self._expiry(), len(self.fit.expiries)))
 
     def by_band(self) -> np.ndarray:
         """A row for each expiry, and a column for each of `BANDS`."""
         band = np.digitize(100 * self.surface.strike / self.surface.market.spot, _EDGES)
         count = len(self.fit.expiries) * len(BANDS)
-        return self._sums(self._expiry() * len(BANDS) + band, count).value.reshape(-1, len(BANDS))
+        return self.sums(self._expiry() * len(BANDS) + band, count).mean(0).reshape(-1, len(BANDS))
+
+    def black_vegas(self) -> np.ndarray:
+        """Of the quoted options themselves."""
+        surface = self.surface
+        each = surface_vegas(surface, surface.implied_vol) * surface.forward * surface.discount
+        return np.maximum(each / 100, 1e-100)
 
     def columns(self) -> dict[str, Any]:
         """A row for each quote. Buying `to_buy` of each quoted option hedges the vega."""
         surface, (vega, stderr) = self.surface, mean_of_batches(self.samples)
-        black = surface_vegas(surface, surface.implied_vol) * surface.forward * surface.discount
+        black = self.black_vegas()
         return {
             "expiry": [self.fit.expiries[index].label for index in self._expiry()],
             **{name: getattr(surface, name) for name in ("maturity", "strike", "implied_vol")},
-            "black_vega": black / 100,
-            "to_buy": -100 * vega / np.maximum(black, 1e-100),
+            "black_vega": black,
+            "to_buy": -vega / black,
             "vega": vega,
             "stderr": stderr,
         }
 
 
-def vegas_to_quotes(key: Any, fit: Calibration, product: Product, **options: Any) -> QuoteVegas:
-    samples = vega_samples(key, fit, product, **options)
+def vegas_to_quotes(
+    key: Any, fit: Calibration, product: Product, say: Say, **options: Any
+) -> QuoteVegas:
+    samples = vega_samples(key, fit, product, say, **options)
     return QuoteVegas(fit, quotes_of(fit)[0], samples.reshape(len(samples), -1) / 100)

@@ -83,6 +83,13 @@ class Process(abc.ABC, Generic[SomeModel]):
         """The model as seen `elapsed` years from now, for theta: its own dates come nearer."""
         return self.model
 
+    def with_spot_moved(self, ratio: Real) -> SomeModel:
+        """Under sticky moneyness: any table in the spot's own level moves by this factor too."""
+        tables = {name: x for name, x in vars(self.model).items() if isinstance(x, SpotTable)}
+        return self.model.replace(
+            **{n: x.replace(centre=x.centre * ratio) for n, x in tables.items()}
+        )
+
     def diffusion(self) -> Diffusion:
         """The continuous part of the spot's moves, given the variance."""
         return Diffusion()

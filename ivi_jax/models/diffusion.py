@@ -65,6 +65,10 @@ class Diffusion:
         """Cross one leg from `log_spot`, and update the memory."""
         return driver.levered(1.0), memory
 
+    def log_centre(self) -> Real:
+        """The log S that its leverage is measured from."""
+        return 0.0
+
     def variance_factor(self, constants: Any, log_spot: Array) -> Real:
         """The squared leverage, at the end of the leg with these constants."""
         return 1.0

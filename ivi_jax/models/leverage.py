@@ -38,8 +38,11 @@ class Leverage(Diffusion):
     def start(self, shape: tuple[int, int]) -> jax.Array:
         return jnp.zeros(shape, jnp.float32)  # No place is 0.
 
+    def log_centre(self) -> Real:
+        return jnp.log(self.table.centre)
+
     def place(self, log_spot: Array) -> jax.Array:
-        return place_of(self.table, (log_spot - jnp.log(self.table.centre)).astype(jnp.float32))
+        return place_of(self.table, (log_spot - self.log_centre()).astype(jnp.float32))
 
     def variance_factor(self, constants: jax.Array, log_spot: Array) -> jax.Array:
         return spline(constants, self.place(log_spot)).astype(float)

@@ -17,7 +17,7 @@ from ivi_jax.checks.rules import require_count, require_type
 from ivi_jax.market import Market, growth
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.estimators.moments import Estimate
-from ivi_jax.montecarlo.paths.payoffs import path_values
+from ivi_jax.montecarlo.paths.payoffs import path_outcomes
 from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.paths.policies import with_policies
 from ivi_jax.montecarlo.pricing import guarded_prices
@@ -167,7 +167,7 @@ def _branch(
     walk = plan_walk(request, stepper, weighted=False)
     inner = _MOST + column * branches + branch + offsets
     source = _Branching(seed, outer, inner, first, walk.grid.stepping.steps)
-    return columns, path_values(request, walk, True, source, _BLOCK)[0]
+    return columns, path_outcomes(request, walk, True, source, _BLOCK)[0][0].value
 
 
 class _Branching(Data):

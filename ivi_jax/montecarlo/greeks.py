@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import is_traced
+from ivi_jax.checks.errors import InputError, warn
+from ivi_jax.checks.rules import require_choice
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model, without_tables
 from ivi_jax.montecarlo.estimators.estimator import Readout, estimate
@@ -22,6 +24,8 @@ from ivi_jax.montecarlo.safeguards.derivatives import (
 from ivi_jax.montecarlo.safeguards.payoff_guard import guard_greeks
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, set_up
 from ivi_jax.numerics.refusals import Refusal, announce
+from ivi_jax.products.abilities import HasExercisePolicy
+from ivi_jax.products.base import Position
 from ivi_jax.request.bumps import gamma_error, needs_bumps
 from ivi_jax.request.checked import Products, one_or_list
 from ivi_jax.request.request import Request
@@ -41,6 +45,7 @@ def greeks(
     paths: int = DEFAULT_PATHS,
     steps: int | None = None,
     scheme: str | Scheme = "ivi",
+    sticky: str = "model",
     **options: Unpack[Options],
 ) -> Any:
     """Estimate a product's price and all its Greeks, each with a standard error.
@@ -50,6 +55,8 @@ def greeks(
 
     Args:
         key, model, product, market, paths, steps, scheme: As in `price`, and so are the options.
+        sticky: What stays as the spot moves: the "model", or each smile in "moneyness". They differ
+            only under a local vol, whose table then moves with the spot. `risk` has "strike".
 
     Returns:
         An `Estimate` whose `value` and `stderr` are `Greeks`, or a list of them for a list.
@@ -61,6 +68,13 @@ def greeks(
     """
     require_key(key)
     request, settings = set_up(model, product, market, paths, steps, scheme, **options)
+    if sticky == "strike":
+        raise InputError('sticky="strike" fits the model again, so it needs a fit: use risk()')
+    require_choice("sticky", sticky, ("model", "moneyness"))
+    if sticky == "moneyness" and request.is_local():
+        moving = replace(settings, sticky_moneyness=True)
+        results = guarded_greeks(key, request, moving, differentiate)
+        return one_or_list(product, list(map(_without_policy_gamma, request.positions, results)))
     if _is_quicker_in_reverse(request, settings):
         bundled = replace(settings, bundle=_BUNDLE)
         return one_or_list(product, guarded_greeks(key, request, bundled, differentiate_in_reverse))
@@ -83,11 +97,23 @@ def guarded_greeks(
     return guard_greeks(key, request, settings, results)
 
 
+def _without_policy_gamma(position: Position[Any], result: Estimate[Greeks]) -> Estimate[Greeks]:
+    """An exercise boundary moves with the table. Holding it would leave gamma some 5% low."""
+    if not any(isinstance(member, HasExercisePolicy) for member in position.members()):
+        return result
+    warn(
+        f"the gamma of this {position.label()} is NaN: under sticky moneyness its exercise policy "
+        "moves with the spot. risk() gives it"
+    )
+    return Estimate(*(part._replace(gamma=part.gamma * jnp.nan) for part in result))
+
+
 def _is_quicker_in_reverse(request: Request, settings: Settings) -> bool:
     """It takes a pass for each price, not for each parameter, and errors from bundles of paths."""
     parameters = sum(x.size for x in jax.tree.leaves(without_tables(request.model)))
     prices = sum(position.width() for position in request.positions)
     has_bundles = settings.paths >= _BUNDLE**2 * (1 + settings.antithetic) and not settings.sobol
+    has_bundles &= not settings.hedges  # A hedge is learnt from each path's own Greeks.
     return has_bundles and parameters > _FORWARD_PER_REVERSE * prices and not needs_bumps(request)
 
 

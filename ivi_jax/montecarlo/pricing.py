@@ -59,8 +59,10 @@ def price(
         antithetic: Pair each path with its mirror image.
         sobol: Use Sobol points; the error comes from 32 scrambles. `paths` is best a power of 2.
         extrapolate: Combine `steps` and twice as many to cancel the leading term of the bias.
-        control: For a product with no Fourier price: subtract related ones that have, and add back
-            their exact prices, under the law of the "scheme" (same mean) or of the "model".
+        control: "hedge" subtracts the gains of a hedge, learnt on pilot paths, from any product and
+            from each of its `greeks`. The mean stays the same. Or, for a product with no Fourier
+            price: subtract related ones that have, and add back their exact prices, under the law
+            of the "scheme" (same mean) or of the "model".
         mesh: A `jax.sharding.Mesh` whose devices share the paths.
 
     Returns:

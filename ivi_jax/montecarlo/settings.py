@@ -20,7 +20,7 @@ from ivi_jax.request.step_limits import require_admissible
 from ivi_jax.runtime.devices import checked_mesh
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.base import Scheme
-from ivi_jax.schemes.stepper import Stepper
+from ivi_jax.schemes.stepper import HasExactLaw, Stepper
 
 DEFAULT_PATHS = 2**18
 
@@ -50,10 +50,12 @@ class Settings:
     stepper: Stepper
     mesh: Mesh | None = None
     control: str | None = None
+    hedges: bool = False  # For `control="hedge"`, which shares nothing with the other two.
     conditioning: bool = True
     antithetic: bool = False
     sobol: bool = False
     extrapolate: bool = False
+    sticky_moneyness: bool = False  # Derivatives in the spot move the model's table too.
     gives_bias: bool = False  # In place of the price: what extrapolation would take from it.
     bundle: int = 1  # Paths whose mean is one sample, so that reverse mode can differentiate it.
 
@@ -98,12 +100,27 @@ def make_settings(request: Request, paths: int, scheme: str | Scheme, **options:
     settings = Settings(paths, stepper, checked_mesh(options.pop("mesh", None)), **options)
     for name in ("conditioning", "antithetic", "sobol", "extrapolate"):
         require_choice(name, getattr(settings, name), (False, True))
-    require_choice("control", settings.control, (None, "scheme", "model"))
+    require_choice("control", settings.control, (None, "scheme", "model", "hedge"))
+    if settings.control == "hedge":
+        _require_martingales(request, stepper)
+        settings = dataclasses.replace(settings, control=None, hedges=True)
     if settings.control:
         _require_controls(request)
         require_transform(process, stepper if settings.control == "scheme" else None)
     require_admissible(request, stepper)
     return settings
+
+
+def _require_martingales(request: Request, stepper: Stepper) -> None:
+    if not request.model.has_spot:
+        raise InputError(
+            f"a learnt hedge needs a spot, which a {type(request.model).__name__} lacks"
+        )
+    if not isinstance(stepper, HasExactLaw):
+        raise InputError(
+            f'a learnt hedge would bias scheme "{stepper.scheme.name}", whose martingale may '
+            'drift: use scheme="ivi"'
+        )
 
 
 def _require_controls(request: Request) -> None:

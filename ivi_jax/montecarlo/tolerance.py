@@ -14,7 +14,7 @@ from ivi_jax.market import Market
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.estimators.bias import Bias, GridBias
 from ivi_jax.montecarlo.estimators.moments import Estimate
-from ivi_jax.montecarlo.paths.policies import has_policies
+from ivi_jax.montecarlo.paths.policies import needs_policies
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.random.noise import key_for, require_key
 from ivi_jax.montecarlo.settings import Settings
@@ -113,7 +113,7 @@ def price_to_tolerance(
     error = float(np.max(np.hypot(estimate.stderr, bias)))
     converged = error <= search.tolerance
     message = f"the estimated error is {error:.2g}, for a tolerance of {search.tolerance:.2g}"
-    message += remark + f"; {_POLICY_LOSS}" * has_policies(request)
+    message += remark + f"; {_POLICY_LOSS}" * needs_policies(request)
     if not converged:
         cause = "the budget ran out" if math.isfinite(error) else "the error could not be estimated"
         warn(message := f"{cause} after {search.spent:.2g} path-steps of {budget:.2g}: {message}")

@@ -65,6 +65,19 @@ def fold_while_needed(
     return scan_while_needed(body, lambda _: (), start, inputs, count, exactly)[0]
 
 
+def first_where(holds: Callable[[jax.Array], jax.Array], count: Any, shape: Any) -> jax.Array:
+    """By bisection, the first index below `count` from which a condition holds, or else `count`."""
+
+    def halved(bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = bounds  # It fails at `low`, and holds at `high`.
+        middle = (low + high + 1) // 2
+        is_there = (middle == high) | holds(jnp.minimum(middle, count - 1))
+        return jnp.where(is_there, low, middle), jnp.where(is_there, middle, high)
+
+    start = jnp.full(shape, -1, jnp.int32), jnp.full(shape, count, jnp.int32)
+    return jax.lax.while_loop(lambda x: (x[1] - x[0] > 1).any(), halved, start)[1]
+
+
 def chunk_length(steps: int) -> int:
     return max(length for length in range(1, _LONGEST_CHUNK + 1) if steps % length == 0)
 

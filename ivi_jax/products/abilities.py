@@ -10,7 +10,7 @@ from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.products.base import Position, Product
 from ivi_jax.products.law import Law
 from ivi_jax.products.machinery.regression import Regressors
-from ivi_jax.products.point import Point
+from ivi_jax.products.point import Point, Track
 
 
 class HasExactPrice(abc.ABC):
@@ -41,8 +41,27 @@ class ConditionsOnSurvival(abc.ABC):
         """`settle` in parts: that on its own path, and any on the `free` one, as of a knock-in."""
 
 
+class FirstPassage(abc.ABC):
+    """For a trade that watches every step, and ends when the path first passes some level.
+
+    On a path that it shares with a whole book, it looks that step up instead of following each.
+    The payoff then jumps, so its Greeks must come from bumps.
+    """
+
+    @abc.abstractmethod
+    def on_shared_path(self, today: Point, path: Track, last: Point, last_leg: Array) -> Any:
+        """Today's value of what one trade pays on each path, and the time at which it ends.
+
+        `path` has the axes (leg, path), and `last` is its point at the end of `last_leg`.
+        """
+
+
 class HasExercisePolicy(abc.ABC):
     """For early exercise, whose policy is fitted in a pass before the pricing one."""
+
+    @abc.abstractmethod
+    def has_policy(self) -> bool:
+        """Whether it came from `with_policy`."""
 
     @abc.abstractmethod
     def fit_policy(self, today: Regressors, later: Regressors, rows: Array, legs: Array) -> Any:

@@ -19,8 +19,8 @@ from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.likelihood_ratio import tilt_near_boundary
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
-from ivi_jax.products.abilities import ConditionsOnSurvival, HasExercisePolicy
-from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.abilities import ConditionsOnSurvival, FirstPassage, HasExercisePolicy
+from ivi_jax.products.base import Contract, Leeway, Product, Traits, contract_of
 from ivi_jax.products.european import European
 from ivi_jax.products.machinery.continuation import (
     NEVER,
@@ -29,11 +29,12 @@ from ivi_jax.products.machinery.continuation import (
     boundary_at,
     continuation_at,
     ex_dividend,
+    is_beyond,
     place_of,
 )
 from ivi_jax.products.machinery.options import option_rules, per_path, sign_of
 from ivi_jax.products.machinery.regression import Regressors, fit_policy
-from ivi_jax.products.point import Point
+from ivi_jax.products.point import Point, Track
 from ivi_jax.runtime.fusion import stored, with_stored_slopes
 
 NO_BOUNDARY = 50.0  # A depth in log S.
@@ -87,8 +88,12 @@ class Exercisable(Product):
     policy: Any = field(default=None, tree=True)
 
 
-class _LessEuropean(Exercisable):
-    """Less the European, hedged alike."""
+class _AmericanPremium(American):
+    """The option less its European, hedged alike."""
+
+
+class _BermudanPremium(Bermudan):
+    """The same."""
 
 
 class Holding(NamedTuple):
@@ -102,7 +107,7 @@ class Holding(NamedTuple):
 @contract_of.register(American)
 @contract_of.register(Bermudan)
 @contract_of.register(Exercisable)
-class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival):
+class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, FirstPassage):
     elementwise = ("strike", "is_call", "maturity")
     schedule = "dates"
 
@@ -113,6 +118,13 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival):
     @property
     def is_american(self) -> bool:
         return isinstance(self.product, American)
+
+    @property
+    def is_premium(self) -> bool:
+        return isinstance(self.product, _AmericanPremium | _BermudanPremium)
+
+    def label(self) -> str:
+        return "American" if self.is_american else "Bermudan"
 
     def rules(self) -> list[Rule]:
         option = self.product
@@ -130,14 +142,15 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival):
         return [JUMPING]
 
     def traits(self) -> Traits:
-        branches = isinstance(self.held, _LessEuropean)
+        branches = self.is_premium
         if self.is_american:
             return Traits(steps=256, front_loaded=True, watches_every_step=True, branches=branches)
         return Traits(steps=128, branches=branches)
 
     def split(self) -> tuple[Product, Product]:
         european = European(self.product.strike, self.dates()[..., -1], self.product.is_call)
-        return _LessEuropean(self.product), european
+        premium = _AmericanPremium if self.is_american else _BermudanPremium
+        return premium(**vars(self.product)), european
 
     def floored(self, price: Array, market: Market) -> Array:
         """At the value of exercise on the best fixed date. Cash dividends only add to a put's."""
@@ -163,6 +176,23 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival):
                 "spots. The policy has one boundary, so the price may be low: see exercise_bounds"
             )
 
+    def leeway(self, market: Market, vol: float) -> Leeway:
+        """The boundary is guessed: it lies beyond the strike, and short of a perpetual option's."""
+        option, last = self.product, float(self.dates()[-1])
+        first, deviation = 0.0 if self.is_american else float(self.dates()[0]), vol * last**0.5
+        cash = market.discount(last)
+        carry = -np.log(cash * growth(market, last) if option.is_call else cash)
+        if carry <= 0 or option.strike == 0:  # Exercise hardly ever pays.
+            return Leeway(deviation, last)
+        beyond = min(0.8 * deviation, 0.7 * np.log1p(deviation**2 / (2 * carry)))
+        out_of_the_money = np.log(option.strike / market.spot) * (1 if option.is_call else -1)
+        # Even at the boundary only gamma jumps, so the bumps need not vanish.
+        distance = max(out_of_the_money + beyond, 0.1 * deviation)
+        return Leeway.from_level(distance, first, last, vol)
+
+    def alive(self, state: Holding) -> jax.Array:
+        return state.weight[0] if self.traits().branches else state.weight
+
     def fit_policy(self, today: Regressors, later: Regressors, rows: Array, legs: Array) -> Policy:
         option, shape, last = self.product, self.shape(), legs[..., -1:]
         legs, pace = jnp.where(legs < 0, last, legs), jnp.ones(last.shape, jnp.float32)
@@ -185,6 +215,9 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival):
         return each._replace(
             pace=jnp.broadcast_to(pace, (*shape, legs.shape[-1])).reshape(legs.shape)
         )
+
+    def has_policy(self) -> bool:
+        return self.held.policy is not None
 
     def with_policy(self, policy: Policy) -> Product:
         return self.held.replace(policy=policy)
@@ -294,3 +327,26 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival):
 
     def settle_apart(self, state: Holding, now: Point, free: Point) -> list[jax.Array]:
         return [self.settle(state, now, now)]
+
+    def on_shared_path(self, today: Point, path: Track, last: Point, last_leg: Array) -> Any:
+        strike, sign = self._terms()
+        moneyness = jnp.log(today.date.forward / strike)
+
+        def exercises(date: Array, track: Track) -> jax.Array:
+            depth = jnp.float32(sign) * (jnp.float32(moneyness + track.date.carry) + track.level)
+            return is_beyond(self._policy(jnp.reshape(date, 1)), depth, track.variance)
+
+        def first_so_far(leg: jax.Array, first: jax.Array) -> jax.Array:
+            stops = exercises(leg + 1, jax.tree.map(lambda x: x[leg], path))
+            return jnp.where(stops, jnp.minimum(leg, first), first)
+
+        never = jnp.full(last.weight.shape, last_leg, jnp.int32)
+        leg = jax.lax.fori_loop(jnp.int32(0), never[0], first_so_far, never)
+        level = path.date.carry[leg, 0] + jnp.take_along_axis(path.level, leg[None], 0)[0]
+        payoff = strike * jnp.maximum(sign * jnp.expm1(moneyness + level), 0.0)
+        now, later = sign * (today.date.forward - strike), payoff * path.date.discount[leg, 0]
+        at_once = exercises(np.zeros((), np.int32), today.as_track())
+        value = jnp.where(at_once, now, later)
+        if self.is_premium:
+            value -= last.date.discount * jnp.maximum(sign * (jnp.exp(last.log_spot) - strike), 0)
+        return value, jnp.where(at_once, 0.0, path.date.time[leg, 0])

@@ -1,6 +1,7 @@
 """Options on an average of the spot."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 from ivi_jax.checks.data import Array, Field, OptionalField, field, optional, or_zero, static
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, positive, require_choice, schedule
+from ivi_jax.market import Market
 from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasExactPrice, no_exact_price
-from ivi_jax.products.base import Contract, PaidOnce, Product, Traits, contract_of
+from ivi_jax.products.base import Contract, Leeway, PaidOnce, Product, Traits, contract_of
 from ivi_jax.products.law import Law
 from ivi_jax.products.machinery.options import (
     by_parity,
@@ -96,6 +98,11 @@ class AsianContract(Contract[Asian], HasExactPrice):
 
     def traits(self) -> Traits:
         return Traits(steps=128)
+
+    def leeway(self, market: Market, vol: float) -> Leeway:
+        """The average of a Brownian motion has a third of its variance."""
+        deviation = vol * math.sqrt(self.product.fixings[-1] / 3)
+        return super().leeway(market, vol)._replace(spot=deviation)
 
     def start(self, today: Point) -> _Sums:
         (total, logs), nothing = self._past(), _Sums._make([jnp.zeros(())] * len(_Sums._fields))

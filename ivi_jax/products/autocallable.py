@@ -15,7 +15,7 @@ from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, tails, truncated_at
 from ivi_jax.products.abilities import ConditionsOnSurvival
-from ivi_jax.products.base import Contract, Product, Traits, contract_of
+from ivi_jax.products.base import Contract, Leeway, Product, Traits, contract_of
 from ivi_jax.products.machinery.knock import REMOTE
 from ivi_jax.products.machinery.options import given_rules, per_path
 from ivi_jax.products.point import Point
@@ -128,6 +128,17 @@ class AutocallableContract(Contract[Autocallable], ConditionsOnSurvival):
         levels = note.trigger, note.protection, or_zero(note.coupon_barrier)
         nearest = jnp.min(abs(jnp.log(jnp.stack(jnp.broadcast_arrays(*levels)) / spot)))
         return jnp.where(note.dates[0] == 0, nearest, jnp.inf)
+
+    def leeway(self, market: Market, vol: float) -> Leeway:
+        note = self.product
+        triggers = note.trigger - np.arange(len(note.dates)) * or_zero(note.step_down)
+        levels = np.append(triggers, or_zero(note.coupon_barrier) or triggers)
+        distance = abs(np.log(levels / market.spot)).min()
+        return Leeway.from_level(distance, note.dates[0], note.dates[-1], vol)
+
+    def alive(self, state: _Alive) -> jax.Array:
+        has_branches = self.traits().branches and state.weight.ndim > len(self.shape()) + 1
+        return state.weight[0] if has_branches else state.weight
 
     def start(self, today: Point) -> _Alive:
         zero, owed = jnp.zeros(()), per_path(or_zero(self.product.unpaid))

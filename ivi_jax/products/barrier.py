@@ -84,8 +84,8 @@ class BarrierContract(KnockContract[Barrier]):
     elementwise = ("strike", "is_call", "maturity", "barrier", "rebate", "touched")
     kinds, general_kind = KINDS, _AnyBarrier
 
-    def origin(self) -> Array:
-        return self.product.barrier
+    def levels(self) -> tuple[Array, ...]:
+        return (self.product.barrier,)
 
     def rules(self) -> list[Rule]:
         return [*super().rules(), positive("barrier", self.product.barrier)]

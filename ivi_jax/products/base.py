@@ -27,6 +27,11 @@ from ivi_jax.market import Market
 from ivi_jax.numerics.smoothness.judge import KINKED, Flaw
 from ivi_jax.products.point import Point
 
+_OUT_OF_REACH = 1.9  # Deviations of the spot from a level. Few paths get that far.
+
+OnTrade = Callable[["Contract[Any]", Any, Real], Any]
+"""Takes a trade, the legs that end on its dates, and the multiple of the spot to value it at."""
+
 
 class Product(Data):
     """A claim paid on its last date. Its fields broadcast to the shape of its price."""
@@ -54,6 +59,7 @@ class Traits(NamedTuple):
     needs_spot: bool = True
     watches_every_step: bool = False  # `observe` is called after every step, not only on dates.
     keeps_path: bool = False  # `settle` gets (Paths, discounts) as its state.
+    shares_path: bool = False  # Its trades draw no shocks of their own: see `FirstPassage`.
     # What it pays:
     discounted: bool = True
     feels_heavy_tails: bool = False  # It may grow like S, with no parity to fall back on.
@@ -67,6 +73,19 @@ class Corridor(NamedTuple):
 
     spot: Array  # Today's: positive above the barrier.
     width: Array  # Of the range that pays; infinite if it is open.
+
+
+class Leeway(NamedTuple):
+    """The scales on which a price bends. Bumps must be small beside them."""
+
+    spot: float  # In log S.
+    time: float  # In years. Nothing happens to the trade before then.
+
+    @classmethod
+    def from_level(cls, distance: Any, first: Any, last: Any, vol: float) -> "Leeway":
+        """For a trade that can end between these times, at a level this far away in log S."""
+        spot = min(max(vol * math.sqrt(first), distance), vol * math.sqrt(last))
+        return cls(spot, min(max(first, (distance / (_OUT_OF_REACH * vol)) ** 2), last))
 
 
 class Position(abc.ABC, Generic[SomeProduct]):
@@ -111,8 +130,8 @@ class Position(abc.ABC, Generic[SomeProduct]):
         """
 
     @abc.abstractmethod
-    def map_trades(self, function: Callable[["Contract[Any]", Any], Any], legs: Any) -> list[Any]:
-        """For each member, `function(trade, its legs)` on all its trades, in one compiled loop."""
+    def map_trades(self, function: OnTrade, legs: Any) -> list[Any]:
+        """For each member, `function` on all its trades, in one compiled loop."""
 
     def with_members(self, products: list[Product]) -> Product:
         """The product, with these in place of those of its `stacked_members`."""
@@ -195,6 +214,16 @@ class Contract(Position[SomeProduct]):
         """The state after any leg. Each element `observes` that leg's end, `ends` there, or not."""
         return select(observes, self.observe(state, before, now), state)
 
+    def alive(self, state: Any) -> Real:
+        """The chance that it has not ended early, on each path."""
+        return 1.0
+
+    def leeway(self, market: Market, vol: float) -> Leeway:
+        """For one concrete trade, on a spot with about this vol."""
+        dates = self.dates()
+        first = float(dates[dates > 0].min(initial=dates[-1]))
+        return Leeway(vol * math.sqrt(first), first)
+
     def flaws(self) -> list[Flaw]:
         """The raw payoff's jumps and kinks. Unless conditioning smooths one, Greeks are refused."""
         return [KINKED]
@@ -246,8 +275,8 @@ class Contract(Position[SomeProduct]):
     def trades(self, legs: Any) -> Iterator[tuple[str, "Contract[Any]", Array]]:
         yield f"this {self.label()}", self, legs
 
-    def map_trades(self, function: Callable[["Contract[Any]", Any], Any], legs: Any) -> list[Any]:
-        return [function(self, legs)]
+    def map_trades(self, function: OnTrade, legs: Any) -> list[Any]:
+        return [function(self, legs, 1.0)]
 
 
 @functools.singledispatch

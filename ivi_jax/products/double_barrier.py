@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import (
@@ -18,7 +17,6 @@ from ivi_jax.checks.data import (
 from ivi_jax.checks.rules import Rule, positive
 from ivi_jax.products.base import Corridor, contract_of
 from ivi_jax.products.machinery.knock import Knock, KnockContract
-from ivi_jax.products.machinery.options import per_path
 
 
 class DoubleBarrier(Knock):
@@ -66,11 +64,8 @@ class DoubleBarrierContract(KnockContract[DoubleBarrier]):
     elementwise = ("strike", "is_call", "maturity", "lower", "upper", "rebate", "touched")
     kinds, general_kind = ("knock-out", "knock-in"), _AnyDoubleBarrier
 
-    def origin(self) -> Array:
-        return self.product.lower
-
-    def top(self) -> Array:
-        return per_path(jnp.log(self.product.upper / self.product.lower))
+    def levels(self) -> tuple[Array, ...]:
+        return self.product.lower, self.product.upper
 
     def rules(self) -> list[Rule]:
         lower, upper = self.product.lower, self.product.upper

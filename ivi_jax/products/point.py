@@ -58,6 +58,9 @@ class Date(NamedTuple):
     due: Any = None  # With cash dividends: the amount by which S is about to drop.
     deferral: Any = None  # On the last date: the discount from there to a late payment.
 
+    def payment_discount(self) -> jax.Array:
+        return self.discount if self.deferral is None else self.discount * self.deferral
+
 
 class Variance(NamedTuple):
     level: jax.Array  # V
@@ -80,6 +83,7 @@ class LogSpot(NamedTuple):
     shock_variance: jax.Array
     shock: jax.Array
     normal: jax.Array  # The standard normal behind the latest leg's share of `shock`.
+    martingale: jax.Array  # The integral of the spot's vol dB: log S without its drift and jumps.
 
 
 class Bridge(NamedTuple):
@@ -110,6 +114,25 @@ class Drops(NamedTuple):
     last: jax.Array  # The drop of log S as the latest leg began. It is part of the drift.
 
 
+class Extremes(NamedTuple):
+    """Of log(S / today's spot), at any instant so far."""
+
+    lowest: jax.Array
+    highest: jax.Array
+
+
+class Track(NamedTuple):
+    """The little of a point that is worth keeping for every leg, in float32."""
+
+    date: Date
+    extremes: Extremes | None
+    level: jax.Array  # log(S / forward),
+    drift: jax.Array  # and the same without the shock.
+    variance: jax.Array  # Before any leverage.
+    spot_martingale: jax.Array
+    variance_martingale: jax.Array
+
+
 class Point(NamedTuple):
     """A block of paths on one date. The last axis of each array is the path, or has length 1.
 
@@ -124,6 +147,12 @@ class Point(NamedTuple):
     weight: jax.Array  # Of each path, where jumps are stratified.
     likelihood: Likelihood | None  # Under a local vol.
     drops: Drops | None  # With cash dividends.
+    extremes: Extremes | None = None  # For trades that share one path.
+
+    @property
+    def log_return(self) -> jax.Array:
+        """log(S / today's spot), with the shock drawn."""
+        return self.date.carry + self.spot.drift + self.spot.shock
 
     @property
     def log_mean(self) -> jax.Array:
@@ -153,8 +182,12 @@ class Point(NamedTuple):
         if likelihood is not None:
             ratio = likelihood.ratio * likelihood.shock_ratio
             likelihood = likelihood._replace(ratio=ratio, shock_ratio=zero + 1)
-        spot = LogSpot(spot.drift + spot.shock, zero, zero, spot.normal)
+        spot = spot._replace(drift=spot.drift + spot.shock, shock_variance=zero, shock=zero)
         return self._replace(spot=spot, likelihood=likelihood)
+
+    def scaled(self, factor: Real) -> "Point":
+        """The same point, had today's spot and the whole path been `factor` times as high."""
+        return self._replace(date=self.date._replace(forward=self.date.forward * factor))
 
     def drops_after(self, drop: jax.Array, log_spot: Array) -> Drops | None:
         """`drops`, with the next leg's `drop` on a path that is now at `log_spot`."""
@@ -163,6 +196,11 @@ class Point(NamedTuple):
         return Drops(
             self.drops.paid - jnp.exp(log_spot) * jnp.expm1(drop) / self.date.forward, drop
         )
+
+    def as_track(self) -> Track:
+        spot, driver = self.spot, self.driver
+        own = spot.drift + spot.shock, spot.drift, driver.level, spot.martingale, driver.martingale
+        return Track(self.date, self.extremes, *(x.astype(jnp.float32) for x in own))
 
     def as_paths(self, has_spot: bool) -> Paths:
         """What users see of stacked points."""

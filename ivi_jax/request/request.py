@@ -139,11 +139,13 @@ class Request(NamedTuple):
         If `is_tangent`, `elapsed` is 0 and only derivatives are wanted. The grid then keeps the
         same legs, whatever the rounding, since an exercise policy may have been fitted on them.
         """
-        aged = self._replace(
-            model=self.process.aged(elapsed),
-            market=aged_market(self.market, elapsed),
-            schedule=self.schedule._replace(dates=nearer(self.schedule.dates, elapsed)),
-        )
+        model, market = self.process.aged(elapsed), aged_market(self.market, elapsed)
+        return self._replace(model=model, market=market).with_dates_nearer(elapsed, is_tangent)
+
+    def with_dates_nearer(self, elapsed: Real, is_tangent: bool = False) -> "Request":
+        """`aged`, for a model and a market that are already those of the later day."""
+        dates = nearer(self.schedule.dates, elapsed)
+        aged = self._replace(schedule=self.schedule._replace(dates=dates))
         old, marks = self.grid, landmarks_of(aged.model, aged.factors())
         size, replaced = old.leg_count * bool(old.by_trade), old.replaced if is_tangent else None
         new = lay_out(aged.schedule.dates, marks, old.by_trade, size, replaced)

@@ -11,8 +11,10 @@ import io
 import os
 import pickle
 import platform
+import threading
 import types
 import uuid
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -104,7 +106,9 @@ class Program(Generic[Result]):
         leaves, structure = jax.tree.flatten(inputs)
         kinds = tuple((jax.typeof(x), x.sharding if is_placed(x) else None) for x in leaves)
         _budget.make_room()
-        return _executable(_Call(self, static, structure, kinds, _configuration())), leaves
+        call = _Call(self, static, structure, kinds, _configuration())
+        with _compiling.setdefault(call, threading.RLock()):  # A second thread waits for the first.
+            return _executable(call), leaves
 
 
 def program(
@@ -210,6 +214,7 @@ def _link_lapack() -> None:
 
 
 register_backend_cache(_executable, "ivi-jax's programs")  # So that `jax.clear_caches` frees them.
+_compiling: weakref.WeakValueDictionary[_Call, Any] = weakref.WeakValueDictionary()
 _budget = MappingBudget(_executable.cache_clear)
 
 

@@ -74,9 +74,8 @@ def leverage_by_particles(
         )
         rough = jnp.sqrt(leverage.variance_factor(guess, point.log_spot))
         spread, carry = rough * safe_sqrt(alpha / 2), leg.date.carry - point.date.carry
-        middle = (
-            point.log_spot + carry / 2 + spread * (stream.shock_normal(leg.number) - spread / 2)
-        )
+        normal = stream.shock_noise(leg.number).normal
+        middle = point.log_spot + carry / 2 + spread * (normal - spread / 2)
         counts = _histogram(leverage.place(middle)[0], weight[0], len(score))
         spent = leverage.place(middle + leg.correlation * rough * constants.sigma)
         totals = _histogram(spent[0], (weight * alpha / leg.length)[0], len(score))

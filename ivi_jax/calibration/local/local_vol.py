@@ -1,8 +1,9 @@
 """A local volatility fitted straight to the quotes, one expiry after another."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -41,6 +42,15 @@ class Linearised(NamedTuple):
     past: Past
 
 
+class Fitted(NamedTuple):
+    """One expiry."""
+
+    point: np.ndarray
+    past: Past
+    evaluations: int
+    converged: bool
+
+
 class Descent(NamedTuple):
     coefficients: Coefficients
     iterations: int
@@ -62,12 +72,30 @@ class LocalVolProblem:
         order = kept[np.argsort(expiry, kind="stable")]
         self.quotes = np.split(order, np.bincount(expiry).cumsum()[:-1])
         self.blank = _blank_table(surface, times, self.quotes)
-        scale, earlier = smoothing / USUAL_SMOOTHING, [None, *self.quotes[:-1]]
-        self.slices = [
-            make_slice(surface, quotes, before, self.precision[quotes], self.blank, scale)
-            for quotes, before in zip(self.quotes, earlier, strict=True)
+        self.stiffness = smoothing / USUAL_SMOOTHING
+
+    @functools.cached_property
+    def slices(self) -> list[Slice]:
+        return [
+            make_slice(self.surface, own, before, self.precision[own], self.blank, self.stiffness)
+            for own, before in zip(self.quotes, [None, *self.quotes[:-1]], strict=True)
         ]
-        self._nodes = self.blank.replace(times=times[:1], values=self.blank.values[:1])
+
+    @property
+    def nodes(self) -> SpotTable:
+        """The table's spots, in a shape that does not depend on the number of expiries."""
+        return self.blank.replace(times=self.blank.times[:1], values=self.blank.values[:1])
+
+    def moved(self, surface: Surface, expiries: slice) -> "LocalVolProblem":
+        """Some expiries of the same quotes, moved. Their weights stay, and the table its width."""
+        problem = copy.copy(self)
+        vars(problem).pop("slices", None)
+        problem.surface, problem.quotes = surface, self.quotes[expiries]
+        times = surface.maturity[[quotes[0] for quotes in problem.quotes]]
+        problem.blank = SpotTable(
+            times, surface.market.spot, self.blank.width, self.blank.values[expiries]
+        )
+        return problem
 
     def table(self, coefficients: Coefficients) -> SpotTable:
         logs = [
@@ -81,32 +109,36 @@ class LocalVolProblem:
         return Past(all_at_the_forward(), jnp.full(NODES, np.log(np.quantile(vols, 0.75))))
 
     def linearised(self, coefficients: np.ndarray, expiry: Slice, past: Past) -> Linearised:
-        *parts, later = _linearise(coefficients, expiry, past, self._nodes)
+        *parts, later = _linearise(coefficients, expiry, past, self.nodes)
         return Linearised._make([*map(np.asarray, parts), later])
 
     def descend(self, most: int, tolerance: float) -> Descent:
+        """Each expiry starts from the one before, and first on coarser steps."""
         past, found, iterations, unfinished = self.today(), [], 0, []
         for expiry in self.slices:
-            point = np.asarray(expiry.probes @ past.logs)
-            for stage, precision in ((expiry.coarse(), 1e-3), (expiry, 10 * tolerance)):
-                at = self._remembered(stage, past)
-                result = least_squares(
-                    lambda x, at=at: at(x).residuals,
-                    point,
-                    lambda x, at=at: at(x).jacobian,
-                    ftol=max(precision, 1e-15),
-                    gtol=1e-6,
-                    max_nfev=most,
-                )
-                point, iterations = result.x, iterations + result.nfev
-            unfinished += [] if result.success else [float(expiry.maturity)]
+            start = np.asarray(expiry.probes @ past.logs)
+            rough = self.fitted(start, expiry.coarse(), past, most, 1e-3)
+            point, past, count, is_done = self.fitted(
+                rough.point, expiry, past, most, 10 * tolerance
+            )
+            iterations += rough.evaluations + count
+            unfinished += [] if is_done else [float(expiry.maturity)]
             found.append(point)
-            past = at(point).past
         return Descent(np.array(found), iterations, unfinished)
 
-    def _remembered(self, expiry: Slice, past: Past) -> Callable[[np.ndarray], Linearised]:
+    def fitted(
+        self, start: np.ndarray, expiry: Slice, past: Past, most: int, tolerance: float
+    ) -> Fitted:
         at = functools.lru_cache(4)(lambda key: self.linearised(np.frombuffer(key), expiry, past))
-        return lambda point: at(point.tobytes())
+        result = least_squares(
+            lambda x: at(x.tobytes()).residuals,
+            start,
+            lambda x: at(x.tobytes()).jacobian,
+            ftol=max(tolerance, 1e-15),
+            gtol=1e-6,
+            max_nfev=most,
+        )
+        return Fitted(result.x, at(result.x.tobytes()).past, result.nfev, result.success)
 
     def pull_back(
         self, coefficients: Coefficients, slopes: Annotated[np.ndarray, "sample expiry node"]
@@ -118,7 +150,7 @@ class LocalVolProblem:
         for i in reversed(range(len(self.slices))):
             later = later._replace(logs=later.logs + slopes[:, i] * jnp.exp(pasts[i + 1].logs))
             later, in_vols = _pull_back(
-                coefficients[i], self.slices[i], pasts[i], self._nodes, later
+                coefficients[i], self.slices[i], pasts[i], self.nodes, later
             )
             vegas[:, self.quotes[i]] = np.asarray(in_vols)[:, : len(self.quotes[i])]
         return vegas

@@ -28,7 +28,7 @@ _MARGIN = 0.25  # How far the spline reaches beyond the last quote.
 _BEND, _LEVEL, _TILT = 0.25, 0.3, 0.3
 # Local vols are free between these multiples of the vol at the money, and always up to 300%.
 _CALM, _HIGHEST = (0.3, 4.0), 3.0
-_OUTLIER = 2.0  # The pseudo-Huber loss is linear beyond about this many half-spreads.
+OUTLIER = 2.0  # The pseudo-Huber loss is linear beyond about this many half-spreads.
 
 
 class Slice(NamedTuple):
@@ -61,7 +61,7 @@ class Past(NamedTuple):
 
 
 def deviation_at_the_money(surface: Surface, quotes: np.ndarray) -> float:
-    logs = np.log(surface.strike[quotes] / surface.market.forward(surface.maturity[quotes]))
+    logs = np.log(surface.strike[quotes] / surface.market.forward(surface.maturity[quotes[0]]))
     vol = np.interp(0.0, np.sort(logs), surface.implied_vol[quotes][logs.argsort()])
     return float(vol * math.sqrt(surface.maturity[quotes[0]]))
 
@@ -99,7 +99,7 @@ def make_slice(
         lengths=np.diff(times),
         offsets=np.log(middles / table.centre),
         basis=_basis(nodes, peaks),
-        probes=np.transpose([np.interp(peaks, nodes, unit) for unit in np.eye(len(nodes))]),
+        probes=_interpolation(nodes, peaks),
         bends=smoothing * _BEND / gap**1.5 * np.diff(identity, 2, axis=0),
         changes=np.vstack([levels, tilts]) * (1.0 if since else 0.01),
         calm=np.log([_CALM[0] * min(level, recent), max(_CALM[1] * max(level, recent), _HIGHEST)]),
@@ -116,6 +116,12 @@ def _step_times(start: float, end: float) -> np.ndarray:
     steps = min(max(math.ceil(wanted), 4), _MOST_STEPS)
     inner = np.linspace(math.sqrt(start), math.sqrt(end), steps + 1)[1:-1] ** 2
     return np.r_[start, inner, np.full(_MOST_STEPS - steps + 1, end)]
+
+
+def _interpolation(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The matrix that reads values on the nodes at these points, linearly."""
+    places = np.arange(len(nodes))
+    return np.maximum(1 - abs(np.interp(points, nodes, places)[:, None] - places), 0.0)
 
 
 def _basis(nodes: np.ndarray, peaks: np.ndarray) -> np.ndarray:
@@ -144,7 +150,7 @@ def solve(
     vols = _implied_vols(lattice, masses, expiry)
     errors = expiry.precision * (vols - expiry.vol)
     residuals = [
-        errors * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / _OUTLIER) ** 2))),
+        errors * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / OUTLIER) ** 2))),
         expiry.bends @ coefficients,
         expiry.changes @ (expiry.probes @ (logs - past.logs)),
         30 * (coefficients - jnp.clip(coefficients, *expiry.calm)) ** 2,

@@ -23,15 +23,19 @@ class Diagnosis(NamedTuple):
     undetermined: tuple[str, ...]
 
 
-def restore_optimum(model: Any, surface: Surface, method: Mapping[str, Any]) -> "Optimum":
-    """Rebuild a fit's optimum from the `method` that is saved with it."""
+def restore_objective(model: Any, surface: Surface, method: Mapping[str, Any]) -> Objective:
+    """Rebuild what a fit minimised, from the `method` that is saved with it."""
     fixed = {name: getattr(model, name) for name in method["fixed"]}
     space = Space(model, fixed, method["bounds"], method["feller"])
     errors = Errors(surface, method["errors"], method["weights"])
     anchor = np.array(method["anchor"])
-    objective = Objective(errors, space, anchor, method["pull"], method["smoothing"])
+    return Objective(errors, space, anchor, method["pull"], method["smoothing"])
+
+
+def restore_optimum(model: Any, surface: Surface, method: Mapping[str, Any]) -> "Optimum":
+    objective = restore_objective(model, surface, method)
     with jax.enable_x64(True):
-        return Optimum(objective, objective(space.point_of(space.template)))
+        return Optimum(objective, objective(objective.space.point_of(objective.space.template)))
 
 
 class Optimum:

@@ -1,16 +1,19 @@
 """`ivi-jax greeks`."""
 
 import argparse
+import functools
 
 import numpy as np
 
 from ivi_jax.analytic.pricing import exact_greeks
 from ivi_jax.cli.config import load_config
 from ivi_jax.cli.destinations import require_destinations
-from ivi_jax.cli.job import bias_of, make_job, make_product, terms_of, with_grid
+from ivi_jax.cli.job import bias_of, make_job, make_product, terms_of, unchanged_fit, with_grid
 from ivi_jax.cli.reports.output import show_results, stages
 from ivi_jax.cli.reports.tables import write_csv
 from ivi_jax.cli.reports.vegas import BANDS, find_vegas, fit_for_vegas
+from ivi_jax.desk.greeks import UNITS
+from ivi_jax.desk.risk import risk
 from ivi_jax.montecarlo.estimators.bias import NOT_COMPUTED
 from ivi_jax.montecarlo.greeks import greeks
 from ivi_jax.request.sensitivities import each_greek, greek_units
@@ -21,27 +24,34 @@ def run(arguments: argparse.Namespace) -> int:
     require_destinations(arguments)
     job, bias = make_job(config), NOT_COMPUTED
     product = make_product(config, job.market)
-    job = with_grid(job, product)
+    sticky = arguments.sticky or "model"
     wants_vegas = arguments.quote_vegas or arguments.output or arguments.plot
     fit = fit_for_vegas(arguments, job, product) if wants_vegas else None
-    estimate = greeks(job.key, job.model, product, job.market, **job.options)
-    if not arguments.no_bias:
-        bias = bias_of(job, product, estimate, greeks, exact_greeks)
+    units = greek_units(job.model)
+    if sticky == "strike":
+        saved = unchanged_fit(arguments, job, "Greeks under sticky strike")
+        estimate = risk(job.key, saved, product, **job.options)
+        units = dict(list(units.items())[: len(UNITS)]) | {"vega": "per 1 of every quoted vol"}
+    else:
+        job, simulated = with_grid(job, product), functools.partial(greeks, sticky=sticky)
+        estimate = simulated(job.key, job.model, product, job.market, **job.options)
+        if not arguments.no_bias:
+            bias = bias_of(job, product, estimate, simulated, exact_greeks)
     numbers = {
         name: np.stack(each_greek(tree), -1).ravel()
         for name, tree in (estimate._asdict() | bias.columns()).items()
     }
-    units, elements = greek_units(job.model), estimate.value.price.size
+    elements = estimate.value.price.size
     columns = {name: np.repeat(term, len(units)) for name, term in terms_of(product).items()}
     columns |= {"greek": np.tile(list(units), elements), **numbers}
     columns["unit"] = np.tile(list(units.values()), elements)
     if fit is None:
-        show_results(job, product, bias.method, columns, arguments.json)
+        show_results(job, product, bias.method, columns, arguments.json, sticky=sticky)
         return 0
     with stages() as say:
-        say("taking the price's derivatives back through the calibration")
-        vegas = find_vegas(fit, job, product)
-    show_results(job, product, bias.method, columns, arguments.json, quote_vegas=vegas.as_json())
+        vegas = find_vegas(fit, job, product, say)
+    more = {"sticky": sticky, "quote_vegas": vegas.as_json()}
+    show_results(job, product, bias.method, columns, arguments.json, **more)
     if not arguments.json:
         vegas.show()
     if arguments.output:

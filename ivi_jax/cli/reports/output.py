@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.progress import track
@@ -15,6 +16,7 @@ from rich.text import Text
 
 from ivi_jax.cli.job import Job
 from ivi_jax.cli.main import printable
+from ivi_jax.desk.greeks import STICKY
 from ivi_jax.models.base import Model, process_of, without_tables
 from ivi_jax.products.base import Product
 from ivi_jax.request.records import as_record
@@ -47,6 +49,28 @@ def show_line(text: str) -> None:
     print(printable(text))
 
 
+def as_rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def error_columns(estimates: Mapping[str, Any]) -> dict[str, Any]:
+    """Two for each `Estimate`."""
+    return {
+        name + suffix: part
+        for name, estimate in estimates.items()
+        for suffix, part in zip(("", "_stderr"), estimate, strict=True)
+    }
+
+
+def with_error(value: float, error: float) -> str:
+    """With the digits that the error leaves."""
+    if not np.isfinite(value):
+        return "n/a"
+    size = max(np.nan_to_num(error), 1e-6 * abs(value))
+    digits = int(np.clip(1 - np.floor(np.log10(size)), 0, 8)) if size > 1e-7 else 0
+    return f"{value:z,.{digits}f} ({error:,.{digits}f})"
+
+
 def show_results(
     job: Job,
     product: Product,
@@ -56,7 +80,7 @@ def show_results(
     **more: Any,
 ) -> None:
     if as_json:
-        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        rows = as_rows(columns)
         inputs = {"model": without_tables(job.model), "market": job.market, "product": product}
         show_json(inputs | {"simulation": job.options, "bias": bias_method, "results": rows} | more)
         return
@@ -68,6 +92,8 @@ def show_results(
     show_line(", ".join(f"{name} {x}" + own_grid * (name == "steps") for name, x in options))
     errors = columns.keys() & {"stderr", "bias", "bias_stderr"}  # These need two digits.
     show_table({**columns, **{name: [float(f"{x:.2g}") for x in columns[name]] for name in errors}})
+    if "sticky" in more:
+        show_line(f"sticky {more['sticky']}: {STICKY[more['sticky']]}")
     show_line(f"bias: {bias_method}")
 
 

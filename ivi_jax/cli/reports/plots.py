@@ -1,7 +1,6 @@
 """Figures. Matplotlib is slow to import, so commands load this module only to draw."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +12,16 @@ from ivi_jax.calibration.local.surface_fit import restore_problem
 from ivi_jax.calibration.result import Calibration, quotes_of
 from ivi_jax.checks.writing import replacing
 from ivi_jax.cli.main import printable
+from ivi_jax.cli.reports.explain import ExplainReport
+from ivi_jax.desk.explain import CAUSES
+from ivi_jax.desk.ladder import SPOT_MOVES, VOL_MOVES, Ladder
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.models.table import SpotTable
 from ivi_jax.quotes.surface import Surface
 
 _MOST_PANELS = 16
-_MOST_PATHS = 12
+_MOST_PATHS = _MOST_TRADES = 12
 
 
 def _panels(count: int, most_across: int = 4, below: float = 0.0) -> tuple[Figure, np.ndarray]:
@@ -127,18 +129,61 @@ def draw_vegas(
     _save(figure, path)
 
 
-def draw_ladder(
-    path: str, title: str, spots: Sequence[int], vols: Sequence[int], changes: np.ndarray
-) -> None:
-    figure, (panel,) = _panels(1)
-    for points, row in zip(vols, changes, strict=True):
-        panel.plot(spots, row, marker=".", label=f"vol {points:+} points")
+def draw_risk(path: str, title: str, ladder: Ladder | None, explain: ExplainReport | None) -> None:
+    """Either or both."""
+    figure, panels = _panels(bool(ladder) + 2 * bool(explain))
+    if ladder:
+        _draw_ladder(panels[0], ladder)
+    if explain:
+        _draw_causes(panels[-2], explain)
+        _draw_trades(panels[-1], explain)
+        figure.set_size_inches(5 * len(panels), 4.5)
+    figure.suptitle(printable(title), parse_math=False)
+    _save(figure, path)
+
+
+def _draw_ladder(panel: Axes, ladder: Ladder) -> None:
+    for points, row in zip(VOL_MOVES, ladder.change(), strict=True):
+        panel.plot(SPOT_MOVES, row, marker=".", label=f"vol {points:+} points")
     panel.axhline(0, color="grey", linewidth=0.5)
     panel.set(xlabel="move of the spot, %", ylabel="change in the book's value")
     panel.yaxis.set_major_formatter("{x:,.6g}")
-    panel.set_title(printable(title), parse_math=False)
     panel.legend()
-    _save(figure, path)
+
+
+def _draw_causes(panel: Axes, explain: ExplainReport) -> None:
+    """A waterfall, from nothing to the whole change."""
+    names = [*CAUSES, "change"]
+    sizes, errors = np.array([explain.parts[name] for name in names])[..., -1].T
+    bottoms = np.r_[0, np.cumsum(sizes[:-2]), 0]
+    colours = [*(f"C{number}" for number in range(len(CAUSES))), "dimgrey"]
+    panel.use_sticky_edges = False
+    bars = panel.bar(names, sizes, bottom=bottoms, color=colours, yerr=2 * errors)
+    panel.bar_label(bars, [f"{float(f'{size:.3g}'):,g}" for size in sizes], fontsize=8, padding=2)
+    panel.axhline(0, color="grey", linewidth=0.5)
+    panel.set(title=f"The book over {explain.period()}", ylabel="change in value")
+    panel.yaxis.set_major_formatter("{x:,.6g}")
+    panel.margins(y=0.1)
+
+
+def _draw_trades(panel: Axes, explain: ExplainReport) -> None:
+    """Those that moved most, with each cause stacked."""
+    sizes = np.array([explain.parts[name].value[:-1] for name in CAUSES])
+    shown = np.argsort(abs(sizes).sum(0))[-_MOST_TRADES:]
+    rows, sizes = np.arange(len(shown)), sizes[:, shown]
+    gains, losses = (np.cumsum(x, 0) - x for x in (sizes.clip(min=0), sizes.clip(max=0)))
+    for size, left in zip(sizes, np.where(sizes > 0, gains, losses), strict=True):
+        panel.barh(rows, size, left=left)
+    panel.plot(sizes.sum(0), rows, "k|", markersize=14, label="change")
+    names = (
+        explain.descriptions["name"][i] or f"row {explain.descriptions['row'][i]}" for i in shown
+    )
+    panel.set_yticks(rows, [printable(name)[:24] for name in names], parse_math=False)
+    panel.axvline(0, color="grey", linewidth=0.5)
+    panel.set(title="By trade", xlabel="change in value")
+    panel.xaxis.set_major_formatter("{x:,.6g}")
+    panel.use_sticky_edges = False
+    panel.legend()
 
 
 def draw_sweep(

@@ -5,22 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from ivi_jax.calibration.result import Calibration, quotes_of
+from ivi_jax.calibration.result import Calibration
 from ivi_jax.checks.errors import InputError
-from ivi_jax.cli.config import saved_fit
-from ivi_jax.cli.job import Job
-from ivi_jax.cli.reports.output import show_line, show_table
+from ivi_jax.cli.job import Job, unchanged_fit
+from ivi_jax.cli.reports.output import as_rows, error_columns, show_line, show_table, with_error
+from ivi_jax.desk.vega_hedge import liquid_hedge
 from ivi_jax.desk.vegas import BANDS, QuoteVegas, vegas_to_quotes
-from ivi_jax.products.base import Product, price_shape
-from ivi_jax.request.records import as_record
+from ivi_jax.products.base import Product, price_shape, product_as_arrays
+from ivi_jax.runtime.progress import Say
 
 __all__ = ["BANDS", "find_vegas", "fit_for_vegas"]
+
+_OF_OPTION = "expiry", "maturity", "strike", "black_vega"
 
 
 class VegaReport(QuoteVegas):
     def as_json(self) -> dict[str, Any]:
         sums = {"total": self.total(), "by_expiry": self.by_expiry()}
-        return {"unit": "per vol point", **sums, "quotes": self.columns()}
+        return {"unit": "per vol point", **sums, "quotes": self.columns(), "hedge": self._hedge()}
+
+    def _hedge(self) -> dict[str, Any]:
+        hedge, columns = liquid_hedge(self), self.columns()
+        options = {name: np.take(columns[name], hedge.quotes) for name in _OF_OPTION}
+        options["type"] = np.where(hedge.is_call, "call", "put")
+        return {
+            "options": as_rows(options | error_columns({"to_buy": hedge.to_buy})),
+            "unhedged_share": hedge.unhedged_share,
+            "unhedged_by_expiry": hedge.unhedged_by_expiry,
+        }
 
     def show(self) -> None:
         (totals, errors), bands = self.by_expiry(), self.by_band()
@@ -35,20 +47,29 @@ class VegaReport(QuoteVegas):
         )
         total, error = self.total()
         show_line(f"all quotes together: {total:.5g} with a standard error of {error:.2g}")
+        hedge = self._hedge()
+        if not (options := hedge["options"]):
+            return
+        show_line("A hedge of that vega in liquid options:")
+        shown = {name: [x[name] for x in options] for name in ("expiry", "type", "strike")}
+        show_table(
+            shown | {"to_buy": [with_error(x["to_buy"], x["to_buy_stderr"]) for x in options]}
+        )
+        left = hedge["unhedged_by_expiry"]
+        show_line(
+            f"It leaves {hedge['unhedged_share']:.0%} of the risk from smooth moves of the vols, "
+            f"and a vega of {left.sum():.3g} to all quotes together."
+        )
 
 
 def fit_for_vegas(arguments: argparse.Namespace, job: Job, product: Product) -> Calibration:
     """Check the request before any work is done."""
-    fit = saved_fit(arguments)
-    if fit is None:
-        raise InputError("vegas to the quotes need a saved calibration: name one as a config")
-    if as_record([job.model, job.market]) != as_record([fit.model, fit.market]):
-        raise InputError("vegas to the quotes need the saved model and market, with no changes")
-    if np.prod(price_shape(product)) > 1:
+    fit = unchanged_fit(arguments, job, "vegas to the quotes")
+    if np.prod(price_shape(product_as_arrays(product))) > 1:
         raise InputError("vegas to the quotes need one strike and one maturity")
-    quotes_of(fit)
     return fit
 
 
-def find_vegas(fit: Calibration, job: Job, product: Product) -> VegaReport:
-    return VegaReport(*vegas_to_quotes(job.key, fit, product, **job.options))
+def find_vegas(fit: Calibration, job: Job, product: Product, say: Say) -> VegaReport:
+    say("taking the derivatives back through the calibration")
+    return VegaReport(*vegas_to_quotes(job.key, fit, product, say, **job.options))

@@ -30,6 +30,7 @@ MOST_VALUES = 2**22  # In one block's array of payoffs.
 _MOST_STATES = 2**25  # Kept by one block's reverse pass.
 _SHARED_BLOCK = 2**16  # Large enough for XLA to split each loop between cores, and still cached.
 _CORE_BLOCK = 2**11  # With its derivatives, it stays in one core's own cache.
+_FEWEST_BATCHES, _MOST_BATCHES = 32, 128
 _FEWEST_PATHS = 64
 _FEWEST_THREADS = 4  # That must fit in memory, or the blocks take turns.
 _LEAST_WORK = (
@@ -80,6 +81,42 @@ def mean_of_samples(
     with np.errstate(all="ignore"):
         wide = (jax.tree.map(lambda x: x.astype(float), part) for part in parts)
         return functools.reduce(Moments.merged, wide).estimate(work.samples)
+
+
+def means_of_batches(sample: Sampler, inputs: Any, work: Work, mesh: Mesh | None = None) -> Any:
+    """Independent means, on a last axis, from concrete inputs. The samples are rounded up.
+
+    Runs on the same random numbers can then be combined, with the combination's own error.
+    """
+    devices = device_count(mesh)
+    fitting = min(_CORE_BLOCK, max(MOST_VALUES // work.width, _FEWEST_PATHS)) // work.paths_each
+    block = 2 ** int(math.log2(max(min(fitting, work.samples / (_FEWEST_BATCHES * devices)), 1)))
+    each = -(-work.samples // (block * devices * _MOST_BATCHES))
+    spans = [
+        _Span(np.uint32(first), np.int32(each), np.uint32(2**32 - 1))
+        for first in range(0, max(work.samples, 2), block * devices * each)
+    ]
+    threads = None if _is_cpu() and devices == 1 else 1
+    parts = list(_moments.map(spans, inputs, sample, block, mesh, threads=threads))
+    means = np.stack([part.means for part in parts], -1)
+    # Replicas are independent of each other, but their own samples are not.
+    return parts[0].layout.unstack(means.mean(-1) if means.shape[1] > 1 else means[:, 0])
+
+
+def all_samples(sample: Callable[[Any, jax.Array], Any], inputs: Any, work: Work) -> Any:
+    """The samples themselves, joined on their last axis. Their number is rounded up."""
+    block = min(block_size(work, from_python=True), work.samples)
+    firsts = np.arange(0, work.samples, block, dtype=np.uint32)
+    if is_outermost(inputs):
+        parts = _one_block.map(list(firsts), inputs, sample, block)
+        return jax.tree.map(lambda *each: np.concatenate(each, -1), *parts)
+    stacked = jax.lax.map(lambda x: _one_block.function(x, inputs, sample, block), firsts)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), stacked)
+
+
+@program("sample", "block")
+def _one_block(first: jax.Array, inputs: Any, sample: Sampler, block: int) -> Any:
+    return sample(inputs, first + jnp.arange(block, dtype=jnp.uint32))
 
 
 def block_size(work: Work, devices: int = 1, from_python: bool = False) -> int:

@@ -56,7 +56,7 @@ class _Layout:
     def unstack(self, stacked: Any) -> Any:
         ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
         parts = zip(itertools.pairwise(ends), self.shapes, strict=True)
-        leaves = [stacked[start:end].reshape(shape) for (start, end), shape in parts]
+        leaves = [stacked[a:b].reshape(shape + stacked.shape[1:]) for (a, b), shape in parts]
         return jax.tree.unflatten(self.structure, leaves)
 
 

@@ -9,10 +9,21 @@ from jax.tree_util import Partial
 from ivi_jax.checks.data import Array, select
 from ivi_jax.models.diffusion import Increments, SpotStep
 from ivi_jax.models.jumps import JumpStep
+from ivi_jax.montecarlo.paths.extremes import extremes_after
 from ivi_jax.montecarlo.random.noise import Stream
 from ivi_jax.numerics.likelihood_ratio import tilted
 from ivi_jax.numerics.stable import safe_sqrt
-from ivi_jax.products.point import Bridge, Date, Drops, Likelihood, LogSpot, Point, Variance
+from ivi_jax.products.point import (
+    Bridge,
+    Date,
+    Drops,
+    Extremes,
+    Likelihood,
+    LogSpot,
+    Point,
+    Track,
+    Variance,
+)
 from ivi_jax.request.request import Factor
 from ivi_jax.runtime.fusion import with_stored_slopes
 from ivi_jax.schemes.base import Noise
@@ -41,6 +52,17 @@ class Arrival(NamedTuple):
     increments: Increments
 
 
+class History(NamedTuple):
+    """Both have a first axis of legs. JAX stores only what is read of them."""
+
+    arrivals: Arrival
+    track: Track
+
+    @classmethod
+    def of(cls, arrival: Arrival) -> "History":
+        return cls(arrival, arrival.point.as_track())
+
+
 class State(NamedTuple):
     arrival: Arrival
     variance: jax.Array  # The scheme's own, which may be negative.
@@ -58,6 +80,8 @@ class FactorWalk(NamedTuple):
     today: Date
     legs: Leg
     is_weighted: bool  # Its paths are only averaged, so a likelihood ratio may weigh them.
+    has_extremes: bool
+    date_count: int  # Of the schedule.
 
     def start(self, paths: int) -> State:
         """Today, on each row and path."""
@@ -68,13 +92,14 @@ class FactorWalk(NamedTuple):
         has_ratio = self.is_weighted and factor.diffusion.is_local
         point = Point(
             self.today,
-            LogSpot(zero, zero, zero, zero[:1]),
+            LogSpot(zero, zero, zero, zero[:1], zero),
             driver,
             driver,
             Bridge(zero, zero, zero, per_row, zero),
             weight=zero + 1,
             likelihood=Likelihood(zero + 1, zero + 1, zero) if has_ratio else None,
             drops=None if legs.cash is None else Drops(zero, zero),
+            extremes=Extremes(*[zero.astype(jnp.float32)] * 2) if self.has_extremes else None,
         )
         point = self._with_leverage(point, jax.tree.map(lambda x: x[0], legs.of_diffusion))
         return State(
@@ -98,10 +123,10 @@ class FactorWalk(NamedTuple):
         last, increments = old.arrival.point, self._increments(leg, crossing, jump)
         step, of_diffusion = self.spot_step(leg, old.of_diffusion, last.log_spot, increments)
         # Given the variance's path, the shocks of a leg's steps add up to one.
-        normal = self._by_stratum(stream.shock_normal(leg.number))
-        spot, likelihood = self._next_spot(last, leg, step, normal)
-
+        normal, uniform = map(self._by_stratum, stream.shock_noise(leg.number))
         u, z = increments.integrated_variance, increments.martingale
+        spot, likelihood = self._next_spot(last, leg, step, normal, z)
+
         level = self._by_stratum(jnp.maximum(variance, 0.0))
         point = Point(
             leg.date,
@@ -119,6 +144,9 @@ class FactorWalk(NamedTuple):
             likelihood,
             last.drops_after(step.drop, last.log_spot),
         )
+        if last.extremes is not None:
+            extremes = extremes_after(last.extremes, last.log_return, point, step, jump, uniform)
+            point = point._replace(extremes=extremes)
         arrival = Arrival(self._with_leverage(point, leg.of_diffusion), increments)
         return State(arrival, variance, of_scheme, of_diffusion, of_jumps)
 
@@ -156,7 +184,7 @@ class FactorWalk(NamedTuple):
         )
 
     def _next_spot(
-        self, last: Point, leg: Leg, step: SpotStep, normal: jax.Array
+        self, last: Point, leg: Leg, step: SpotStep, normal: jax.Array, z: Array
     ) -> tuple[LogSpot, Likelihood | None]:
         moves, shock = leg.length > 0, safe_sqrt(step.shock_variance) * normal
         if not self.factor.scales_with_spot:  # This leg began from the shock before, as drawn.
@@ -164,13 +192,16 @@ class FactorWalk(NamedTuple):
         spot, likelihood = last.spot, last.likelihood
         if likelihood is not None:
             mean = jnp.log(leg.date.forward) + spot.drift + step.drift
+            mean -= self.factor.diffusion.log_centre()
             shock, ratio = tilted(mean, shock, step.shock_variance, step.tilt_rate)
             ratio = jnp.where(moves, ratio, likelihood.shock_ratio)
             likelihood = likelihood._replace(shock_ratio=ratio)
         variance = spot.shock_variance + step.shock_variance
-        return LogSpot(
-            spot.drift + step.drift, variance, spot.shock + shock, normal[None]
-        ), likelihood
+        martingale = spot.martingale + leg.correlation * step.leverage * z + shock
+        new = LogSpot(
+            spot.drift + step.drift, variance, spot.shock + shock, normal[None], martingale
+        )
+        return new, likelihood
 
     def _with_leverage(self, point: Point, constants: Any) -> Point:
         level = point.driver.level * self.factor.diffusion.variance_factor(

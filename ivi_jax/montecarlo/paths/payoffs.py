@@ -4,19 +4,19 @@ from typing import Any
 
 import jax
 
-from ivi_jax.montecarlo.paths.leg import Arrival, Leg
-from ivi_jax.montecarlo.paths.pricers import PathPricer, Role, pricer_for
-from ivi_jax.montecarlo.paths.replay import BookPricer
+from ivi_jax.montecarlo.paths.leg import Arrival, History, Leg
+from ivi_jax.montecarlo.paths.pricers import Outcome, PathPricer, Role, pricer_for
+from ivi_jax.montecarlo.paths.replay import BookPricer, SharedPathPricer
 from ivi_jax.montecarlo.paths.walk import Walk
 from ivi_jax.montecarlo.random.noise import Source
 from ivi_jax.products.base import contract_of
 from ivi_jax.request.request import Request
 
 
-def path_values(
+def path_outcomes(
     request: Request, walk: Walk, conditioning: bool, source: Source, paths: int
-) -> list[jax.Array]:
-    """For each position, an array shaped like its price with a last axis of paths."""
+) -> tuple[list[Outcome], list[History]]:
+    """Each position's, and each factor's history."""
     schedule, positions = request.schedule, request.positions
     factors, pricers = [position.traits().factor for position in positions], []
     for index, kind in enumerate(pricer_kinds(request)):
@@ -35,16 +35,16 @@ def path_values(
         pricer.widened(pricer.walk.start(paths).arrival, jax.tree.map(lambda x: x[0], role))
         for pricer, role in zip(pricers, roles, strict=True)
     ]
-    memories, history = walk.run(source, paths, observe, start, roles)
+    memories, history = walk.run(source, paths, observe, start, roles, History.of)
     each = zip(pricers, factors, memories, strict=True)
-    return [pricer.settle(memory, history[i]) for pricer, i, memory in each]
+    return [pricer.outcome(memory, history[i]) for pricer, i, memory in each], history
 
 
 def pricer_kinds(request: Request) -> list[type[PathPricer]]:
     factors, kinds = request.factors(), list[type[PathPricer]]()
     for position, columns in zip(request.positions, request.schedule.columns, strict=True):
         if (traits := position.traits()).by_trade:
-            kinds.append(BookPricer)
+            kinds.append(SharedPathPricer if traits.shares_path else BookPricer)
         else:
             has_many = columns.size > columns.shape[-1]
             kinds.append(

@@ -22,11 +22,15 @@ def plan_walk(
     """Unless `weighted`, each path has the model's own law. `heavy` is `heavy_tails`, if known."""
     grid, is_weighted = request.as_walked().grid, weighted and bool(request.products)
     heavy = heavy_tails(request, stepper) if heavy is None else heavy
-    walks = [
-        FactorWalk(x, stepper, grid.stepping.steps, *_legs(grid, stepper, x, own), is_weighted)
-        for x, own in zip(request.factors(weighted), heavy, strict=True)
-    ]
-    return Walk(walks, grid, request.grid.leg_count != request.schedule.dates.shape[-1])
+    is_shared = any(position.traits().shares_path for position in request.positions)
+    # Shared paths are never differentiated, so they need no likelihood ratios.
+    uses = is_weighted and not is_shared, is_shared, int(request.schedule.dates.shape[-1])
+    walks = []
+    for factor, is_heavy in zip(request.factors(weighted), heavy, strict=True):
+        today, legs = _legs(grid, stepper, factor, is_heavy)
+        walks.append(FactorWalk(factor, stepper, grid.stepping.steps, today, legs, *uses))
+    has_spare_legs = request.grid.leg_count != request.schedule.dates.shape[-1]
+    return Walk(walks, grid, has_spare_legs and not is_shared)
 
 
 def heavy_tails(request: Request, stepper: Stepper) -> list[Array]:

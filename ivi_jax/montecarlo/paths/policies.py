@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ivi_jax.checks.data import Array
+from ivi_jax.checks.data import Array, Real
 from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.random.noise import PseudoRandom
 from ivi_jax.products.abilities import HasExercisePolicy
@@ -20,13 +20,13 @@ _MOST_POINTS = 2**24  # Of paths times legs, which are all kept.
 _OWN_SEED = np.uint32(0x9E3779B9)  # A policy fitted on the pricing paths would foresee them.
 
 
-def has_policies(request: Request) -> bool:
-    return any(isinstance(member, HasExercisePolicy) for member in request.members())
+def needs_policies(request: Request) -> bool:
+    return any(isinstance(x, HasExercisePolicy) and not x.has_policy() for x in request.members())
 
 
 def with_policies(seed: Array, request: Request, stepper: Stepper) -> tuple[Product, ...]:
     """The request's products, ready to price on its grid."""
-    return _with_policies(seed, request, stepper) if has_policies(request) else request.products
+    return _with_policies(seed, request, stepper) if needs_policies(request) else request.products
 
 
 @program("stepper")
@@ -41,11 +41,12 @@ def _with_policies(seed: Array, request: Request, stepper: Stepper) -> tuple[Pro
     def ready(index: int) -> Product:
         rows, position = fixed.schedule.rows[index], request.positions[index]
 
-        def fit(contract: Contract[Any], legs: Array) -> Any:
+        def fit(contract: Contract[Any], legs: Array, scale: Real) -> Any:
             if not isinstance(contract, HasExercisePolicy):
                 return None
-            factor = contract.traits().factor
-            return contract.fit_policy(today[factor], later[factor], rows, legs)
+            own = (x[contract.traits().factor] for x in (today, later))
+            first, rest = (x._replace(forward=x.forward * scale) for x in own)
+            return contract.fit_policy(first, rest, rows, legs)
 
         legs = walk.grid.legs_of(rows, fixed.schedule.columns[index])
         each = zip(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array, Tree, select
-from ivi_jax.montecarlo.paths.leg import Arrival, FactorWalk, Leg
+from ivi_jax.montecarlo.paths.leg import Arrival, FactorWalk, History, Leg
 from ivi_jax.numerics.likelihood_ratio import tilted, weighted
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.abilities import ConditionsOnSurvival
@@ -34,6 +34,14 @@ class Memory(NamedTuple):
     state: Any
     before: Point
     last: Point
+    early_end: jax.Array  # The first time at which it had more likely ended than not.
+
+
+class Outcome(NamedTuple):
+    """Each is shaped like the price, with a last axis of paths."""
+
+    value: jax.Array  # The discounted payoff.
+    end: jax.Array  # When the trade ends, early or not.
 
 
 class PathPricer:
@@ -66,7 +74,7 @@ class PathPricer:
 
     def start(self, today: Point) -> Any:
         today = self._view(today)
-        return Memory(self.contract.start(today), today, today)
+        return Memory(self.contract.start(today), today, today, jnp.full((), jnp.inf))
 
     def observe(self, memory: Any, arrival: Arrival, leg: Leg, role: Role) -> Any:
         now = self._view(arrival.point)
@@ -74,12 +82,21 @@ class PathPricer:
 
     def settle(self, memory: Any, history: Arrival) -> jax.Array:
         """The discounted payoff, shaped like the price with a last axis of paths."""
-        state, before, last = memory
+        state, before, last, _ = memory
         if self.contract.traits().keeps_path:
             own: Point = jax.tree.map(lambda x: x[self.legs, 0], history.point)
             state = own.as_paths(self.walk.factor.process.model.has_spot), own.date.discount
-        last = self._at_payment(last)
+        last = self.at_payment(last)
         return self._paid(self.contract.settle(state, before, last), last)
+
+    def outcome(self, memory: Any, history: History) -> Outcome:
+        value = self.settle(memory, history.arrivals)
+        last = self.walk.legs.date.time[self.legs[..., -1], self.rows]
+        end = jnp.minimum(self._early_end(memory), last)[..., : value.shape[-1]]
+        return Outcome(value, jnp.broadcast_to(end, value.shape))
+
+    def _early_end(self, memory: Any) -> jax.Array:
+        return memory.early_end
 
     def widened(self, today: Arrival, role: Any) -> Any:
         """`start`, in the shapes that the memory will take, since a scan's carry cannot grow."""
@@ -105,9 +122,12 @@ class PathPricer:
     def _remember(self, memory: Memory, observed: Point, last: Point, role: Role) -> Memory:
         state = self.contract.advance(memory.state, memory.before, observed, *role)
         before = select(role.observes, observed, memory.before)
-        return Memory(state, before, select(role.ends, last, memory.last))
+        has_ended = jnp.asarray(self.contract.alive(state)) < 0.5
+        end = jnp.minimum(memory.early_end, jnp.where(has_ended, observed.date.time, jnp.inf))
+        return Memory(state, before, select(role.ends, last, memory.last), end)
 
-    def _at_payment(self, last: Point) -> Point:
+    def at_payment(self, last: Point) -> Point:
+        """With the discount from the last date to the payment, if that comes later."""
         if "payment" not in self.contract.terms():
             return last
         time = last.date.time + per_path(self.contract.delay())
@@ -118,7 +138,7 @@ class PathPricer:
         """Discounted, weighted, and summed over the contract's branches and the jumps' strata."""
         traits, strata, date = self.contract.traits(), self.walk.factor.jumps.strata, last.date
         if traits.discounted:
-            value = value * date.discount * (1.0 if date.deferral is None else date.deferral)
+            value = value * date.payment_discount()
         shape = jnp.broadcast_shapes(value.shape, (*self.contract.shape(), last.weight.shape[-1]))
         value = jnp.broadcast_to(value, shape)
         if last.likelihood is not None:
@@ -142,10 +162,10 @@ class LastStepPricer(PathPricer):
         return self._remember(memory, now.drawn(), now, role)
 
     def settle(self, memory: Any, history: Arrival) -> jax.Array:
-        state, before, last = memory
+        _, before, last, _ = memory
         may_integrate = self.conditioning and not self.contract.traits().keeps_path
         last = select((last.date.time > before.date.time) & may_integrate, last, last.drawn())
-        return super().settle(Memory(state, before, last), history)
+        return super().settle(memory._replace(last=last), history)
 
 
 class LookUpPricer(LastStepPricer):
@@ -164,7 +184,7 @@ class LookUpPricer(LastStepPricer):
             return point
 
         before = on_date(-2).drawn() if self.legs.shape[-1] > 1 else memory.before
-        return super().settle(Memory(memory.state, before, on_date(-1)), history)
+        return super().settle(memory._replace(before=before, last=on_date(-1)), history)
 
 
 class _Survival(NamedTuple):
@@ -199,6 +219,7 @@ class SurvivalPricer(PathPricer):
         contract_draws, likelihood = (role.observes | role.ends) & self.conditioning, None
         if old.likelihood is not None:
             mean = log_spot + (free.date.carry - old.date.carry) + step.drift
+            mean -= self.walk.factor.diffusion.log_centre()
             rate = jnp.zeros_like(shock) + step.tilt_rate
             drawn, ratio = tilted(
                 mean, shock, step.shock_variance, jnp.where(contract_draws, 0.0, rate)
@@ -221,13 +242,14 @@ class SurvivalPricer(PathPricer):
 
     def settle(self, memory: _Survival, history: Arrival) -> jax.Array:
         assert isinstance(self.contract, ConditionsOnSurvival)
-        (state, _, surviving), free = memory.contract, memory.free
-        lasts = list(
-            map(self._at_payment, (surviving, free if self.conditioning else free.drawn()))
-        )
+        (state, _, surviving, _), free = memory.contract, memory.free
+        lasts = list(map(self.at_payment, (surviving, free if self.conditioning else free.drawn())))
         parts = zip(self.contract.settle_apart(state, *lasts), lasts, strict=False)
         first, *others = (self._paid(part, last) for part, last in parts)
         return sum(others, first)
+
+    def _early_end(self, memory: _Survival) -> jax.Array:
+        return memory.contract.early_end
 
 
 def pricer_for(contract: Contract[Any], factor: Factor, has_many: bool = False) -> type[PathPricer]:

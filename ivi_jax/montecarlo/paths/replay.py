@@ -1,14 +1,24 @@
 """A portfolio's trades, valued one after another on the stored paths of one walk."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from ivi_jax.checks.data import Real
 from ivi_jax.checks.errors import InputError
-from ivi_jax.montecarlo.paths.leg import Arrival, Leg
-from ivi_jax.montecarlo.paths.pricers import PathPricer, Role, SurvivalPricer, pricer_for
+from ivi_jax.montecarlo.paths.leg import Arrival, History, Leg
+from ivi_jax.montecarlo.paths.pricers import (
+    LastStepPricer,
+    Outcome,
+    PathPricer,
+    Role,
+    SurvivalPricer,
+    pricer_for,
+)
 from ivi_jax.numerics.loops import fold_while_needed
+from ivi_jax.products.abilities import FirstPassage
 from ivi_jax.products.base import Contract, Position
 from ivi_jax.products.machinery.book import BookPosition
 
@@ -31,22 +41,84 @@ class BookPricer(PathPricer):
     def observe(self, memory: Any, arrival: Arrival, leg: Leg, role: Role) -> Any:
         return memory
 
-    def settle(self, memory: Any, history: Arrival) -> jax.Array:
+    def outcome(self, memory: Any, history: History) -> Outcome:
         book: BookPosition = self.contract
-        factor = self.walk.factor
-        today = self.walk.start(history.point.weight.shape[-1] // factor.jumps.strata).arrival
+        today = self.walk.start(history.track.level.shape[-1] // self.walk.factor.jumps.strata)
 
-        def value(contract: Contract[Any], legs: jax.Array) -> jax.Array:
-            kind = pricer_for(contract, factor)
-            pricer = kind(contract, self.walk, self.rows, legs, self.conditioning)
-            is_dense = kind is SurvivalPricer or contract.traits().watches_every_step
-            replay = _on_every_leg if is_dense else _on_own_dates
-            result = pricer.settle(replay(pricer, today, history), history)
-            if result.shape[:-1] != contract.shape():
+        def of_trade(contract: Contract[Any], legs: jax.Array, scale: Real) -> Outcome:
+            result = self._replayed(contract, legs, scale, today.arrival, memory, history)
+            if result.value.shape[:-1] != contract.shape():
                 raise InputError(f"a {contract.label()} in a Portfolio must pay one number")
             return result
 
-        return book.total(book.map_trades(value, self.legs))
+        values, ends = zip(*book.map_trades(of_trade, self.legs), strict=True)
+        total, last = book.total(list(values)), self.walk.legs.date.time.max()
+        whole_life = jnp.full((*book.product.shape, total.shape[-1]), last)
+        return Outcome(total, book.listed(list(ends), whole_life))
+
+    def _replayed(
+        self, trade: Contract[Any], legs: Any, scale: Real, today: Arrival, _: Any, history: History
+    ) -> Outcome:
+        kind = pricer_for(trade, self.walk.factor)
+        pricer = kind(trade, self.walk, self.rows, legs, self.conditioning)
+        is_dense = kind is SurvivalPricer or trade.traits().watches_every_step
+        replay = _on_every_leg if is_dense else _on_own_dates
+        return pricer.outcome(replay(pricer, today, history.arrivals), history)
+
+
+class SharedPathPricer(BookPricer):
+    """No trade draws shocks of its own, so each costs only its own dates and levels.
+
+    Whole points are kept on the book's dates alone, and a `Track` on every leg.
+    """
+
+    @functools.cached_property
+    def _on_dates(self) -> tuple[jax.Array, jax.Array]:
+        """The legs that end on the book's dates, and each leg's place among them or else after."""
+        count, each = len(self.walk.legs.length), [x.ravel() for x in jax.tree.leaves(self.legs)]
+        is_date = jnp.zeros(count, bool).at[jnp.concatenate(each)].set(True)
+        size = min(count, self.walk.date_count)
+        legs = jnp.nonzero(is_date, size=size, fill_value=count - 1)[0]
+        return legs, jnp.where(is_date, jnp.cumsum(is_date) - 1, size)
+
+    def roles(self) -> Any:
+        return self._on_dates[1]
+
+    def widened(self, today: Arrival, role: Any) -> Any:
+        rows = len(self._on_dates[0]) + 1
+        return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), today)
+
+    def observe(self, memory: Any, arrival: Arrival, leg: Leg, role: Any) -> Any:
+        return jax.tree.map(
+            lambda kept, x: jax.lax.dynamic_update_index_in_dim(kept, x, role, 0), memory, arrival
+        )
+
+    def _replayed(
+        self,
+        trade: Contract[Any],
+        legs: Any,
+        scale: Real,
+        today: Arrival,
+        kept: Any,
+        history: History,
+    ) -> Outcome:
+        (dates, places), factor = self._on_dates, self.walk.factor
+        today, kept = (x._replace(point=x.point.scaled(scale)) for x in (today, kept))
+        walk = self.walk._replace(legs=jax.tree.map(lambda x: x[dates], self.walk.legs))
+        kind = PathPricer if factor.scales_with_spot else LastStepPricer
+        pricer = kind(
+            trade, walk, self.rows, jnp.where(legs < 0, -1, places[legs]), self.conditioning
+        )
+        if not trade.traits().watches_every_step:
+            memory = _on_own_dates(pricer, today, kept)
+            return pricer.outcome(memory, history._replace(arrivals=kept))
+        assert isinstance(trade, FirstPassage)
+        start = jax.tree.map(lambda x: x[0], today.point)
+        path = jax.tree.map(lambda x: x[:, 0], history.track)
+        last = pricer.at_payment(jax.tree.map(lambda x: x[pricer.legs[-1], 0], kept.point))
+        value, end = trade.on_shared_path(start, path, last, legs[-1])
+        by_stratum = factor.jumps.strata, -1
+        return Outcome((value * last.weight).reshape(by_stratum).sum(0), end.reshape(by_stratum)[0])
 
 
 def _on_every_leg(pricer: PathPricer, today: Arrival, history: Arrival) -> Any:
@@ -63,12 +135,17 @@ def _on_own_dates(pricer: PathPricer, today: Arrival, history: Arrival) -> Any:
     earlier, last = (jax.tree.map(lambda x, i=i: x[i], arrivals) for i in (slice(-1), -1))
     yes, no = jnp.ones((), bool), jnp.zeros((), bool)
 
-    def observe(memory: Any, arrival: Arrival) -> Any:
-        return pricer.observe(memory, arrival, any_leg, Role(yes, no))
+    def observe(memory: Any, given: tuple[Arrival, jax.Array]) -> Any:
+        arrival, is_last_too = given
+        return pricer.observe(memory, arrival, any_leg, Role(yes, is_last_too))
 
     memory = pricer.start(today.point)
     if len(legs) > 1 and not pricer.contract.traits().keeps_path:
         wide = jax.tree.map(lambda x, y: jnp.broadcast_to(x[0], y.shape), today, last)
-        start, count = pricer.widened(wide, Role(yes, no)), (legs[:-1] >= 0).sum(0).max()
-        memory = fold_while_needed(observe, start, earlier, count, exactly=True)
+        start, count = (
+            pricer.widened(wide, Role(yes, no & (legs[0] == legs[-1])[..., None])),
+            (legs[:-1] >= 0).sum(0).max(),
+        )
+        inputs = earlier, (legs[:-1] == legs[-1])[..., None]
+        memory = fold_while_needed(observe, start, inputs, count, exactly=True)
     return pricer.observe(memory, last, any_leg, Role(no, yes))

@@ -42,8 +42,9 @@ class Stream(Data):
     def step_noise(self, step: jax.Array) -> Noise:
         return self.source.noise(STEP, step, self.factor)
 
-    def shock_normal(self, leg: jax.Array) -> jax.Array:
-        return self.source.noise(SHOCK, leg, self.factor).normal
+    def shock_noise(self, leg: jax.Array) -> Noise:
+        """The uniform decides how far the spot strays within the leg."""
+        return self.source.noise(SHOCK, leg, self.factor)
 
     def jump_noise(self, leg: jax.Array) -> Noise:
         """A small uniform means a jump."""

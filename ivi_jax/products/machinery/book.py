@@ -4,7 +4,7 @@ Each stack is valued by one compiled loop, so compiling does not grow with the n
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -24,7 +24,15 @@ from ivi_jax.checks.data import (
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, all_hold, finite, require_broadcastable
 from ivi_jax.market import Market
-from ivi_jax.products.base import Contract, Position, Product, Traits, contract_of, position_of
+from ivi_jax.products.base import (
+    Contract,
+    OnTrade,
+    Position,
+    Product,
+    Traits,
+    contract_of,
+    position_of,
+)
 
 MOST_DATES = 5_000
 _FEW_DATES = 32  # Schedules up to this long are padded to one length, and longer ones to another.
@@ -38,6 +46,8 @@ class Stack(NamedTuple):
     counts: Array  # Of each one's own dates.
     quantities: Array
     places: Array  # In the portfolio.
+    scales: Any = None
+    """If the trades share one path: each one's multiple of the spot. At 0 it is skipped."""
 
     def trade(self, row: int) -> Contract[Any]:
         return contract_of(jax.tree.map(lambda x: x[row], self.products))
@@ -159,17 +169,23 @@ class BookPosition(Position[Book]):
                 name = f"trade {place + 1} of the Portfolio"
                 yield name, stack.trade(row), stacked_legs[row, ..., :count]
 
-    def map_trades(self, function: Callable[[Contract[Any], Any], Any], legs: Any) -> list[Any]:
+    def map_trades(self, function: OnTrade, legs: Any) -> list[Any]:
         """The leg of a date that only pads a schedule is -1."""
+
+        def on_trade(given: Any) -> Any:
+            product, legs, scale = given
+            if scale is None:
+                return function(contract_of(product), legs, 1.0)
+            work = jax.jit(lambda: function(contract_of(product), legs, scale))  # Traced once.
+            zeros = jax.tree.map(jnp.zeros_like, work.eval_shape())
+            return jax.lax.cond(scale > 0, work, lambda: zeros)
 
         def on_stack(stack: Stack, legs: Array) -> Any:
             date = jnp.arange(legs.shape[-1])
             counts = stack.counts.reshape(-1, *[1] * (legs.ndim - 1))
             legs = jnp.where((date < counts - 1) | (date == date[-1]), legs, -1)
-            on_trade = jax.checkpoint(
-                lambda x: function(contract_of(x[0]), x[1]), prevent_cse=False
-            )
-            return jax.lax.map(on_trade, (stack.products, legs))
+            each = stack.products, legs, stack.scales
+            return jax.lax.map(jax.checkpoint(on_trade, prevent_cse=False), each)
 
         return list(map(on_stack, self.product.stacks, legs))
 
@@ -181,6 +197,7 @@ class BookPosition(Position[Book]):
         each = [member.traits() for member in self.members()]
         flags = "graded", "needs_spot", "watches_every_step", "feels_heavy_tails"
         merged: dict[str, Any] = {name: any(getattr(own, name) for own in each) for name in flags}
+        merged["shares_path"] = self.product.stacks[0].scales is not None
         return Traits(steps=max(own.steps for own in each), by_trade=True, **merged)
 
     def smooth_range(self, spot: Array) -> Array:
@@ -206,7 +223,11 @@ class BookPosition(Position[Book]):
         pairs = zip(book.stacks, values, strict=True)
         parts = [x * stack.quantities.reshape(-1, *[1] * (x.ndim - 1)) for stack, x in pairs]
         total = sum((part.sum(0) for part in parts), jnp.zeros((*book.shape, paths)))
-        if not book.itemised:
+        return self.listed(parts, total)
+
+    def listed(self, parts: list[jax.Array], total: jax.Array) -> jax.Array:
+        """Shaped like the price, from something of each stack's trades and of their total."""
+        if not self.product.itemised:
             return total
-        order = jnp.argsort(jnp.concatenate([stack.places for stack in book.stacks]))
+        order = jnp.argsort(jnp.concatenate([stack.places for stack in self.product.stacks]))
         return jnp.concatenate([jnp.concatenate(parts)[order], total[None]])

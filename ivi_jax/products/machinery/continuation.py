@@ -16,6 +16,7 @@ import numpy as np
 from ivi_jax.checks.data import Array
 from ivi_jax.numerics.elementary import asinh
 from ivi_jax.numerics.spline import even_basis
+from ivi_jax.runtime.fusion import materialised
 
 ROWS, COLUMNS = 128, 24  # Of the lattice: in the spot, and in the variance.
 NEVER = 1e-12  # A boundary that no path reaches.
@@ -148,11 +149,24 @@ def continuation_at(policy: Policy, place: Place, sign: Array) -> Continuation:
 
 def boundary_at(policy: Policy, variance: Array) -> jax.Array:
     """The depth in the money, in log S, beyond which to exercise. It is continuous in V."""
-    column = jnp.clip(share_of(variance, policy.scale[..., None]) * COLUMNS - 0.5, 0, COLUMNS - 1)
+    return -jnp.log(_between_columns(policy, _column_of(policy, variance)))
+
+
+def is_beyond(policy: Policy, depth: jax.Array, variance: jax.Array) -> jax.Array:
+    """`depth > boundary_at(policy, variance)`, in a third of the time."""
+    column, ratio = materialised(_column_of(policy, variance), jnp.exp(-depth))
+    return ratio < _between_columns(policy, column)
+
+
+def _column_of(policy: Policy, variance: Array) -> jax.Array:
+    return jnp.clip(share_of(variance, policy.scale[..., None]) * COLUMNS - 0.5, 0, COLUMNS - 1)
+
+
+def _between_columns(policy: Policy, column: jax.Array) -> jax.Array:
     left = jnp.minimum(jnp.where(column > 0, column, 0).astype(jnp.int32), COLUMNS - 2)
     elements = policy.vol_of_vol.shape
     first = COLUMNS * np.arange(np.prod(elements), dtype=np.int32).reshape(*elements, 1)
     low, high = (
         policy.boundary.ravel()[k:].at[first + left].get(mode="promise_in_bounds") for k in (0, 1)
     )
-    return -jnp.log(low * (left + 1 - column) + high * (column - left))
+    return low * (left + 1 - column) + high * (column - left)

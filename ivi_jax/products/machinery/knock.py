@@ -6,6 +6,7 @@ clearance: the distance of log S from a barrier, positive on the side where the 
 """
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import jax
@@ -25,17 +26,19 @@ from ivi_jax.checks.data import (
 )
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, boolean, non_negative, require_choice, schedule
+from ivi_jax.market import Market
 from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.elementary import at_least, inverse, log
 from ivi_jax.numerics.likelihood_ratio import tilt_near_boundary
+from ivi_jax.numerics.loops import first_where
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
 from ivi_jax.numerics.wedge import no_touch
-from ivi_jax.products.abilities import ConditionsOnSurvival
-from ivi_jax.products.base import Contract, PaidOnce, Product, Traits
+from ivi_jax.products.abilities import ConditionsOnSurvival, FirstPassage
+from ivi_jax.products.base import Contract, Leeway, PaidOnce, Product, Traits
 from ivi_jax.products.machinery.options import given_rules, option_rules, per_path, sign_of
-from ivi_jax.products.point import Point
+from ivi_jax.products.point import Extremes, Point, Track
 from ivi_jax.runtime.fusion import stored, with_stored_slopes
 
 REMOTE = 100.0  # A clearance that no path reaches,
@@ -74,7 +77,7 @@ class Survivor(NamedTuple):
 SomeKnock = TypeVar("SomeKnock", bound=Knock)
 
 
-class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
+class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
     product: Any
     kinds: ClassVar[tuple[str, ...]]
     general_kind: ClassVar[type[Product]]  # The product with a field `style`, and no `kind`.
@@ -82,12 +85,17 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
     distinct = ("monitoring",)
 
     @abc.abstractmethod
+    def levels(self) -> tuple[Array, ...]:
+        """Its one barrier, or the lower and the upper."""
+
     def origin(self) -> Array:
         """The barrier that clearances are measured from."""
+        return self.levels()[0]
 
     def top(self) -> Array | None:
         """The clearance of a second barrier, with an axis of paths."""
-        return None
+        first, *others = self.levels()
+        return per_path(jnp.log(others[0] / first)) if others else None
 
     def style(self) -> Style:
         if hasattr(self.product, "style"):
@@ -148,13 +156,22 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
             feels_heavy_tails=True,
         )
 
+    def _distance(self, spot: Array) -> Array:
+        """From the nearest barrier that still counts, in log S."""
+        xp = namespace(self.product, spot)
+        nearest = functools.reduce(xp.minimum, (xp.abs(xp.log(spot / x)) for x in self.levels()))
+        return xp.where(or_zero(self.product.touched) == 0, nearest, np.inf)
+
     def smooth_range(self, spot: Array) -> Array:
-        clearance = self.style().side * jnp.log(spot / self.origin())
-        distance = jnp.abs(clearance)
-        if (top := self.top()) is not None:
-            distance = jnp.minimum(distance, jnp.abs(top[..., 0] - clearance))
         is_watched = True if self.product.monitoring is None else self.product.monitoring[0] == 0
-        return jnp.where(is_watched & (or_zero(self.product.touched) == 0), distance, jnp.inf)
+        return jnp.where(is_watched, self._distance(spot), jnp.inf)
+
+    def leeway(self, market: Market, vol: float) -> Leeway:
+        first = 0.0 if self.product.monitoring is None else self.product.monitoring[0]
+        return Leeway.from_level(self._distance(market.spot), first, self.product.maturity, vol)
+
+    def alive(self, state: Survivor) -> jax.Array:
+        return state.weight
 
     def start(self, today: Point) -> Survivor:
         clearance = self.style().side * log(today.date.forward / per_path(self.origin()))
@@ -239,7 +256,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
     def observe(self, state: Survivor, before: Point, now: Point) -> Survivor:
         """For listed dates. Maturity is left to `settle`, whose payoff its shock smooths."""
         chance, clearance = self._survive(state, now, 0.0, self.top())
-        return self._moved_on(state, now, chance, clearance, self._is_early(now.date.time))
+        return self._moved_on(state, now, chance, clearance, np.array(True))
 
     def advance(
         self, state: Survivor, before: Point, now: Point, observes: Array, ends: Array
@@ -249,7 +266,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
         That one is drawn inside the range that pays, and leaves `seen` as it was.
         """
         if self.product.monitoring is not None:
-            return cast(Survivor, super().advance(state, before, now, observes, ends))
+            return cast(Survivor, super().advance(state, before, now, observes & ~ends, ends))
         (low, high), top = self._paying_range(), REMOTE if (top := self.top()) is None else top
         chance, clearance = self._survive(
             state, now, jnp.where(ends, low, 0.0), jnp.where(ends, high, top)
@@ -331,13 +348,33 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival):
         if self.product.monitoring is not None:
             chance = jnp.where(self._is_early(self.product.monitoring[-1]), 1.0, chance)
         alive = state.weight * chance
-        discount = (
-            now.date.discount
-            if now.date.deferral is None
-            else now.date.discount * now.date.deferral
-        )
-        if_out = jnp.where(at_touch, self._touches(state, now, chance) / discount, 1 - alive)
-        return jnp.where(knocks_in, alive, if_out)
+        touches = self._touches(state, now, chance) / now.date.payment_discount()
+        return jnp.where(knocks_in, alive, jnp.where(at_touch, touches, 1 - alive))
+
+    def on_shared_path(self, today: Point, path: Track, last: Point, last_leg: Array) -> Any:
+        """The extremes only move outwards, so bisection finds the first touch."""
+        (side, knocks_in, at_touch), option = self.style(), self.product
+        start, top = side * jnp.log(today.date.forward / self.origin()), self.top()
+        each_path, was_touched = np.arange(len(last.weight)), or_zero(option.touched) != 0
+
+        def has_touched(leg: jax.Array) -> jax.Array:
+            low, high = (x[leg, each_path] for x in cast(Extremes, path.extremes))
+            touched = start + jnp.where(side > 0, low, -high) <= 0
+            return touched if top is None else touched | (start + high >= top)
+
+        leg = first_where(has_touched, last_leg + 1, last.weight.shape)
+        is_alive = (leg > last_leg) & ~was_touched
+        at_once = start <= 0 if top is None else (start <= 0) | (start >= top)
+        leg = jnp.minimum(leg, last_leg)
+        end = jnp.where(at_once | was_touched, 0.0, path.date.time[leg, 0])
+        # Such a touch is paid half way through the step.
+        discounts = jnp.append(1.0, path.date.discount[:, 0])
+        if_touched = jnp.where(at_once, 1.0, jnp.sqrt(discounts[:-1] * discounts[1:])[leg])
+
+        discount, pays_option = last.date.payment_discount(), is_alive != (knocks_in != 0)
+        rebate = or_zero(option.rebate) * jnp.where(at_touch, if_touched * ~was_touched, discount)
+        payoff = jnp.maximum(sign_of(option.is_call) * (jnp.exp(last.log_spot) - option.strike), 0)
+        return jnp.where(pays_option, payoff * discount, rebate), end
 
 
 def _clear_of(first: Array, last: Array, variation: Array, now: Point, side: Real) -> jax.Array:

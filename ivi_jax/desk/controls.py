@@ -1,0 +1,61 @@
+"""Europeans as control variates for a book: simulated beside it, and known from the fit.
+
+A learnt hedge leaves a trade the noise of its gamma and its vega, much of which they share. They
+also take out what the simulation misses of the fitted surface, as a vega hedge would.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from ivi_jax.calibration.refit import Fitted
+from ivi_jax.checks.data import as_arrays
+from ivi_jax.desk.moves import Move, Smile
+from ivi_jax.market import Market
+from ivi_jax.products.european import European, TerminalOption
+
+_SHARES_OF_LIFE = np.array([0.25, 0.5, 0.75, 1.0])
+_SCORES = np.array([-1.7, -0.7, 0.0, 0.5, 1.0])  # Of the strikes, in deviations at the money.
+_RIDGE = 1e-3
+
+
+class Controls:
+    """Options that are out of the money today."""
+
+    def __init__(self, options: TerminalOption) -> None:
+        self.options = options
+
+    @classmethod
+    def for_lives(cls, lives: np.ndarray, smile: Smile, market: Market) -> "Controls":
+        """At four times, spread over the lives of a book's trades."""
+        pooled = np.outer(lives, _SHARES_OF_LIFE)
+        times = np.quantile(pooled, _SHARES_OF_LIFE, method="inverted_cdf")[:, None]
+        forwards = np.asarray(market.forward(times))
+        strikes = forwards * np.exp(_SCORES * smile(forwards, times) * np.sqrt(times))
+        terms = np.broadcast_arrays(strikes, times, _SCORES >= 0)
+        return cls(as_arrays(European(*map(np.ravel, terms))))
+
+    def __len__(self) -> int:
+        return len(self.options.strike)
+
+    def each(self, elapsed: float) -> list[European]:
+        """With maturities that count from `elapsed` years before today."""
+        terms = self.options.strike, self.options.maturity + elapsed, self.options.is_call
+        return [as_arrays(European(*own)) for own in zip(*terms, strict=True)]
+
+    def prices(self, fitted: Fitted, move: Move) -> np.ndarray:
+        moved = self.options.replace(maturity=move.clock(self.options.maturity))
+        return np.asarray(fitted.europeans(moved))
+
+
+def best_amounts(
+    noise: Annotated[np.ndarray, "value path"], controls: Annotated[np.ndarray, "control path"]
+) -> Annotated[np.ndarray, "value control"]:
+    """By ridge regression. A control that does not vary gets none."""
+    controls = controls - controls.mean(1, keepdims=True)
+    sizes = np.linalg.norm(controls, axis=1, keepdims=True)
+    scaled = np.divide(
+        controls, sizes, out=np.zeros_like(controls), where=sizes > 1e-6 * sizes.max()
+    )
+    matrix = scaled @ scaled.T + _RIDGE * np.eye(len(scaled))
+    return (np.linalg.solve(matrix, scaled @ noise.T) / np.maximum(sizes, 1e-30)).T

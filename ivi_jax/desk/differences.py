@@ -1,0 +1,139 @@
+"""Greeks in the market's conventions: differences of a book's values after moves of the market.
+
+A payoff that jumps needs wide bumps, since the noise of gamma falls as their width to the power
+3/2. So each trade has its own, as wide as its `Leeway` allows, and Richardson's extrapolation takes
+out their bias.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ivi_jax.desk.moves import Move
+from ivi_jax.desk.plan import Plan, Sampled
+from ivi_jax.market import DAY
+from ivi_jax.numerics.smoothness.operations import JUMP
+
+# Bumps of the spot, as shares of a trade's leeway: where its payoff jumps, where it does not, and
+# where its value has no noise.
+_WIDE, _NARROW, _EXACT = 0.33, 0.18, 0.1
+_WIDEST, _NARROWEST = 0.08, 1e-5  # In log S.
+_NODES = np.array([-2, -1, 1, 2])
+_REACH = 1.5  # See `Move`. It is beyond the bumps of any trade that ends by that expiry.
+_VOL_SHARE = 0.07  # Of the vol: its bump. That of the rate moves the forward by as many deviations.
+_MOST_RATE = 0.02
+_BUMP = Move(is_bump=True)
+# Theta's `Move.ramp`: its range in days, its share of the leeway, and how much of it passes.
+_SHORTEST_RAMP, _LONGEST_RAMP, _RAMP_SHARE, _DAYS_OF_RAMP = 2.0, 40.0, 0.9, 0.25
+
+
+def planned_greeks(plan: Plan, sticky: str) -> Callable[[], dict[str, Sampled]]:
+    """The price, delta, gamma, vega, theta and rho, each for a change of 1."""
+    book, market = plan.book, plan.book.refit.market
+    vols = _vols_at_the_money(plan)
+    leeways = [x.leeway(market, vol) for x, vol in zip(book.parts, vols, strict=True)]
+    spot_leeway, time_leeway = np.transpose(leeways)
+    price = plan.at(Move())
+    in_spot = _in_spot(plan, sticky, spot_leeway)
+    vega, rho = _vega(plan, vols), _rho(plan, vols)
+    theta = _theta(plan, np.where(book.is_exact, 0.0, time_leeway))
+
+    def greeks() -> dict[str, Sampled]:
+        delta, gamma = (x.mapped(book.by_trade) for x in in_spot())
+        slopes = {"vega": vega(), "theta": theta(), "rho": rho()}
+        return {"price": plan.values(price, Move(), 1.0), "delta": delta, "gamma": gamma} | slopes
+
+    return greeks
+
+
+def planned_vega(plan: Plan) -> Callable[[], dict[str, Sampled]]:
+    vega = _vega(plan, _vols_at_the_money(plan))
+    return lambda: {"vega": vega()}
+
+
+def _vols_at_the_money(plan: Plan) -> np.ndarray:
+    """At each part's last date."""
+    book = plan.book
+    return book.smile(np.asarray(book.refit.market.forward(book.last_dates)), book.last_dates)
+
+
+def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[Sampled, Sampled]]:
+    book = plan.book
+    jumps = [any(flaw.order == JUMP for flaw in x.flaws()) for x in book.parts]
+    shares = np.where(book.is_exact, _EXACT, np.where(jumps, _WIDE, _NARROW))
+    widths = np.clip(shares * leeway, _NARROWEST, _WIDEST)
+    if sticky == "strike":  # Each move is a fit, so trades must share them.
+        widths = _WIDEST / 2 ** np.ceil(np.log2(_WIDEST / widths) - 0.3)
+        nodes = [plan.each_at([Move(n * x, reach=_REACH) for x in widths]) for n in _NODES]
+    else:
+        nodes = [plan.at(Move(), np.exp(n * widths)) for n in _NODES]
+    price, width, spot = plan.at(Move()), widths[:, None], book.refit.market.spot
+    # Each term of a difference's error is about this share of the one before.
+    decay = np.minimum(2 * (widths / np.maximum(leeway, _NARROWEST)) ** 2, 1.0)
+
+    def extrapolated(narrow: np.ndarray, wide: np.ndarray) -> Sampled:
+        correction = (narrow - wide) / 3
+        return Sampled(narrow + correction, (decay * correction.mean(-1))[:, None])
+
+    def delta_and_gamma() -> tuple[Sampled, Sampled]:
+        lowest, low, high, highest = (node() - price() for node in nodes)
+        slopes = (high - low) / (2 * width), (highest - lowest) / (4 * width)
+        bends = (high + low) / width**2, (highest + lowest) / (2 * width) ** 2
+        gammas = ((bend - slope) / spot**2 for bend, slope in zip(bends, slopes, strict=True))
+        return extrapolated(*(slope / spot for slope in slopes)), extrapolated(*gammas)
+
+    return delta_and_gamma
+
+
+def _central(
+    plan: Plan, up: list[Move], down: list[Move], width: np.ndarray
+) -> Callable[[], Sampled]:
+    """The slope over `width`. Its bias is taken to be an exponential's with that curvature."""
+    high, low, middle = plan.each_at(up), plan.each_at(down), plan.at(Move())
+
+    def slope() -> Sampled:
+        rise = high() - low()
+        odd, even = (x.mean(1) for x in (rise, high() + low() - 2 * middle()))
+        bias = 2 / 3 * odd * even**2 / (odd**2 + 4 * even**2 + 1e-300)
+        return Sampled(rise / width[:, None], (bias / width)[:, None]).mapped(plan.book.by_trade)
+
+    return slope
+
+
+def _slope(plan: Plan, name: str, bump: float) -> Callable[[], Sampled]:
+    """In one field of `Move`. Without noise, the bump can be narrower."""
+    bumps = np.where(plan.book.is_exact, bump / 8, bump)
+    up, down = ([_BUMP._replace(**{name: x}) for x in side] for side in (bumps, -bumps))
+    return _central(plan, up, down, 2 * bumps)
+
+
+def _vega(plan: Plan, vols: np.ndarray) -> Callable[[], Sampled]:
+    return _slope(plan, "vol", _VOL_SHARE * float(np.median(vols)))
+
+
+def _rho(plan: Plan, vols: np.ndarray) -> Callable[[], Sampled]:
+    horizon = max(plan.book.last_dates.max(), DAY)
+    return _slope(plan, "rate", min(_VOL_SHARE * float(np.median(vols)) / horizon**0.5, _MOST_RATE))
+
+
+def _theta(plan: Plan, leeway: np.ndarray) -> Callable[[], Sampled]:
+    """From today to tomorrow. Where nothing can happen for longer, over more days around them."""
+    ramps = _shared_ramps(np.minimum(_RAMP_SHARE * leeway / DAY, _LONGEST_RAMP))
+    halves = np.where(ramps > 1, ramps * _DAYS_OF_RAMP, 0.5)
+
+    def after(days: np.ndarray) -> list[Move]:
+        each = zip(days, ramps, strict=True)
+        return [_BUMP._replace(days=x, ramp=ramp) if x else Move() for x, ramp in each]
+
+    later, earlier = plan.each_at(after(0.5 + halves)), plan.each_at(after(0.5 - halves))
+    width = 2 * halves[:, None] * DAY
+    return lambda: Sampled.unbiased((later() - earlier()) / width).mapped(plan.book.by_trade)
+
+
+def _shared_ramps(longest: np.ndarray) -> np.ndarray:
+    """Each is a pair of fits, so one serves all trades that could take up to 2.5 times as long."""
+    ramps, shared = np.ones(len(longest)), 0.0
+    for own in np.unique(longest[longest >= _SHORTEST_RAMP]):
+        shared = own if own > 2.5 * shared else shared
+        ramps[longest == own] = shared
+    return ramps

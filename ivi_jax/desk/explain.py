@@ -1,0 +1,75 @@
+"""Each trade's change in value from one fit to that of a later day, split by cause."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ivi_jax.calibration.result import Calibration, quotes_at_optimum
+from ivi_jax.checks.errors import InputError
+from ivi_jax.desk.moves import Move
+from ivi_jax.desk.plan import Batches, Plan, Sampled
+from ivi_jax.desk.revaluation import Revaluation
+from ivi_jax.market import DAY
+from ivi_jax.runtime.progress import Say
+
+CAUSES = "delta", "gamma", "vega", "theta", "rates", "rest"
+_FARTHEST_SPOT = 2.0  # As a factor. Beyond it, the fits are taken for those of two underlyings.
+
+
+def days_between(first: Calibration, later: Calibration) -> int:
+    dates = [quotes_at_optimum(fit)[0].quote_date for fit in (first, later)]
+    if dates[0] is None or dates[1] is None:
+        raise InputError("to explain a change, both fits need a date: calibrate with --quote-date")
+    if dates[1] <= dates[0]:
+        raise InputError(f"the second fit is of {dates[1]}, which is not after {dates[0]}")
+    if not 1 / _FARTHEST_SPOT < later.market.spot / first.market.spot < _FARTHEST_SPOT:
+        raise InputError(
+            f"the fits have spots of {first.market.spot:g} and {later.market.spot:g}: are they of "
+            "one underlying?"
+        )
+    return (dates[1] - dates[0]).days
+
+
+def planned_explanation(
+    plan: Plan, sticky: str, key: jax.Array, later: Calibration, days: int, options: dict[str, Any]
+) -> Callable[[dict[str, Sampled], Say], dict[str, Sampled]]:
+    """From the first day's Greeks: the `change`, and each of `CAUSES`.
+
+    Vega and rates are revaluations, with only the vols or only the curves of the later day.
+    """
+    book, old, elapsed = plan.book, plan.book.refit.market, days * DAY
+    afterwards = Plan(Revaluation(key, later, book.trades, options, elapsed))
+    shift = later.market.spot / old.spot if sticky == "moneyness" else 1.0
+
+    def vol_change(strikes: np.ndarray, maturities: np.ndarray) -> np.ndarray:
+        before = book.smile(strikes, maturities)
+        change = afterwards.book.smile(strikes * shift, maturities - elapsed) - before
+        return np.where(maturities > elapsed + DAY / 2, change, 0.0)
+
+    moves = Move(), Move(vol=vol_change), Move(curves=later.market, is_bump=True)
+    base, with_vols, with_curves = (plan.at(move) for move in moves)
+    final, step = afterwards.at(Move()), float(later.market.spot - old.spot)
+
+    def explanation(greeks: dict[str, Sampled], say: Say) -> dict[str, Sampled]:
+        say("valuing the book on the later day")
+        afterwards.evaluate(say)
+        first, last = book.by_trade(base()), book.by_trade(final())
+        count = min(first.shape[1], last.shape[1])
+        weights = {"delta": step, "gamma": step**2 / 2, "theta": elapsed}
+        causes = {name: greeks[name].mapped(partial(np.multiply, w)) for name, w in weights.items()}
+        for name, moved in ("vega", with_vols), ("rates", with_curves):
+            causes[name] = Sampled.unbiased(book.by_trade(moved()) - first)
+        causes = {name: x._replace(batches=_merged(x.batches, count)) for name, x in causes.items()}
+        change = Sampled.unbiased(_merged(last, count) - _merged(first, count))
+        causes["rest"] = jax.tree.map(lambda whole, *x: whole - sum(x), change, *causes.values())
+        return {"change": change} | {name: causes[name] for name in CAUSES}
+
+    return explanation
+
+
+def _merged(batches: Batches, count: int) -> Batches:
+    """The two days' grids differ, and so may their numbers of batches."""
+    return np.stack([x.mean(1) for x in np.array_split(batches, count, 1)], 1)

@@ -1,0 +1,117 @@
+"""A book's trades, valued after moves of the market on the same random numbers.
+
+Each move is fitted again and simulated once, for all its trades. Under sticky moneyness the whole
+path is proportional to today's spot, so other spots need no new paths: they are `scales`.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from ivi_jax.calibration.refit import Fitted, refit_of, with_fourier_prices
+from ivi_jax.calibration.result import Calibration
+from ivi_jax.desk.moves import Move
+from ivi_jax.desk.shared_paths import Scales, SharedPaths, Values
+from ivi_jax.desk.smile import BlackLaw, smile_of, strikes_around
+from ivi_jax.products.base import Product, contract_of
+from ivi_jax.products.european import TerminalContract
+from ivi_jax.products.machinery.book import Stack, book_of
+from ivi_jax.runtime.progress import Say, silent, with_time_left
+from ivi_jax.runtime.threads import map_on_cores
+
+
+class Run(NamedTuple):
+    move: Move
+    scales: Scales
+
+
+class Revaluation:
+    """For checked, concrete trades with one price each. It needs float64.
+
+    It values `parts`: an American is its European, which needs no simulation, plus a premium. With
+    `elapsed`, the trades' dates count from that many years before the fit's day.
+    """
+
+    def __init__(
+        self,
+        key: jax.Array,
+        fit: Calibration,
+        trades: Sequence[Product],
+        options: dict[str, Any],
+        elapsed: float = 0.0,
+    ) -> None:
+        self.refit, self.elapsed, self.trades = refit_of(fit), elapsed, trades
+        self.smile = smile_of(self.refit.today)
+        each = list(map(_parts_of, trades))
+        parts = [part for own in each for part in own]
+        self._firsts = np.cumsum([0, *map(len, each[:-1])])
+        self.parts = list(map(contract_of, parts))
+        self.is_exact = np.array([isinstance(x, TerminalContract) for x in self.parts])
+        self.last_dates = np.maximum(np.array([x.dates()[-1] for x in self.parts]) - elapsed, 0)
+        self._exact: list[Stack] = []
+        if (places := np.flatnonzero(self.is_exact)).size:
+            stacks = book_of([parts[place] for place in places], np.ones(len(places))).stacks
+            self._exact = [stack._replace(places=places[stack.places]) for stack in stacks]
+        simulated = [parts[place] for place in np.flatnonzero(~self.is_exact)]
+        self.simulation = SharedPaths(
+            key, self.refit.today, self.smile, simulated, options, elapsed
+        )
+
+    def by_trade(self, of_parts: np.ndarray) -> np.ndarray:
+        """Summed along a first axis."""
+        return np.add.reduceat(of_parts, self._firsts)
+
+    def values(self, runs: Sequence[Run], say: Say = silent) -> list[Values]:
+        """Other runs keep a core busy while one is being fitted."""
+        nodes = max(run.scales.shape[1] for run in runs)
+        results = map_on_cores(functools.partial(self._values, nodes), runs)
+        each = list(with_time_left(results, len(runs), "scenarios", say))
+        batches = max(2, *(x.shape[-1] for x in each))
+        return [np.broadcast_to(x, (*x.shape[:2], batches)) for x in each]
+
+    def _values(self, nodes: int, run: Run) -> Values:
+        (move, scales), is_simulated = run, run.scales.any(1) & ~self.is_exact
+        fitted, values = self._fitted_after(move, is_simulated), np.zeros((*scales.shape, 1))
+        if is_simulated.any():
+            found = self.simulation.values(move, fitted, scales[~self.is_exact], nodes)
+            values = values + np.zeros(found.shape[-1])
+            values[~self.is_exact] = found
+        for stack in self._exact:
+            if (own := scales[stack.places]).any():
+                values[stack.places] = self._by_black(stack, move, fitted, own.T).T[..., None]
+        return values
+
+    def _fitted_after(self, move: Move, is_simulated: np.ndarray) -> Fitted:
+        refit, horizon = self.refit, self.last_dates[is_simulated].max(initial=0.0)
+        market = move.market(refit.market)
+        if refit.holds_each_vol:
+            if move.is_none() or not is_simulated.any():  # `_by_black` reads today's smile.
+                return refit.today._replace(market=market)
+            return refit(move.surface(refit.surface, self.smile), move.clock, horizon)
+        if move.spot or move.vol:
+            return refit(move.surface(refit.surface), move.clock, horizon)
+        return with_fourier_prices(refit.model, market)
+
+    def _by_black(
+        self, stack: Stack, move: Move, fitted: Fitted, scales: np.ndarray
+    ) -> Annotated[np.ndarray, "node trade"]:
+        market = fitted.market
+        contract, scales = cast(Any, contract_of(stack.products)), np.where(scales > 0, scales, 1.0)
+        maturities = np.maximum(contract.product.maturity - self.elapsed, 0)
+        left = move.clock(maturities)
+        strikes = strikes_around(np.maximum(contract.product.strike, 1e-200) / scales, maturities)
+        if self.refit.holds_each_vol:
+            vols = move.vols(self.smile(strikes, maturities), strikes, maturities)
+        else:
+            vols = smile_of(fitted)(strikes, left)
+        skews = (vols[2] - vols[0]) / np.log(strikes[2] / strikes[0])
+        law = BlackLaw((scales * market.forward(left))[..., None], left, vols[1], skews)
+        return np.asarray(market.discount(left + contract.delay()) * contract.exact(law))
+
+
+def _parts_of(trade: Product) -> Sequence[Product]:
+    parts = contract_of(trade).split()
+    return parts if parts and isinstance(contract_of(parts[1]), TerminalContract) else [trade]

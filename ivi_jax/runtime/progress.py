@@ -1,0 +1,26 @@
+"""Lines that tell how long work has left."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Say = Callable[[str], Any]
+
+_QUIET = 4.0  # Seconds between lines.
+
+
+def silent(_: str) -> None:
+    pass
+
+
+def with_time_left(results: Iterable[Item], count: int, title: str, say: Say) -> Iterator[Item]:
+    """Passes on `count` results. The first may have waited for a compiler, so it sets no pace."""
+    spoken = first = time.monotonic()
+    for done, result in enumerate(results, 1):
+        now = time.monotonic()
+        first = now if done == 1 else first
+        if 1 < done < count and now - spoken > _QUIET:
+            spoken, left = now, (now - first) / (done - 1) * (count - done)
+            say(f"{title}: {done:,} of {count:,}, about {left:.0f} s left")
+        yield result
