@@ -34,6 +34,7 @@ from ivi_jax.request.records import build
 from ivi_jax.request.request import Request
 from ivi_jax.runtime.programs import program
 from ivi_jax.runtime.progress import Say, silent, with_time_left
+from ivi_jax.runtime.threads import with_one_blas_thread
 
 Samples = Annotated[np.ndarray, "batch quote"]
 
@@ -75,6 +76,7 @@ def mean_of_batches(samples: np.ndarray) -> Estimate[np.ndarray]:
     return Estimate(samples.mean(0), samples.std(0, ddof=1) / np.sqrt(len(samples)))
 
 
+@with_one_blas_thread()
 def vega_samples(
     key: jax.Array, fit: Calibration, product: Any, say: Say, **options: Any
 ) -> Annotated[np.ndarray, "batch *element quote"]:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class RollingCurve(Curve):
 
     def at(self, times: Array, days: Real) -> "RollingCurve":
         """After so many days, in which its own times have become `times`."""
-        return self.replace(times=times, zero_rates=self.zero_rates + days * self.roll)
+        return self.replace(times=times, zero_rates=cast(Array, self.zero_rates) + days * self.roll)
 
 
 def with_curves(market: Market, change: Callable[[Any], Curve]) -> Market:
@@ -76,7 +76,7 @@ class Move(NamedTuple):
     def market(self, old: Market) -> Market:
         def rolled(curve: Curve) -> Curve:
             own = RollingCurve.of(curve, self.ramp * DAY)
-            times = self.clock(own.times)
+            times = self.clock(np.asarray(own.times))
             return Curve(times, own.at(times, (own.times - times) / DAY).zero_rates)
 
         market = with_shifted_rate(with_curves(self.curves or old, rolled), self.rate)

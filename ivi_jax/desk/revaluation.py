@@ -20,7 +20,7 @@ from ivi_jax.products.base import Product, contract_of
 from ivi_jax.products.european import TerminalContract
 from ivi_jax.products.machinery.book import Stack, book_of
 from ivi_jax.runtime.progress import Say, silent, with_time_left
-from ivi_jax.runtime.threads import map_on_cores
+from ivi_jax.runtime.threads import map_on_cores, with_one_blas_thread
 
 
 class Run(NamedTuple):
@@ -64,6 +64,7 @@ class Revaluation:
         """Summed along a first axis."""
         return np.add.reduceat(of_parts, self._firsts)
 
+    @with_one_blas_thread()
     def values(self, runs: Sequence[Run], say: Say = silent) -> list[Values]:
         """Other runs keep a core busy while one is being fitted."""
         nodes = max(run.scales.shape[1] for run in runs)

@@ -220,7 +220,7 @@ class Contract(Position[SomeProduct]):
 
     def leeway(self, market: Market, vol: float) -> Leeway:
         """For one concrete trade, on a spot with about this vol."""
-        dates = self.dates()
+        dates = np.asarray(self.dates())
         first = float(dates[dates > 0].min(initial=dates[-1]))
         return Leeway(vol * math.sqrt(first), first)
 

@@ -15,12 +15,12 @@ def silent(_: str) -> None:
 
 
 def with_time_left(results: Iterable[Item], count: int, title: str, say: Say) -> Iterator[Item]:
-    """Passes on `count` results. The first may have waited for a compiler, so it sets no pace."""
+    """Passes on `count` results. The first two may wait for a compiler, so set no pace."""
     spoken = first = time.monotonic()
     for done, result in enumerate(results, 1):
         now = time.monotonic()
-        first = now if done == 1 else first
-        if 1 < done < count and now - spoken > _QUIET:
-            spoken, left = now, (now - first) / (done - 1) * (count - done)
+        first = now if done <= 2 else first
+        if 3 < done < count and now - spoken > _QUIET:
+            spoken, left = now, (now - first) / (done - 2) * (count - done)
             say(f"{title}: {done:,} of {count:,}, about {left:.0f} s left")
         yield result

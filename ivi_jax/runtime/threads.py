@@ -1,11 +1,13 @@
 """Compiled calls side by side: a core for each is quicker than all cores for each of its loops."""
 
+import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from ivi_jax.runtime.jax_settings import local_settings
 
@@ -16,6 +18,13 @@ Result = TypeVar("Result")
 def core_count() -> int:
     """Those that this process may use, which under a scheduler are fewer than the machine's."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def with_one_blas_thread() -> Iterator[None]:
+    """Our matrices are small. BLAS's idle threads spin, and take the cores from the real work."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 def map_on_cores(

@@ -91,7 +91,7 @@ def test_a_law_that_is_not_known_is_refused_before_any_work():
     [
         (SPX, [ivi.Portfolio([CALL], [1.0])], {"grid": "by-trade", "steps": 1}),
         validation(
-            ivi.PiecewiseHeston(0.04, 2.0, [0.04, 0.09], 2.0, -0.7, times=[0.1, 0.3]),
+            ivi.PiecewiseHeston(0.04, 2.0, [0.04, 0.09, 0.06], 2.0, -0.7, times=[0.1, 0.3]),
             [PUT_IN, ivi.European(100.0, 2.0)],
             {"steps": 2},
         ),

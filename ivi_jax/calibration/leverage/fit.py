@@ -34,12 +34,14 @@ from ivi_jax.models.local_stochastic import FIRST_STEPS, LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.montecarlo.random.noise import require_key, seed_of
 from ivi_jax.quotes.surface import Surface
+from ivi_jax.runtime.threads import with_one_blas_thread
 
 _USUAL_MIXING = 0.6
 _STEPS_A_YEAR = 256  # In the first year. After two, a step is twice that share of its time.
 _TOO_FAR = 0.01  # A repricing error beyond its noise, as a share of the vol at the money.
 
 
+@with_one_blas_thread()
 def calibrate_leverage(
     key: jax.Array,
     surface: Surface | Calibration,

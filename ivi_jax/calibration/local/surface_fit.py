@@ -20,10 +20,12 @@ from ivi_jax.checks.rules import require_positive, require_type
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.products.european import European
 from ivi_jax.quotes.surface import Surface
+from ivi_jax.runtime.threads import with_one_blas_thread
 
 _RESOLVED = 1e-8  # The least vega, in units of the forward, that the forward equation can match.
 
 
+@with_one_blas_thread()
 def fit_local_vol(surface: Surface, options: FitOptions) -> Calibration:
     _refuse_parametric(options)
     weights, smoothing = options.weights, require_positive("smoothing", options.smoothing)

@@ -66,7 +66,7 @@ def with_error(value: float, error: float) -> str:
     """With the digits that the error leaves."""
     if not np.isfinite(value):
         return "n/a"
-    size = max(np.nan_to_num(error), 1e-6 * abs(value))
+    size = max(np.nan_to_num(error), 1e-5 * abs(value))
     digits = int(np.clip(1 - np.floor(np.log10(size)), 0, 8)) if size > 1e-7 else 0
     return f"{value:z,.{digits}f} ({error:,.{digits}f})"
 

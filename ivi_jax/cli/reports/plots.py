@@ -182,6 +182,7 @@ def _draw_trades(panel: Axes, explain: ExplainReport) -> None:
     panel.axvline(0, color="grey", linewidth=0.5)
     panel.set(title="By trade", xlabel="change in value")
     panel.xaxis.set_major_formatter("{x:,.6g}")
+    panel.locator_params("x", nbins=5)
     panel.use_sticky_edges = False
     panel.legend()
 
