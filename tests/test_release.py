@@ -77,7 +77,7 @@ def test_every_released_call_is_still_allowed():
     """A signature may gain keywords, and leave `steps` to the library. Nothing else may change."""
 
     def as_released(line):
-        line = re.sub(r" (grid|smoothing)=[^,]+,", "", line)
+        line = re.sub(r" (grid|smoothing|sticky)=[^,]+,", "", line)
         line = re.sub(r", (surface=None, repricing=None|quote_date=None)\)$", ")", line)
         line = re.sub(rf", (\*, )?({NEW_TERMS})=(None|0\.0)", lambda x: ", *" * bool(x[1]), line)
         line = line.replace(", *)", ")")

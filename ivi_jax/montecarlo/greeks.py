@@ -67,10 +67,10 @@ def greeks(
         0.69 -1.8 +/- 0.01
     """
     require_key(key)
-    request, settings = set_up(model, product, market, paths, steps, scheme, **options)
     if sticky == "strike":
         raise InputError('sticky="strike" fits the model again, so it needs a fit: use risk()')
     require_choice("sticky", sticky, ("model", "moneyness"))
+    request, settings = set_up(model, product, market, paths, steps, scheme, **options)
     if sticky == "moneyness" and request.is_local():
         moving = replace(settings, sticky_moneyness=True)
         results = guarded_greeks(key, request, moving, differentiate)

@@ -19,7 +19,7 @@ from ivi_jax.checks.data import Array
 from ivi_jax.numerics.wedge import exact_no_touch
 from ivi_jax.runtime.fusion import materialised, stored
 
-_ANGLES, _MOVES, _CLOSENESSES, _UNIFORMS = _SHAPE = 17, 16, 12, 16
+_ANGLES, _MOVES, _CLOSENESSES, _UNIFORMS = _SHAPE = 17, 32, 12, 16
 _LARGEST_MOVE = 3.2
 _LEVELS = np.linspace(0, 2, 25)[1:] ** 2  # The overshoots at which the chance is worked out.
 

@@ -1,0 +1,233 @@
+"""`risk`, under sticky strike and moneyness, against Black's formula and the backward equation."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import ivi_jax as ivi
+from tests.oracles.local_vol import by_backward_equation
+from tests.support import KEY, MARKET, ROOT, assert_agrees, real_surface, validation
+
+DAY, NAMES = 1 / 365, ("price", "delta", "gamma", "vega", "theta", "rho")
+FILES = {
+    "2011": "cboe_legacy_spx_2011-01-24.csv",
+    "2022": "cboe_spx_quotedata_2022-06-11.csv",
+    "Gatheral": "gatheral_spx_ivols_2023-02-15.csv",
+}
+each_chain = pytest.mark.parametrize("chain", ["synthetic", *map(validation, FILES)])
+
+
+@functools.cache
+def local_fit(chain):
+    synthetic = ROOT / "docs" / "synthetic_chain.csv"
+    surface = real_surface(FILES[chain]) if chain in FILES else ivi.read_quotes(synthetic)
+    return ivi.calibrate(surface, model=ivi.LocalVol)
+
+
+def black(market, strike, time, vol, sign=1):
+    forward, deviation = market.forward(time), vol * np.sqrt(time)
+    d1 = np.log(forward / strike) / deviation + deviation / 2
+    legs = forward * norm.cdf(sign * d1) - strike * norm.cdf(sign * (d1 - deviation))
+    return market.discount(time) * sign * legs
+
+
+def blacks_greeks(market, strike, time, vol):
+    """Of a call. The vol stays, and tomorrow's curves are today's."""
+    price, spot = black(market, strike, time, vol), market.spot
+    root, shares = np.sqrt(time), market.discount(time) * market.forward(time) / spot
+    d1 = np.log(market.forward(time) / strike) / (vol * root) + vol * root / 2
+    delta, density = shares * norm.cdf(d1), shares * norm.pdf(d1)
+    theta = (black(market, strike, time - DAY, vol) - price) / DAY
+    gamma, vega = density / (spot * vol * root), density * spot * root
+    return np.array([price, delta, gamma, vega, theta, time * (spot * delta - price)])
+
+
+@each_chain
+def test_quoted_europeans_have_blacks_greeks_under_sticky_strike(chain):
+    fit = local_fit(chain)
+    surface = fit.surface
+    scores = np.log(surface.strike / surface.forward) / (fit.model_vol * np.sqrt(surface.maturity))
+    chosen = np.flatnonzero((abs(scores) < 1.5) & (surface.maturity > 5 * DAY))
+    chosen = chosen[:: 1 + len(chosen) // 200]
+    strikes, times = surface.strike[chosen], surface.maturity[chosen]
+    value, stderr = ivi.risk(KEY, fit, ivi.European(strikes, times))
+    assert value.model is None
+    truth = blacks_greeks(fit.market, strikes, times, fit.model_vol[chosen])
+    np.testing.assert_allclose(value[:6], truth, 2e-3)
+    assert (np.array(stderr[:6]) < 1e-3 * abs(truth)).all()
+
+
+def test_sticky_moneyness_moves_the_table_and_a_digital_feels_the_skew():
+    fit, strikes = local_fit("synthetic"), np.array([3600.0, 4000.0, 4300.0])
+
+    def puts(scale, shift=0.0):
+        model = fit.model.replace(vol=fit.model.vol.replace(centre=4000 * scale))
+        market = fit.market.replace(spot=4000 * scale)
+        return ivi.pde_price(model, ivi.European(strikes + shift, 0.7, False), market)
+
+    put, digital = (kind(strikes, 0.7, False) for kind in (ivi.European, ivi.Digital))
+    spread = ivi.Portfolio([put, put.replace(strike=4000.0)], [2, -3])
+    own, cash, both = ivi.risk(KEY, fit, [put, digital, spread], sticky="moneyness")
+    down, level, up = map(puts, (0.99, 1, 1.01))
+    np.testing.assert_allclose(own.value.delta, (up - down) / 80, 3e-3)
+    np.testing.assert_allclose(own.value.gamma, (up - 2 * level + down) / 1600, 1e-2)
+    np.testing.assert_allclose(cash.value.price, (puts(1, 5) - puts(1, -5)) / 10, 1e-3)
+    np.testing.assert_allclose(both.value.vega, 2 * own.value.vega - 3 * own.value.vega[1], 1e-6)
+
+
+def exotics(spot, elapsed=0.0):
+    """The last is a call in disguise, so that it is simulated."""
+    maturity, dates = 0.6 - elapsed, np.array([0.15, 0.3, 0.45, 0.6]) - elapsed
+    return [
+        ivi.Barrier(spot, maturity, 1.15 * spot, "up-and-out"),
+        ivi.American(1.04 * spot, maturity, False),
+        ivi.Autocallable(dates, spot, 0.02, 0.8 * spot),
+        ivi.Barrier(spot, maturity, 30 * spot, "up-and-out"),
+    ]
+
+
+@functools.cache
+def by_fitting_again(chain):
+    """For each convention, the first five of `NAMES` of the `exotics`."""
+    fit, bump = local_fit(chain), 0.008
+    old, spot = fit.surface, float(fit.market.spot)
+
+    def values(model, market, elapsed=0.0):
+        return np.array([by_backward_equation(model, x, market) for x in exotics(spot, elapsed)])
+
+    def refitted(scale=1.0, vol=0.0, elapsed=0.0):
+        live, market = old.maturity > elapsed + 1e-9, fit.market.replace(spot=scale * spot)
+        vols = {n: getattr(old, n)[live] + vol for n in ("implied_vol", "bid_vol", "ask_vol")}
+        new = ivi.Surface(old.strike[live], old.maturity[live] - elapsed, market=market, **vols)
+        return values(ivi.calibrate(new, model=ivi.LocalVol).model, market, elapsed)
+
+    def moved(scale):
+        table = fit.model.vol.replace(centre=scale * spot)
+        return values(fit.model.replace(vol=table), fit.market.replace(spot=scale * spot))
+
+    price = moved(1.0)
+    vega = (refitted(vol=0.003) - refitted(vol=-0.003)) / 0.006
+    theta, truth = (refitted(elapsed=DAY) - price) / DAY, {}
+    for sticky, at in ("strike", refitted), ("moneyness", moved):
+        down, up = at(1 - bump), at(1 + bump)
+        delta, gamma = (up - down) / (2 * bump * spot), (up - 2 * price + down) / (bump * spot) ** 2
+        truth[sticky] = np.array([price, delta, gamma, vega, theta])
+    return truth
+
+
+def in_units_of_the_spot(table, spot):
+    return table * spot ** np.array([[0], [1], [2], [0], [0]]) / np.array([spot, spot, 1, spot])
+
+
+def simulated(key, fit, sticky):
+    spot = float(fit.market.spot)
+    results = ivi.risk(key, fit, exotics(spot), sticky=sticky)
+    each = (np.transpose([part[:5] for part in parts]) for parts in zip(*results, strict=True))
+    return ivi.Estimate(*(in_units_of_the_spot(table, spot) for table in each))
+
+
+CAPS = np.repeat([2e-4, 0.01, 1.0, 0.008, 0.01], 4)
+
+
+@pytest.mark.slow
+@each_chain
+@pytest.mark.parametrize("sticky", ["strike", "moneyness"])
+def test_exotics_agree_with_fitting_again_and_solving_backwards(chain, sticky):
+    fit = local_fit(chain)
+    truth = in_units_of_the_spot(by_fitting_again(chain)[sticky], float(fit.market.spot))
+    assert_agrees(simulated(KEY, fit, sticky), truth, CAPS, slack=0.003 * abs(truth).ravel())
+
+
+@pytest.mark.validation
+def test_the_error_bars_cover_the_truth_on_thirty_keys():
+    fit = local_fit("2011")
+    truth = in_units_of_the_spot(by_fitting_again("2011")["moneyness"], float(fit.market.spot))
+    runs = [simulated(key, fit, "moneyness") for key in jax.random.split(KEY, 30)]
+    covered = np.mean([abs(value - truth) < 2 * stderr for value, stderr in runs], 0)
+    assert covered.mean() >= 0.9, covered
+    assert covered.min() >= 0.75, covered  # With a chance of 0.95 each, less is one in 1,000.
+
+
+@pytest.mark.slow
+@each_chain
+def test_a_simulated_call_has_blacks_greeks_under_a_leverage(chain):
+    local, quick = local_fit(chain), {"particles": 2**15, "paths": 2**17, "corrections": 0}
+    fit = ivi.calibrate_leverage(KEY, local, **({} if chain in FILES else quick))
+    spot = float(fit.market.spot)
+    call = ivi.European(spot, 0.6)
+    vol = ivi.implied_vol(ivi.pde_price(local.model, call, fit.market), call, fit.market)
+    value, stderr = ivi.risk(KEY, fit, exotics(spot)[-1])
+    truth = blacks_greeks(fit.market, spot, 0.6, float(vol))
+    assert_agrees(
+        (value[:6], stderr[:6]), truth, abs(truth) * [0.003, 0.003, 0.06, 0.01, 0.08, 0.01]
+    )
+
+
+@pytest.mark.slow
+def test_a_parametric_fit_is_made_again_for_each_move():
+    surface = local_fit("synthetic").surface
+    fit, put = ivi.calibrate(surface), ivi.European(3900.0, 0.5, False)
+
+    def refitted(spot=4000.0, vol=0.0):
+        market = fit.market.replace(spot=spot)
+        moved = dataclasses.replace(surface, market=market, implied_vol=surface.implied_vol + vol)
+        return ivi.fourier_price(ivi.calibrate(moved, tolerance=1e-10).model, put, market)
+
+    value = ivi.risk(KEY, fit, put).value
+    down, level, up = map(refitted, (3990.0, 4000.0, 4010.0))
+    vega = (refitted(vol=1e-3) - refitted(vol=-1e-3)) / 2e-3
+    truth = level, (up - down) / 20, (up - 2 * level + down) / 100, vega
+    np.testing.assert_allclose(value[:4], truth, 3e-3)
+    np.testing.assert_allclose(value.rho, ivi.fourier_greeks(fit.model, put, fit.market).rho, 1e-3)
+    held = ivi.risk(KEY, fit, put, sticky="model")
+    exact = ivi.fourier_greeks(fit.model, put, fit.market).delta
+    assert_agrees((held.value.delta, held.stderr.delta), exact, cap=0.003, slack=0.004)
+    np.testing.assert_allclose(held.value.vega, vega, 3e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sticky": "delta"}, "sticky must be one of"),
+        ({"extrapolate": True}, "take no extrapolate"),
+        ({"control": "model"}, "no other control"),
+        ({"path": 10}, "unknown key 'path'"),
+        ({"paths": 0}, "paths must be"),
+    ],
+)
+def test_a_bad_option_is_named(options, message):
+    with pytest.raises(ivi.InputError, match=message):
+        ivi.risk(KEY, local_fit("synthetic"), ivi.European(4000.0, 1.0), **options)
+
+
+def test_it_needs_concrete_inputs_and_a_fit_with_its_quotes():
+    fit, call = local_fit("synthetic"), ivi.European(4000.0, 1.0)
+    with pytest.raises(ivi.InputError, match="cannot be traced"):
+        jax.jit(lambda key: ivi.risk(key, fit, call))(KEY)
+    with pytest.raises(ivi.InputError, match="fit must be a Calibration"):
+        ivi.risk(KEY, fit.model, call)
+    with pytest.raises(ivi.InputError, match="holds no quotes"):
+        ivi.risk(KEY, ivi.Calibration.load(ROOT / "tests" / "data" / "calibration_v1.json"), call)
+    with pytest.raises(ivi.InputError, match=r"needs a fit: use risk\(\)"):
+        ivi.greeks(KEY, fit.model, call, MARKET, sticky="strike")
+
+
+@pytest.mark.slow
+def test_greeks_move_the_table_under_sticky_moneyness():
+    fit, call = local_fit("synthetic"), ivi.European(4000.0, 0.6)
+    truth = ivi.risk(KEY, fit, call, sticky="moneyness").value
+    value, stderr = ivi.greeks(KEY, fit.model, call, fit.market, sticky="moneyness", paths=2**15)
+    assert_agrees((value[1:3], stderr[1:3]), truth[1:3], cap=np.array([0.005, 0.05 * truth.gamma]))
+
+
+@pytest.mark.validation
+def test_a_gamma_that_would_hold_a_moving_exercise_policy_is_refused():
+    fit, put = local_fit("synthetic"), ivi.Bermudan(4000.0, [0.3, 0.6], False)
+    with pytest.warns(ivi.IviWarning, match="exercise policy moves with the spot"):
+        value, _ = ivi.greeks(KEY, fit.model, put, fit.market, sticky="moneyness", paths=2**11)
+    assert np.isnan(value.gamma)
+    assert -0.5 < value.delta < -0.2
