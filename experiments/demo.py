@@ -11,16 +11,17 @@ from ivi_jax.cli import main as command
 ROOT, RESULTS = Path(__file__).parents[1], "results/demo"
 CHAIN, NOTE = (
     "docs/synthetic_chain.csv",
-    f"{RESULTS}/fit.json docs/note.toml --paths 65536 --no-bias",
+    f"{RESULTS}/fit.json docs/note.toml --paths 65536",
 )
 STEPS = {
     "Read a SYNTHETIC chain of option quotes, and find its forwards.": f"inspect {CHAIN}",
     "Fit a local vol inside bid-ask. JAX first compiles the equation that prices the quotes.": (
         f"calibrate {CHAIN} --model local-vol -o {RESULTS}/fit.json --plot {RESULTS}/fit.png"
     ),
-    "Price an autocallable on that fit. The simulation compiles first.": f"price {NOTE}",
-    "Take its Greeks and its vega to each quote. Their compiling is the longest wait.": (
-        f"greeks {NOTE} --quote-vegas -o {RESULTS}/vegas.csv --plot {RESULTS}/vegas.png"
+    "Price an autocallable on that fit. The simulation compiles first.": f"price {NOTE} --no-bias",
+    "Take its Greeks, and hedge its vega. Their compiling is the longest wait.": (
+        f"greeks {NOTE} --sticky strike --quote-vegas -o {RESULTS}/vegas.csv "
+        f"--plot {RESULTS}/vegas.png"
     ),
 }
 
