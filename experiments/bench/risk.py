@@ -1,4 +1,4 @@
-"""`ivi-jax risk` on the sample book under LSV, beside the release that could only hold the model."""
+"""`ivi-jax risk` on the sample book under LSV, beside the release that only held the model."""
 
 import json
 import subprocess

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from ivi_jax.calibration.result import Calibration
-from ivi_jax.desk.differences import planned_greeks
 from ivi_jax.desk.explain import days_between, planned_explanation
 from ivi_jax.desk.greeks import held_greeks
 from ivi_jax.desk.ladder import Ladder, held_ladder, planned_ladder
-from ivi_jax.desk.plan import Plan, Sampled
-from ivi_jax.desk.revaluation import Revaluation
+from ivi_jax.desk.scenarios.differences import planned_greeks
+from ivi_jax.desk.scenarios.plan import Plan, Sampled
+from ivi_jax.desk.scenarios.revaluation import Revaluation
 from ivi_jax.montecarlo.estimators.bias import NOT_COMPUTED, Bias, GridBias
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.settings import Settings

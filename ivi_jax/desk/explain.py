@@ -9,9 +9,9 @@ import numpy as np
 
 from ivi_jax.calibration.result import Calibration, quotes_at_optimum
 from ivi_jax.checks.errors import InputError
-from ivi_jax.desk.moves import Move
-from ivi_jax.desk.plan import Batches, Plan, Sampled
-from ivi_jax.desk.revaluation import Revaluation
+from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.plan import Batches, Plan, Sampled
+from ivi_jax.desk.scenarios.revaluation import Revaluation
 from ivi_jax.market import DAY
 from ivi_jax.runtime.progress import Say
 

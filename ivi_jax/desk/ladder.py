@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ivi_jax.desk.moves import Move
-from ivi_jax.desk.plan import Plan
+from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.plan import Plan
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.request.request import Request

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.checks.data import Real
-from ivi_jax.desk.moves import RollingCurve, with_curves
+from ivi_jax.desk.scenarios.moves import RollingCurve, with_curves
 from ivi_jax.market import DAY
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.estimators.moments import Estimate

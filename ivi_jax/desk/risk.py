@@ -11,10 +11,10 @@ from ivi_jax.calibration.result import Calibration
 from ivi_jax.checks.data import is_traced
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_type
-from ivi_jax.desk.differences import planned_greeks, planned_vega
 from ivi_jax.desk.greeks import DEFAULT_PATHS, STICKY, held_greeks
-from ivi_jax.desk.plan import Plan, Sampled
-from ivi_jax.desk.revaluation import Revaluation
+from ivi_jax.desk.scenarios.differences import planned_greeks, planned_vega
+from ivi_jax.desk.scenarios.plan import Plan, Sampled
+from ivi_jax.desk.scenarios.revaluation import Revaluation
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.random.noise import require_key
 from ivi_jax.montecarlo.settings import set_up

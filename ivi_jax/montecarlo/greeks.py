@@ -11,8 +11,9 @@ from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model, without_tables
-from ivi_jax.montecarlo.estimators.estimator import Readout, estimate
+from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.estimators.moments import Estimate
+from ivi_jax.montecarlo.estimators.sampling import Readout
 from ivi_jax.montecarlo.pricing import floored
 from ivi_jax.montecarlo.random.noise import require_key
 from ivi_jax.montecarlo.safeguards.derivatives import (

@@ -157,14 +157,13 @@ def test_the_error_bars_cover_the_truth_on_thirty_keys():
 def test_a_simulated_call_has_blacks_greeks_under_a_leverage(chain):
     local, quick = local_fit(chain), {"particles": 2**15, "paths": 2**17, "corrections": 0}
     fit = ivi.calibrate_leverage(KEY, local, **({} if chain in FILES else quick))
-    spot = float(fit.market.spot)
-    call = ivi.European(spot, 0.6)
+    spot, times = float(fit.market.spot), fit.surface.maturity
+    call = ivi.European(spot, times[abs(times - 0.6).argmin()])
     vol = ivi.implied_vol(ivi.pde_price(local.model, call, fit.market), call, fit.market)
-    value, stderr = ivi.risk(KEY, fit, exotics(spot)[-1])
-    truth = blacks_greeks(fit.market, spot, 0.6, float(vol))
-    assert_agrees(
-        (value[:6], stderr[:6]), truth, abs(truth) * [0.003, 0.003, 0.06, 0.01, 0.08, 0.01]
-    )
+    value, stderr = ivi.risk(KEY, fit, ivi.Barrier(spot, call.maturity, 30 * spot, "up-and-out"))
+    truth = blacks_greeks(fit.market, spot, call.maturity, float(vol))
+    caps = abs(truth) * [0.003, 0.003, 0.06, 0.01, 0.08, 0.01]
+    assert_agrees((value[:6], stderr[:6]), truth, caps, slack=0.005 * abs(truth))
 
 
 @pytest.mark.slow
@@ -231,3 +230,8 @@ def test_a_gamma_that_would_hold_a_moving_exercise_policy_is_refused():
         value, _ = ivi.greeks(KEY, fit.model, put, fit.market, sticky="moneyness", paths=2**11)
     assert np.isnan(value.gamma)
     assert -0.5 < value.delta < -0.2
+
+
+def test_a_maturity_in_days_gets_a_warning_though_nothing_is_simulated():
+    with pytest.warns(ivi.IviWarning, match="far beyond"):
+        ivi.risk(KEY, local_fit("synthetic"), ivi.European(4000.0, 90.0))

@@ -17,7 +17,8 @@ from ivi_jax.models.table import SpotTable
 from ivi_jax.runtime.programs import program
 
 _MOST_STEPS = 12
-_SETTLED = 0.002  # What one more step would move the vols by, in half-spreads.
+# What one more step may move the vols by, in half-spreads: and as a share of the first step's move.
+_SETTLED, _SHARE, _ROUNDING = 0.002, 0.003, 1e-7
 _MOST_EVALUATIONS, _TOLERANCE = 30, 1e-5  # Of a new fit.
 
 
@@ -73,16 +74,17 @@ class Tracker:
 def _stepped(
     chord: _Chord, point: np.ndarray, expiry: Slice, past: Past, nodes: SpotTable
 ) -> tuple[np.ndarray, Past] | None:
-    before, slots = np.inf, len(expiry.vol)
+    sizes, slots = [np.inf], len(expiry.vol)
     for _ in range(_MOST_STEPS):
         residuals, vols, later = _solve(point, expiry, past, nodes)
         step = chord.inverse @ chord.gaps(np.asarray(vols), np.asarray(residuals)[slots:], expiry)
         size = np.linalg.norm(chord.jacobian @ step) / np.count_nonzero(chord.weights) ** 0.5
-        if size < _SETTLED:
+        sizes.append(float(size))
+        if size < np.clip(_SHARE * sizes[1], _ROUNDING, _SETTLED):
             return point, later
-        if not size < before:
+        if not size < sizes[-2]:
             break
-        point, before = point + step, size
+        point = point + step
     return None
 
 

@@ -40,7 +40,7 @@ _KERNELS = [
 class Instruments(NamedTuple):
     """What a hedge sees and trades at the end of each leg. The axes are (leg, row, path)."""
 
-    time: jax.Array  # Its last axis may repeat it.
+    time: jax.Array  # Alike on all paths.
     level: jax.Array  # log(S / forward)
     spot_martingale: jax.Array
     variance_martingale: jax.Array
@@ -69,12 +69,10 @@ class Hedge(NamedTuple):
 def learn_hedges(
     samples: list[Any], ends: Sequence[Array], rows: Sequence[Array], market: Instruments
 ) -> list[tuple[Hedge, jax.Array]]:
-    """With the noise that each leaves on these paths.
+    """For each position: its hedges, and the noise that they leave on these paths.
 
-    Each list is by position. `samples` are pytrees, with a last axis of paths.
-
-    For each element of a price, `ends` has the time at which it ends on each path, and `rows` its
-    row of the time grid.
+    `samples` are pytrees, with a last axis of paths. For each element of a price, `ends` has the
+    time at which it ends on each path, and `rows` its row of the time grid.
     """
 
     def learn(values: jax.Array, row: jax.Array, end: jax.Array) -> tuple[Hedge, jax.Array]:
@@ -109,9 +107,8 @@ def less_gains(
 
     def gains(_: jax.Array, row: jax.Array, end: jax.Array, hedge: Hedge) -> jax.Array:
         def traded() -> jax.Array:
-            return _gains(
-                hedge.amounts, _cells(hedge, market, row, end), _moves(hedge, market, row)
-            )
+            cells, moves = _cells(hedge, market, row, end), _moves(hedge, market, row)
+            return _gains(hedge.amounts, cells, moves)
 
         return jax.lax.cond(hedge.amounts.any(), traded, lambda: jnp.zeros(end.shape, jnp.float32))
 

@@ -74,7 +74,10 @@ class SharedPathPricer(BookPricer):
 
     @functools.cached_property
     def _on_dates(self) -> tuple[jax.Array, jax.Array]:
-        """The legs that end on the book's dates, and each leg's place among them or else after."""
+        """The legs that end on the book's dates, and each leg's place among them.
+
+        All other legs share one spare place, after those.
+        """
         count, each = len(self.walk.legs.length), [x.ravel() for x in jax.tree.leaves(self.legs)]
         is_date = jnp.zeros(count, bool).at[jnp.concatenate(each)].set(True)
         size = min(count, self.walk.date_count)
@@ -142,10 +145,7 @@ def _on_own_dates(pricer: PathPricer, today: Arrival, history: Arrival) -> Any:
     memory = pricer.start(today.point)
     if len(legs) > 1 and not pricer.contract.traits().keeps_path:
         wide = jax.tree.map(lambda x, y: jnp.broadcast_to(x[0], y.shape), today, last)
-        start, count = (
-            pricer.widened(wide, Role(yes, no & (legs[0] == legs[-1])[..., None])),
-            (legs[:-1] >= 0).sum(0).max(),
-        )
-        inputs = earlier, (legs[:-1] == legs[-1])[..., None]
-        memory = fold_while_needed(observe, start, inputs, count, exactly=True)
+        are_last = (legs[:-1] == legs[-1])[..., None]  # A barrier may be watched at its maturity.
+        start, count = pricer.widened(wide, Role(yes, are_last[0])), (legs[:-1] >= 0).sum(0).max()
+        memory = fold_while_needed(observe, start, (earlier, are_last), count, exactly=True)
     return pricer.observe(memory, last, any_leg, Role(no, yes))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ivi_jax.calibration.refit import Fitted
 from ivi_jax.checks.data import as_arrays
-from ivi_jax.desk.moves import Move, Smile
+from ivi_jax.desk.scenarios.moves import Move, Smile
 from ivi_jax.market import Market
 from ivi_jax.products.european import European, TerminalOption
 

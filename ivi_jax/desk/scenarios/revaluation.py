@@ -13,12 +13,13 @@ import numpy as np
 
 from ivi_jax.calibration.refit import Fitted, refit_of, with_fourier_prices
 from ivi_jax.calibration.result import Calibration
-from ivi_jax.desk.moves import Move
-from ivi_jax.desk.shared_paths import Scales, SharedPaths, Values
-from ivi_jax.desk.smile import BlackLaw, smile_of, strikes_around
+from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.shared_paths import Scales, SharedPaths, Values
+from ivi_jax.desk.scenarios.smile import BlackLaw, smile_of, strikes_around
 from ivi_jax.products.base import Product, contract_of
 from ivi_jax.products.european import TerminalContract
 from ivi_jax.products.machinery.book import Stack, book_of
+from ivi_jax.request.slips import warn_of_slips
 from ivi_jax.runtime.progress import Say, silent, with_time_left
 from ivi_jax.runtime.threads import map_on_cores, with_one_blas_thread
 
@@ -53,6 +54,7 @@ class Revaluation:
         self.last_dates = np.maximum(np.array([x.dates()[-1] for x in self.parts]) - elapsed, 0)
         self._exact: list[Stack] = []
         if (places := np.flatnonzero(self.is_exact)).size:
+            warn_of_slips(self.refit.model, fit.market, dates=self.last_dates[places])
             stacks = book_of([parts[place] for place in places], np.ones(len(places))).stacks
             self._exact = [stack._replace(places=places[stack.places]) for stack in stacks]
         simulated = [parts[place] for place in np.flatnonzero(~self.is_exact)]

@@ -5,9 +5,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ivi_jax.desk.moves import Move
-from ivi_jax.desk.revaluation import Revaluation, Run
-from ivi_jax.desk.shared_paths import Values
+from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.revaluation import Revaluation, Run
+from ivi_jax.desk.scenarios.shared_paths import Values
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.products.base import contract_of
 from ivi_jax.runtime.progress import Say

@@ -10,7 +10,7 @@ from ivi_jax.analytic.black import quiet_implied_vol
 from ivi_jax.analytic.plain_black import numpy_black, numpy_vega
 from ivi_jax.calibration.refit import Fitted
 from ivi_jax.checks.data import as_arrays
-from ivi_jax.desk.moves import Smile
+from ivi_jax.desk.scenarios.moves import Smile
 from ivi_jax.products.european import European
 
 _SKEW_STEP = 0.005  # In log strike, at a maturity of a year.

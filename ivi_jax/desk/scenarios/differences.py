@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ivi_jax.desk.moves import Move
-from ivi_jax.desk.plan import Plan, Sampled
+from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.plan import Later, Plan, Sampled
 from ivi_jax.market import DAY
 from ivi_jax.numerics.smoothness.operations import JUMP
 
@@ -18,7 +18,7 @@ from ivi_jax.numerics.smoothness.operations import JUMP
 # where its value has no noise.
 _WIDE, _NARROW, _EXACT = 0.33, 0.18, 0.1
 _WIDEST, _NARROWEST = 0.08, 1e-5  # In log S.
-_NODES = np.array([-2, -1, 1, 2])
+_DECAY = 3.0
 _REACH = 1.5  # See `Move`. It is beyond the bumps of any trade that ends by that expiry.
 _VOL_SHARE = 0.07  # Of the vol: its bump. That of the rate moves the forward by as many deviations.
 _MOST_RATE = 0.02
@@ -58,31 +58,41 @@ def _vols_at_the_money(plan: Plan) -> np.ndarray:
 
 
 def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[Sampled, Sampled]]:
-    book = plan.book
+    """Delta has less noise to fear than gamma, so its bumps are half as wide."""
+    book, spot = plan.book, plan.book.refit.market.spot
     jumps = [any(flaw.order == JUMP for flaw in x.flaws()) for x in book.parts]
     shares = np.where(book.is_exact, _EXACT, np.where(jumps, _WIDE, _NARROW))
     widths = np.clip(shares * leeway, _NARROWEST, _WIDEST)
     if sticky == "strike":  # Each move is a fit, so trades must share them.
         widths = _WIDEST / 2 ** np.ceil(np.log2(_WIDEST / widths) - 0.3)
-        nodes = [plan.each_at([Move(n * x, reach=_REACH) for x in widths]) for n in _NODES]
-    else:
-        nodes = [plan.at(Move(), np.exp(n * widths)) for n in _NODES]
-    price, width, spot = plan.at(Move()), widths[:, None], book.refit.market.spot
-    # Each term of a difference's error is about this share of the one before.
-    decay = np.minimum(2 * (widths / np.maximum(leeway, _NARROWEST)) ** 2, 1.0)
 
-    def extrapolated(narrow: np.ndarray, wide: np.ndarray) -> Sampled:
+    def moved(steps: np.ndarray) -> Later:
+        if sticky == "strike":
+            return plan.each_at([Move(step, reach=_REACH) for step in steps])
+        return plan.at(Move(), np.exp(steps))
+
+    price, pairs = (
+        plan.at(Move()),
+        {n: (moved(-n * widths), moved(n * widths)) for n in (0.5, 1, 2)},
+    )
+
+    def differences(multiple: float) -> tuple[np.ndarray, np.ndarray]:
+        """Delta and gamma, from those in log S."""
+        (down, up), step = (
+            (later() - price() for later in pairs[multiple]),
+            multiple * widths[:, None],
+        )
+        slope = (up - down) / (2 * step)
+        return slope / spot, ((up + down) / step**2 - slope) / spot**2
+
+    def extrapolated(order: int, multiple: float) -> Sampled:
+        narrow, wide = (differences(n * multiple)[order - 1] for n in (1, 2))
         correction = (narrow - wide) / 3
+        # Each term of a difference's error is about this share of the one before.
+        decay = np.minimum(_DECAY * (multiple * widths / np.maximum(leeway, _NARROWEST)) ** 2, 1.0)
         return Sampled(narrow + correction, (decay * correction.mean(-1))[:, None])
 
-    def delta_and_gamma() -> tuple[Sampled, Sampled]:
-        lowest, low, high, highest = (node() - price() for node in nodes)
-        slopes = (high - low) / (2 * width), (highest - lowest) / (4 * width)
-        bends = (high + low) / width**2, (highest + lowest) / (2 * width) ** 2
-        gammas = ((bend - slope) / spot**2 for bend, slope in zip(bends, slopes, strict=True))
-        return extrapolated(*(slope / spot for slope in slopes)), extrapolated(*gammas)
-
-    return delta_and_gamma
+    return lambda: (extrapolated(1, 0.5), extrapolated(2, 1))
 
 
 def _central(

@@ -10,9 +10,9 @@ import numpy as np
 
 from ivi_jax.calibration.refit import Fitted
 from ivi_jax.checks.errors import InputError
-from ivi_jax.desk.controls import Controls, best_amounts
-from ivi_jax.desk.moves import Move, Smile
-from ivi_jax.market import Market
+from ivi_jax.desk.scenarios.controls import Controls, best_amounts
+from ivi_jax.desk.scenarios.moves import Move, Smile
+from ivi_jax.market import DAY, Market
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.estimators.estimator import batches_of_values
 from ivi_jax.montecarlo.paths.policies import with_policies
@@ -45,12 +45,10 @@ class SharedPaths:
         elapsed: float,
     ) -> None:
         if options.get("extrapolate") or options.get("control") not in (None, "hedge"):
-            raise InputError(
-                "sticky strike and moneyness take no extrapolate, and no other control"
-            )
-        lives = np.maximum(
-            np.array([contract_of(x).dates()[-1] for x in trades] or [1.0]) - elapsed, 0
-        )
+            raise InputError("sticky strike and moneyness take no extrapolate and no other control")
+        # With no trades, the options are still checked.
+        last_dates = [contract_of(trade).dates()[-1] for trade in trades] or [elapsed + DAY]
+        lives = np.maximum(np.array(last_dates) - elapsed, 0)
         self.controls = Controls.for_lives(lives, smile, today.market)
         rows = [*trades, *self.controls.each(elapsed)]
         book = book_of(rows, np.ones(len(rows))).replace(itemised=True)
@@ -71,9 +69,8 @@ class SharedPaths:
             found.append([x[: len(trades)][trades >= 0] for x in (trades, columns, means, noise)])
         trades, columns, means, noise = map(np.concatenate, zip(*found, strict=True))
         is_control = trades >= count
-        misses = (
-            means[is_control] - self.controls.prices(fitted, move)[trades[is_control] - count, None]
-        )
+        known = self.controls.prices(fitted, move)[trades[is_control] - count]
+        misses = means[is_control] - known[:, None]
         means -= best_amounts(noise, noise[is_control]) @ misses
         values = np.zeros((*scales.shape, means.shape[1]))
         values[trades, columns] = means
@@ -93,24 +90,22 @@ class SharedPaths:
         return request._replace(products=products)
 
     def _with_policies(self, trades: int, nodes: int) -> Book:
+        """The book with today's exercise policies, which the first thread to ask fits."""
         with self._lock:
             if self._with_todays_policies is None:
                 today = self._moved(Move(), self.request.model, Move().market(self.request.market))
-                parts = (
-                    part
-                    for *_, part in self._in_parts(
-                        today, np.ones((trades + len(self.controls), 1)), nodes
-                    )
-                )
+                every_trade = np.ones((trades + len(self.controls), 1))
+                parts = (part for *_, part in self._in_parts(today, every_trade, nodes))
                 each = [_book(x).stacks for x in (today, *map(self._exercisable, parts))]
                 self._with_todays_policies = _book(today).replace(stacks=tuple(map(_joined, *each)))
             return self._with_todays_policies
 
     def _in_parts(self, request: Request, scales: Scales, nodes: int) -> Iterator[Any]:
+        """A trade has a row for each node, as far as memory allows. A control has one."""
         stacks, trades = _book(request).stacks, len(scales) - len(self.controls)
         share = min(nodes, _MOST_ROWS / trades)
         sizes = [math.ceil(len(x.places) * (share if x.places[0] < trades else 1)) for x in stacks]
-        return _in_parts(request, scales, np.array(sizes))
+        return _of_sizes(request, scales, np.array(sizes))
 
 
 def _book(request: Request) -> Book:
@@ -124,7 +119,7 @@ def _joined(whole: Stack, *parts: Stack) -> Stack:
     return whole._replace(products=jax.tree.map(join, *(part.products for part in parts)))
 
 
-def _in_parts(
+def _of_sizes(
     request: Request, scales: Scales, sizes: np.ndarray
 ) -> Iterator[tuple[Any, Any, Request]]:
     """Books with stacks of these `sizes`, with a row for each value that is wanted.
