@@ -8,14 +8,16 @@ import jax
 import numpy as np
 
 from ivi_jax.calibration.result import Calibration, quotes_at_optimum
-from ivi_jax.checks.errors import InputError
+from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.desk.scenarios.moves import Move
 from ivi_jax.desk.scenarios.plan import Batches, Plan, Sampled
 from ivi_jax.desk.scenarios.revaluation import Revaluation
 from ivi_jax.market import DAY
+from ivi_jax.products.base import contract_of
 from ivi_jax.runtime.progress import Say
 
 CAUSES = "delta", "gamma", "vega", "theta", "rates", "rest"
+_MOST_LISTED = 8
 _FARTHEST_SPOT = 2.0  # As a factor. Beyond it, the fits are taken for those of two underlyings.
 
 
@@ -42,6 +44,7 @@ def planned_explanation(
     """
     book, old, elapsed = plan.book, plan.book.refit.market, days * DAY
     afterwards = Plan(Revaluation(key, later, book.trades, options, elapsed))
+    is_unknown = _fixed_meanwhile(book, elapsed)
     shift = later.market.spot / old.spot if sticky == "moneyness" else 1.0
 
     def vol_change(strikes: np.ndarray, maturities: np.ndarray) -> np.ndarray:
@@ -64,10 +67,31 @@ def planned_explanation(
             causes[name] = Sampled.unbiased(book.by_trade(moved()) - first)
         causes = {name: x._replace(batches=_merged(x.batches, count)) for name, x in causes.items()}
         change = Sampled.unbiased(_merged(last, count) - _merged(first, count))
+        change.batches[is_unknown] = np.nan
         causes["rest"] = jax.tree.map(lambda whole, *x: whole - sum(x), change, *causes.values())
         return {"change": change} | {name: causes[name] for name in CAUSES}
 
     return explanation
+
+
+def _fixed_meanwhile(book: Revaluation, elapsed: float) -> np.ndarray:
+    """Warns of trades with a date before the later day. Returns those that cannot be valued then."""
+    trades, spot = list(map(contract_of, book.trades)), book.refit.market.spot
+    on_first_day = np.array([trade.fixes_today(spot) for trade in trades])
+    between = [((x.dates() > 0) & (x.dates() < elapsed - DAY / 2)).any() for x in trades]
+    for chosen, words in (
+        (
+            on_first_day,
+            "fixed or touched on the first day, so the change is NaN: restate it as under way",
+        ),
+        (between & ~on_first_day, "a date between the two days, which is fixed at the later spot"),
+    ):
+        if (numbers := np.flatnonzero(chosen) + 1).size:
+            listed = ", ".join(map(str, numbers[:_MOST_LISTED])) + ", ..." * (
+                len(numbers) > _MOST_LISTED
+            )
+            warn(f"trade {listed} of the book: {words}")
+    return on_first_day
 
 
 def _merged(batches: Batches, count: int) -> Batches:

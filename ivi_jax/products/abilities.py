@@ -52,7 +52,9 @@ class FirstPassage(abc.ABC):
     def on_shared_path(self, today: Point, path: Track, last: Point, last_leg: Array) -> Any:
         """Today's value of what one trade pays on each path, and the time at which it ends.
 
-        `path` has the axes (leg, path), and `last` is its point at the end of `last_leg`.
+        `path` has the axes (leg, path), and `last` is its point at the end of `last_leg`. If
+        it ends today, all paths are alike, and the time is that of `last`: what is left to pay then
+        still needs a hedge.
         """
 
 

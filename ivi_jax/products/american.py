@@ -349,4 +349,4 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         value = jnp.where(at_once, now, later)
         if self.is_premium:
             value -= last.date.discount * jnp.maximum(sign * (jnp.exp(last.log_spot) - strike), 0)
-        return value, jnp.where(at_once, 0.0, path.date.time[leg, 0])
+        return value, path.date.time[jnp.where(at_once, last_leg, leg), 0]

@@ -134,7 +134,8 @@ class AutocallableContract(Contract[Autocallable], ConditionsOnSurvival):
         triggers = note.trigger - np.arange(len(note.dates)) * or_zero(note.step_down)
         levels = np.append(triggers, or_zero(note.coupon_barrier) or triggers)
         distance = abs(np.log(levels / market.spot)).min()
-        return Leeway.from_level(distance, note.dates[0], note.dates[-1], vol)
+        first = float(note.dates[0])  # It may pay then, however far its levels are.
+        return Leeway.from_level(distance, first, note.dates[-1], vol)._replace(time=first)
 
     def alive(self, state: _Alive) -> jax.Array:
         has_branches = self.traits().branches and state.weight.ndim > len(self.shape()) + 1

@@ -224,6 +224,10 @@ class Contract(Position[SomeProduct]):
         first = float(dates[dates > 0].min(initial=dates[-1]))
         return Leeway(vol * math.sqrt(first), first)
 
+    def fixes_today(self, spot: Array) -> bool:
+        """For one concrete trade: whether today's spot decides something that a later day needs."""
+        return bool(self.dates()[0] == 0)
+
     def flaws(self) -> list[Flaw]:
         """The raw payoff's jumps and kinks. Unless conditioning smooths one, Greeks are refused."""
         return [KINKED]

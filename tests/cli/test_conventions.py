@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import json
 
 import numpy as np
 import pytest
@@ -81,3 +82,18 @@ def test_what_cannot_be_done_is_refused_by_name(files):
     ]:
         run = command("risk", *words)
         assert (run.status, message in run.err) == (2, True), run.err
+
+
+def test_a_date_before_the_later_day_is_never_passed_over_in_silence(files, tmp_path):
+    first, later, _ = files
+    book = tmp_path / "book.csv"
+    book.write_text(TRADES + "now,european,1,call,99,2024-03-15\nsoon,european,1,put,99,1D\n")
+    run = command("risk", first, book, "--explain", later, "--json", "--plot", tmp_path / "x.png")
+    assert "trade 2 of the book: fixed or touched on the first day" in run.err
+    assert "trade 3 of the book: a date between the two days" in run.err
+    call, now, soon = (row["change"] for row in json.loads(run.out)["explain"]["trades"])
+    assert (call < 0, now, soon) == (
+        True,
+        None,
+        pytest.approx(2 - black(MARKET, 99, DAY, 0.2, -1), 1e-2),
+    )

@@ -9,8 +9,13 @@ import pytest
 from scipy.stats import norm
 
 import ivi_jax as ivi
+from ivi_jax.checks.data import as_arrays
+from ivi_jax.desk.ladder import SPOT_MOVES, planned_ladder
+from ivi_jax.desk.scenarios.plan import Plan
+from ivi_jax.desk.scenarios.revaluation import Revaluation
+from ivi_jax.runtime.progress import silent
 from tests.oracles.local_vol import by_backward_equation
-from tests.support import KEY, MARKET, ROOT, assert_agrees, real_surface, validation
+from tests.support import KEY, MARKET, ROOT, assert_agrees, exact_surface, real_surface, validation
 
 DAY, NAMES = 1 / 365, ("price", "delta", "gamma", "vega", "theta", "rho")
 FILES = {
@@ -18,6 +23,7 @@ FILES = {
     "2022": "cboe_spx_quotedata_2022-06-11.csv",
     "Gatheral": "gatheral_spx_ivols_2023-02-15.csv",
 }
+ASIAN = ivi.Asian(100.0, [0.1, 0.25, 0.5], False, "geometric")
 each_chain = pytest.mark.parametrize("chain", ["synthetic", *map(validation, FILES)])
 
 
@@ -235,3 +241,60 @@ def test_a_gamma_that_would_hold_a_moving_exercise_policy_is_refused():
 def test_a_maturity_in_days_gets_a_warning_though_nothing_is_simulated():
     with pytest.warns(ivi.IviWarning, match="far beyond"):
         ivi.risk(KEY, local_fit("synthetic"), ivi.European(4000.0, 90.0))
+
+
+@functools.cache
+def flat_fit():
+    surface = ivi.Surface(np.linspace(70, 130, 13), [[0.25], [0.5], [1.0]], 0.2, MARKET)
+    return ivi.calibrate(surface, model=ivi.LocalVol)
+
+
+def test_an_option_that_expires_tomorrow_loses_all_its_time_value():
+    value = ivi.risk(KEY, flat_fit(), ivi.European(100.0, DAY)).value
+    np.testing.assert_allclose(value.theta * DAY, -value.price, 3e-4)
+
+
+@pytest.mark.slow
+def test_trades_whose_fate_is_sure():
+    dates = [5 * DAY, 0.25, 0.5]
+    called = ivi.Autocallable(dates, 85.0, 0.02, 70.0)
+    knocked = ivi.Barrier(100.0, 0.5, 85.0, "up-and-out", monitoring=dates, rebate=100.0)
+    alive = ivi.Barrier(100.0, 0.5, 120.0, "up-and-in", touched=True)
+    *ended, (value, stderr) = ivi.risk(KEY, flat_fit(), [called, knocked, alive], paths=2**13)
+    for (own, _), paid in zip(ended, (1.02, 100.0), strict=True):
+        np.testing.assert_allclose([own.price, own.theta / 0.03], paid * np.exp(-0.15 * DAY), 1e-3)
+    truth = blacks_greeks(MARKET, 100.0, 0.5, 0.2)
+    assert_agrees((value[:6], stderr[:6]), truth, 0.03 * abs(truth), slack=0.003 * abs(truth))
+
+
+@pytest.mark.slow
+def test_the_breaks_of_a_piecewise_model_come_nearer():
+    model = ivi.PiecewiseHeston(0.03, 2.0, [0.02, 0.12], 0.5, -0.7, times=[0.25])
+    surface = exact_surface(model, maturities=(0.1, 0.25, 0.5, 1), variance=0.04)
+    fit = ivi.calibrate(surface, start=model)
+
+    def trades(elapsed):
+        return [
+            ivi.European(100.0, 0.5 - elapsed),
+            ivi.ForwardStart(1.0, 0.25 - elapsed, 0.5 - elapsed),
+        ]
+
+    today, tomorrow = (
+        np.array(ivi.fourier_price(model.replace(times=[0.25 - x]), trades(x), MARKET))
+        for x in (0, DAY)
+    )
+    results = ivi.risk(KEY, fit, trades(0), sticky="moneyness", paths=2**13)
+    thetas = np.transpose([(value.theta, stderr.theta) for value, stderr in results])
+    assert_agrees(thetas, (tomorrow - today) / DAY, cap=0.5, slack=0.03)
+
+
+@pytest.mark.slow
+def test_a_ladder_far_from_the_spot_keeps_its_controls():
+    """Fixed strikes would leave some with a few paths in the money, and wild amounts."""
+    plan = Plan(Revaluation(KEY, flat_fit(), [as_arrays(ASIAN)], {"paths": 2**13}))
+    find_ladder = planned_ladder(plan, "strike", np.ones(1))
+    plan.evaluate(silent)
+    spots = 100.0 + np.array(SPOT_MOVES)
+    models = [ivi.Heston(vol**2, 1.0, vol**2, 0.0, 0.0) for vol in (0.15, 0.2, 0.25)]
+    truth = [[ivi.fourier_price(x, ASIAN, MARKET.replace(spot=s)) for s in spots] for x in models]
+    assert_agrees(find_ladder(), truth, cap=0.02, slack=0.002)

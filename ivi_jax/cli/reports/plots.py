@@ -168,7 +168,7 @@ def _draw_causes(panel: Axes, explain: ExplainReport) -> None:
 
 def _draw_trades(panel: Axes, explain: ExplainReport) -> None:
     """Those that moved most, with each cause stacked."""
-    sizes = np.array([explain.parts[name].value[:-1] for name in CAUSES])
+    sizes = np.nan_to_num([explain.parts[name].value[:-1] for name in CAUSES])
     shown = np.argsort(abs(sizes).sum(0))[-_MOST_TRADES:]
     rows, sizes = np.arange(len(shown)), sizes[:, shown]
     gains, losses = (np.cumsum(x, 0) - x for x in (sizes.clip(min=0), sizes.clip(max=0)))

@@ -17,10 +17,11 @@ from ivi_jax.products.european import European, TerminalOption
 _SHARES_OF_LIFE = np.array([0.25, 0.5, 0.75, 1.0])
 _SCORES = np.array([-1.7, -0.7, 0.0, 0.5, 1.0])  # Of the strikes, in deviations at the money.
 _RIDGE = 1e-3
+_FEWEST_PATHS = 10  # That a control's variance must come from. With fewer, its amount is wild.
 
 
 class Controls:
-    """Options that are out of the money today."""
+    """Out-of-the-money options. After a move they are valued as if the spot were today's."""
 
     def __init__(self, options: TerminalOption) -> None:
         self.options = options
@@ -44,18 +45,20 @@ class Controls:
         return [as_arrays(European(*own)) for own in zip(*terms, strict=True)]
 
     def prices(self, fitted: Fitted, move: Move) -> np.ndarray:
-        moved = self.options.replace(maturity=move.clock(self.options.maturity))
-        return np.asarray(fitted.europeans(moved))
+        options, ratio = self.options, np.exp(move.spot)
+        moved = options.replace(
+            strike=ratio * options.strike, maturity=move.clock(options.maturity)
+        )
+        return np.asarray(fitted.europeans(moved)) / ratio
 
 
 def best_amounts(
     noise: Annotated[np.ndarray, "value path"], controls: Annotated[np.ndarray, "control path"]
 ) -> Annotated[np.ndarray, "value control"]:
-    """By ridge regression. A control that does not vary gets none."""
+    """By ridge regression. A control that hardly varies gets none."""
     controls = controls - controls.mean(1, keepdims=True)
-    sizes = np.linalg.norm(controls, axis=1, keepdims=True)
-    scaled = np.divide(
-        controls, sizes, out=np.zeros_like(controls), where=sizes > 1e-6 * sizes.max()
-    )
+    sizes = np.linalg.norm(controls, axis=1, keepdims=True) + 1e-30
+    scaled = controls / sizes
+    scaled *= (sizes > 1e-4 * sizes.max()) & ((scaled**4).sum(1, keepdims=True) < 1 / _FEWEST_PATHS)
     matrix = scaled @ scaled.T + _RIDGE * np.eye(len(scaled))
-    return (np.linalg.solve(matrix, scaled @ noise.T) / np.maximum(sizes, 1e-30)).T
+    return (np.linalg.solve(matrix, scaled @ noise.T) / sizes).T

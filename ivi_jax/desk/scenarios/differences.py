@@ -12,6 +12,7 @@ import numpy as np
 from ivi_jax.desk.scenarios.moves import Move
 from ivi_jax.desk.scenarios.plan import Later, Plan, Sampled
 from ivi_jax.market import DAY
+from ivi_jax.models.base import process_of
 from ivi_jax.numerics.smoothness.operations import JUMP
 
 # Bumps of the spot, as shares of a trade's leeway: where its payoff jumps, where it does not, and
@@ -36,7 +37,8 @@ def planned_greeks(plan: Plan, sticky: str) -> Callable[[], dict[str, Sampled]]:
     price = plan.at(Move())
     in_spot = _in_spot(plan, sticky, spot_leeway)
     vega, rho = _vega(plan, vols), _rho(plan, vols)
-    theta = _theta(plan, np.where(book.is_exact, 0.0, time_leeway))
+    first_break = np.min(process_of(book.refit.model).breaks(), initial=np.inf)
+    theta = _theta(plan, np.where(book.is_exact, 0.0, np.minimum(time_leeway, first_break)))
 
     def greeks() -> dict[str, Sampled]:
         delta, gamma = (x.mapped(book.by_trade) for x in in_spot())
@@ -96,15 +98,19 @@ def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[
 
 
 def _central(
-    plan: Plan, up: list[Move], down: list[Move], width: np.ndarray
+    plan: Plan, up: list[Move], down: list[Move], width: np.ndarray, centre: float = 0.0
 ) -> Callable[[], Sampled]:
-    """The slope over `width`. Its bias is taken to be an exponential's with that curvature."""
+    """The slope over `width`, around `centre`.
+
+    Its bias comes from the third derivative, which is taken to be 2 f''^2 / f', as for a power.
+    """
     high, low, middle = plan.each_at(up), plan.each_at(down), plan.at(Move())
 
     def slope() -> Sampled:
         rise = high() - low()
         odd, even = (x.mean(1) for x in (rise, high() + low() - 2 * middle()))
-        bias = 2 / 3 * odd * even**2 / (odd**2 + 4 * even**2 + 1e-300)
+        even -= 2 * centre * odd / width
+        bias = 4 / 3 * odd * even**2 / (odd**2 + 4 * even**2 + 1e-300)
         return Sampled(rise / width[:, None], (bias / width)[:, None]).mapped(plan.book.by_trade)
 
     return slope
@@ -135,9 +141,7 @@ def _theta(plan: Plan, leeway: np.ndarray) -> Callable[[], Sampled]:
         each = zip(days, ramps, strict=True)
         return [_BUMP._replace(days=x, ramp=ramp) if x else Move() for x, ramp in each]
 
-    later, earlier = plan.each_at(after(0.5 + halves)), plan.each_at(after(0.5 - halves))
-    width = 2 * halves[:, None] * DAY
-    return lambda: Sampled.unbiased((later() - earlier()) / width).mapped(plan.book.by_trade)
+    return _central(plan, after(0.5 + halves), after(0.5 - halves), 2 * halves * DAY, DAY / 2)
 
 
 def _shared_ramps(longest: np.ndarray) -> np.ndarray:

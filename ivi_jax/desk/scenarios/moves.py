@@ -15,7 +15,7 @@ Smile = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A vol, or a change of vol, at each strike and maturity."""
 
 _SAME_TIME = 1e-9
-_LEFT = 1e-4  # The share of its time that a date keeps when it has passed.
+_LEFT = 1e-8  # The share of its time that a date keeps when it has passed.
 
 
 class RollingCurve(Curve):

@@ -16,6 +16,7 @@ from ivi_jax.calibration.result import Calibration
 from ivi_jax.desk.scenarios.moves import Move
 from ivi_jax.desk.scenarios.shared_paths import Scales, SharedPaths, Values
 from ivi_jax.desk.scenarios.smile import BlackLaw, smile_of, strikes_around
+from ivi_jax.models.base import process_of
 from ivi_jax.products.base import Product, contract_of
 from ivi_jax.products.european import TerminalContract
 from ivi_jax.products.machinery.book import Stack, book_of
@@ -96,7 +97,11 @@ class Revaluation:
             return refit(move.surface(refit.surface, self.smile), move.clock, horizon)
         if move.spot or move.vol:
             return refit(move.surface(refit.surface), move.clock, horizon)
-        return with_fourier_prices(refit.model, market)
+        process = process_of(refit.model)
+        passed = (breaks := process.breaks()) - move.clock(breaks)
+        return with_fourier_prices(
+            process.aged(passed.squeeze()) if passed.any() else refit.model, market
+        )
 
     def _by_black(
         self, stack: Stack, move: Move, fitted: Fitted, scales: np.ndarray

@@ -60,7 +60,8 @@ class SharedPaths:
     def values(self, move: Move, fitted: Fitted, scales: Scales, nodes: int) -> Values:
         """`nodes` is the most that any call will have, so that all share one compiled program."""
         request, count = self._moved(move, fitted.model, fitted.market), len(scales)
-        scales = np.vstack([scales, np.tile(np.eye(1, scales.shape[1]), (len(self.controls), 1))])
+        of_control = np.exp(-move.spot) * np.eye(1, scales.shape[1])
+        scales = np.vstack([scales, np.tile(of_control, (len(self.controls), 1))])
         if move.is_bump:
             request = request._replace(products=(self._with_policies(count, nodes),))
         found = []

@@ -122,7 +122,8 @@ class PathPricer:
     def _remember(self, memory: Memory, observed: Point, last: Point, role: Role) -> Memory:
         state = self.contract.advance(memory.state, memory.before, observed, *role)
         before = select(role.observes, observed, memory.before)
-        has_ended = jnp.asarray(self.contract.alive(state)) < 0.5
+        was, now = (jnp.asarray(self.contract.alive(x)) for x in (memory.state, state))
+        has_ended = (was >= 0.5) & (now < 0.5)
         end = jnp.minimum(memory.early_end, jnp.where(has_ended, observed.date.time, jnp.inf))
         return Memory(state, before, select(role.ends, last, memory.last), end)
 

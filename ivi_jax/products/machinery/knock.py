@@ -168,7 +168,18 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
 
     def leeway(self, market: Market, vol: float) -> Leeway:
         first = 0.0 if self.product.monitoring is None else self.product.monitoring[0]
-        return Leeway.from_level(self._distance(market.spot), first, self.product.maturity, vol)
+        leeway = Leeway.from_level(self._distance(market.spot), first, self.product.maturity, vol)
+        # From beyond the barrier, it is likely to end on its first date.
+        return leeway._replace(time=first) if first and self._is_beyond(market.spot) else leeway
+
+    def _is_beyond(self, spot: Array) -> bool:
+        clearance, top = self.style().side * np.log(spot / self.origin()), self.top()
+        is_outside = clearance <= 0 or (top is not None and clearance >= top[0])
+        return bool(is_outside and not or_zero(self.product.touched))
+
+    def fixes_today(self, spot: Array) -> bool:
+        is_watched = self.product.monitoring is None or self.product.monitoring[0] == 0
+        return bool(self.product.maturity == 0 or (is_watched and self._is_beyond(spot)))
 
     def alive(self, state: Survivor) -> jax.Array:
         return state.weight
@@ -366,7 +377,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         is_alive = (leg > last_leg) & ~was_touched
         at_once = start <= 0 if top is None else (start <= 0) | (start >= top)
         leg = jnp.minimum(leg, last_leg)
-        end = jnp.where(at_once | was_touched, 0.0, path.date.time[leg, 0])
+        end = path.date.time[jnp.where(at_once | was_touched, last_leg, leg), 0]
         # Such a touch is paid half way through the step.
         discounts = jnp.append(1.0, path.date.discount[:, 0])
         if_touched = jnp.where(at_once, 1.0, jnp.sqrt(discounts[:-1] * discounts[1:])[leg])
