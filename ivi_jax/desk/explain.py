@@ -75,7 +75,7 @@ def planned_explanation(
 
 
 def _fixed_meanwhile(book: Revaluation, elapsed: float) -> np.ndarray:
-    """Warns of trades with a date before the later day. Returns those that cannot be valued then."""
+    """Warns of trades with a date before the later day. Returns those with no value then."""
     trades, spot = list(map(contract_of, book.trades)), book.refit.market.spot
     on_first_day = np.array([trade.fixes_today(spot) for trade in trades])
     between = [((x.dates() > 0) & (x.dates() < elapsed - DAY / 2)).any() for x in trades]

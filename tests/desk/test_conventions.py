@@ -280,7 +280,7 @@ def test_the_breaks_of_a_piecewise_model_come_nearer():
         ]
 
     today, tomorrow = (
-        np.array(ivi.fourier_price(model.replace(times=[0.25 - x]), trades(x), MARKET))
+        np.array(ivi.fourier_price(fit.model.replace(times=[0.25 - x]), trades(x), MARKET))
         for x in (0, DAY)
     )
     results = ivi.risk(KEY, fit, trades(0), sticky="moneyness", paths=2**13)
