@@ -167,7 +167,7 @@ def test_the_command_shows_the_grid_that_it_chose():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["barrier", validation("asian"), "payoff"])
+@pytest.mark.parametrize("name", ["barrier", validation("asian"), validation("payoff")])
 def test_price_to_tolerance_states_its_error_on_real_fits(name):
     quarters = (0.25, 0.5, 0.75, 1.0)
     for fit in ("spx", "dax", "spx-yahoo"):

@@ -16,7 +16,6 @@ from tests.support import (
     mean_of,
     over_keys,
     slow,
-    validation,
 )
 
 DATES = np.array([0.25, 0.5, 0.75, 1.0])
@@ -79,9 +78,9 @@ def test_greeks_against_wide_bumps_under_the_spx_fit(note):
     assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=[1e-4, 1e-4, 0.02])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.filterwarnings("ignore:the time 1 is far beyond")
-@pytest.mark.parametrize("note", [validation(PLAIN), MEMORY], ids=["plain", "memory"])
+@pytest.mark.parametrize("note", [PLAIN, MEMORY], ids=["plain", "memory"])
 def test_greeks_against_wide_bumps_under_a_leverage(note):
     fit = ivi.Calibration.load(ROOT / "tests" / "data" / "calibration_v2_lsv.json")
     levels = {

@@ -85,8 +85,8 @@ def test_the_defaults_give_the_price_delta_and_gamma_of_finite_differences(name)
     assert_agrees((value[:3], stderr[:3]), truth, cap=caps, slack=0.003 * abs(truth))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [validation("american_quantlib_test"), "dividend_american_put"])
+@pytest.mark.validation
+@pytest.mark.parametrize("name", ["american_quantlib_test", "dividend_american_put"])
 def test_the_bounds_enclose_the_published_value(name):
     entry, model, market = published_set(name)
     truth = entry["quantlib"]["extrapolated"][0]

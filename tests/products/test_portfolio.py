@@ -61,7 +61,7 @@ def test_each_trade_is_right_on_the_default_grid_under_the_spx_fit():
     ("model", "market", "trades"),
     [
         slow(MODEL, MARKET, OTHERS[3:9], id="heston"),
-        slow(BATES, CASH, OTHERS[:2], id="bates"),
+        validation(BATES, CASH, OTHERS[:2], id="bates"),
         slow(other_models()["lsv"], CASH, OTHERS[2::7], id="lsv"),
         validation(MODEL, MARKET, OTHERS, id="heston-all"),
         validation(BATES, CASH, OTHERS, id="bates-all"),

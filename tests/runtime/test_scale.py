@@ -25,7 +25,7 @@ def on_one_device():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("devices", "processes"), [(3, 1), (2, 2)])
+@pytest.mark.parametrize(("devices", "processes"), [validation(3, 1), (2, 2)])
 def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -54,7 +54,7 @@ def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, proce
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["price", "fourier", validation("barrier"), "others"])
+@pytest.mark.parametrize("name", ["price", *map(validation, ["fourier", "barrier", "others"])])
 def test_under_a_users_own_mesh(name):
     subprocess.run([sys.executable, "-m", "tests.runtime.meshes", name], cwd=ROOT, check=True)
 
