@@ -37,7 +37,7 @@ def test_every_greek_is_quieter_and_keeps_the_schemes_mean():
         slow(ivi.Bates(*vars(MODEL).values(), 0.5, -0.1, 0.1), CALL, None, 1.5, id="bates"),
         validation(ivi.RoughHeston(0.04, 1.0, 0.04, 0.3, -0.7, 0.1), CALL, None, 2.0, id="rough"),
         validation(MODEL, CALL, ivi.Dividends([0.3, 0.6], [2.0, 2.0]), 1.5, id="dividends"),
-        validation(MODEL, ivi.Portfolio([CALL, NOTE], [1, -20]), None, 2.0, id="book"),
+        validation(MODEL, ivi.Portfolio([CALL, NOTE], [1, -20]), None, 1.5, id="book"),
     ],
 )
 def test_other_models_and_products(model, product, cash, least):

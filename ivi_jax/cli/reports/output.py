@@ -88,7 +88,7 @@ def show_results(
     show_line(describe(job.market))
     show_line(describe(product))
     own_grid = " in each step of the model's own grid" * process_of(job.model).has_own_grid
-    options = job.options.items()
+    options = [(name, x) for name, x in job.options.items() if x is not None]
     show_line(", ".join(f"{name} {x}" + own_grid * (name == "steps") for name, x in options))
     errors = columns.keys() & {"stderr", "bias", "bias_stderr"}  # These need two digits.
     show_table({**columns, **{name: [float(f"{x:.2g}") for x in columns[name]] for name in errors}})
