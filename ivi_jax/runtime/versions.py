@@ -10,7 +10,7 @@ import os
 import sys
 from importlib.machinery import all_suffixes
 
-LIBRARIES = ("jax", "jaxlib", "ml_dtypes", "numpy", "opt_einsum", "optax", "threadpoolctl", "scipy")
+LIBRARIES = ("jax", "jaxlib", "ml_dtypes", "numpy", "opt_einsum", "optax", "scipy", "threadpoolctl")
 """Those whose code is traced into a program, or works out its constants."""
 
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
