@@ -68,7 +68,7 @@ def quote_vegas(key: jax.Array, fit: Calibration, product: Products, **options: 
         (6,) 0.4
     """
     listed = product if isinstance(product, list | tuple) and product else [product]
-    samples = [vega_samples(key, fit, each, silent, **options) for each in listed]
+    samples = [vega_samples(key, fit, each, **options) for each in listed]
     return one_or_list(product, list(map(mean_of_batches, samples)))
 
 
@@ -78,7 +78,7 @@ def mean_of_batches(samples: np.ndarray) -> Estimate[np.ndarray]:
 
 @with_one_blas_thread()
 def vega_samples(
-    key: jax.Array, fit: Calibration, product: Any, say: Say, **options: Any
+    key: jax.Array, fit: Calibration, product: Any, say: Say = silent, **options: Any
 ) -> Annotated[np.ndarray, "batch *element quote"]:
     """Independent estimates. Sums over quotes need them, since the quotes' errors are related."""
     require_key(key)

@@ -218,6 +218,9 @@ class _WaitingContract(ExerciseContract):
     def observe(self, state: Any, before: Point, now: Point) -> Any:
         return self._noted(super().observe(state[0], before, now), state[1])
 
+    def alive(self, state: Any) -> jax.Array:
+        return super().alive(state[0])
+
     def log_spot(self, state: Any, now: Point) -> jax.Array:
         return super().log_spot(state[0], now)
 
