@@ -73,7 +73,7 @@ def _dax_rows(quoted: ivi.Surface) -> Iterator[Row]:
     """In units of the forward, so that neither side pays for curves."""
     surface = ivi.Surface(quoted.strike / quoted.forward, quoted.maturity, quoted.implied_vol)
     heston, local = ivi.Heston(*FITS["dax"]), ivi.calibrate(surface, model=ivi.LocalVol)
-    reprice = Repricer(surface, local.model_vol)
+    reprice = Repricer(surface, local.model_vol, model_as_arrays(local.model).vol)
 
     def error(model: ivi.LocalStochasticVol) -> float:
         return 100 * reprice(jax.random.key(1), model_as_arrays(model), 2**20).summary.rmse

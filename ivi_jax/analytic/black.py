@@ -27,7 +27,7 @@ from ivi_jax.products.european import European, TerminalOption
 from ivi_jax.products.machinery.options import sign_of
 from ivi_jax.runtime.fused_loops import in_one_loop, shared
 from ivi_jax.runtime.jax_settings import usual_promotion
-from ivi_jax.runtime.programs import program
+from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _ITERATIONS = 4
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -118,7 +118,7 @@ def _black_price(vol: Array, option: TerminalOption, market: Market) -> Any:
     )
 
 
-@program()
+@program(options=SMALL_KERNELS)
 def quiet_implied_vol(
     price: Array, option: TerminalOption, market: Market
 ) -> tuple[jax.Array, jax.Array]:

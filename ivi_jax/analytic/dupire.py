@@ -76,12 +76,8 @@ class Lattice(NamedTuple):
         return _joined(sides * (at_the_money.mean() / jnp.where(at_the_money > 0, at_the_money, 1)))
 
     def sample_time_values(self, masses: Masses) -> Annotated[jax.Array, "cell"]:
-        """The same for a sample, with the error of its mean taken out as a hedge would."""
-        sides = self._sides(masses)
-        excess = sides[1, -1] - sides[0, -1]
-        shares = jnp.cumsum(jnp.stack([masses[:_MIDDLE], masses[:_MIDDLE:-1]]), 1)
-        shares = shares / jnp.maximum(shares[:, -1].sum(), 1e-9)
-        return _joined(sides + jnp.array([[1.0], [-1.0]]) * shares * excess)
+        """The same for a sample, whose masses a control variate may have made negative."""
+        return _joined(self._sides(masses))
 
     def _sides(self, masses: Masses) -> jax.Array:
         """Puts and calls, each summed from its own tail up to the forward."""

@@ -20,7 +20,7 @@ from ivi_jax.products.european import European, TerminalOption
 from ivi_jax.products.machinery.options import sign_of
 from ivi_jax.request.checked import checked_setting
 from ivi_jax.request.slips import warn_of_slips
-from ivi_jax.runtime.programs import program
+from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _LONGEST = 100.0
 # No option moves these times, so the prices of separate calls lie on one surface.
@@ -68,7 +68,7 @@ def _variances(table: SpotTable, lattice: Lattice, row: Array, forward: Array) -
     return spline(table.values[row] ** 2, place)
 
 
-@program()
+@program(options=SMALL_KERNELS)
 def chances_below(table: SpotTable, market: Market, times: Array) -> jax.Array:
     """P(S < each of the table's spots) at each time. Those must be close, and include its own."""
     lattice, lengths = lattice_for(table), jnp.diff(times, prepend=0.0)
@@ -92,7 +92,7 @@ class Solution(NamedTuple):
     time_values: Annotated[jax.Array, "time cell"]
 
 
-@program()
+@program(options=SMALL_KERNELS)
 def solve_forward(table: SpotTable, market: Market) -> Solution:
     lattice = lattice_for(table)
     times = jnp.sort(jnp.concatenate([_TIMES, jnp.minimum(table.times, _LONGEST)]))
@@ -111,7 +111,7 @@ def solve_forward(table: SpotTable, market: Market) -> Solution:
     return Solution(lattice, times, jnp.pad(history, ((1, 0), (0, 0))))
 
 
-@program()
+@program(options=SMALL_KERNELS)
 def read_prices(solution: Solution, market: Market, option: TerminalOption) -> jax.Array:
     lattice, times, history = solution
     maturity, forward = option.maturity, market.forward(option.maturity)
@@ -126,7 +126,7 @@ def read_prices(solution: Solution, market: Market, option: TerminalOption) -> j
     return jnp.asarray(discount * (intrinsic + forward * time_value))
 
 
-@program()
+@program(options=SMALL_KERNELS)
 def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> jax.Array:
     value = read_prices.function(solve_forward.function(shifted_vol(model), market), market, option)
     rules = [*model_rules(model), *market_rules(market), *contract_of(option).all_rules()]

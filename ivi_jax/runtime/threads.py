@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import threadpool_limits
@@ -25,6 +25,11 @@ def with_one_blas_thread() -> Iterator[None]:
     """Our matrices are small. BLAS's idle threads spin, and take the cores from the real work."""
     with threadpool_limits(1, "blas"):
         yield
+
+
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """Their results. Compiling keeps to one core, so jobs that mostly compile gain the most."""
+    return list(map_on_cores(lambda job: job(), jobs))
 
 
 def map_on_cores(

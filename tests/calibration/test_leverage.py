@@ -230,7 +230,7 @@ def test_the_spx_surface_is_repriced_on_a_fresh_key(variance, most, least_inside
 def test_repricing_is_the_same_where_blocks_come_several_at_a_time():
     """As they do on a GPU, and under a mesh."""
     surface, model = exact_surface(HESTON, maturities=[0.25]), other_models()["lsv"]
-    reprice = Repricer(surface, surface.implied_vol)
+    reprice = Repricer(surface, surface.implied_vol, ivi.SpotTable.of(lambda *_: 0.2, [1.0], 100.0))
     alone = reprice(KEY, model, 1)
     with jax.set_mesh(jax.make_mesh((1,), ("paths",))):
         together = reprice(KEY, model, 1)

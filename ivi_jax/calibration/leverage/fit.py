@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,8 @@ from ivi_jax.models.local_stochastic import FIRST_STEPS, LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.montecarlo.random.noise import require_key, seed_of
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.runtime.threads import with_one_blas_thread
+from ivi_jax.runtime.progress import time_left
+from ivi_jax.runtime.threads import side_by_side, with_one_blas_thread
 
 _USUAL_MIXING = 0.6
 _STEPS_A_YEAR = 256  # In the first year. After two, a step is twice that share of its time.
@@ -49,7 +51,7 @@ def calibrate_leverage(
     *,
     mixing: float | None = None,
     particles: int = 2**17,
-    paths: int = 2**21,
+    paths: int = 2**18,
     corrections: int = 3,
     progress: Callable[[str], Any] | None = None,
 ) -> Calibration:
@@ -95,23 +97,33 @@ def calibrate_leverage(
         raise InputError(f"progress must be a function of a line of text, got {progress!r}")
     say, given = progress or (lambda _: None), None if heston is None else _checked(heston)
 
-    local = _local_vol_fit(surface, say)
-    (surface, method), chosen = quotes_of(local), None
+    quotes = _quotes(surface)
+    if quotes is surface:
+        say(f"fitting a local vol to {len(quotes):,} quotes")
     if given is None:
         say("choosing a variance process")
-        given = model_as_arrays((chosen := _moderate_heston(surface)).model)
+    local, chosen = side_by_side(
+        lambda: calibrate(quotes, model=LocalVol) if quotes is surface else surface,
+        lambda: _moderate_heston(quotes) if given is None else None,
+    )
+    (surface, method), given = quotes_of(local), given or model_as_arrays(chosen.model)
     variance = given.replace(sigma=mixing * process_of(given).dynamics().c)
     with jax.enable_x64(True):
         first, *keys, last = jax.random.split(key, corrections + 2)
-        problem, coefficients = restore_problem(surface, method)
-        target = vols_of(pde_price(local.model, quoted_options(surface), surface.market), surface)
-        reprice = Repricer(surface, np.where(np.isnan(target), surface.implied_vol, target))
+        (problem, coefficients), reprice = restore_problem(surface, method), _repricer(local)
         times = _own_grid(expiries := np.asarray(problem.blank.times))
         say(f"moving {particles:,} particles over {len(times)} steps")
-        model = _by_particles(first, variance, local, times, particles)
-        for number, own_key in enumerate(keys, 1):
-            measured = reprice(own_key, model, paths >> (corrections - number))
-            say(f"correction {number} of {corrections}: {_in_words(measured.summary)}")
+        blank = _without_leverage(variance, local, times)
+        model, _ = side_by_side(
+            lambda: _by_particles(first, blank, local, particles),
+            lambda: reprice.time_values(first, blank, blocks=1),  # Only to compile it meanwhile.
+        )
+        counts = [paths >> (corrections - number) for number in range(1, corrections + 1)]
+        start = time.monotonic()
+        for number, (own_key, count) in enumerate(zip(keys, counts, strict=True), 1):
+            measured = reprice(own_key, model, count)
+            left = time_left(start, sum(counts[:number]) + 1, sum(counts[number:]) + paths)
+            say(f"correction {number} of {corrections}: {_in_words(measured.summary)}; {left}")
             # Of the error seen, only the part that is not noise is there to be taken away.
             trust = max(1 - (measured.summary.noise / measured.summary.rmse) ** 2, 0.0)
             errors = trust * (measured.vol - reprice.target)
@@ -153,13 +165,19 @@ def _checked(heston: Heston) -> Heston:
     return heston
 
 
-def _local_vol_fit(surface: Surface | Calibration, say: Callable[[str], Any]) -> Calibration:
+def _quotes(surface: Surface | Calibration) -> Surface:
     if isinstance(surface, Calibration):
         require_type("a fit given as surface", surface.model, LocalVol, "that of a LocalVol")
-        return surface
+        return quotes_of(surface)[0]
     require_type("surface", surface, Surface, "a Surface, as read_quotes returns")
-    say(f"fitting a local vol to {len(surface):,} quotes")
-    return calibrate(surface, model=LocalVol)
+    return surface
+
+
+def _repricer(local: Calibration) -> Repricer:
+    """Against the local vol's own surface, or the quote where that has no vol."""
+    surface, model = quotes_of(local)[0], model_as_arrays(local.model)
+    target = vols_of(pde_price(model, quoted_options(surface), surface.market), surface)
+    return Repricer(surface, np.where(np.isnan(target), surface.implied_vol, target), model.vol)
 
 
 def _moderate_heston(surface: Surface) -> Calibration:
@@ -167,8 +185,8 @@ def _moderate_heston(surface: Surface) -> Calibration:
     if len(surface) < 5:
         raise InputError(f"{len(surface)} quotes are too few to choose a variance by: give heston")
     first, last = (
-        deviation_at_the_money(surface, np.flatnonzero(surface.maturity == time)) ** 2 / time
-        for time in (surface.maturity.min(), surface.maturity.max())
+        deviation_at_the_money(surface, np.flatnonzero(surface.maturity == end)) ** 2 / end
+        for end in (surface.maturity.min(), surface.maturity.max())
     )
     bounds = {
         "v0": (first / 4, 4 * first),
@@ -183,10 +201,10 @@ def _moderate_heston(surface: Surface) -> Calibration:
 def _own_grid(expiries: np.ndarray) -> np.ndarray:
     """Steps are short beside their time, and end on each expiry."""
 
-    def count(time: np.ndarray) -> np.ndarray:
-        early = FIRST_STEPS / np.maximum(time, expiries[0])
-        years = np.maximum(time, 1.0)
-        return np.maximum(early, _STEPS_A_YEAR / (years * np.minimum(years, 2.0)))
+    def count(years: np.ndarray) -> np.ndarray:
+        early = FIRST_STEPS / np.maximum(years, expiries[0])
+        late = np.maximum(years, 1.0)
+        return np.maximum(early, _STEPS_A_YEAR / (late * np.minimum(late, 2.0)))
 
     parts = []
     for start, end in zip(np.r_[0.0, expiries], expiries, strict=False):
@@ -197,13 +215,16 @@ def _own_grid(expiries: np.ndarray) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _by_particles(
-    key: jax.Array, variance: Heston, local: Calibration, times: np.ndarray, particles: int
-) -> LocalStochasticVol:
+def _without_leverage(variance: Heston, local: Calibration, times: np.ndarray) -> Any:
     vol = local.model.vol
-    blank = vol.replace(times=times, values=np.ones((len(times), vol.values.shape[1])))
-    model = model_as_arrays(LocalStochasticVol(**vars(variance), leverage=blank))
-    values = leverage_by_particles(seed_of(key), model, vol, local.market, particles)
+    ones = vol.replace(times=times, values=np.ones((len(times), vol.values.shape[1])))
+    return model_as_arrays(LocalStochasticVol(**vars(variance), leverage=ones))
+
+
+def _by_particles(
+    key: jax.Array, model: LocalStochasticVol, local: Calibration, particles: int
+) -> LocalStochasticVol:
+    values = leverage_by_particles(seed_of(key), model, local.model.vol, local.market, particles)
     return model.replace(leverage=model.leverage.replace(values=np.asarray(values)))
 
 

@@ -1,4 +1,9 @@
-"""How well a simulated model reprices a surface, from a histogram of the spot at each expiry."""
+"""How well a simulated model reprices a surface, from a histogram of the spot at each expiry.
+
+Every option is delta-hedged, as a control variate, and all of them at once. A path that is in some
+cell, and then moves by dS, adds a dipole of that size to the histogram there. Carried to an expiry
+by the local vol's forward equation, it is worth dS times each option's delta, and so 0 on average.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -6,21 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.analytic.dupire import CELLS, lattice_for
+from ivi_jax.analytic.dupire import CELLS, Lattice, Masses, lattice_for
 from ivi_jax.calibration.local.local_vol import surface_vegas
 from ivi_jax.calibration.local.surface_fit import vols_of
 from ivi_jax.calibration.result import Repricing
 from ivi_jax.models.local_stochastic import LocalStochasticVol
+from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
 from ivi_jax.montecarlo.estimators.blocks import Work, mean_of_samples
 from ivi_jax.montecarlo.paths.leg import Arrival
 from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.random.noise import PseudoRandom, seed_of
 from ivi_jax.quotes.surface import Surface
 from ivi_jax.request.checked import request_for_paths
+from ivi_jax.request.request import Request
 from ivi_jax.schemes import stepper_for
 
-BLOCK, FEWEST_BLOCKS = 2**14, 8
+BLOCK, FEWEST_BLOCKS = 2**13, 8
 NEAR = 2.5  # Deviations from the forward. Beyond them few paths end.
+_FIRST_HEDGES, _HEDGE_GROWTH = 8, 1.1  # Up to the first expiry; and then of each date's time.
 
 
 class Measurement(NamedTuple):
@@ -31,54 +39,104 @@ class Measurement(NamedTuple):
     summary: Repricing
 
 
-class Repricer:
-    """Compares models with `target`, a vol for each quote of the surface."""
+class _Inputs(NamedTuple):
+    seed: Any
+    request: Request  # Its dates are those of the hedge, which include the expiries.
+    local_vol: SpotTable
+    moneyness: Annotated[Any, "quote"]
+    date: Annotated[Any, "quote"]
 
-    def __init__(self, surface: Surface, target: np.ndarray) -> None:
-        self.surface, self.target = surface, target
-        self.times, self.expiry = np.unique(surface.maturity, return_inverse=True)
+
+class Repricer:
+    """Compares models with `target`, a vol for each quote. `local_vol` should be near to that."""
+
+    def __init__(self, surface: Surface, target: np.ndarray, local_vol: SpotTable) -> None:
+        self.surface, self.target, self.local_vol = surface, target, local_vol
         self.moneyness = surface.strike / surface.forward
         scores = abs(np.log(self.moneyness)) / (surface.implied_vol * np.sqrt(surface.maturity))
         self.near = scores <= max(NEAR, scores.min())
 
     def __call__(self, key: jax.Array, model: LocalStochasticVol, paths: int) -> Measurement:
         surface, blocks = self.surface, max(-(-paths // BLOCK), FEWEST_BLOCKS)
-        request = request_for_paths(model, self.times, surface.market)
-        inputs = seed_of(key), request, self.moneyness, self.expiry
-        work = Work(blocks, BLOCK, request.grid.step_count)
-        mean, stderr = map(np.asarray, mean_of_samples(_samples, inputs, work))
+        (mean, unhedged), (stderr, _) = self.time_values(key, model, blocks)
         vol = vols_of(mean * surface.forward * surface.discount, surface)
         noise = stderr / np.maximum(surface_vegas(surface, self.target), 1e-100)
         # Where no path ended, nothing is known.
-        is_seen = np.isfinite(vol) & (stderr > 0)
+        is_seen = np.isfinite(vol) & (unhedged > 0)
         vol, noise = np.where(is_seen, vol, np.nan), np.where(is_seen, noise, np.inf)
         misses = np.nan_to_num(vol) - self.target, np.minimum(noise, self.target)
         error, spread = (float(np.sqrt(np.mean(x[self.near] ** 2))) for x in misses)
         return Measurement(vol, noise, Repricing(error, spread, blocks * BLOCK))
 
+    def time_values(self, key: jax.Array, model: LocalStochasticVol, blocks: int) -> Any:
+        """The means and their errors, in units of the forward: with the hedge, and without."""
+        surface = self.surface
+        dates = _hedge_dates(np.asarray(model.leverage.times), np.unique(surface.maturity))
+        request = request_for_paths(model, dates, surface.market)
+        of_quotes = self.moneyness, np.searchsorted(dates, surface.maturity)
+        inputs = _Inputs(seed_of(key), request, self.local_vol, *of_quotes)
+        work = Work(blocks, BLOCK, request.grid.step_count)
+        return tuple(map(np.asarray, mean_of_samples(_samples, inputs, work)))
 
-def _samples(inputs: Any, blocks: jax.Array) -> Annotated[jax.Array, "quote 1 block"]:
-    """One sample is a whole block of paths."""
-    return jax.lax.map(lambda block: _time_values(block, *inputs), blocks).T[:, None]
+
+def _hedge_dates(steps: np.ndarray, expiries: np.ndarray) -> np.ndarray:
+    """The expiries, and the ends of some of the model's own `steps`, which therefore all stay."""
+    first, last = expiries[[0, -1]]
+    count = int(np.log(last / first) / np.log(_HEDGE_GROWTH)) + 1
+    wanted = np.r_[np.linspace(0, first, _FIRST_HEDGES + 1), np.geomspace(first, last, count)]
+    chosen = steps[np.searchsorted(steps[:-1], wanted[1:])]
+    is_apart = abs(chosen[:, None] / expiries - 1).min(1) > 1e-6
+    return np.union1d(chosen[is_apart & (chosen < last)], expiries)
 
 
-def _time_values(
-    block: jax.Array, seed: jax.Array, request: Any, moneyness: jax.Array, expiry: jax.Array
-) -> Annotated[jax.Array, "quote"]:
-    lattice = lattice_for(request.model.leverage)
-    walk = plan_walk(request, stepper_for("ivi", request.process.dynamics()))
+def _samples(inputs: _Inputs, blocks: jax.Array) -> Annotated[jax.Array, "2 quote 1 block"]:
+    """One sample is a whole block of paths. Its time values are hedged, and then not."""
+    each = jax.lax.map(lambda block: _time_values(inputs, _levels(inputs, block)), blocks)
+    return jnp.moveaxis(each, 0, -1)[:, :, None]
+
+
+def _levels(inputs: _Inputs, block: jax.Array) -> Annotated[jax.Array, "date path"]:
+    """log(S / forward). The legs that end on no date share a spare row."""
+    walk = plan_walk(inputs.request, stepper_for("ivi", inputs.request.process.dynamics()))
     (places,) = walk.grid.places
-    dates = jnp.full(walk.grid.leg_count, -1).at[places].set(jnp.arange(len(places)))
+    rows = jnp.full(walk.grid.leg_count, len(places)).at[places].set(jnp.arange(len(places)))
 
-    def observe(counts: jax.Array, arrivals: list[Arrival], _: Any, date: jax.Array) -> jax.Array:
-        def histogram() -> jax.Array:
-            spot = arrivals[0].point.spot
-            cells = lattice.cell_of((spot.drift + spot.shock)[0].astype(jnp.float32))
-            return jnp.zeros(CELLS, jnp.int32).at[cells].add(1)
+    def observe(levels: jax.Array, arrivals: list[Arrival], _: Any, row: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(
+            levels, arrivals[0].point.as_track().level, row, 0
+        )
 
-        return counts.at[date].add(jax.lax.cond(date >= 0, histogram, lambda: 0 * counts[0]))
+    source = PseudoRandom(inputs.seed, block * BLOCK + jnp.arange(BLOCK, dtype=jnp.uint32))
+    blank = jnp.zeros((len(places) + 1, BLOCK), jnp.float32)
+    return walk.run(source, BLOCK, observe, blank, rows)[0][:-1]
 
-    source = PseudoRandom(seed, block * BLOCK + jnp.arange(BLOCK, dtype=jnp.uint32))
-    counts = walk.run(source, BLOCK, observe, jnp.zeros((len(places), CELLS), jnp.int32), dates)[0]
-    time_values = jax.vmap(lattice.sample_time_values)(counts / BLOCK)
-    return lattice.read(time_values, moneyness, expiry)
+
+def _time_values(inputs: _Inputs, levels: jax.Array) -> Annotated[jax.Array, "2 quote"]:
+    table, (ends,) = inputs.local_vol, inputs.request.schedule.dates
+    lattice, lengths = lattice_for(table), jnp.diff(ends, prepend=0.0)
+    forwards = inputs.request.market.forward(ends - lengths / 2)
+    places = place_of(table, jnp.log(lattice.nodes * forwards[:, None] / table.centre))
+    variances = lengths[:, None] * jax.vmap(spline)(mean_squares(table, ends, lengths), places)
+
+    def on_date(before: Any, given: Any) -> tuple[Any, jax.Array]:
+        (gains, cells, spots), (level, variance) = before, given
+        gains = lattice.advance(gains + _dipoles(lattice, cells, jnp.exp(level) - spots), variance)
+        cells = lattice.cell_of(level)
+        masses = _histogram(cells, jnp.ones_like(level))
+        values = jax.vmap(lattice.sample_time_values)(jnp.stack([masses - gains, masses]))
+        return (gains, cells, jnp.exp(level)), values
+
+    today = jnp.zeros(CELLS), lattice.cell_of(0 * levels[0]), jnp.ones_like(levels[0])
+    values = jax.lax.scan(on_date, today, (levels, variances))[1]
+    return jax.vmap(lambda x: lattice.read(x, inputs.moneyness, inputs.date), 1)(values)
+
+
+def _histogram(cells: jax.Array, weights: jax.Array) -> Masses:
+    sums = jnp.zeros(CELLS, weights.dtype).at[cells].add(weights, mode="promise_in_bounds")
+    return sums.astype(float) / len(cells)
+
+
+def _dipoles(lattice: Lattice, cells: jax.Array, moves: jax.Array) -> Masses:
+    """No mass in all, and around each cell a first moment that is the sum of its paths' moves."""
+    strengths = _histogram(cells, moves)[1:-1] / (lattice.gaps[:-1] + lattice.gaps[1:])
+    return jnp.pad(strengths, (2, 0)) - jnp.pad(strengths, (0, 2))

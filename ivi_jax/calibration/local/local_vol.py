@@ -21,7 +21,7 @@ from ivi_jax.checks.data import Numeric
 from ivi_jax.checks.errors import InputError
 from ivi_jax.models.table import NODES, REACH, SpotTable
 from ivi_jax.quotes.surface import COLUMNS, Surface
-from ivi_jax.runtime.programs import program
+from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 Coefficients = Annotated[np.ndarray, "expiry coefficient"]
 
@@ -205,7 +205,7 @@ def surface_vegas(surface: Surface, vols: np.ndarray) -> np.ndarray:
     return numpy_vega(surface.strike / surface.forward, vols, surface.maturity)
 
 
-@program()
+@program(options=SMALL_KERNELS)
 def _linearise(coefficients: jax.Array, expiry: Slice, past: Past, table: SpotTable) -> Any:
     def outputs(point: jax.Array) -> Any:
         residuals, vols, later = solve(point, expiry, past, table)

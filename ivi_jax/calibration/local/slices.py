@@ -94,7 +94,7 @@ def make_slice(
     level = deviation / math.sqrt(maturity)
     # After an event, the vol since the last expiry is far below the whole period's.
     recent = math.sqrt(max((deviation**2 - spent) / (maturity - since), (level / 6) ** 2))
-    slots = max(_FEWEST_SLOTS, 4 ** math.ceil(math.log(len(quotes), 4)))
+    slots = _FEWEST_SLOTS * 4 ** max(math.ceil(math.log(len(quotes) / _FEWEST_SLOTS, 4)), 0)
     return Slice(
         lengths=np.diff(times),
         offsets=np.log(middles / table.centre),

@@ -14,7 +14,7 @@ import numpy as np
 from ivi_jax.calibration.local.local_vol import Coefficients, LocalVolProblem
 from ivi_jax.calibration.local.slices import OUTLIER, Past, Slice, solve
 from ivi_jax.models.table import SpotTable
-from ivi_jax.runtime.programs import program
+from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _MOST_STEPS = 12
 # What one more step may move the vols by, in half-spreads: and as a share of the first step's move.
@@ -88,6 +88,6 @@ def _stepped(
     return None
 
 
-@program()
+@program(options=SMALL_KERNELS)
 def _solve(coefficients: jax.Array, expiry: Slice, past: Past, table: SpotTable) -> Any:
     return solve(coefficients, expiry, past, table)

@@ -80,6 +80,8 @@ def _fit(surface: Surface, options: dict[str, Any], leverage: dict[str, Any] | N
     if options.get("model") is not LocalVol:
         return calibrate(surface, **options)
     with stages() as say:
+        if leverage is not None and len(options) == 1:  # Its own local fit shares the cores better.
+            return calibrate_leverage(surface=surface, progress=say, **leverage)
         say(f"fitting a local vol to {len(surface):,} quotes")
         fit = calibrate(surface, **options)
         if leverage is None:

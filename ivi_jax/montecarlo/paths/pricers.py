@@ -70,7 +70,7 @@ class PathPricer:
         legs = jnp.arange(len(self.walk.legs.length)).reshape(-1, *[1] * own.ndim)
         if self.contract.traits().watches_every_step:
             return Role(legs < own[..., -1:], legs == own[..., -1:])
-        # A barrier may be watched at its maturity. That is a date of its own, and it ends there too.
+        # A barrier may be watched at its maturity. It ends on that date, as on the last.
         times = self.walk.legs.date.time[own, jnp.asarray(self.rows)[..., None], 0]
         on_date, is_last = legs == own, times == times[..., -1:]
         return Role(*(x.any(-1, keepdims=True) for x in (on_date[..., :-1], on_date & is_last)))
