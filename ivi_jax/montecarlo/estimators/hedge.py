@@ -137,11 +137,15 @@ def _on_dates(history: jax.Array, legs: jax.Array, row: jax.Array) -> jax.Array:
 
 
 def _gains(amounts: jax.Array, cells: jax.Array, moves: list[jax.Array]) -> jax.Array:
-    first, second = (
-        own.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False) * move
-        for own, move in zip(amounts, moves, strict=True)
-    )
-    return (first + second).sum(0)
+    """Date by date: XLA's look-up with two axes takes five times as long."""
+
+    def with_date(total: jax.Array, given: Any) -> tuple[jax.Array, None]:
+        cells, moves = given
+        for own, move in zip(amounts, moves, strict=True):
+            total += own.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False) * move
+        return total, None
+
+    return jax.lax.scan(with_date, jnp.zeros_like(moves[0][0]), (cells, moves))[0]
 
 
 def _cells(hedge: Hedge, market: Instruments, row: jax.Array, end: jax.Array) -> jax.Array:
