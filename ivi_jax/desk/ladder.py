@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,16 +38,17 @@ class Ladder(NamedTuple):
 def held_ladder(key: Any, request: Request, settings: Settings, say: Say) -> Ladder:
     """With the model held. `request` is for an itemised book. Rungs share their random numbers."""
 
-    def total(points: int, percent: int) -> np.ndarray:
-        market = request.market.replace(spot=np.asarray(request.market.spot * (1 + percent / 100)))
-        moved = request._replace(model=request.process.with_vol(points / 100), market=market)
-        require_admissible(moved, settings.stepper)
-        return np.array(estimate(key, moved, settings)[0])[:, -1]
+    def totals() -> Iterator[np.ndarray]:
+        for points in VOL_MOVES:
+            moved = request._replace(model=request.process.with_vol(points / 100))
+            require_admissible(moved, settings.stepper)
+            for percent in SPOT_MOVES:
+                spot = np.asarray(request.market.spot * (1 + percent / 100))
+                rung = moved._replace(market=request.market.replace(spot=spot))
+                yield np.array(estimate(key, rung, settings)[0])[:, -1]
 
     say("the ladder")
-    return Ladder.of(
-        list(with_time_left(itertools.starmap(total, _RUNGS), len(_RUNGS), "rungs", say))
-    )
+    return Ladder.of(list(with_time_left(totals(), len(_RUNGS), "rungs", say)))
 
 
 def planned_ladder(plan: Plan, sticky: str, quantities: np.ndarray) -> Callable[[], Ladder]:

@@ -33,17 +33,14 @@ def one_day_change(key: jax.Array, request: Request, settings: Settings) -> Esti
     (refusals,) = greek_refusals(request, settings)
     if any(each.when and each.inputs.dates and each.order == 1 for each in refusals):
         return Estimate(*np.full((2, *request.positions[0].shape()), np.nan))
-    rolling, change, variance = (
-        request._replace(market=with_curves(request.market, RollingCurve.of)),
-        0.0,
-        0.0,
-    )
+    rolling = request._replace(market=with_curves(request.market, RollingCurve.of))
+    change = variance = np.zeros(())
     for number, (days, weight) in enumerate(zip(*_quadrature(request), strict=True)):
         paths = max(round(weight * settings.paths), min(settings.paths, _FEWEST_PATHS))
         own = dataclasses.replace(settings, paths=paths)
         ((theta, stderr),) = estimate(key_for(key, number), _later(rolling, days), own, _theta)
-        change += weight * np.asarray(theta)
-        variance += (weight * np.asarray(stderr)) ** 2
+        change = change + weight * np.asarray(theta)
+        variance = variance + (weight * np.asarray(stderr)) ** 2
     return Estimate(change, np.sqrt(variance))
 
 

@@ -138,12 +138,12 @@ class AutocallableContract(Contract[Autocallable], ConditionsOnSurvival):
         return Leeway.from_level(distance, first, note.dates[-1], vol)._replace(time=first)
 
     def alive(self, state: _Alive) -> jax.Array:
-        has_branches = self.traits().branches and state.weight.ndim > len(self.shape()) + 1
-        return state.weight[0] if has_branches else state.weight
+        return state.weight[0] if self.traits().branches else state.weight
 
     def start(self, today: Point) -> _Alive:
         zero, owed = jnp.zeros(()), per_path(or_zero(self.product.unpaid))
-        return _Alive(today, zero + 1, jnp.log(today.date.forward), zero, owed, zero)
+        weight = jnp.ones(self._second_branch().shape if self.traits().branches else ())
+        return _Alive(today, weight, jnp.log(today.date.forward), zero, owed, zero)
 
     def log_spot(self, state: _Alive, now: Point) -> jax.Array:
         return state.log_spot + now.move_since(state.seen)

@@ -62,6 +62,7 @@ class Traits(NamedTuple):
     shares_path: bool = False  # Its trades draw no shocks of their own: see `FirstPassage`.
     # What it pays:
     discounted: bool = True
+    priced_by_smile: bool = False  # The implied vols at its strike and maturity fix its price.
     feels_heavy_tails: bool = False  # It may grow like S, with no parity to fall back on.
     branches: bool = False  # Its state and its value have a first axis of paths, which are added.
     kinks_at_drops: bool = False  # A cash dividend can end it, which puts a kink in its value.

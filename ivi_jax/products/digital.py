@@ -32,7 +32,7 @@ class Digital(TerminalOption):
 @contract_of.register(Digital)
 class DigitalContract(TerminalContract):
     def traits(self) -> Traits:
-        return Traits(steps=128)
+        return super().traits()._replace(steps=128)
 
     def flaws(self) -> list[Flaw]:
         return [JUMPING]

@@ -9,7 +9,7 @@ from ivi_jax.checks.data import Array, Field, field
 from ivi_jax.checks.rules import Rule, non_negative
 from ivi_jax.numerics import lognormal
 from ivi_jax.products.abilities import HasExactPrice
-from ivi_jax.products.base import Contract, PaidOnce, contract_of
+from ivi_jax.products.base import Contract, PaidOnce, Traits, contract_of
 from ivi_jax.products.law import Law
 from ivi_jax.products.machinery.options import by_parity, option_rules, per_path, sign_of
 from ivi_jax.products.point import Point
@@ -49,6 +49,9 @@ class TerminalContract(Contract[TerminalOption], HasExactPrice):
         option = self.product
         maturity = non_negative("maturity", option.maturity)
         return [*option_rules(option.strike, option.is_call), maturity]
+
+    def traits(self) -> Traits:
+        return Traits(priced_by_smile=True)
 
     def dates(self) -> Array:
         return self.product.maturity[..., None]

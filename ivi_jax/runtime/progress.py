@@ -1,5 +1,6 @@
 """Lines that tell how long work has left."""
 
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -19,13 +20,25 @@ def time_left(start: float, done: float, to_do: float) -> str:
     return f"about {(time.monotonic() - start) / done * to_do:.0f} s left"
 
 
+class Countdown:
+    """Of like jobs, on any threads. The first two may wait for a compiler, so set no pace."""
+
+    def __init__(self, count: int, title: str, say: Say) -> None:
+        self.count, self.title, self.say = count, title, say
+        self._done, self._lock = 0, threading.Lock()
+        self._spoken = self._start = time.monotonic()
+
+    def tick(self) -> None:
+        with self._lock:
+            done, now = self._done + 1, time.monotonic()
+            self._done, self._start = done, now if done <= 2 else self._start
+            if 3 < done < self.count and now - self._spoken > _QUIET:
+                self._spoken, left = now, time_left(self._start, done - 2, self.count - done)
+                self.say(f"{self.title}: {done:,} of {self.count:,}, {left}")
+
+
 def with_time_left(results: Iterable[Item], count: int, title: str, say: Say) -> Iterator[Item]:
-    """Passes on `count` results. The first two may wait for a compiler, so set no pace."""
-    spoken = first = time.monotonic()
-    for done, result in enumerate(results, 1):
-        now = time.monotonic()
-        first = now if done <= 2 else first
-        if 3 < done < count and now - spoken > _QUIET:
-            spoken = now
-            say(f"{title}: {done:,} of {count:,}, {time_left(first, done - 2, count - done)}")
+    countdown = Countdown(count, title, say)
+    for result in results:
+        countdown.tick()
         yield result

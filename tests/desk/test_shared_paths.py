@@ -48,7 +48,7 @@ def test_the_overshoot_has_the_wedges_law(cosine, closeness):
 
 @pytest.mark.slow
 def test_barriers_at_other_spots_under_the_spx_fit(monkeypatch):
-    """With a vol-of-vol of 2, a Brownian bridge would be 4% off. The book takes two passes."""
+    """With a vol-of-vol of 2, a step is far from a Brownian bridge. The book takes two passes."""
     monkeypatch.setattr(shared_paths, "_MOST_ROWS", 2)
     terms = (100.0, 1.0, 120.0, "up-and-out", True), (100.0, 1.0, 80.0, "down-and-out", False)
     ours = on_shared_paths(SPX, [ivi.Barrier(*x) for x in terms], (1.0, 1.1), paths=2**17)

@@ -42,9 +42,7 @@ class Linearised(NamedTuple):
     past: Past
 
 
-class Fitted(NamedTuple):
-    """One expiry."""
-
+class ExpiryFit(NamedTuple):
     point: np.ndarray
     past: Past
     evaluations: int
@@ -128,7 +126,7 @@ class LocalVolProblem:
 
     def fitted(
         self, start: np.ndarray, expiry: Slice, past: Past, most: int, tolerance: float
-    ) -> Fitted:
+    ) -> ExpiryFit:
         at = functools.lru_cache(4)(lambda key: self.linearised(np.frombuffer(key), expiry, past))
         result = least_squares(
             lambda x: at(x.tobytes()).residuals,
@@ -138,7 +136,7 @@ class LocalVolProblem:
             gtol=1e-6,
             max_nfev=most,
         )
-        return Fitted(result.x, at(result.x.tobytes()).past, result.nfev, result.success)
+        return ExpiryFit(result.x, at(result.x.tobytes()).past, result.nfev, result.success)
 
     def pull_back(
         self, coefficients: Coefficients, slopes: Annotated[np.ndarray, "sample expiry node"]

@@ -1,4 +1,4 @@
-"""A local vol that follows small moves of its quotes, at a tenth of the cost of fitting again.
+"""A local vol that follows small moves of its quotes, far quicker than fitting again.
 
 At each expiry it takes Gauss-Newton steps that restore the fit's own errors, with the Jacobian that
 the fit had: the chord method. With no move, nothing changes. Where the steps do not settle, that

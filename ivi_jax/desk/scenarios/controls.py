@@ -4,8 +4,6 @@ A learnt hedge leaves a trade the noise of its gamma and its vega, much of which
 also take out what the simulation misses of the fitted surface, as a vega hedge would.
 """
 
-from typing import Annotated
-
 import numpy as np
 
 from ivi_jax.calibration.refit import Fitted
@@ -16,8 +14,6 @@ from ivi_jax.products.european import European, TerminalOption
 
 _SHARES_OF_LIFE = np.array([0.25, 0.5, 0.75, 1.0])
 _SCORES = np.array([-1.7, -0.7, 0.0, 0.5, 1.0])  # Of the strikes, in deviations at the money.
-_RIDGE = 1e-3
-_FEWEST_PATHS = 10  # That a control's variance must come from. With fewer, its amount is wild.
 
 
 class Controls:
@@ -50,15 +46,3 @@ class Controls:
             strike=ratio * options.strike, maturity=move.clock(options.maturity)
         )
         return np.asarray(fitted.europeans(moved)) / ratio
-
-
-def best_amounts(
-    noise: Annotated[np.ndarray, "value path"], controls: Annotated[np.ndarray, "control path"]
-) -> Annotated[np.ndarray, "value control"]:
-    """By ridge regression. A control that hardly varies gets none."""
-    controls = controls - controls.mean(1, keepdims=True)
-    sizes = np.linalg.norm(controls, axis=1, keepdims=True) + 1e-30
-    scaled = controls / sizes
-    scaled *= (sizes > 1e-4 * sizes.max()) & ((scaled**4).sum(1, keepdims=True) < 1 / _FEWEST_PATHS)
-    matrix = scaled @ scaled.T + _RIDGE * np.eye(len(scaled))
-    return (np.linalg.solve(matrix, scaled @ noise.T) / sizes).T

@@ -10,11 +10,11 @@ import numpy as np
 from ivi_jax.checks.data import Array, Field, Real
 from ivi_jax.market import DAY, Curve, Market, with_shifted_rate
 from ivi_jax.quotes.surface import HIGHEST_VOL, Surface
+from ivi_jax.request.schedule import same_time
 
 Smile = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A vol, or a change of vol, at each strike and maturity."""
 
-_SAME_TIME = 1e-9
 _LEFT = 1e-8  # The share of its time that a date keeps when it has passed.
 
 
@@ -30,7 +30,7 @@ class RollingCurve(Curve):
     def of(cls, curve: Curve, *extra: float) -> "RollingCurve":
         """`extra` times become pillars too. The number of pillars does not depend on any value."""
         times = np.r_[curve.times, curve.times + DAY, extra]
-        distinct = np.sort(times)[np.diff(np.sort(times), prepend=-1) > _SAME_TIME]
+        distinct = np.sort(times)[np.diff(np.sort(times), prepend=-1) > same_time()]
         times = np.append(distinct, distinct[-1] + 1 + np.arange(len(times) - len(distinct)))
         own, earlier = (np.interp(x, curve.times, curve.zero_rates) for x in (times, times - DAY))
         return cls(times, own, earlier - own)

@@ -62,9 +62,9 @@ class Plan:
 
     def each_at(self, moves: list[Move]) -> Later:
         """After each part's own move."""
-        each = [
-            self.at(move, np.array([x == move for x in moves])) for move in dict.fromkeys(moves)
-        ]
+        numbers: dict[Move, int] = {}
+        own = np.array([numbers.setdefault(move, len(numbers)) for move in moves])
+        each = [self.at(move, own == number) for move, number in numbers.items()]
         return lambda: np.sum([later() for later in each], 0)
 
     def evaluate(self, say: Say) -> None:
@@ -78,6 +78,6 @@ class Plan:
         book, market = self.book, move.market(self.book.refit.market)
         batches, market = book.by_trade(later()), market.replace(spot=scale * market.spot)
         for own, trade in zip(batches, book.trades, strict=True):
-            if not book.elapsed and (lifted := contract_of(trade).floored(own.mean(), market)):
+            if lifted := contract_of(trade).floored(own.mean(), market):
                 own += lifted - own.mean()
         return Sampled.unbiased(batches)

@@ -4,7 +4,6 @@ Each move is fitted again and simulated once, for all its trades. Under sticky m
 path is proportional to today's spot, so other spots need no new paths: they are `scales`.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, cast
 
@@ -18,10 +17,9 @@ from ivi_jax.desk.scenarios.shared_paths import Scales, SharedPaths, Values
 from ivi_jax.desk.scenarios.smile import BlackLaw, smile_of, strikes_around
 from ivi_jax.models.base import process_of
 from ivi_jax.products.base import Product, contract_of
-from ivi_jax.products.european import TerminalContract
 from ivi_jax.products.machinery.book import Stack, book_of
 from ivi_jax.request.slips import warn_of_slips
-from ivi_jax.runtime.progress import Say, silent, with_time_left
+from ivi_jax.runtime.progress import Countdown, Say, silent
 from ivi_jax.runtime.threads import map_on_cores, with_one_blas_thread
 
 
@@ -51,7 +49,7 @@ class Revaluation:
         parts = [part for own in each for part in own]
         self._firsts = np.cumsum([0, *map(len, each[:-1])])
         self.parts = list(map(contract_of, parts))
-        self.is_exact = np.array([isinstance(x, TerminalContract) for x in self.parts])
+        self.is_exact = np.array([part.traits().priced_by_smile for part in self.parts])
         self.last_dates = np.maximum(np.array([x.dates()[-1] for x in self.parts]) - elapsed, 0)
         self._exact: list[Stack] = []
         if (places := np.flatnonzero(self.is_exact)).size:
@@ -71,13 +69,25 @@ class Revaluation:
     def values(self, runs: Sequence[Run], say: Say = silent) -> list[Values]:
         """Other runs keep a core busy while one is being fitted."""
         nodes = max(run.scales.shape[1] for run in runs)
-        results = map_on_cores(functools.partial(self._values, nodes), runs)
-        each = list(with_time_left(results, len(runs), "scenarios", say))
+        countdown = Countdown(
+            sum(bool(self._is_simulated(x).any()) for x in runs), "scenarios", say
+        )
+
+        def counted(run: Run) -> Values:
+            values = self._values(nodes, run)
+            if self._is_simulated(run).any():
+                countdown.tick()
+            return values
+
+        each = list(map_on_cores(counted, runs))
         batches = max(2, *(x.shape[-1] for x in each))
         return [np.broadcast_to(x, (*x.shape[:2], batches)) for x in each]
 
+    def _is_simulated(self, run: Run) -> np.ndarray:
+        return run.scales.any(1) & ~self.is_exact
+
     def _values(self, nodes: int, run: Run) -> Values:
-        (move, scales), is_simulated = run, run.scales.any(1) & ~self.is_exact
+        (move, scales), is_simulated = run, self._is_simulated(run)
         fitted, values = self._fitted_after(move, is_simulated), np.zeros((*scales.shape, 1))
         if is_simulated.any():
             found = self.simulation.values(move, fitted, scales[~self.is_exact], nodes)
@@ -122,4 +132,4 @@ class Revaluation:
 
 def _parts_of(trade: Product) -> Sequence[Product]:
     parts = contract_of(trade).split()
-    return parts if parts and isinstance(contract_of(parts[1]), TerminalContract) else [trade]
+    return parts if parts and contract_of(parts[1]).traits().priced_by_smile else [trade]

@@ -31,6 +31,7 @@ _MOST_STATES = 2**25  # Kept by one block's reverse pass.
 _SHARED_BLOCK = 2**16  # Large enough for XLA to split each loop between cores, and still cached.
 _CORE_BLOCK = 2**11  # With its derivatives, it stays in one core's own cache.
 _FEWEST_BATCHES, _MOST_BATCHES = 32, 128
+_BATCHES_A_CALL = 8  # Each call gets fresh memory for its stored paths, which is slow to touch.
 _FEWEST_PATHS = 64
 _FEWEST_THREADS = 4  # That must fit in memory, or the blocks take turns.
 _LEAST_WORK = (
@@ -92,15 +93,25 @@ def means_of_batches(sample: Sampler, inputs: Any, work: Work, mesh: Mesh | None
     fitting = min(_CORE_BLOCK, max(MOST_VALUES // work.width, _FEWEST_PATHS)) // work.paths_each
     block = 2 ** int(math.log2(max(min(fitting, work.samples / (_FEWEST_BATCHES * devices)), 1)))
     each = -(-work.samples // (block * devices * _MOST_BATCHES))
-    spans = [
-        _Span(np.uint32(first), np.int32(each), np.uint32(2**32 - 1))
-        for first in range(0, max(work.samples, 2), block * devices * each)
-    ]
+    firsts = np.arange(0, max(work.samples, 2), block * devices * each, dtype=np.uint32)
+    groups = list(firsts.reshape(-1, math.gcd(len(firsts), _BATCHES_A_CALL)))
     threads = None if _is_cpu() and devices == 1 else 1
-    parts = list(_moments.map(spans, inputs, sample, block, mesh, threads=threads))
-    means = np.stack([part.means for part in parts], -1)
+    parts = list(_batches.map(groups, np.int32(each), inputs, sample, block, mesh, threads=threads))
+    means = np.moveaxis(np.concatenate([part.means for part in parts]), 0, -1)
     # Replicas are independent of each other, but their own samples are not.
     return parts[0].layout.unstack(means.mean(-1) if means.shape[1] > 1 else means[:, 0])
+
+
+@program("sample", "block", "mesh")
+def _batches(
+    firsts: jax.Array, blocks: Any, inputs: Any, sample: Sampler, block: int, mesh: Mesh | None
+) -> Moments:
+    def of_batch(first: jax.Array) -> Moments:
+        span = _Span(first, blocks, np.uint32(2**32 - 1))
+        return _moments.function(span, inputs, sample, block, mesh)
+
+    each: Moments = jax.lax.map(of_batch, firsts)
+    return each
 
 
 def all_samples(sample: Callable[[Any, jax.Array], Any], inputs: Any, work: Work) -> Any:

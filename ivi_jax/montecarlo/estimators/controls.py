@@ -4,14 +4,13 @@ A product with a control of its own, such as the geometric Asian for the arithme
 two. Any other on the spot is regressed on Europeans that end with it.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ivi_jax.analytic.pricing import exact_price
-from ivi_jax.checks.data import namespace, without_derivatives
+from ivi_jax.checks.data import Array, namespace, without_derivatives
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.products.base import Product
 from ivi_jax.products.machinery.vanillas import Vanillas, takes_vanillas
@@ -19,6 +18,7 @@ from ivi_jax.request.request import Request
 
 _SCORES = np.array([-np.inf, -2.0, -1.3, -0.8, -0.4, -0.15, 0.1, 0.35, 0.65, 1.0])  # The strikes.
 _RIDGE = 1e-4
+_FEWEST_PATHS = 20  # That a control's variance must come from. With fewer, its weight is wild.
 
 
 class Regression(NamedTuple):
@@ -68,20 +68,23 @@ def known_mean(request: Request, index: int, control: Product, settings: Setting
     return mean
 
 
-def best_weights(values: jax.Array, vanillas: jax.Array) -> jax.Array:
-    """By least squares over the paths, on the last axis."""
-    values, vanillas = (
-        x - x.mean(-1, keepdims=True) for x in (values, jnp.moveaxis(vanillas, 0, -2))
+def best_weights(
+    values: Annotated[Array, "*element path"],
+    controls: Annotated[Array, "control *#element path"],
+    ridge: float = _RIDGE,
+) -> Annotated[Any, "control *element"]:
+    """By least squares over the paths. A control that hardly varies gets none."""
+    xp, paths = namespace(values, controls), values.shape[-1]
+    values, controls = (
+        x - x.mean(-1, keepdims=True) for x in (values, xp.moveaxis(controls, 0, -2))
     )
-    spread = jnp.sqrt((vanillas**2).mean(-1))
-    rounding = 1e3 * jnp.finfo(spread.dtype).eps * spread.max(-1, keepdims=True)
-    # A European that paid on very few paths would get a wild weight.
-    is_known = (spread > rounding) & ((vanillas**4).mean(-1) < 0.05 * values.shape[-1] * spread**4)
-    scale = jnp.where(is_known, 1 / jnp.where(is_known, spread, 1.0), 0.0)
-    scaled = vanillas * scale[..., None]
-    matrix = (
-        jnp.einsum("...ip,...jp->...ij", scaled, scaled, precision="highest") / values.shape[-1]
-    )
-    wanted = (scaled * values[..., None, :]).mean(-1, keepdims=True)
-    weights = jnp.linalg.solve(matrix + _RIDGE * np.eye(len(_SCORES)), wanted)[..., 0] * scale
-    return jnp.moveaxis(jnp.nan_to_num(weights, posinf=0.0, neginf=0.0), -1, 0)
+    spread = xp.sqrt((controls**2).mean(-1))
+    is_known = spread > 1e3 * xp.finfo(spread.dtype).eps * spread.max(-1, keepdims=True)
+    scaled = controls / xp.where(is_known, spread, np.inf)[..., None]
+    is_known &= (scaled**4).mean(-1) < paths / _FEWEST_PATHS
+    scaled *= is_known[..., None]
+    with jax.default_matmul_precision("highest"):
+        matrix = scaled @ xp.swapaxes(scaled, -1, -2) / paths + ridge * np.eye(spread.shape[-1])
+        weights = xp.linalg.solve(matrix, scaled @ values[..., None] / paths)[..., 0]
+    weights /= xp.where(is_known, spread, np.inf)
+    return xp.moveaxis(xp.nan_to_num(weights, posinf=0.0, neginf=0.0), -1, 0)

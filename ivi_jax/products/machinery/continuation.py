@@ -153,7 +153,7 @@ def boundary_at(policy: Policy, variance: Array) -> jax.Array:
 
 
 def is_beyond(policy: Policy, depth: jax.Array, variance: jax.Array) -> jax.Array:
-    """`depth > boundary_at(policy, variance)`, in a third of the time."""
+    """`depth > boundary_at(policy, variance)`, in steps that XLA vectorises."""
     column, ratio = materialised(_column_of(policy, variance), jnp.exp(-depth))
     return ratio < _between_columns(policy, column)
 

@@ -172,10 +172,14 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         # From beyond the barrier, it is likely to end on its first date.
         return leeway._replace(time=first) if first and self._is_beyond(market.spot) else leeway
 
+    def _is_outside(self, clearance: Array) -> Array:
+        """At or beyond a barrier. The last axis is that of paths."""
+        top = self.top()
+        return clearance <= 0 if top is None else (clearance <= 0) | (clearance >= top)
+
     def _is_beyond(self, spot: Array) -> bool:
-        clearance, top = self.style().side * np.log(spot / self.origin()), self.top()
-        is_outside = clearance <= 0 or (top is not None and clearance >= top[0])
-        return bool(is_outside and not or_zero(self.product.touched))
+        clearance = self.style().side * np.log(spot / self.origin())
+        return bool(self._is_outside(clearance).all() and not or_zero(self.product.touched))
 
     def fixes_today(self, spot: Array) -> bool:
         is_watched = self.product.monitoring is None or self.product.monitoring[0] == 0
@@ -189,7 +193,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         weight = untouched = 1.0 - per_path(or_zero(self.product.touched))
         if self.product.monitoring is None:
             top = REMOTE if (top := self.top()) is None else top
-            alive = (clearance > 0) & (clearance < top)
+            alive = ~self._is_outside(clearance)
             weight, clearance = weight * alive, jnp.where(alive, clearance, jnp.minimum(top / 2, 1))
         touches = untouched - weight if is_given(self.product.rebate) else None
         is_apart = touches is not None and self.product.monitoring is None
@@ -375,8 +379,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
 
         leg = first_where(has_touched, last_leg + 1, last.weight.shape)
         is_alive = (leg > last_leg) & ~was_touched
-        at_once = start <= 0 if top is None else (start <= 0) | (start >= top)
-        leg = jnp.minimum(leg, last_leg)
+        at_once, leg = self._is_outside(start), jnp.minimum(leg, last_leg)
         end = path.date.time[jnp.where(at_once | was_touched, last_leg, leg), 0]
         # Such a touch is paid half way through the step.
         discounts = jnp.append(1.0, path.date.discount[:, 0])
