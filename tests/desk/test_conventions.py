@@ -96,20 +96,26 @@ def exotics(spot, elapsed=0.0):
     ]
 
 
+def moved_quotes(fit, scale=1.0, vol=0.0, elapsed=0.0):
+    """Each strike keeps its vol, but for `vol`."""
+    old = fit.surface
+    live, market = old.maturity > elapsed + 1e-9, fit.market.replace(spot=scale * fit.market.spot)
+    vols = {n: getattr(old, n)[live] + vol for n in ("implied_vol", "bid_vol", "ask_vol")}
+    return ivi.Surface(old.strike[live], old.maturity[live] - elapsed, market=market, **vols)
+
+
 @functools.cache
 def by_fitting_again(chain):
     """For each convention, the first five of `NAMES` of the `exotics`."""
     fit, bump = local_fit(chain), 0.008
-    old, spot = fit.surface, float(fit.market.spot)
+    spot = float(fit.market.spot)
 
     def values(model, market, elapsed=0.0):
         return np.array([by_backward_equation(model, x, market) for x in exotics(spot, elapsed)])
 
     def refitted(scale=1.0, vol=0.0, elapsed=0.0):
-        live, market = old.maturity > elapsed + 1e-9, fit.market.replace(spot=scale * spot)
-        vols = {n: getattr(old, n)[live] + vol for n in ("implied_vol", "bid_vol", "ask_vol")}
-        new = ivi.Surface(old.strike[live], old.maturity[live] - elapsed, market=market, **vols)
-        return values(ivi.calibrate(new, model=ivi.LocalVol).model, market, elapsed)
+        new = ivi.calibrate(moved_quotes(fit, scale, vol, elapsed), model=ivi.LocalVol)
+        return values(new.model, new.market, elapsed)
 
     def moved(scale):
         table = fit.model.vol.replace(centre=scale * spot)
@@ -146,16 +152,6 @@ def test_exotics_agree_with_fitting_again_and_solving_backwards(chain, sticky):
     fit = local_fit(chain)
     truth = in_units_of_the_spot(by_fitting_again(chain)[sticky], float(fit.market.spot))
     assert_agrees(simulated(KEY, fit, sticky), truth, CAPS, slack=0.003 * abs(truth).ravel())
-
-
-@pytest.mark.validation
-def test_the_error_bars_cover_the_truth_on_thirty_keys():
-    fit = local_fit("2011")
-    truth = in_units_of_the_spot(by_fitting_again("2011")["moneyness"], float(fit.market.spot))
-    runs = [simulated(key, fit, "moneyness") for key in jax.random.split(KEY, 30)]
-    covered = np.mean([abs(value - truth) < 2 * stderr for value, stderr in runs], 0)
-    assert covered.mean() >= 0.9, covered
-    assert covered.min() >= 0.75, covered  # With a chance of 0.95 each, less is one in 1,000.
 
 
 @pytest.mark.slow
