@@ -23,13 +23,14 @@ from ivi_jax.products.base import product_as_arrays
 KEY, MARKET, PATHS = jax.random.key(0), ivi.Market(100.0, 0.03, 0.01), 2**12
 
 
-def trade(number: int) -> object:
+def trade(number: int, spot: float = 100.0) -> object:
     """Of each 20: eight vanillas, two digitals, two Asians, and one of eight other kinds."""
     chance = np.random.default_rng(number)
-    strike, days, is_call = chance.uniform(85, 115), chance.integers(90, 730), number % 3 > 0
+    share, days, is_call = chance.uniform(0.85, 1.15), chance.integers(90, 730), number % 3 > 0
+    strike = share * spot
     maturity, side = days / 365, ("up", "down")[chance.integers(2)]
     months, quarters = (np.arange(days, 0, -gap)[::-1] / 365 for gap in (30, 91))
-    barrier = strike, maturity, {"up": 135.0, "down": 75.0}[side]
+    barrier = strike, maturity, {"up": 1.35, "down": 0.75}[side] * spot
     kind = f"{side}-and-{('in', 'out')[chance.integers(2)]}"
     kinds = [
         *[ivi.European(strike, maturity, is_call)] * 8,
@@ -39,8 +40,8 @@ def trade(number: int) -> object:
         ivi.Barrier(*barrier, kind, is_call, months),
         ivi.American(strike, maturity, False),
         ivi.Bermudan(strike, quarters, False),
-        ivi.Autocallable(quarters, strike, 0.02, 70.0),
-        ivi.ForwardStart(strike / 100, days // 2 / 365, maturity, is_call),
+        ivi.Autocallable(quarters, strike, 0.02, 0.7 * spot),
+        ivi.ForwardStart(share, days // 2 / 365, maturity, is_call),
         ivi.VarianceSwap(maturity, strike=0.04),
         ivi.RealisedVarianceSwap(months),
     ]

@@ -66,7 +66,7 @@ def _step_row(fit: ivi.Calibration) -> Row:
         lambda: ivi.price(KEY, fit.model, call, fit.market),
         lambda: ivi.price(KEY, heston, call, fit.market, steps=len(times)),
     )
-    return at_most(f"An LSV call, 2^18 paths of {len(times)} steps", ours, "Heston's", plain, 4)
+    return at_most(f"An LSV call, 2^18 paths of {len(times)} steps", ours, "Heston's", plain, 3)
 
 
 def _dax_rows(quoted: ivi.Surface) -> Iterator[Row]:

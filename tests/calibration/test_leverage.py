@@ -9,6 +9,7 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.calibration.leverage.repricing import Repricer
+from ivi_jax.calibration.local.surface_fit import quoted_options, vols_of
 from tests.support import (
     KEY,
     MARKET,
@@ -235,3 +236,21 @@ def test_repricing_is_the_same_where_blocks_come_several_at_a_time():
     with jax.set_mesh(jax.make_mesh((1,), ("paths",))):
         together = reprice(KEY, model, 1)
     np.testing.assert_allclose(together.vol, alone.vol, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_repricing_is_unbiased_whatever_its_hedge_and_quiet_with_the_right_one():
+    """A leverage of 1 makes the model Heston's, whose scheme has exact prices."""
+    surface, steps = exact_surface(HESTON, maturities=[0.25, 1.0]), np.arange(1, 129) / 128
+    ones = ivi.SpotTable.of(lambda *_: 1.0, steps, 100.0)
+    model, options = ivi.LocalStochasticVol(*vars(HESTON).values(), ones), quoted_options(surface)
+    truth = [ivi.scheme_price(HESTON, options, MARKET, steps=steps) for steps in (32, 128)]
+    truth = vols_of(np.where(surface.maturity < 1, *truth), surface)
+    right = local_fit().model.vol
+    good, poor = (
+        Repricer(surface, truth, table)(KEY, model, 2**18)
+        for table in (right, right.replace(values=right.values / 4))
+    )
+    assert_agrees(good[:2], truth, cap=0.002)
+    assert_agrees(poor[:2], truth, cap=0.003)
+    assert good.summary.noise < poor.summary.noise / 1.3
