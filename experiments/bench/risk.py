@@ -68,8 +68,13 @@ def _rows(quotes: Path, release: str) -> Iterator[Row]:
         return [command(*words, **where) for _ in range(2)]
 
     fitting = "calibrate", str(quotes), "--model", "lsv", "-o", fit
-    before, work = command(*fitting, folder=release), "`calibrate --model lsv`, compiling"
-    yield speedup(work, command(*fitting), RELEASE, before, 2)
+
+    def fitted(**where: str) -> tuple[Timing, float]:
+        return command(*fitting, **where), 100 * ivi.Calibration.load(fit).repricing.rmse
+
+    (before, old_error), (after, error) = fitted(folder=release), fitted()
+    work = f"`calibrate --model lsv`, compiling, off by {error:.3f} vol points"
+    yield speedup(work, after, f"{RELEASE}, off by {old_error:.3f}", before, 2)
     (old_cold, old), (cold, new) = twice(folder=release), twice("--sticky", "moneyness")
     yield speedup("`risk --sticky moneyness`, with no cache", cold, RELEASE, old_cold, 3)
     yield speedup("The same, once cached", new, RELEASE, old, 5)

@@ -4,7 +4,7 @@ import inspect
 import warnings
 
 # The packages whose frames lie between the user's line and a warning, as under `jax.grad`.
-_INTERNAL = ("ivi_jax", "jax", "jaxlib", "contextlib", "functools")
+_INTERNAL = ("ivi_jax", "jax", "jaxlib", "contextlib", "dataclasses", "functools")
 
 
 class InputError(ValueError):

@@ -9,7 +9,6 @@ from ivi_jax.checks.data import Array
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.products.base import Position, Product
 from ivi_jax.products.law import Law
-from ivi_jax.products.machinery.regression import Regressors
 from ivi_jax.products.point import Point, Track
 
 
@@ -66,7 +65,7 @@ class HasExercisePolicy(abc.ABC):
         """Whether it came from `with_policy`."""
 
     @abc.abstractmethod
-    def fit_policy(self, today: Regressors, later: Regressors, rows: Array, legs: Array) -> Any:
+    def fit_policy(self, today: Track, later: Track, rows: Array, legs: Array) -> Any:
         """From paths that are independent of the pricing ones, and carry no derivative.
 
         `later` has the axes (leg, row, path). The product's elements are on `rows`, and `legs` end

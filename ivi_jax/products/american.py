@@ -33,7 +33,7 @@ from ivi_jax.products.machinery.continuation import (
     place_of,
 )
 from ivi_jax.products.machinery.options import option_rules, per_path, sign_of
-from ivi_jax.products.machinery.regression import Regressors, fit_policy
+from ivi_jax.products.machinery.regression import fit_policy
 from ivi_jax.products.point import Point, Track
 from ivi_jax.runtime.fusion import stored, with_stored_slopes
 
@@ -193,13 +193,13 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
     def alive(self, state: Holding) -> jax.Array:
         return state.weight[0] if self.traits().branches else state.weight
 
-    def fit_policy(self, today: Regressors, later: Regressors, rows: Array, legs: Array) -> Policy:
+    def fit_policy(self, today: Track, later: Track, rows: Array, legs: Array) -> Policy:
         option, shape, last = self.product, self.shape(), legs[..., -1:]
         legs, pace = jnp.where(legs < 0, last, legs), jnp.ones(last.shape, jnp.float32)
         if self.is_american:
             # A policy serves the dates until the next. But each dividend needs its own eve's.
             count = (
-                min(len(later.time), _MOST_REGRESSIONS) if later.paid is None else len(later.time)
+                min(len(later.level), _MOST_REGRESSIONS) if later.paid is None else len(later.level)
             )
             span = jnp.maximum(last + 1, count)
             legs = jnp.minimum((jnp.arange(1, count + 1) * span - 1) // count, last)

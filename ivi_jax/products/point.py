@@ -61,6 +61,9 @@ class Date(NamedTuple):
     def payment_discount(self) -> jax.Array:
         return self.discount if self.deferral is None else self.discount * self.deferral
 
+    def scaled(self, factor: Real) -> "Date":
+        return self._replace(forward=self.forward * factor)
+
 
 class Variance(NamedTuple):
     level: jax.Array  # V
@@ -131,6 +134,8 @@ class Track(NamedTuple):
     variance: jax.Array  # Before any leverage.
     spot_martingale: jax.Array
     variance_martingale: jax.Array
+    quadratic_variation: jax.Array
+    paid: Any  # See `Drops`.
 
 
 class Point(NamedTuple):
@@ -187,7 +192,7 @@ class Point(NamedTuple):
 
     def scaled(self, factor: Real) -> "Point":
         """The same point, had today's spot and the whole path been `factor` times as high."""
-        return self._replace(date=self.date._replace(forward=self.date.forward * factor))
+        return self._replace(date=self.date.scaled(factor))
 
     def drops_after(self, drop: jax.Array, log_spot: Array) -> Drops | None:
         """`drops`, with the next leg's `drop` on a path that is now at `log_spot`."""
@@ -200,7 +205,8 @@ class Point(NamedTuple):
     def as_track(self) -> Track:
         spot, driver = self.spot, self.driver
         own = spot.drift + spot.shock, spot.drift, driver.level, spot.martingale, driver.martingale
-        return Track(self.date, self.extremes, *(x.astype(jnp.float32) for x in own))
+        rest = self.bridge.quadratic_variation, self.drops and self.drops.paid
+        return Track(self.date, self.extremes, *jax.tree.map(jnp.float32, own + rest))
 
     def as_paths(self, has_spot: bool) -> Paths:
         """What users see of stacked points."""

@@ -254,3 +254,14 @@ def test_the_repricing_is_unbiased_whatever_its_hedge_and_quiet_with_the_right_o
     assert_agrees(good[:2], truth, cap=0.002)
     assert_agrees(poor[:2], truth, cap=0.003)
     assert good.summary.noise < poor.summary.noise / 1.3
+
+
+@pytest.mark.slow
+def test_quotes_that_no_path_reaches_are_counted_in_a_note():
+    surface = ivi.Surface(
+        100 * np.exp(0.2 * np.array([-1, 0, 1, 5.5])), 1.0, 0.2, ivi.Market(100.0)
+    )
+    quick = {"particles": 2**12, "paths": 1, "corrections": 0}
+    fit = ivi.calibrate_leverage(KEY, surface, HESTON, **quick)
+    assert fit.repricing.paths == 65_536
+    assert "too few paths reached 1 quotes" in fit.notes[-2]

@@ -41,6 +41,10 @@ from ivi_jax.runtime.threads import side_by_side, with_one_blas_thread
 _USUAL_MIXING = 0.6
 _STEPS_A_YEAR = 256  # In the first year. After two, a step is twice that share of its time.
 _TOO_FAR = 0.01  # A repricing error beyond its noise, as a share of the vol at the money.
+_UNSEEN = (
+    "too few paths reached {} quotes, so their vols and errors are the local vol's, not this "
+    "model's: give more paths to check them"
+)
 
 
 @with_one_blas_thread()
@@ -70,7 +74,7 @@ def calibrate_leverage(
             0.6 without.
         particles: The paths that find the leverage.
         paths: Those of the last correction, and of the final measurement. Each earlier correction
-            takes half as many as the next.
+            takes half as many as the next. None takes under 65,536.
         corrections: How many there are.
         progress: Called with a line of text before each stage.
 
@@ -133,7 +137,8 @@ def calibrate_leverage(
         say("measuring the error on fresh paths")
         vol, _, repricing = reprice(last, model, paths)
 
-    vol = np.where(np.isnan(vol), reprice.target, vol)
+    unseen, vol = int(np.isnan(vol).sum()), np.where(np.isnan(vol), reprice.target, vol)
+    notes = [_UNSEEN.format(unseen)] * bool(unseen) + [_origin(given, mixing, chosen is not None)]
     complaint = _complaint(
         repricing, float(np.median(reprice.target[reprice.near])), mixing, variance
     )
@@ -149,7 +154,7 @@ def calibrate_leverage(
         iterations=corrections,
         stderr=jax.tree.map(lambda _: 0.0, without_tables(model)),
         expiries=fits_by_expiry(surface, vol),
-        notes=(*local.notes, _origin(given, mixing, chosen is not None)),
+        notes=(*local.notes, *notes),
         model_vol=vol,
         repricing=repricing,
         _method={"local_vol": method, "mixing": mixing}

@@ -10,7 +10,6 @@ from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.random.noise import PseudoRandom
 from ivi_jax.products.abilities import HasExercisePolicy
 from ivi_jax.products.base import Contract, Product
-from ivi_jax.products.machinery.regression import Regressors
 from ivi_jax.request.request import Request
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.stepper import Stepper
@@ -35,8 +34,8 @@ def _with_policies(seed: Array, request: Request, stepper: Stepper) -> tuple[Pro
     walk = plan_walk(fixed, stepper, weighted=False)
     paths = int(np.clip(_MOST_POINTS // walk.grid.ends.size, _FEWEST_PATHS, _MOST_PATHS))
     source = PseudoRandom.first(seed ^ _OWN_SEED, paths)
-    later = walk.run(source, paths, kept=lambda arrival: Regressors.of(arrival.point))[1]
-    today = [Regressors.of(each.start(paths).arrival.point) for each in walk.factors]
+    later = walk.run(source, paths, kept=lambda arrival: arrival.point.as_track())[1]
+    today = [each.start(paths).arrival.point.as_track() for each in walk.factors]
 
     def ready(index: int) -> Product:
         rows, position = fixed.schedule.rows[index], request.positions[index]
@@ -45,7 +44,7 @@ def _with_policies(seed: Array, request: Request, stepper: Stepper) -> tuple[Pro
             if not isinstance(contract, HasExercisePolicy):
                 return None
             own = (x[contract.traits().factor] for x in (today, later))
-            first, rest = (x._replace(forward=x.forward * scale) for x in own)
+            first, rest = (x._replace(date=x.date.scaled(scale)) for x in own)
             return contract.fit_policy(first, rest, rows, legs)
 
         legs = walk.grid.legs_of(rows, fixed.schedule.columns[index])

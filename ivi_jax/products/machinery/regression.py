@@ -31,7 +31,7 @@ from ivi_jax.products.machinery.exercise_boundary import (
     best_boundary,
     boundary_today,
 )
-from ivi_jax.products.point import Point
+from ivi_jax.products.point import Track
 from ivi_jax.runtime.fusion import stored
 
 # Penalties, each worth this many paths: on a change from the next date, and on bends.
@@ -39,28 +39,6 @@ _STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 10.0
 # A fit bins the paths, which errs by a share of its change. So a large change is fitted again.
 _LARGE_CHANGE, _MOST_FITS = 0.02, 4  # The first is a root mean square, in deviations.
 _SHAPE = IN_SPOT.shape[-1], IN_VARIANCE.shape[-1]
-
-
-class Regressors(NamedTuple):
-    """What is kept of a point for the regression. The paths' own values are in float32."""
-
-    time: jax.Array
-    forward: jax.Array
-    discount: jax.Array
-    due: Any
-    level: jax.Array  # log(S / forward)
-    variance: jax.Array  # These two are before any leverage.
-    martingale: jax.Array
-    quadratic_variation: jax.Array
-    paid: Any
-
-    @classmethod
-    def of(cls, point: Point) -> "Regressors":
-        date, spot, driver = point.date, point.spot, point.driver
-        own = spot.drift + spot.shock, driver.level, driver.martingale
-        rest = point.bridge.quadratic_variation, point.drops and point.drops.paid
-        small = jax.tree.map(lambda x: x.astype(jnp.float32), own + rest)
-        return cls(date.time, date.forward, date.discount, date.due, *small)
 
 
 class _Known(NamedTuple):
@@ -78,42 +56,42 @@ def _penalty() -> np.ndarray:
 
 
 def fit_policy(
-    today: Regressors, later: Regressors, row: Array, legs: Array, strike: Array, sign: Array
+    today: Track, later: Track, row: Array, legs: Array, strike: Array, sign: Array
 ) -> Policy:
     """For today and each date but the last, of one option on the time grid's `row`.
 
     `legs` end on its dates, and may repeat the last.
     """
 
-    def on(leg: Array) -> Regressors:
-        point: Regressors = jax.tree.map(
+    def on(leg: Array) -> Track:
+        point: Track = jax.tree.map(
             lambda x, y: jnp.where(leg < 0, x[row], y[leg, row]), today, later
         )
         return point
 
-    def log_ratio(point: Regressors) -> jax.Array:
+    def log_ratio(point: Track) -> jax.Array:
         """Of the spot that exercise would get."""
-        before = jnp.log(point.forward / strike).astype(jnp.float32) + point.level
-        if point.due is None:
+        before = jnp.log(point.date.forward / strike).astype(jnp.float32) + point.level
+        if point.date.due is None:
             return before
-        return ex_dividend(before, jnp.float32(point.due * (sign < 0) / strike))
+        return ex_dividend(before, jnp.float32(point.date.due * (sign < 0) / strike))
 
     def delivery(leg: Array) -> Delivery:
-        point, dividends = on(leg), jnp.zeros(())
-        if later.due is not None:
-            times = later.time[:, row, 0]
-            is_paid = jnp.where(sign < 0, times <= point.time[0], times < point.time[0])
+        date, dividends = on(leg).date, jnp.zeros(())
+        if later.date.due is not None:
+            times = later.date.time[:, row, 0]
+            is_paid = jnp.where(sign < 0, times <= date.time[0], times < date.time[0])
             is_paid &= jnp.diff(times, prepend=0.0) > 0  # An empty leg repeats what is due.
-            dividends = (is_paid * later.due[:, row, 0] / later.forward[:, row, 0]).sum()
-        return Delivery(point.discount[0], (point.discount * point.forward)[0] / strike, dividends)
+            dividends = (is_paid * later.date.due[:, row, 0] / later.date.forward[:, row, 0]).sum()
+        return Delivery(date.discount[0], (date.discount * date.forward)[0] / strike, dividends)
 
     last, sign = on(legs[-1]), jnp.float32(sign)
-    strike = jnp.maximum(strike, 1e-9 * last.forward[0])
+    strike = jnp.maximum(strike, 1e-9 * last.date.forward[0])
     scale = last.variance.mean() + today.variance[0, 0] + 1e-8
 
     def earlier(known: _Known, pair: jax.Array) -> _Known:
         (now, then), (this, following) = map(on, pair), map(delivery, pair)
-        martingale = then.martingale - now.martingale
+        martingale = then.variance_martingale - now.variance_martingale
         policy = known.policy._replace(
             variance_left=_variance_left(
                 now.variance, last.quadratic_variation - now.quadratic_variation, scale
@@ -122,10 +100,10 @@ def fit_policy(
         )
         place = place_of(policy, log_ratio(now), now.variance, sign)
         paid = 0.0 if now.paid is None else then.paid - now.paid
-        gains = jnp.float32(now.forward / strike) * (
+        gains = jnp.float32(now.date.forward / strike) * (
             jnp.exp(then.level) - jnp.exp(now.level) + paid
         )
-        values = jnp.float32(then.discount / now.discount) * known.values
+        values = jnp.float32(then.date.discount / now.date.discount) * known.values
         policy, held, counts = _regressed(policy, place, sign, values, (gains, martingale))
 
         carries = [Carry.between(this, x) for x in (following, known.best, delivery(legs[-1]))]
@@ -134,7 +112,7 @@ def fit_policy(
         )
         step = jnp.sqrt(jnp.maximum(ahead, 0.0) / (left + 1e-12))
         boundary = jnp.where(
-            now.time > 0,
+            now.date.time > 0,
             best_boundary(policy, counts, sign, carries, step),
             boundary_today(held.mean(), place.ratio[0], sign, carries),
         )
@@ -145,7 +123,7 @@ def fit_policy(
         return _Known(jnp.where(exercises, sign * (place.ratio - 1), held), policy, best)
 
     def step(known: _Known, pair: jax.Array) -> tuple[_Known, Policy]:
-        times = jnp.where(pair < 0, 0.0, later.time[pair, row, 0])
+        times = jnp.where(pair < 0, 0.0, later.date.time[pair, row, 0])
         known = jax.lax.cond(times[1] > times[0], lambda: earlier(known, pair), lambda: known)
         return known, known.policy
 
