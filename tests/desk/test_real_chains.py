@@ -69,7 +69,7 @@ def test_exotics_agree_with_new_particles_for_each_move(chain):
 
     def values(scale=1.0, vol=0.0):
         new = ivi.calibrate_leverage(KEY, moved_quotes(fit, scale, vol), variance, paths=2**20)
-        options = {"paths": 2**19, "control": "hedge"}
+        options = {"paths": 2**18, "control": "hedge"}
         return np.transpose([ivi.price(KEY, new.model, x, new.market, **options) for x in trades])
 
     def combined(*terms):

@@ -19,7 +19,7 @@ from ivi_jax.numerics.smoothness.operations import JUMP
 # where its value has no noise.
 _WIDE, _NARROW, _EXACT = 0.33, 0.18, 0.1
 _WIDEST, _NARROWEST = 0.08, 1e-5  # In log S.
-_DECAY = 3.0
+_DECAY = 4.0
 _REACH = 1.5  # See `Move`. It is beyond the bumps of any trade that ends by that expiry.
 _VOL_SHARE = 0.07  # Of the vol: its bump. That of the rate moves the forward by as many deviations.
 _MOST_RATE = 0.02

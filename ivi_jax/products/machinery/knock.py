@@ -44,6 +44,7 @@ from ivi_jax.runtime.fusion import stored, with_stored_slopes
 REMOTE = 100.0  # A clearance that no path reaches,
 TINY = 1e-12  # and what stands for 0 in a denominator.
 _SAME_DATE = 1e-6  # Relative: a monitoring date this near maturity is maturity.
+_SHARPNESS = 0.8  # A skew can make the vol at a barrier low, and the price bend sooner.
 
 
 class Knock(PaidOnce):
@@ -169,6 +170,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
     def leeway(self, market: Market, vol: float) -> Leeway:
         first = 0.0 if self.product.monitoring is None else self.product.monitoring[0]
         leeway = Leeway.from_level(self._distance(market.spot), first, self.product.maturity, vol)
+        leeway = leeway._replace(spot=_SHARPNESS * leeway.spot)
         # From beyond the barrier, it is likely to end on its first date.
         return leeway._replace(time=first) if first and self._is_beyond(market.spot) else leeway
 

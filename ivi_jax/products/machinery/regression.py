@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, select
+from ivi_jax.checks.data import Array, Real, select
 from ivi_jax.products.machinery.continuation import (
     COLUMNS,
     IN_SPOT,
@@ -38,6 +38,7 @@ from ivi_jax.runtime.fusion import stored
 _STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 10.0
 # A fit bins the paths, which errs by a share of its change. So a large change is fitted again.
 _LARGE_CHANGE, _MOST_FITS = 0.02, 4  # The first is a root mean square, in deviations.
+_CALM = 0.25  # As a share of the lattice's scale: the variance below which paths count alike.
 _SHAPE = IN_SPOT.shape[-1], IN_VARIANCE.shape[-1]
 
 
@@ -163,15 +164,23 @@ def _regressed(
     return jax.lax.while_loop(lambda state: state[1], refitted, start)[2]
 
 
-def _slope(x: jax.Array, y: jax.Array, least: Any) -> jax.Array:
-    x = x - x.mean()
-    return (x * (y - y.mean())).mean() / ((x * x).mean() + least)
+def _slope(x: jax.Array, y: jax.Array, least: Any, weights: Real = 1.0) -> jax.Array:
+    """By least squares, with `weights` whose mean is 1."""
+    x, y = (own - (weights * own).mean() for own in (x, y))
+    return (weights * x * y).mean() / ((weights * x * x).mean() + least)
 
 
 def _variance_left(variance: jax.Array, left: jax.Array, scale: jax.Array) -> jax.Array:
-    slope = jnp.maximum(_slope(variance, left, 2e-5 * scale**2), 0.0)
-    level = jnp.maximum(left.mean() - slope * variance.mean(), 0.02 * left.mean())
-    return jnp.stack([jnp.maximum(level, 1e-8), slope])
+    """A line in V, fitted to relative errors.
+
+    Under a leverage the truth is convex. With even weights the few paths of a high V would tilt the
+    line to 0 at a low one, where most exercise is, and the spline could not make up for that.
+    """
+    weights = (variance + _CALM * scale) ** -2
+    weights /= weights.mean()
+    slope = jnp.maximum(_slope(variance, left, 2e-5 * scale**2, weights), 0.0)
+    level, mean = ((weights * x).mean() for x in (left - slope * variance, left))
+    return jnp.stack([jnp.maximum(jnp.maximum(level, 0.02 * mean), 1e-8), slope])
 
 
 def _overlaps(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
