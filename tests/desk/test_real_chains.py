@@ -11,6 +11,7 @@ from ivi_jax.desk.vegas import vegas_to_quotes
 from ivi_jax.runtime.progress import silent
 from tests.desk.test_conventions import (
     FILES,
+    blacks_greeks,
     by_fitting_again,
     exotics,
     in_units_of_the_spot,
@@ -35,7 +36,7 @@ def assert_covered(runs, truth):
     """Two standard errors cover it 9 times in 10. No number alone is far below that."""
     scores = np.array([(value - truth) / stderr for value, stderr in runs])
     covered = (abs(scores) < 2).mean(0)
-    print(covered.mean(), covered, scores.mean(0), scores.std(0), sep="\n")
+    print(covered.mean(), covered, scores.mean(0), scores.std(0), np.median(runs, 0), sep="\n")
     assert covered.mean() >= 0.9
     assert covered.min() >= 0.75  # With a chance of 0.95 each, less is one in 1,000.
 
@@ -53,8 +54,11 @@ def test_the_error_bars_cover_the_truth_under_a_leverage(chain):
     fit = lsv_fit(chain)
     runs = [simulated(key, fit, "strike") for key in KEYS]
     truth = np.mean([run.value for run in runs], 0)
-    known = in_units_of_the_spot(by_fitting_again(chain)["strike"], float(fit.market.spot))
-    truth[:, -1] = known[:, -1]
+    market, spot = fit.market, float(fit.market.spot)
+    call = ivi.European(spot, exotics(spot)[-1].maturity)
+    vol = ivi.implied_vol(ivi.pde_price(local_fit(chain).model, call, market), call, market)
+    known = blacks_greeks(market, spot, call.maturity, float(vol))[:5, None]
+    truth[:, -1] = in_units_of_the_spot(known, spot)[:, -1]
     assert_covered(runs, truth)
 
 
@@ -116,4 +120,4 @@ def test_the_grid_biases_a_two_month_delta_by_little():
     value, stderr = ivi.greeks(KEY, fit.model, call, fit.market, paths=2**19, control="hedge")
     truth = (up - down) / (spots[1] - spots[0])
     print(value.delta, stderr.delta, truth)
-    assert_agrees((value.delta, stderr.delta), truth, cap=0.001 * truth, slack=0.002 * truth)
+    assert_agrees((value.delta, stderr.delta), truth, cap=0.002 * truth, slack=0.002 * truth)

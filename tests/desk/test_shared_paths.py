@@ -8,6 +8,7 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.calibration.refit import with_fourier_prices
 from ivi_jax.desk.scenarios import shared_paths
+from ivi_jax.desk.scenarios.controls import robust_weights
 from ivi_jax.desk.scenarios.moves import Move
 from ivi_jax.desk.scenarios.plan import Sampled
 from ivi_jax.numerics.overshoot import overshoot
@@ -78,3 +79,11 @@ def test_every_term_of_a_trade_that_can_end_early(model):
     book = product_as_arrays(ivi.Portfolio(trades, np.ones(len(trades)))).replace(itemised=True)
     value, stderr = (x[:-1] for x in ivi.price(KEY, model, book, MARKET, paths=2**16))
     assert_agrees((ours.value, np.hypot(ours.stderr, stderr)), value, cap=0.07)
+
+
+def test_a_runaway_path_leaves_the_controls_their_weights():
+    controls = np.random.default_rng(0).standard_normal((3, 4096))
+    controls[1:, 0] = 1e4
+    noise = np.vstack([[2.0, -1.0, 0.5] @ controls, controls])
+    weights = robust_weights(noise, np.arange(4) > 0)
+    np.testing.assert_allclose(weights[0], [2.0, -1.0, 0.5], atol=0.01)

@@ -10,11 +10,10 @@ import numpy as np
 
 from ivi_jax.calibration.refit import Fitted
 from ivi_jax.checks.errors import InputError
-from ivi_jax.desk.scenarios.controls import Controls
+from ivi_jax.desk.scenarios.controls import Controls, robust_weights
 from ivi_jax.desk.scenarios.moves import Move, Smile
 from ivi_jax.market import DAY, Market
 from ivi_jax.models.base import Model
-from ivi_jax.montecarlo.estimators.controls import best_weights
 from ivi_jax.montecarlo.estimators.estimator import batches_of_values
 from ivi_jax.montecarlo.paths.policies import with_policies
 from ivi_jax.montecarlo.random.noise import seed_of
@@ -31,7 +30,6 @@ Values = Annotated[np.ndarray, "trade node batch"]
 """Of one unit of each trade. The batches are independent of each other, and alike in all runs."""
 
 _MOST_ROWS = 512  # Values from one pass over the paths. Each needs memory for its hedge's pilot.
-_RIDGE = 1e-3  # The controls are many, and much alike.
 
 
 class SharedPaths:
@@ -74,7 +72,7 @@ class SharedPaths:
         is_control = trades >= count
         known = self.controls.prices(fitted, move)[trades[is_control] - count]
         misses = means[is_control] - known[:, None]
-        means -= best_weights(noise, noise[is_control], _RIDGE).T @ misses
+        means -= robust_weights(noise, is_control) @ misses
         values = np.zeros((*scales.shape, means.shape[1]))
         values[trades, columns] = means
         return values[:count]
