@@ -1,6 +1,6 @@
-"""What an exercise policy leaves behind: the dual bound of Andersen and Broadie (2004).
+"""Bounds on an option with early exercise. The upper is the dual of Andersen and Broadie (2004).
 
-It needs the policy's value of holding on, at each date of some outer paths. Branches that share a
+It needs the policy's continuation value, at each date of some outer paths. Branches that share a
 path's random numbers up to a date, and have their own after it, give that under any model.
 """
 
@@ -41,7 +41,7 @@ from ivi_jax.schemes.stepper import Stepper
 
 _BLOCK = 2**15
 _OWN_SEED = np.uint32(0x7F4A7C15)
-_MOST = 2**14  # Of outer paths, and of branches.
+_MOST = 2**14  # The limit on `outer`, and on `branches`.
 
 
 def exercise_bounds(
@@ -112,14 +112,14 @@ def exercise_bounds(
 
 @program()
 def _as_walked(request: Request) -> Request:
-    """Compiled, so that rounding empties the same legs as in the walk."""
+    """`request.as_walked()`, compiled so that rounding empties the same legs as in the walk."""
     return request.as_walked()
 
 
 def _dates_and_carry(request: Request) -> tuple[np.ndarray, float]:
-    """The number of the leg after today and after each exercise date but the last.
+    """The number of the leg after today and after each exercise date but the last; and the carry.
 
-    Also the most that waiting for a date can cost: a put loses interest, and a call the yield.
+    The carry is the most that an American loses by waiting a step: a put interest, a call yield.
     """
     market, contract = request.market, contract_of(request.products[0])
     walked = jax.device_get(_as_walked(request))
@@ -142,7 +142,10 @@ def _mean_of_branches(
     chosen: np.ndarray,
     branches: int,
 ) -> np.ndarray:
-    """The three values of `_Waiting`, for each `chosen` column of `starts`."""
+    """The three values of `_Waiting`, averaged over branches, for each `chosen` column of `starts`.
+
+    A column holds an outer path, the first leg on which branches leave it, and the date.
+    """
     count, totals = int(chosen.sum()), np.zeros((3, len(chosen) + _BLOCK))
     blocks = [
         np.array([*divmod(x, branches), branches], np.uint32)
@@ -158,7 +161,10 @@ def _mean_of_branches(
 def _branch(
     block: jax.Array, seed: jax.Array, starts: jax.Array, request: Request, stepper: Stepper
 ) -> tuple[jax.Array, jax.Array]:
-    """`block` holds its first column of `starts`, its first branch, and the branches of each."""
+    """For one block of branches: each one's column of `starts`, and its values of `_Waiting`.
+
+    `block` holds its first column, its first branch in that column, and the branches per column.
+    """
     (column, branch, branches), offsets = block, jnp.arange(_BLOCK, dtype=jnp.uint32)
     columns = column + (branch + offsets) // branches
     outer, first, date = starts.at[:, columns].get(mode="clip")
@@ -171,7 +177,7 @@ def _branch(
 
 
 class _Branching(Data):
-    """The numbers of the paths `outer` on the legs before `first`, and then those of `inner`."""
+    """Random numbers: those of the paths `outer` on legs before `first`, then those of `inner`."""
 
     seed: jax.Array
     outer: jax.Array
@@ -186,10 +192,10 @@ class _Branching(Data):
 
 
 class _Waiting(Exercisable):
-    """Each path follows the policy only after its date `until`.
+    """The option, with each path held until its date `until` and following the policy after it.
 
-    It has three values: that of holding on from there, that of exercise there, and whether the
-    policy would have taken it.
+    It pays three values: the continuation value at that date, the value of exercise there, and
+    whether the policy would have exercised.
     """
 
     until: Any = field(default=None)

@@ -51,8 +51,9 @@ def greeks(
 ) -> Any:
     """Estimate a product's price and all its Greeks, each with a standard error.
 
-    Each is what autodiff of `price` gives. One that simulation cannot give is NaN, and a warning
-    says why.
+    Each is what autodiff of `price` gives, except gamma under a local vol or cash dividends. That
+    is a second difference of prices on the same paths, and its error includes the bump's bias. A
+    Greek that simulation cannot give is NaN, and a warning says why.
 
     Args:
         key, model, product, market, paths, steps, scheme: As in `price`, and so are the options.
@@ -85,7 +86,7 @@ def greeks(
 def guarded_greeks(
     key: jax.Array, request: Request, settings: Settings, read: Readout
 ) -> list[Estimate[Greeks]]:
-    """With NaN, and a warning, for each that autodiff would get wrong."""
+    """Each position's Greeks, with NaN and a warning for any that autodiff would get wrong."""
     refusals = [refusal for own in greek_refusals(request, settings) for refusal in own]
     announce(refusals)
     results = estimate(key, request, settings, read)
@@ -99,7 +100,10 @@ def guarded_greeks(
 
 
 def _without_policy_gamma(position: Position[Any], result: Estimate[Greeks]) -> Estimate[Greeks]:
-    """An exercise boundary moves with the table. Holding it would leave gamma some 5% low."""
+    """`result` under sticky moneyness, with a NaN gamma if the position has early exercise.
+
+    The exercise boundary moves with the vol table. Holding it fixed leaves gamma some 5% low.
+    """
     if not any(isinstance(member, HasExercisePolicy) for member in position.members()):
         return result
     warn(
@@ -110,7 +114,7 @@ def _without_policy_gamma(position: Position[Any], result: Estimate[Greeks]) -> 
 
 
 def _is_quicker_in_reverse(request: Request, settings: Settings) -> bool:
-    """It takes a pass for each price, not for each parameter, and errors from bundles of paths."""
+    """Reverse mode takes a pass per price, not per parameter. Its errors need bundles of paths."""
     parameters = sum(x.size for x in jax.tree.leaves(without_tables(request.model)))
     prices = sum(position.width() for position in request.positions)
     has_bundles = settings.paths >= _BUNDLE**2 * (1 + settings.antithetic) and not settings.sobol
@@ -128,7 +132,7 @@ def greek_refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
 def _qualified(
     results: list[Estimate[Greeks]], request: Request, settings: Settings, read: Readout
 ) -> list[Estimate[Greeks]]:
-    """With NaN for what is refused, and with the whole error of a gamma from bumps."""
+    """`results`, with NaN for refused Greeks, and a bumped gamma's bias in its standard error."""
 
     def markers(moved: Request) -> list[jax.Array]:
         """Zeros whose derivatives are NaN in just the refused inputs, and so mask those Greeks."""

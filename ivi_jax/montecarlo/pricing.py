@@ -79,7 +79,7 @@ def price(
 
 
 def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list[Any]:
-    """With NaN for each derivative that autodiff would get wrong."""
+    """Each position's `Estimate`, with NaN for any derivative that autodiff would get wrong."""
     each = zip(request.positions, estimate(key, request, settings), strict=True)
     results = [own._replace(value=floored(own.value, x, request.market)) for x, own in each]
     if not is_traced(request):
@@ -94,7 +94,7 @@ def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list
 
 
 def floored(price: jax.Array, position: Position[Any], market: Market) -> jax.Array:
-    """Noise or bias must not take a price under a bound that holds in every model.
+    """`price`, raised to the position's model-free lower bound if noise or bias took it under.
 
     The derivatives stay the estimate's own, or noise would decide whether there are any.
     """

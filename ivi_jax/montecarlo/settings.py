@@ -38,7 +38,9 @@ class Options(TypedDict, total=False):
 
 
 class Level(NamedTuple):
-    multiple: int  # Of the request's steps.
+    """One grid of a Richardson extrapolation, and the weight of its price."""
+
+    multiple: int  # It has this many times the request's steps.
     weight: float
 
 
@@ -50,17 +52,17 @@ class Settings:
     stepper: Stepper
     mesh: Mesh | None = None
     control: str | None = None
-    hedges: bool = False  # For `control="hedge"`, which shares nothing with the other two.
+    hedges: bool = False  # Set for `control="hedge"`, and `control` is then None.
     conditioning: bool = True
     antithetic: bool = False
     sobol: bool = False
     extrapolate: bool = False
     sticky_moneyness: bool = False  # Derivatives in the spot move the model's table too.
-    gives_bias: bool = False  # In place of the price: what extrapolation would take from it.
+    gives_bias: bool = False  # Estimate the grid's bias instead: price less extrapolated price.
     bundle: int = 1  # Paths whose mean is one sample, so that reverse mode can differentiate it.
 
     def for_any_paths(self) -> "Settings":
-        """For a program that does not depend on their number, and so is compiled once."""
+        """These settings with `paths` = 0, so that one program serves any number of paths."""
         return dataclasses.replace(self, paths=0)
 
     def levels(self) -> list[Level]:

@@ -1,4 +1,4 @@
-"""Whole paths."""
+"""`simulate`: whole paths of the variance and the spot."""
 
 from typing import Any
 
@@ -65,7 +65,7 @@ def simulate(
     settings, dates = make_settings(request, paths, scheme, mesh=mesh), request.schedule.dates.size
     first = np.uint32(require_count("first_path", first_path, least=0))
     what = f"{settings.paths:,} paths at {dates:,} times"
-    # Four fields, and a second copy while they are put in order.
+    # `Paths` has four large fields, and each is copied once as it is put in order.
     require_memory(
         8 * settings.paths * dates, what, "use first_path to run them in parts", settings.mesh
     )

@@ -26,9 +26,9 @@ from ivi_jax.schemes import stepper_for
 
 _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
-_NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Of the tolerance, where the bias is itself an estimate.
-_BIAS_ACCURACY = 0.005  # Of the tolerance.
-_WORTH_POOLING = 1.35  # An error this many times too large is mended by one more run alike.
+_NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Shares of the tolerance, where the bias is simulated.
+_BIAS_ACCURACY = 0.005  # The error allowed in an exact bias, as a share of the tolerance.
+_WORTH_POOLING = 1.35  # Up to this multiple of the target error, a second run is pooled in.
 
 _POLICY_LOSS = (
     "what the fitted exercise policy leaves behind is not counted, so the true price may be "
@@ -80,13 +80,13 @@ def price_to_tolerance(
 ) -> ToleranceEstimate:
     """Price to a root-mean-square error of `tolerance`, bias included, in the price's own units.
 
-    It uses Sobol points and extrapolation, and doubles steps and paths until the error is small
-    enough. The bias is exact where the scheme's law gives the price; otherwise it is fitted to the
-    last three runs, order included, and enlarged by its uncertainty. A `LocalStochasticVol` stays
-    on the grid that it was fitted on, and only its noise is counted. With early exercise, what the
-    fitted policy leaves behind is not counted: see `exercise_bounds`. `budget` limits paths times
-    steps, over all runs: if it runs out, `converged` is False and a warning says so. This function
-    cannot be traced.
+    It uses extrapolation and, except under a local vol, Sobol points. It doubles steps and paths
+    until the error is small enough. The bias is exact where the scheme's law gives the price;
+    otherwise it is fitted to the last three runs, order included, and enlarged by its uncertainty.
+    A `LocalStochasticVol` stays on the grid that it was fitted on, without extrapolation, and only
+    its noise is counted. With early exercise, what the fitted policy leaves behind is not counted:
+    see `exercise_bounds`. `budget` limits paths times steps, over all runs: if it runs out,
+    `converged` is False and a warning says so. This function cannot be traced.
 
     Args:
         key, model, product, market: As in `price`, for one product.
@@ -172,7 +172,7 @@ class _Search:
                 paths, excess = 2 * paths, float(np.max(np.asarray(estimate.stderr) / target))
             if not excess > 1:
                 return estimate
-            # Sobol's error tends to fall faster than the root of the paths.
+            # With Sobol points the error tends to fall faster than 1 / sqrt(paths).
             power, most = (1.5, 32) if self.settings["sobol"] else (2, 1024)
             # The nearest power of 2 will do, since a near miss is pooled.
             more = paths * min(_power_of_two(max(min(excess, 100) ** power / 2**0.5, 2)), most)
@@ -197,7 +197,7 @@ class _Search:
             self.settings["steps"] *= 2
 
     def _with_simulated_bias(self) -> tuple[Estimate[Any], Any]:
-        # On steps longer than the time of mean reversion the bias is level, and looks converged.
+        # Start with steps under 1 / kappa: on longer ones the bias is flat, and looks converged.
         grid = self.request.grid
         speeds = magnitude(grid.dynamics(self.request.process).b)
         resolved = _power_of_two((grid.lengths() * speeds).max())

@@ -24,7 +24,7 @@ class BumpedGamma(NamedTuple):
 
 
 def needs_bumps(request: Request) -> bool:
-    """Where each leg starts from a drawn spot, too little of the noise is integrated out."""
+    """Whether gamma is a second difference: where only the last leg's shock is integrated out."""
     return not request.scales_with_spot()
 
 
@@ -44,7 +44,7 @@ def bumped_gammas(
 def gamma_error(
     request: Request, gamma: BumpedGamma, noise: jax.Array, delta: jax.Array
 ) -> jax.Array:
-    """With the bump's bias, and the rounding of log S, which is alike on all paths."""
+    """Gamma's whole error: `noise`, the bump's bias, and log S's rounding, alike on all paths."""
     spot = request.market.spot
     rounding = jnp.finfo(delta.dtype).eps * (1 + abs(jnp.log(spot)))
     rounding *= abs(delta) / (spot * _bump(request) ** 2)
@@ -52,7 +52,10 @@ def gamma_error(
 
 
 def _bump(request: Request) -> jax.Array:
-    """A quarter of the spot's deviation by the first date at which a price can bend sharply."""
+    """h / spot: a quarter of the spot's deviation by the first date that can bend a price sharply.
+
+    It is capped at 1%, quartered with no local vol or payoff jump, and keeps 2h short of a barrier.
+    """
     spot, dates = request.market.spot, request.schedule.dates.ravel()
     if request.sampling().watched:  # A cash dividend may bring exercise, or a touch.
         dates = jnp.concatenate([dates, *request.dividend_times()])

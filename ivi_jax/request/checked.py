@@ -31,7 +31,7 @@ def make_request(
     steps: int | None = None,
     grid: str | None = None,
 ) -> Request:
-    """Raise on any bad concrete value, and warn of any likely slip."""
+    """The `Request` to price `product`. Raise on a bad concrete value, and warn of likely slips."""
     model, market = checked_setting(model, market)
     products = _checked_products(product, model)
     positions = [position_of(each) for each in products]
@@ -46,7 +46,7 @@ def make_request(
 def request_for_paths(
     model: Model, times: Numeric, market: Market, steps: int = 1, grid: str | None = None
 ) -> Request:
-    """The same for whole paths, seen at `times`."""
+    """The checked `Request` of `simulate`: no products, and whole paths seen at `times`."""
     (model, market), times = checked_setting(model, market), as_array(times, "times")
     enforce([schedule("times", known_values(times))])
     steps = require_count("steps", steps, most=MOST_STEPS // len(times))
@@ -78,7 +78,7 @@ def _checked_products(product: Products, model: Model) -> tuple[Product, ...]:
 
 
 def _without_later_dividends(market: Market, dates: Array | list[Any]) -> Market:
-    """Those after the last of `dates` would change the estimator, though not its mean."""
+    """Drop cash dividends after the last date: they would change the estimator, not its mean."""
     if (cash := market.cash_dividends) is None:
         return market
     times, known = known_values((cash.times, jax.tree.leaves(dates)))

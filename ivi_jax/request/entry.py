@@ -42,7 +42,7 @@ def as_public(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _device_of(arguments: list[Any]) -> Any:
-    """The one that inputs are committed to, if there is just one."""
+    """The device that the arguments are committed to, or None unless there is just one."""
     try:
         leaves = jax.tree.leaves(arguments)
     except (TypeError, ValueError):  # The function itself says what is wrong with them.

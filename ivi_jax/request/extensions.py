@@ -23,7 +23,7 @@ _last_seen: dict[Hashable, Hashable] = {}
 
 
 def drop_stale_programs(arguments: Iterable[Any]) -> None:
-    """`arguments` are those of a public function."""
+    """Clear JAX's caches if a user's scheme or kernel among a call's `arguments` has changed."""
     for argument in arguments:
         kernel = getattr(argument, "kernel", None)
         if isinstance(argument, Scheme) and _is_users(argument):
@@ -49,7 +49,7 @@ def _compare(subject: Hashable, now: Hashable) -> None:
 def _of_scheme(scheme: Scheme) -> Hashable:
     def use(model: Dynamics, dt: jax.Array, variance: jax.Array, noise: Noise) -> Any:
         limits = None
-        with contextlib.suppress(Exception):  # Written in NumPy, they are part of no program.
+        with contextlib.suppress(Exception):  # Limits written in NumPy are never compiled.
             limits = scheme.limits(model, dt)
         return scheme.step(scheme.init(model, dt), variance, noise), limits
 

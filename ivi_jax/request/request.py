@@ -37,13 +37,13 @@ class Factor(NamedTuple):
         return not self.diffusion.is_local and self.dividends is None
 
     def dynamics(self, grid: TimeGrid) -> Dynamics:
-        """Without a spot to simulate, the correlation plays no part."""
+        """The variance's coefficients on each leg, with rho = 0 if no spot is simulated."""
         dynamics = grid.dynamics(self.process, self.number)
         return dynamics if self.needs_spot else dynamics._replace(rho=0 * dynamics.rho)
 
 
 def factors_of(model: Model, market: Market, wishes: list[Traits], weighted: bool) -> list[Factor]:
-    """For products with these traits, or with none for whole paths."""
+    """The factors to simulate for products with these traits. No traits means whole paths."""
     sampling, is_wanted = sampling_for(wishes, weighted), any(x.needs_spot for x in wishes)
 
     def factor(number: int, model: Model, market: Market) -> Factor:
@@ -70,9 +70,10 @@ def landmarks_of(model: Model, factors: list[Factor]) -> Landmarks:
 
 
 class Request(NamedTuple):
-    """A pytree, so its numbers are inputs of a compiled program. No products means whole paths.
+    """What to price, and on which grid. No products means whole paths.
 
-    `grid` holds the times of the model and the market too, so only `aged` may move those.
+    It is a pytree, so its numbers are inputs of a compiled program. `grid` holds the times of the
+    model and the market too, so only `aged` may move those.
     """
 
     model: Model
@@ -97,7 +98,7 @@ class Request(NamedTuple):
         return sampling_for([x.traits() for x in self.positions], weighted=True)
 
     def factors(self, weighted: bool = True) -> list[Factor]:
-        """Unless `weighted`, each path has the model's own law."""
+        """The assets to simulate. Unless `weighted`, each path has the model's own law."""
         return factors_of(self.model, self.market, [x.traits() for x in self.positions], weighted)
 
     def scales_with_spot(self) -> bool:
@@ -117,14 +118,14 @@ class Request(NamedTuple):
         return self._replace(grid=self.grid.with_steps(steps))
 
     def refined(self, multiple: int) -> "Request":
-        """With this many times the steps."""
+        """The request with `multiple` times the steps."""
         return self.with_steps(multiple * self.grid.stepping.steps)
 
     def stops_at_every_step(self) -> bool:
         return self.sampling().watched or self.is_local()
 
     def as_walked(self) -> "Request":
-        """On the legs that a simulation crosses."""
+        """The request on the legs that a simulation crosses: one per step, if it stops at each."""
         return self._replace(grid=self.grid.step_by_step()) if self.stops_at_every_step() else self
 
     def with_products(self, products: tuple[Product, ...], like: list[int]) -> "Request":

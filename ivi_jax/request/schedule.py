@@ -9,7 +9,7 @@ import numpy as np
 from ivi_jax.checks.data import Array, is_traced, namespace
 
 _SAME_TIME = {"float32": 2.0**-21, "float64": 1e-11}
-_SLIVER = 1e-5  # As a share of its time.
+_SLIVER = 1e-5  # On a stepwise path, dates nearer than this share of their time are merged.
 
 
 class Schedule(NamedTuple):
@@ -34,10 +34,10 @@ def same_time() -> float:
 
 
 def schedule_of(dates: list[Any], is_book: bool, is_stepwise: bool) -> Schedule:
-    """From each product's `all_dates`. A lone contract gets a row for each of its maturities.
+    """Merge the products' `all_dates` into one row, or give a lone contract a row per maturity.
 
-    Not if `is_stepwise`: each leg then starts from a drawn spot, and all paths share one row. Only
-    the last step before a date smooths a payoff there, so that step must not be a sliver.
+    If `is_stepwise`, each leg starts from a drawn spot, and there is always one row. Only the last
+    step before a date then smooths a payoff there, so dates a sliver apart are merged.
     """
     each, layout = jax.tree.flatten(dates)
     if len(dates) == 1 and not is_book:
@@ -67,9 +67,9 @@ def _row_for_each(dates: Array) -> Schedule:
 
 
 def _merged(dates: list[Array], gap: float) -> list[Array]:
-    """Each run of dates within `gap` of the next, relatively, becomes its last.
+    """`dates`, with each run of them that lie a relative `gap` apart or less moved to its last.
 
-    Not if that would make one of two dates that a single option tells apart.
+    No date moves if that would join two distinct dates of a single option.
     """
     xp = namespace(dates)
     flat = xp.sort(xp.concatenate([own.ravel() for own in dates]))

@@ -80,7 +80,7 @@ def greek_units(model: Model) -> dict[str, str]:
 
 
 def each_greek(greeks: Greeks) -> list[jax.Array]:
-    """In the order of `greek_units`, all shaped like the price."""
+    """The Greeks as a flat list in the order of `greek_units`, each shaped like the price."""
     shape = greeks.price.shape
     return [part for leaf in jax.tree.leaves(greeks) for part in leaf.reshape(-1, *shape)]
 
@@ -110,7 +110,7 @@ def differentiate_in_reverse(value: Valuation, request: Request) -> list[Greeks]
 
 
 def desk_greeks(value: Valuation, request: Request) -> list[Greeks]:
-    """Vega is for a move of the vol at all maturities. Theta is 0: `one_day` has the desk's."""
+    """Greeks whose vega moves the vol at all maturities. Theta is 0: `desk.one_day` gives it."""
 
     def moved(shift: jax.Array) -> Request:
         return request._replace(model=request.process.with_vol(shift[0]))
@@ -127,7 +127,7 @@ def _sensitivities(
     in_reverse: bool = False,
     may_bump: bool = True,
 ) -> list[Greeks]:
-    """`model` holds the slopes in the argument of `request_at`. `vega` and `theta` are 0."""
+    """Greeks whose `model` holds the slopes in `request_at`'s argument. Vega and theta are 0."""
 
     def moved(inner: jax.Array, spot: Array, rate_shift: jax.Array) -> list[jax.Array]:
         own = request_at(inner)
@@ -177,7 +177,7 @@ def _nested(moved: _Moved, inner: jax.Array, spot: jax.Array, in_reverse: bool) 
 def _first_derivatives(moved: _Moved, inner: jax.Array, spot: Array) -> Any:
     """The prices, and their derivatives in `inner`, in the spot and in the rate.
 
-    These are joined into one vector, since one level of directions traces quickest.
+    The inputs are joined into one vector, since a single `vmap` of `jvp` traces quickest.
     """
     point = jnp.concatenate([inner, jnp.array([spot, 0.0])])
     prices, slopes = jax.vmap(

@@ -12,7 +12,7 @@ from ivi_jax.models.base import Model
 from ivi_jax.models.table import SpotTable
 from ivi_jax.products.base import Position, position_of
 
-_FAR = 3  # As a factor, of a spot or a time.
+_FAR = 3  # Warn of a spot this factor from a table's centre, or a time this factor past its end.
 
 
 def warn_of_slips(
@@ -31,7 +31,7 @@ def warn_of_slips(
 
 
 def _of_tables(model: Model, spot: Array, dates: Real) -> Iterator[str]:
-    """A table is tied to the spot's own level and to its own times: it fits no other market."""
+    """Warnings of a spot or a date far from those that the model's tables were made for."""
     for name, table in vars(model).items():
         if (
             not isinstance(table, SpotTable)

@@ -29,7 +29,7 @@ def _step_limits(request: Request, stepper: Stepper) -> _Limits:
 
 
 def _grid_limits(request: Request, stepper: Stepper) -> _Limits:
-    """Those that more steps would not mend."""
+    """The scheme's conditions on the whole grid, which more steps would not mend."""
     grid = request.grid
     each = (factor.dynamics(grid) for factor in request.factors())
     return [

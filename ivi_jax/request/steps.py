@@ -23,10 +23,10 @@ from ivi_jax.schemes.stepping import (
 )
 
 MOST_STEPS = 2**24  # On one path.
-_DEFAULT_RANGE = 32, 256  # Between two dates. However many there are, one wait may be long.
+_DEFAULT_RANGE = 32, 256  # Default steps between dates. Even among many, one gap may be long.
 
 # For a portfolio:
-_MOST_SHARED = 4096  # Steps, besides one for each date.
+_MOST_SHARED = 4096  # The most steps in all, before rounding up at each date, and before grading.
 _FINEST = 256  # Steps in one trade's life. Those that ask for more have graded ones too.
 _FEWEST_GRADED, _FEWEST_BETWEEN = 8, 32  # Up to a graded trade's date, and between two of them.
 
@@ -50,19 +50,18 @@ def choose_stepping(
 
 
 def steps_by_trade(schedule: Schedule, members: list[Contract[Any]]) -> tuple[StepCounts, int]:
-    """At each time, as fine as the most demanding trade that is still alive. And their total.
+    """A portfolio's steps up to each date, and their total, which for traced dates is a bound.
 
-    With traced dates, that total is a bound.
+    At each time the steps are as fine as the most demanding trade that is still alive asks.
     """
     dates = without_derivatives(known_values(schedule.dates)[0])
     xp, places = namespace(dates, schedule.columns), np.arange(len(dates))
     density, graded, wished, graded_dates = xp.zeros(len(dates)), places < 0, 0, 0
-    urgency = xp.zeros(
-        len(dates)
-    )  # A front-loaded grid begins with a density of sqrt(this / time).
+    # A front-loaded grid begins with sqrt(urgency / time) steps a year.
+    urgency = xp.zeros(len(dates))
 
     def densest(first: Array, last: Array, steps: int) -> Array:
-        """Of `steps` between each pair of places. Today's is -1."""
+        """Steps a year before each date, to give every pair of places `steps`. Today's is -1."""
         span = dates[last] - xp.where(first < 0, 0.0, dates[first])
         inside = (first[:, None] < places) & (places <= last[:, None])
         return xp.where(inside, (steps / xp.where(span > 0, span, np.inf))[:, None], 0).max(0)

@@ -24,7 +24,7 @@ from ivi_jax.request.schedule import same_time
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.stepping import FRONT, FRONT_LOADED, GRADED, Stepping, front_clock, front_time
 
-_MOMENT = 2.0**-13  # Of a date's time: an hour in a year.
+_MOMENT = 2.0**-13  # A dividend on a date is paid this share of its time early: an hour in a year.
 
 
 class StepCounts(NamedTuple):
@@ -48,7 +48,7 @@ class TimeGrid(Data):
     # For each factor, or None: the legs that end on its cash dividends, and on its breaks.
     ex_dividend: tuple[Any, ...] = field(default=(None,))
     breaks: tuple[Any, ...] = field(default=(None,))
-    # The choices that were made in laying it out:
+    # The choices made in laying the grid out, kept to lay it out alike on a later day:
     by_trade: StepCounts | None = field(default=None)
     replaced: Any = field(default=None)  # The nodes of a model's own grid that gave way to a date.
     stepping: Stepping = static(default=Stepping(1))
@@ -89,9 +89,10 @@ class TimeGrid(Data):
         return self.replace(stepping=self.stepping.with_steps(steps))
 
     def with_dividends(self, times: list[Array | None]) -> "TimeGrid":
-        """A dividend is paid as a leg begins, so that the leg's shock smooths its effect.
+        """The grid, which must have one row, with a leg ending at each cash dividend.
 
-        One that falls on a date is therefore paid a moment before. The grid must have one row.
+        A dividend is paid as the next leg begins, so that the leg's shock smooths its effect. One
+        that falls on a date is therefore paid a moment before.
         """
 
         def paid_at(times: Array) -> Array:
@@ -107,7 +108,10 @@ class TimeGrid(Data):
         return grid.replace(ex_dividend=legs)
 
     def with_breaks(self, times: list[Array]) -> "TimeGrid":
-        """An empty leg has no derivative, so a break on a date is put just after it."""
+        """The grid, with a leg ending at each of the model's breaks.
+
+        An empty leg has no derivative, so a break on a date is put just after it.
+        """
         dates, gap = self.ends, same_time()
 
         def placed(breaks: Array) -> Array:
@@ -122,7 +126,7 @@ class TimeGrid(Data):
         return grid.replace(breaks=legs)
 
     def with_nodes(self, nodes: Array, replaced: Array | None) -> "TimeGrid":
-        """With the nodes of a model's own grid. Each end so far takes the place of the nearest.
+        """The grid, with the `nodes` of a model's own. A node gives way to a leg's end near it.
 
         A very short step before a date would leave nothing to smooth a payoff with.
         """
@@ -138,7 +142,7 @@ class TimeGrid(Data):
         return grid.replace(replaced=replaced, is_fine=True)
 
     def step_by_step(self) -> "TimeGrid":
-        """With every step as a leg. Dividends add none: the legs up to a date share its steps."""
+        """The grid with each step as a leg. Legs split by dividends share their date's steps."""
         steps, kind = self.stepping.steps, self.stepping.grid
         if self.is_fine or not jax.tree.leaves(self.ex_dividend):
             return self.subdivided()
@@ -149,7 +153,7 @@ class TimeGrid(Data):
         return self.cut(spacing, room_for(steps * len(dates) + self.leg_count - len(dates)))
 
     def subdivided(self, room: int = 0) -> "TimeGrid":
-        """With every step as a leg, and spare legs as if each old one had `room` steps."""
+        """The grid with each step as a leg, padded as if each old leg had `room` steps."""
         steps, xp = self.stepping.steps, namespace(self.ends)
         ends = self.ends[..., None] - self.lengths()[..., None] * self.stepping.remaining()
         ends, spare = ends.reshape(len(ends), -1), max(room - steps, 0) * self.leg_count
@@ -185,7 +189,7 @@ class TimeGrid(Data):
         return grid.replace(stepping=Stepping(1), is_fine=True)
 
     def _with_ends(self, times: list[Any]) -> tuple["TimeGrid", tuple[Any, ...]]:
-        """With more legs, and for each array of `times` (or None) the legs that end on them."""
+        """The grid with legs ending at `times` too, and for each array (or None) those legs."""
         parts, layout = jax.tree.flatten(tuple(times))
         if not parts:
             return self, tuple(times)
@@ -197,13 +201,13 @@ class TimeGrid(Data):
         return grid, jax.tree.unflatten(layout, new)
 
     def _renumbered(self, ends: Array, new_leg: Callable[[Array], Array]) -> "TimeGrid":
-        """`new_leg` maps each old leg to the new one that ends with it."""
+        """The grid with these `ends`. `new_leg` maps each old leg to the one that ends with it."""
         marks = {name: getattr(self, name) for name in ("places", "ex_dividend", "breaks")}
         return self.replace(ends=ends, **jax.tree.map(new_leg, marks))
 
 
 def room_for(steps: int) -> int:
-    """Legs enough. Rounding up spares a slightly different book a compilation."""
+    """The legs to allot for `steps`, rounded up so that a similar book reuses the program."""
     return -(-(steps + 1) // RUN) * RUN
 
 
@@ -222,7 +226,10 @@ def lay_out(
     size: int = 0,
     replaced: Array | None = None,
 ) -> TimeGrid:
-    """In NumPy, if the inputs are concrete. A book's grid is cut `by_trade` into `size` legs."""
+    """The grid through `dates` and `landmarks`: in NumPy, if the inputs are concrete.
+
+    A book's grid is cut `by_trade` into `size` legs.
+    """
     inputs = dates, landmarks, by_trade, replaced
     return (_lay_out if is_traced(inputs) else _lay_out.function)(*inputs, size)
 

@@ -19,7 +19,7 @@ class Endpoint(NamedTuple):
     decay: jax.Array  # exp(b dt)
     e1: jax.Array  # (exp(b dt) - 1) / b
     z_per_surprise: jax.Array
-    z_per_drift: Array  # The trapezoid's error, which Z takes up. 0 if c is.
+    z_per_drift: Array  # The trapezoid's error, which Z takes up. It is 0 where c = 0.
 
     @classmethod
     def of(cls, model: Dynamics, dt: jax.Array) -> "Endpoint":
@@ -51,7 +51,7 @@ def _trapezoid_error(model: Dynamics, dt: Array) -> Array:
 
 
 def drift_limit(model: Dynamics, dt: Array) -> dict[str, Array]:
-    """The trapezoid's error reaches log S divided by c, so it explodes as c nears 0."""
+    """The step limit on the trapezoid's error, which reaches log S divided by the vol-of-vol c."""
     error = magnitude(model.rho * (model.a + model.b * model.v0) * _trapezoid_error(model, dt))
     name = "the bound of 1/4 on its drift error in log S, which grows as 1 / sigma"
     return {name: (error <= magnitude(model.c) / 4) | (model.c == 0)}

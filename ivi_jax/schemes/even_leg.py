@@ -3,7 +3,8 @@
 Each step's mean is alpha = ratio u + offset, where u is the step before's draw. So a leg depends on
 four numbers: the first alpha, ratio, offset and sigma. Scaling the first alpha, offset and sigma^2
 together scales U alike and Z by the root, which gives the slope in the first alpha from the others.
-That leaves three directions to carry along the steps, and nothing for a reverse pass to keep.
+That leaves three directions to carry along the steps (float32 carries all four), and nothing for a
+reverse pass to keep.
 """
 
 import functools
@@ -54,7 +55,7 @@ def cross_evenly(chain: Chain, draw: Partial, steps: int, by_inversion: bool) ->
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _with_slopes(chain: Chain, draw: Partial, steps: int, by_inversion: bool) -> tuple[Sums, Any]:
-    """Also a `Chain` of the slopes of the sums in each of its fields."""
+    """The leg's `Sums`, and their slopes in each field of `chain`, in order."""
 
     # In float32 a first alpha can count as 0 while later ones do not, and the scaling then fails.
     is_scaled = chain.first.dtype == jnp.float64
@@ -78,7 +79,7 @@ def _with_slopes(chain: Chain, draw: Partial, steps: int, by_inversion: bool) ->
     if not is_scaled:
         return sums, (*first, ratio, offset, sigma)
     scaled = sums._replace(z=sums.z / 2)
-    # With no variance left, only the mean is kept, as in one step.
+    # Where the first alpha is about 0, keep only the mean's slope, as `passage_slopes` does.
     absorbed, powers = (
         chain.first < negligible(),
         jnp.power(chain.ratio[..., None], jnp.arange(steps)),

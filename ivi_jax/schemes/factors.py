@@ -1,4 +1,4 @@
-"""The Volterra scheme for a sum of exponentials, whose past fits in one factor for each."""
+"""The Volterra scheme for a sum of exponentials: one state for each term holds all the past."""
 
 from typing import Any
 

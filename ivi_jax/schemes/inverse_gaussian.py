@@ -68,7 +68,7 @@ def passage_slopes(alpha: Any, sigma: Any, u: jax.Array, z: jax.Array) -> Callab
 
     Nothing cancels as sigma -> 0, and only U and Z appear, so the rule can be differentiated.
     """
-    # At the boundary only the mean is kept, as if U = alpha = 1 and Z = 0.
+    # Where alpha is about 0, keep only the mean's slope, as if U = alpha = 1 and Z = 0.
     absorbed = alpha < negligible()
     alpha, z = jnp.where(absorbed, 1.0, alpha), jnp.where(absorbed, 0.0, z)
     u = jnp.where(absorbed, 1.0, u + negligible() ** 2)

@@ -14,7 +14,7 @@ from ivi_jax.numerics.mills import scalar_mills
 from ivi_jax.numerics.stable import fit_polynomial, horner
 from ivi_jax.runtime.fusion import materialised
 
-_ITERATIONS = 2  # They leave an error of 5e-6 in the normal, about its own.
+_ITERATIONS = 2  # Halley steps. They leave an error of 5e-6 in the normal, about the normal's own.
 _POLE, _REACH = 4.0, 3.0  # M(x) is fitted in t = _REACH / (x + _POLE), so for x above -1.
 
 
@@ -27,7 +27,10 @@ def _fitted(x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _tail_over_density(e: jax.Array, d: jax.Array, gap: jax.Array, upper: jax.Array) -> jax.Array:
-    """M(e) - M(d) is taken as a divided difference times `gap` = d - e, so it cannot cancel."""
+    """The tail over phi(e): M(e) - M(d) if `upper`, and else M(-e) + M(d).
+
+    The first is taken as a divided difference times `gap` = d - e, so it cannot cancel.
+    """
     (t_e, z_e), (t_d, z_d) = _fitted(jnp.where(upper, e, -e)), _fitted(d)
     value, slope = jnp.full_like(e, _MILLS[-1]), jnp.zeros_like(e)
     for coefficient in _MILLS[-2::-1]:
@@ -45,7 +48,7 @@ def standardised_quantile(shape: jax.Array, normal: jax.Array) -> jax.Array:
     side = jnp.where(upper, -1.0, 1.0).astype(n.dtype)
 
     def halley(_: int, e: jax.Array) -> jax.Array:
-        """A step in log sqrt(U), along which e and d turn like sinh and cosh."""
+        """One Halley step in log sqrt(U), along which e and d turn like sinh and cosh."""
         d = jnp.sqrt(e * e + shape)
         gap = jnp.where(e < 0, d - e, shape / (d + abs(e)))
         ratio = _tail_over_density(e, d, gap, upper)

@@ -18,7 +18,7 @@ from ivi_jax.schemes.inverse_gaussian import first_passage
 from ivi_jax.schemes.stepper import Crossing, Draw, HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
 
-_FEWEST_EVEN = 3  # Steps in a leg, from which its own derivative rule pays.
+_FEWEST_EVEN = 3  # From this many equal steps in a leg, `cross_evenly` differentiates faster.
 
 
 class Constants(NamedTuple):
@@ -81,7 +81,7 @@ class IviStepper(Stepper, HasExactLaw):
         return Crossing(Step(gain * last + floor, u, z), jnp.zeros_like(u)), memory
 
     def is_heavy_tailed(self, model: Dynamics, legs: Array, stepping: Stepping) -> Array:
-        """On concrete values nothing is compiled."""
+        """`HasExactLaw`'s test of the third moment, in NumPy for concrete values: no compiling."""
         if is_traced((model, legs)):
             return super().is_heavy_tailed(model, legs, stepping)
         psi, rho = np.zeros((len(legs), 1)), np.where(model.rho * model.c > 0, model.rho, 0.0).max()

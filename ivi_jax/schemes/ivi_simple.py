@@ -6,7 +6,7 @@ from ivi_jax.schemes.ivi import Constants, Ivi
 
 
 class IviSimple(Ivi):
-    """The same draw, with the drift taken at the right end of the step instead of solved for."""
+    """iVi's draw, with the drift taken at the right end of the step instead of solved for."""
 
     name = "ivi-simple"
 

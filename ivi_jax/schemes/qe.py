@@ -37,7 +37,7 @@ def _fit(constants: Endpoint, variance: jax.Array) -> _Fit:
 
 
 def _log(x: jax.Array) -> jax.Array:
-    """In float32, like the random numbers, because that is vectorised."""
+    """log(x), taken in float32 like the random numbers, because that is vectorised."""
     return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
 
 

@@ -25,7 +25,7 @@ class Crossing(NamedTuple):
 
     total: Step
     inverse_distance: jax.Array
-    """sigma / alpha for a single iVi step, and 0 for any other.
+    """sigma / alpha of an iVi step, and 0 for other schemes. Valid only for a leg of one step.
 
     In the time u = integral of V dt, such a step ends when the variance's Brownian motion W first
     meets the line alpha + sigma W = u. Until then W stayed on one side of it, so the spot is no
@@ -35,7 +35,7 @@ class Crossing(NamedTuple):
 
     @classmethod
     def start(cls, variance: jax.Array, layout: Step | None = None) -> "Crossing":
-        """No step yet. `layout` shows which of the optional increments the steps will have."""
+        """An empty crossing. `layout` shows which optional increments the steps will have."""
         zero = jnp.zeros_like(variance)
         total = jax.tree.map(lambda _: zero, layout or Step(zero, zero, zero))
         return cls(total._replace(variance=variance), zero)
@@ -105,7 +105,7 @@ class Stepper:
     def grid_limits(
         self, model: Dynamics, legs: Annotated[Array, "row leg"], stepping: Stepping
     ) -> dict[str, Any]:
-        """The same for each whole row, where more steps would not help."""
+        """Map each condition that more steps would not mend, in words, to the rows that meet it."""
         return {}
 
 

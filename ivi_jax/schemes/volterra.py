@@ -35,12 +35,12 @@ class Steps(NamedTuple):
         return cls(jnp.cumsum(dt, -1) - dt, jnp.where(dt > 0, dt, NO_STEP), dt > 0)
 
     def forcing(self, model: Dynamics) -> jax.Array:
-        """G."""
+        """G: the integral over each step of g = v0 + a (integral of K)."""
         ends = (integrated(model.kernel, time, 2) for time in (self.start + self.dt, self.start))
         return jnp.where(self.moves, model.v0 * self.dt + model.a * jnp.subtract(*ends), 0.0)
 
     def constants(self, model: Dynamics, level: jax.Array) -> Constants:
-        """For a step whose alpha is `level` plus the past's share, which stands in for V.
+        """Each step's iVi constants: alpha = slope (`level` + the past's share, which replaces V).
 
         The variance reported is the step's average, plus g's own rise to the end of the step.
         """
@@ -76,7 +76,7 @@ def _keeps_alpha_positive(model: Dynamics, grid: Steps) -> jax.Array:
 
 
 class VolterraStepper(IviStepper):
-    """Any kernel. A step reads all earlier ones."""
+    """iVi for any kernel. A step reads all earlier ones, so the cost is quadratic in the steps."""
 
     def step_limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         own = integrated(model.kernel, dt)

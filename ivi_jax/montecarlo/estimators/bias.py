@@ -17,7 +17,7 @@ from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.request.request import Request
 from ivi_jax.request.step_limits import fewest_steps
 
-_SLOWEST_ORDER = 0.4
+_SLOWEST_ORDER = 0.4  # The lowest order of convergence that `fitted_bias` considers.
 _ROOM = 64, 512  # Steps in a leg. A grid is padded to one of these, to compile no second time.
 
 
@@ -27,7 +27,7 @@ class Bias(NamedTuple):
     method: str
     bias: Any = None
     bias_stderr: Any = None
-    fourier: Any = None  # That value, if it was used.
+    fourier: Any = None  # The model's Fourier value, if it was used.
 
     def columns(self) -> dict[str, Any]:
         return {name: x for name, x in self._asdict().items() if name != "method" and x is not None}
@@ -40,7 +40,7 @@ _FITTED_GRID = Bias(
 
 
 class GridBias:
-    """For a concrete request for one position, and for any `steps` on its kind of grid.
+    """Finds the grid's bias for a concrete request with one position, at any number of `steps`.
 
     `exact` is `exact_price` or `exact_greeks`, like the estimates. A search over `steps` gives the
     `accuracy` that it needs of a price's bias, which then compiles little or nothing.
@@ -58,7 +58,7 @@ class GridBias:
         self._gap = functools.cache(self._find_gap)
 
     def known(self, steps: int) -> Bias | None:
-        """Without simulating, if that can be done."""
+        """The bias with these `steps`, or None if it cannot be found without simulating."""
         if not self.is_counted:
             return _FITTED_GRID
         multiples, weights = zip(*self.settings.levels(), strict=True)
@@ -71,7 +71,7 @@ class GridBias:
         return Bias("exact, from the scheme's law", bias)
 
     def fitted(self, steps: Sequence[int], runs: Sequence[Estimate[Any]]) -> Bias:
-        """That of the first of three or more independent runs with these `steps`."""
+        """The bias of the first of `runs`: three or more independent ones, with these `steps`."""
         fastest = self.settings.stepper.scheme.weak_order + self.settings.extrapolate + 0.1
         table = [map(Estimate, *map(jax.tree.leaves, run)) for run in runs]  # A column a Greek.
         fits = [fitted_bias(steps, each, steps[0], fastest) for each in zip(*table, strict=True)]
@@ -80,7 +80,10 @@ class GridBias:
         return Bias(method, *(jax.tree.unflatten(layout, x) for x in zip(*fits, strict=True)))
 
     def of_run(self, run: Estimate[Any], run_with: Callable[[int], Estimate[Any]]) -> Bias:
-        """By the best means there is. `run_with` makes an independent run with other steps."""
+        """The bias of `run`: exact if possible, else against the Fourier value, else fitted.
+
+        `run_with` makes an independent run with other steps.
+        """
         steps, truth = self.request.grid.stepping.steps, self._truth if self.is_counted else None
         if known := self.known(steps):
             return known._replace(fourier=truth)
@@ -91,7 +94,7 @@ class GridBias:
         return self.fitted([steps, *others], [run, *map(run_with, others)])
 
     def by_halving(self, key: jax.Array, say: Callable[[str], Any]) -> Bias:
-        """For a book, where three runs would be too slow. It takes half as many paths."""
+        """The bias from halving every step, on half the paths. For a book, three runs are slow."""
         if not self.is_counted:
             return _FITTED_GRID
         say("measuring the grid's bias")
@@ -115,13 +118,13 @@ class GridBias:
             if (gap := plain_bias(request, self.accuracy)) is not None:
                 return gap
             room = next((room for room in _ROOM if room >= steps), None)
-            if room and request.process.dynamics().kernel is None:  # Its cost is the room squared.
+            if room and request.process.dynamics().kernel is None:  # A kernel costs room^2.
                 request = request._replace(grid=request.grid.subdivided(room))
         (mean,) = self.exact(request, self.settings.stepper)
         return jax.tree.map(np.subtract, mean, self._truth)
 
     def _other_steps(self, steps: int) -> tuple[int, int]:
-        """Finer grids are the better guide, but past a fine one they show only noise."""
+        """Steps for two more runs: finer, unless the grid is so fine that they show only noise."""
         in_all = self.request.grid.step_count
         if in_all >= 256 and steps // 16 >= (
             fewest_steps(self.request, self.settings.stepper) or steps

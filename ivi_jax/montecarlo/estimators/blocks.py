@@ -26,32 +26,30 @@ Sampler = Callable[[Any, jax.Array], Any]
 It is a static argument of a program, so equal samplers must compare equal.
 """
 
-MOST_VALUES = 2**22  # In one block's array of payoffs.
-_MOST_STATES = 2**25  # Kept by one block's reverse pass.
-_SHARED_BLOCK = 2**16  # Large enough for XLA to split each loop between cores, and still cached.
-_CORE_BLOCK = 2**11  # With its derivatives, it stays in one core's own cache.
+MOST_VALUES = 2**22  # The most numbers in one block's array of payoffs.
+_MOST_STATES = 2**25  # The most numbers that one block's reverse pass keeps.
+_SHARED_BLOCK = 2**16  # Paths: enough for XLA to split each loop between cores, yet cached.
+_CORE_BLOCK = 2**11  # Paths that, with their derivatives, stay in one core's own cache.
 _FEWEST_BATCHES, _MOST_BATCHES = 32, 128
 _BATCHES_A_CALL = 8  # Each call gets fresh memory for its stored paths, which is slow to touch.
 _FEWEST_PATHS = 64
-_FEWEST_THREADS = 4  # That must fit in memory, or the blocks take turns.
-_LEAST_WORK = (
-    2**17
-)  # Path-steps in one call from Python, which then takes far longer than making it.
-_SPANS = 8  # At first. Their number then grows as the root of the work, as does their length.
+_FEWEST_THREADS = 4  # Unless this many blocks fit in memory at once, one thread runs them all.
+_LEAST_WORK = 2**17  # The fewest path-steps in a call from Python, so that its overhead is small.
+_SPANS = 8  # Beyond this many spans, their number and their length both grow as sqrt(work).
 
 
 class Work(NamedTuple):
-    """A sample is the mean of some paths: an antithetic pair, all scrambles, or a bundle."""
+    """A run's size. A sample is a mean of paths: an antithetic pair, all scrambles, or a bundle."""
 
     samples: int
     paths_each: int
-    steps: int  # Of one path, as are the next two.
-    width: int = 1  # The numbers that it gives or stores,
-    kept: int = 1  # and those that its reverse pass keeps.
+    steps: int  # On one path.
+    width: int = 1  # How many numbers one path gives or stores.
+    kept: int = 1  # How many numbers one path's reverse pass keeps.
 
 
 class _Span(NamedTuple):
-    """`blocks` on each device, from the sample numbered `first`. None from `end` on counts."""
+    """A run of `blocks` on each device, from sample `first`. Samples from `end` on are ignored."""
 
     first: Any
     blocks: Any
@@ -61,7 +59,7 @@ class _Span(NamedTuple):
 def mean_of_samples(
     sample: Sampler, inputs: Any, work: Work, mesh: Mesh | None = None
 ) -> Estimate[Any]:
-    """In NumPy's float64, if the inputs are concrete."""
+    """The mean of the samples and its standard error: in NumPy's float64, for concrete inputs."""
     devices, from_python = device_count(mesh), is_outermost(inputs)
     block = block_size(work, devices, from_python)
     blocks, paths = -(-work.samples // (block * devices)), block * work.paths_each
@@ -85,7 +83,7 @@ def mean_of_samples(
 
 
 def means_of_batches(sample: Sampler, inputs: Any, work: Work, mesh: Mesh | None = None) -> Any:
-    """Independent means, on a last axis, from concrete inputs. The samples are rounded up.
+    """Independent batch means on a last axis, for concrete inputs. The sample count is rounded up.
 
     Runs on the same random numbers can then be combined, with the combination's own error.
     """
@@ -135,7 +133,7 @@ def block_size(work: Work, devices: int = 1, from_python: bool = False) -> int:
     cached = _CORE_BLOCK if from_python and _is_cpu() else _SHARED_BLOCK
     reversible = _MOST_STATES // (1 if from_python else work.kept)
     most = max(min(cached, MOST_VALUES // work.width, reversible), _FEWEST_PATHS)
-    if from_python:  # A power of 2, so that other numbers of samples compile no second time.
+    if from_python:  # A power of 2, so that other numbers of samples reuse the program.
         paths = work.samples * work.paths_each
         needed = max(2 * paths - 1, MOST_VALUES // (work.steps * work.width), _FEWEST_PATHS)
         return max(2 ** int(math.log2(min(most, needed))) // work.paths_each, 1)
@@ -150,7 +148,7 @@ def _is_cpu() -> bool:
 
 @program("sample", "block", "mesh")
 def _moments(span: _Span, inputs: Any, sample: Sampler, block: int, mesh: Mesh | None) -> Moments:
-    """Each device of `mesh` takes a run of consecutive blocks."""
+    """The moments of the span's samples. Each device of `mesh` takes consecutive blocks."""
     is_fixed = isinstance(span.blocks, int)  # A reverse pass needs to know the number of turns.
 
     def pooled(device: Any, inputs: Any, given: _Span | None) -> Moments:

@@ -16,19 +16,20 @@ from ivi_jax.products.base import Product
 from ivi_jax.products.machinery.vanillas import Vanillas, takes_vanillas
 from ivi_jax.request.request import Request
 
-_SCORES = np.array([-np.inf, -2.0, -1.3, -0.8, -0.4, -0.15, 0.1, 0.35, 0.65, 1.0])  # The strikes.
+# The puts' strikes, in deviations of log S from the forward. -inf stands for the spot itself.
+_SCORES = np.array([-np.inf, -2.0, -1.3, -0.8, -0.4, -0.15, 0.1, 0.35, 0.65, 1.0])
 _RIDGE = 1e-4
-_FEWEST_PATHS = 20  # That a control's variance must come from. With fewer, its weight is wild.
+_FEWEST_PATHS = 20  # A control whose variance comes from fewer paths is dropped as unreliable.
 
 
 class Regression(NamedTuple):
-    """One product's Europeans, along a first axis."""
+    """The weights and exact means of one product's European controls, along a first axis."""
 
     weights: jax.Array
     means: jax.Array
 
     def gain(self, values: jax.Array) -> jax.Array:
-        """On each path. Their kinks would spoil its derivatives, so it has none."""
+        """Each path's sum of weight (control - mean). It has no derivative: controls have kinks."""
         excess = values - self.means[..., None]
         return jax.lax.stop_gradient((self.weights[..., None] * excess).sum(0))
 
@@ -39,7 +40,7 @@ def regressed_places(request: Request, settings: Settings) -> list[int]:
 
 
 def with_controls(request: Request, settings: Settings) -> Request:
-    """Each product less its own control, and then the Europeans for the `regressed_places`."""
+    """The request to simulate: each product less its own control, then Europeans to regress on."""
     if not settings.control:
         return request
     rests = [(each.split() or [each.product])[0] for each in request.positions]
@@ -58,7 +59,7 @@ def _vanillas(request: Request, index: int) -> Vanillas:
 
 
 def known_mean(request: Request, index: int, control: Product, settings: Settings) -> Any:
-    """That of a control for the product at `index`, under the law that the option names."""
+    """The exact mean of a control for the product at `index`, under the model or the scheme."""
     if settings.control == "model":
         return exact_price(request.with_products((control,), [index]))[0]
     mean: Any = 0.0
@@ -73,7 +74,7 @@ def best_weights(
     controls: Annotated[Array, "control *#element path"],
     ridge: float = _RIDGE,
 ) -> Annotated[Any, "control *element"]:
-    """By least squares over the paths. A control that hardly varies gets none."""
+    """The controls' weights, by ridge regression over the paths. One that hardly varies gets 0."""
     xp, paths = namespace(values, controls), values.shape[-1]
     values, controls = (
         x - x.mean(-1, keepdims=True) for x in (values, xp.moveaxis(controls, 0, -2))

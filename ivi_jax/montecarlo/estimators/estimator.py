@@ -45,7 +45,8 @@ from ivi_jax.request.step_limits import admissible
 from ivi_jax.runtime.programs import is_outermost, program
 
 _PILOT_PATHS, _PILOT_SEED = (2**10, 2**13), np.uint32(0x85EBCA6B)
-_HEDGE_PATHS, _MOST_KEPT = (2**11, 2**14), 2**26  # Of a hedge's pilot, and of its paths' numbers.
+# A hedge's pilot run: its fewest and most paths, and the budget of numbers that they store.
+_HEDGE_PATHS, _MOST_KEPT = (2**11, 2**14), 2**26
 
 
 def estimate(
@@ -66,7 +67,7 @@ def batches_of_values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For one concrete, valid position: independent estimates of its price, on a last axis.
 
-    And the noise of each element on the pilot paths, after any hedge, for further controls.
+    Also each element's residual after its hedge on each pilot path, to fit further controls on.
     """
     work, settings = work_of(request, settings), settings.for_any_paths()
     inputs = _prepared(seed_of(key), request, settings)
@@ -105,7 +106,7 @@ def _prepared(seed: Array, request: Request, settings: Settings) -> Inputs:
 
 
 def _hedges(inputs: Inputs, settings: Settings, read: Readout, work: Work) -> list[Any]:
-    """From a pilot run on paths of its own, so that they add no bias."""
+    """Each position's hedges and residuals, learnt on separate pilot paths so as to add no bias."""
     fewest, most = _HEDGE_PATHS
     paths = np.clip(work.samples * work.paths_each // 8, fewest, most)
     paths = 2 ** int(math.log2(max(min(paths, _MOST_KEPT // work.width), fewest)))
@@ -119,7 +120,7 @@ def _hedges(inputs: Inputs, settings: Settings, read: Readout, work: Work) -> li
 def _regressions(
     seed: Array, levels: list[GridInputs], request: Request, settings: Settings
 ) -> list[Regression]:
-    """From a pilot run on paths of its own, so that the weights add no bias."""
+    """The controls' means, and their weights: fitted on separate pilot paths, to add no bias."""
     levels, request = jax.lax.stop_gradient((levels, request))
     paths = int(np.clip(MOST_VALUES // work_of(request, settings).width, *_PILOT_PATHS))
     source = PseudoRandom.first(seed ^ _PILOT_SEED, paths)

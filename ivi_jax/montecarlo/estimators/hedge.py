@@ -23,9 +23,10 @@ from ivi_jax.runtime.programs import program
 _DATES, _BINS = 32, 24
 _SHAPE = _DATES, 2, _BINS  # On each date, bins of the spot: for a live trade, and for an ended one.
 _CELLS = math.prod(_SHAPE)
-_SHARES_OF_LIFE = 1 - np.linspace(1, 0, _DATES + 1) ** 1.3  # Gamma grows towards the end.
+# The hedge's dates, as shares of the trade's life. They crowd towards the end, where gamma grows.
+_SHARES_OF_LIFE = 1 - np.linspace(1, 0, _DATES + 1) ** 1.3
 _SQUEEZE = 1.5  # In deviations. Bins widen beyond this, where paths are few.
-_FEWEST_PATHS = 16  # In a cell, for it to be hedged at all.
+_FEWEST_PATHS = 16  # A cell (one bin on one date) with fewer pooled paths is not hedged.
 _RIDGE = 1e-4
 # For each pass of the regression, Gaussian weights between dates and between bins.
 _KERNELS = [
@@ -47,7 +48,7 @@ class Instruments(NamedTuple):
 
     @classmethod
     def along(cls, path: Track, with_shock: bool, paths: int) -> "Instruments":
-        """Without the shock, for payoffs that have integrated all of it out.
+        """The instruments on `path`. Unless `with_shock`, `level` omits the integrated-out shock.
 
         Where jumps are stratified, the first stratum's `paths` serve.
         """
@@ -57,9 +58,9 @@ class Instruments(NamedTuple):
 
 
 class Hedge(NamedTuple):
-    """Stacked, the first axis is the number that is hedged."""
+    """A learnt hedge of one price or Greek. Several are stacked on a first axis."""
 
-    legs: Annotated[jax.Array, "date+1"]  # Those that end on its dates. Today's is -1.
+    legs: Annotated[jax.Array, "date+1"]  # The legs that end on its dates. Today's is -1.
     centre: Annotated[jax.Array, "date"]  # The mean and the deviation of the level.
     deviation: Annotated[jax.Array, "date"]
     amounts: Annotated[jax.Array, "martingale cell"]
@@ -124,7 +125,10 @@ def less_gains(
 
 
 def _for_each_number(function: Any, samples: Any, ends: Array, rows: Array, *others: Any) -> Any:
-    """`function(values, row, end, *others)`. Each leaf of `samples` has the axes of `ends` last."""
+    """`function(values, row, end, *others)` for each price or Greek in `samples`, stacked.
+
+    Each leaf of `samples` has the axes of `ends` last.
+    """
     rows, paths = jnp.broadcast_to(rows, ends.shape[:-1]).ravel(), ends.shape[-1]
     values = jnp.concatenate([x.reshape(-1, paths) for x in jax.tree.leaves(samples)])
     ends, elements = jnp.reshape(ends, (-1, paths)), np.arange(len(values)) % len(rows)
@@ -137,7 +141,7 @@ def _on_dates(history: jax.Array, legs: jax.Array, row: jax.Array) -> jax.Array:
 
 
 def _gains(amounts: jax.Array, cells: jax.Array, moves: list[jax.Array]) -> jax.Array:
-    """Date by date: XLA's look-up with two axes takes five times as long."""
+    """Each path's gains, summed date by date: XLA's look-up on two axes is five times slower."""
 
     def with_date(total: jax.Array, given: Any) -> tuple[jax.Array, None]:
         cells, moves = given
@@ -149,7 +153,7 @@ def _gains(amounts: jax.Array, cells: jax.Array, moves: list[jax.Array]) -> jax.
 
 
 def _cells(hedge: Hedge, market: Instruments, row: jax.Array, end: jax.Array) -> jax.Array:
-    """With the axes (date, path). Each depends only on what is known by its date."""
+    """The cell that each path is in, with the axes (date, path). It uses nothing after its date."""
     time, level = (_on_dates(x, hedge.legs[:-1], row) for x in (market.time[..., :1], market.level))
     score = (level - hedge.centre[:, None]) / hedge.deviation[:, None]
     place = (score * jax.lax.rsqrt(score**2 + _SQUEEZE**2) + 1) * (_BINS / 2)
@@ -184,7 +188,7 @@ def _regressed(noise: jax.Array, cells: jax.Array, moves: list[jax.Array]) -> tu
         count, xx, xz, zz, xy, zy, yy = pooled.reshape(len(sums), -1)
         xx, zz = (own * (1 + _RIDGE) + 1e-15 for own in (xx, zz))
         change = jnp.stack([xy * zz - zy * xz, zy * xx - xy * xz]) / (xx * zz - xz * xz)
-        # James and Stein's shrinking: by chance alone, an amount explains one path's variance.
+        # James-Stein shrinkage: by chance alone, an amount explains one path's variance.
         trust = 1 - 2 * yy / (count * (change[0] * xy + change[1] * zy))
         is_known = (count >= _FEWEST_PATHS) & (trust > 0) & (trust <= 1)
         change = jnp.where(is_known & jnp.isfinite(change).all(0), trust * change, 0)

@@ -61,7 +61,7 @@ class _Layout:
 
 
 class Moments(NamedTuple):
-    """Of each quantity, in each independent replica of the run."""
+    """The sample count, and each quantity's mean and spread in each independent replica."""
 
     size: Any
     means: Any
@@ -70,7 +70,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, samples: Any, size: jax.Array) -> "Moments":
-        """Of the first `size` in a pytree of arrays with the last axes (replica, sample)."""
+        """The moments of the first `size` samples. Each leaf's last axes are (replica, sample)."""
         leaves, structure = jax.tree.flatten(samples)
         values = jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in leaves])
         counts, size = jnp.arange(values.shape[-1], dtype=size.dtype) < size, size.astype(float)
@@ -86,7 +86,7 @@ class Moments(NamedTuple):
         return Moments(self.size + new.size, self.means + gap * share, squares, self.layout)
 
     def estimate(self, count: int) -> Estimate[Any]:
-        """From `count` samples. Several replicas are judged by their spread."""
+        """The mean of `count` samples, and its error: from the replicas' spread, if several."""
         mean, replicas = self.means.mean(-1), self.means.shape[-1]
         if replicas > 1:
             variance = self.means.var(-1, ddof=1) / replicas

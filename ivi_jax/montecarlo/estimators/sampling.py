@@ -67,10 +67,10 @@ class Inputs(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Of each position, with a last axis of paths."""
+    """One block's results: `values` and `ends` for each position, with a last axis of paths."""
 
     values: list[Any]
-    ends: Sequence[jax.Array] = ()  # These two are for a hedge.
+    ends: Sequence[jax.Array] = ()  # When each trade ends. Only a hedge reads this and the next.
     instruments: Any = None
 
 
@@ -101,7 +101,7 @@ class BlockSampler:
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *shape).mean(-3), samples)
 
     def unhedged(self, inputs: Inputs, numbers: jax.Array) -> _Block:
-        """With what is read of each path, in place of its value."""
+        """The block before any hedge. Its `values` are what `read` takes: prices, or Greeks."""
 
         def values(moved: Request) -> list[jax.Array]:
             if self.settings.hedges and moved is inputs.request:
@@ -132,7 +132,7 @@ class BlockSampler:
 
 
 class PilotSampler(BlockSampler):
-    """Gives all that a hedge is learnt from."""
+    """Samples a hedge's pilot paths: their unhedged values, end times and instruments."""
 
     def __call__(self, inputs: Inputs, numbers: jax.Array) -> Any:
         return self.unhedged(inputs, numbers)
@@ -159,7 +159,10 @@ def extrapolated(
 
 
 def _stops_at_every_step(request: Request, settings: Settings) -> bool:
-    """A hedge needs dates. Between cash dividends, those would cost conditioning its smoothing."""
+    """Whether each step is a leg: if the request needs that, or to give a hedge its dates.
+
+    A hedge adds none under cash dividends, where conditioning smooths over the last leg alone.
+    """
     return request.stops_at_every_step() or (settings.hedges and request.scales_with_spot())
 
 

@@ -35,12 +35,13 @@ _RUIN = -20.0  # log(S / today's spot) for a spot of 0.
 class Leg(NamedTuple):
     """What all paths share on a leg. Stacked, the axes are (leg, row, 1)."""
 
-    date: Date  # At its end.
+    date: Date  # The date on which it ends.
     length: jax.Array  # An empty leg takes no step and no random number.
     correlation: jax.Array
     number: jax.Array  # How many legs that are not empty come before it.
     cash: Any  # If the market has cash dividends: the one that is paid as it begins.
-    of_scheme: Any  # The constants that these three planned.
+    # This leg's constants, from `plan` of the stepper, of the diffusion and of the jumps:
+    of_scheme: Any
     of_diffusion: Any
     of_jumps: Any
 
@@ -53,7 +54,7 @@ class Arrival(NamedTuple):
 
 
 class History(NamedTuple):
-    """Both have a first axis of legs. JAX stores only what is read of them."""
+    """The paths at the end of every leg, on a first axis. JAX stores only what is read."""
 
     arrivals: Arrival
     track: Track
@@ -64,9 +65,12 @@ class History(NamedTuple):
 
 
 class State(NamedTuple):
+    """What the scan carries from one leg to the next, for one factor."""
+
     arrival: Arrival
     variance: jax.Array  # The scheme's own, which may be negative.
-    of_scheme: Any  # What these three remember.
+    # The memory of the stepper (such as a rough model's past), of the diffusion and of the jumps:
+    of_scheme: Any
     of_diffusion: Any
     of_jumps: Any
 
@@ -81,10 +85,10 @@ class FactorWalk(NamedTuple):
     legs: Leg
     is_weighted: bool  # Its paths are only averaged, so a likelihood ratio may weigh them.
     has_extremes: bool
-    date_count: int  # Of the schedule.
+    date_count: int  # How many dates the schedule has.
 
     def start(self, paths: int) -> State:
-        """Today, on each row and path."""
+        """The state at time 0, on each row and path."""
         factor, legs, shape = self.factor, self.legs, (len(self.today.time), paths)
         variance, per_row = jnp.zeros(shape) + factor.process.dynamics().v0, self.today.time
         zero = self._by_stratum(jnp.zeros(shape))
@@ -111,7 +115,7 @@ class FactorWalk(NamedTuple):
         )
 
     def cross(self, old: State, leg: Leg, stream: Stream) -> State:
-        """The variance first, then the jumps, and then the spot given both."""
+        """The state after `leg`: the variance moves first, then the jumps, then the spot."""
         draw = Partial(_step_noise, stream, leg.number * self.steps)
         crossing, of_scheme = self.stepper.advance(
             leg.of_scheme, old.variance, old.of_scheme, draw, self.steps
@@ -153,7 +157,7 @@ class FactorWalk(NamedTuple):
     def spot_step(
         self, leg: Leg, memory: Any, log_spot: Array, increments: Increments
     ) -> tuple[SpotStep, Any]:
-        """From `log_spot`: any cash dividend, and then the diffusion, whose memory is updated."""
+        """The move from `log_spot`, any cash dividend first; and the diffusion's new memory."""
         diffusion = self.factor.diffusion
         if leg.cash is None:
             return diffusion.step(leg.of_diffusion, memory, log_spot, increments)
@@ -187,7 +191,7 @@ class FactorWalk(NamedTuple):
         self, last: Point, leg: Leg, step: SpotStep, normal: jax.Array, z: Array
     ) -> tuple[LogSpot, Likelihood | None]:
         moves, shock = leg.length > 0, safe_sqrt(step.shock_variance) * normal
-        if not self.factor.scales_with_spot:  # This leg began from the shock before, as drawn.
+        if not self.factor.scales_with_spot:  # The leg starts with the previous shock drawn.
             last = select(moves, last.drawn(), last)
         spot, likelihood = last.spot, last.likelihood
         if likelihood is not None:

@@ -16,7 +16,7 @@ from ivi_jax.request.request import Request
 def path_outcomes(
     request: Request, walk: Walk, conditioning: bool, source: Source, paths: int
 ) -> tuple[list[Outcome], list[History]]:
-    """Each position's, and each factor's history."""
+    """Walk one block of paths. Returns each position's `Outcome`, and each factor's `History`."""
     schedule, positions = request.schedule, request.positions
     factors, pricers = [position.traits().factor for position in positions], []
     for index, kind in enumerate(pricer_kinds(request)):

@@ -19,7 +19,10 @@ from ivi_jax.schemes.stepper import HasExactLaw, Stepper
 def plan_walk(
     request: Request, stepper: Stepper, weighted: bool = True, heavy: list[Array] | None = None
 ) -> Walk:
-    """Unless `weighted`, each path has the model's own law. `heavy` is `heavy_tails`, if known."""
+    """The request's `Walk`. `heavy` is the result of `heavy_tails`, if that is known.
+
+    If `weighted`, paths may carry weights. Otherwise each has the model's own law.
+    """
     grid, is_weighted = request.as_walked().grid, weighted and bool(request.products)
     heavy = heavy_tails(request, stepper) if heavy is None else heavy
     is_shared = any(position.traits().shares_path for position in request.positions)
@@ -53,7 +56,8 @@ def _legs(grid: TimeGrid, stepper: Stepper, factor: Factor, heavy: Array) -> tup
     by_leg = grid.ends, grid.lengths(), jnp.broadcast_to(dynamics.rho, grid.ends.shape)
     times, lengths, correlations = (jnp.asarray(x.T[..., None]) for x in by_leg)
     cash, due = _cash(factor, grid)
-    # Parity, which stands in for a heavy tail, needs a mean that no ruin has moved.
+    # Under a heavy tail, calls are priced by put-call parity. That needs E[S], which is unknown
+    # where a cash dividend can take S to 0.
     is_heavy, zero = jnp.asarray(heavy)[:, None] & (cash is None), jnp.zeros_like(times[0])
     today = Date(zero, zero + market.spot, zero, zero + 1, is_heavy, None if due is None else zero)
     dates = Date(
@@ -79,11 +83,11 @@ def _legs(grid: TimeGrid, stepper: Stepper, factor: Factor, heavy: Array) -> tup
 
 
 def _cash(factor: Factor, grid: TimeGrid) -> tuple[Any, Any]:
-    """What is paid as each leg begins, and what is due as it ends. Empty legs pay nothing."""
+    """The cash dividend paid as each leg begins, and that due as it ends. Empty legs pay none."""
     if (dividends := factor.dividends) is None:
         return None, None
     ends, (ex_dividend,) = jnp.asarray(grid.ends[0]), grid.ex_dividend[factor.number]
-    # A dividend that is paid a moment early leaves the forward as it was.
+    # A dividend that is paid a moment early is scaled, so that the forward stays the same.
     carry = growth(factor.market, ends[ex_dividend]) / growth(factor.market, dividends.times)
     is_reached = dividends.times * (1 - same_time()) <= ends[-1]
     amounts = jnp.where(is_reached, dividends.amounts * carry, 0.0)

@@ -15,7 +15,7 @@ from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.stepper import Stepper
 
 _FEWEST_PATHS, _MOST_PATHS = 2**13, 2**15
-_MOST_POINTS = 2**24  # Of paths times legs, which are all kept.
+_MOST_POINTS = 2**24  # The budget of paths times legs, since the fit stores them all.
 _OWN_SEED = np.uint32(0x9E3779B9)  # A policy fitted on the pricing paths would foresee them.
 
 
@@ -24,7 +24,7 @@ def needs_policies(request: Request) -> bool:
 
 
 def with_policies(seed: Array, request: Request, stepper: Stepper) -> tuple[Product, ...]:
-    """The request's products, ready to price on its grid."""
+    """The request's products, with any exercise policy fitted on the request's grid."""
     return _with_policies(seed, request, stepper) if needs_policies(request) else request.products
 
 

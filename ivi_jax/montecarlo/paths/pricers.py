@@ -22,23 +22,23 @@ from ivi_jax.request.request import Factor
 
 
 class Role(NamedTuple):
-    """Of a leg, for each element of a product: does it observe the leg's end, or end there?"""
+    """What the end of one leg is to a product: two masks over the product's elements."""
 
-    observes: jax.Array
-    ends: jax.Array
+    observes: jax.Array  # An observation before the last: a date, or any step if it watches all.
+    ends: jax.Array  # The element's last date, whose point is kept for `settle`.
 
 
 class Memory(NamedTuple):
-    """What is kept for one contract: its running sums, its last date but one, and its last."""
+    """What a pricer carries along the legs for one contract."""
 
-    state: Any
-    before: Point
-    last: Point
+    state: Any  # The contract's running sums.
+    before: Point  # The paths at its latest observation, or today.
+    last: Point  # The paths on its last date, once that is reached.
     early_end: jax.Array  # The first time at which it had more likely ended than not.
 
 
 class Outcome(NamedTuple):
-    """Each is shaped like the price, with a last axis of paths."""
+    """A position's result on each path. Both fields are shaped like the price, then paths."""
 
     value: jax.Array  # The discounted payoff.
     end: jax.Array  # When the trade ends, early or not.
@@ -61,11 +61,11 @@ class PathPricer:
 
     @classmethod
     def stored_numbers(cls, position: Position[Any]) -> int:
-        """About how many a path must keep for each step, for `settle` to read."""
+        """About how many numbers a path must store for each leg, for `settle` to read."""
         return 0
 
     def roles(self) -> Any:
-        """With a first axis of legs."""
+        """The `Role` of every leg for this contract, stacked on a first axis."""
         own = self.legs
         legs = jnp.arange(len(self.walk.legs.length)).reshape(-1, *[1] * own.ndim)
         if self.contract.traits().watches_every_step:
@@ -102,7 +102,7 @@ class PathPricer:
         return memory.early_end
 
     def widened(self, today: Arrival, role: Any) -> Any:
-        """`start`, in the shapes that the memory will take, since a scan's carry cannot grow."""
+        """The first memory, broadcast to its final shapes, since a scan's carry cannot grow."""
         memory, leg = self.start(today.point), jax.tree.map(lambda x: x[0], self.walk.legs)
         shapes = jax.eval_shape(lambda: self._grown(memory, today, leg, role))
         return jax.tree.map(
@@ -110,7 +110,7 @@ class PathPricer:
         )
 
     def _grown(self, memory: Any, *given: Any) -> Any:
-        """One-step survival takes a second leg to spread its shapes."""
+        """The memory in its final shapes: after one leg, or after two for one-step survival."""
         once = self.observe(memory, *given)
         return (
             self.observe(once, *given) if isinstance(self.contract, ConditionsOnSurvival) else once
@@ -131,7 +131,7 @@ class PathPricer:
         return Memory(state, before, select(role.ends, last, memory.last), end)
 
     def at_payment(self, last: Point) -> Point:
-        """With the discount from the last date to the payment, if that comes later."""
+        """`last`, with the discount from that date to the payment, if the payment comes later."""
         if "payment" not in self.contract.terms():
             return last
         time = last.date.time + per_path(self.contract.delay())
@@ -139,7 +139,7 @@ class PathPricer:
         return last._replace(date=last.date._replace(deferral=deferral))
 
     def _paid(self, value: jax.Array, last: Point) -> jax.Array:
-        """Discounted, weighted, and summed over the contract's branches and the jumps' strata."""
+        """`value` discounted, weighted by any likelihood ratio, summed over branches and strata."""
         traits, strata, date = self.contract.traits(), self.walk.factor.jumps.strata, last.date
         if traits.discounted:
             value = value * date.payment_discount()
@@ -173,7 +173,7 @@ class LastStepPricer(PathPricer):
 
 
 class LookUpPricer(LastStepPricer):
-    """For many maturities and no running sums: looking each up costs less than following it."""
+    """For many maturities and no running sums: it reads each from stored paths, which is faster."""
 
     @classmethod
     def stored_numbers(cls, position: Position[Any]) -> int:
@@ -194,9 +194,9 @@ class LookUpPricer(LastStepPricer):
 class _Survival(NamedTuple):
     """Two paths: the contract's own, which survives, and the walk's, which is free of it."""
 
-    contract: Memory  # Of the surviving path,
-    point: Point  # as are its latest point
-    of_diffusion: Any  # and what its diffusion remembers.
+    contract: Memory  # The contract's memory, along the surviving path.
+    point: Point  # The surviving path at the end of the latest leg.
+    of_diffusion: Any  # The diffusion's memory, along the surviving path.
     free: Point  # The free path on the contract's last date.
 
 
@@ -218,8 +218,10 @@ class SurvivalPricer(PathPricer):
         log_spot = self.contract.log_spot(memory.contract.state, old)
         step, of_diffusion = self.walk.spot_step(leg, memory.of_diffusion, log_spot, increments)
         shock = drawn = safe_sqrt(step.shock_variance) * free.spot.normal
-        # On its dates the contract draws the shock, and keeps any likelihood ratio in its own
-        # weight. A continuous barrier does so on every leg. Between dates, both are done here.
+        # Between its dates the shock is drawn and tilted here. On them the contract draws it, so
+        # `tilted` below gets a rate of 0 and does nothing. For a continuous barrier that is every
+        # leg: its real tilt is `_tilted_draw` in products/machinery/knock.py, which reads the
+        # `tilt_rate` passed on here and keeps the likelihood ratio in the contract's own weight.
         contract_draws, likelihood = (role.observes | role.ends) & self.conditioning, None
         if old.likelihood is not None:
             mean = log_spot + (free.date.carry - old.date.carry) + step.drift
@@ -257,7 +259,7 @@ class SurvivalPricer(PathPricer):
 
 
 def pricer_for(contract: Contract[Any], factor: Factor, has_many: bool = False) -> type[PathPricer]:
-    """`has_many` says that its elements have dates of their own, such as several maturities."""
+    """The contract's kind of pricer. `has_many` says its elements differ in dates or maturity."""
     if factor.scales_with_spot:
         return PathPricer
     if isinstance(contract, ConditionsOnSurvival):

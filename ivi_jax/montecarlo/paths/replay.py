@@ -24,7 +24,7 @@ from ivi_jax.products.machinery.book import BookPosition
 
 
 class BookPricer(PathPricer):
-    """It follows no leg as the walk goes. Afterwards each trade gets a pricer of its own."""
+    """Prices a portfolio after the walk, by replaying the stored paths to each trade's pricer."""
 
     contract: Any
 
@@ -67,7 +67,7 @@ class BookPricer(PathPricer):
 
 
 class SharedPathPricer(BookPricer):
-    """No trade draws shocks of its own, so each costs only its own dates and levels.
+    """For a book whose trades draw no shocks: each only looks up its own dates and levels.
 
     Whole points are kept on the book's dates alone, and a `Track` on every leg.
     """
@@ -76,7 +76,7 @@ class SharedPathPricer(BookPricer):
     def _on_dates(self) -> tuple[jax.Array, jax.Array]:
         """The legs that end on the book's dates, and each leg's place among them.
 
-        All other legs share one spare place, after those.
+        All other legs share one spare place at the end.
         """
         count, each = len(self.walk.legs.length), [x.ravel() for x in jax.tree.leaves(self.legs)]
         is_date = jnp.zeros(count, bool).at[jnp.concatenate(each)].set(True)
@@ -132,7 +132,7 @@ def _on_every_leg(pricer: PathPricer, today: Arrival, history: Arrival) -> Any:
 
 
 def _on_own_dates(pricer: PathPricer, today: Arrival, history: Arrival) -> Any:
-    """Such a pricer reads the points alone, so any leg will do for it."""
+    """The pricer's memory after its own dates alone. It must read only points, not the `Leg`."""
     legs, any_leg = jnp.moveaxis(pricer.legs, -1, 0), jax.tree.map(lambda x: x[0], pricer.walk.legs)
     arrivals = jax.tree.map(lambda x: x[legs, 0][:, None], history)
     earlier, last = (jax.tree.map(lambda x, i=i: x[i], arrivals) for i in (slice(-1), -1))

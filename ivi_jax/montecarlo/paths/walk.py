@@ -20,7 +20,7 @@ class Walk(NamedTuple):
 
     factors: list[FactorWalk]
     grid: TimeGrid
-    may_end_early: bool  # The grid may have spare legs.
+    may_end_early: bool  # The grid may end in spare legs, which the scan can skip.
 
     def run(
         self,
@@ -31,7 +31,7 @@ class Walk(NamedTuple):
         inputs: Any = None,
         kept: Callable[[Arrival], Any] = lambda arrival: arrival,
     ) -> tuple[Any, list[Any]]:
-        """Fold `observe` over the legs. `inputs` has a first axis of them.
+        """Fold `observe` over the legs. `inputs` holds its input for each, on a first axis.
 
         Returns the last memory, and for each factor what is `kept` of each leg. JAX drops whatever
         goes unused, so paths are stored, and shocks drawn, only for callers that read them.

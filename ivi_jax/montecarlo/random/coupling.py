@@ -36,7 +36,8 @@ class Coarse(Data):
             return self.source.noise(purpose, number, factor)
         first, second = (self.source.noise(purpose, 2 * number + half, factor) for half in (0, 1))
         if purpose == JUMP:
-            # A jump in either half should be one in the whole: keep the lesser uniform's rank.
+            # A jump in either half should be one in the whole step. So take the lesser uniform m,
+            # and make it uniform again by its distribution function, m (2 - m).
             least = jnp.minimum(first.uniform, second.uniform)
             normal = jnp.where(first.uniform < second.uniform, first.normal, second.normal)
             return Noise(normal, jnp.minimum(least * (2 - least), 1 - 2.0**-24))

@@ -5,12 +5,12 @@ from importlib import resources
 
 import numpy as np
 
-BITS = 26  # Of a point's number, since there are at most 2^31 paths, over 32 scrambles.
+BITS = 26  # The bits in a point's index: at most 2^31 paths, over 32 scrambles.
 
 
 @functools.lru_cache(maxsize=16)
 def direction_numbers(dimensions: int) -> np.ndarray:
-    """As 32-bit fractions, with the axes (dimension, bit)."""
+    """The direction numbers as 32-bit fractions, with the axes (dimension, bit)."""
     try:
         return from_table(dimensions)
     except (OSError, KeyError):  # That table is no part of SciPy's interface.
@@ -18,7 +18,7 @@ def direction_numbers(dimensions: int) -> np.ndarray:
 
 
 def from_table(dimensions: int) -> np.ndarray:
-    """Importing `scipy.stats` would take longer than compiling."""
+    """`direction_numbers` from SciPy's data file: importing `scipy.stats` outlasts compiling."""
     path = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
     with path.open("rb") as file, np.load(file) as table:
         polynomials, firsts = (table[name][1:dimensions].tolist() for name in ("poly", "vinit"))

@@ -43,17 +43,17 @@ class Stream(Data):
         return self.source.noise(STEP, step, self.factor)
 
     def shock_noise(self, leg: jax.Array) -> Noise:
-        """The uniform decides how far the spot strays within the leg."""
+        """The leg's normal for the spot's shock, and a uniform for its extremes within the leg."""
         return self.source.noise(SHOCK, leg, self.factor)
 
     def jump_noise(self, leg: jax.Array) -> Noise:
-        """A small uniform means a jump."""
+        """The leg's normal for the jumps' size, and a uniform for their count: small means more."""
         return self.source.noise(JUMP, leg, self.factor)
 
 
 class PseudoRandom(NamedTuple):
     seed: Array
-    paths: jax.Array  # Their numbers.
+    paths: jax.Array  # The index of each path in the block.
 
     @classmethod
     def first(cls, seed: Array, count: int) -> "PseudoRandom":
@@ -72,7 +72,7 @@ def require_key(key: jax.Array) -> None:
 
 
 def seed_of(key: jax.Array) -> Any:
-    """Two words from a key of any kind: for JAX's usual one, `jax.random.bits` without its loop."""
+    """Two uint32 words from any key: `jax.random.bits`, but with no loop for JAX's usual kind."""
     if jax.random.key_impl(key) != "threefry2x32":
         return jax.random.bits(key, (2,), jnp.uint32)
     words, counters = jax.random.key_data(key), np.arange(2, dtype=np.uint32)
@@ -112,7 +112,10 @@ def noise_from_words(first: jax.Array, second: jax.Array) -> Noise:
 
 
 def tail_and_sign(word: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Of a float32 normal that increases with the word. 31 bits of tail reach 6.3 deviations."""
+    """P(|N| > |n|) and the sign of n, in float32, for a normal n that increases with the word.
+
+    The tail's 31 bits reach 6.3 deviations.
+    """
     negative = word < np.uint32(2**31)
     return _unit(jnp.where(negative, word, ~word)), jnp.where(
         negative, np.float32(-1), np.float32(1)

@@ -15,7 +15,7 @@ from ivi_jax.schemes.base import Noise
 
 SCRAMBLES = 32
 _MOST_DIMENSIONS = 2048  # Later ones reuse these under scrambles of their own: still unbiased.
-# The band of `steps` dimensions for each purpose's normals, and that for its uniforms.
+# Dimensions come in bands of `steps`. For each purpose: its normals' band, and its uniforms'.
 _BANDS = {STEP: (0, 2), SHOCK: (1, 0), JUMP: (3, 4)}
 _HASH = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
@@ -32,7 +32,7 @@ class Sobol(Data):
 
     @classmethod
     def of(cls, seed: Array, points: jax.Array, steps: int, factors: int) -> "Sobol":
-        """For paths of `steps` steps in all."""
+        """The source of the points with these indices, for paths of `steps` steps in all."""
         table = _reversed(direction_numbers(min(5 * steps * factors, _MOST_DIMENSIONS)))
         return cls(seed, points, jnp.asarray(table), steps, factors)
 
@@ -51,7 +51,7 @@ class Sobol(Data):
         return _reversed(word)
 
     def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
-        """The normal and the uniform are apart, so that whichever goes unread is never drawn."""
+        """The normal and the uniform use separate dimensions, so an unread one is never drawn."""
         dimensions = [(x * self.steps + number) * self.factors + factor for x in _BANDS[purpose]]
         first, second = (self._scrambled(self._plain(own), own) for own in dimensions)
         tail, sign = map(jnp.ravel, materialised(*tail_and_sign(first)))

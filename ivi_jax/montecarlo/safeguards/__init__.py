@@ -1,1 +1,1 @@
-"""What stands between a simulation and a plausible wrong number."""
+"""Warnings and refusals, where a simulation would give a plausible wrong number."""

@@ -23,15 +23,15 @@ from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.stepper import HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import EVEN
 
-_LARGE_BIAS = 0.03
-_LONG_WAIT = 0.1  # A wait's mean step over the time left after it. Below this the bias is small.
-_LARGE_RESCUE = 0.2  # It goes with a bias of up to about 5%.
-_ROUGH = 0.03  # On real fits it goes with a bias of about 0.2 vol points.
-_LONG_LEAP = 0.4  # As a share of the range that pays. On real fits it goes with a bias near 4%.
+_LARGE_BIAS = 0.03  # The relative bias of a forward start that is worth a warning.
+_LONG_WAIT = 0.1  # Step length before a date / time left after it. Below this the bias is small.
+_LARGE_RESCUE = 0.2  # A step's jumps / the distance to the barrier. It gives a bias up to about 5%.
+_ROUGH = 0.03  # A `Process.roughness` that on real fits gives a bias of about 0.2 vol points.
+_LONG_LEAP = 0.4  # A step's tail / the range that pays. On real fits it gives a bias near 4%.
 
 
 def warn_of_inaccuracy(request: Request, stepper: Stepper, is_default_grid: bool) -> None:
-    """A default grid goes by the kinds of product alone, so their terms may need a finer one."""
+    """Warn of a heavy tail, and of a default grid too coarse for terms that it does not see."""
     request = known_values(request)
     factors = request.factors()
     if is_traced((request.model, request.grid, [factor.dividends for factor in factors])):
@@ -72,7 +72,7 @@ def _cause_of_heavy_tail(factor: Factor, grid: TimeGrid, stepper: Stepper) -> st
 
 
 def _coarse_grid(request: Request) -> Iterator[str]:
-    """For each position, the worst symptom of any of its trades."""
+    """A warning for each position whose grid is too coarse, naming its trades' worst symptom."""
     stepping, process = request.grid.stepping, request.process
     symptoms = [_Symptoms(factor, request.grid) for factor in request.factors()]
     for index, position in enumerate(request.positions):
@@ -129,7 +129,7 @@ class _Symptoms:
 
     @functools.cached_property
     def _largest_so_far(self) -> list[np.ndarray]:
-        """Up to each leg: of a step's tail in log S, which grows with |rho|, and of its length."""
+        """Running maxima by leg: a step's tail in log S, which grows with |rho|, and its length."""
         model, dt = self.dynamics, self.longest
         with jax.ensure_compile_time_eval():
             reach = (
@@ -164,7 +164,10 @@ class _Symptoms:
 
 @program()
 def _window_bias(model: Model, grid: TimeGrid, window: jax.Array) -> jax.Array:
-    """By Lewis's formula and trapezoids in the log frequency: rough, and quick to compile."""
+    """iVi's relative bias on `grid`, for an at-the-money forward start over `window`.
+
+    By Lewis's formula and trapezoids in the log frequency: rough, and quick to compile.
+    """
     frequency, process = jnp.exp(jnp.arange(-3.0, 12.0, 0.5)), process_of(model)
 
     def value(grid: TimeGrid, stepper: Stepper | None) -> jax.Array:

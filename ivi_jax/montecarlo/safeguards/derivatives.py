@@ -42,12 +42,12 @@ def all_inputs(request: Request, market: bool) -> Inputs:
 
 
 def bears_on_greeks(refusal: Refusal) -> bool:
-    """Gamma is their only second derivative."""
+    """Whether the refusal affects `Greeks`, whose only second derivative is gamma."""
     return refusal.order == 1 or refusal.inputs.market
 
 
 def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
-    """Those lost in the paths themselves."""
+    """Refusals for any payoff: the model's or the scheme's paths have no valid derivative."""
     process = process_of(known_values(request.model))
     refusals = process.refusals(request.sampling())
     drivers = Inputs(process.variance_parameters(), dates=True)
@@ -62,7 +62,7 @@ def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
 
 
 def payoff_refusals(request: Request, index: int, conditioning: bool) -> list[Refusal]:
-    """Those lost at a jump or a kink that conditioning does not smooth."""
+    """Refusals for the position at `index`, from jumps and kinks that conditioning leaves."""
     members = request.positions[index].members()
     return [each for member in members for each in _own_refusals(request, member, conditioning)]
 
@@ -96,7 +96,7 @@ def _sees_drawn_dates(request: Request, contract: Contract[Any]) -> bool:
 
 
 def shared_date_refusals(request: Request) -> list[Refusal]:
-    """Those lost where two options' dates coincide, so that one leg is empty."""
+    """Refuses derivatives in the dates where two options' dates coincide, leaving a leg empty."""
     schedule = request.schedule
     columns = jax.tree.leaves(schedule.columns)
     are_merged = len(columns) > 1 or any(x.size > x.shape[-1] for x in columns)
@@ -109,7 +109,10 @@ def shared_date_refusals(request: Request) -> list[Refusal]:
 
 
 def dividend_refusals(request: Request, index: int) -> list[Refusal]:
-    """`greeks` needs none of these, since its gamma is then a second difference."""
+    """Refuses second derivatives of a continuous barrier under cash dividends.
+
+    Only `price` needs this: the gamma of `greeks` is then a second difference.
+    """
     members = request.positions[index].members()
     factors, each = request.factors(), (member.traits() for member in members)
     when = any(x.kinks_at_drops and factors[x.factor].dividends is not None for x in each)

@@ -26,10 +26,10 @@ from ivi_jax.request.sensitivities import Greeks
 from ivi_jax.runtime.programs import program
 
 _FEWEST_CHORDS, _MOST_CHORDS = 2**12, 2**15
-_MOST_VALUES = 2**19  # Of chords times dates.
+_MOST_VALUES = 2**19  # The budget of chords times dates. A chord joins two paths: see `ramps`.
 _FEWEST_HITS = 30  # Paths on a ramp, for an error bar to mean something.
-_STEEP = 6  # Halvings of a chord. A wider ramp is an ordinary feature, however few the paths.
-_FLAT = 1e-6  # Of the price's standard error.
+_STEEP = 6  # A ramp wider than 2^-6 of a chord is never refused, however few the paths.
+_FLAT = 1e-6  # A slope counts as 0 if its standard error is under this share of the price's.
 
 _REASONS = {
     JUMP: "first derivatives of the simulated Payoff are NaN: it jumps, or is so steep that too "
@@ -42,7 +42,7 @@ _REASONS = {
 def ramp_refusals(
     key: jax.Array, request: Request, settings: Settings, index: int
 ) -> list[Refusal]:
-    """Those of the position at `index` that only a run can find."""
+    """Refusals for steep ramps in each `Payoff` of the position at `index`, found by a run."""
     schedule, refusals = request.schedule, []
     each = zip(
         request.positions[index].members(), jax.tree.leaves(schedule.columns[index]), strict=True

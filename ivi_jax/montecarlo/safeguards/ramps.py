@@ -58,7 +58,10 @@ class _RampContract(PayoffContract):
 def _bends(
     amounts: Callable[[jax.Array], jax.Array], in_slope: jax.Array, paths: int, halvings: int
 ) -> jax.Array:
-    """`amounts` maps a share of each chord to an array with the axes: amount, chord."""
+    """Each chord's bend (its largest second difference) at each halving, as `RampSearch` pays it.
+
+    `amounts` maps a share of each chord to the payoffs there, with the axes (amount, chord).
+    """
 
     @jax.vmap
     def read(share: jax.Array) -> tuple[jax.Array, jax.Array]:
