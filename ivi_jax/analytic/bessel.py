@@ -9,7 +9,7 @@ from ivi_jax.numerics.complex_plane import sine_and_cosine
 from ivi_jax.numerics.stable import horner
 from ivi_jax.runtime.fused_loops import shared
 
-_SWITCH = 8.0  # Bessel's upward recurrence is stable above this, for orders up to twice it.
+_SWITCH = 8.0  # Above this |x| the upward recurrence is stable, for orders up to twice it.
 
 
 def spherical_bessel(x: jax.Array, count: int) -> list[jax.Array]:

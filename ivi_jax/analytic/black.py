@@ -122,7 +122,7 @@ def _black_price(vol: Array, option: TerminalOption, market: Market) -> Any:
 def quiet_implied_vol(
     price: Array, option: TerminalOption, market: Market
 ) -> tuple[jax.Array, jax.Array]:
-    """For converted inputs. Also where each of `_REASONS` holds, along a first axis."""
+    """`implied_vol` of converted inputs, with no warning; and a stacked mask of each `_REASONS`."""
     strike, maturity = option.strike, option.maturity
     forward, sign = market.forward(maturity), sign_of(option.is_call)
     in_the_money = sign != jnp.where(strike >= forward, 1.0, -1.0)
@@ -150,13 +150,13 @@ def quiet_implied_vol(
 
 
 def _log_vega(h: jax.Array, t: jax.Array) -> jax.Array:
-    """h is |x| / s, and t is s / 2."""
+    """log(d value / d s) for `implied_deviation`: s = vol sqrt(T), h = |x| / s and t = s / 2."""
     return -(h * h + t * t) / 2 - _LOG_ROOT_TWO_PI
 
 
 @in_one_loop
 def _first_guess(value: jax.Array, x: jax.Array) -> list[jax.Array]:
-    """A bound on the root; the logarithm to match; and -1 if that is of the distance to the top."""
+    """A bound on s; the target, log(value) or log(upper bound - value); and 1 or -1 for which."""
     bound = real_exp(-abs(x) / 2)
     upper = value > bound / 2
     depth = shared(-jnp.log(jnp.where(upper, jnp.maximum(bound - value, bound * 1e-17), value)))

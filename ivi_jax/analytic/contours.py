@@ -25,28 +25,30 @@ _ROUNDS, _SECTIONS = 3, 10
 
 
 class Aim(NamedTuple):
-    """What a line is for."""
+    """What a line of integration is chosen for: a wing, and how small its prices are."""
 
     side: Real  # 1 for high strikes, -1 for low ones, and 0 for Lewis's line.
-    depth: Real  # It is the saddle point of prices near exp(-depth),
+    depth: Real  # The line passes through the saddle point of prices near exp(-depth),
     margin: Real  # unless moments explode within this share of its distance from the pole.
 
 
 class Contour(NamedTuple):
-    """A line for each row, and its panels."""
+    """For each row, the line of integration Re z = `power`, and the edges of its panels."""
 
     power: jax.Array
-    log_moment: jax.Array  # Taken out of the integrand, which might overflow.
+    log_moment: jax.Array  # log E[exp(power R)], or 0 on Lewis's line. Scales the integrand.
     edges: jax.Array
 
 
 class Attempt(NamedTuple):
+    """The values that one line of integration gives, and estimates of their absolute errors."""
+
     value: Array
     error: Array
     extras: Any = ()  # Whatever else comes from the same line.
 
     def is_rough(self, side: Array, aim: Aim, tolerance: float) -> Array:
-        """Where the line of `aim` is worth a try."""
+        """Where a value is on the side of `aim`, and its relative error exceeds `tolerance`."""
         return (side == aim.side) & (self.error > tolerance * self.value)
 
 
@@ -69,7 +71,7 @@ def find_contour(exponent: Exponent, aim: Aim, panels: int) -> Contour:
 def _search(exponent: Exponent, aim: Aim, panels: int) -> Contour:
     """Each round narrows the line's distance from the pole, where 0 stands for Lewis's line.
 
-    One more looks along the line. They share a loop, so that the exponent is compiled once.
+    A last round samples the line, to place its panels. One loop, so the exponent compiles once.
     """
     rows, pole = len(exponent.transform.lengths), jnp.maximum(aim.side, 0.0)
     frequencies = np.r_[0.0, filon.probes()]
@@ -103,7 +105,8 @@ def _search(exponent: Exponent, aim: Aim, panels: int) -> Contour:
     )
     distance, logs = jax.lax.fori_loop(is_lewis * _ROUNDS, _ROUNDS + 1, narrow, start)
     log_moment = jnp.where(distance > 0, logs[:, :1], 0.0)
-    clearance = jnp.where(distance > 0, distance * aim.margin, 0.5)  # From any singularity.
+    # The line is at least this far from any singularity.
+    clearance = jnp.where(distance > 0, distance * aim.margin, 0.5)
     edges = filon.panel_edges(logs[:, 1 : len(frequencies)] - log_moment, panels, clearance)
     return Contour(power_at(distance)[:, 0], log_moment[:, 0], edges)
 
@@ -111,10 +114,10 @@ def _search(exponent: Exponent, aim: Aim, panels: int) -> Contour:
 def best_attempt(
     attempt: Callable[[Aim], Attempt], side: Array, tolerance: float, extras: Any = ()
 ) -> Attempt:
-    """Try lines until each value is within `tolerance` of itself; its `side` is 0 to try none.
+    """The best of `attempt` over the lines, tried until each relative error is within `tolerance`.
 
-    The lines share one compiled loop. No value depends on which others are asked for.
-    `extras` is shaped like those of each attempt.
+    The lines share one compiled loop. No value depends on which others are asked for. A value
+    whose `side` is 0 takes Lewis's line alone. `extras` is shaped like those of each attempt.
     """
 
     def visit(best: Attempt, aim: Aim) -> tuple[Attempt, None]:
@@ -133,7 +136,7 @@ def best_attempt(
 
 @jax.custom_batching.custom_vmap
 def in_any_lane(flag: jax.Array) -> jax.Array:
-    """One answer for all the lanes of a `vmap`, which would otherwise run both branches."""
+    """`flag`, or under `vmap` whether any lane has it: a batched `cond` would run both branches."""
     return flag
 
 

@@ -16,7 +16,7 @@ from ivi_jax.numerics.elementary import asinh
 
 CELLS = 1023  # Odd: the middle one holds the forward.
 _MIDDLE = CELLS // 2
-_FARTHEST = 12.0  # In log(strike / forward). Paths stop there.
+_FARTHEST = 12.0  # The lattice ends at this |log(strike / forward)|, and absorbs the mass there.
 _GAMMA = 1 - math.sqrt(0.5)  # Of the L-stable, diagonally implicit scheme of order 2.
 
 Masses = Annotated[jax.Array, "cell"]
@@ -51,7 +51,7 @@ class Lattice(NamedTuple):
         return jnp.clip((share + 1) * (CELLS / 2), 0, CELLS - 1).astype(jnp.int32)
 
     def advance(self, masses: Masses, variances: Annotated[Array, "cell"]) -> Masses:
-        """One step, over which log S has these local variances in all."""
+        """The masses one step later. `variances` is each cell's local variance times the step."""
         nodes, below, above = self.nodes[1:-1], self.gaps[:-1], self.gaps[1:]
         spread = _GAMMA * variances[1:-1] * nodes / (below + above)
         down, up = (jnp.pad(spread * (nodes / gap), 1) for gap in (below, above))
@@ -76,11 +76,11 @@ class Lattice(NamedTuple):
         return _joined(sides * (at_the_money.mean() / jnp.where(at_the_money > 0, at_the_money, 1)))
 
     def sample_time_values(self, masses: Masses) -> Annotated[jax.Array, "cell"]:
-        """The same for a sample, whose masses a control variate may have made negative."""
+        """`time_values` of a histogram. Negative masses, as from a control variate, are kept."""
         return _joined(self._sides(masses))
 
     def _sides(self, masses: Masses) -> jax.Array:
-        """Puts and calls, each summed from its own tail up to the forward."""
+        """Put and call prices at the nodes, in two rows, each from its own tail to the forward."""
         tails = jnp.stack([masses[:_MIDDLE], masses[:_MIDDLE:-1]])
         gaps = jnp.stack([self.gaps[:_MIDDLE], self.gaps[: _MIDDLE - 1 : -1]])
         return jnp.cumsum(jnp.cumsum(tails, 1) * gaps, 1)

@@ -26,17 +26,17 @@ from ivi_jax.runtime.primitive import with_fixed_jvp
 PANELS = 18
 NODES = 16
 MOST_SLICES = 256
-_WIDEST_PHASE = 20.0  # Across a panel, in radians, of the fastest wave that is felt at all.
+_WIDEST_PHASE = 20.0  # The most radians that the fastest wave that matters may turn in a slice.
 _MANY_STRIKES = 16
 
 
 class Expansion(NamedTuple):
-    """Functions that share their panels and phase. The axes are (row, panel)."""
+    """Legendre expansions of integrands that share panels and a linear phase, by (row, panel)."""
 
     centre: jax.Array
     half_width: jax.Array
     phase_slope: jax.Array
-    coefficients: list[jax.Array]  # With the Legendre degree last, and any more axes first.
+    coefficients: list[jax.Array]  # One for each integrand. Axes: (..., row, panel, degree).
 
 
 def expand(
@@ -69,7 +69,7 @@ _exp = holomorphic(lambda z: [complex_plane.exp(z)], outputs=1)
 
 
 class ErrorBound(NamedTuple):
-    """What an expansion's first function may get wrong."""
+    """The errors in an expansion's first integral: rounding, the cutoff and the last degree."""
 
     table: Annotated[jax.Array, "5 panel row"]  # One array, so that one kernel picks its rows.
 
@@ -85,7 +85,7 @@ class ErrorBound(NamedTuple):
         return cls(jnp.stack([x.T for x in each]))
 
     def at(self, rows: Array, k: jax.Array) -> jax.Array:
-        """An estimate for each k. Higher degrees only count on panels where e^{iuk} oscillates."""
+        """The error at each k. Truncating the degree counts only where e^{iuk} oscillates."""
         rounding, at_cutoff, last_term, half_width, slope = self.table[..., _aligned(rows, k)]
         angle = (jax.lax.stop_gradient(k) + slope) * half_width
         felt = jnp.minimum(angle * angle / NODES**2, 1.0) ** 2
@@ -110,7 +110,7 @@ def integrate(expansion: Expansion, rows: Array, k: jax.Array) -> list[jax.Array
 
 
 def _panel_by_panel(expansion: Expansion, rows: Array, k: jax.Array) -> list[jax.Array]:
-    """Each panel is one vectorised pass over the strikes."""
+    """`integrate` for many strikes: a loop over the panels, each vectorised over the strikes."""
     *layout, coefficients = expansion
 
     def terms(_: None, panel: Any) -> tuple[None, list[jax.Array]]:
@@ -129,7 +129,7 @@ def _panel_by_panel(expansion: Expansion, rows: Array, k: jax.Array) -> list[jax
         return None, list(map(term, each))
 
     def by_panel(x: jax.Array) -> jax.Array:
-        """With the real and the imaginary part of each degree in turn."""
+        """Panels on the first axis, and real and imaginary parts interleaved on the last."""
         return jnp.moveaxis(jnp.stack([x.real, x.imag], -1).reshape(*x.shape[:-1], -1), -2, 0)
 
     panels = jnp.stack([x.T for x in layout], -1), list(map(by_panel, coefficients))
@@ -143,7 +143,7 @@ def _bessel_and_phase(x: jax.Array, phase: jax.Array) -> list[jax.Array]:
 
 
 def _waves_jvp(primals: Any, tangents: Any) -> Any:
-    """By Bessel's recurrence. The degree after the last counts as 0, like its coefficient."""
+    """The JVP of `_waves`, by Bessel's recurrence. j_NODES counts as 0, like its coefficient."""
     (d_x, d_phase), waves = tangents, _waves(*primals)
     j: list[Any] = [*waves[:NODES], 0.0]
     sine, cosine = waves[NODES:]
@@ -185,12 +185,12 @@ def panel_edges(logs: jax.Array, panels: int = PANELS, clearance: Real = 0.5) ->
 def slice_panels(
     edges: jax.Array, which: Real = 0, slices: Real = 1
 ) -> tuple[jax.Array, jax.Array]:
-    """The centre and half width of one of equal `slices` of each panel."""
+    """The centre and half width of slice `which`, with each panel cut into equal `slices`."""
     width = jnp.diff(edges) / slices
     return edges[..., :-1] + (which + 0.5) * width, width / 2
 
 
 def slices_needed(edges: jax.Array, speed: Array, reach: Array) -> jax.Array:
-    """For each panel to resolve a wave exp(i speed u) that has died out at u = `reach`."""
+    """How many slices a panel needs to resolve exp(i speed u), which dies out at u = `reach`."""
     widest = jnp.minimum(jnp.diff(edges).max(-1), reach / 2)
     return jnp.clip(jnp.ceil(jnp.nan_to_num(speed * widest).max() / _WIDEST_PHASE), 1, MOST_SLICES)

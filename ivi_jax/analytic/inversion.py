@@ -22,7 +22,7 @@ from ivi_jax.runtime.jax_settings import usual_promotion
 class Inversion:
     """What to integrate, and how well."""
 
-    is_digital: bool  # The chance of the tail, or else the option's price over the level.
+    is_digital: bool  # Whether the value is a tail probability, or an option's price / level.
     tolerance: float  # The relative error that ends the search for a contour.
     panels: int = filon.PANELS
 
@@ -32,11 +32,11 @@ class Inversion:
 
 
 class Strikes(NamedTuple):
-    """All but their k. These broadcast with it."""
+    """What an inversion needs of each strike besides k. All fields broadcast with k."""
 
-    rows: Array  # The row of each.
+    rows: Array  # The transform's row for each strike.
     side: Array  # 1 for high strikes, -1 for low ones, and 0 if Lewis's line will do.
-    residue: Array  # What the integral along Lewis's line lacks of the value.
+    residue: Array  # The pole's residue: the value less the integral along Lewis's line.
 
 
 def invert(inversion: Inversion, exponent: Exponent, strikes: Strikes, k: jax.Array) -> Attempt:
@@ -51,7 +51,7 @@ def invert(inversion: Inversion, exponent: Exponent, strikes: Strikes, k: jax.Ar
 def _best(
     inversion: Inversion, order: int, exponent: Exponent, strikes: Strikes, k: jax.Array
 ) -> Attempt:
-    """The extras are 1 where the residue was added, and a stack of `order` derivatives in k."""
+    """The value on the best contour. Extras: 1 where it has the residue; `order` k-derivatives."""
 
     def along(contour: Contour) -> Attempt:
         def part(which: Real, slices: Real) -> Any:
@@ -79,7 +79,7 @@ def _best(
 
 @usual_promotion()
 def _with_slopes_jvp(inversion: Inversion, order: int, primals: Any, tangents: Any) -> Any:
-    """A derivative in k is one more integrand. So nested ones share a loop, and never enter it."""
+    """A derivative in k is one more integrand, so nested JVPs in k never differentiate the loop."""
     (exponent, strikes, k), (d_exponent, _, d_k) = primals, tangents
     moves_k = not isinstance(d_k, SymbolicZero)
     (leaves, structure), steps = jax.tree.flatten(exponent), jax.tree.leaves(d_exponent)
@@ -117,7 +117,7 @@ def sample(
     which: Real,
     slices: Real,
 ) -> filon.Expansion:
-    """The integrand on one slice of each panel, then a stack of `order` derivatives in k."""
+    """Expand the integrand and its first `order` derivatives in k, on one slice of each panel."""
     power, log_moment, edges = contour
 
     def kernels(u: Array) -> list[jax.Array]:
@@ -142,7 +142,7 @@ def rescaled(
     integrals: list[jax.Array],
     truncation: jax.Array,
 ) -> Attempt:
-    """From the first integral. The extras are 1 where it took the residue, and the others."""
+    """The value from `integrals[0]`. Extras: 1 where it has the residue; the rest, scaled alike."""
     power, log_moment = contour.power[strikes.rows], contour.log_moment[strikes.rows]
     # Only strikes on the other side of the line reach the cap. They must not overflow.
     size = jnp.exp(jnp.minimum(inversion.rate(power) * k + log_moment, 40.0))

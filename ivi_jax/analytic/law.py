@@ -16,15 +16,15 @@ from ivi_jax.models.jumps import Sampling
 from ivi_jax.numerics.lognormal import log_level
 from ivi_jax.numerics.stable import negligible, safe_sqrt
 
-_LOG_SPACING = 0.35  # The trapezoid rule then errs by about exp(-pi^2 / 0.35).
-_TOLERANCE = {"float32": 1e-4, "float64": 1e-7}  # The relative error that ends the search.
+_LOG_SPACING = 0.35  # In log z, for `mean_volatility`. The error is about exp(-pi^2 / 0.35).
+_TOLERANCE = {"float32": 1e-4, "float64": 1e-7}  # The relative error that ends the contour search.
 _CLEAR = 16  # A value is resolved if it is this many times its error.
-_UNKNOWN_CHANCE = 1e-3  # With this error, an unresolved chance cannot be passed off as 0.
+_UNKNOWN_CHANCE = 1e-3  # A digital's probability with this error or more is NaN, and not 0.
 
 
 @dataclasses.dataclass(frozen=True)
 class AffineLaw:
-    """`rows` maps the product's elements to the transform's rows.
+    """The `Law` of an affine transform. `rows` maps the product's elements to the transform's rows.
 
     A time grid may be finer than the product's dates: `owners` gives each leg's next date.
     """
@@ -44,7 +44,7 @@ class AffineLaw:
         return Exponent(self.transform, tilt, weights)
 
     def _rough_variance(self) -> Array:
-        """Of log S at the last date, with no more accuracy than a choice of method needs."""
+        """An approximate variance of log S at the last date, good enough to choose a method."""
         model, years = jax.lax.stop_gradient((self.transform.model, self.times[..., -1]))
         process = process_of(model)
         jumps = process.jumps(Sampling()).exponent(jnp.array(0.5))
@@ -80,7 +80,7 @@ class AffineLaw:
         return intrinsic + jnp.where(certain, 0.0, time_value)
 
     def digital(self, level: Real, strike: Real, sign: Real) -> jax.Array:
-        """From the chance of the nearer tail, which is the slope of `vanilla` in the strike."""
+        """The digital, from the out-of-the-money tail's probability: `vanilla`'s strike slope."""
         certain = (strike <= 0) | self._is_flat()
         k = jnp.where(certain, 0.0, -log_level(strike / level))
         middle = self._rough_variance() / 2
@@ -110,8 +110,9 @@ class AffineLaw:
         return self._row_means()[self.rows, 0]
 
     def mean_volatility(self, added: Array) -> jax.Array:
-        """The integral of (1 - E[exp(-z U)]) z^(-3/2) / (2 sqrt(pi)), by trapezoids in log z.
+        """E[sqrt(U + added)], by the trapezoid rule in log z.
 
+        E[sqrt(U)] is the integral of (1 - E[exp(-z U)]) z^(-3/2) / (2 sqrt(pi)) over z > 0.
         The same integral for a constant U is known, and taking it out shortens both tails.
         """
         mean = self._row_means()
@@ -126,7 +127,7 @@ class AffineLaw:
         return jnp.where(flat, safe_sqrt(added), value)
 
     def variance_option(self, strike: Real, sign: Real) -> jax.Array:
-        """The put's Laplace transform in the strike is E[exp(-z U)] / z^2."""
+        """An option on U, from the put's Laplace transform in the strike: E[exp(-z U)] / z^2."""
         mean = self.mean_variance()
         certain = (strike <= 0) | (mean < negligible())
         # The contour is z = (1 + 2iu) / scale, so each strike needs a transform of its own.

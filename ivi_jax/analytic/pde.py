@@ -23,7 +23,7 @@ from ivi_jax.request.slips import warn_of_slips
 from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _LONGEST = 100.0
-# No option moves these times, so the prices of separate calls lie on one surface.
+# The time grid is the same for all options, so the prices of separate calls lie on one surface.
 _TIMES = np.r_[0.0, np.geomspace(1e-7, 1e-4, 60)[:-1], np.geomspace(1e-4, _LONGEST, 800)]
 
 
@@ -70,7 +70,7 @@ def _variances(table: SpotTable, lattice: Lattice, row: Array, forward: Array) -
 
 @program(options=SMALL_KERNELS)
 def chances_below(table: SpotTable, market: Market, times: Array) -> jax.Array:
-    """P(S < each of the table's spots) at each time. Those must be close, and include its own."""
+    """P(S < each of the table's spots) at `times`: short steps that include the table's times."""
     lattice, lengths = lattice_for(table), jnp.diff(times, prepend=0.0)
 
     def step(masses: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
@@ -85,7 +85,7 @@ def chances_below(table: SpotTable, market: Market, times: Array) -> jax.Array:
 
 
 class Solution(NamedTuple):
-    """The forward equation's, from which any European is read."""
+    """The forward equation's solution: out-of-the-money prices / forward, by time and strike."""
 
     lattice: Lattice
     times: jax.Array

@@ -17,12 +17,13 @@ from ivi_jax.schemes.ivi import Ivi, step_exponent
 from ivi_jax.schemes.stepping import Stepping
 
 _EDGES = np.append(0.0, 2 ** np.arange(-1, 13.1, 0.5))  # Of the panels of frequencies.
-_RULES = [np.polynomial.legendre.leggauss(nodes) for nodes in (8, 11)]  # They must agree.
-_MOST_WORK = 2**11  # Of maturities times steps, and of strikes.
+# Two Gauss-Legendre rules, whose results must agree.
+_RULES = [np.polynomial.legendre.leggauss(nodes) for nodes in (8, 11)]
+_MOST_WORK = 2**11  # The limit on maturities times steps, and on the number of strikes.
 
 
 def plain_bias(request: Request, accuracy: float) -> np.ndarray | None:
-    """The scheme's mean less the model's price, for the one product, to `accuracy`; or None."""
+    """The one product's mean in the scheme less its true price, to `accuracy`; None if unsure."""
     (option,), market, stepping = request.products, request.market, request.grid.stepping
     if type(option) is not European or type(request.model) is not Heston or market.cash_dividends:
         return None
@@ -36,7 +37,7 @@ def plain_bias(request: Request, accuracy: float) -> np.ndarray | None:
     scale = np.sqrt(forward * strike) * market.discount(maturity + contract.delay())
 
     def by_rule(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With a bound on what lies beyond the last panel."""
+        """The bias by this quadrature rule, and a bound on the integral beyond the last panel."""
         u = (_EDGES[:-1, None] + widths * (1 + nodes)).ravel()
         ours, true = _transforms(model, maturities, stepping, 0.5 + 1j * u)[
             :, request.schedule.rows[0]

@@ -7,7 +7,7 @@ from ivi_jax.checks.data import Real
 
 
 def numpy_black(moneyness: Real, deviation: Real, sign: Real) -> np.ndarray:
-    """`moneyness` is strike / forward, `deviation` is vol sqrt(maturity), and calls have sign 1."""
+    """Black's price, at moneyness = K / F and deviation = vol sqrt(T). `sign` is 1 for a call."""
     d1 = -np.log(moneyness) / deviation + deviation / 2
     return np.asarray(sign * (ndtr(sign * d1) - moneyness * ndtr(sign * (d1 - deviation))))
 

@@ -102,7 +102,7 @@ def _feels_cash(market: Market, position: Position[Any], times: Array) -> Mask:
 
 @program("stepper", options=SMALL_KERNELS)
 def exact_price(request: Request, stepper: Stepper | None = None) -> list[jax.Array]:
-    """Each product's mean under that scheme on the request's grid, or by default in the model."""
+    """Each product's exact mean: under `stepper` on the request's grid, or else under the model."""
     require_transform(request.process, stepper)
     schedule, market = request.schedule, request.market
     grid, is_admissible = request.grid, jnp.ones(len(schedule.dates), bool)
@@ -163,7 +163,7 @@ def exact_greeks(request: Request, stepper: Stepper | None = None) -> list[Greek
 def _one_by_one(
     exact: Callable[[Request], list[Any]], model: Model, product: Products, market: Market
 ) -> Any:
-    """The model's law needs no common grid."""
+    """`exact` of each trade on its own, since the model's law needs no common time grid."""
 
     def value(trade: Any) -> Any:
         require_exact(request := make_request(model, trade, market, steps=1))

@@ -29,9 +29,10 @@ class _Solution(NamedTuple):
 def heston_riccati(
     model: Dynamics, length: jax.Array, u: jax.Array, w: Real, psi: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Carry E[exp(u log S + w U + psi V)] = exp(phi + psi' V) back over one interval.
+    """Step back over one interval: E[exp(u R + w U + psi V_end)] = exp(phi + psi_new V_start).
 
-    Returns (phi, psi'). chi = psi' - psi solves the Riccati equation
+    R is the change in log(S / forward), and U the integrated variance.
+    Returns (phi, psi_new). chi = psi_new - psi solves the Riccati equation
     chi' = c^2 chi^2 / 2 - beta chi + forcing from 0, whose discriminant is D^2.
     For arguments on the real axis the results are real, and NaN where the moment is infinite.
     """
@@ -86,7 +87,7 @@ def _closed_form(beta: jax.Array, d_squared: jax.Array, q: jax.Array) -> _Soluti
 
 
 def _series(beta: jax.Array, q: jax.Array) -> _Solution:
-    """Where beta and D are both small, and the closed form is 0 / 0.
+    """`_Solution` by power series, where beta and D are both small and the closed form is 0 / 0.
 
     1 + y = 1 - q h, where h'' + beta h' + q h = 1 from rest. h and h' are the coefficients of x in
     (e^x - 1) / x and in e^x, modulo x^2 + beta x + q.

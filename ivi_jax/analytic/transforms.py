@@ -19,7 +19,7 @@ from ivi_jax.schemes.stepping import Stepping
 
 
 def require_transform(process: Process[Any], stepper: Stepper | None) -> None:
-    """Raise if the model has none, or the scheme if one is given."""
+    """Raise if the model has no transform, or if `stepper` is given and its law is not known."""
     if process.diffusion().is_local:
         raise NoExactPriceError(
             "a model with a local volatility has no transform, so no Fourier price, exact bias or "
@@ -31,7 +31,7 @@ def require_transform(process: Process[Any], stepper: Stepper | None) -> None:
 
 
 class Transform(Data):
-    """That of a scheme on a time grid, or with no `stepper` that of the model itself.
+    """The log transform of a scheme on a time grid, or with no `stepper` of the model itself.
 
     It leaves out any leverage: see `require_transform`.
     """
@@ -51,8 +51,8 @@ class Transform(Data):
     ) -> Annotated[jax.Array, "row any"]:
         """log E[exp(sum of u_j R_j + w U)], where log(S / forward) gains R_j on leg j.
 
-        For real arguments, an infinite moment is not finite. On the real axis of complex ones, it
-        is not finite or not real.
+        An infinite moment gives a result that is not finite. If the arguments are real numbers of
+        a complex type, it may instead give one that is not real.
         """
         dynamics, lengths = self.dynamics, self.lengths
         if isinstance(self.stepper, HasExactLaw):
@@ -81,7 +81,7 @@ class Exponent(Data):
         return self.transform(self.tilt + self.weights * u, w)
 
     def ripple(self, power: Annotated[Array, "row"]) -> tuple[Array, Array] | None:
-        """See `NoJumps.ripple`."""
+        """How fast, and up to which u, jumps make the transform oscillate along `power` + iu."""
         transform = jax.lax.stop_gradient(self.transform)
         return (
             process_of(transform.model).jumps(Sampling()).ripple(power, transform.lengths.sum(-1))

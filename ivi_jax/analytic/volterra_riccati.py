@@ -18,12 +18,12 @@ from ivi_jax.numerics.loops import causal_sum
 from ivi_jax.schemes.base import NO_STEP
 
 _CELLS = 24
-_FEWEST_CELLS = 4  # In one interval of many.
-_GRADING = 2.0  # psi is singular where an interval begins, looking back from its end.
+_FEWEST_CELLS = 4  # In each interval, however many intervals there are.
+_GRADING = 2.0  # Cells crowd towards each interval's end, where psi starts and is singular.
 
 
 def volterra_transform(model: Dynamics, intervals: Array, u: Array, w: Real) -> jax.Array:
-    """See `HasExactLaw.log_transform` for the axes."""
+    """The model's `HasExactLaw.log_transform`, by Richardson extrapolation of two meshes."""
     cells = min(_CELLS, max(2 * _CELLS // len(u), _FEWEST_CELLS))
     coarse, fine = (_on_mesh(model, intervals, u, w, count) for count in (cells, 2 * cells))
     return fine + (fine - coarse) / 3

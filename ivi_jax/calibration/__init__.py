@@ -1,1 +1,1 @@
-"""Fitting a model to quotes: the objective, the constraints and the optax loops."""
+"""Fitting parametric, local-vol and local-stochastic models to quotes, and vegas to the quotes."""

@@ -44,6 +44,7 @@ def calibrate(
         model: The class of model to fit. By default that of `start` or `prior`, or else `Heston`.
         start: A first guess. By default it is `prior`, or is read off the quotes. Any other is
             checked against a descent from the one read off the quotes, and the better fit is kept.
+            With `optimizer` or `max_iterations`, a better one is only reported, in `message`.
         optimizer: Any optax optimiser. By default `optax.lbfgs`, preconditioned.
         errors: "vol" or "price".
         weights: "equal", "spread", or a number for each quote. By default the surface's own.
@@ -99,4 +100,4 @@ def _fit_local_vol(surface: Surface, options: FitOptions) -> Calibration:
 
 
 _FITTERS: dict[type, Callable[[Surface, FitOptions], Calibration]] = {LocalVol: _fit_local_vol}
-"""The models that are not fitted as a few parameters."""
+"""The fitters of models that are not parametric. All others go to `fit_parameters`."""

@@ -13,7 +13,7 @@ from ivi_jax.models.base import Model
 
 
 class FitOptions(NamedTuple):
-    """`calibrate` describes them, and checks the last three. The fitter checks the rest."""
+    """See `calibrate`, which checks the last three options. The fitter checks the rest."""
 
     model: type[Model] | None
     start: Model | None

@@ -26,18 +26,18 @@ from ivi_jax.quotes.surface import Surface
 Clock = Callable[[np.ndarray], np.ndarray]
 """Maps each time of the fit to that of the moved market."""
 
-_EXPIRED = 0.01  # The share of its time that is left to an expiry, below which it is not fitted.
-_TOLERANCE = 1e-10  # Of a parametric fit. Gamma divides its error by a bump squared.
+_EXPIRED = 0.01  # An expiry with less than this share of its time left is not fitted again.
+_TOLERANCE = 1e-10  # For a parametric fit. Tight, as gamma divides its error by a bump squared.
 
 
 class Fitted(NamedTuple):
     model: Model
     market: Market
-    europeans: Callable[[TerminalOption], Any]  # Their prices, without noise.
+    europeans: Callable[[TerminalOption], Any]  # Prices Europeans without noise.
 
 
 class Refit(abc.ABC):
-    """Its methods need float64. The settings, the weights and the spreads stay as they were."""
+    """Repeats a fit on moved quotes, with the same settings, weights and spreads. Needs float64."""
 
     holds_each_vol: ClassVar[bool]
     """Whether the model can keep every quote's vol as time passes, or as rates move."""
@@ -50,7 +50,7 @@ class Refit(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, surface: Surface, clock: Clock, horizon: float) -> Fitted:
-        """To the same quotes, moved. It need be right only until `horizon`."""
+        """The fit to `surface`: the same quotes, moved. It need be right only until `horizon`."""
 
 
 def with_fourier_prices(model: Model, market: Market) -> Fitted:
@@ -99,7 +99,7 @@ class _LocalVolRefit(Refit):
 
 
 class _LeverageRefit(_LocalVolRefit):
-    """The variance's parameters stay."""
+    """Refits the local vol and transports the leverage. The variance's parameters stay."""
 
     def __init__(self, fit: Calibration) -> None:
         super().__init__(fit)

@@ -163,7 +163,7 @@ def quotes_of(fit: Calibration) -> tuple[Surface, Mapping[str, Any]]:
 
 
 def quotes_at_optimum(fit: Calibration) -> tuple[Surface, Mapping[str, Any]]:
-    """`quotes_of` a fit that has a derivative in its quotes."""
+    """`quotes_of`, for derivatives in the quotes: it raises unless the fit converged."""
     surface, method = quotes_of(fit)
     if not fit.converged:
         raise InputError(f"derivatives in the quotes need a fit that converged: {fit.message}")

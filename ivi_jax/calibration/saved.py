@@ -34,7 +34,7 @@ _METHOD_KEYS: dict[type, tuple[str, ...]] = {
 
 
 def surface_record(surface: Surface) -> dict[str, Any]:
-    """Without the market and the dropped quotes, which the fit's record already holds."""
+    """The surface as JSON data, less the market and dropped quotes that the fit's record holds."""
     columns = {name: getattr(surface, name) for name in COLUMNS}
     date = surface.quote_date and surface.quote_date.isoformat()
     labels = {"labels": sorted(surface.labels.items()), "notes": surface.notes}
@@ -85,7 +85,7 @@ def fields_of(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _require_method(method: Any, kind: type) -> None:
-    """The method's values are checked when they are used, by the code that first took them."""
+    """Check the saved method's keys. Most values are checked later, by the code that uses them."""
     require_type("method", method, Mapping, "a table")
     if missing := [key for key in _METHOD_KEYS.get(kind, _OF_PARAMETERS) if key not in method]:
         raise InputError(f"its method lacks {', '.join(missing)}")

@@ -80,7 +80,7 @@ def mean_of_batches(samples: np.ndarray) -> Estimate[np.ndarray]:
 def vega_samples(
     key: jax.Array, fit: Calibration, product: Any, say: Say = silent, **options: Any
 ) -> Annotated[np.ndarray, "batch *element quote"]:
-    """Independent estimates. Sums over quotes need them, since the quotes' errors are related."""
+    """Quote vegas by independent batch. A sum's error needs these, as quotes' errors correlate."""
     require_key(key)
     require_type("fit", fit, Calibration, "a Calibration")
     require_type("product", product, Product, "a product, such as European, or a list of them")
@@ -123,12 +123,12 @@ def _in_quotes(
     keys: jax.Array,
     say: Say,
 ) -> Samples:
-    """From `slopes`, a model of derivatives with a first axis of batches."""
+    """Chain `slopes`, a model of the price's derivatives by batch, into vegas to the quotes."""
     moves = restore_optimum(model, surface, method).slopes_in_quotes()
     vegas = np.zeros((BATCHES, len(surface)))
     for slope, move in zip(jax.tree.leaves(slopes), jax.tree.leaves(moves), strict=True):
         move = move.reshape(-1, len(surface))
-        is_free = move.any(1)  # A held parameter's slope may be refused.
+        is_free = move.any(1)  # A fixed parameter's slope may be a refusal's NaN.
         vegas += slope.reshape(BATCHES, -1)[:, is_free] @ move[is_free]
     return vegas
 
@@ -180,7 +180,7 @@ def _through_particles(
     local_vol: SpotTable,
     market: Market,
 ) -> tuple[LocalStochasticVol, jax.Array]:
-    """From a seed and derivatives in the leverage to those in the variance and in the local vol."""
+    """Reverse mode through the particles: from the leverage to the variance and the local vol."""
     seed, slopes = batch
     needed = jnp.cumsum((slopes != 0).any(1)[::-1])[::-1] > 0
 

@@ -71,7 +71,7 @@ def is_given(value: Any) -> bool:
 
 
 def or_zero(value: Any) -> Array:
-    """An optional field's value."""
+    """An optional field's value, or 0 if it was left out."""
     return value if is_given(value) else np.zeros(())
 
 
@@ -81,7 +81,7 @@ def field(default: Any, *, kw_only: bool = False, tree: bool = False) -> Any:
 
 
 def optional(default: Any, *, kw_only: bool = False) -> Any:
-    """Declare an input that may be left out. It is then no part of a record either."""
+    """Declare an input that may be left out. If it is, saved records omit it too."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"optional": True})
 
 

@@ -31,7 +31,7 @@ def is_numbers(tree: Any) -> bool:
 
 
 def by_quantity(**trees: Any) -> dict[str, Any]:
-    """A row for each number of some like pytrees, which are the columns."""
+    """Columns of a table: one for each of these matching pytrees, with a row for each number."""
     if not is_numbers(trees):
         raise InputError("only concrete results make a table: do it outside jit, grad and vmap")
     labels = list(_labels(next(iter(trees.values()))))
@@ -52,7 +52,7 @@ def _labels(tree: Any) -> Iterator[tuple[str, Any]]:
 
 
 def as_table(result: Any, **trees: Any) -> str:
-    """`by_quantity` as text, or the fields of the named tuple `result` if they are no numbers."""
+    """`by_quantity` as text, or the named tuple `result` field by field if it is not concrete."""
     if not is_numbers(trees) or len({jax.tree.structure(x) for x in trees.values()}) > 1:
         fields = ", ".join(f"{name}={x!r}" for name, x in result._asdict().items())
         return f"{type(result).__name__}({fields})"

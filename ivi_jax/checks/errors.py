@@ -20,7 +20,7 @@ class InputError(ValueError):
 
 
 class NoExactPriceError(InputError):
-    """The product or the scheme has no closed-form law."""
+    """There is no exact price for this model, scheme or product, or with these cash dividends."""
 
 
 class IviWarning(UserWarning):

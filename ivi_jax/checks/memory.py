@@ -41,7 +41,7 @@ def group_limits(membership: Path, root: Path) -> Iterator[int]:
 
 
 def require_memory(numbers: float, what: str, advice: str, mesh: Mesh | None = None) -> None:
-    """`numbers` is how many floats must be held at once: on one device, or spread over `mesh`."""
+    """Raise unless `numbers` floats fit in memory at once: on one device, or spread over `mesh`."""
     size = numbers * jnp.result_type(float).itemsize
     if size > 1e8 and size > (capacity := _capacity(mesh)):
         raise InputError(

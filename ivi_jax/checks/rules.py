@@ -16,15 +16,15 @@ from ivi_jax.checks.errors import InputError
 
 
 class Rule(NamedTuple):
-    """`holds` is true, for each element of `value` or for all at once, where it is allowed."""
+    """A check of one input. `holds` says where `value` is valid, by element or for all at once."""
 
     name: str
     value: Array
     holds: Mask
-    allowed: str
+    allowed: str  # The requirement in words, to follow "must be".
 
     def as_a_whole(self) -> "Rule":
-        """One bad element spoils every lane."""
+        """This rule with one verdict for the whole array, which a single bad element fails."""
         return self._replace(holds=self.holds.all())
 
 
@@ -133,7 +133,7 @@ def require_scalar(name: str, value: Array) -> None:
 
 
 def require_broadcastable(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the common shape, or raise with each field's."""
+    """Return the common shape, or raise with each field's shape in the message."""
     listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
     try:
         common = np.broadcast_shapes(*shapes.values())

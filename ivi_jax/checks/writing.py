@@ -39,7 +39,7 @@ def is_stream(path: PathLike) -> bool:
 
 
 def require_writable(path: PathLike) -> None:
-    """Fail before the work, not after it."""
+    """Raise if `path` is a folder or its folder is missing, so as to fail before the work."""
     target = Path(path)
     if target.is_dir():
         raise InputError(f"cannot write {path}: it is a folder")
@@ -59,7 +59,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def _streaming(path: PathLike) -> BinaryIO:
-    """Opening a descriptor again by its name would empty a log that it appends to."""
+    """Open a stream, by its descriptor if it has one: reopening by name would empty a log."""
     if (descriptor := descriptor_of(path)) is None:
         return open(path, "wb")
     sys.stdout.flush()
@@ -68,7 +68,7 @@ def _streaming(path: PathLike) -> BinaryIO:
 
 @contextlib.contextmanager
 def drafting(target: Path, is_private: bool = False) -> Iterator[BinaryIO]:
-    """If `is_private`, only this user may open it, whatever the umask and the old file allow."""
+    """Write a draft that replaces `target` once whole. If `is_private`, its mode is always 0600."""
     draft = target.with_name(f".ivi-jax-{uuid.uuid4().hex[:12]}.part")
     old = target.stat() if not is_private and target.exists() else None
     # No one else may open it before it has the old one's rights.
@@ -94,7 +94,7 @@ def _inherit(draft: Path, old: os.stat_result) -> None:
 
 @contextlib.contextmanager
 def _removed_at_the_end(draft: Path) -> Iterator[None]:
-    """Even if a signal ends the process, which Python by itself would do without clearing up."""
+    """Delete `draft` on exit, even on SIGTERM or SIGHUP, when Python itself would not clear up."""
     is_main = threading.current_thread() is threading.main_thread()
     caught = [x for x in _ENDINGS if is_main and signal.getsignal(x) == signal.SIG_DFL]
 

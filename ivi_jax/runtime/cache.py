@@ -28,13 +28,13 @@ _LIMIT = 10**9  # Bytes.
 _USER = os.geteuid() if hasattr(os, "geteuid") else 0
 _OURS, _JAXS = "ivi-jax-" + "[0-9a-f]" * 64, "*-" + "[0-9a-f]" * 64 + "-cache"
 _FOR_JAX = f"ivi-jax-jit-{_USER}-"  # Begins the name of a folder in which JAX writes for us.
-_CHECKED = "checked"  # JAX's entries that are older than this file are whole.
+_CHECKED = "checked"  # A marker file: JAX's entries that are older than it are known to be whole.
 _JAXS_FOLDER = "jax_compilation_cache_dir"
 _WORTH_KEEPING, _JAXS_DEFAULT = "jax_persistent_cache_min_compile_time_secs", 1.0
 
 _folder: Path | None = None
 _lent: Path | None = None  # The folder that we gave JAX, if the user had given it none.
-_made_private: set[str] = set()  # Entries in that folder.
+_made_private: set[str] = set()  # The entries of that folder whose permissions are already set.
 
 
 def enable_cache(folder: PathLike | None = None) -> Path:
@@ -89,7 +89,7 @@ def is_enabled() -> bool:
 
 
 def jaxs_left_alone() -> AbstractContextManager[None]:
-    """Meanwhile JAX stores nothing from this thread, so that no program is kept twice."""
+    """A context in which JAX's own cache stores nothing from this thread, so none is kept twice."""
     return local_settings({_WORTH_KEEPING: math.inf})
 
 
@@ -114,7 +114,7 @@ def fetch(identity: bytes) -> bytes | None:
 
 
 def store(identity: bytes, content: bytes) -> None:
-    """A full disk costs only the next run's time."""
+    """Write a cache entry, and prune. A failure, as on a full disk, only slows the next run."""
     with contextlib.suppress(OSError):
         with drafting(path := _path(identity), is_private=True) as file:
             file.write(zlib.compress(content, 1))
@@ -122,7 +122,7 @@ def store(identity: bytes, content: bytes) -> None:
 
 
 def _entries(folder: Path, pattern: str) -> list[tuple[float, int, Path]]:
-    """This user's: when each was last used, and its size. Another process may be deleting them."""
+    """(last use, size, path) of this user's matching files, which another process may delete."""
     found = []
     for path in folder.glob(pattern):
         with contextlib.suppress(OSError):
@@ -143,7 +143,7 @@ def _prune(folder: Path) -> None:
 
 
 def _lend_to_jax(folder: Path) -> None:
-    """JAX keeps users' code. Its entries do not say whose they are, so they get a subfolder."""
+    """Point JAX's own cache, for users' code, at our subfolder: its entries name no owner."""
     global _lent
     folder.mkdir(mode=0o700, exist_ok=True)
     if not _is_own(folder.lstat()):
@@ -162,7 +162,7 @@ def _lend_to_jax(folder: Path) -> None:
 
 
 def _make_private(event: str, *_: Any, **__: Any) -> None:
-    """After each compilation, since JAX gives a new entry the rights that the umask allows."""
+    """Make JAX's new entries private after each compilation. JAX itself follows the umask."""
     if _lent is None or not event.endswith("backend_compile_duration"):
         return
     with contextlib.suppress(OSError):
@@ -173,7 +173,7 @@ def _make_private(event: str, *_: Any, **__: Any) -> None:
 
 
 def _drop_damaged(folder: Path) -> None:
-    """JAX writes its own entries in place and never again, so a cut one would warn for ever."""
+    """Delete JAX's truncated entries. It never rewrites one, so each would warn for ever."""
     mark = folder / _CHECKED
     with contextlib.suppress(OSError):
         since = mark.stat().st_mtime - 2 if mark.exists() else 0.0
@@ -186,13 +186,13 @@ def _drop_damaged(folder: Path) -> None:
 def _is_whole(entry: bytes) -> bool:
     try:
         return bool(_jaxs_codec().decompress(entry))
-    except Exception:  # Each library has its own.
+    except Exception:  # Each codec raises its own kind of error.
         return False
 
 
 @functools.cache
 def _jaxs_codec() -> ModuleType:
-    """JAX packs entries by the first of these that is installed, and can read no other kind."""
+    """The module that JAX compresses entries with: the first installed. It can read no other."""
     for name in ("compression.zstd", "zstandard"):
         with contextlib.suppress(ImportError):
             return importlib.import_module(name)

@@ -9,9 +9,9 @@ _RARELY = 500_000  # New objects between collections. Python's own default is at
 
 @contextlib.contextmanager
 def with_rare_collection() -> Iterator[None]:
-    """Importing and tracing make many objects that all stay. Scanning them takes a third longer.
+    """Collect garbage rarely: scanning what imports and traces keep makes them a third slower.
 
-    The collector's switch is the user's, and is shared by all threads, so it is never touched.
+    Only the threshold changes. `gc.disable` is the user's, and all threads share it.
     """
     usual = gc.get_threshold()[0]
     if not 0 < usual < _RARELY:  # The user's choice, or another caller will put it back.

@@ -38,7 +38,7 @@ class _Summary:
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Hashable:
-    """Two are equal only if the functions do the same to all arguments of these shapes."""
+    """A key that equals another only if both functions compute the same on these shapes."""
     try:
         with jax.no_tracing(False):  # That setting is meant to catch new compilations.
             return _of_trace(function, arguments, _ORDERS)
@@ -56,7 +56,7 @@ class UserFunction:
 
     @classmethod
     def of(cls, function: Callable[..., Any], use: Callable[..., Any], *arguments: Any) -> Any:
-        """`use(function, *arguments)` must call it in each way that a program will."""
+        """Wrap `function`. `use(function, *arguments)` must call it in each way a program will."""
         own = function.function if isinstance(function, cls) else function
         bare = cls(own, tuple(users_promotion().items()))
         computation = fingerprint(lambda *traced: use(bare, *traced), *arguments)
@@ -86,7 +86,7 @@ def _of_value(value: Any, orders: int) -> Hashable:
 
 
 def _of_array(value: Any) -> Hashable:
-    if is_traced(value):  # The function closes over it, and it is of one transformation only.
+    if is_traced(value):  # A tracer that the function closes over belongs to one transformation.
         return object()
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
@@ -138,7 +138,7 @@ def _is_function(value: Any) -> bool:
 
 
 def _of_derivative(operation: JaxprEqn, orders: int) -> Hashable:
-    """A custom rule may read what the function itself does not."""
+    """A summary of a custom derivative rule, which may read what the function itself does not."""
     inputs = list(dict.fromkeys(x for x in operation.invars if not isinstance(x, Literal)))
     closed_over = operation.invars[: operation.params["num_consts"]]
     names = operation.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()

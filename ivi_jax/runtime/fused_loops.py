@@ -20,7 +20,7 @@ Elementwise = Callable[..., Sequence[jax.Array]]
 
 
 def in_one_loop(function: Elementwise) -> Elementwise:
-    """The same function of real arrays. See `shared` for how to write it.
+    """Compile an elementwise function of real arrays as one loop. See `shared` for how to write it.
 
     A reduction is the only fusion with several results, so each is summed with a zero. The
     arguments seem to depend on that axis, or XLA would move the work out of the reduction. LLVM
@@ -43,7 +43,7 @@ def in_one_loop(function: Elementwise) -> Elementwise:
 
 
 def shared(x: jax.Array) -> jax.Array:
-    """The identity on x >= 0. XLA ends a loop at a quotient or a root that has several readers."""
+    """max(x, 0). Wrap a reused quotient or root >= 0 in it, or XLA ends the fused loop there."""
     return lax.max(x, np.zeros((), x.dtype))
 
 

@@ -8,7 +8,7 @@ from ivi_jax.runtime.primitive import linear_primitive
 
 
 def materialised(*arrays: jax.Array) -> tuple[jax.Array, ...]:
-    """The identity, written so that XLA computes these like arrays in one loop and keeps them.
+    """The identity on arrays of one shape and type. XLA computes them in one loop, and keeps them.
 
     Its CPU backend otherwise repeats the work for each use, and at the vector width of the widest
     type in sight. A reduction is the only fusion there with several outputs.
@@ -24,7 +24,7 @@ def _through_a_division(x: jax.Array) -> jax.Array:
 
 
 stored = linear_primitive(_through_a_division)
-"""The identity, as a division, which XLA does not repeat for each use. So are its derivatives."""
+"""The identity, as a division, so that XLA computes x once for all uses. So too its derivatives."""
 
 
 @jax.custom_jvp

@@ -13,7 +13,7 @@ _users_promotion = contextvars.ContextVar[Mapping[str, Any] | None]("promotion",
 
 @contextlib.contextmanager
 def local_settings(values: Mapping[str, Any]) -> Iterator[None]:
-    """`values` has the names of `jax.config`. Other threads see no change."""
+    """Set these `jax.config` options, by name, for the context. Other threads see no change."""
     with contextlib.ExitStack() as stack:
         for name, value in values.items():
             # JAX exports the context managers of most settings, and lists them all privately.
@@ -35,7 +35,7 @@ def users_promotion() -> Mapping[str, Any]:
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """The library's code broadcasts as NumPy does, even if the user has forbidden that.
+    """Allow NumPy's broadcasting and type promotion in our code, even if the user forbids them.
 
     A rule for derivatives that mixes ranks or types needs it too, as a decorator, since JAX may
     call it after the library's own call has returned.
@@ -53,7 +53,7 @@ def usual_promotion() -> Iterator[None]:
 
 @contextlib.contextmanager
 def without_nan_checks() -> Iterator[None]:
-    """Leaving `with jax.debug_nans(False)` would end a global setting's checks on this thread."""
+    """Pause NaN and inf checks. `with jax.debug_nans(False)` would leave a global setting off."""
     before = [(check, check.swap_local(False)) for check in (jax.debug_nans, jax.debug_infs)]
     try:
         yield

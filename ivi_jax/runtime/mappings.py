@@ -1,7 +1,7 @@
 """Dropping compiled programs before their memory mappings run out, which would end the process.
 
-A program holds hundreds, and Linux allows a process 65,530 by default. Their number varies too much
-for a count of programs to bound it, and JAX keeps programs of its own, so they are counted.
+A program holds hundreds, and Linux allows a process 65,530 by default. The mappings themselves are
+counted, since their number varies too much between programs, and JAX keeps programs of its own.
 """
 
 import functools
@@ -13,11 +13,11 @@ from typing import Any
 
 import jax
 
-_SHARE = 0.6  # Of the mappings that are free, how many compiled programs may take.
+_SHARE = 0.6  # The share of the free mappings that compiled programs may take.
 
 
 def mapping_count() -> int:
-    """0 where the system does not tell."""
+    """The number of this process's memory mappings, or 0 where the system does not tell."""
     try:
         return Path("/proc/self/maps").read_bytes().count(b"\n")
     except OSError:
@@ -37,7 +37,7 @@ class MappingBudget:
 
     def __init__(self, drop_ours: Callable[[], None]) -> None:
         self.drop_ours = drop_ours
-        self.held = 0  # After the last clearing. Clearing again would not free these.
+        self.held = 0  # The mappings left after the last clearing, which another would not free.
         self.has_grown = False
         jax.monitoring.register_event_duration_secs_listener(self._note)
 

@@ -21,8 +21,8 @@ def with_fixed_jvp(
 ) -> Callable[..., Sequence[jax.Array]]:
     """Bind `jvp(primals, tangents, **static)` to `function(*arrays, **static)`.
 
-    The arrays are broadcast together, and each output is like the first. Both functions must treat
-    leading axes as a batch.
+    The arrays are broadcast together, and each output has their shape and type. Both functions must
+    treat leading axes as a batch.
     """
     function, jvp = usual_promotion()(function), usual_promotion()(jvp)
     primitive = Primitive(function.__name__.strip("_"))
@@ -49,7 +49,7 @@ def with_fixed_jvp(
 
 
 def linear_primitive(function: Callable[[jax.Array], jax.Array]) -> Callable[[Any], jax.Array]:
-    """For a function that is the identity on each element, and is its own derivative."""
+    """`function`, which must be the identity, as a primitive that its derivatives pass through."""
     primitive = Primitive(function.__name__.strip("_"))
     primitive.def_impl(function)
     primitive.def_abstract_eval(lambda x: x)
@@ -60,7 +60,7 @@ def linear_primitive(function: Callable[[jax.Array], jax.Array]) -> Callable[[An
 
 
 def retyping_primitive(retype: Callable[[Any, Any], Any]) -> Callable[[Any, Any, Any], jax.Array]:
-    """The identity from one type to another: `retype(abstract value, label)` gives each of them."""
+    """An identity that changes only the type: call it (x, old, new) for `retype(x's type, new)`."""
     primitive = Primitive("retyped")
     primitive.def_abstract_eval(lambda x, old, new: retype(x, new))
     mlir.register_lowering(primitive, lambda _, x, **__: [x])

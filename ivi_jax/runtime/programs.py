@@ -51,7 +51,7 @@ def is_outermost(*arguments: Any) -> bool:
 
 
 class Program(Generic[Result]):
-    """Under a transformation it is `jitted`."""
+    """A compiled entry point, with XLA options and a cache. Under a transformation, a `jit`."""
 
     def __init__(
         self, function: Callable[..., Result], static: tuple[str, ...], options: dict[str, Any]
@@ -119,7 +119,7 @@ def program(
 
 
 def is_placed(leaf: Any) -> bool:
-    """Whether it is committed to its devices, so that work on it belongs there."""
+    """Whether an array is committed to its devices, so that work on it belongs there."""
     return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
 
 
@@ -162,7 +162,7 @@ class _Call:
             return lowered.compile(known)
 
     def identity(self) -> bytes | None:
-        """The same in every process. None for a user's code, chosen devices or mixed versions."""
+        """The disk cache's key. None for a user's code, chosen devices or mixed versions."""
         if any(place for _, place in self.kinds) or (code := running_code()) is None:
             return None
         kinds = [repr(kind) for kind, _ in self.kinds]
@@ -192,13 +192,13 @@ def _executable(call: _Call) -> Any:
     if identity is None:
         return call.compile()
     if stored := cache.fetch(identity):
-        with contextlib.suppress(Exception):  # Whatever is wrong with it, compiling mends.
+        with contextlib.suppress(Exception):  # If the entry cannot be loaded, compile again.
             code, inputs, outputs = pickle.loads(stored)
             if b"lapack" in code:
                 _link_lapack()
             devices = [get_default_device()]
             return serialize_executable.deserialize_and_load(code, inputs, outputs, None, devices)
-    # A program from JAX's own cache loses its code when stored again. A new name is not there.
+    # A program from JAX's own cache loses its code when serialised. A new name misses that cache.
     with cache.jaxs_left_alone():
         compiled = call.compile(f"_{uuid.uuid4().hex}")
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
@@ -209,7 +209,7 @@ def _executable(call: _Call) -> Any:
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX does so only when it lowers a call to it. Until then, a stored call would crash."""
+    """Make JAX link LAPACK, which it does only on lowering a call. Else a stored call crashes."""
     jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
@@ -219,14 +219,14 @@ _budget = MappingBudget(_executable.cache_clear)
 
 
 def _options(own: dict[str, Any]) -> dict[str, Any]:
-    """A program's `own` and the usual ones, but for those that the user has set in XLA_FLAGS."""
+    """The usual XLA options and a program's `own`, less those in XLA_FLAGS. Empty off a CPU."""
     flags, is_cpu = os.environ.get("XLA_FLAGS", ""), get_default_device().platform == "cpu"
     return {name: x for name, x in (_CPU_OPTIONS | own).items() if is_cpu and name not in flags}
 
 
 @functools.cache
 def _is_known_option(name: str, value: Any) -> bool:
-    """XLA drops options as it changes. They only save time, so a program can do without."""
+    """Whether this XLA accepts the option. Options only save time, so an unknown one is dropped."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except Exception:
@@ -242,6 +242,6 @@ def _processor() -> str:
 
 
 def _machine() -> tuple[Any, ...]:
-    """A home folder may be shared between machines."""
+    """The hardware and XLA flags, for the cache's key: machines may share a home folder."""
     device, flags = get_default_device(), os.environ.get("XLA_FLAGS")
     return _processor(), os.cpu_count(), device.device_kind, device.client.platform_version, flags

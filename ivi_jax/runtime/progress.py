@@ -16,12 +16,12 @@ def silent(_: str) -> None:
 
 
 def time_left(start: float, done: float, to_do: float) -> str:
-    """At the pace of the work that has been `done` since `start`, a `time.monotonic()`."""
+    """The time left in words, at the pace of the work `done` since `start` (`time.monotonic`)."""
     return f"about {(time.monotonic() - start) / done * to_do:.0f} s left"
 
 
 class Countdown:
-    """Of like jobs, on any threads. The first two may wait for a compiler, so set no pace."""
+    """Reports progress on like jobs, from any thread. The first two may compile, so are untimed."""
 
     def __init__(self, count: int, title: str, say: Say) -> None:
         self.count, self.title, self.say = count, title, say

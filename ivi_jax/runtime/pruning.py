@@ -9,7 +9,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 
 def pruned(function: Callable[..., Any], *arguments: jax.Array) -> Callable[..., Any]:
-    """The same function of arrays like these.
+    """`function` without its dead code, for arguments of these shapes and types.
 
     A walk works out much that no product reads, and each order of derivatives would double it.
     """

@@ -40,7 +40,7 @@ def without_sharding_types(function: Callable[..., Any], *arguments: Any) -> Any
 
 
 def _with_mesh(leaf: Any) -> Any:
-    """JAX 0.10 gives a cotangent the inner mesh's type, unless a product turns it back."""
+    """`leaf`, times 1 if a traced float, or JAX 0.10 gives its cotangent the inner mesh's type."""
     return leaf * 1 if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
 
@@ -62,7 +62,7 @@ def _as_if_alike(function: Callable[..., Any], axes: frozenset[Any]) -> Callable
         return jax.tree.map(lambda x: _retyped(x, frozenset(), axes), results)
 
     def varying(leaf: Any) -> jax.Array:
-        """Its reverse pass adds up the devices' derivatives in an input that they share."""
+        """Mark `leaf` as varying over `axes`. In reverse, this sums the devices' derivatives."""
         missing = tuple(axes - _varying_axes(leaf))
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 

@@ -1,4 +1,4 @@
-"""Compiled calls side by side: a core for each is quicker than all cores for each of its loops."""
+"""Running compiled calls side by side. One core for each call beats all cores for each loop."""
 
 import contextlib
 import os
@@ -16,26 +16,26 @@ Result = TypeVar("Result")
 
 
 def core_count() -> int:
-    """Those that this process may use, which under a scheduler are fewer than the machine's."""
+    """The cores that this process may use: under a scheduler, fewer than the machine has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextlib.contextmanager
 def with_one_blas_thread() -> Iterator[None]:
-    """Our matrices are small. BLAS's idle threads spin, and take the cores from the real work."""
+    """Limit BLAS to one thread. Our matrices are small, and its idle threads spin on the cores."""
     with threadpool_limits(1, "blas"):
         yield
 
 
 def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
-    """Their results. Compiling keeps to one core, so jobs that mostly compile gain the most."""
+    """The jobs' results, from threads. Jobs that mostly compile gain most: that takes one core."""
     return list(map_on_cores(lambda job: job(), jobs))
 
 
 def map_on_cores(
     function: Callable[[Item], Result], items: Sequence[Item], most: int | None = None
 ) -> Iterator[Result]:
-    """In the order of `items`, on up to `most` threads, and with the caller's settings of JAX."""
+    """`map` on up to `most` threads, in order, and with the caller's settings of JAX."""
     threads = min(core_count(), len(items), most or len(items))
     if threads <= 1 or not jax.sharding.get_abstract_mesh().empty:  # A mesh is the thread's own.
         yield from map(function, items)

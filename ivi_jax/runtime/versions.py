@@ -11,7 +11,7 @@ import sys
 from importlib.machinery import all_suffixes
 
 LIBRARIES = ("jax", "jaxlib", "ml_dtypes", "numpy", "opt_einsum", "optax", "scipy", "threadpoolctl")
-"""Those whose code is traced into a program, or works out its constants."""
+"""The libraries whose code is traced into a program, or works out its constants."""
 
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 
@@ -29,7 +29,7 @@ def _code_files() -> list[str]:
 
 
 def _stamps() -> dict[str, tuple[int, ...]]:
-    """What any change to a file alters, even one that keeps its size and its date."""
+    """Each code file's inode, size and times. Any edit alters them, even if size and date stay."""
     with contextlib.suppress(OSError):
         statuses = {path: os.stat(path) for path in _code_files()}
         return {
@@ -43,7 +43,7 @@ _AT_IMPORT = _stamps()
 
 
 def running_code() -> tuple[str, ...] | None:
-    """The same in every process that runs the same code. None if that code cannot be known."""
+    """A digest of the package, and Python's and the libraries' versions. None if not knowable."""
     with contextlib.suppress(OSError):
         digest = _digest()
         if _AT_IMPORT and _stamps() == _AT_IMPORT:
@@ -64,7 +64,7 @@ def _digest() -> str:
 
 
 def _version_of(library: str) -> str:
-    """That in memory, which an upgrade does not change. Otherwise that which would be loaded."""
+    """The loaded library's version, which an upgrade does not change, or else the installed one."""
     return getattr(sys.modules.get(library), "__version__", None) or _installed_version(library)
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from ivi_jax.calibration.local.local_vol import Coefficients, LocalVolProblem
 from ivi_jax.calibration.local.slices import COEFFICIENTS
 
-_QUOTES_ALIKE = 8.0  # An expiry's quotes share their paths, so they tell as much as this many.
+_QUOTES_ALIKE = 8.0  # An expiry's quotes share paths: they count as at most this many samples.
 _LEAST_NOISE = 1e-4
-_USUAL, _LARGEST = 0.15, 0.3  # Of a change in the log of the local vol.
-_STIFFNESS = 6.0  # Times the penalties of the fit itself.
+_USUAL, _LARGEST = 0.15, 0.3  # The prior size, and the cap, of a change in log(local vol).
+_STIFFNESS = 6.0  # Multiplies the smoothness penalties of the local vol's own fit.
 
 
 def correcting_factors(
@@ -18,7 +18,7 @@ def correcting_factors(
 ) -> Annotated[np.ndarray, "expiry node"]:
     """What to multiply the local vol by, to move each quote's vol by -`errors`.
 
-    It takes one step of Gauss and Newton at each expiry, which allows for the changes before it.
+    It takes one Gauss-Newton step at each expiry, allowing for the changes at earlier ones.
     """
     plain = moved = problem.today()
     logs = [np.zeros(len(plain.logs))]

@@ -39,8 +39,8 @@ from ivi_jax.runtime.progress import time_left
 from ivi_jax.runtime.threads import side_by_side, with_one_blas_thread
 
 _USUAL_MIXING = 0.6
-_STEPS_A_YEAR = 256  # In the first year. After two, a step is twice that share of its time.
-_TOO_FAR = 0.01  # A repricing error beyond its noise, as a share of the vol at the money.
+_STEPS_A_YEAR = 256  # In the first year. From the third on, a step at time t is t / 128 long.
+_TOO_FAR = 0.01  # The repricing RMSE allowed beyond noise, over the median vol near the money.
 _UNSEEN = (
     "too few paths reached {} quotes, so their vols and errors are the local vol's, not this "
     "model's: give more paths to check them"
@@ -128,7 +128,7 @@ def calibrate_leverage(
             measured = reprice(own_key, model, count)
             left = time_left(start, sum(counts[:number]) + 1, sum(counts[number:]) + paths)
             say(f"correction {number} of {corrections}: {_in_words(measured.summary)}; {left}")
-            # Of the error seen, only the part that is not noise is there to be taken away.
+            # Shrink the errors by the share of their mean square that is Monte Carlo noise.
             trust = max(1 - (measured.summary.noise / measured.summary.rmse) ** 2, 0.0)
             errors = trust * (measured.vol - reprice.target)
             factors = correcting_factors(problem, coefficients, errors, measured.noise)
@@ -165,7 +165,7 @@ def calibrate_leverage(
 def _checked(heston: Heston) -> Heston:
     require_type("heston", heston, Heston, "a Heston, such as the .model of a fit")
     heston = model_as_arrays(heston)
-    # A leverage divides by the variance, which must be there to be levered.
+    # The leverage divides by the variance, so v0 must be positive.
     enforce([*model_rules(heston), positive("v0", process_of(heston).dynamics().v0)])
     return heston
 
@@ -179,14 +179,14 @@ def _quotes(surface: Surface | Calibration) -> Surface:
 
 
 def _repricer(local: Calibration) -> Repricer:
-    """Against the local vol's own surface, or the quote where that has no vol."""
+    """A `Repricer` against the local vol's implied vols, or the quote where it has none."""
     surface, model = quotes_of(local)[0], model_as_arrays(local.model)
     target = vols_of(pde_price(model, quoted_options(surface), surface.market), surface)
     return Repricer(surface, np.where(np.isnan(target), surface.implied_vol, target), model.vol)
 
 
 def _moderate_heston(surface: Surface) -> Calibration:
-    """Free fits take extreme values to mimic a short smile, which the leverage fits instead."""
+    """Heston within moderate bounds: a free fit takes extremes for a smile the leverage can fit."""
     if len(surface) < 5:
         raise InputError(f"{len(surface)} quotes are too few to choose a variance by: give heston")
     first, last = (
@@ -204,7 +204,7 @@ def _moderate_heston(surface: Surface) -> Calibration:
 
 
 def _own_grid(expiries: np.ndarray) -> np.ndarray:
-    """Steps are short beside their time, and end on each expiry."""
+    """The leverage's step ends. They include each expiry, and steps lengthen as time goes on."""
 
     def count(years: np.ndarray) -> np.ndarray:
         early = FIRST_STEPS / np.maximum(years, expiries[0])

@@ -26,7 +26,7 @@ from ivi_jax.runtime.fusion import stored
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.ivi import Ivi, IviStepper
 
-# Kernels' widths in asinh(log(S / forward) / deviation).
+# The widths of the regression's kernels, in asinh(log(S / forward) / at-the-money deviation).
 _WIDE, _NARROW = 0.15, 0.12
 _PRIOR_PARTICLES = 5.0
 _LARGEST = 50.0
@@ -41,10 +41,10 @@ def leverage_by_particles(
     particles: int,
     needed: jax.Array | None = None,
 ) -> Annotated[jax.Array, "step node"]:
-    """The leverage that gives `model` this local vol, on its own times and at the same spots.
+    """The leverage that gives `model` this local vol, at the times and spots of its own leverage.
 
     `needed` is for derivatives, and marks the steps to take. The result then has the value of the
-    model's own leverage, corrections included, and moves as the method's does.
+    model's own leverage, corrections included, and the particle method's relative derivatives.
     """
     table, stream = model.leverage, Stream(PseudoRandom.first(seed, particles))
     times = jnp.asarray(table.times)[None]
@@ -64,8 +64,8 @@ def leverage_by_particles(
     def mean_variance_on(leg: Leg, state: State, guess: jax.Array, score: jax.Array) -> jax.Array:
         """E[V | S] at each node. `guess` is the squared leverage that the step before would give.
 
-        The step's variance is spent about its middle. Where V is high, it is spent on average
-        rho L sigma further on, since such a step ends when V's own noise has gone that far.
+        Paths are binned at log S in mid-step. Their variance is binned about rho L sigma dt further
+        on, since on average a step of high variance ends when V's own noise has gone that far.
         """
         point, constants = state.arrival.point.drawn(), jax.tree.map(lambda x: x[0], leg.of_scheme)
         alpha, weight = (
@@ -108,7 +108,7 @@ def leverage_by_particles(
 
 
 def _histogram(place: jax.Array, weight: Any, nodes: int) -> Annotated[jax.Array, "node"]:
-    """Each weight is shared between its two nearest nodes."""
+    """The weights summed at each node, each split linearly between its two nearest nodes."""
     cell = place.astype(jnp.int32)
     upper = (place - cell.astype(place.dtype)).astype(float) * weight
     whole, moved = (
@@ -118,7 +118,7 @@ def _histogram(place: jax.Array, weight: Any, nodes: int) -> Annotated[jax.Array
 
 
 def _regress(totals: jax.Array, counts: jax.Array, scores: jax.Array) -> jax.Array:
-    """A smooth totals / counts at each node.
+    """A kernel regression of totals / counts, at each node.
 
     A wide kernel gives a first mean everywhere. A narrow one then corrects it by ratios, as far as
     there are particles. Repeating that takes out the bias of smoothing a slope.

@@ -27,8 +27,8 @@ from ivi_jax.request.request import Request
 from ivi_jax.schemes import stepper_for
 
 BLOCK, FEWEST_BLOCKS = 2**13, 8
-NEAR = 2.5  # Deviations from the forward. Beyond them few paths end.
-_FIRST_HEDGES, _HEDGE_GROWTH = 8, 1.1  # Up to the first expiry; and then of each date's time.
+NEAR = 2.5  # Quotes within this many deviations of the forward are judged. Few paths end beyond.
+_FIRST_HEDGES, _HEDGE_GROWTH = 8, 1.1  # Dates up to the first expiry; then the ratio of times.
 
 
 class Measurement(NamedTuple):
@@ -48,7 +48,7 @@ class _Inputs(NamedTuple):
 
 
 class Repricer:
-    """Compares models with `target`, a vol for each quote. `local_vol` should be near to that."""
+    """Compares a model's simulated vols with `target`. The hedge's `local_vol` should fit those."""
 
     def __init__(self, surface: Surface, target: np.ndarray, local_vol: SpotTable) -> None:
         self.surface, self.target, self.local_vol = surface, target, local_vol
@@ -69,7 +69,7 @@ class Repricer:
         return Measurement(vol, noise, Repricing(error, spread, blocks * BLOCK))
 
     def time_values(self, key: jax.Array, model: LocalStochasticVol, blocks: int) -> Any:
-        """The means and their errors, in units of the forward: with the hedge, and without."""
+        """(means, standard errors) of the quotes' time values / forward. Rows: hedged, unhedged."""
         surface = self.surface
         dates = _hedge_dates(np.asarray(model.leverage.times), np.unique(surface.maturity))
         request = request_for_paths(model, dates, surface.market)
@@ -80,7 +80,7 @@ class Repricer:
 
 
 def _hedge_dates(steps: np.ndarray, expiries: np.ndarray) -> np.ndarray:
-    """The expiries, and the ends of some of the model's own `steps`, which therefore all stay."""
+    """The hedge's dates: the expiries, and some ends of the model's `steps`, so none is split."""
     first, last = expiries[[0, -1]]
     count = int(np.log(last / first) / np.log(_HEDGE_GROWTH)) + 1
     wanted = np.r_[np.linspace(0, first, _FIRST_HEDGES + 1), np.geomspace(first, last, count)]
@@ -90,13 +90,13 @@ def _hedge_dates(steps: np.ndarray, expiries: np.ndarray) -> np.ndarray:
 
 
 def _samples(inputs: _Inputs, blocks: jax.Array) -> Annotated[jax.Array, "2 quote 1 block"]:
-    """One sample is a whole block of paths. Its time values are hedged, and then not."""
+    """Each block of paths is one sample of the quotes' time values: hedged, then unhedged."""
     each = jax.lax.map(lambda block: _time_values(inputs, _levels(inputs, block)), blocks)
     return jnp.moveaxis(each, 0, -1)[:, :, None]
 
 
 def _levels(inputs: _Inputs, block: jax.Array) -> Annotated[jax.Array, "date path"]:
-    """log(S / forward). The legs that end on no date share a spare row."""
+    """log(S / forward) on each hedge date. Legs that end on no such date write to a spare row."""
     walk = plan_walk(inputs.request, stepper_for("ivi", inputs.request.process.dynamics()))
     (places,) = walk.grid.places
     rows = jnp.full(walk.grid.leg_count, len(places)).at[places].set(jnp.arange(len(places)))
@@ -137,6 +137,6 @@ def _histogram(cells: jax.Array, weights: jax.Array) -> Masses:
 
 
 def _dipoles(lattice: Lattice, cells: jax.Array, moves: jax.Array) -> Masses:
-    """No mass in all, and around each cell a first moment that is the sum of its paths' moves."""
+    """The hedge's gains as masses: they sum to 0, and a cell's first moment is its paths' moves."""
     strengths = _histogram(cells, moves)[1:-1] / (lattice.gaps[:-1] + lattice.gaps[1:])
     return jnp.pad(strengths, (2, 0)) - jnp.pad(strengths, (0, 2))

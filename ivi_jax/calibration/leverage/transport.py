@@ -21,7 +21,7 @@ class LeverageTransport:
         self._log_ratios = np.log(leverage.values / _on_steps(vol, self.times))
 
     def __call__(self, vol: SpotTable, market: Market, times: np.ndarray) -> SpotTable:
-        """On steps that end at `times`, one for each of the old ones."""
+        """The leverage for the moved `vol`, on steps that end at `times`, one for each old step."""
         old, new = _middles(self.times), _middles(times)
         places = np.interp(new, old, np.arange(len(old)))
         ratios = np.zeros_like(self._log_ratios)

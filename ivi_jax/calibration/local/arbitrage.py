@@ -29,7 +29,7 @@ def arbitrage_in(surface: Surface) -> tuple[Arbitrage, ...]:
 
 
 def profits(surface: Surface) -> np.ndarray:
-    """The riskless profit of selling each quote, over the forward. Rows: butterfly, calendar."""
+    """Each quote's arbitrage profit if sold, in units of the forward. Rows: butterfly, calendar."""
     moneyness, mid = surface.strike / surface.forward, surface.implied_vol
     bid, ask = (mid if side is None else side for side in (surface.bid_vol, surface.ask_vol))
     sold = _calls(surface, np.fmax(bid - _ROUNDING, 1e-9)) - _SMALLEST

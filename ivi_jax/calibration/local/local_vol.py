@@ -28,7 +28,7 @@ Coefficients = Annotated[np.ndarray, "expiry coefficient"]
 USUAL_SMOOTHING = 0.001
 _MOST_EXPIRIES, _LONGEST = 500, 100.0
 _NARROWEST = 1e-4  # The least half-spread, in vol.
-_HARMLESS = 0.01  # An arbitrage, in vol, that smoothing alone deals with.
+_HARMLESS = 0.01  # An arbitrage up to this size, in vol, is left to smoothing: no weight is cut.
 _SMALLEST_PRICE = 1e-11  # As a share of the forward. The lattice resolves no less.
 
 
@@ -56,7 +56,7 @@ class Descent(NamedTuple):
 
 
 class LocalVolProblem:
-    """The least squares of each expiry. The methods need float64."""
+    """The local vol's fit, as one least-squares problem for each expiry. Methods need float64."""
 
     def __init__(self, surface: Surface, weights: str | Numeric | None, smoothing: float) -> None:
         self.surface, self.precision = surface, _precision(surface, weights)
@@ -85,7 +85,7 @@ class LocalVolProblem:
         return self.blank.replace(times=self.blank.times[:1], values=self.blank.values[:1])
 
     def moved(self, surface: Surface, expiries: slice) -> "LocalVolProblem":
-        """Some expiries of the same quotes, moved. Their weights stay, and the table its width."""
+        """The problem for `expiries` of the moved quotes, with the same weights and table width."""
         problem = copy.copy(self)
         vars(problem).pop("slices", None)
         problem.surface, problem.quotes = surface, self.quotes[expiries]
@@ -102,7 +102,7 @@ class LocalVolProblem:
         return self.blank.replace(values=np.exp(logs))
 
     def today(self) -> Past:
-        """The first guess is on the high side: a price of 0 would have no slope."""
+        """The `Past` at time 0. Its guess at the vol is high, since a price of 0 has no slope."""
         vols = self.surface.implied_vol[self.quotes[0]]
         return Past(all_at_the_forward(), jnp.full(NODES, np.log(np.quantile(vols, 0.75))))
 
@@ -111,7 +111,7 @@ class LocalVolProblem:
         return Linearised._make([*map(np.asarray, parts), later])
 
     def descend(self, most: int, tolerance: float) -> Descent:
-        """Each expiry starts from the one before, and first on coarser steps."""
+        """Fit the expiries in turn. Each starts from the one before, and first on coarser steps."""
         past, found, iterations, unfinished = self.today(), [], 0, []
         for expiry in self.slices:
             start = np.asarray(expiry.probes @ past.logs)
@@ -141,7 +141,7 @@ class LocalVolProblem:
     def pull_back(
         self, coefficients: Coefficients, slopes: Annotated[np.ndarray, "sample expiry node"]
     ) -> Annotated[np.ndarray, "sample quote"]:
-        """From derivatives in the table's values to those in the quotes' vols."""
+        """Reverse mode through the fit: derivatives in the table's values to those in the vols."""
         pasts = list(self._pasts(coefficients))
         vegas = np.zeros((len(slopes), len(self.surface)))
         later = jax.tree.map(lambda x: jnp.zeros((len(slopes), *x.shape)), pasts[0])
@@ -160,7 +160,7 @@ class LocalVolProblem:
 
 
 def _blank_table(surface: Surface, times: np.ndarray, quotes: list[np.ndarray]) -> SpotTable:
-    """Fine enough for the first smile, and wide enough for the last."""
+    """A table of ones, fine enough for the first smile and wide enough for the last."""
     deviations = [deviation_at_the_money(surface, expiry) for expiry in quotes]
     spot = surface.market.spot
     reach = max(8 * max(deviations), 2 * abs(np.log(surface.strike / spot)).max())
@@ -169,7 +169,7 @@ def _blank_table(surface: Surface, times: np.ndarray, quotes: list[np.ndarray]) 
 
 
 def _precision(surface: Surface, weights: str | Numeric | None) -> np.ndarray:
-    """1 / the error that counts as 1: half a spread, or for mids about a tenth of a point."""
+    """1 / each quote's tolerance in vol: half its spread, or for mids about 0.1 vol points."""
     is_named = isinstance(weights, str)
     shares = np.asarray(quote_weights(surface, weights, np.ones(len(surface))))
     kept = shares > 0  # The others must have no say at all.
@@ -179,7 +179,7 @@ def _precision(surface: Surface, weights: str | Numeric | None) -> np.ndarray:
     if has_spreads and (weights is None or (is_named and weights == "spread")):
         errors = np.maximum(quote_weights(used, "spread", np.ones(())) ** -0.5 / 2, _NARROWEST)
         shares = np.ones(len(used)) if is_named else shares
-    else:  # The more of them an expiry has, the more of their noise a spline could follow.
+    else:  # Mids: the more an expiry has, the more of their noise a spline could follow.
         _, expiry, counts = np.unique(used.maturity, return_inverse=True, return_counts=True)
         errors = 0.0008 * (counts[expiry] / 50) ** 0.25
     vegas = np.maximum(surface_vegas(used, used.implied_vol), 1e-100)
@@ -190,7 +190,7 @@ def _precision(surface: Surface, weights: str | Numeric | None) -> np.ndarray:
 
 
 def _staleness(surface: Surface, vegas: np.ndarray) -> np.ndarray:
-    """An arbitrage shows that a quote or one near it is off, by its own size at least."""
+    """Extra tolerance in vol: an arbitrage shows a quote or a neighbour is off by that or more."""
     order, sizes = np.lexsort([surface.strike, surface.maturity]), np.zeros(len(surface))
     excess = np.maximum(profits(surface).max(0) / vegas - _HARMLESS, 0.0)
     for expiry in np.split(order, np.flatnonzero(np.diff(surface.maturity[order])) + 1):
@@ -217,9 +217,10 @@ def _linearise(coefficients: jax.Array, expiry: Slice, past: Past, table: SpotTa
 def _pull_back(
     coefficients: jax.Array, expiry: Slice, past: Past, table: SpotTable, later: Past
 ) -> tuple[Past, jax.Array]:
-    """One expiry, backwards. The loss stays stationary, so the implicit function theorem holds.
+    """Reverse mode through one expiry's fit, by the implicit function theorem at its optimum.
 
-    `later` has a first axis of samples, as have the derivatives in `past` and in the quotes.
+    From derivatives in the `later` state, it returns those in `past` and in the quotes' vols.
+    All have a first axis of samples.
     """
 
     def outputs(point: jax.Array, past: Past, vol: jax.Array) -> tuple[jax.Array, Past]:

@@ -19,42 +19,42 @@ from ivi_jax.models.table import SpotTable, place_of, spline
 from ivi_jax.quotes.surface import Surface
 
 COEFFICIENTS = 22
-_MOST_STEPS, _STEP_GROWTH = 32, 1.05  # The growth is the ratio of a step's end to its start.
-_FEWEST_SLOTS = 512  # For quotes. All expiries with no more share one compiled program.
-_MARGIN = 0.25  # How far the spline reaches beyond the last quote.
+_MOST_STEPS, _STEP_GROWTH = 32, 1.05  # The growth is the mean ratio of a step's end to its start.
+_FEWEST_SLOTS = 512  # Quotes are padded to at least this many, so expiries share a program.
+_MARGIN = 0.25  # How far the spline reaches beyond the outermost quotes, in its own coordinate.
 
-# The costs of the log local vol's bends, and of its changes of level and slope between expiries,
-# beside errors that are counted in half-spreads.
+# The weights of the penalties on the log local vol's curvature, and on its changes of level and
+# slope between expiries. The quotes' errors beside them are counted in half-spreads.
 _BEND, _LEVEL, _TILT = 0.25, 0.3, 0.3
-# Local vols are free between these multiples of the vol at the money, and always up to 300%.
+# Local vols pay no penalty between these multiples of the vol at the money, nor for rising to 300%.
 _CALM, _HIGHEST = (0.3, 4.0), 3.0
 OUTLIER = 2.0  # The pseudo-Huber loss is linear beyond about this many half-spreads.
 
 
 class Slice(NamedTuple):
-    """All but the unknown coefficients. Spare slots hold quotes of no weight."""
+    """The data of one expiry's least squares. Spare slots hold quotes of no weight."""
 
     lengths: Annotated[Array, "step"]  # Spare steps are empty.
     offsets: Annotated[Array, "step"]  # log(forward / the table's centre)
     basis: Annotated[Array, "node coefficient"]
-    probes: Annotated[Array, "coefficient node"]  # Reads a row where each coefficient peaks.
+    probes: Annotated[Array, "coefficient node"]  # Interpolates a row at the splines' peaks.
     bends: Annotated[Array, "penalty coefficient"]
     changes: Annotated[Array, "penalty coefficient"]
-    calm: Annotated[Array, "2"]  # The range of the coefficients that is free.
+    calm: Annotated[Array, "2"]  # The range in which a coefficient pays no penalty.
     maturity: Array
     moneyness: Annotated[Array, "slot"]
     vol: Annotated[Array, "slot"]
-    precision: Annotated[Array, "slot"]  # 1 / the error in vol that counts as 1.
+    precision: Annotated[Array, "slot"]  # 1 / the quote's tolerance in vol.
 
     def coarse(self) -> "Slice":
-        """With the steps merged in fours, for a first descent."""
+        """This slice with its time steps merged in fours, for a quick first descent."""
         lengths, offsets = self.lengths.reshape(-1, 4).sum(1), self.offsets.reshape(-1, 4).mean(1)
         spare = 0, _MOST_STEPS - len(lengths)
         return self._replace(lengths=np.pad(lengths, spare), offsets=np.pad(offsets, spare))
 
 
 class Past(NamedTuple):
-    """What an expiry leaves to the next."""
+    """The state that one expiry hands to the next: the law of S / forward, and the local vol."""
 
     masses: Masses
     logs: Annotated[jax.Array, "node"]  # log(local vol)
@@ -74,7 +74,7 @@ def make_slice(
     table: SpotTable,
     smoothing: float,
 ) -> Slice:
-    """`quotes` are places in the surface. `earlier` are those of the expiry before, if any."""
+    """One expiry's `Slice`. `quotes` index the surface, as does `earlier` for the expiry before."""
     maturity, deviation = surface.maturity[quotes[0]], deviation_at_the_money(surface, quotes)
     since = 0.0 if earlier is None else surface.maturity[earlier[0]]
     spent = 0.0 if earlier is None else deviation_at_the_money(surface, earlier) ** 2
@@ -111,7 +111,7 @@ def make_slice(
 
 
 def _step_times(start: float, end: float) -> np.ndarray:
-    """Evenly spaced in sqrt(time), and padded with `end`."""
+    """The ends of the time steps, from `start`: even in sqrt(time), and padded with `end`."""
     wanted = math.log(end / start, _STEP_GROWTH) if start else _MOST_STEPS
     steps = min(max(math.ceil(wanted), 4), _MOST_STEPS)
     inner = np.linspace(math.sqrt(start), math.sqrt(end), steps + 1)[1:-1] ** 2
@@ -125,7 +125,7 @@ def _interpolation(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def _basis(nodes: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """The end coefficients are repeated, so that the spline levels off smoothly."""
+    """The cubic B-splines at the nodes. The end coefficients repeat, so the spline levels off."""
     gap, count = peaks[1] - peaks[0], len(peaks)
     knots = peaks[0] + gap * np.arange(-4, count + 4)
     repeated = np.eye(count)[np.arange(-2, count + 2).clip(0, count - 1)]

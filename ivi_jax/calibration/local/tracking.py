@@ -17,15 +17,16 @@ from ivi_jax.models.table import SpotTable
 from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _MOST_STEPS = 12
-# What one more step may move the vols by, in half-spreads: and as a share of the first step's move.
+# The steps stop when the next would move the vols by less than _SHARE of the first step's move,
+# clipped to [_ROUNDING, _SETTLED]. Moves are root mean squares, in half-spreads.
 _SETTLED, _SHARE, _ROUNDING = 0.002, 0.003, 1e-7
-_MOST_EVALUATIONS, _TOLERANCE = 30, 1e-5  # Of a new fit.
+_MOST_EVALUATIONS, _TOLERANCE = 30, 1e-5  # For an expiry that is fitted again.
 
 
 class _Chord(NamedTuple):
-    """Of one expiry of the fit."""
+    """One expiry's linearisation at the original fit, which every chord step reuses."""
 
-    weights: np.ndarray  # Of the quotes' errors.
+    weights: np.ndarray  # Multiply the quotes' errors in vol.
     residuals: np.ndarray
     jacobian: np.ndarray
     inverse: np.ndarray
@@ -42,7 +43,7 @@ class Tracker:
         self._lock = threading.Lock()
 
     def follow(self, moved: LocalVolProblem, first: int) -> Coefficients:
-        """`moved` has this problem's expiries, from the one numbered `first`."""
+        """The coefficients that fit `moved`, whose expiries are this problem's from `first` on."""
         past, found = moved.today(), []
         for number, expiry in enumerate(moved.slices, first):
             start = self.coefficients[number]

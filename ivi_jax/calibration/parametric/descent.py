@@ -13,8 +13,8 @@ from ivi_jax.calibration.parametric.steps import LONGEST_MOVE, Quadratic, step_a
 from ivi_jax.checks.rules import require_type
 from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
-_STALE = 3.0  # The change of curvature at which L-BFGS starts afresh.
-_BACKTRACKS = 8  # Each a quarter as long as the one before.
+_STALE = 3.0  # L-BFGS starts afresh when the curvature has changed by this factor.
+_BACKTRACKS = 8  # The most steps that `_off_plateau` tries, each a quarter of the one before.
 MOST_ITERATIONS = 200
 EXACT = 1e-9  # An RMSE at which a fit is exact.
 
@@ -30,7 +30,7 @@ def _no_memory(size: int) -> Any:
 
 @program(options=SMALL_KERNELS)
 def _lbfgs_update(gradient: jax.Array, memory: list[jax.Array], point: jax.Array) -> Any:
-    """The state goes in and out as its leaves, since only our own types are kept on disk."""
+    """One L-BFGS update. Its state passes as leaves, since the disk cache takes only our types."""
     state = jax.tree.unflatten(jax.tree.structure(_no_memory(len(point))), memory)
     update, state = _LBFGS.update(gradient, state, point)
     return update, jax.tree.leaves(state)
@@ -93,7 +93,7 @@ def _off_plateau(objective: Objective, here: Evaluation, tolerance: float) -> Ev
 
 
 def _settled(objective: Objective, best: Evaluation, iterations: int) -> Outcome:
-    """A flat loss is no minimum if most of it is from prices that are stuck at a floor or a cap."""
+    """The outcome at a flat loss: converged, unless most of it is from prices at a floor or cap."""
     is_stuck = ~best.slopes.vol.any(1)
     if best.loss > EXACT**2 and (objective.errors(best.smile) ** 2)[is_stuck].sum() > best.loss / 2:
         why = "the model's prices are too extreme to show which way to go"

@@ -80,7 +80,7 @@ def _objective(
 
 
 def _best_descent(objective: Objective, guesses: list[Model], options: FitOptions) -> Outcome:
-    """Multi-start: from each guess, and from more points around the first."""
+    """The best of the descents from each guess, and from more points around the first."""
     space, starts = objective.space, require_count("starts", options.starts, most=1000)
     points = scattered(space, space.point_of(guesses[0]), starts)
     points += [space.project(space.point_of(guess)) for guess in guesses[1:]]
@@ -104,7 +104,7 @@ def _scalar_guesses(space: Space, sketch: Sketch) -> list[Model]:
 def _with_second_start(
     objective: Objective, first: Outcome, guess: Model, options: FitOptions
 ) -> Outcome:
-    """A descent from `guess` can show that the first ended at a local minimum."""
+    """`first`, checked against a descent from `guess`, which may expose it as a local minimum."""
     # A caller who sets the optimiser or its budget is told of a better fit, but not given it.
     may_replace = options.optimizer is None and options.max_iterations is None
     if _loss(first) <= EXACT**2 or not (first.converged or may_replace):

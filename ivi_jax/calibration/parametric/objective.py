@@ -105,7 +105,7 @@ class Evaluation(NamedTuple):
     gradient: np.ndarray
     curvature: np.ndarray
     smile: Smile
-    slopes: Smile  # In the coordinates.
+    slopes: Smile  # The smile's derivatives in the point's coordinates.
 
     def quadratic(self) -> Quadratic:
         return Quadratic(self.point, self.gradient, self.curvature)
@@ -117,7 +117,7 @@ class Evaluation(NamedTuple):
 class Objective:
     """The loss as a function of a point of `space`, with two Tikhonov penalties.
 
-    One pulls the point towards `anchor`, and one keeps the neighbouring pieces of a list close.
+    One pulls the point towards `anchor`. One keeps a parameter's neighbouring pieces close.
     """
 
     def __init__(

@@ -14,13 +14,13 @@ class Page(NamedTuple):
     """Some maturities, and tiles of their strikes. Only the tiles in use cost any time."""
 
     maturities: Annotated[Array, "row 1"]
-    rows: Annotated[Array, "tile row 1"]  # The row of each row.
+    rows: Annotated[Array, "tile row 1"]  # The index into `maturities` of each row of strikes.
     moneyness: Annotated[Array, "tile row strike"]
-    used: Array
+    used: Array  # How many tiles hold quotes.
 
 
 class Layout:
-    """Rows of strikes, each with one maturity. Spare slots are at the money."""
+    """Quotes on `Page`s, in rows of strikes of one maturity. Spare slots are at the money."""
 
     def __init__(self, maturity: np.ndarray, moneyness: np.ndarray) -> None:
         order = np.argsort(maturity, kind="stable")
@@ -56,7 +56,7 @@ class Layout:
     def by_quote(
         self, results: Iterable[Annotated[np.ndarray, "column tile row strike"]]
     ) -> Annotated[np.ndarray, "column quote"]:
-        """From a result for each page."""
+        """Gather the pages' results into the quotes' own order."""
         pairs = zip(results, self._lengths, strict=True)
         used = [x.reshape(len(x), -1)[:, :length] for x, length in pairs]
         return np.concatenate(used, 1).take(self.slots, 1)

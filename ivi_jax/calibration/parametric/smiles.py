@@ -21,10 +21,10 @@ from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.runtime.programs import SMALL_KERNELS, program
 
 _PANELS = 13  # Fewer than `fourier_price` takes, which must also serve the extremes.
-_SLICES = 8  # Of each panel, where jumps of nearly one size make the transform oscillate.
-_TOLERANCE = {"float32": 3e-4, "float64": 1e-5}  # Of a price. Its vol is closer.
+_SLICES = 8  # The most for a panel, where jumps of nearly one size make the transform oscillate.
+_TOLERANCE = {"float32": 3e-4, "float64": 1e-5}  # A price's relative error. Its vol's is less.
 SMALLEST_PRICE = 1e-30
-"""Of sqrt(forward strike). The contours reach no further."""
+"""The least price that the contours resolve, as a share of sqrt(forward * strike)."""
 
 
 class Smile(NamedTuple):
@@ -42,15 +42,15 @@ class Smiles:
         self.layout = Layout(self.maturity, self.moneyness)
 
     def __call__(self, model: Model) -> Smile:
-        """Pure and differentiable."""
+        """The model's `Smile` at the quotes. It is pure and differentiable."""
         layout = self.layout
         smile = _whole(model, layout.maturities[:, None], layout.expiry[:, None], layout.moneyness)
         return Smile(*(x.ravel()[layout.slots] for x in smile))
 
     def with_slopes(self, model: Model) -> tuple[Smile, Smile]:
-        """For a concrete model. The slopes have one column for each of its parameters.
+        """A concrete model's `Smile`, and its derivatives, with a column for each parameter.
 
-        This is `contours.best_attempt` on the host, where only the quotes in need take a new line.
+        This is `contours.best_attempt` in NumPy: only quotes that are still rough try a new line.
         """
         (lewis, *wings), side = contours.aims(), _side(self.moneyness)
         best, tolerance = _attempt(model, lewis, self.layout), _inversion().tolerance
@@ -87,7 +87,7 @@ def _strikes(rows: Array, moneyness: Array) -> Strikes:
 
 
 def _vol(price: Attempt, maturity: Array, moneyness: Array) -> jax.Array:
-    """A price too small to resolve counts as the least that could be."""
+    """The implied vol. A price too small to resolve counts as the smallest that can be resolved."""
     scale, eps = jnp.sqrt(moneyness), jnp.finfo(price.value.dtype).eps
     least = jnp.maximum(SMALLEST_PRICE, 4 * price.error / scale)
     most = jnp.minimum(scale, 1 / scale) * (1 - 64 * eps)
@@ -107,7 +107,7 @@ def _whole(model: Model, maturities: Array, rows: Array, moneyness: Array) -> Sm
 def _page_with_slopes(
     page: Page, model: Model, aim: Aim
 ) -> Annotated[jax.Array, "column tile row strike"]:
-    """The columns: the price, its error, the vol, its slope in the price, the price's slopes."""
+    """The columns: the price, its error, the vol, d vol / d price, and d price / d parameters."""
     exponent, count = _exponent(model, page.maturities), ravel_pytree(model)[0].size
     contour = contours.find_contour(exponent, aim, _PANELS)
     ripple = exponent.ripple(contour.power)
@@ -148,7 +148,7 @@ def _page_with_slopes(
 def _sample_with_slopes(
     model: Model, maturities: Array, contour: Contour, which: Real, slices: Real
 ) -> tuple[filon.Expansion, filon.Expansion]:
-    """The integrand, and the same stacked on its slopes in the model's parameters."""
+    """The integrand's expansion, and a copy with its derivatives in the parameters stacked on."""
     point, as_model = ravel_pytree(model)
 
     def coefficients(point: jax.Array) -> tuple[jax.Array, Any]:

@@ -139,7 +139,7 @@ class Space:
         return self.template.replace(**self.by_field(self.values(point)))
 
     def steps_between_pieces(self) -> np.ndarray:
-        """Rows that take each coordinate of a list from the next."""
+        """The matrix of differences between neighbouring pieces of each piecewise parameter."""
         neighbours = np.array(self.owners[1:]) == np.array(self.owners[:-1])
         return np.diff(np.eye(len(self.owners)), axis=0)[neighbours]
 
@@ -148,7 +148,7 @@ class Space:
         return np.where(self.logarithmic, np.exp(point), 1.0)
 
     def stretches(self, point: np.ndarray) -> np.ndarray:
-        """How many times its own value a parameter must gain to make an ordinary change."""
+        """max(1, each parameter's usual change / its value): large where the parameter is tiny."""
         return np.maximum(self.usual / self.slopes(point), 1.0)
 
     def touching(self, point: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from ivi_jax.models.fitting import Sketch
 from ivi_jax.quotes.surface import Surface
 
 _SPEEDS = (3.0, 6.0, 12.0)  # The values of kappa that are tried.
-SLOW_SPEEDS = (0.1, 0.3)  # A term structure that bends both ways has a second minimum down here.
+# Values of kappa for a second start: a term structure that bends both ways has a minimum here too.
+SLOW_SPEEDS = (0.1, 0.3)
 
 
 def first_guess(

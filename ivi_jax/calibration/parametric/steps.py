@@ -55,7 +55,7 @@ def _pressed(normals: np.ndarray, gradient: np.ndarray) -> np.ndarray:
 
 
 def trusted_axes(space: Space, here: Quadratic, damping: float) -> tuple[Any, Any, float]:
-    """Whitening axes, damped until the first step is within the trust region; padded square."""
+    """`step_axes` padded square, and the damping, raised until the step is in the trust region."""
     while True:
         axes, held = step_axes(space, here, damping)
         if np.abs(axes @ (axes.T @ here.gradient)).max() <= LONGEST_MOVE:

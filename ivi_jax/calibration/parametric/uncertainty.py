@@ -12,8 +12,8 @@ from ivi_jax.calibration.parametric.objective import Errors, Evaluation, Objecti
 from ivi_jax.calibration.parametric.space import Space, as_plain
 from ivi_jax.quotes.surface import Surface
 
-_VISIBLE = 1e-3  # A root-mean-square move of the vols that quotes can show.
-_LARGE_SHIFT = 0.2  # For a parameter on a linear axis. On a logarithmic one, a factor of 2.
+_VISIBLE = 1e-3  # The least root-mean-square move of the vols that quotes can show.
+_LARGE_SHIFT = 0.2  # A large move of a linear parameter. For a logarithmic one, a factor of 2.
 _BUMP = 1e-4
 
 
@@ -48,7 +48,7 @@ class Optimum:
         return zeros.replace(**self.space.by_field(rows))
 
     def diagnose(self) -> Diagnosis:
-        """Standard errors treat the residuals as independent noise, and ignore any prior."""
+        """The `Diagnosis`. Its errors treat the residuals as independent, and ignore any prior."""
         space, best, errors = self.space, self.best, self.objective.errors
         held = binding(space, best)
         jacobian, basis = self.objective.jacobian(best.slopes), space.directions(held)
@@ -69,7 +69,7 @@ class Optimum:
         )
 
     def slopes_in_quotes(self) -> Any:
-        """By the implicit function theorem: the gradient stays 0 along the free directions."""
+        """d parameter / d quoted vol, by the implicit function theorem in the free directions."""
         point, errors = self.best.point, self.objective.errors
         basis = self.space.directions(binding(self.space, self.best))
         with jax.enable_x64(True):
