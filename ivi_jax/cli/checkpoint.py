@@ -16,7 +16,7 @@ from ivi_jax.request.records import as_record
 
 
 class Checkpoint:
-    """A line that identifies the job, and then rows of `width` float64 numbers."""
+    """A file with a line that identifies the job, and then rows of `width` float64 numbers."""
 
     def __init__(self, output: str, job: Any, width: int) -> None:
         if is_stream(output):  # It has no folder of its own, and cannot be resumed.

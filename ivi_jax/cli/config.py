@@ -36,7 +36,7 @@ _REPLACES = {
     "monitoring": ("dates",),
     "times": ("dates", "maturity"),
 }
-_VERSIONS = 1, 2  # The second only has more keys and types, so both are read alike.
+_VERSIONS = 1, 2  # Of the config format. 2 only adds keys and types, so both are read alike.
 _CASES = ("case1", "case2", "case3")
 _SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
 _TYPES: dict[str, dict[str, Any]] = {"model": MODELS, "product": PRODUCTS}
@@ -70,7 +70,7 @@ def load_config(arguments: argparse.Namespace) -> Config:
 
 
 def _override(section: str, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Earlier keys stay, unless the new ones replace them or change what they would mean."""
+    """Merge a section. Old keys stay, unless new ones replace them or change what they mean."""
     kinds, name = _TYPES.get(section, {}), new.get("type")
     before = old.get("type", next(iter(kinds), None))
     if isinstance(name, str) and name in kinds and name != before:

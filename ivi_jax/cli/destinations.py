@@ -11,7 +11,7 @@ _OUTPUTS = ("output", "residuals", "dropped", "plot")
 
 
 def takes_standard_output(arguments: argparse.Namespace) -> bool:
-    """Whether a file goes there, so that the report must not."""
+    """Whether an output file is standard output, so that the report must go elsewhere."""
     return any(descriptor_of(path) == 1 for name in _OUTPUTS if (path := vars(arguments).get(name)))
 
 

@@ -45,7 +45,10 @@ def with_grid(job: Job, product: Product) -> Job:
 def bias_of(
     job: Job, product: Product, run: Estimate[Any], simulated: Callable[..., Any], exact: Any
 ) -> Bias:
-    """`run` came from `simulated`, which is `price` or `greeks`. `exact` is that without noise."""
+    """The time grid's bias in `run`, a result of `simulated`, which is `price` or `greeks`.
+
+    `exact` is the counterpart of `simulated` that needs no simulation.
+    """
 
     def run_with(steps: int) -> Any:
         key, options = jax.random.fold_in(job.key, steps), job.options | {"steps": steps}
@@ -69,7 +72,10 @@ def make_job(config: Config) -> Job:
 
 
 def needs_fit(arguments: argparse.Namespace, job: Job, sticky: str) -> bool:
-    """Without a table or saved quotes, a model that is held keeps its smile in moneyness too."""
+    """Whether Greeks under `sticky` must come from fitting a saved calibration again.
+
+    Under sticky moneyness, a model with no table and no saved quotes can be held instead.
+    """
     if sticky != "moneyness":
         return sticky == "strike"
     fit, has_table = saved_fit(arguments), vars(job.model).keys() > {*number_fields(job.model)}
@@ -91,7 +97,7 @@ def _is_unchanged(fit: Calibration, job: Job) -> bool:
 
 
 def make_product(config: Config, market: Market) -> Product:
-    """Several maturities, with several strikes, make a grid with a row for each maturity."""
+    """The config's product. Several maturities and strikes make a grid, with maturities as rows."""
     record = dict(config["product"])
     label = record.get("type", "european")
     require_choice("type in [product]", label, PRODUCTS)

@@ -156,7 +156,7 @@ def _with_jax() -> Iterator[None]:
 
 
 def printable(text: object) -> str:
-    """Text from a user's file must not drive the terminal."""
+    """Escape control characters, so that text from a user's file cannot drive the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 
 class Option(NamedTuple):
-    """`kind` converts one word; `bool` makes a switch. The flag is the key unless `flag` is set."""
+    """One setting. `kind` parses a word, and `bool` makes a switch. `flag` defaults to the key."""
 
     section: str
     key: str
@@ -33,7 +33,7 @@ def numbers(word: str) -> float | list[float]:
 
 
 def dates(word: str) -> int | list[float]:
-    """A number of them, or their times with commas between."""
+    """A number of dates, or their times with commas between."""
     return times(word) if "," in word else count(word)
 
 

@@ -15,7 +15,7 @@ from ivi_jax.quotes.words.numbers import decimal_mark, parse_number
 
 
 def sweep_points(section: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:
-    """Each listed set, combined with each point of the grid."""
+    """A column for each parameter: every row of --points, crossed with the grid of --vary."""
     axes = section.get("vary", {})
     require_type("vary", axes, dict, "a table from parameter to values")
     require_known(axes, names, "vary")

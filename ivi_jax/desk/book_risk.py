@@ -22,7 +22,7 @@ from ivi_jax.request.request import Request
 from ivi_jax.runtime.progress import Say
 
 Rows = dict[str, Estimate[Any]]
-"""Each has a row for each trade, times its quantity, and then their total."""
+"""Estimates by name. Each has a row for each trade, times its quantity, and then their total."""
 
 _CONTROLLED = Bias("not measured; Europeans that are known without a grid take most of it out")
 
@@ -32,14 +32,14 @@ class Wishes(NamedTuple):
 
     bias: bool
     ladder: bool
-    later_fit: Calibration | None = None  # To explain the change up to it.
+    later_fit: Calibration | None = None  # A later day's fit, to explain the change up to it.
 
 
 class BookRisk(NamedTuple):
     greeks: Rows  # Each is for a change of 1.
     bias: Bias
     ladder: Ladder | None
-    explanation: tuple[int, Rows] | None = None  # Over so many days.
+    explanation: tuple[int, Rows] | None = None  # The days between the fits, and the causes.
 
 
 def itemised(book: Portfolio) -> Product:
@@ -49,7 +49,7 @@ def itemised(book: Portfolio) -> Product:
 def held_risk(
     key: jax.Array, request: Request, settings: Settings, wishes: Wishes, say: Say
 ) -> BookRisk:
-    """`request` is for an `itemised` book."""
+    """A book's risk with the model's own numbers held. `request` is for an `itemised` book."""
     trades, steps = request.positions[0].width(), request.grid.step_count
     say(f"valuing {trades:,} trades on {settings.paths:,} paths of up to {steps:,} steps")
     greeks, bias = held_greeks(key, request, settings), NOT_COMPUTED

@@ -18,7 +18,7 @@ from ivi_jax.runtime.progress import Say
 
 CAUSES = "delta", "gamma", "vega", "theta", "rates", "rest"
 _MOST_LISTED = 8
-_FARTHEST_SPOT = 2.0  # As a factor. Beyond it, the fits are taken for those of two underlyings.
+_FARTHEST_SPOT = 2.0  # Fits whose spots differ by this factor are taken to be of two underlyings.
 
 
 def days_between(first: Calibration, later: Calibration) -> int:
@@ -38,7 +38,7 @@ def days_between(first: Calibration, later: Calibration) -> int:
 def planned_explanation(
     plan: Plan, sticky: str, key: jax.Array, later: Calibration, days: int, options: dict[str, Any]
 ) -> Callable[[dict[str, Sampled], Say], dict[str, Sampled]]:
-    """From the first day's Greeks: the `change`, and each of `CAUSES`.
+    """Plan the split. The result maps the first day's Greeks to the `change` and each of `CAUSES`.
 
     Vega and rates are revaluations, with only the vols or only the curves of the later day.
     """
@@ -75,7 +75,7 @@ def planned_explanation(
 
 
 def _fixed_meanwhile(book: Revaluation, elapsed: float) -> np.ndarray:
-    """Warns of trades with a date before the later day. Returns those with no value then."""
+    """Warn of trades with a date before the later day. Returns a mask of those then unknown."""
     trades, spot = list(map(contract_of, book.trades)), book.refit.market.spot
     on_first_day = np.array([trade.fixes_today(spot) for trade in trades])
     between = [((x.dates() > 0) & (x.dates() < elapsed - DAY / 2)).any() for x in trades]
@@ -95,5 +95,5 @@ def _fixed_meanwhile(book: Revaluation, elapsed: float) -> np.ndarray:
 
 
 def _merged(batches: Batches, count: int) -> Batches:
-    """The two days' grids differ, and so may their numbers of batches."""
+    """Average the batches into `count`: the two days' grids differ, and so may their batches."""
     return np.stack([x.mean(1) for x in np.array_split(batches, count, 1)], 1)

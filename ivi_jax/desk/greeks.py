@@ -32,7 +32,10 @@ UNITS = {
 
 
 def held_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[str, Estimate[Any]]:
-    """For one product, by autodiff. Each is for a change of 1."""
+    """One product's price and Greeks with the model held, by autodiff, each for a change of 1.
+
+    Theta is the change over the coming day, divided by its length in years.
+    """
     ((value, stderr),) = guarded_greeks(key, request, settings, desk_greeks)
     change, noise = one_day_change(jax.random.fold_in(key, 2), request, settings)
     value, stderr = value._replace(theta=change / DAY), stderr._replace(theta=noise / DAY)
@@ -41,6 +44,6 @@ def held_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[st
 
 
 def in_units(greeks: dict[str, Estimate[Any]], spot: float) -> dict[str, Estimate[Any]]:
-    """Each of `UNITS`."""
+    """Convert the price and Greeks, in that order, from changes of 1 to the desk's `UNITS`."""
     each = zip(UNITS, (1, 1, spot / 100, 0.01, DAY, 1e-4), greeks.values(), strict=True)
     return {name: Estimate(scale * mean, scale * error) for name, scale, (mean, error) in each}

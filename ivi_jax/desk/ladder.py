@@ -18,11 +18,11 @@ from ivi_jax.runtime.progress import Say, with_time_left
 SPOT_MOVES = (-20, -10, -5, 0, 5, 10, 20)  # In percent,
 VOL_MOVES = (-5, 0, 5)  # and in points.
 _RUNGS = list(itertools.product(VOL_MOVES, SPOT_MOVES))
-_REACH = 4.0  # See `Move`.
+_REACH = 4.0  # `Move.reach`.
 
 
 class Ladder(NamedTuple):
-    """The axes are the move of the vol, and that of the spot."""
+    """The book's total value, with a row for each of `VOL_MOVES` and a column for each spot."""
 
     value: np.ndarray
     stderr: np.ndarray
@@ -36,7 +36,7 @@ class Ladder(NamedTuple):
 
 
 def held_ladder(key: Any, request: Request, settings: Settings, say: Say) -> Ladder:
-    """With the model held. `request` is for an itemised book. Rungs share their random numbers."""
+    """The ladder of an itemised book, with the model held. Rungs share their random numbers."""
 
     def totals() -> Iterator[np.ndarray]:
         for points in VOL_MOVES:
@@ -52,7 +52,7 @@ def held_ladder(key: Any, request: Request, settings: Settings, say: Say) -> Lad
 
 
 def planned_ladder(plan: Plan, sticky: str, quantities: np.ndarray) -> Callable[[], Ladder]:
-    """In one of the market's conventions. The vol's move is that of every quote."""
+    """Plan the ladder under sticky strike or moneyness. A move of the vol shifts every quote."""
     rungs = []
     for points, percent in _RUNGS:
         move, scale = Move(vol=points / 100), 1 + percent / 100

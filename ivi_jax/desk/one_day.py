@@ -24,12 +24,13 @@ from ivi_jax.request.sensitivities import Valuation
 from ivi_jax.runtime.pruning import pruned
 
 _FAR = 30  # Days. With no date before this, theta is as good as linear over the day.
-_FEWEST_PATHS = 2**11  # At one node. That is one block, so all nodes share a compiled program.
-_STEEP, _LAST = 0.25, 3e-4  # Roots of the time left before a date, as shares of the wait for it.
+_FEWEST_PATHS = 2**11  # At each node of the rule. It is one block, so all share a compiled program.
+# Between these values of sqrt(time left to a date / the whole wait for it), the rule is in its log.
+_STEEP, _LAST = 0.25, 3e-4
 
 
 def one_day_change(key: jax.Array, request: Request, settings: Settings) -> Estimate[Any]:
-    """For one concrete product. It is NaN if the derivative in time is refused."""
+    """One concrete product's change in value by tomorrow. NaN if its theta is a refusal."""
     (refusals,) = greek_refusals(request, settings)
     if any(each.when and each.inputs.dates and each.order == 1 for each in refusals):
         return Estimate(*np.full((2, *request.positions[0].shape()), np.nan))
@@ -45,7 +46,7 @@ def one_day_change(key: jax.Array, request: Request, settings: Settings) -> Esti
 
 
 def _quadrature(request: Request) -> tuple[np.ndarray, np.ndarray]:
-    """Shares of the day, and their weights.
+    """The quadrature's nodes, as shares of the day, and their weights.
 
     Just before a date or a dividend, a price moves as the root of the time left, so the rule is in
     that root. Where a trigger is near the spot, most of the move comes in the last moments.
@@ -73,7 +74,7 @@ def _gauss(count: int, low: float, high: float) -> tuple[np.ndarray, np.ndarray]
 
 
 def _theta(value: Valuation, request: Request) -> list[jax.Array]:
-    """For a day."""
+    """The pathwise derivative of `value` in time, for a change of one day."""
     later, now = lambda days: value(_later(request, days, is_tangent=True)), jnp.zeros(())
     thetas: list[jax.Array] = jax.jvp(pruned(later, now), (now,), (now + 1,))[1]
     return thetas

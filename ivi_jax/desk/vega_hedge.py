@@ -17,7 +17,7 @@ from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.quotes.surface import Surface
 
 _MOST_OPTIONS = 6
-_WORTHWHILE = 0.01  # What one more must take off, as a share of the unhedged standard deviation.
+_WORTHWHILE = 0.01  # An option must remove this share of the unhedged standard deviation.
 # The field's correlation falls to 0.6 over these distances, and its size is maturity^-_DECAY.
 _IN_TIME, _IN_SCORE, _DECAY = 1.5, 1.5, 0.3
 _SCORES = np.linspace(-6, 4, 51)
@@ -28,10 +28,10 @@ _NEAR = 0.15  # In deviations. Of the quotes this near, that with the narrowest 
 
 
 class VegaHedge(NamedTuple):
-    quotes: np.ndarray  # Their places in the surface.
-    is_call: np.ndarray  # Each is out of the money.
+    quotes: np.ndarray  # The hedging options' indices in the surface.
+    is_call: np.ndarray  # Chosen so that each option is out of the money.
     to_buy: Estimate[np.ndarray]
-    unhedged_share: float  # Of the standard deviation that the vols' moves give the position.
+    unhedged_share: float  # The position's standard deviation with the hedge, over that without.
     unhedged_by_expiry: np.ndarray  # The vega that is left, for one vol point.
 
 
@@ -68,13 +68,13 @@ def liquid_hedge(vegas: QuoteVegas) -> VegaHedge:
 
 
 def _correlations(places: np.ndarray, distance: float) -> np.ndarray:
-    """Matern's, of order 3/2: smooth, but neighbours can still part."""
+    """The Matern 3/2 correlation matrix of `places`: smooth, yet neighbours can move apart."""
     gaps = 1.38 * abs(places[:, None] - places) / distance
     return (1 + gaps) * np.exp(-gaps)
 
 
 def _liquid(surface: Surface, quotes: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """One expiry's quote for each of `_LIQUID`."""
+    """The index of one expiry's most liquid quote near each of the scores in `_LIQUID`."""
     gaps, spreads = abs(scores[quotes] - _LIQUID[:, None]), np.zeros(len(quotes))
     if surface.bid_vol is not None and surface.ask_vol is not None:
         spreads = np.nan_to_num((surface.ask_vol - surface.bid_vol)[quotes], nan=1.0)
@@ -84,7 +84,7 @@ def _liquid(surface: Surface, quotes: np.ndarray, scores: np.ndarray) -> np.ndar
 def _most_useful(
     among: Annotated[np.ndarray, "option option"], with_position: np.ndarray, variance: float
 ) -> tuple[list[int], float]:
-    """Given covariances: the options to use, and the variance that they leave."""
+    """Choose options greedily, from their covariances. Returns them, and the variance left."""
     chosen, left, floor = list[int](), variance, 1e-4 * np.diag(among)
     while len(chosen) < _MOST_OPTIONS:
         own = np.diag(among)

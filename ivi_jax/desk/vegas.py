@@ -19,10 +19,10 @@ BANDS = ["<70%", *(f"{a}-{b}%" for a, b in itertools.pairwise(_EDGES)), ">130%"]
 class QuoteVegas(NamedTuple):
     fit: Calibration
     surface: Surface
-    samples: np.ndarray  # A row for each batch of paths.
+    samples: np.ndarray  # Vegas for one vol point: a row for each batch, a column for each quote.
 
     def sums(self, groups: np.ndarray, count: int) -> np.ndarray:
-        """In each batch, over the quotes of each group."""
+        """Each batch's vegas, summed into `count` groups. `groups` has each quote's group."""
         return np.array([np.bincount(groups, row, count) for row in self.samples])
 
     def _expiry(self) -> np.ndarray:
@@ -35,13 +35,13 @@ class QuoteVegas(NamedTuple):
         return mean_of_batches(self.sums(self._expiry(), len(self.fit.expiries)))
 
     def by_band(self) -> np.ndarray:
-        """A row for each expiry, and a column for each of `BANDS`."""
+        """The mean vegas, with a row for each expiry and a column for each of `BANDS`."""
         band = np.digitize(100 * self.surface.strike / self.surface.market.spot, _EDGES)
         count = len(self.fit.expiries) * len(BANDS)
         return self.sums(self._expiry() * len(BANDS) + band, count).mean(0).reshape(-1, len(BANDS))
 
     def black_vegas(self) -> np.ndarray:
-        """Of the quoted options themselves."""
+        """Black's vega of each quoted option, for one vol point."""
         surface = self.surface
         each = surface_vegas(surface, surface.implied_vol) * surface.forward * surface.discount
         return np.maximum(each / 100, 1e-100)

@@ -136,7 +136,7 @@ class Surface:
 
 
 def surface_columns(surface: Surface) -> dict[str, Any]:
-    """A file that reads back as this surface. Its vols are fractions."""
+    """The columns of a file that reads back as this surface. Its vols are fractions."""
     columns: dict[str, Any] = {}
     if surface.quote_date:
         columns["quote_date"] = [surface.quote_date.isoformat()] * len(surface)

@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _options(config: Config) -> dict[str, Any]:
-    """A config's model is the starting point."""
+    """The keywords for `calibrate`. A config's model is the fit's starting point."""
     options = dict(config["calibration"])
     if "model" in options:
         require_choice("model", options["model"], MODELS)
@@ -90,7 +90,7 @@ def _fit(surface: Surface, options: dict[str, Any], leverage: dict[str, Any] | N
 
 
 def _leverage_options(options: dict[str, Any]) -> dict[str, Any] | None:
-    """Move the leverage's options out of `options`. A config's model gives the variance."""
+    """Pop an LSV fit's options, or return None for another model. [model] gives the variance."""
     leverage = {name: options.pop(name) for name in _OF_LEVERAGE if name in options}
     if options.get("model") is not LocalStochasticVol:
         if leverage:

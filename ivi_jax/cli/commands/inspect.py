@@ -87,7 +87,10 @@ def _expiries(surface: Surface) -> dict[str, Any]:
 def _vol_at_the_money(
     maturity: float, forward: float, strikes: np.ndarray, vols: np.ndarray
 ) -> float | None:
-    """None if no strike is near enough to tell. A far wing's own vol would make it seem near."""
+    """The vol interpolated at the forward, or None if no strike is near enough to tell.
+
+    Nearness has a fixed cap too, since a far wing's high vol would make it seem near.
+    """
     vol, nearest = float(np.interp(forward, strikes, vols)), abs(np.log(strikes / forward)).min()
     deviations = 1.5 if strikes[0] <= forward <= strikes[-1] else 0.5
     return vol if nearest <= min(deviations * vol * np.sqrt(maturity), deviations / 5) else None

@@ -127,7 +127,7 @@ def _quote_date(arguments: argparse.Namespace) -> datetime.date | None:
 
 
 def _descriptions(trades: list[Trade]) -> dict[str, list[Any]]:
-    """The last row is the total's."""
+    """The columns that describe each trade, with a last row for the total."""
     return {
         "row": [*(trade.row.removeprefix("row ") for trade in trades), ""],
         "name": [*(trade.name for trade in trades), "total"],

@@ -74,7 +74,7 @@ def _times(config: Config) -> np.ndarray:
 def _stream(
     path: str, times: np.ndarray, starts: range, part: Callable[[int], Part], fields: list[str]
 ) -> None:
-    """A CSV has a row for each path and time; an NPY file, a record array of that shape."""
+    """Write the paths in parts: a CSV row for each path and time, or a (path, time) NPY array."""
     layout = np.dtype([(name, "<f8") for name in ("time", *fields)])
     is_binary = Path(path).suffix.lower() == ".npy"
     size = starts.stop * len(times) * layout.itemsize * (1 if is_binary else 2.5)

@@ -90,12 +90,12 @@ def _batch(points: dict[str, np.ndarray], start: int, size: int) -> dict[str, np
 
 
 def _batch_function(job: Job, product: Product, quantity: str) -> Any:
-    """Maps a batch of points to a row for each: its values, and then their errors."""
+    """A jitted function from a batch of points to a row for each: its values, then their errors."""
     position = list(greek_units(job.model)).index(quantity)
     function: Callable[..., Any] = greeks if position else price
 
     def row(point: dict[str, jax.Array]) -> jax.Array:
-        # One value sets all of a list's pieces, which keeps each Greek in its place.
+        # A field with several pieces keeps its shape, so each Greek keeps its position.
         fields = {
             n: jnp.full(np.shape(x), point[n]) for n, x in vars(job.model).items() if n in point
         }

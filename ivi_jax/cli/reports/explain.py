@@ -15,7 +15,7 @@ class ExplainReport(NamedTuple):
         return f"{self.days} day{'s' * (self.days > 1)}"
 
     def columns(self) -> dict[str, Any]:
-        """Named apart from the Greeks, beside which they stand in a CSV file."""
+        """The CSV columns. Causes are named from_delta and so on, to tell them from the Greeks."""
         named = {name if name == "change" else f"from_{name}": x for name, x in self.parts.items()}
         return error_columns(named)
 

@@ -35,7 +35,7 @@ def residuals(surface: Surface, fit: Calibration) -> dict[str, Any]:
 
 
 def _error_signs(surface: Surface, fit: Calibration, expiry: ExpiryFit) -> str:
-    """From low strikes to high: where the model is mostly above the quotes, below, or within."""
+    """Signs from low strikes to high: the model is mostly above (+), below (-) or in the spread."""
     assert fit.model_vol is not None
     quotes = surface.maturity == expiry.maturity
     low, high = surface.implied_vol - _CLOSE, surface.implied_vol + _CLOSE

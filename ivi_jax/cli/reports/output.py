@@ -31,13 +31,13 @@ def show_json(document: Any) -> None:
 
 
 def with_progress(items: range, title: str) -> Iterable[int]:
-    """A bar on a terminal's standard error."""
+    """Iterate over `items`, with a progress bar on standard error if that is a terminal."""
     return track(items, title, console=Console(stderr=True), disable=not sys.stderr.isatty())
 
 
 @contextlib.contextmanager
 def stages() -> Iterator[Callable[[str], None]]:
-    """Lines on standard error, each with the time so far. A terminal also gets a spinner."""
+    """Yield a function that logs a line and the time so far to stderr, with a spinner on a tty."""
     console, start = Console(stderr=True, highlight=False, markup=False), time.monotonic()
     with console.status("") if sys.stderr.isatty() else contextlib.nullcontext():
         yield lambda text: console.print(
@@ -54,7 +54,7 @@ def as_rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def error_columns(estimates: Mapping[str, Any]) -> dict[str, Any]:
-    """Two for each `Estimate`."""
+    """Two columns for each `Estimate`: NAME and NAME_stderr."""
     return {
         name + suffix: part
         for name, estimate in estimates.items()
@@ -63,7 +63,7 @@ def error_columns(estimates: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_error(value: float, error: float) -> str:
-    """With the digits that the error leaves."""
+    """Format as "value (error)", with decimals for about two significant digits of the error."""
     if not np.isfinite(value):
         return "n/a"
     size = max(np.nan_to_num(error), 1e-5 * abs(value))
@@ -90,7 +90,7 @@ def show_results(
     own_grid = " in each step of the model's own grid" * process_of(job.model).has_own_grid
     options = [(name, x) for name, x in job.options.items() if x is not None]
     show_line(", ".join(f"{name} {x}" + own_grid * (name == "steps") for name, x in options))
-    errors = columns.keys() & {"stderr", "bias", "bias_stderr"}  # These need two digits.
+    errors = columns.keys() & {"stderr", "bias", "bias_stderr"}  # Shown to two digits.
     show_table({**columns, **{name: [float(f"{x:.2g}") for x in columns[name]] for name in errors}})
     if "sticky" in more:
         show_line(f"sticky {more['sticky']}: {STICKY[more['sticky']]}")

@@ -25,7 +25,7 @@ _MOST_PATHS = _MOST_TRADES = 12
 
 
 def _panels(count: int, most_across: int = 4, below: float = 0.0) -> tuple[Figure, np.ndarray]:
-    """With a height `below`, the panels are in the first of two subfigures."""
+    """A figure and `count` panels. A height `below` adds an empty second subfigure under them."""
     across = min(count, most_across)
     down = math.ceil(count / across)
     width, height = max(3.4 * across, 10 if below else 6), max(2.6 * down, 3.6)
@@ -88,7 +88,7 @@ def _in_percent(table: SpotTable) -> SpotTable:
 
 
 def _draw_table(panel: Axes, name: str, table: SpotTable, surface: Surface) -> None:
-    """Where there are quotes: between the strikes of the expiry that each row leads to."""
+    """A heat map of `table`, masked outside the quoted strikes of each time's next expiry."""
     expiries = np.unique(surface.maturity)
     strikes = [surface.strike[surface.maturity == time] for time in expiries]
     ranges = np.array([(quoted.min() / 1.02, quoted.max() * 1.02) for quoted in strikes])
@@ -130,7 +130,7 @@ def draw_vegas(
 
 
 def draw_risk(path: str, title: str, ladder: Ladder | None, explain: ExplainReport | None) -> None:
-    """Either or both."""
+    """Draw the ladder, the explanation of a day's change, or both."""
     figure, panels = _panels(bool(ladder) + 2 * bool(explain))
     if ladder:
         _draw_ladder(panels[0], ladder)
@@ -167,7 +167,7 @@ def _draw_causes(panel: Axes, explain: ExplainReport) -> None:
 
 
 def _draw_trades(panel: Axes, explain: ExplainReport) -> None:
-    """Those that moved most, with each cause stacked."""
+    """A bar for each of the trades that moved most, with its causes stacked."""
     sizes = np.nan_to_num([explain.parts[name].value[:-1] for name in CAUSES])
     shown = np.argsort(abs(sizes).sum(0))[-_MOST_TRADES:]
     rows, sizes = np.arange(len(shown)), sizes[:, shown]

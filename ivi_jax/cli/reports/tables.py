@@ -21,7 +21,7 @@ def csv_bytes(columns: Mapping[str, Iterable[Any]], header: bool = True) -> byte
 
 
 def _cells(column: Iterable[Any]) -> list[Any]:
-    """Text that a spreadsheet would run as a formula is marked as text."""
+    """A column's cells. Text that a spreadsheet would run as a formula gets a leading quote."""
     cells = np.asarray(column).tolist()
     if cells and isinstance(cells[0], str):
         return ["'" * cell.lstrip().startswith(tuple("=+-@")) + printable(cell) for cell in cells]

@@ -63,7 +63,7 @@ class VegaReport(QuoteVegas):
 
 
 def fit_for_vegas(arguments: argparse.Namespace, job: Job, product: Product) -> Calibration:
-    """Check the request before any work is done."""
+    """The saved fit for vegas to its quotes. It checks the request before any work is done."""
     fit = unchanged_fit(arguments, job, "vegas to the quotes")
     if np.prod(price_shape(product_as_arrays(product))) > 1:
         raise InputError("vegas to the quotes need one strike and one maturity")

@@ -1,7 +1,7 @@
 """Europeans as control variates for a book: simulated beside it, and known from the fit.
 
-A learnt hedge leaves a trade the noise of its gamma and its vega, much of which they share. They
-also take out what the simulation misses of the fitted surface, as a vega hedge would.
+After its learnt hedge, a trade keeps the noise of its gamma and vega, which Europeans largely
+share. They also take out what the simulation misses of the fitted surface, as a vega hedge would.
 """
 
 from typing import Annotated
@@ -16,20 +16,20 @@ from ivi_jax.montecarlo.estimators.controls import best_weights
 from ivi_jax.products.european import European, TerminalOption
 
 _SHARES_OF_LIFE = np.array([0.25, 0.5, 0.75, 1.0])
-_SCORES = np.array([-1.7, -0.7, 0.0, 0.5, 1.0])  # Of the strikes, in deviations at the money.
-_RIDGE = 1e-3  # The controls are many, and much alike.
-_FARTHEST = 6.0  # The most that one path counts for, in 95th percentiles of a control's noise.
+_SCORES = np.array([-1.7, -0.7, 0.0, 0.5, 1.0])  # Log(strike / forward), in ATM deviations.
+_RIDGE = 1e-3  # Regularises the regression, since the controls are many and nearly collinear.
+_FARTHEST = 6.0  # A path is scaled down to keep each control within this many 95th percentiles.
 
 
 class Controls:
-    """Out-of-the-money options. After a move they are valued as if the spot were today's."""
+    """The control variates: out-of-the-money Europeans, valued at today's spot after any move."""
 
     def __init__(self, options: TerminalOption) -> None:
         self.options = options
 
     @classmethod
     def for_lives(cls, lives: np.ndarray, smile: Smile, market: Market) -> "Controls":
-        """At four times, spread over the lives of a book's trades."""
+        """Five strikes at each of four maturities, spread over the trades' remaining `lives`."""
         pooled = np.outer(lives, _SHARES_OF_LIFE)
         times = np.quantile(pooled, _SHARES_OF_LIFE, method="inverted_cdf")[:, None]
         forwards = np.asarray(market.forward(times))
@@ -41,7 +41,7 @@ class Controls:
         return len(self.options.strike)
 
     def each(self, elapsed: float) -> list[European]:
-        """With maturities that count from `elapsed` years before today."""
+        """The options one by one, with maturities that count from `elapsed` years before today."""
         terms = self.options.strike, self.options.maturity + elapsed, self.options.is_call
         return [as_arrays(European(*own)) for own in zip(*terms, strict=True)]
 
@@ -56,10 +56,10 @@ class Controls:
 def robust_weights(
     noise: Annotated[np.ndarray, "value path"], is_control: np.ndarray
 ) -> Annotated[np.ndarray, "value control"]:
-    """`best_weights`, with the influence of each path capped.
+    """The control variates' regression weights (`best_weights`), with each path's influence capped.
 
-    In a table's wings a path can run away. It would own the variance of every call, which would
-    then get no weight, and leave in what the simulation misses of the surface.
+    In a local vol's wings a path can run away, and dominate the variance of every call. The calls
+    would then get no weight, and not correct what the simulation misses of the surface.
     """
     noise = noise - np.median(noise, 1, keepdims=True)
     sizes = abs(noise[is_control])

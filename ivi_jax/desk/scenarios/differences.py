@@ -15,21 +15,26 @@ from ivi_jax.market import DAY
 from ivi_jax.models.base import process_of
 from ivi_jax.numerics.smoothness.operations import JUMP
 
-# Bumps of the spot, as shares of a trade's leeway: where its payoff jumps, where it does not, and
-# where its value has no noise.
+# Bumps of the spot, as shares of a trade's leeway: for a payoff that jumps, for one that does not,
+# and for one that is priced from the smile, with no noise.
 _WIDE, _NARROW, _EXACT = 0.33, 0.18, 0.1
 _WIDEST, _NARROWEST = 0.08, 1e-5  # In log S.
-_DECAY = 4.0
-_REACH = 1.5  # See `Move`. It is beyond the bumps of any trade that ends by that expiry.
-_VOL_SHARE = 0.07  # Of the vol: its bump. That of the rate moves the forward by as many deviations.
+_DECAY = 4.0  # Each term of a difference's error is about _DECAY (bump / leeway)^2 times the last.
+_REACH = 1.5  # `Move.reach`. At any expiry, it exceeds the bumps of the trades that end by then.
+# Vega's bump, as a share of the vol. Rho's moves the last forward by this many standard deviations.
+_VOL_SHARE = 0.07
 _MOST_RATE = 0.02
 _BUMP = Move(is_bump=True)
-# Theta's `Move.ramp`: its range in days, its share of the leeway, and how much of it passes.
+# Theta's `Move.ramp`: its least and most days, and its share of a trade's leeway in time. Last, the
+# half-width of theta's central difference, as a share of the ramp.
 _SHORTEST_RAMP, _LONGEST_RAMP, _RAMP_SHARE, _DAYS_OF_RAMP = 2.0, 40.0, 0.9, 0.25
 
 
 def planned_greeks(plan: Plan, sticky: str) -> Callable[[], dict[str, Sampled]]:
-    """The price, delta, gamma, vega, theta and rho, each for a change of 1."""
+    """Add the Greeks' moves to `plan`. The function returned gives them once it is evaluated.
+
+    They are each trade's price, delta, gamma, vega, theta and rho, each for a change of 1.
+    """
     book, market = plan.book, plan.book.refit.market
     vols = _vols_at_the_money(plan)
     leeways = [x.leeway(market, vol) for x, vol in zip(book.parts, vols, strict=True)]
@@ -54,18 +59,18 @@ def planned_vega(plan: Plan) -> Callable[[], dict[str, Sampled]]:
 
 
 def _vols_at_the_money(plan: Plan) -> np.ndarray:
-    """At each part's last date."""
+    """The implied vol at the forward, to the last date of each of the book's parts."""
     book = plan.book
     return book.smile(np.asarray(book.refit.market.forward(book.last_dates)), book.last_dates)
 
 
 def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[Sampled, Sampled]]:
-    """Delta has less noise to fear than gamma, so its bumps are half as wide."""
+    """Plan delta and gamma. Delta's differences are less noisy, so its bumps are half as wide."""
     book, spot = plan.book, plan.book.refit.market.spot
     jumps = [any(flaw.order == JUMP for flaw in x.flaws()) for x in book.parts]
     shares = np.where(book.is_exact, _EXACT, np.where(jumps, _WIDE, _NARROW))
     widths = np.clip(shares * leeway, _NARROWEST, _WIDEST)
-    if sticky == "strike":  # Each move is a fit, so trades must share them.
+    if sticky == "strike":  # Each move costs a fit, so round the widths for trades to share them.
         widths = _WIDEST / 2 ** np.ceil(np.log2(_WIDEST / widths) - 0.3)
 
     def moved(steps: np.ndarray) -> Later:
@@ -79,7 +84,7 @@ def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[
     )
 
     def differences(multiple: float) -> tuple[np.ndarray, np.ndarray]:
-        """Delta and gamma, from those in log S."""
+        """Delta and gamma, from central differences in log S over `multiple` times the widths."""
         (down, up), step = (
             (later() - price() for later in pairs[multiple]),
             multiple * widths[:, None],
@@ -100,9 +105,9 @@ def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[
 def _central(
     plan: Plan, up: list[Move], down: list[Move], width: np.ndarray, centre: float = 0.0
 ) -> Callable[[], Sampled]:
-    """The slope over `width`, around `centre`.
+    """Plan the central difference (up - down) / `width`, whose midpoint is `centre` from today.
 
-    Its bias comes from the third derivative, which is taken to be 2 f''^2 / f', as for a power.
+    Its bias is estimated by taking the third derivative as 2 f''^2 / f', roughly as for a power.
     """
     high, low, middle = plan.each_at(up), plan.each_at(down), plan.at(Move())
 
@@ -117,7 +122,7 @@ def _central(
 
 
 def _slope(plan: Plan, name: str, bump: float) -> Callable[[], Sampled]:
-    """In one field of `Move`. Without noise, the bump can be narrower."""
+    """Plan the derivative in the field `name` of `Move`. Parts with no noise get a smaller bump."""
     bumps = np.where(plan.book.is_exact, bump / 8, bump)
     up, down = ([_BUMP._replace(**{name: x}) for x in side] for side in (bumps, -bumps))
     return _central(plan, up, down, 2 * bumps)
@@ -133,7 +138,10 @@ def _rho(plan: Plan, vols: np.ndarray) -> Callable[[], Sampled]:
 
 
 def _theta(plan: Plan, leeway: np.ndarray) -> Callable[[], Sampled]:
-    """From today to tomorrow. Where nothing can happen for longer, over more days around them."""
+    """Plan theta, as a central difference around the middle of the coming day.
+
+    It spans half the trade's `Move.ramp`, for less noise, or just that day if the leeway is short.
+    """
     ramps = _shared_ramps(np.minimum(_RAMP_SHARE * leeway / DAY, _LONGEST_RAMP))
     halves = np.where(ramps > 1, ramps * _DAYS_OF_RAMP, 0.5)
 
@@ -145,7 +153,10 @@ def _theta(plan: Plan, leeway: np.ndarray) -> Callable[[], Sampled]:
 
 
 def _shared_ramps(longest: np.ndarray) -> np.ndarray:
-    """Each is a pair of fits, so one serves all trades that could take up to 2.5 times as long."""
+    """Each part's `Move.ramp` in days, given the `longest` it allows. It is 1 if that is too short.
+
+    Each ramp costs two fits, so it serves all parts that allow up to 2.5 times its length.
+    """
     ramps, shared = np.ones(len(longest)), 0.0
     for own in np.unique(longest[longest >= _SHORTEST_RAMP]):
         shared = own if own > 2.5 * shared else shared

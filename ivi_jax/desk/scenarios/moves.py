@@ -15,20 +15,21 @@ from ivi_jax.request.schedule import same_time
 Smile = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A vol, or a change of vol, at each strike and maturity."""
 
-_LEFT = 1e-8  # The share of its time that a date keeps when it has passed.
+_LEFT = 1e-8  # A date that has passed keeps this share of its time, so dates stay in order.
 
 
 class RollingCurve(Curve):
-    """Over the day, each date's zero rate moves evenly to that of the day before it.
+    """A zero curve that ages so that tomorrow, by time to maturity, it is today's curve again.
 
-    Tomorrow it is today's curve again. On this way there, no date crosses one of its kinks.
+    Over the day, the zero rate z(t) of each date moves linearly by `roll` = z(t - 1 day) - z(t).
+    The pillars age with the dates, so no date crosses one of the curve's kinks.
     """
 
     roll: Field
 
     @classmethod
     def of(cls, curve: Curve, *extra: float) -> "RollingCurve":
-        """`extra` times become pillars too. The number of pillars does not depend on any value."""
+        """Today's `curve`, also with `extra` pillars. Their number does not depend on any value."""
         times = np.r_[curve.times, curve.times + DAY, extra]
         distinct = np.sort(times)[np.diff(np.sort(times), prepend=-1) > same_time()]
         times = np.append(distinct, distinct[-1] + 1 + np.arange(len(times) - len(distinct)))
@@ -36,7 +37,7 @@ class RollingCurve(Curve):
         return cls(times, own, earlier - own)
 
     def at(self, times: Array, days: Real) -> "RollingCurve":
-        """After so many days, in which its own times have become `times`."""
+        """The curve after `days` have passed, in which its pillars' times have become `times`."""
         return self.replace(times=times, zero_rates=cast(Array, self.zero_rates) + days * self.roll)
 
 
@@ -45,22 +46,30 @@ def with_curves(market: Market, change: Callable[[Any], Curve]) -> Market:
 
 
 class Move(NamedTuple):
-    """Whatever is not named stays, and so does each strike's implied vol at each expiry."""
+    """One scenario: shifts of the spot, the implied vols, the rates and the date.
+
+    All else stays, including each strike's implied vol at each expiry, if the model can hold it.
+    """
 
     spot: float = 0.0  # In log S.
     vol: float | Smile = 0.0
     rate: float = 0.0
     curves: Market | None = None  # Its rate and dividends take the place of today's.
-    days: float = 0.0  # That pass. They may be negative.
+    days: float = 0.0  # Calendar days that pass. They may be negative.
     ramp: float = 1.0
-    """The days are taken evenly from this many. Nothing may happen to a trade within them."""
-    reach: float = math.inf
-    """The most that the spot moves against an expiry's smile, in its deviations.
+    """The length, in days from today, of the period that is compressed to let `days` pass.
 
-    Far beyond its quotes a smile says nothing, so a short one is dragged along.
+    A time beyond the ramp comes nearer by `days`, and one within it is scaled by 1 - days / ramp.
+    So a long ramp shortens many time steps a little, instead of removing the first ones, and paths
+    on the same random numbers stay close. Nothing may happen to a trade within the ramp.
+    """
+    reach: float = math.inf
+    """The farthest that quotes slide along their smile as the spot moves, in ATM deviations.
+
+    A smile says nothing far beyond its quotes, so past this limit it moves along with the spot.
     """
     is_bump: bool = False
-    """If so, exercise policies stay. They are optimal, so that errs only at second order.
+    """Whether to keep today's exercise policies. They are optimal, so the error is second order.
 
     Fitting them again would add a noise that no error bar shows.
     """
@@ -69,7 +78,7 @@ class Move(NamedTuple):
         return not (self.spot or self.vol or self.rate or self.curves or self.days)
 
     def clock(self, times: Array) -> np.ndarray:
-        """Each time, as seen after the move."""
+        """The years left to each of `times` after the move. See `ramp`."""
         passed = self.days * np.minimum(times / self.ramp, DAY)
         return np.maximum(times - passed, _LEFT * times)
 
@@ -87,9 +96,10 @@ class Move(NamedTuple):
         return _allowed(vols + change, vols)
 
     def surface(self, old: Surface, smile: Smile | None = None) -> Surface:
-        """The quotes. With their `smile`, each keeps its strike over the spot, and slides along it.
+        """The quotes after the move. Their strikes stay, unless today's `smile` is given.
 
-        A table then keeps its layout, and so follows them more quickly and smoothly.
+        Then each keeps its strike over the spot, and takes the smile's vol at its new strike. A
+        local vol's table so keeps its layout, and is fitted again more quickly and smoothly.
         """
         strikes, vols = old.strike, self.vols(old.implied_vol, old.strike, old.maturity)
         if smile is not None and self.spot:

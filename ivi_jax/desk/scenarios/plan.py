@@ -18,10 +18,10 @@ Later = Callable[[], Batches]
 
 
 class Sampled(NamedTuple):
-    """A number for one unit of each trade."""
+    """A value or a Greek for one unit of each trade, as estimated by each batch of paths."""
 
     batches: Batches
-    bias: Annotated[np.ndarray, "trade 1"]  # About what bumps may have left, with its sign.
+    bias: Annotated[np.ndarray, "trade 1"]  # The estimated bias from the bumps, with its sign.
 
     @classmethod
     def unbiased(cls, batches: Batches) -> "Sampled":
@@ -31,13 +31,15 @@ class Sampled(NamedTuple):
         return Sampled(*map(linear, self))
 
     def estimate(self) -> Estimate[np.ndarray]:
-        """The error includes the bias."""
+        """The mean over batches. Its error is the standard error and the bias, in quadrature."""
         count, spread = self.batches.shape[-1], self.batches - self.batches[..., :1]
         noise = spread.std(-1, ddof=1) / np.sqrt(count)
         return Estimate(self.batches.mean(-1), np.hypot(noise, self.bias[..., 0]))
 
 
 class Plan:
+    """Collects the scenarios that are wanted, so that `evaluate` runs each distinct move once."""
+
     def __init__(self, book: Revaluation) -> None:
         self.book = book
         self._moves: list[Move] = []
@@ -45,7 +47,7 @@ class Plan:
         self._values: list[Values] = []
 
     def at(self, move: Move, scales: np.ndarray | float = 1.0) -> Later:
-        """After this move, with each part at its own multiple of the spot."""
+        """Ask for each part's value after `move`, at `scales` times the spot. 0 skips a part."""
         if move not in self._moves:
             self._moves.append(move)
             self._scales.append([])
@@ -61,7 +63,7 @@ class Plan:
         return lambda: np.where(scales[:, None] > 0, self._values[run][:, column], 0.0)
 
     def each_at(self, moves: list[Move]) -> Later:
-        """After each part's own move."""
+        """Ask for each part's value after its own one of `moves`."""
         numbers: dict[Move, int] = {}
         own = np.array([numbers.setdefault(move, len(numbers)) for move in moves])
         each = [self.at(move, own == number) for move, number in numbers.items()]
@@ -74,7 +76,10 @@ class Plan:
         self._values = self.book.values(runs, say)
 
     def values(self, later: Later, move: Move, scale: float) -> Sampled:
-        """By trade, and lifted to any bound that holds in every model. The rest say where it is."""
+        """Each trade's value from `later`, lifted to any lower bound that holds in every model.
+
+        `move` and `scale` are those that `later` was asked for with. They give the bound's market.
+        """
         book, market = self.book, move.market(self.book.refit.market)
         batches, market = book.by_trade(later()), market.replace(spot=scale * market.spot)
         for own, trade in zip(batches, book.trades, strict=True):

@@ -29,10 +29,11 @@ class Run(NamedTuple):
 
 
 class Revaluation:
-    """For checked, concrete trades with one price each. It needs float64.
+    """Values checked, concrete trades, with one price each, after moves. It needs float64.
 
-    It values `parts`: an American is its European, which needs no simulation, plus a premium. With
-    `elapsed`, the trades' dates count from that many years before the fit's day.
+    It values their `parts`. Most trades are one part, but an American is two: its European, which
+    needs no simulation, and the early-exercise premium. With `elapsed`, the trades' dates count
+    from that many years before the fit's day.
     """
 
     def __init__(
@@ -62,12 +63,12 @@ class Revaluation:
         )
 
     def by_trade(self, of_parts: np.ndarray) -> np.ndarray:
-        """Summed along a first axis."""
+        """Sum the parts of each trade, along the first axis."""
         return np.add.reduceat(of_parts, self._firsts)
 
     @with_one_blas_thread()
     def values(self, runs: Sequence[Run], say: Say = silent) -> list[Values]:
-        """Other runs keep a core busy while one is being fitted."""
+        """The parts' values in each run. Runs go in parallel, so cores stay busy during a fit."""
         nodes = max(run.scales.shape[1] for run in runs)
         countdown = Countdown(
             sum(bool(self._is_simulated(x).any()) for x in runs), "scenarios", say

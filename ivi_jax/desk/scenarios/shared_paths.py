@@ -24,16 +24,16 @@ from ivi_jax.request.request import Request
 from ivi_jax.request.step_limits import require_admissible
 
 Scales = Annotated[np.ndarray, "trade node"]
-"""The multiples of the spot at which to value each trade. 0 asks for no value."""
+"""The multiples of the spot at which to value each trade. A node is a column. 0 skips a value."""
 
 Values = Annotated[np.ndarray, "trade node batch"]
-"""Of one unit of each trade. The batches are independent of each other, and alike in all runs."""
+"""The value of one unit of each trade. Batches are independent, and all runs share their draws."""
 
-_MOST_ROWS = 512  # Values from one pass over the paths. Each needs memory for its hedge's pilot.
+_MOST_ROWS = 512  # The most values in one pass over the paths: each hedge's pilot needs memory.
 
 
 class SharedPaths:
-    """Each value has a learnt hedge, and then `Controls`."""
+    """Simulates a book after each move. Its control variates: a learnt hedge, then `Controls`."""
 
     def __init__(
         self,
@@ -58,7 +58,10 @@ class SharedPaths:
         self._lock, self._with_todays_policies = threading.Lock(), cast(Book | None, None)
 
     def values(self, move: Move, fitted: Fitted, scales: Scales, nodes: int) -> Values:
-        """`nodes` is the most that any call will have, so that all share one compiled program."""
+        """Each trade's values at its `scales`, after `move`, under the model `fitted` to that.
+
+        `nodes` is the most columns of `scales` in any call, so that all share one compiled program.
+        """
         request, count = self._moved(move, fitted.model, fitted.market), len(scales)
         of_control = np.exp(-move.spot) * np.eye(1, scales.shape[1])
         scales = np.vstack([scales, np.tile(of_control, (len(self.controls), 1))])
@@ -78,7 +81,10 @@ class SharedPaths:
         return values[:count]
 
     def _moved(self, move: Move, model: Model, market: Market) -> Request:
-        """On the same legs, so that each takes the same random numbers. None is spare."""
+        """The request after `move`, on today's legs, so that each takes the same random numbers.
+
+        The legs that only pad the grid after its last date are dropped.
+        """
         schedule, grid = self.request.schedule, self.request.grid
         grid = grid.replace(ends=move.clock(grid.ends[:, : grid.places.max() + 1]), replaced=None)
         schedule = schedule._replace(dates=move.clock(schedule.dates))
@@ -102,7 +108,10 @@ class SharedPaths:
             return self._with_todays_policies
 
     def _in_parts(self, request: Request, scales: Scales, nodes: int) -> Iterator[Any]:
-        """A trade has a row for each node, as far as memory allows. A control has one."""
+        """Split the wanted values into passes that fit in memory, as `_of_sizes` yields them.
+
+        A pass has a row for each node of a trade, as far as memory allows, and one for a control.
+        """
         stacks, trades = _book(request).stacks, len(scales) - len(self.controls)
         share = min(nodes, _MOST_ROWS / trades)
         sizes = [math.ceil(len(x.places) * (share if x.places[0] < trades else 1)) for x in stacks]
@@ -123,9 +132,9 @@ def _joined(whole: Stack, *parts: Stack) -> Stack:
 def _of_sizes(
     request: Request, scales: Scales, sizes: np.ndarray
 ) -> Iterator[tuple[Any, Any, Request]]:
-    """Books with stacks of these `sizes`, with a row for each value that is wanted.
+    """Yield requests whose stacks have these `sizes`, and in all a row for each non-zero scale.
 
-    Each comes after the trades and the nodes of its rows. A spare row's trade is -1.
+    Each item is (each row's trade, each row's node, the request). A padding row's trade is -1.
     """
     book, (columns,) = _book(request), request.schedule.columns
     wanted = [np.argwhere(scales[stack.places]) for stack in book.stacks]

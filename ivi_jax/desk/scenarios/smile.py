@@ -14,13 +14,14 @@ from ivi_jax.desk.scenarios.moves import Smile
 from ivi_jax.products.european import European
 
 _SKEW_STEP = 0.005  # In log strike, at a maturity of a year.
-_SHORTEST, _LOWEST = 1e-6, 1e-9  # A maturity that has a vol, and a strike over the forward.
+# The least maturity, and the least strike over the forward, at which a vol is implied.
+_SHORTEST, _LOWEST = 1e-6, 1e-9
 _MOST_RETREATS = 30
-_PAGE = 512  # Options. Fewer share its compiled program.
+_PAGE = 512  # Options are padded to a multiple of this, so that calls share a compiled program.
 
 
 def smile_of(fitted: Fitted) -> Smile:
-    """The model's implied vols. A strike whose price vanishes takes that of a nearer one."""
+    """The model's implied vols. Where a price gives none, a strike nearer the forward is used."""
 
     def vols(strikes: np.ndarray, maturities: np.ndarray) -> np.ndarray:
         strikes, maturities = np.broadcast_arrays(strikes, np.maximum(maturities, _SHORTEST))
@@ -42,18 +43,18 @@ def smile_of(fitted: Fitted) -> Smile:
 
 
 def strikes_around(strikes: np.ndarray, maturities: np.ndarray) -> np.ndarray:
-    """On a first axis: a little below, at, and a little above each."""
+    """Strikes just below, at and just above each, on a new first axis: for the smile's slope."""
     steps = _SKEW_STEP * np.sqrt(np.maximum(maturities, _SHORTEST))
     return strikes * np.exp(np.multiply.outer([-1, 0, 1], steps + 0 * strikes))
 
 
 class BlackLaw(NamedTuple):
-    """As much of `products.law.Law` as an option on one date reads."""
+    """Black's formula at the smile's vols: the part of `products.law.Law` that one date needs."""
 
-    forwards: np.ndarray  # With a last axis for that one date.
-    time: np.ndarray  # That is left.
-    vol: np.ndarray  # At each option's own strike,
-    skew: np.ndarray  # and its slope in log strike.
+    forwards: np.ndarray  # With a last axis of length 1, for the date.
+    time: np.ndarray  # Years to expiry.
+    vol: np.ndarray  # The implied vol at each option's strike.
+    skew: np.ndarray  # That vol's slope in log strike.
 
     def _terms(self, level: Any, strike: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.maximum(strike / level, 1e-300), self.vol * np.sqrt(self.time) + 1e-12
@@ -62,7 +63,7 @@ class BlackLaw(NamedTuple):
         return level * numpy_black(*self._terms(level, strike), np.asarray(sign))
 
     def digital(self, level: Any, strike: Any, sign: Any) -> np.ndarray:
-        """Minus the call's slope in the strike, along which the vol moves too."""
+        """The vanilla's slope in the strike, times -sign: Black's digital, plus the skew's term."""
         (moneyness, deviation), sign = self._terms(level, strike), np.asarray(sign)
         flat = ndtr(-sign * (np.log(moneyness) / deviation + deviation / 2))
         return (

@@ -16,7 +16,8 @@ from ivi_jax.quotes.words.currencies import currency_in
 from ivi_jax.quotes.words.dates import parse_date, parse_tenor
 from ivi_jax.quotes.words.numbers import is_number, parse_number
 
-_LONGEST, _LONGEST_BARE = 100.0, 10.0  # Years: at all, and with no unit, where it may mean days.
+# The longest time in years, and the longest that may have no unit: a larger number may mean days.
+_LONGEST, _LONGEST_BARE = 100.0, 10.0
 _TIME_OF_DAY = re.compile(r"[T ]\d\d:\d\d(:\d\d)?\b")
 _NAMED_DATE = re.compile(
     r"(\d{1,2}[ -]?[a-z]{3,9}\.?|[a-z]{3,9}\.? \d{1,2}),?[ -]?(\d\d|\d{4})", re.I
@@ -29,7 +30,7 @@ _YES, _NO = ("yes", "y", "true", "1"), ("no", "n", "false", "0")
 
 
 def text_of(cell: Cell) -> str:
-    """As an export to CSV would have it."""
+    """The cell's text, as an export to CSV would have it."""
     if isinstance(cell, float):
         return str(cell) if isinstance(cell, Percent) else f"{cell:.15g}"
     return cell.text if isinstance(cell, ErrorCell) else cell
@@ -50,7 +51,7 @@ def truth_of(cell: Cell) -> bool:
 
 
 class CellReader(NamedTuple):
-    """A file's conventions."""
+    """Reads cells by one file's conventions, and by the day and the spot of its valuation."""
 
     decimal: str
     date_order: str | None
@@ -58,7 +59,7 @@ class CellReader(NamedTuple):
     spot: float
 
     def number(self, cell: Cell, is_share: bool = False, unit: str = "a plain number") -> float:
-        """Only a share may be a percentage. For another, `unit` says what to write instead."""
+        """The cell's number. A percentage needs `is_share`, or else the error asks for `unit`."""
         number = parse_number(cell, self.decimal)
         if number is None or not math.isfinite(number):
             raise InputError(f"{text_of(cell)!r} is not a number")
@@ -94,7 +95,7 @@ class CellReader(NamedTuple):
         return [self.time(part) for part in self._parts(cell)]
 
     def regular(self, frequency: str, start: float, end: float) -> list[float]:
-        """Times after `start`, counted back from `end`. On whole days, they follow the calendar."""
+        """A schedule after `start`, counted back from `end`: by the calendar, if that is a date."""
         days = round(365 * end)
         if self.today is None or abs(365 * end - days) > 1e-6:
             step = {"daily": 1 / 252, "weekly": 7 / 365}.get(frequency) or _MONTHS[frequency] / 12
@@ -110,7 +111,7 @@ class CellReader(NamedTuple):
         return times[::-1]
 
     def _parts(self, cell: Cell) -> list[Cell]:
-        """A list's items stand apart by semicolons, bars, spaces or, where it is plain, commas."""
+        """Split a list at semicolons, bars, spaces and commas that cannot be part of a number."""
         if isinstance(cell, float):
             return [cell]
         parts: list[Cell] = []

@@ -130,7 +130,7 @@ def _are_sides(cells: list[Cell]) -> bool:
 
 
 def _left_out(header: Row, meanings: list[str], ignored: Collection[str]) -> set[int]:
-    """A word of --ignore names the column that is so headed, or else those of its meaning."""
+    """The columns of remarks, and those that --ignore names: by heading, or else by meaning."""
     left_out = {i for i, name in enumerate(meanings) if name in _REMARKS}
     for word in ignored:
         headed = {i for i, x in enumerate(header) if _spelling(x) == _spelling(word)}
@@ -200,7 +200,7 @@ def _danger(heading: str, cells: list[Cell]) -> str | None:
 
 
 def _advice(unknown: list[tuple[Cell, list[Cell]]]) -> str:
-    """Ignoring is offered only for the columns that show no sign of mattering."""
+    """The error for unknown columns. It offers --ignore only for those that seem not to matter."""
     sentences, others = [], []
     for heading, cells in unknown:
         if isinstance(heading, ErrorCell):

@@ -15,7 +15,7 @@ _MOST_NAMED = 8
 
 
 def underlyings_in(cells: list[Cell]) -> list[str]:
-    """SPX, "spx Index" and the symbol of an SPXW option are one."""
+    """The distinct underlyings. SPX, "spx Index" and the symbol of an SPXW option are one."""
     names = (
         underlying_of(symbol.root)
         if (symbol := parse_symbol(cell))
@@ -41,7 +41,7 @@ def require_one_underlying(cells: list[Cell], reading: Reading) -> None:
 
 
 def require_one_currency(stated: list[Cell], amounts: list[Cell], reading: Reading) -> None:
-    """`stated` are the cells of a column of currencies."""
+    """Raise if a column of currencies (`stated`) and the `amounts` name more than one in all."""
     written = [text_of(cell).upper() for cell in stated if cell != ""]
     names = distinct_currencies([*written, *filter(None, map(currency_of, amounts))])
     if len(names) > 1:

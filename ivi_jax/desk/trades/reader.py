@@ -65,7 +65,8 @@ def read_trades(
 
     dates = " ".join(map(text_of, cells_of(*TIMES, *SCHEDULES))).replace(";", " ").split()
     numbers = cells_of("quantity", *NUMBERS)
-    if sheet.separator != ",":  # Between commas, one inside a list more likely parts its items.
+    # In a comma-separated file, a comma in a list more likely parts items than marks decimals.
+    if sheet.separator != ",":
         for cell in cells_of("past_fixings"):
             numbers += re.split(r"[;|\s]+", text_of(cell))
     reader = CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, spot)

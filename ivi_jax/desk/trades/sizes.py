@@ -64,7 +64,7 @@ def signed_quantity(
 def _count(label: str, cells: dict[str, Cell], reader: CellReader) -> float:
     cell = cells["quantity"]
     text = text_of(cell)
-    # As in 1mUSD, where the code does not stand apart.
+    # A currency's code may follow a multiplier with no space, as in 1mUSD.
     currency = currency_of(cell) or currency_of(re.sub(r"(?i)\d(k|mm?|mn|bn)", " ", text))
     if currency and (label not in _ON_A_NOTIONAL or "rebate" in cells):
         shown = f"{text}, formatted as {currency}," if isinstance(cell, float) else repr(text)

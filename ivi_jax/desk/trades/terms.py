@@ -32,7 +32,7 @@ _OF_THE_PAST = {
     "last_fixing": "the spot of its last fixing",
     "touched": "yes or no",
 }
-_FARTHEST = 20  # A level's ratio to the spot.
+_FARTHEST = 20  # A level must be within this factor of the spot.
 _LEVELS = (
     *("barrier", "lower", "upper", "trigger", "protection", "coupon_barrier"),
     *("fixing", "last_fixing", "past_fixings"),
@@ -49,7 +49,7 @@ NUMBERS = [x for x in TERMS if x not in (*SCHEDULES, *_WORDS, *_SWITCHES, "type"
 
 
 def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Product:
-    """`cells` are the row's terms that are not empty."""
+    """The product of kind `label`, from `cells`: the row's terms that are not empty."""
     require_choice("product", label, _KINDS)
     terms = {}
     for name, cell in cells.items():
@@ -63,7 +63,7 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
     start = terms.get("start") if "start" in allowed else terms.pop("start", None)
     has_schedule = [name for name in SCHEDULES if name in terms and name in allowed]
     uses_start = "start" in allowed or any(isinstance(terms[name], str) for name in has_schedule)
-    uses_start &= "realised" not in allowed  # Its first return would run from today.
+    uses_start &= "realised" not in allowed  # A swap's first return would run from today.
     if start is not None and start > 0 and not uses_start:
         raise InputError(f"this {label} cannot have a start after today")
     for name in has_schedule:
@@ -83,7 +83,7 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
 
 
 def _products_with(terms: list[str]) -> str:
-    """Emptying the cell would price another trade, if it is the product that is wrong."""
+    """Advice on terms that a product lacks. If the product is wrong, emptying them misprices it."""
     labels = [label for label in _KINDS if set(terms) <= set(_fields(label)[0])]
     others = f" ({', '.join(labels)})" if 0 < len(labels) <= 4 else ""
     return f". A trade with that term is another product{others}; for one without, leave it empty"
@@ -121,7 +121,7 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
 
 
 def _unit(label: str, name: str, spot: float) -> str:
-    """What to write in place of a percentage. Dropping the sign would give another trade."""
+    """What to write in place of a percentage. Just dropping the % would give another trade."""
     if name == "realised":
         return "the variance so far, not annualised: a vol of 20% for half a year is 0.02"
     if name == "strike" and label in _ON_VARIANCE:
@@ -203,7 +203,7 @@ def _under_way(terms: dict[str, Any], start: float, allowed: list[str]) -> None:
 
 
 def _require_plausible(label: str, terms: dict[str, Any], spot: float) -> None:
-    """Desks write many terms in points or percent, which would be priced as they stand."""
+    """Refuse terms that look like points or percent, which would be priced as they stand."""
     if terms.get("coupon", 0) >= 1:
         raise InputError(
             f"coupon: {terms['coupon']:g} is over the whole notional: give what is paid for one "

@@ -50,7 +50,7 @@ def odd_yields(fields: Fields, expiries: Terms, spot: float, basis: float) -> It
 
 
 def wild_periods(expiries: Terms) -> Iterator[str]:
-    """Forward rates that smoothing could not mend. A dividend may make a day's yield very high."""
+    """Warn of a forward rate or yield that smoothing left wild, unless a dividend may be why."""
     _, time, forward, discount = expiries
     spans = np.diff(time)
     if len(spans) < 2:
@@ -76,7 +76,10 @@ def wild_periods(expiries: Terms) -> Iterator[str]:
 def odd_stated_rate(
     fields: Fields, expiries: Terms, spot: float, pairs: list[Pairs]
 ) -> Iterator[str]:
-    """`pairs` are for each expiry, or empty unless the quotes are European prices."""
+    """Warn if parity or the forwards contradict the file's rate.
+
+    `pairs` has an item for each expiry if the quotes are European prices, and is otherwise empty.
+    """
     if fields.reading.hints.rate is not None or not ("rate" in fields or "discount" in fields):
         return
     _, time, forward, discount = expiries

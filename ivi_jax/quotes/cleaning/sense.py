@@ -61,7 +61,7 @@ _SUSPECT = {
 def warn_of_nonsense(
     curves: Curves, terms: Terms, vols: Values, spot: float, pairs: list[Pairs]
 ) -> None:
-    """`pairs` are for each of the curves' expiries, or empty unless read as for Europeans."""
+    """Run the checks. `pairs` has an item for each expiry of European prices, or else is empty."""
     fields, series = curves.fields, [rows[curves.reading.kept[rows]] for rows in curves.series]
     is_used = [len(rows) > 0 for rows in series]
     series = list(compress(series, is_used))
@@ -87,7 +87,10 @@ def warn_of_nonsense(
 def warn_of_exercise_values(
     fields: Fields, terms: Terms, prices: Values, spot: float, series: list[np.ndarray]
 ) -> None:
-    """Deep in the money, Europeans' prices pass through the value of exercise. Americans' stop."""
+    """Warn of Americans: deep in the money, their prices stop at the value of exercise.
+
+    Europeans' prices pass through that value.
+    """
     exercise = prices.sign * (spot - terms.strike)
     excess = exercise - prices.sign * terms.discount * (terms.forward - terms.strike)
     gaps = np.where(
@@ -120,7 +123,7 @@ def _settlements(fields: Fields, vols: Values) -> Iterator[str]:
 
 
 def _bent_parity(fields: Fields, pairs: list[Pairs]) -> Iterator[str]:
-    """Early exercise makes a put in the money rise with its strike faster than parity allows."""
+    """Warn of early exercise: puts in the money rise with the strike faster than parity allows."""
     bends = []
     for expiry in pairs:
         halves = (expiry.at(side) for side in (expiry.gap > 0, expiry.gap <= 0))
@@ -137,7 +140,7 @@ def _bent_parity(fields: Fields, pairs: list[Pairs]) -> Iterator[str]:
 def _call_put_gap(
     fields: Fields, terms: Terms, vols: Values, series: list[np.ndarray]
 ) -> Iterator[str]:
-    """Puts and calls should meet at the forward, once the smile's own slope is allowed for."""
+    """Warn if the vols of puts and calls do not meet at the forward, allowing for the skew."""
     jumps, beyond = [], []
     for rows in series:
         logs = np.log(terms.strike[rows] / terms.forward[rows])
@@ -170,12 +173,12 @@ def _call_put_gap(
 
 
 def _ragged(terms: Terms, vols: Values, series: list[np.ndarray]) -> Iterator[str]:
-    """A vendor's vols of stub quotes leap from strike to strike, as no smile does."""
+    """Warn of vols that leap from strike to strike, as a vendor's vols of stub quotes do."""
     if not vols.are_vols:
         return
     smiles = (np.log(vols.mid[rows[np.argsort(terms.strike[rows])]]) for rows in series)
     steps = [np.diff(smile) for smile in smiles]
-    # Up and down again, or the reverse, each time by half.
+    # A leap is up and down again, or the reverse, each time by a factor of 1.5 or more.
     leaps = sum(
         ((x[1:] * x[:-1] < 0) & (np.minimum(abs(x[1:]), abs(x[:-1])) > 0.4)).sum() for x in steps
     )
@@ -213,7 +216,7 @@ def _many_dropped(fields: Fields) -> Iterator[str]:
 
 
 def _spans_rows(fields: Fields, reason: str) -> bool:
-    """One odd row of a grid, such as a second header, holds many quotes."""
+    """Whether `reason` dropped quotes of several rows. One odd row of a grid alone holds many."""
     reading = fields.reading
     return len({reading.places[row] for row in np.flatnonzero(reading.reasons == reason)}) > 1
 

@@ -15,10 +15,10 @@ from ivi_jax.quotes.parsing.stubs import STUB_RATIO
 from ivi_jax.quotes.parsing.values import Values
 from ivi_jax.quotes.surface import HIGHEST_VOL
 
-_CHUNK = 4096  # One shape, so that no chain compiles anything of its own.
+_CHUNK = 4096  # Vols are implied in chunks of this size, so all files share one compiled program.
 _DEEPEST_IN_THE_MONEY = 1.5  # At-the-money standard deviations.
-_STUB_VOL_RATIO = 1.6  # The ask's vol over the bid's, in a quote that is wide in price too.
-_STUB_VOLS = 2.0  # That ratio where only vols are quoted.
+_STUB_VOL_RATIO = 1.6  # A quote that is wide in price is a stub if ask vol / bid vol reaches this.
+_STUB_VOLS = 2.0  # Where only vols are quoted, a stub's ask vol / bid vol is above this.
 
 
 class Terms(NamedTuple):

@@ -36,7 +36,7 @@ def are_in_coin(
 
 
 def _require_no_percentages(fields: Fields, underlying: float) -> None:
-    """A price of 5% is one of 5 only if the underlying is at 100."""
+    """Refuse prices with a percent sign, unless the underlying is at 100, where 5% is 5."""
     name = next(name for name in PRICES if name in fields)
     if underlying != 100 and (fields.has_percent_sign(name) & fields.reading.kept).any():
         raise InputError(
@@ -46,5 +46,5 @@ def _require_no_percentages(fields: Fields, underlying: float) -> None:
 
 
 def coin_forward(pairs: Pairs) -> float:
-    """Call less put is 1 - strike / forward."""
+    """The forward from parity in coin, call - put = 1 - strike / forward, near the money."""
     return float(np.median((pairs.strike / (1 - pairs.gap))[:9])) if len(pairs.gap) else np.nan

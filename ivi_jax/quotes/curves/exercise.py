@@ -14,7 +14,7 @@ from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.parsing.values import Values
 
 _STEPS, _CHUNK = 48, 2048
-_MOST_PAIRS = 14  # Near the money: a deep option is mostly exercised, and tells little.
+_MOST_PAIRS = 14  # Taken near the money: a deep option is mostly exercised, and tells little.
 
 
 def _premium(spot: float, terms: Terms, vol: np.ndarray, sign: np.ndarray) -> np.ndarray:
@@ -47,7 +47,10 @@ def _vols(
 
 
 def as_european(spot: float, terms: Terms, values: Values, reading: Reading) -> Values:
-    """An option in the money is left alone where its expiry has both kinds, as it is not used."""
+    """The prices less their early-exercise premiums. Those too near exercise are dropped.
+
+    An option in the money is left alone if its expiry has both calls and puts, as it is not used.
+    """
     kept, in_the_money = reading.kept, values.sign * (terms.forward - terms.strike) > 0
     calls, puts = (terms.maturity[kept & (values.sign == side)] for side in (1, -1))
     has_both = np.isin(terms.maturity, np.intersect1d(calls, puts))
@@ -88,7 +91,7 @@ class AmericanPairs(NamedTuple):
         return self.pairs.strike
 
     def european(self, discount: float, forward: float) -> Pairs:
-        """Without the value of early exercise."""
+        """The pairs, with the early-exercise premiums taken out of call less put."""
         strike, gap, _, put, _ = self.pairs
         terms = Terms(strike, *np.full((3, len(strike)), [[self.maturity], [forward], [discount]]))
         price, sign = np.where(gap < 0, put + gap, put), np.where(gap < 0, 1.0, -1.0)

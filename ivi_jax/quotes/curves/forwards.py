@@ -23,9 +23,10 @@ _Parities = Sequence[Pairs | AmericanPairs]  # One for each expiry.
 
 _AMBIGUOUS_RATES = (0.12, 1.0)  # Rates below are fractions, and those above are in percent.
 _USELESS_RATE = 0.02  # The standard error beyond which an expiry's rate is left out.
-_VAGUE_RATE, _VAGUE_DISCOUNT = 0.015, 0.005  # Warned of, if no expiry has smaller errors.
-_VISIBLE_RATE = 0.0025  # In a forward rate.
-_COARSEST_RATE, _COARSEST_FORWARD = 1.5e-4, 1e-3  # The largest last digits that are rounding.
+# Warn if parity's least error in a rate, and its effect on the last discount, exceed these.
+_VAGUE_RATE, _VAGUE_DISCOUNT = 0.015, 0.005
+_VISIBLE_RATE = 0.0025  # Rounding matters if it can move a forward rate by more than this.
+_COARSEST_RATE, _COARSEST_FORWARD = 1.5e-4, 1e-3  # A coarser last digit is not taken for rounding.
 
 
 def median_of(values: np.ndarray) -> float:
@@ -34,7 +35,7 @@ def median_of(values: np.ndarray) -> float:
 
 
 def adopt_forwards(fields: Fields, series: list[np.ndarray]) -> None:
-    """Crypto exchanges give each expiry's forward as its underlying."""
+    """Read a spot column that varies by expiry as the forwards, as crypto exchanges mean it."""
     if "spot" not in fields or "forward" in fields or len(series) < 2:
         return
     spots, header = fields.numbers("spot"), fields.table["spot"].header
@@ -49,7 +50,7 @@ def adopt_forwards(fields: Fields, series: list[np.ndarray]) -> None:
 
 
 def stated_spot(fields: Fields) -> float:
-    """NaN if neither the hints nor the file have one."""
+    """The spot from the hints, or else the file's median. NaN if neither has one."""
     if fields.reading.hints.spot is not None:
         return fields.reading.hints.spot
     if "spot" not in fields and "spot_bid" in fields and "spot_ask" in fields:
@@ -67,7 +68,7 @@ def stated_spot(fields: Fields) -> float:
 
 
 class Curves:
-    """Works on the expiries `times`, whose row numbers are `series`."""
+    """Builds a file's `Market`. `times` are its expiries, and `series` each one's row numbers."""
 
     def __init__(self, fields: Fields, times: np.ndarray, series: list[np.ndarray]) -> None:
         self.fields, self.times, self.series = fields, times, series
@@ -78,9 +79,10 @@ class Curves:
     def market(
         self, spot: float, pairs: _Parities | None, implied: np.ndarray | None = None
     ) -> Market:
-        """`pairs` is None for quotes that need no discount factor to be read, as vols do not.
+        """The spot, with curves of rates and yields. A `spot` of NaN is inferred from the forwards.
 
-        `implied` has three rows: forwards to use where the file has none, their errors and reaches.
+        `pairs` is None for quotes that can be read with no discount factor, such as vols. `implied`
+        has three rows: forwards for where the file has none, and their errors and reaches.
         """
         rates = self._rates(pairs)
         spot, yields = self._spot_and_yields(spot, rates, pairs, implied)
@@ -128,7 +130,7 @@ class Curves:
         return np.array([median_of(values[rows]) for rows in self.series])
 
     def _rounding(self, steps: np.ndarray, coarsest: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and reaches of stated values, whose last digit is worth `steps` of accrual.
+        """The `Measured` error and reach of values whose last digit is worth `steps` of accrual.
 
         They are 0 unless rounding would show in the forward rate to a neighbour. A value with few
         digits, such as a forward of 101, is one that somebody chose, and is exact too.
@@ -139,7 +141,7 @@ class Curves:
         return steps / np.sqrt(12), steps / 2
 
     def _stated(self, name: str) -> Measured:
-        """The rate or the dividend yield. NaN where neither the hints nor the file have it."""
+        """The stated rate or dividend yield, times maturity. NaN where hints and file have none."""
         if (hint := getattr(self.hints, name)) is not None:
             return Measured(self.times, hint * self.times, *np.zeros((2, len(self.times))))
         self.fields.adopt_fact(name)
@@ -238,14 +240,14 @@ def coin_forwards(pairs: Sequence[Pairs]) -> np.ndarray:
 
 
 def _with_noise(forwards: np.ndarray, discounts: np.ndarray, pairs: list[Pairs]) -> np.ndarray:
-    """`pairs` are of the expiries that have a forward."""
+    """Stack the forwards, their relative errors and reaches. `pairs` omits missing forwards."""
     noise = np.zeros((2, len(forwards)))
     noise[:, forwards > 0] = forward_errors(discounts[forwards > 0], pairs)
     return np.vstack([forwards, noise / forwards])
 
 
 def _last_digit(values: np.ndarray) -> float:
-    """The power of ten that they are all rounded to, or 0."""
+    """The unit of the last decimal place that `values` are all rounded to, or 0 if none."""
     values = values[np.isfinite(values)]
     fits = (x for x in range(9) if np.allclose(np.round(values, x), values, rtol=1e-13, atol=0))
     return float(10.0 ** -next(fits, np.inf))

@@ -17,9 +17,9 @@ class Pairs(NamedTuple):
 
     strike: np.ndarray
     gap: np.ndarray  # Call less put.
-    noise: np.ndarray  # In proportion to the spreads.
+    noise: np.ndarray  # The gap's error, up to a common factor, judged by the bid-ask spreads.
     put: np.ndarray
-    half_spread: np.ndarray  # The gap's, or NaN.
+    half_spread: np.ndarray  # Half the gap's bid-ask spread, or NaN.
 
     @classmethod
     def of(cls, rows: np.ndarray, strike: np.ndarray, values: Values) -> "Pairs":
@@ -37,7 +37,7 @@ class Pairs(NamedTuple):
         return Pairs(*(column[where] for column in self))
 
     def discount(self) -> tuple[float, float]:
-        """Minus parity's slope, and its standard error.
+        """The discount factor, which is minus the gap's slope in strike, and its standard error.
 
         Siegel's (1982) repeated median finds the inliers, and weighted least squares fits them.
         """
@@ -62,7 +62,7 @@ class Pairs(NamedTuple):
         return float(np.average(strike + gap / discount, weights=noise**-2))
 
     def rate_below_the_money(self, maturity: float) -> tuple[float, float]:
-        """The rate and its standard error. Early exercise bends parity little at those strikes."""
+        """The rate and its error, from strikes below the forward, which exercise affects least."""
         discount, error = (below := self.at(self.gap > 0)).discount()
         if np.isfinite(error):  # Mids may lean within their spreads, and tilt the line.
             error = np.fmax(error, np.median(below.half_spread) / np.ptp(below.strike) / 3)
@@ -77,7 +77,7 @@ class Pairs(NamedTuple):
         return float(np.sqrt(misses @ misses / max(len(gap) - 1, 1)))
 
     def scatter_of_ticks(self) -> float:
-        """What rounding alone adds, though a few rounded gaps may fall on a line by chance."""
+        """The `scatter` due to ticks alone. It is a floor, as a few gaps may line up by chance."""
         if len(self.strike) < 2:
             return 0.0
         prices = np.r_[self.put, self.put + self.gap].clip(0, 1e9)
@@ -91,14 +91,14 @@ class Pairs(NamedTuple):
 
 
 def _believable(scatters: np.ndarray, pairs: Sequence[Pairs]) -> np.ndarray:
-    """A scatter from a few strikes may be low by luck, so none is taken as below the median."""
+    """The scatters, floored at their median and the ticks' own: a few strikes may fit by luck."""
     known = scatters[np.isfinite(scatters)]
     usual = np.median(known) if known.size else _SCATTER_IF_UNKNOWN
     return np.fmax(scatters, [max(usual, expiry.scatter_of_ticks()) for expiry in pairs])
 
 
 def discount_errors(errors: np.ndarray, pairs: Sequence[Pairs]) -> np.ndarray:
-    """Each expiry's own standard error, or infinity, checked against the others'."""
+    """The discount factors' standard errors, with low or infinite ones made `_believable`."""
     centred = (x.strike - np.average(x.strike, weights=x.noise**-2) for x in pairs)
     leverage = np.sqrt([x.noise**-2 @ k**2 for x, k in zip(pairs, centred, strict=True)])
     return _believable(np.where(np.isfinite(errors), errors * leverage, np.nan), pairs) / leverage

@@ -22,13 +22,13 @@ def _times_between(start: float, end: float, offset: float) -> np.ndarray:
 
 
 def _is_clear(times: np.ndarray, pillars: np.ndarray) -> np.ndarray:
-    """Pillars that nearly coincide would have no slope between them in float32."""
+    """Which `times` are not within 0.5% of a pillar. Nearer ones would have no slope in float32."""
     below, above = np.searchsorted(pillars, np.outer([0.995, 1.005], times))
     return np.asarray(below == above)
 
 
 def with_basis(yields: Curve, basis: float) -> Curve:
-    """The forward leaves the spot by `basis` within the first day, and then follows `yields`."""
+    """`yields`, plus a fall of `basis` in the log forward, all within the first day."""
     if not basis:
         return yields
     pillars = np.asarray(yields.times)
@@ -40,7 +40,7 @@ def with_basis(yields: Curve, basis: float) -> Curve:
 
 
 def without_overshoot(yields: Curve) -> Curve:
-    """A period gets a flat forward yield, if otherwise it would leave its neighbours' range.
+    """Add pillars to flatten a period's forward yield, if it would leave its neighbours' range.
 
     After a dividend the zero rate falls as 1 / time. A straight line would start the next period
     with a yield that is too high, and end it with one below 0.
@@ -61,7 +61,7 @@ def without_overshoot(yields: Curve) -> Curve:
 
 
 def with_last_days(curve: Curve, expiries: np.ndarray) -> Curve:
-    """At each expiry the forward rate, which theta reads, is the mean over its last day.
+    """Make the forward rate at each expiry, which theta reads, equal its mean over the last day.
 
     Linear zero rates make it overshoot at the end of a short period whose rate is unusual. A pillar
     just before the expiry mends that, and moves no expiry's value.

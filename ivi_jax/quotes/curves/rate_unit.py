@@ -67,7 +67,7 @@ def settle_rate_unit(
 def _fit_forward(
     terms: Terms, deviation: np.ndarray, sign: np.ndarray, price: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Gauss-Newton on Black's prices, from `terms.forward`. Returns their errors too."""
+    """The price errors and the forward, from Gauss-Newton on Black's prices from `terms`."""
     strike, _, forward, discount = terms
     for _ in range(8):
         misses = discount * forward * numpy_black(strike / forward, deviation, sign) - price
@@ -78,7 +78,10 @@ def _fit_forward(
 
 
 def require_parity_allows(rates: np.ndarray, times: np.ndarray, pairs: Sequence[Pairs]) -> None:
-    """Parity near 0 is no proof of percent, as options margined like futures show it too."""
+    """Ask for the rate's unit, if the file's rate is large and parity's is near 0.
+
+    That does not prove percent, as options that are margined like futures show it too.
+    """
     index = max(range(len(times)), key=lambda i: times[i] * ((pairs[i].gap > 0).sum() > 2))
     rate, (implied, error) = rates[index], pairs[index].rate_below_the_money(times[index])
     size = abs(rate)

@@ -12,19 +12,22 @@ import numpy as np
 
 from ivi_jax.market import DAY
 
-_ROUGHNESSES = np.geomspace(0.001, 0.128, 15)  # The forward rate's normal vol.
+_ROUGHNESSES = np.geomspace(0.001, 0.128, 15)  # Candidates for the forward rate's normal vol.
 _USUAL_ROUGHNESS = 0.01
 # An expiry's quotes err together, so a standard error that takes them as independent is too low.
 _NOISE_SCALES = (1.0, 2.0, 4.0, 8.0)
 # A measurement is a break in the curve if it is this many standard deviations off, even with
 # this roughness and this scale of noise.
 _BREAK_SCORE, _BREAK_ROUGHNESS, _BREAK_NOISE_SCALE = 4.0, 0.04, 4.0
-_MOST_AT_ONCE = 120  # The cost grows as the cube.
+_MOST_AT_ONCE = 120  # Longer curves are split, since the cost grows as the cube of the length.
 _LEAST_SHIFT = 1e-4  # Two series of one day may always move this far to agree.
 
 
 class Measured(NamedTuple):
-    """At increasing `times`, above 0. The curve must pass within `reach` of each measurement."""
+    """Measurements of zero rate times maturity, with standard errors, at increasing `times` > 0.
+
+    The smoothed curve must pass within `reach` of each.
+    """
 
     times: np.ndarray
     accrued: np.ndarray
@@ -41,7 +44,7 @@ class Measured(NamedTuple):
 
 
 def smoothed(measured: Measured) -> np.ndarray:
-    """What has accrued by each of the measured times.
+    """The smoothed zero rate times maturity, at each of the measured times.
 
     Series of one day are hours apart, so the least noise between them would be a wild forward
     rate. They count as one measurement, and the forward rate between them is their neighbours'.
@@ -60,7 +63,7 @@ def smoothed(measured: Measured) -> np.ndarray:
 
 
 def day_numbers(times: np.ndarray) -> np.ndarray:
-    """From 0 up, and equal for expiries within half a day of their day's first."""
+    """Number each expiry's day, from 0. Expiries within half a day of a day's first share it."""
     starts = list(times[:1])
     for time in times[1:]:
         starts.append(starts[-1] if time - starts[-1] < DAY / 2 else time)
@@ -118,7 +121,10 @@ def spline(measured: Measured) -> np.ndarray:
 def _break_variances(
     changes: np.ndarray, covariance: np.ndarray, of_breaks: np.ndarray, most: int
 ) -> np.ndarray:
-    """Large for each column of `of_breaks` that the changes call for, the clearest first."""
+    """A prior variance for each column of `of_breaks`: large if the changes show that break, or 0.
+
+    Up to `most` breaks are found, the clearest first.
+    """
     variances = np.zeros(of_breaks.shape[1])
     for _ in range(most):
         weighted = np.linalg.solve(covariance + (of_breaks * variances) @ of_breaks.T, of_breaks)
@@ -149,7 +155,10 @@ def _forward_rates(measured: Measured) -> np.ndarray:
 
 
 def _rates_within_days(measured: Measured, day: np.ndarray, days: Measured) -> np.ndarray:
-    """The more usual neighbour's, or as near it as the day's series allow, but never wild."""
+    """The forward rate between the series of each day, such as its AM and PM expiries.
+
+    It is the more usual neighbouring period's, or as near it as the series allow, but never wild.
+    """
     before = _forward_rates(days)
     after = np.r_[before[1:], before[-1]]
     last = np.flatnonzero(np.diff(day, append=len(day)))

@@ -44,7 +44,7 @@ class ErrorCell(str):
 
     @property
     def is_not_available(self) -> bool:
-        """#N/A is how vendors write a missing value. The others are broken formulas."""
+        """Whether it is #N/A, which vendors write for a missing value, and not a broken formula."""
         return bool(_NOT_AVAILABLE.fullmatch(self.text))
 
 
@@ -52,7 +52,7 @@ UNCALCULATED = ErrorCell("a formula with no stored value")
 
 
 def error_in(text: str) -> ErrorCell | None:
-    """An export to CSV writes an error as its name."""
+    """The error that `text` names, as an export to CSV writes it, or None."""
     return ErrorCell(text) if _ERROR.fullmatch(text) or _NOT_AVAILABLE.fullmatch(text) else None
 
 

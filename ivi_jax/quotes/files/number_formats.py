@@ -55,7 +55,7 @@ def as_shown(number: float, code: str) -> float:
 
 @functools.lru_cache(1024)
 def _sections(code: str) -> list[_Section]:
-    """By default for positive numbers, negative ones and zero. A fourth is for text."""
+    """A format's sections: by default for positives, negatives and zero. Text's is left out."""
     parts: list[list[str]] = [[]]
     for token in _TOKEN.findall(code[:255]):
         if token == ";":

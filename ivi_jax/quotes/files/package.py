@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 
 class Package:
-    """Parts are named in lower case, since writers differ in theirs."""
+    """A workbook's archive. Its parts are named in lower case, since writers differ in case."""
 
     def __init__(self, data: bytes, largest: int) -> None:
         self.archive = zipfile.ZipFile(io.BytesIO(data))

@@ -23,7 +23,7 @@ Record = dict[str, Any]
 
 
 def json_rows(text: str) -> list[list[Any]]:
-    """One document, or one on each line."""
+    """A header and rows from JSON: one document, or one on each line."""
     if len(text) > _LARGEST_JSON:
         raise InputError(f"JSON is limited to {_LARGEST_JSON / 1e6:g} MB: use CSV or Parquet")
     documents, decoder, end = [], json.JSONDecoder(parse_int=float), 0
@@ -65,7 +65,7 @@ def parquet_rows(data: bytes) -> list[list[Any]]:
 
 
 def record_rows(document: Any) -> list[list[Any]]:
-    """Where some records name a strike or a symbol beside a quote, the others are left out."""
+    """A header and a row for each record. If any has a quote and a strike or symbol, only those."""
     records: list[Record] = []
     names: Record = {}
     for record in _records(document, {}, 0):
@@ -92,7 +92,7 @@ def _require_small(cells: int, fields: int) -> None:
 
 
 def _records(node: Any, context: Record, depth: int) -> Iterator[Record]:
-    """Each record takes the fields of those around it, and what their keys say."""
+    """Yield flat records. Each inherits its parents' fields, and what the keys above it say."""
     if depth > _DEEPEST:
         raise _too_deep()
     if isinstance(node, list):

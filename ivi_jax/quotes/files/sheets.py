@@ -56,7 +56,7 @@ def cells_at(rows: list[Row], index: int) -> list[Cell]:
 def load_sheets(
     source: Any, has_table: Callable[[list[Row]], bool], missing: Collection[str] = _MISSING
 ) -> list[Sheet]:
-    """`has_table` judges the first rows, which settles the separator of a text file.
+    """The sheets of `source`. A text file's separator is the first that satisfies `has_table`.
 
     Cells that hold one of `missing`, in lower case, count as empty.
     """

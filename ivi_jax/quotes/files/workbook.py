@@ -53,7 +53,7 @@ def _sheets(book: Any, marks: dict[str, Iterator[Mark]]) -> _Sheets:
 
 
 def _rows(sheet: Any, marks: Iterable[Mark]) -> list[list[Any]]:
-    """From row 1, and from the first column that is used."""
+    """A sheet's cells with `marks` applied, from row 1 and from the first column that is used."""
     rows = sheet.to_python(skip_empty_area=False)
     first = _apply(marks, rows, (sheet.start or (0, 0))[1])
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():

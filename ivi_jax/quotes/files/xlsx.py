@@ -11,7 +11,7 @@ from ivi_jax.quotes.files.number_formats import Mark, formats_with_units
 from ivi_jax.quotes.files.package import Package
 
 _ERROR_TYPE = re.compile(rb"""t=["']e["'](?<=\st=.e.)""")
-_FORMULAS = re.compile(rb"<f[\s/>]"), re.compile(rb":f[\s/>]")  # Two are found faster than one.
+_FORMULAS = re.compile(rb"<f[\s/>]"), re.compile(rb":f[\s/>]")  # Faster than one joint pattern.
 
 
 def xlsx_marks(package: Package, main: str) -> dict[str, Iterator[Mark]]:
@@ -29,7 +29,7 @@ def xlsx_marks(package: Package, main: str) -> dict[str, Iterator[Mark]]:
 
 
 def with_errors_as_text(package: Package) -> bytes:
-    """calamine refuses a whole sheet for one error that it does not know, such as #SPILL!."""
+    """The workbook with its errors as text: calamine refuses a sheet with one such as #SPILL!."""
     sheets = (name for name in package.parts if "worksheets/" in name)
     return package.with_parts({x: _ERROR_TYPE.sub(b't="str"', package.read(x)) for x in sheets})
 

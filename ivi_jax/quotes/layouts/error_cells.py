@@ -39,7 +39,7 @@ def note_errors(sheets: list[Sheet], reading: Reading) -> None:
 
 
 def error_rows(table: Table) -> dict[str, np.ndarray]:
-    """By meaning, where a column holds errors."""
+    """For each column that holds errors, by its meaning: a mask of the rows that do."""
     return {
         meaning: np.array([isinstance(cell, ErrorCell) for cell in cells])
         for meaning, (_, cells) in table.items()
@@ -48,7 +48,7 @@ def error_rows(table: Table) -> dict[str, np.ndarray]:
 
 
 def spoils_its_row(meaning: str, cell: Cell) -> bool:
-    """A quote or a rate may just be missing, but an option is unknown without its terms."""
+    """Whether an error drops its row. Any does, except #N/A in a quote or in the market's data."""
     may_be_missing = meaning in (*QUOTES, *_MARKET) or meaning.endswith(("reversal", "butterfly"))
     return isinstance(cell, ErrorCell) and not (may_be_missing and cell.is_not_available)
 
@@ -92,7 +92,7 @@ def _first_error(cells: list[Cell]) -> ErrorCell:
 
 
 def _warn_of_bare_expiries(table: Table, meaning: str, is_error: np.ndarray) -> None:
-    """An expiry's other rows usually hold the same forward or rate. If not, it is interpolated."""
+    """Warn if errors leave an expiry with no forward or rate in any row, so that it is inferred."""
     header, cells = table[meaning]
     dated = next((table[name].cells for name in (*EXPIRIES, "symbol") if name in table), None)
     if dated is None or meaning.startswith("spot"):

@@ -21,7 +21,7 @@ _SIDES = ("bid", "ask", "offer", "mid")
 
 
 def _strategy(cell: Cell) -> tuple[str, float] | None:
-    """As in ATM, 25D RR or BF10."""
+    """The kind and the delta in a heading such as ATM, 25D RR or BF10, or None."""
     words = [x for x in words_of(str(cell)) if x not in ("d", "delta", "vol", *_SIDES)]
     name = "".join(words[:1] if words[:1] in (["call"], ["put"]) else words)  # As in 25D Call USD.
     kind = _STRATEGIES.get(name) or _STRATEGIES.get(name.removeprefix("d"))

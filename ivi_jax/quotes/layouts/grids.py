@@ -39,7 +39,7 @@ def _labelled(row: Row) -> list[int]:
 
 
 def grid_header(rows: list[Row]) -> int | None:
-    """An axis above numbers, beside a label or after an empty corner."""
+    """The index of a grid's header: an axis above numbers, with a label or an empty corner."""
     for top, (row, below) in enumerate(itertools.pairwise(rows[:HEAD_ROWS])):
         axis = _axis(row)
         if len(axis) < 2 or (axis[-1] - axis[0] >= len(axis) and not _labelled(row)):

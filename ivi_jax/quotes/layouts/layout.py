@@ -80,7 +80,7 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
 
 
 def _warn_of_lost_headings(sheet: Sheet, top: int) -> None:
-    """A column under an error is lost, be it the rate or one expiry of a grid."""
+    """Warn of a heading that is an error: its column is lost, be it a rate or a grid's expiry."""
     for index, cell in enumerate(sheet.rows[top]):
         if isinstance(cell, ErrorCell) and set(cells_at(sheet.rows[top + 1 :], index)) - {""}:
             warn(f"a heading in {sheet.place(top)} is {cell!r}, so its column may not be read")

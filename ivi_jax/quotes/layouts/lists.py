@@ -61,13 +61,13 @@ def _is_instant(cell: Cell) -> bool:
 
 
 def _are_prices(rows: list[Row], top: int, index: int) -> bool:
-    """A flag for settling at the open is 0 or 1."""
+    """Whether a "settlement" column holds prices, and not a flag of 0 or 1 for AM settlement."""
     cells = {str(x).removesuffix(".0") for x in cells_at(rows[top + 1 : top + 500], index)}
     return any(map(is_number, cells - {"0", "1"}))
 
 
 def list_header(rows: list[Row], reading: Reading) -> int | None:
-    """A title may hold the words bid and ask too, so the next rows may do better."""
+    """The index of a list's header: the best of nearby rows, as a title may say bid and ask too."""
 
     def score(top: int) -> int:
         named = (classify(cell, reading.hints.columns) for cell in rows[top])

@@ -131,7 +131,7 @@ def footer_of(sheet: Sheet, top: int) -> list[Row]:
 
 
 def _repeats(row: Row, header: Row) -> bool:
-    """A header that is merged over two rows."""
+    """Whether `row` repeats part of the header, as where that is merged over two rows."""
     shared = sum(cell == name != "" for cell, name in zip(row, header, strict=False))
     return shared > 1 and all(isinstance(cell, str) and not is_number(cell) for cell in row)
 
@@ -142,7 +142,7 @@ def _is_cut(row: Row, previous: Row) -> bool:
 
 
 def stacked_tables(parts: list[Table]) -> Table:
-    """One under another. A column has the header that it has in the first."""
+    """The tables, one under another. Each column keeps the first header that it has."""
     require_few_enough(sum(map(row_count, parts)))
     stacked = {name: Column(x.header, []) for part in parts[::-1] for name, x in part.items()}
     for part in parts:

@@ -14,7 +14,7 @@ _DATES = {"quote_date": "quote_date", "date": "quote_date", "expiry": "expiry"}
 
 
 def facts_in(rows: list[Row]) -> dict[str, Cell]:
-    """A value may follow its label after a colon, in the next cell, or in the cell below."""
+    """The spot, rates and dates in `rows`: after a label's colon, in the next cell, or below it."""
     facts: dict[str, Cell] = {}
     errors: dict[str, Cell] = {}
     for row, below in itertools.pairwise([*rows, []]):

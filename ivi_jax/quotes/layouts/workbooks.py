@@ -47,7 +47,7 @@ def _stated(facts: dict[str, dict[str, Cell]], meaning: str) -> set[Cell]:
 
 
 def _if_days(dates: dict[str, Cell], tables: dict[str, list[Table]]) -> dict[str, Cell]:
-    """Sheets' dates are the days of their quotes if an expiry recurs under another one."""
+    """The sheets' `dates` if they are quote dates, shown by an expiry under two; else {}."""
     expiries: dict[Cell, set[Cell]] = {}
     for name, parts in tables.items():
         for part in parts:
@@ -58,7 +58,7 @@ def _if_days(dates: dict[str, Cell], tables: dict[str, list[Table]]) -> dict[str
 
 
 def _days_in_names(tables: dict[str, list[Table]], reading: Reading) -> dict[str, Cell]:
-    """As in 2024-03-15, 15032024 or "SPX 15 Mar 24". One order must suit all the names."""
+    """Quote dates in sheets' names, as in 15032024 or "SPX 15 Mar 24". One order must suit all."""
     texts = {name: _DIGITS_OF_A_DATE.sub(_with_dashes, name) for name in tables}
     dated = [name for name, text in texts.items() if looks_like_date(text)]
     readings = []
@@ -76,7 +76,7 @@ def _with_dashes(match: re.Match[str]) -> str:
 
 
 def joined_sides(tables: dict[str, list[Table]], reading: Reading) -> list[Table]:
-    """A sheet of bids and one of asks are one set of quotes, to which one of mids adds nothing."""
+    """All the tables, with sheets of bids and of asks joined. One of mids is then left out."""
     sides: dict[str, list[Table]] = {"bid": [], "ask": [], "mid": [], "": []}
     for name, parts in tables.items():
         words = {_QUOTED_SIDES.get(word.removesuffix("s"), "") for word in words_of(name)} - {""}

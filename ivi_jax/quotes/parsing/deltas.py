@@ -18,7 +18,7 @@ _LONGEST_SPOT_DELTA = 1.02  # Years.
 
 
 def read_deltas(fields: Fields, meaning: str) -> np.ndarray:
-    """Negative for puts, and 0 at the money."""
+    """Each quote's delta, as a fraction: negative for puts, and 0 at the money."""
 
     def parse(cell: Cell) -> tuple[float, float] | None:
         if str(cell).upper() in ("ATM", "ATMF", "DNS"):
@@ -41,7 +41,7 @@ def read_deltas(fields: Fields, meaning: str) -> np.ndarray:
 
 
 def with_strategies(fields: Fields, values: Values, deltas: np.ndarray) -> Values:
-    """Each wing's vol is that at the money, plus the butterfly and half the risk reversal."""
+    """The wings' vols: ATM + butterfly, plus half the risk reversal for a call, minus for a put."""
     if not any(name.endswith("reversal") for name in fields.table):
         return values
 
@@ -66,7 +66,7 @@ def with_strategies(fields: Fields, values: Values, deltas: np.ndarray) -> Value
 
 
 class Convention(NamedTuple):
-    """For each quote. `foreign` is the discount factor in a spot delta, and 1 in a forward one."""
+    """How deltas give strikes. `foreign` is each spot delta's discount factor, and otherwise 1."""
 
     terms: Terms
     foreign: np.ndarray
@@ -75,7 +75,7 @@ class Convention(NamedTuple):
     spot: float
 
     def strikes(self, deltas: np.ndarray, vols: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """NaN where no strike has that delta."""
+        """The strikes of `rows` at these deltas and vols. NaN where no strike has that delta."""
         forward, deviation = self.terms.forward[rows], vols * np.sqrt(self.terms.maturity[rows])
         sign, size = np.sign(deltas), abs(deltas) / self.foreign[rows]
         logs = deviation * (deviation / 2 - sign * ndtri(size))

@@ -134,7 +134,7 @@ def _expiry_dates(fields: Fields) -> np.ndarray | None:
 
 
 def _filled_down(fields: Fields, dates: np.ndarray) -> np.ndarray:
-    """An expiry may be written only on its first row. Its strikes then start again there."""
+    """Fill in expiries written only on a block's first row, if its strikes run one way."""
     known = np.isfinite(dates)
     if "strike" not in fields or known.mean() > 0.5 or not known[0]:
         return dates
@@ -164,7 +164,7 @@ def _pick_counted_day(
     roots: np.ndarray,
     today: int | None,
 ) -> None:
-    """An option that recurs with another time left to its expiry is quoted on several days."""
+    """Keep one day's quotes, if options recur with different times left to the same expiry."""
     if dates is None or times is None or times[1] not in ("days", "years") or _are_months(fields):
         return
     starts = dates - times[0] * (365 if times[1] == "years" else 1)
@@ -186,7 +186,7 @@ def _pick_counted_day(
 def _with_one_expiry(
     fields: Fields, dates: np.ndarray | None, times: _Times | None, today: int | None
 ) -> tuple[np.ndarray | None, _Times | None]:
-    """The hint picks one of the file's expiries. It, or the file's name, may be the only one."""
+    """Keep only the hint's expiry. A file with none takes the hint's, or that in its name."""
     reading, given = fields.reading, fields.reading.hints.expiry
     has_none = dates is None and times is None
     if given is None:

@@ -25,7 +25,7 @@ _MOST_UNREADABLE = 0.1
 
 
 class Fields:
-    """A missing value is NaN. A row with a cell that cannot be read is dropped, with a note."""
+    """Parses columns by meaning. A missing value is NaN, and an unreadable cell drops its row."""
 
     def __init__(self, table: Table, titles: list[Row], reading: Reading) -> None:
         self.table, self.reading, self.facts = table, reading, facts_in(titles)
@@ -68,7 +68,7 @@ class Fields:
         return [known[cell] for cell in cells]
 
     def _drop_errors(self, meaning: str) -> None:
-        """Called as a column is read, so that errors in unused columns drop nothing."""
+        """Drop the rows that a column's errors spoil, as it is read: unused columns drop none."""
         if meaning not in self or meaning not in self._with_errors:
             return
         header, cells = self.table[meaning]
@@ -95,7 +95,7 @@ class Fields:
         return value if value is not None and abs(value) < 1e100 else None
 
     def numbers(self, meaning: str) -> np.ndarray:
-        """As written: 20% is 20. But a discount factor or a weight of 99% is 0.99."""
+        """A column as written, so 20% is 20. But a discount factor or a weight of 99% is 0.99."""
         values = np.array(self.parsed(meaning, self.number, "a number"), float)
         if meaning in ("discount", "weight") and meaning in self:
             return np.where(self.has_percent_sign(meaning), values / 100, values)
@@ -133,7 +133,10 @@ class Fields:
     def fractions(
         self, meaning: str, hint: str, ambiguous: tuple[float, float], size: Any
     ) -> np.ndarray:
-        """Numbers that are in percent if their `size`, such as the median, is above `ambiguous`."""
+        """A column as fractions. Unmarked numbers follow the `hint`, or else their `size`.
+
+        `size`, such as the median, means percent above `ambiguous`, and is an error within it.
+        """
         values, unit = self.numbers(meaning), getattr(self.reading.hints, hint)
         if meaning not in self:
             return values

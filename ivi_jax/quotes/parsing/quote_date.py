@@ -13,13 +13,16 @@ from ivi_jax.quotes.words.vocabulary import OPTION_TERMS
 
 
 def _if_plain(cell: Cell, fields: Fields) -> datetime.date | None:
-    """None if it is ambiguous: a date that nothing depends on is worth no error."""
+    """The cell's date, or None if it is ambiguous: a date that nothing needs is worth no error."""
     readings = possible_dates(cell, fields.order)
     return readings.pop() if len(readings) == 1 else None
 
 
 def _stamped_day(fields: Fields, wanted: datetime.date | None, needed: bool) -> int | None:
-    """Stamps of several days are a history if options repeat, and otherwise some are just stale."""
+    """The quote date from the latest time stamp, or None if it is given in another way.
+
+    Stamps of several days are a history, of which one day is kept, if options repeat; else stale.
+    """
     reading, stamps = fields.reading, fields.table["stamp"].cells
     dates = {cell: fields.date(cell) if needed else _if_plain(cell, fields) for cell in set(stamps)}
     days = np.array([date.toordinal() if (date := dates[cell]) else np.nan for cell in stamps])
@@ -47,7 +50,7 @@ def pick_day(
 
 
 def _trading_day(day: int, stamps: list[Cell], fields: Fields) -> int:
-    """American exchanges' quotes with a stamp at night or on a weekend are of the last close."""
+    """`day`, or the last close before it for US-listed options stamped at night or on a weekend."""
     if not any(x and x.market == "america" for x in fields.contracts[:100]):
         return day
     last = day - all(map(is_overnight, set(stamps) - {""}))

@@ -30,7 +30,7 @@ class Levels(NamedTuple):
 
 
 def read_levels(fields: Fields, underlying: float) -> Levels:
-    """`underlying` is the spot or a forward, or NaN."""
+    """Each quote's strike, moneyness or delta. `underlying` is the spot or a forward, or NaN."""
     reading = fields.reading
     meaning = next((name for name in (*LEVELS, "level") if name in fields), None)
     if meaning is None and not any(fields.contracts):
@@ -103,7 +103,7 @@ def _as_ratios(fields: Fields, values: np.ndarray, percent: bool, logarithmic: b
 def strike_scale(
     fields: Fields, strikes: np.ndarray, underlying: float, pairs: list[Pairs]
 ) -> float:
-    """Some vendors write strikes times 1000."""
+    """What to divide the strikes by: some vendors write them times 1000."""
     if fields.reading.hints.strike_scale is not None:
         return fields.reading.hints.strike_scale
     ratio = median_of(strikes[fields.reading.kept]) / underlying

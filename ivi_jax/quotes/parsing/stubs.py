@@ -10,7 +10,7 @@ STUB_RATIO = 5.0  # Ask / bid, beyond which the mid says little.
 def prefers_last(
     fields: Fields, signs: np.ndarray, strike: np.ndarray, series: list[np.ndarray]
 ) -> bool:
-    """After the close, whole expiries may have only stubs, and yet a full set of settlements."""
+    """Whether to use last prices: after the close, expiries may have settlements but only stubs."""
     reading = fields.reading
     if "last" not in fields or reading.hints.quoted == "vol":
         return False
@@ -46,7 +46,7 @@ def _are_synchronous(price: np.ndarray, signs: np.ndarray, strike: np.ndarray) -
 def at_least_price(
     price: np.ndarray, signs: np.ndarray, strike: np.ndarray, series: list[np.ndarray]
 ) -> np.ndarray:
-    """Settlements stop at one tick however far the strike, which makes the wings' vols soar."""
+    """A mask of prices stuck at the minimum tick over several strikes, where vols would soar."""
     is_least, found = price == price[price > 0].min(), np.zeros(len(price), bool)
     for rows in series:
         for side in (1, -1):

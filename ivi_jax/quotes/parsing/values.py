@@ -19,7 +19,7 @@ _AMBIGUOUS_VOLS = (1.5, 3.0)  # A median below is a fraction, and one above is i
 
 
 class Values(NamedTuple):
-    """`bid` and `ask` are NaN if the file has none. `sign` is +1, -1, or 0 if unknown."""
+    """Prices or vols. A missing bid or ask is NaN. `sign` is +1 for a call, -1 for a put, or 0."""
 
     are_vols: bool
     bid: np.ndarray
@@ -32,7 +32,7 @@ class Values(NamedTuple):
 
 
 def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> Values:
-    """`level` rises with the strike, and `series` holds the row numbers of each expiry."""
+    """Read the quotes. `level` rises with the strike, and `series` has each expiry's rows."""
     reading, signs = fields.reading, read_signs(fields)
     columns = _best_columns(fields, typed=bool(signs.any()) or "half" in fields)
     if columns == ("bid", "ask") and prefers_last(fields, signs, level, series):
@@ -66,7 +66,10 @@ def read_values(fields: Fields, level: np.ndarray, series: list[np.ndarray]) -> 
 
 
 def _best_columns(fields: Fields, typed: bool) -> tuple[str, ...]:
-    """Prices come first, since a vendor's vols rest on the vendor's forwards."""
+    """The columns to read quotes from: by default a bid and ask, then a mid, then the last price.
+
+    At each of those ranks prices beat vols, since a vendor's vols rest on the vendor's forwards.
+    """
     quoted = fields.reading.hints.quoted
     choices = [("bid", "ask"), ("bid_vol", "ask_vol"), ("mid",), ("vol",), ("last",)]
     present = [names for names in choices if all(name in fields for name in names)]
@@ -120,7 +123,7 @@ def _direction(values: np.ndarray, level: np.ndarray, series: list[np.ndarray]) 
 
 
 def read_signs(fields: Fields) -> np.ndarray:
-    """From symbols, else the column of types, else the hint."""
+    """+1 for a call, -1 for a put, or 0: from symbols, else the column of types, else the hint."""
     signs = np.array([0.0 if x is None else 2.0 * x.is_call - 1 for x in fields.contracts])
     if not signs[fields.reading.kept].all():
         signs = np.where(signs == 0, _named_signs(fields), signs)
@@ -181,7 +184,7 @@ def _infer_signs(
 def _side_of_the_left(
     values: np.ndarray, level: np.ndarray, series: list[np.ndarray], is_left: np.ndarray
 ) -> float:
-    """Call less put falls with the strike. 0 if neither side plainly does."""
+    """+1 if the left half is calls, -1 if puts, 0 if unclear: call less put falls with strike."""
     moves = []
     for rows in (rows[values[rows] > 0] for rows in series):
         left, right = rows[is_left[rows]], rows[~is_left[rows]]
@@ -191,7 +194,7 @@ def _side_of_the_left(
 
 
 def _are_vols(values: np.ndarray, level: np.ndarray, reading: Reading) -> bool:
-    """As prices they would all be negligible, and they stay in the range of vols."""
+    """Whether unlabelled values are vols: negligible as prices, and within the range of vols."""
     usable = reading.kept & (values > 0)
     if not usable.any():
         return False

@@ -19,7 +19,7 @@ def currency_in(text: str) -> str | None:
 
 
 def distinct_currencies(written: Iterable[str]) -> list[str]:
-    """A sign does not count beside a code that it may stand for, as $ for USD or HKD."""
+    """The distinct currencies. A sign is dropped beside a code that it may mean, as $ by USD."""
     names = set(written)
     for sign, codes in _CODES_OF_SIGNS.items():
         if any(re.fullmatch(codes, name) for name in names):

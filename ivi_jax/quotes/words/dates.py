@@ -116,13 +116,13 @@ def monthly_expiry(cell: Cell) -> datetime.date | None:
 
 
 def possible_dates(cell: Cell, order: str | None) -> set[datetime.date]:
-    """With no `order`, those with the day first and with the month first."""
+    """The dates that a cell may mean. With no `order`, both day first and month first are tried."""
     orders = [order] if order else ["dmy", "mdy"]
     return {date for way in orders if (date := parse_date(cell, way))}
 
 
 def looks_like_date(cell: Cell) -> bool:
-    """In either order of day and month."""
+    """Whether the cell is a date, in either order of day and month."""
     return any(parse_date(cell, way) for way in ("dmy", "mdy"))
 
 

@@ -27,7 +27,7 @@ def _bare(text: str) -> str | None:
 
 
 def parse_number(cell: Cell, decimal: str) -> float | None:
-    """A percent sign is not applied: the caller knows what unit it wants."""
+    """The cell's number, or None. 20% gives 20: the caller knows what unit it wants."""
     if isinstance(cell, float):
         return cell
     if (text := _bare(cell)) is None:
@@ -46,7 +46,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def decimal_mark(cells: Iterable[Cell], reading: Reading) -> str:
-    """The mark under which the cells are numbers. 1,234 is one under both."""
+    """The decimal mark under which most cells are numbers. 1,234 is one under both."""
     if reading.hints.decimal:
         return reading.hints.decimal
     votes, ambiguous = {".": 0, ",": 0}, None
@@ -62,7 +62,7 @@ def decimal_mark(cells: Iterable[Cell], reading: Reading) -> str:
     if votes[","] > votes["."]:
         reading.note("the decimal mark is a comma")
         return ","
-    # Nobody writes 8.000 for eight thousand between commas.
+    # In a comma-separated file, 8.000 is never eight thousand.
     if ambiguous and not votes["."] and not (reading.separator == "," and "," not in ambiguous):
         raise needs(f"{ambiguous!r} may hold a decimal mark or a thousands mark", "decimal")
     return "."

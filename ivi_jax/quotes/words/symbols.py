@@ -62,5 +62,5 @@ def parse_symbol(cell: Cell) -> ParsedSymbol | None:
 
 
 def underlying_of(root: str) -> str:
-    """SPXW and SPXPM are series on SPX."""
+    """An option root without its series' suffix: SPXW and SPXPM give SPX."""
     return re.sub("(?<=...)(W|PM|P|Q)$", "", root)
