@@ -32,7 +32,7 @@ from ivi_jax.checks.rules import (
 from ivi_jax.runtime.jax_settings import usual_promotion
 
 DAY = 1 / 365
-_INSTANT = 1e-8  # In years. A dividend comes after today, however little.
+_INSTANT = 1e-8  # In years: the soonest that an aged dividend is paid, as it must follow today.
 
 
 class Curve(Data):
@@ -180,7 +180,7 @@ def _accrued(rate: Numeric | Curve, time: Numeric) -> Array:
     if not isinstance(rate, Curve):
         return as_array(rate, "rate") * time
     curve = as_arrays(rate)
-    # Read backwards, so that on a pillar the slope is the earlier side's: where time passing goes.
+    # Interpolated in -time, so that on a pillar the slope is the earlier side's, as theta needs.
     xp, times, rates = namespace(curve, time), curve.times, curve.zero_rates
     return xp.where(time <= times[0], rates[0], xp.interp(-time, -times[::-1], rates[::-1])) * time
 
@@ -214,7 +214,7 @@ def market_as_arrays(market: Market) -> Market:
         ("rate", known_values(market.rate)),
         ("dividend", known_values(market.dividend)),
     ):
-        # Only a curve's long end tells: overnight rates implied by forwards can be that large.
+        # Test only a curve's long end: overnight rates implied by forwards can exceed 100%.
         level = rate.zero_rates.ravel()[-1:] if isinstance(rate, Curve) else rate.ravel()
         if not is_traced(level) and level.size == 1 and 1 <= abs(level[0]) < float("inf"):
             warn(f"{name} {level[0]:g} means {level[0]:.0%} a year: give a fraction, not a percent")

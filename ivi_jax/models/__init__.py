@@ -18,4 +18,4 @@ MODELS: dict[str, type[Model]] = {
     "lsv": LocalStochasticVol,
     "square-root": SquareRoot,
 }
-"""By their names in configs, saved fits and flags. The first is the default."""
+"""The model classes, by their names in configs, saved fits and flags. The first is the default."""

@@ -47,10 +47,10 @@ class Process(abc.ABC, Generic[SomeModel]):
     """The names of the schemes that can simulate it, unless all can."""
 
     has_own_grid: ClassVar[bool] = False
-    """If so, it is simulated on `own_grid`. Otherwise the products choose the steps."""
+    """Whether it is simulated on `own_grid`. Otherwise the products choose the steps."""
 
     is_fitted_to_its_grid: ClassVar[bool] = False
-    """If so, `own_grid` is part of the model, and a finer one would be no nearer the market."""
+    """Whether `own_grid` is part of the model, so a finer one would be no nearer the market."""
 
     def __init__(self, model: SomeModel) -> None:
         self.model = model
@@ -84,7 +84,7 @@ class Process(abc.ABC, Generic[SomeModel]):
         return self.model
 
     def with_spot_moved(self, ratio: Real) -> SomeModel:
-        """Under sticky moneyness: any table in the spot's own level moves by this factor too."""
+        """The model under sticky moneyness: each `SpotTable` moves with the spot, by `ratio`."""
         tables = {name: x for name, x in vars(self.model).items() if isinstance(x, SpotTable)}
         return self.model.replace(
             **{n: x.replace(centre=x.centre * ratio) for n, x in tables.items()}
@@ -114,11 +114,11 @@ class Process(abc.ABC, Generic[SomeModel]):
         return jnp.sqrt(self.dynamics().v0)
 
     def with_vol(self, shift: Real) -> SomeModel:
-        """With the spot's vol about `shift` higher at every maturity."""
+        """The model with the spot's vol about `shift` higher at every maturity."""
         raise InputError(f"a {type(self.model).__name__} has no vol of a spot to move")
 
     def vega(self, slopes: Any) -> Array:
-        """The derivative in today's vol, from `slopes`: those in the model's fields."""
+        """The derivative in today's vol, from `slopes`, the derivatives in the model's fields."""
         return 2 * jnp.sqrt(self.dynamics().v0) * slopes.v0
 
 
@@ -128,7 +128,7 @@ def process_of(model: Model) -> Process[Any]:
 
 
 def fitting_of(kind: Any) -> Fitting | None:
-    """None for anything but a class of model that can be calibrated."""
+    """The `Fitting` of a class of model that can be calibrated, and None for anything else."""
     return getattr(process_of.dispatch(kind), "fitting", None) if isinstance(kind, type) else None
 
 
@@ -161,7 +161,7 @@ def number_fields(kind: Any) -> list[str]:
 
 
 def without_tables(model: SomeModel) -> SomeModel:
-    """With None for each table, whose thousands of numbers are no parameters."""
+    """The model with None for each table, whose thousands of numbers are not parameters."""
     return model.replace(**dict.fromkeys(vars(model).keys() - number_fields(model)))
 
 

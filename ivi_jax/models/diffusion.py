@@ -10,17 +10,17 @@ class SpotStep(NamedTuple):
 
     drift: Array
     shock_variance: Array
-    quadratic_variation: Array  # Without the jumps.
+    quadratic_variation: Array  # That of log S, without the jumps.
     inverse_distance: Array  # In units of log S. See `schemes.stepper.Crossing`.
     leverage: Real  # What multiplied sqrt(V).
     tilt_rate: Real = (
-        0.0  # How far derivatives use a likelihood ratio: `numerics.likelihood_ratio`.
+        0.0  # The `rate` of `numerics.likelihood_ratio`. At 0, derivatives are wholly pathwise.
     )
     drop: Any = None  # The part of `drift` that a cash dividend causes, as the leg begins.
 
 
 class Increments(NamedTuple):
-    """All that drives the spot over a leg, wherever it is. On an empty leg they are 0."""
+    """What drives the spot over a leg, whatever its level. On an empty leg the moves are 0."""
 
     length: Annotated[Array, "row 1"]  # In years.
     correlation: Annotated[Array, "row 1"]
@@ -28,7 +28,7 @@ class Increments(NamedTuple):
     martingale: Array  # Z, the integral of sqrt(V) dW.
     spot_variance: Array  # U again, unless the scheme has another for the spot's own noise.
     inverse_distance: Array  # See `schemes.stepper.Crossing`.
-    drift: Array  # Of log S: the scheme's own correction, and the jumps' mean.
+    drift: Array  # Added to log S: the scheme's own correction, and the jumps' `drift`.
     jump_variance: Array
 
     def levered(self, leverage: Real) -> SpotStep:
@@ -56,7 +56,7 @@ class Diffusion:
         return ()
 
     def start(self, shape: tuple[int, int]) -> Any:
-        """What paths of this (row, path) shape remember at time 0."""
+        """The memory at time 0, for paths of this (row, path) shape. `step` carries it on."""
         return ()
 
     def step(

@@ -24,7 +24,7 @@ class Dynamics(NamedTuple):
     kernel: Any = None  # If there is one, V - v0 is its convolution with dV above.
 
     def varied(self, change: Callable[[Array], Array]) -> "Dynamics":
-        """With `change` applied to each coefficient that changes with time."""
+        """These dynamics with `change` applied to each coefficient that changes with time."""
         own = {name: getattr(self, name) for name in _VARYING}
         return self._replace(**{name: change(x) for name, x in own.items() if x.ndim})
 
@@ -32,10 +32,10 @@ class Dynamics(NamedTuple):
         return self.varied(lambda x: x[index])
 
     def on_leg(self, leg: Any) -> "Dynamics":
-        """From the axes (row, leg) to (row, 1)."""
+        """The coefficients on one leg: from the axes (row, leg) to (row, 1)."""
         return self.at(slice(None), leg, None)
 
     def mean_integrated_variance(self, time: Real) -> Array:
-        """The mean of V's integral from 0 to `time`. With pieces or a kernel, only its size."""
+        """The mean of V's integral from 0 to `time`. Approximate with pieces or a kernel."""
         a, b = self.a.mean(), self.b.mean()
         return time * (self.v0 * exprel(b * time) + a * time * exprel2(b * time))

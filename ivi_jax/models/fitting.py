@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Axis(NamedTuple):
-    """A parameter's default bounds. A positive one moves by its logarithm."""
+    """A parameter's default bounds. A `logarithmic` one is fitted in its logarithm."""
 
     logarithmic: bool
     low: float
@@ -24,8 +24,8 @@ class Sketch(NamedTuple):
     theta: float
     sigma: float
     rho: float
-    maturities: np.ndarray  # The distinct ones of the quotes.
-    fixed: Mapping[str, Any]  # The fields that the caller holds.
+    maturities: np.ndarray  # The quotes' distinct maturities.
+    fixed: Mapping[str, Any]  # The fields that the caller holds fixed.
 
 
 class Fitting(abc.ABC):
@@ -34,7 +34,7 @@ class Fitting(abc.ABC):
 
     @abc.abstractmethod
     def guesses(self, sketch: Sketch) -> list[Any]:
-        """Models of one shape. A fit with no start descends from each, and keeps the best."""
+        """Starting models, all of one shape. A fit with no start tries each, and keeps the best."""
 
     def implausibilities(self, model: Any) -> list[str]:
         """What is implausible about a fitted model, in words."""

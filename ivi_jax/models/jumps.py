@@ -12,8 +12,10 @@ from ivi_jax.checks.data import Array, Mask, Real, magnitude, namespace
 from ivi_jax.numerics.lognormal import vanilla
 from ivi_jax.numerics.poisson import poisson_count
 
-MOST_JUMPS = 1000.0  # A year. Counting them takes time in proportion.
-_FEWEST_DRAWN = 0.1  # Jumps on a path, shared evenly by its legs, so that each sees some.
+MOST_JUMPS = 1000.0  # The highest intensity, per year. Counting jumps takes time in proportion.
+# The least mean number of jumps that stratified sampling draws on a path. It is shared evenly by
+# the legs, so that each sees some.
+_FEWEST_DRAWN = 0.1
 
 Draw = Callable[[], tuple[Array, Array]]
 """A normal and a uniform for each path of the variance, for this leg alone."""
@@ -22,7 +24,7 @@ Draw = Callable[[], tuple[Array, Array]]
 class Sampling(NamedTuple):
     """What a simulation needs of its paths."""
 
-    weighted: bool = True  # They are only averaged, so they may be drawn from another law.
+    weighted: bool = True  # Paths are only averaged, so importance sampling is allowed.
     watched: bool = False  # Every step is a leg, and a product looks inside it.
 
 
@@ -34,11 +36,11 @@ class JumpStep(NamedTuple):
     # If `watched`: the part of `drift` that a barrier below, or above, sees at the leg's end.
     below: Real = 0.0
     above: Real = 0.0
-    weight: Real = 1.0  # Of each stratum so far. A path's value is the weighted sum over them.
+    weight: Real = 1.0  # Each stratum's weight so far. A path's value is their weighted sum.
 
 
 class NoJumps:
-    """What the engines ask about jumps."""
+    """A spot with no jumps, and the interface that the engines ask of any jumps."""
 
     strata: int = 1
     """Spot paths for each variance path. The path axis holds all the first, then all the second."""
@@ -50,7 +52,7 @@ class NoJumps:
         return ()
 
     def start(self, shape: tuple[int, int]) -> Any:
-        """What variance paths of this (row, path) shape remember at time 0."""
+        """The memory at time 0, for variance paths of this (row, path) shape."""
         return ()
 
     def step(self, constants: Any, memory: Any, length: Array, draw: Draw) -> tuple[JumpStep, Any]:
@@ -76,7 +78,7 @@ class NoJumps:
 
 @dataclasses.dataclass
 class NormalJumps(NoJumps):
-    """At the times of a Poisson process. Given their number, they are one more Gaussian."""
+    """Normal jumps of log S at Poisson times. Given their number, they are one more Gaussian."""
 
     intensity: Array
     mean: Array
@@ -121,7 +123,7 @@ class NormalJumps(NoJumps):
         return speed, 8 / (self.deviation * jnp.sqrt(most))
 
     def is_heavy_tailed(self, years: Array) -> Mask:
-        """Where the jumps alone give S a standard deviation of over 2.5 forwards."""
+        """Whether the jumps alone give S a standard deviation of over 2.5 forwards."""
         xp = namespace(self.intensity, self.mean, self.deviation, years)
         first, second = (xp.expm1(n * self.mean + (n * self.deviation) ** 2 / 2) for n in (1, 2))
         return (first > 0) & (self.intensity * years * (second - 2 * first) > 2)
@@ -135,9 +137,9 @@ class NormalJumps(NoJumps):
 class _Proposal(NamedTuple):
     """How the second spot's jumps are drawn. The axes are (leg, row, 1)."""
 
-    mean: Array  # Their number on this leg, before the condition that there be one.
-    due: Array  # The chance of any, from this leg on.
-    overall: Array  # That from time 0.
+    mean: Array  # Their mean number on this leg, before conditioning on at least one jump.
+    due: Array  # The chance of any jump from this leg on.
+    overall: Array  # The chance of any jump from time 0 on.
     end: Array
 
 
@@ -158,7 +160,7 @@ class StratifiedJumps(NormalJumps):
         return _Proposal(mean, due, jnp.broadcast_to(due[0], due.shape), ends)
 
     def start(self, shape: tuple[int, int]) -> tuple[Array, Array]:
-        """Whether the second spot has jumped, and the likelihood of its jumps so far."""
+        """Whether the second spot has jumped, and the likelihood ratio of its jumps so far."""
         return jnp.zeros(shape, bool), jnp.ones(shape)
 
     def step(self, constants: Any, memory: Any, length: Array, draw: Draw) -> tuple[JumpStep, Any]:

@@ -93,7 +93,7 @@ class ExponentialKernel(Kernel):
 
 @functools.singledispatch
 def kernel_rules(kernel: Kernel) -> list[Rule]:
-    """None for a user's kernel: it is checked on the grid instead."""
+    """The allowed range of each field. A user's kernel has no rules: it is checked on the grid."""
     return []
 
 

@@ -3,7 +3,8 @@
 A step must know its leverage before it starts, or S is no martingale. Freezing it there misses
 how it moves within the step, which biases the smile at order 1. So each step also pays what the
 one before missed, as the Adams-Bashforth method does: its squared leverage is
-L^2(now) + (L^2(now) - L^2(a step ago)) / 2. That makes the error of order 2.
+L^2(S) + (L^2(S) - L^2(S a step ago)) / 2. All three read this step's table, averaged over the
+step: only the spot is a step old. That makes the error of order 2.
 """
 
 import jax
@@ -14,7 +15,8 @@ from ivi_jax.models.diffusion import Diffusion, Increments, SpotStep
 from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
 from ivi_jax.runtime.fusion import with_stored_slopes
 
-_STEEPEST = 0.75  # Of rho L sigma dt. Above 1, with the step's own addition, S would lose mass.
+# The cap on rho L sigma dt. Above 1, S would lose mass, and the extrapolation may still add to L.
+_STEEPEST = 0.75
 _TINY = 1e-14
 
 
@@ -31,12 +33,12 @@ class Leverage(Diffusion):
         return self.capped(mean_squares(self.table, ends, lengths), lengths[:, None])
 
     def capped(self, squares: jax.Array, length: Array) -> jax.Array:
-        """The squared leverages that a step of this length uses."""
+        """The squared leverages, capped by `_STEEPEST` for a step of this length."""
         steepness = jnp.maximum(self.rho_sigma * length / _STEEPEST, 1e-9)
         return jnp.minimum(squares, steepness**-2).astype(jnp.float32)
 
     def start(self, shape: tuple[int, int]) -> jax.Array:
-        return jnp.zeros(shape, jnp.float32)  # No place is 0.
+        return jnp.zeros(shape, jnp.float32)  # 0 marks the first step: no real place is 0.
 
     def log_centre(self) -> Real:
         return jnp.log(self.table.centre)
@@ -61,11 +63,12 @@ class Leverage(Diffusion):
     def _tilt_rate(
         self, constants: jax.Array, log_spot: Array, integrated: Array, shock_variance: Array
     ) -> jax.Array:
-        """See `numerics.likelihood_ratio`.
+        """The `rate` of `numerics.likelihood_ratio` for this step's shock.
 
         A step multiplies a pathwise derivative by 1 + (dL / d log S) dB, so under a rough leverage
-        a few paths' grow without bound. With q the variance of that factor, the share q / (1 + q)
-        passes to the likelihood ratio, which stops their third moment from growing.
+        the derivatives of a few paths grow without bound. With q the variance of that factor, the
+        share q / (1 + q) of the derivative passes to the likelihood ratio, which stops its third
+        moment from growing.
         """
 
         def leverage(log_spot: jax.Array) -> jax.Array:

@@ -10,8 +10,8 @@ from ivi_jax.models.heston import HestonFamily, HestonProcess
 from ivi_jax.models.leverage import Leverage
 from ivi_jax.models.table import SpotTable, table_rules, value_at
 
-FIRST_STEPS = 32  # Up to the first expiry.
-_LATER_STEPS = 128  # The most after the last.
+FIRST_STEPS = 32  # The number of steps up to the first expiry.
+_LATER_STEPS = 128  # The most steps after the table's last time.
 
 
 class LocalStochasticVol(HestonFamily):

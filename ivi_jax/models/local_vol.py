@@ -49,7 +49,7 @@ class _LocalDiffusion(Leverage):
     def step(
         self, constants: jax.Array, memory: jax.Array, log_spot: Array, driver: Increments
     ) -> tuple[SpotStep, jax.Array]:
-        """V is 1. Nothing here reads its simulated steps, so JAX drops them."""
+        """A leverage's step with V = 1. Nothing reads V's simulated steps, so JAX drops them."""
         zero = jnp.zeros_like(log_spot)
         steady = driver._replace(
             integrated_variance=driver.length,
@@ -79,7 +79,7 @@ class LocalVolProcess(Process[LocalVol]):
         return []
 
     def own_grid(self, horizon: Array) -> Array:
-        """Even in the root of time, since a smile is steepest at the start.
+        """Step ends that are evenly spaced in sqrt(time), since a smile is steepest at the start.
 
         Each of the table's times is a step's end, unless a later one is nearest the same end.
         """
@@ -92,7 +92,7 @@ class LocalVolProcess(Process[LocalVol]):
         return xp.interp(steps[1:] ** 2, xp.asarray(steps**2)[nearest], times)
 
     def roughness(self, ends: Array, market: Market) -> float:
-        """The mean of (vol vol'' dt)^2, up to 1, over where and when the variance is spent."""
+        """The mean of min((vol vol'' dt)^2, 1) over time and log S, weighted by density x vol^2."""
         table, ends = shifted_vol(self.model), np.unique(np.r_[0.0, ends])
         if len(ends) == 1:
             return 0.0

@@ -37,7 +37,7 @@ class PiecewiseHeston(HestonFamily):
 
 class PiecewiseFitting(HestonFitting):
     def guesses(self, sketch: Sketch) -> list[Any]:
-        """One kappa, since a piece cannot tell it from theta and sigma."""
+        """All pieces share one kappa: within a piece, quotes cannot tell it from theta or sigma."""
         breaks = as_array(sketch.fixed.get("times", _default_breaks(sketch.maturities)), "times")
         levels = sketch.theta, sketch.sigma, sketch.rho
         theta, sigma, rho = (np.full(breaks.size + 1, x) for x in levels)

@@ -18,7 +18,8 @@ from ivi_jax.runtime.fused_loops import shared
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(11)]
 _EXPREL = [1 / math.factorial(n + 1) for n in range(13)]
-_LOG_TWO = 355 / 512, -2.1219444005469058e-4  # A whole multiple of the first is exact.
+# log 2, as a sum of two parts. A whole multiple of the first is exact.
+_LOG_TWO = 355 / 512, -2.1219444005469058e-4
 _EIGHTH = math.tan(math.pi / 8)
 _ARCTANGENT: list[Any] = (
     np.polynomial.Polynomial([(-1) ** n / (2 * n + 1) for n in range(24)])
@@ -40,13 +41,13 @@ def _half_angle(x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @jax.jit
 def sine_and_cosine(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Of a real x, and as accurate as x itself."""
+    """sin x and cos x for a real x, as accurate as x itself."""
     sine, cosine = _half_angle(x)
     return 2 * sine * cosine, 1 - 2 * sine * sine
 
 
 def _exp_in_parts(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """e^x is the first, a power of 2, times 1 plus the second."""
+    """(scale, rest), with e^x = scale (1 + rest) and scale a power of 2."""
     precision = jnp.finfo(x.dtype)
     bias = precision.maxexp - 1
     x = jnp.clip(x, -bias * math.log(2), (bias + 1) * math.log(2))
@@ -64,7 +65,7 @@ def squared_modulus(z: jax.Array) -> jax.Array:
 @jax.custom_jvp
 @jax.jit
 def reciprocal(z: jax.Array) -> jax.Array:
-    """The square of |z| must neither overflow nor underflow."""
+    """1 / z. The square of |z| must neither overflow nor underflow."""
     scale = shared(1 / squared_modulus(z))
     return lax.complex(z.real * scale, -z.imag * scale)
 
@@ -94,7 +95,7 @@ sqrt.defjvps(lambda dz, value, _: reciprocal(value) * 0.5 * dz)
 @jax.custom_jvp
 @jax.jit
 def real_exp(x: jax.Array) -> jax.Array:
-    """XLA's own is a call, which LLVM does not take out of `in_one_loop`'s reduction."""
+    """e^x. XLA's own is a call, which LLVM does not take out of `in_one_loop`'s reduction."""
     scale, rest = _exp_in_parts(x)
     return scale * (1 + rest)
 

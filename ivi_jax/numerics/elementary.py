@@ -27,7 +27,7 @@ def sqrt(x: Real) -> jax.Array:
 
 @jax.custom_jvp
 def asinh(x: Real) -> jax.Array:
-    """For moderate x, in operations that XLA vectorises."""
+    """asinh(x) for moderate x, in operations that XLA vectorises."""
     return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(x * x + 1))
 
 
@@ -38,7 +38,7 @@ asinh.defjvps(lambda d_x, _, x: d_x * inverse(sqrt(x * x + 1)))
 
 
 def at_least(x: Real, low: Real) -> jax.Array:
-    """`jnp.maximum`, but that at a tie the derivative is that of x."""
+    """`jnp.maximum`, except that at a tie the derivative is that of x."""
     return jnp.where(x < low, low, x)
 
 

@@ -30,11 +30,12 @@ def tilted(
 
 
 def tilt_near_boundary(position: Array, distance: Array, variance: Array, least: Real) -> jax.Array:
-    """A tilt p of 0, whose derivative is a rate times that of the path's `position`.
+    """The tilt p for a step of this `variance`. Its value is 0, and dp = rate x d `position`.
 
-    The rate is `least` or more. It grows as the `distance` to a barrier or an exercise boundary
-    shrinks, so a path arrives there with no pathwise derivative left. This formula gave about the
-    least noise on real fits.
+    rate = max(1 / (variance + distance^2 / 3), `least`), where `distance` is to a barrier or an
+    exercise boundary. The share rate x variance of the derivative passes to the likelihood ratio.
+    It nears 1 at the boundary, so a path arrives there with no pathwise derivative left. This
+    formula gives about the least noise on real fits.
     """
     rate = jnp.maximum(1 / (variance + distance**2 / 3 + 1e-12), least)
     shift, _ = _shift_and_log_ratio(position, 0.0, 1.0, jax.lax.stop_gradient(rate))
@@ -54,7 +55,7 @@ def weighted(payoff: jax.Array, ratio: jax.Array) -> jax.Array:
 
 
 def _zeros(mean: jax.Array, *_: jax.Array) -> list[jax.Array]:
-    """Constants, so that a price alone does none of this work."""
+    """The shift and the log ratio: constant zeros, so that a price alone does none of this work."""
     return [jnp.zeros_like(mean)] * 2
 
 

@@ -21,7 +21,7 @@ _CERTAIN = 40.0  # Standard deviations beyond which the normal density underflow
 
 @jax.custom_jvp
 def normal_cdf(x: Real) -> jax.Array:
-    """Stored: XLA would compile its hundred operations again for each use."""
+    """P(N < x). It is `stored`, or XLA would compile its hundred operations again for each use."""
     return stored(0.5 * jax.lax.erfc(x * -math.sqrt(0.5)))
 
 

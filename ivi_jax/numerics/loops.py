@@ -1,4 +1,4 @@
-"""Scans."""
+"""Scans that save memory, stop early or read their own past, and a bisection."""
 
 import functools
 from collections.abc import Callable
@@ -34,9 +34,9 @@ def scan_while_needed(
 ) -> Any:
     """Fold `body` over at least the first `count` inputs, and stack `shown` of each carry.
 
-    Unless it stops there `exactly`, the later ones must be harmless. A branch copies the carry, so
-    a long scan that is a multiple of `RUN` takes one for each such run of turns, whose carries the
-    reverse pass recomputes.
+    Unless it stops there `exactly`, the later inputs must be harmless. Each test of whether to stop
+    copies the carry. So a long scan whose length is a multiple of `RUN` tests once in `RUN` turns,
+    and the reverse pass recomputes the carries between tests.
     """
     turns = len(jax.tree.leaves(inputs)[0])
     length = 1 if exactly else run_length(turns)
@@ -61,7 +61,7 @@ def scan_while_needed(
 def fold_while_needed(
     body: Callable[[Any, Any], Any], start: Any, inputs: Any, count: Any, exactly: bool = False
 ) -> Any:
-    """The last carry alone."""
+    """`scan_while_needed`, returning only the last carry."""
     return scan_while_needed(body, lambda _: (), start, inputs, count, exactly)[0]
 
 

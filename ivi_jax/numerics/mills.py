@@ -37,6 +37,6 @@ mills.defjvps(lambda step, value, d: (d * value - 1) * step)
 
 
 def scalar_mills(d: float) -> float:
-    """The same for one number. The scheme shortens it to float32 polynomials of half the degree."""
+    """M(d) for one Python float. The scheme fits float32 polynomials of half the degree to it."""
     right = float(_right_of_zero(1 / (abs(d) + _POLE)))
     return math.sqrt(2 * math.pi) * math.exp(d * d / 2) - right if d < 0 else right

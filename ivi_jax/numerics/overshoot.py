@@ -25,8 +25,9 @@ _LEVELS = np.linspace(0, 2, 25)[1:] ** 2  # The overshoots at which the chance i
 
 
 def overshoot(move: Array, closeness: Array, cosine: Array, uniform: Array) -> jax.Array:
-    """In float32. `closeness` is sqrt(U) / d, which is 0 for a bridge.
+    """A float32 draw of the overshoot from `uniform`. It and `move` are in deviations of the step.
 
+    `closeness` is sqrt(U) / d, with d as in `numerics.wedge`, and is 0 for a Brownian bridge.
     `cosine` is the correlation of log S with the variance.
     """
     shares = (move / _LARGEST_MOVE + 1) / 2, 1 - 1 / (1 + closeness), uniform
@@ -49,7 +50,7 @@ def overshoot(move: Array, closeness: Array, cosine: Array, uniform: Array) -> j
 
 @functools.cache
 def _factors() -> np.ndarray:
-    """At the centres of the cells, with the axes (angle, move, closeness, uniform)."""
+    """The overshoot over the bridge's, at cells' centres: (angle, move, closeness, uniform)."""
     moves, shares, uniforms = ((np.arange(count) + 0.5) / count for count in _SHAPE[1:])
     moves = _LARGEST_MOVE * (2 * moves - 1)[:, None, None]
     before = np.maximum(moves, 0) + _LEVELS

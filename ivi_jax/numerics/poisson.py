@@ -7,7 +7,7 @@ from ivi_jax.checks.data import Array
 
 
 def poisson_count(mean: Array, tail: Array) -> jax.Array:
-    """The largest n with P(N >= n) > `tail`, as a float. Many tails should share each mean."""
+    """The largest n with P(N >= n) > `tail`, as a float. It is fast if tails share a mean."""
     mean, tail = jax.lax.stop_gradient((jnp.where(mean < jnp.inf, mean, 0.0), tail))
 
     def add(

@@ -32,7 +32,7 @@ class Refusal(NamedTuple):
     reason: str
     order: int = 1
     raises: bool = False
-    spot_only: bool = False  # The variance of a path keeps these derivatives.
+    spot_only: bool = False  # Only the spot loses these derivatives: the variance keeps them.
 
 
 def with_refusals(

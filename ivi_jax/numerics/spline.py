@@ -30,13 +30,13 @@ class Knots(NamedTuple):
         return np.linspace(*self)
 
     def position(self, x: jax.Array) -> jax.Array:
-        """In cells from the first node."""
+        """The position of x, in cells from the first node, clipped to the nodes' range."""
         cells = (x - self.low) * ((self.size - 1) / (self.high - self.low))
         return at_most(at_least(cells, 0.0), self.size - 1.0001).astype(jnp.float32)
 
 
 def even_basis(positions: np.ndarray, count: int, order: int) -> np.ndarray:
-    """That derivative of `count` cubic B-splines on cells of width 1, a column each."""
+    """The derivative of this `order` of `count` cubic B-splines on unit cells, a column each."""
     cells, basis = positions.astype(int), np.zeros((len(positions), count))
     values = np.polynomial.polynomial.polyval(
         positions - cells, np.polynomial.polynomial.polyder(_BASIS, order)
@@ -46,7 +46,7 @@ def even_basis(positions: np.ndarray, count: int, order: int) -> np.ndarray:
 
 
 def cubic_spline(table: np.ndarray, axes: Sequence[Knots]) -> Callable[..., jax.Array]:
-    """A float32 function of three arrays. The third must have length 1 on its last axis."""
+    """The spline as a float32 function of three arrays. The third's last axis has length 1."""
     coefficients = table
     for axis in axes:  # Each solve moves the next axis to the front.
         rows = np.abs(np.arange(-1, axis.size + 1))
@@ -77,7 +77,7 @@ def cubic_spline(table: np.ndarray, axes: Sequence[Knots]) -> Callable[..., jax.
 
 class _Cell(NamedTuple):
     planes: list[jax.Array]
-    corner: jax.Array  # Of the 16 coefficients around each point.
+    corner: jax.Array  # The flat index of the first of the 16 coefficients around each point.
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -98,7 +98,7 @@ def _derivative(
 
 @usual_promotion()
 def _derivative_jvp(orders: tuple[int, ...], width: int, primals: Any, tangents: Any) -> Any:
-    """Autodiff would look every direction's tangent up in a table of its own."""
+    """Uses the spline's own slopes: autodiff would look each tangent up in a table of its own."""
     slopes = [
         tangent * _derivative(_raised(orders, axis), width, *primals)
         for axis, tangent in enumerate(tangents[1:])
@@ -120,7 +120,7 @@ def _cell(position: jax.Array) -> jax.Array:
 
 
 def _weights(position: jax.Array, order: int) -> list[jax.Array]:
-    """That derivative of the cell's four B-splines."""
+    """The derivative of this `order` of the four B-splines of the cell at `position`."""
     basis = np.polynomial.polynomial.polyder(_BASIS, order).T.tolist()
     offset = position - _cell(position).astype(position.dtype)
     return [jnp.asarray(horner(each, offset), position.dtype) for each in basis]

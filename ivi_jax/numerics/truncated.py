@@ -14,7 +14,7 @@ from ivi_jax.numerics.quantile import SMALLEST_TAIL, two_sided_quantile
 from ivi_jax.runtime.fusion import stored
 from ivi_jax.runtime.jax_settings import usual_promotion
 
-_HOPELESS = 1.5e-10  # As far out as the random normals reach.
+_HOPELESS = 1.5e-10  # A chance below this counts as 0: the random normals reach no further out.
 
 
 def tails(x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -26,7 +26,10 @@ def tails(x: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _scores(
     mean: jax.Array, variance: jax.Array, low: Real, high: Real | None
 ) -> tuple[Any, jax.Array, jax.Array]:
-    """Those of the range's ends, the deviation, and where a certain value is on an end."""
+    """The z-scores (end - mean) / deviation of the range's ends, the deviation, and a mask.
+
+    With no `high` there is one score. The mask is where the variance is 0 and the mean is an end.
+    """
     (first, deviation), on_edge = standardise(low - mean, variance), mean == low
     if high is None:
         return (first,), deviation, on_edge & (deviation == 0)
@@ -108,7 +111,7 @@ def truncated_normal(
 def truncated_at(
     mean: jax.Array, variance: jax.Array, shares: tuple[Real, Real], low: Real, high: Real | None
 ) -> tuple[jax.Array, jax.Array]:
-    """The same, for the draw that has these shares of the range under and over it."""
+    """`truncated_normal`, for the draw at the quantile u of the range. `shares` is (u, 1 - u)."""
     scores, deviation, on_edge = _scores(mean, variance, low, high)
     inside, draw = _inside(scores), at_least(mean + deviation * _quantile(scores, shares), low)
     draw = draw if high is None else at_most(draw, high)

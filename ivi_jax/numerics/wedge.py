@@ -29,7 +29,10 @@ _AXES = Knots(-3.2, 3.2, 56), Knots(-3.3, 2.0, 64), Knots(0.0, math.pi, 41)
 
 
 def exact_no_touch(x: np.ndarray, xi: np.ndarray, angle: float) -> np.ndarray:
-    """By images and a diffraction integral. x / xi must be constant along the last axis."""
+    """The chance of no touch, by the method of images and a diffraction integral.
+
+    x / xi must be constant along the last axis.
+    """
     sine, cosine, order = math.sin(angle), math.cos(angle), math.pi / angle
     along = (x + xi * cosine) / sine
     bearing, z = np.arctan2(xi, along)[..., :1], np.hypot(xi, along) / (2 * sine)
@@ -63,9 +66,9 @@ def _spline() -> Callable[..., jax.Array]:
 
 
 def no_touch(x: jax.Array, inverse_xi: jax.Array, cosine: jax.Array) -> jax.Array:
-    """The chance, to about 1e-5. With `inverse_xi` = 0 it is the Brownian bridge's.
+    """The chance of no touch, to about 1e-5. With `inverse_xi` = 0 it is the Brownian bridge's.
 
-    `cosine` is that of the angle: -rho for a barrier below, and rho for one above.
+    `cosine` is that of the wedge's angle: -rho for a barrier below, and rho for one above.
     """
     small = stored(at_most(x, 2 * _FAR).astype(jnp.float32))
     tilt = stored(at_most(inverse_xi, 1e9).astype(jnp.float32))

@@ -28,4 +28,4 @@ PRODUCTS: dict[str, type[Product]] = {
     "realised-variance-swap": RealisedVarianceSwap,
     "zero-coupon-bond": ZeroCouponBond,
 }
-"""By their names in configs and flags. The first is the default."""
+"""The product classes, by their names in configs and flags. The first is the default."""

@@ -13,7 +13,7 @@ from ivi_jax.products.point import Point, Track
 
 
 class HasExactPrice(abc.ABC):
-    """For `fourier_price` and `scheme_price`."""
+    """A contract that `fourier_price` and `scheme_price` can price."""
 
     @abc.abstractmethod
     def exact(self, law: Law) -> Array:
@@ -25,7 +25,7 @@ def no_exact_price(position: Position[Any]) -> NoExactPriceError:
 
 
 class ConditionsOnSurvival(abc.ABC):
-    """For one-step survival (Glasserman and Staum, 2001).
+    """A contract that is priced by one-step survival (Glasserman and Staum, 2001).
 
     The product draws each shock itself, from the part of its law in which it lives on, and weights
     the path by the chance of that part. So its path parts from the one that other products see.
@@ -33,15 +33,15 @@ class ConditionsOnSurvival(abc.ABC):
 
     @abc.abstractmethod
     def log_spot(self, state: Any, now: Point) -> jax.Array:
-        """Where its own path is, at a point that it has observed or that came since."""
+        """log S on its own path at `now`, which is the last point it observed or a later one."""
 
     @abc.abstractmethod
     def settle_apart(self, state: Any, now: Point, free: Point) -> list[jax.Array]:
-        """`settle` in parts: that on its own path, and any on the `free` one, as of a knock-in."""
+        """`settle` in parts: the value on its own path, then a knock-in's on the `free` path."""
 
 
 class FirstPassage(abc.ABC):
-    """For a trade that watches every step, and ends when the path first passes some level.
+    """A trade that watches every step, and ends when the path first passes some level.
 
     On a path that it shares with a whole book, it looks that step up instead of following each.
     The payoff then jumps, so its Greeks must come from bumps.
@@ -58,7 +58,7 @@ class FirstPassage(abc.ABC):
 
 
 class HasExercisePolicy(abc.ABC):
-    """For early exercise, whose policy is fitted in a pass before the pricing one."""
+    """A contract with early exercise, whose policy is fitted in a pass before the pricing one."""
 
     @abc.abstractmethod
     def has_policy(self) -> bool:
@@ -66,7 +66,7 @@ class HasExercisePolicy(abc.ABC):
 
     @abc.abstractmethod
     def fit_policy(self, today: Track, later: Track, rows: Array, legs: Array) -> Any:
-        """From paths that are independent of the pricing ones, and carry no derivative.
+        """The exercise policy, from paths independent of the pricing ones and with no derivative.
 
         `later` has the axes (leg, row, path). The product's elements are on `rows`, and `legs` end
         on its dates, or are -1 for none.
@@ -74,4 +74,4 @@ class HasExercisePolicy(abc.ABC):
 
     @abc.abstractmethod
     def with_policy(self, policy: Any) -> Product:
-        """The product to price, on the same dates."""
+        """The product to price: this one with `policy` attached, on the same dates."""

@@ -37,7 +37,7 @@ from ivi_jax.products.machinery.regression import fit_policy
 from ivi_jax.products.point import Point, Track
 from ivi_jax.runtime.fusion import stored, with_stored_slopes
 
-NO_BOUNDARY = 50.0  # A depth in log S.
+NO_BOUNDARY = 50.0  # A depth into the money, in log S, that no path reaches.
 _MOST_REGRESSIONS = 288
 
 
@@ -82,26 +82,26 @@ class Bermudan(Product):
 
 
 class Exercisable(Product):
-    """Either of them, as the engines hold it: with its policy, once that is fitted."""
+    """An `American` or a `Bermudan` as the engines hold it: with its policy, once fitted."""
 
     option: Any = field(default=None, tree=True)
     policy: Any = field(default=None, tree=True)
 
 
 class _AmericanPremium(American):
-    """The option less its European, hedged alike."""
+    """The early-exercise premium: the American less its European, both with the same hedge."""
 
 
 class _BermudanPremium(Bermudan):
-    """The same."""
+    """The early-exercise premium of a Bermudan, as in `_AmericanPremium`."""
 
 
 class Holding(NamedTuple):
-    seen: Point
-    weight: jax.Array
+    seen: Point  # The point that it observed last.
+    weight: jax.Array  # The chance of no exercise so far.
     log_ratio: jax.Array  # log(S / strike)
-    value: jax.Array  # Today's, of exercise so far less the hedge's gains, over the strike.
-    date: jax.Array  # The number of the last one seen. Today's is 0.
+    value: jax.Array  # Today's value of exercise so far, less the hedge's gains, over the strike.
+    date: jax.Array  # The number of the last date seen. Today's is 0.
 
 
 @contract_of.register(American)
@@ -153,7 +153,9 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         return premium(**vars(self.product)), european
 
     def floored(self, price: Array, market: Market) -> Array:
-        """At the value of exercise on the best fixed date. Cash dividends only add to a put's."""
+        """`price`, floored at the value of exercise on the best fixed date: for an American, today
+        or maturity. A put's floor leaves out cash dividends, which only add to its value.
+        """
         option, times = self.product, self.dates()
         xp = namespace(option, market, price)
         if self.is_american:
@@ -177,7 +179,7 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
             )
 
     def leeway(self, market: Market, vol: float) -> Leeway:
-        """The boundary is guessed: it lies beyond the strike, and short of a perpetual option's."""
+        """From a guess at the exercise boundary: between the strike and a perpetual option's."""
         option, last = self.product, float(self.dates()[-1])
         first, deviation = 0.0 if self.is_american else float(self.dates()[0]), vol * last**0.5
         cash = market.discount(last)
@@ -197,7 +199,8 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         option, shape, last = self.product, self.shape(), legs[..., -1:]
         legs, pace = jnp.where(legs < 0, last, legs), jnp.ones(last.shape, jnp.float32)
         if self.is_american:
-            # A policy serves the dates until the next. But each dividend needs its own eve's.
+            # One regression serves every date until the next regression. With cash dividends each
+            # date gets its own, since the eve of a dividend needs one.
             count = (
                 min(len(later.level), _MOST_REGRESSIONS) if later.paid is None else len(later.level)
             )
@@ -223,7 +226,7 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         return self.held.replace(policy=policy)
 
     def _policy(self, date: jax.Array) -> Policy:
-        """With the axes of the price first."""
+        """The regression that serves date number `date`, with the axes of the price first."""
         shape, each = self.shape(), self.held.policy
         elements = np.arange(len(each.vol_of_vol)).reshape(shape)
         row = jnp.broadcast_to(date, (*shape, 1))[..., 0] * each.pace[elements, 0] + 1e-4
@@ -233,23 +236,23 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         return own
 
     def _terms(self) -> tuple[jax.Array, jax.Array]:
-        """A strike of 0 is taken for a tiny one."""
+        """The strike and the sign, +1 for a call, by path. A strike of 0 becomes a tiny one."""
         strike = per_path(self.product.strike)
         return strike + jnp.where(strike > 0, 0.0, 1e-9), per_path(sign_of(self.product.is_call))
 
     def _cash(self, point: Point, depth: Real = 0.0) -> jax.Array:
-        """Over the strike: the dividend that a put waits for, if it may exercise just after."""
+        """The dividend due, over the strike, for a put that may exercise just after it; or 0."""
         strike, sign = self._terms()
         return jnp.where((sign < 0) & (depth < -np.log(2 * NEVER)), point.date.due / strike, 0.0)
 
     def exercised_at(self, state: Holding) -> jax.Array:
-        """log(S / strike), for exercise on the last date seen."""
+        """log(S / strike) for exercise on the last date seen: a put's is after any dividend."""
         if state.seen.date.due is None:
             return state.log_ratio
         return ex_dividend(state.log_ratio, self._cash(state.seen))
 
     def depth(self, date: jax.Array, point: Point) -> jax.Array:
-        """In log S from the strike: beyond it, the option is exercised on that date."""
+        """The exercise boundary on that date, as a depth into the money in log S."""
         depth = boundary_at(self._policy(date), point.driver.level)
         if point.date.due is not None:  # The boundary is in the spot after the drop.
             cash = self._cash(point, depth)
@@ -278,7 +281,10 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
     def _gains(
         self, state: Holding, now: Point, hedge: Continuation, weight: Any, spots: Array
     ) -> jax.Array:
-        """The hedge's, in today's money, on this much of a path, with S / strike `spots` in all."""
+        """Today's value of the hedge's gains since the last date seen, over the strike.
+
+        They are summed over outcomes of total `weight`, whose weighted S / strike sum to `spots`.
+        """
         seen, strike = state.seen, self._terms()[0]
         before = jnp.exp(state.log_ratio)
         if now.drops is not None and seen.drops is not None:
@@ -292,7 +298,7 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         log_mean = state.log_ratio + now.move_since(state.seen)
         variance = with_stored_slopes(now.variance_since(state.seen))
         depth = with_stored_slopes(self.depth(state.date + 1, now))
-        mean = with_stored_slopes(depth - sign * log_mean)  # Of the clearance from the boundary.
+        mean = with_stored_slopes(depth - sign * log_mean)  # The mean clearance from the boundary.
 
         stops = with_stored_slopes(1 - chance_between(mean, variance, 0.0, None))
         beyond = 1 - chance_between(mean - sign * variance, variance, 0.0, None)

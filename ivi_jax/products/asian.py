@@ -33,14 +33,15 @@ class _Sums(NamedTuple):
     # For the geometric average, with all of the spot's own noise integrated out:
     log_mean: jax.Array
     shock_variance: jax.Array
-    log_variance: jax.Array  # Of the sum of log S.
-    # For the arithmetic one. Only the first shock that is kept apart is integrated out:
+    log_variance: jax.Array  # The variance of the sum of log S.
+    # For the arithmetic one, only the shock of the first undrawn period is integrated out. It
+    # scales all later fixings alike:
     first_shock: jax.Array
     first_variance: jax.Array
-    known: jax.Array  # The fixings before it.
-    later: jax.Array  # The other fixings, without that shock,
+    known: jax.Array  # The sum of the fixings before that shock.
+    later: jax.Array  # The sum of the other fixings, without that shock,
     later_count: jax.Array  # and their number.
-    logs: jax.Array  # Of all the fixings, without that shock.
+    logs: jax.Array  # The sum of log S over all the fixings, without that shock.
 
 
 class Asian(PaidOnce):

@@ -60,9 +60,9 @@ class _Alive(NamedTuple):
     seen: Point
     weight: jax.Array
     log_spot: jax.Array
-    value: jax.Array  # Today's, of all that it has paid.
-    owed: jax.Array  # Coupons.
-    passed: jax.Array  # Dates.
+    value: jax.Array  # Today's value of all that it has paid.
+    owed: jax.Array  # The number of coupons owed.
+    passed: jax.Array  # The number of dates passed.
 
 
 @contract_of.register(Autocallable)
@@ -152,10 +152,13 @@ class AutocallableContract(Contract[Autocallable], ConditionsOnSurvival):
         return jnp.array([False, True]).reshape(2, *[1] * (len(self.shape()) + 1))
 
     def _on_date(self, state: _Alive, now: Point) -> tuple[jax.Array, ...]:
-        """log(trigger), the mean and variance of log(trigger / S), and its value at the coupon."""
+        """log(trigger), the mean and variance of log(trigger / S), and the `gap`.
+
+        The gap is log(trigger / coupon barrier), at least 0, and 0 without a coupon barrier.
+        """
         note = self.product
         trigger = per_path(note.trigger) - state.passed * per_path(or_zero(note.step_down))
-        # Dates that only pad a schedule are worked out too.
+        # On a date that only pads a schedule, the trigger may have stepped down to 0 or below.
         log_trigger = jnp.log(jnp.where(trigger > 0, trigger, 1.0))
         gap = jnp.zeros(())
         if note.coupon_barrier is not None:
@@ -214,9 +217,10 @@ class AutocallableContract(Contract[Autocallable], ConditionsOnSurvival):
 def _on_one_side(
     mean: jax.Array, variance: jax.Array, shares: tuple[Array, Array], gap: Array, odds: jax.Array
 ) -> tuple[jax.Array, jax.Array, Array]:
-    """A weight, a clearance, and whether it is beyond `gap`, which has the chance `odds`.
+    """Draw a clearance on one side of `gap`: its weight, itself, and whether it missed the coupon.
 
-    The side is chosen with odds that derivatives leave alone, and the weight makes up for that.
+    The side beyond `gap`, a miss, is chosen with the chance `odds`, which carries no derivative.
+    The weight, that side's true chance over the chance of choosing it, carries the derivative.
     """
     (under, over), odds = shares, jax.lax.stop_gradient(jnp.clip(odds, 0.0, 1.0))
     missed = over < odds

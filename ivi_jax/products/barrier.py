@@ -26,7 +26,8 @@ class Barrier(Knock):
 
     `kind` is "up-and-out", "up-and-in", "down-and-out" or "down-and-in". `monitoring` lists the
     only dates that count: include 0 for today, and maturity for the last day. With None every
-    instant counts, through the exact chance of a touch inside each step.
+    instant counts, through the chance of a touch inside each step, which is exact with any local
+    vol frozen over the step.
 
     `rebate` is paid instead of the option: by a knock-out at the touch, or with
     `rebate_at="maturity"` then, and by a knock-in at maturity. `touched` says that a touch came

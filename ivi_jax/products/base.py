@@ -27,7 +27,7 @@ from ivi_jax.market import Market
 from ivi_jax.numerics.smoothness.judge import KINKED, Flaw
 from ivi_jax.products.point import Point
 
-_OUT_OF_REACH = 1.9  # Deviations of the spot from a level. Few paths get that far.
+_OUT_OF_REACH = 1.9  # A distance from a level, in standard deviations, that few paths cover.
 
 OnTrade = Callable[["Contract[Any]", Any, Real], Any]
 """Takes a trade, the legs that end on its dates, and the multiple of the spot to value it at."""
@@ -38,7 +38,7 @@ class Product(Data):
 
 
 class PaidOnce(Product):
-    """One that may be paid later: on `payment`, if that is given."""
+    """A product with one payment, which `payment` may put later than its last date."""
 
     payment: OptionalField = optional(default=None, kw_only=True)
 
@@ -47,33 +47,38 @@ SomeProduct = TypeVar("SomeProduct", bound=Product)
 
 
 class Traits(NamedTuple):
-    """How to simulate a product. They may depend on its kind and shapes, never on its values."""
+    """How to simulate a product. Traits may depend on its kind and shapes, never on its values."""
 
-    # Its default time grid:
-    steps: int = 32  # On a whole path: enough for a bias of about 1% on real fits.
+    # Its default time grid. A model with a grid of its own ignores `steps`:
+    steps: int = 32  # Over a whole path: enough to keep the bias to about 1% on real fits.
     graded: bool = False  # Shorter steps before each date: for a period that starts in future.
     front_loaded: bool = False  # It may end at any moment, so the first steps are short.
-    by_trade: bool = False  # It has many trades, and at each time the most demanding decides.
+    by_trade: bool = False  # A book: at each time, its most demanding live trade sets the step.
     # What it reads of a path:
     factor: int = 0  # Which of the model's assets.
     needs_spot: bool = True
     watches_every_step: bool = False  # `observe` is called after every step, not only on dates.
     keeps_path: bool = False  # `settle` gets (Paths, discounts) as its state.
-    shares_path: bool = False  # Its trades draw no shocks of their own: see `FirstPassage`.
+    shares_path: bool = False  # A book whose trades all read one path: see `FirstPassage`.
     # What it pays:
     discounted: bool = True
     priced_by_smile: bool = False  # The implied vols at its strike and maturity fix its price.
-    feels_heavy_tails: bool = False  # It may grow like S, with no parity to fall back on.
-    branches: bool = False  # Its state and its value have a first axis of paths, which are added.
+    feels_heavy_tails: bool = False  # Its payoff may grow like S, and no put-call parity helps.
+    branches: bool = False  # Its state and value have a first axis of branches. The pricer sums it.
     kinks_at_drops: bool = False  # A cash dividend can end it, which puts a kink in its value.
-    unsmoothed: str = ""  # If `settle` draws the shock: the reason to give for refusing Greeks.
+    unsmoothed: str = ""
+    """The reason to give for refusing the Greeks that its `flaws` spoil.
+
+    Leave it empty only if some shock is still integrated out across each kink or jump. Other shocks
+    may be drawn: an Asian reads `now.log_spot` on its earlier dates, and leaves this empty.
+    """
 
 
 class Corridor(NamedTuple):
     """Distances in log S from a barrier that is watched at every instant."""
 
-    spot: Array  # Today's: positive above the barrier.
-    width: Array  # Of the range that pays; infinite if it is open.
+    spot: Array  # log(today's spot / the nearest barrier).
+    width: Array  # The width of the range of log S in which it pays; infinite if that is open.
 
 
 class Leeway(NamedTuple):
@@ -84,7 +89,7 @@ class Leeway(NamedTuple):
 
     @classmethod
     def from_level(cls, distance: Any, first: Any, last: Any, vol: float) -> "Leeway":
-        """For a trade that can end between these times, at a level this far away in log S."""
+        """The leeway of a trade that can end from `first` to `last`, `distance` away in log S."""
         spot = min(max(vol * math.sqrt(first), distance), vol * math.sqrt(last))
         return cls(spot, min(max(first, (distance / (_OUT_OF_REACH * vol)) ** 2), last))
 
@@ -100,7 +105,7 @@ class Position(abc.ABC, Generic[SomeProduct]):
 
     @classmethod
     def converted(cls, product: SomeProduct) -> Product:
-        """From what a user gave."""
+        """The user's product as the engines hold it, with arrays for fields."""
         return as_arrays(product)
 
     @abc.abstractmethod
@@ -113,14 +118,14 @@ class Position(abc.ABC, Generic[SomeProduct]):
 
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """That of the price."""
+        """The shape of the price."""
 
     @abc.abstractmethod
     def members(self) -> list["Contract[Any]"]:
         """One trade of each kind that it holds."""
 
     def stacked_members(self) -> list["Contract[Any]"]:
-        """The same with the terms of all such trades, on a first axis: for checking them."""
+        """`members`, each with the terms of all trades of its kind on a first axis."""
         return self.members()
 
     @abc.abstractmethod
@@ -135,7 +140,7 @@ class Position(abc.ABC, Generic[SomeProduct]):
         """For each member, `function` on all its trades, in one compiled loop."""
 
     def with_members(self, products: list[Product]) -> Product:
-        """The product, with these in place of those of its `stacked_members`."""
+        """The product, with `products` in place of the products of its `stacked_members`."""
         return products[0]
 
     def traits(self) -> Traits:
@@ -158,7 +163,7 @@ class Position(abc.ABC, Generic[SomeProduct]):
         return None
 
     def split(self) -> tuple[Product, Product] | None:
-        """If it has a control variate of its own: itself less that control, and the control."""
+        """(The product less its own control variate, that control), or None if it has none."""
         return None
 
 
@@ -197,8 +202,13 @@ class Contract(Position[SomeProduct]):
     def observe(self, state: Any, before: Point, now: Point) -> Any:
         """Update the running sums, on each date but the last. `before` is the previous date.
 
-        Under a local vol or cash dividends, the shock of `now` is already drawn, so its variance is
-        0. A payoff that jumps on such a date has no Greeks there, unless it `ConditionsOnSurvival`.
+        On the first date, `before` is today. Where S scales with today's spot, as under Heston,
+        neither point is drawn: each one's `spot.shock_variance` is that of the whole shock since
+        today. `settle` gives their law.
+
+        Under a local vol or cash dividends, both are drawn: the shock is in `log_mean`, and its
+        variance is 0. A payoff that jumps on such a date then has no Greeks, unless the contract
+        `ConditionsOnSurvival`, and so draws the shock itself.
         """
         return state
 
@@ -208,11 +218,20 @@ class Contract(Position[SomeProduct]):
     ) -> Annotated[jax.Array, "*element path"]:
         """The undiscounted payoff of each path, or an unbiased estimate of it, on the last date.
 
-        `now.variance_since(before)` is the variance that is left to integrate out.
+        `before` is the previous date, or today if there is none. Given the variance's path and any
+        jumps, and with N(mean, variance) for a Gaussian:
+
+            log S                          is N(now.log_mean, now.spot.shock_variance)
+            the log return since `before`  is N(now.move_since(before), now.variance_since(before))
+
+        Where S scales with today's spot, as under Heston, `before` is not drawn. Its log S is
+        N(before.log_mean, before.spot.shock_variance), independent of that return, so the two
+        variances above differ. Under a local vol or cash dividends, `before` is drawn, and so is
+        all of `now` but its last leg's shock. Both variances are then that shock's.
         """
 
     def advance(self, state: Any, before: Point, now: Point, observes: Array, ends: Array) -> Any:
-        """The state after any leg. Each element `observes` that leg's end, `ends` there, or not."""
+        """The state after any leg. The masks say which elements observe its end, or end there."""
         return select(observes, self.observe(state, before, now), state)
 
     def alive(self, state: Any) -> Real:
@@ -220,7 +239,7 @@ class Contract(Position[SomeProduct]):
         return 1.0
 
     def leeway(self, market: Market, vol: float) -> Leeway:
-        """For one concrete trade, on a spot with about this vol."""
+        """The `Leeway` of one concrete trade, on a spot with about this vol."""
         dates = np.asarray(self.dates())
         first = float(dates[dates > 0].min(initial=dates[-1]))
         return Leeway(vol * math.sqrt(first), first)
@@ -234,7 +253,7 @@ class Contract(Position[SomeProduct]):
         return [KINKED]
 
     def corridor(self, spot: Array) -> Corridor | None:
-        """From concrete values, if it watches a barrier: for the warning of a coarse grid."""
+        """A continuous barrier's `Corridor`, from concrete values, to warn of a coarse grid."""
         return None
 
     def warnings(self, market: Market) -> Iterator[str]:
@@ -256,7 +275,7 @@ class Contract(Position[SomeProduct]):
         return require_broadcastable(**{name: x.shape for name, x in self.terms().items()})
 
     def delay(self) -> Real:
-        """From its last date to its payment. It stays as time passes."""
+        """The years from its last date to its payment. They stay the same as time passes."""
         if (payment := self.terms().get("payment")) is None:
             return 0.0
         delay = payment - self.dates()[..., -1]

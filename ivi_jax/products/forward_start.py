@@ -81,7 +81,7 @@ class ForwardStartContract(Contract[ForwardStart], HasExactPrice):
 
     @classmethod
     def converted(cls, product: ForwardStart) -> Product:
-        """Once its strike is fixed, it is a European."""
+        """The option with arrays for fields, or a European once its strike is fixed."""
         option = as_arrays(product)
         if option.fixing is None:
             return option

@@ -70,7 +70,7 @@ def _amounts(function: Callable[..., Real], path: Paths, parameters: Any) -> jax
 def _on_each_kind_of_path(
     function: Callable[..., Real], path: Paths, parameters: Any
 ) -> list[jax.Array]:
-    """A model may have no spot. Most functions need one, and so fail without."""
+    """The amounts on a path with a spot and, unless the function then fails, on one without."""
     amounts = [_amounts(function, path, parameters)]
     with contextlib.suppress(Exception):
         amounts.append(_amounts(function, path._replace(spot=None), parameters))
@@ -78,7 +78,10 @@ def _on_each_kind_of_path(
 
 
 def _with_closure_as_parameters(payoff: Payoff, example: Paths) -> Payoff:
-    """A derivative in a value that the function closes over would escape the checks for jumps."""
+    """The payoff with the traced values that its function closes over moved into `parameters`.
+
+    Otherwise a derivative in one of them would escape the checks for jumps.
+    """
     try:
         opened, closure = jax.closure_convert(
             lambda *given: _amounts(payoff.function, *given), example, payoff.parameters
@@ -139,7 +142,7 @@ class PayoffContract(Contract[Payoff]):
         return [Flaw(order, f"has a {self.product.smoothness}")] if order < SMOOTH else []
 
     def each_path(self, paths: Paths) -> jax.Array:
-        """The function sees the contract's times: theta moves only the simulated dates."""
+        """Each path's amounts. The function sees the contract's times, which theta leaves alone."""
         axes = Paths(None, -1, -1, -1, -1)  # type: ignore[arg-type]
         contract = paths._replace(times=jnp.asarray(self.product.times))
         return jax.vmap(self._amounts, (axes, None), -1)(contract, self.product.parameters)

@@ -48,7 +48,7 @@ class Paths(NamedTuple):
 
 
 class Date(NamedTuple):
-    """What all paths share."""
+    """One date's values that are the same on all paths."""
 
     time: jax.Array
     forward: jax.Array  # Today's forward for this date, without cash dividends.
@@ -94,38 +94,45 @@ class Bridge(NamedTuple):
 
     # Sums since time 0:
     quadratic_variation: jax.Array  # Of log S, without its jumps.
-    jumps_below: jax.Array  # The moves of log S that a barrier below sees at the ends of steps,
-    jumps_above: jax.Array  # and those that one above does.
-    # Of the leg just crossed:
-    correlation: jax.Array
+    jumps_below: jax.Array  # The moves of log S that a barrier below takes as jumps at steps' ends,
+    jumps_above: jax.Array  # and those that a barrier above does: see `models.jumps.JumpStep`.
+    # On the leg just crossed:
+    correlation: jax.Array  # rho, between the spot and the variance.
     inverse_distance: jax.Array
-    """Of the variance's Brownian motion from the line where an iVi step stops: `numerics.wedge`."""
+    """1 / d of `numerics.wedge`, in units of log S. It is 0 where log S is a Brownian bridge.
+
+    An iVi step ends when the variance's Brownian motion meets a line, and begins d from that line.
+    """
 
 
 class Likelihood(NamedTuple):
-    """Ratios that are 1, but whose derivatives are scores: see `numerics.likelihood_ratio`."""
+    """Likelihood ratios of 1, whose derivatives are scores: see `numerics.likelihood_ratio`."""
 
-    ratio: jax.Array  # Of the path so far.
-    shock_ratio: jax.Array  # The factor that the latest leg's shock adds, if it is drawn.
-    tilt_rate: jax.Array  # What the local vol's slope asks for, if a product draws the shock.
+    ratio: jax.Array  # The ratio of all the shocks drawn so far.
+    shock_ratio: jax.Array  # The ratio of the latest leg's shock. It joins `ratio` once drawn.
+    tilt_rate: jax.Array
+    """The latest leg's `SpotStep.tilt_rate`, for a contract that draws and tilts that shock itself.
+
+    Only `SurvivalPricer` sets it. On the walk's own path it is 0.
+    """
 
 
 class Drops(NamedTuple):
     """Cash dividends so far."""
 
-    paid: jax.Array  # S / forward + `paid` is a martingale.
+    paid: jax.Array  # The sum of drop / forward, so that S / forward + `paid` is a martingale.
     last: jax.Array  # The drop of log S as the latest leg began. It is part of the drift.
 
 
 class Extremes(NamedTuple):
-    """Of log(S / today's spot), at any instant so far."""
+    """The running minimum and maximum of log(S / today's spot), within steps too."""
 
     lowest: jax.Array
     highest: jax.Array
 
 
 class Track(NamedTuple):
-    """The little of a point that is worth keeping for every leg, in float32."""
+    """The few fields of a `Point` that are stored for every leg, in float32 but for the date."""
 
     date: Date
     extremes: Extremes | None
@@ -147,9 +154,9 @@ class Point(NamedTuple):
     date: Date
     spot: LogSpot
     variance: Variance  # The spot's own: with a leverage L, that is L^2 V.
-    driver: Variance  # The same before any leverage.
+    driver: Variance  # V itself, before any leverage.
     bridge: Bridge
-    weight: jax.Array  # Of each path, where jumps are stratified.
+    weight: jax.Array  # Each path's weight: 1, unless jumps are stratified.
     likelihood: Likelihood | None  # Under a local vol.
     drops: Drops | None  # With cash dividends.
     extremes: Extremes | None = None  # For trades that share one path.
@@ -174,15 +181,15 @@ class Point(NamedTuple):
         return 0.0 if self.likelihood is None else self.likelihood.tilt_rate
 
     def move_since(self, earlier: "Point") -> jax.Array:
-        """The change of `log_mean`."""
+        """The change of `log_mean` since `earlier`: the mean of the log return."""
         return (self.date.carry - earlier.date.carry) + (self.spot.drift - earlier.spot.drift)
 
     def variance_since(self, earlier: "Point") -> jax.Array:
-        """The variance of the shock that has come since."""
+        """The variance of the log return since `earlier`. It leaves out `earlier`'s own shock."""
         return self.spot.shock_variance - earlier.spot.shock_variance
 
     def drawn(self) -> "Point":
-        """The same point, with nothing left to integrate out."""
+        """The same point with its shock moved into the drift: nothing is left to integrate out."""
         spot, likelihood, zero = self.spot, self.likelihood, jnp.zeros_like(self.spot.shock)
         if likelihood is not None:
             ratio = likelihood.ratio * likelihood.shock_ratio
@@ -209,6 +216,6 @@ class Point(NamedTuple):
         return Track(self.date, self.extremes, *jax.tree.map(jnp.float32, own + rest))
 
     def as_paths(self, has_spot: bool) -> Paths:
-        """What users see of stacked points."""
+        """Points that are stacked by date, as the `Paths` that users see."""
         spot = self.date.forward * jnp.exp(self.spot.drift + self.spot.shock) if has_spot else None
         return Paths(self.date.time, *self.variance, spot)

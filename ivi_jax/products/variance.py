@@ -119,7 +119,7 @@ def under_way_rules(product: UnderWay, annualised: bool) -> list[Rule]:
 
 
 def _period(product: _Swap | VarianceOption) -> Real:
-    """The contract's own divisor, which stays as time passes."""
+    """The years that annualise U, or 1. They stay the same as time passes."""
     return product.maturity + or_zero(product.elapsed) if product.annualised else 1.0
 
 

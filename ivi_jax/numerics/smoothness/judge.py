@@ -46,11 +46,11 @@ class Facts(NamedTuple):
     range: Range
     random: bool = False
     series: Series | None = None
-    fault: Fault = NO_FAULT  # The worst on the way to it.
+    fault: Fault = NO_FAULT  # The worst jump or kink among the operations that made it.
 
 
 def judge(program: Any, arguments: Sequence[Facts]) -> Fault:
-    """The worst that a closed jaxpr may be in its random arguments."""
+    """The worst jump or kink that a closed jaxpr may have in its random arguments."""
     return _worst(_run(program, arguments, True))
 
 

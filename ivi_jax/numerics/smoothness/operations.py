@@ -60,7 +60,10 @@ _JAX = str(Path(jax.__file__).parent / "_")[:-1]
 
 
 def fault_of(equation: Any, position: int, inputs: Sequence[Range], kinked: bool) -> Fault:
-    """What an operation does to its result at `position`. `kinked` is said of its first input."""
+    """The fault that an operation adds to its result at `position`.
+
+    `kinked` says that its first input already has a kink or a jump.
+    """
     name, dtype = equation.primitive.name, equation.outvars[position].aval.dtype
     if jnp.issubdtype(dtype, jnp.complexfloating):
         return unknown("complex numbers")

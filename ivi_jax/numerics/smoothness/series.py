@@ -23,7 +23,10 @@ class Series(NamedTuple):
 def series_after(
     equation: Any, inputs: Sequence[Series | None], constants: Sequence[Range | None]
 ) -> Series | None:
-    """`constants` has the range of each input that is the same on all paths."""
+    """The series that an operation's result is, or None.
+
+    `constants` has the range of each input that is the same on all paths.
+    """
     name, params = equation.primitive.name, equation.params
     given = [series for series in inputs if series is not None]
     if not given or equation.outvars[0].aval.size > len(given[0].dates):

@@ -39,13 +39,13 @@ _FEW_DATES = 32  # Schedules up to this long are padded to one length, and longe
 
 
 class Stack(NamedTuple):
-    """Trades of one kind. Every array has a first axis of them."""
+    """Trades of one kind. Every array has a first axis of trades."""
 
     products: Any
     dates: Annotated[Array, "trade *element date"]  # Short schedules repeat their last.
-    counts: Array  # Of each one's own dates.
+    counts: Array  # Each trade's number of dates, before padding.
     quantities: Array
-    places: Array  # In the portfolio.
+    places: Array  # Each trade's index in the portfolio.
     scales: Any = None
     """If the trades share one path: each one's multiple of the spot. At 0 it is skipped."""
 
@@ -54,7 +54,7 @@ class Stack(NamedTuple):
 
 
 class Book(Product):
-    """If `itemised`, its price lists each trade times its quantity, and then their total."""
+    """Stacked trades. An `itemised` price lists each trade times its quantity, then their sum."""
 
     stacks: tuple[Stack, ...] = field(default=(), tree=True)
     valid: Any = field(default=np.True_, tree=True)
@@ -63,7 +63,7 @@ class Book(Product):
 
 
 def book_of(trades: list[Product], quantities: Array) -> Book:
-    """From products that are already checked."""
+    """Stack products that are already checked."""
     contracts = [contract_of(trade) for trade in trades]
     shapes = {each.shape(): f"products[{i}]" for i, each in reversed(list(enumerate(contracts)))}
     shape = require_broadcastable(**{name: own for own, name in shapes.items()})
@@ -88,7 +88,7 @@ def book_of(trades: list[Product], quantities: Array) -> Book:
 
 
 def _kind(contract: Contract[Any], place: int) -> Any:
-    """What trades of one stack have in common. A user's function is judged, and so kept, alone."""
+    """The key that a stack's trades share. Each `Payoff` is judged alone, so stacked alone."""
     product = contract.product
     statics = [x for name, x in vars(product).items() if name not in input_fields(product)]
     present = [is_given(getattr(product, name)) for name in contract.distinct]
@@ -98,7 +98,7 @@ def _kind(contract: Contract[Any], place: int) -> Any:
 
 
 def _in_order(group: list[tuple[int, Contract[Any]]]) -> str:
-    """The same kinds in another order then compile no second time."""
+    """A sort key for stacks, so that the same kinds in another order do not compile again."""
     return repr(_kind(group[0][1], group[0][0]))
 
 
@@ -120,7 +120,7 @@ def _stack(group: list[tuple[int, Contract[Any]]], quantities: Array) -> Stack:
 
 
 def _padded(values: list[Any], repeats: bool) -> Array:
-    """Stacked. Short ones end in zeros or in `repeats` of their last, and missing ones are 0."""
+    """Stack `values`. Short ones end in zeros or `repeats` of their last; missing ones are 0."""
     xp, shape = namespace(values), max(x.shape for x in values if is_given(x))
 
     def full(x: Any) -> Any:
@@ -170,7 +170,7 @@ class BookPosition(Position[Book]):
                 yield name, stack.trade(row), stacked_legs[row, ..., :count]
 
     def map_trades(self, function: OnTrade, legs: Any) -> list[Any]:
-        """The leg of a date that only pads a schedule is -1."""
+        """`function` gets -1 as the leg of a date that only pads a schedule."""
 
         def on_trade(given: Any) -> Any:
             product, legs, scale = given
@@ -205,7 +205,7 @@ class BookPosition(Position[Book]):
         return jnp.concatenate([least(stack.products) for stack in self.product.stacks]).min()
 
     def floored(self, price: Array, market: Market) -> Array | None:
-        """Only an itemised price shows its trades' own. It is concrete."""
+        """A concrete, itemised `price` with each trade floored. None if it is not itemised."""
         if not self.product.itemised:
             return None
         rows = np.array(price)
@@ -218,7 +218,7 @@ class BookPosition(Position[Book]):
         return rows
 
     def total(self, values: list[Annotated[jax.Array, "trade *element path"]]) -> jax.Array:
-        """From the values of each stack's trades."""
+        """The book's value on each path, from the values of each stack's trades."""
         book, paths = self.product, values[0].shape[-1]
         pairs = zip(book.stacks, values, strict=True)
         parts = [x * stack.quantities.reshape(-1, *[1] * (x.ndim - 1)) for stack, x in pairs]
@@ -226,7 +226,7 @@ class BookPosition(Position[Book]):
         return self.listed(parts, total)
 
     def listed(self, parts: list[jax.Array], total: jax.Array) -> jax.Array:
-        """Shaped like the price, from something of each stack's trades and of their total."""
+        """`total`, after the trades' `parts` in the portfolio's order if the book is itemised."""
         if not self.product.itemised:
             return total
         order = jnp.argsort(jnp.concatenate([stack.places for stack in self.product.stacks]))

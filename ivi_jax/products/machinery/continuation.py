@@ -18,12 +18,12 @@ from ivi_jax.numerics.elementary import asinh
 from ivi_jax.numerics.spline import even_basis
 from ivi_jax.runtime.fusion import materialised
 
-ROWS, COLUMNS = 128, 24  # Of the lattice: in the spot, and in the variance.
+ROWS, COLUMNS = 128, 24  # The lattice's cells: in the spot, and in the variance.
 NEVER = 1e-12  # A boundary that no path reaches.
 _WORTHLESS = 1e-9  # S / strike, after a dividend has taken all of it.
 _REACH, _CENTRE, _FINEST = 2.8, -0.7, 0.9  # Rows are even in asinh((score - centre) / finest).
-_LOW = 0.25  # Below this squared share of `scale`, V counts linearly, and above it by its root.
-_SOFTNESS = 0.55  # It gives Black's value at the money.
+_LOW = 0.25  # Columns are spaced by V below V / scale = _LOW^2, and by sqrt(V) above it.
+_SOFTNESS = 0.55  # With this, `softened` is about Black's value at the money.
 
 
 def _basis(cells: int, splines: int) -> np.ndarray:
@@ -45,22 +45,22 @@ class Policy(NamedTuple):
     Stacked, the first axes are the element and the date.
     """
 
-    coefficients: Annotated[jax.Array, "spot variance"]  # Of the spline.
-    variance_left: Annotated[jax.Array, "2"]  # d^2 is the first, plus V times the second.
-    vol_of_vol: jax.Array  # The slope of V on its martingale, until the next date.
-    scale: jax.Array  # Twice the mean of V: the middle of the lattice.
+    coefficients: Annotated[jax.Array, "spot variance"]  # The spline's.
+    variance_left: Annotated[jax.Array, "2"]  # (a, b), with d^2 = a + b V.
+    vol_of_vol: jax.Array  # The regression slope of V's move on its martingale's, to the next date.
+    scale: jax.Array  # Today's V plus its mean at maturity: about the middle of the lattice.
     boundary: Annotated[jax.Array, "column"]
     """Exercise where S / strike for a put, or strike / S for a call, is below this."""
-    pace: Any = None  # Regressions for each date, if one serves several.
+    pace: Any = None  # Regressions per date: below 1 if one serves several dates.
 
 
 class Place(NamedTuple):
-    """Where paths are on a date."""
+    """Where paths are on one date's lattice."""
 
     ratio: jax.Array  # S / strike
-    deviation: jax.Array
-    score: jax.Array
-    share: jax.Array
+    deviation: jax.Array  # d
+    score: jax.Array  # The distance out of the money, in units of d.
+    share: jax.Array  # V, squeezed by `share_of`.
     cell: jax.Array
     offsets: tuple[jax.Array, jax.Array]  # From that cell's centre, in rows and in columns.
 
@@ -78,7 +78,7 @@ def ex_dividend(log_ratio: Array, cash: Array) -> jax.Array:
 
 
 def share_of(variance: Array, scale: Array) -> jax.Array:
-    """From 0 to 1. It must tell high variances apart too: exercise is rare there, and costly."""
+    """V squeezed into [0, 1). High variances stay apart: exercise is rare there, and costly."""
     root = jnp.sqrt(variance / scale + _LOW**2) - _LOW
     return root / (root + 1)
 
@@ -92,7 +92,7 @@ def deviation_of(policy: Policy, variance: Array) -> jax.Array:
 
 
 def place_of(policy: Policy, log_ratio: jax.Array, variance: jax.Array, sign: Array) -> Place:
-    """From log(S / strike), in float32."""
+    """Each path's `Place`, from its log(S / strike) and its V, in float32."""
     deviation, share = deviation_of(policy, variance), share_of(variance, policy.scale[..., None])
     score = jnp.clip(-sign * log_ratio / deviation, -1e3, 1e3)
     row = (asinh((score - _CENTRE) / _FINEST) / _REACH + 1) * (ROWS / 2)
@@ -102,7 +102,7 @@ def place_of(policy: Policy, log_ratio: jax.Array, variance: jax.Array, sign: Ar
 
 
 def _cell_of(position: jax.Array, cells: int) -> tuple[jax.Array, jax.Array]:
-    """The nearest cell, and the way from its centre."""
+    """The nearest cell, and the offset from its centre."""
     position = jnp.minimum(jnp.where(position > 0, position, 0), cells - 1e-3)
     cell = position.astype(jnp.int32)
     return cell, position - cell.astype(position.dtype) - 0.5
@@ -113,13 +113,13 @@ def softened(moneyness: Array, deviation: Array) -> jax.Array:
 
 
 def on_lattice(coefficients: jax.Array, in_spot: int = 0, in_variance: int = 0) -> jax.Array:
-    """The spline, or a slope of it."""
+    """The spline at each cell's centre, or its slope per cell along an axis whose order is 1."""
     down, across = (x.astype(np.float32) for x in (IN_SPOT[in_spot], IN_VARIANCE[in_variance]))
     return jnp.einsum("ia,...ab,jb->...ij", down, coefficients, across, precision="highest")
 
 
 def continuation_at(policy: Policy, place: Place, sign: Array) -> Continuation:
-    """From the spline's tangent plane at the centre of each path's cell."""
+    """The continuation value and its slopes, by the spline's tangent plane in each path's cell."""
     elements = policy.vol_of_vol.shape
     first = ROWS * COLUMNS * np.arange(np.prod(elements), dtype=np.int32).reshape(*elements, 1)
     ratio, deviation, score, share, cell, (down, across) = place

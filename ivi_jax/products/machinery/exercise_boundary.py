@@ -24,8 +24,9 @@ from ivi_jax.products.machinery.continuation import (
 )
 
 _ALWAYS = 2.0  # A boundary that every path near the money is beyond.
-_MOST_RETREAT = 0.1  # Of a boundary between two close dates, in deviations until maturity.
-_FLOAT32_ERROR = 5e-7  # Of a mean of cash flows.
+# How much deeper a boundary may lie than on a close next date, in deviations until maturity.
+_MOST_RETREAT = 0.1
+_FLOAT32_ERROR = 5e-7  # The rounding error in a mean of cash flows.
 
 
 class Delivery(NamedTuple):
@@ -56,7 +57,7 @@ class Carry(NamedTuple):
         return cls(*map(jnp.float32, exact))
 
     def gain(self, spots: Array, sign: Array) -> jax.Array:
-        """From exercising now and not on the later date. Against holding on, it gains no more."""
+        """The gain from exercising now, not on the later date. It bounds that over holding on."""
         dividends = self.income * spots + self.cash
         # A put's spot can lose no more than all of itself.
         dividends = jnp.where(sign > 0, dividends, jnp.minimum(dividends, spots))
@@ -75,7 +76,7 @@ class Carry(NamedTuple):
 
 
 def _rounding() -> float:
-    """Of a carry, which is a difference of discount factors. Less than this is none."""
+    """The rounding error of a carry, a difference of discount factors. Less counts as 0."""
     return max(2 * float(jnp.finfo(float).eps), 1e-13)
 
 
@@ -115,7 +116,10 @@ def best_boundary(
 
 
 def boundary_today(held: Array, spot: Array, sign: Array, carries: list[Carry]) -> jax.Array:
-    """All paths start in one place, where the mean value `held` decides. Gamma's bumps follow."""
+    """Today's boundary: `_ALWAYS` if exercise beats `held`, the mean value of holding, or `NEVER`.
+
+    All paths start at one spot, so one decision serves them, and gamma's bumped spots too.
+    """
     moneyness = sign * (spot - 1)
     most = functools.reduce(jnp.minimum, [moneyness, *(x.gain(spot, sign) for x in carries)])
     exercises = (most > 0) & (moneyness > held - _FLOAT32_ERROR * (1 + moneyness))

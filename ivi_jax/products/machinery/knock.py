@@ -59,19 +59,20 @@ class Style(NamedTuple):
 
     side: Any  # 1 for a barrier below, and -1 for one above.
     knocks_in: Any
-    at_touch: Any  # That is when its rebate is paid.
+    at_touch: Any  # Whether its rebate is paid at the touch, and not at maturity.
 
 
 class Survivor(NamedTuple):
     seen: Point  # The point that it observed last.
     weight: jax.Array  # The chance of no touch so far.
     clearance: jax.Array
-    free_shock: jax.Array  # Of the same path with no barrier.
+    free_shock: jax.Array  # The shock so far of the same path with no barrier, for a knock-in.
     touches: Any  # If there is a rebate: today's value of 1 paid at a touch so far.
     final_draw: Any
-    """A continuous barrier's weight and clearance at maturity, in the range that pays.
+    """For a continuous barrier with a rebate: (weight, clearance) at maturity, in `_paying_range`.
 
-    They are kept here only if a rebate needs those of the step before. Otherwise they replace them.
+    The rebate crosses the last step again, so `weight` and `clearance` must stay as they were a
+    step before. With no rebate this is None, and the last draw overwrites those two fields.
     """
 
 
@@ -158,7 +159,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         )
 
     def _distance(self, spot: Array) -> Array:
-        """From the nearest barrier that still counts, in log S."""
+        """The distance in log S to the nearest barrier. It is infinite once `touched`."""
         xp = namespace(self.product, spot)
         nearest = functools.reduce(xp.minimum, (xp.abs(xp.log(spot / x)) for x in self.levels()))
         return xp.where(or_zero(self.product.touched) == 0, nearest, np.inf)
@@ -175,7 +176,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         return leeway._replace(time=first) if first and self._is_beyond(market.spot) else leeway
 
     def _is_outside(self, clearance: Array) -> Array:
-        """At or beyond a barrier. The last axis is that of paths."""
+        """Whether each clearance is at or beyond a barrier. The last axis is that of paths."""
         top = self.top()
         return clearance <= 0 if top is None else (clearance <= 0) | (clearance >= top)
 
@@ -271,16 +272,17 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         return state.touches + state.weight * (1 - chance) * discount
 
     def observe(self, state: Survivor, before: Point, now: Point) -> Survivor:
-        """For listed dates. Maturity is left to `settle`, whose payoff its shock smooths."""
+        """Survive one monitoring date. Maturity's shock is left to smooth `settle`'s payoff."""
         chance, clearance = self._survive(state, now, 0.0, self.top())
         return self._moved_on(state, now, chance, clearance, np.array(True))
 
     def advance(
         self, state: Survivor, before: Point, now: Point, observes: Array, ends: Array
     ) -> Survivor:
-        """Every step of a continuous barrier. Taking the last here too halves what is compiled.
+        """Survive one step of a continuous barrier. Listed dates go to `observe` instead.
 
-        That one is drawn inside the range that pays, and leaves `seen` as it was.
+        The last step is taken here too, not in `settle`, which halves what is compiled. It is drawn
+        inside `_paying_range`, so the payoff has no kink, and it leaves `seen` a step before.
         """
         if self.product.monitoring is not None:
             return cast(Survivor, super().advance(state, before, now, observes & ~ends, ends))
@@ -333,7 +335,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
 
     def _paying_range(self) -> tuple[jax.Array, jax.Array]:
-        """Of the clearance at maturity."""
+        """The (low, high) clearances at maturity between which it is alive and in the money."""
         strike, barrier = per_path(self.product.strike), per_path(self.origin())
         sign, side = per_path(sign_of(self.product.is_call)), self.style().side
         top = REMOTE if (top := self.top()) is None else top
@@ -341,7 +343,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         return jnp.where(sign == side, edge, 0.0), jnp.where(sign == side, top, edge)
 
     def _knock_out(self, state: Survivor, now: Point) -> jax.Array:
-        """What it pays, without a rebate."""
+        """The knock-out's undiscounted value on each path, without any rebate."""
         strike, barrier = per_path(self.product.strike), per_path(self.origin())
         sign, side = per_path(sign_of(self.product.is_call)), self.style().side
         if self.product.monitoring is None:
@@ -407,7 +409,10 @@ def _clear_of(first: Array, last: Array, variation: Array, now: Point, side: Rea
 
 
 def _with_both(apart: Array, first: Array, last: Array, top: Array, variation: Array) -> jax.Array:
-    """The two barriers' chances are not independent. Mend that as for a Brownian bridge."""
+    """The chance of touching neither barrier, from `apart`, the product of each one's chance.
+
+    The two are not independent. The correction is a Brownian bridge's, by the method of images.
+    """
 
     def image(distance: Array) -> jax.Array:
         return jnp.exp(-jnp.clip(2 * distance * inverse(variation), 0.0, 60.0).astype(jnp.float32))

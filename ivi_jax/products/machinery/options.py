@@ -15,13 +15,13 @@ def option_rules(strike: Array, is_call: Array) -> list[Rule]:
 
 
 def given_rules(product: Data, **rules: Callable[[str, Array], Rule]) -> list[Rule]:
-    """Those of the optional fields that were given."""
+    """The rules of those optional fields that were given."""
     values = {name: getattr(product, name) for name in rules}
     return [rules[name](name, value) for name, value in values.items() if is_given(value)]
 
 
 def count_of(dates: Array) -> Array:
-    """Without the repeats of the last one, which a portfolio adds."""
+    """The number of dates, without the repeats of the last one that a portfolio adds."""
     return 1 + (dates[1:] > dates[:-1]).sum()
 
 

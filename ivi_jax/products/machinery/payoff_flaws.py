@@ -17,7 +17,7 @@ from ivi_jax.products.point import Paths
 def flaws_of(
     function: Callable[[Paths, Any], jax.Array], dates: int, parameters: Any
 ) -> list[Flaw]:
-    """Those of `function(path, parameters)`: in the spot, and any worse ones in the variance."""
+    """The flaws of `function(path, parameters)` in the spot, and any worse ones in the variance."""
     program = jax.make_jaxpr(function)(Paths(*[jnp.ones(dates)] * 5), parameters)
     leaves = jax.tree.leaves(parameters)
     in_spot, anywhere = (_flaws(program, dates, leaves, only_spot) for only_spot in (True, False))

@@ -34,18 +34,19 @@ from ivi_jax.products.machinery.exercise_boundary import (
 from ivi_jax.products.point import Track
 from ivi_jax.runtime.fusion import stored
 
-# Penalties, each worth this many paths: on a change from the next date, and on bends.
+# Penalties on the spline's change from the next date, each worth this many paths: on its size, on
+# its bends in the spot, and on its slope in the variance.
 _STEADY, _STRAIGHT, _LEVEL = 0.2, 0.3, 10.0
 # A fit bins the paths, which errs by a share of its change. So a large change is fitted again.
 _LARGE_CHANGE, _MOST_FITS = 0.02, 4  # The first is a root mean square, in deviations.
-_CALM = 0.25  # As a share of the lattice's scale: the variance below which paths count alike.
+_CALM = 0.25  # Below this V / scale, paths weigh about alike in `_variance_left`.
 _SHAPE = IN_SPOT.shape[-1], IN_VARIANCE.shape[-1]
 
 
 class _Known(NamedTuple):
     """What the backward pass carries from a date to the one before."""
 
-    values: jax.Array  # What each path gets from that date on, in its money.
+    values: jax.Array  # Each path's hedged cash flows from that date on, discounted to it.
     policy: Policy
     best: Delivery  # The best date to wait for, if it had to be fixed in advance.
 
@@ -59,7 +60,7 @@ def _penalty() -> np.ndarray:
 def fit_policy(
     today: Track, later: Track, row: Array, legs: Array, strike: Array, sign: Array
 ) -> Policy:
-    """For today and each date but the last, of one option on the time grid's `row`.
+    """One option's policy for today and each date but the last, from the time grid's `row`.
 
     `legs` end on its dates, and may repeat the last.
     """
@@ -71,7 +72,7 @@ def fit_policy(
         return point
 
     def log_ratio(point: Track) -> jax.Array:
-        """Of the spot that exercise would get."""
+        """log(S / strike) for the spot that exercise would get: a put's is after any dividend."""
         before = jnp.log(point.date.forward / strike).astype(jnp.float32) + point.level
         if point.date.due is None:
             return before
@@ -146,7 +147,7 @@ def fit_policy(
 def _regressed(
     policy: Policy, place: Place, sign: Array, values: jax.Array, moves: tuple[Array, Array]
 ) -> tuple[Policy, jax.Array, jax.Array]:
-    """The policy with its spline fitted to `values`, those less a hedge's gains, and the counts.
+    """The policy fitted to `values`, those values less a hedge's gains, and the paths per cell.
 
     `moves` are those of the two martingales until the next date: the spot's, and the variance's.
     """
@@ -165,13 +166,13 @@ def _regressed(
 
 
 def _slope(x: jax.Array, y: jax.Array, least: Any, weights: Real = 1.0) -> jax.Array:
-    """By least squares, with `weights` whose mean is 1."""
+    """The least-squares slope of y on x, with `weights` whose mean is 1 and the ridge `least`."""
     x, y = (own - (weights * own).mean() for own in (x, y))
     return (weights * x * y).mean() / ((weights * x * x).mean() + least)
 
 
 def _variance_left(variance: jax.Array, left: jax.Array, scale: jax.Array) -> jax.Array:
-    """A line in V, fitted to relative errors.
+    """(a, b), such that the variance `left` until maturity is about a + b V, in relative error.
 
     Under a leverage the truth is convex. With even weights the few paths of a high V would tilt the
     line to 0 at a low one, where most exercise is, and the spline could not make up for that.
@@ -184,7 +185,7 @@ def _variance_left(variance: jax.Array, left: jax.Array, scale: jax.Array) -> ja
 
 
 def _overlaps(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct products of two splines, cell by cell, and the number of each pair's.
+    """The distinct products of two B-splines, cell by cell, and each pair's index among them.
 
     Most pairs do not overlap, so there are few.
     """
