@@ -71,14 +71,14 @@ def no_touch(x: jax.Array, inverse_xi: jax.Array, cosine: jax.Array) -> jax.Arra
     `cosine` is that of the wedge's angle: -rho for a barrier below, and rho for one above.
     """
     small = stored(at_most(x, 2 * _FAR).astype(jnp.float32))
-    tilt = stored(at_most(inverse_xi, 1e9).astype(jnp.float32))
-    far = (small - _FAR) * tilt > -1
+    inverse_xi = stored(at_most(inverse_xi, 1e9).astype(jnp.float32))
+    far = (small - _FAR) * inverse_xi > -1
     near_x = at_least(jnp.where(far, 1.0, small), 1e-9)
-    near_tilt = jnp.where(far, 1.0, tilt)
-    ratio, size = log(near_x * near_tilt), log(near_x + inverse(near_tilt)) - _CENTRE
+    near_inverse = jnp.where(far, 1.0, inverse_xi)
+    ratio, size = log(near_x * near_inverse), log(near_x + inverse(near_inverse)) - _CENTRE
     # At a cosine of 1 the angle has no derivative, and the table is level.
     angle = jnp.arccos(jnp.where(abs(cosine) < 1, cosine, jnp.sign(cosine)))
     multiple = jnp.expm1(_spline()(asinh(ratio), asinh(size), angle))
     bridge = -jnp.expm1(-small)
-    first_image = 2 * cosine.astype(jnp.float32) * small * at_most(tilt, 1.0) * (1 - bridge)
+    first_image = 2 * cosine.astype(jnp.float32) * small * at_most(inverse_xi, 1.0) * (1 - bridge)
     return stored(jnp.where(far, bridge - first_image, bridge * multiple)).astype(x.dtype)

@@ -25,9 +25,9 @@ _REACH = 1.5  # `Move.reach`. At any expiry, it exceeds the bumps of the trades 
 _VOL_SHARE = 0.07
 _MOST_RATE = 0.02
 _BUMP = Move(is_bump=True)
-# Theta's `Move.ramp`: its least and most days, and its share of a trade's leeway in time. Last, the
-# half-width of theta's central difference, as a share of the ramp.
-_SHORTEST_RAMP, _LONGEST_RAMP, _RAMP_SHARE, _DAYS_OF_RAMP = 2.0, 40.0, 0.9, 0.25
+# Theta's `Move.window`: its least and most days, and its share of a trade's leeway in time.
+_SHORTEST_WINDOW, _LONGEST_WINDOW, _WINDOW_SHARE = 2.0, 40.0, 0.9
+_HALF_WIDTH = 0.25  # Theta's central difference reaches this share of the window each way.
 
 
 def planned_greeks(plan: Plan, sticky: str) -> Callable[[], dict[str, Sampled]]:
@@ -140,25 +140,25 @@ def _rho(plan: Plan, vols: np.ndarray) -> Callable[[], Sampled]:
 def _theta(plan: Plan, leeway: np.ndarray) -> Callable[[], Sampled]:
     """Plan theta, as a central difference around the middle of the coming day.
 
-    It spans half the trade's `Move.ramp`, for less noise, or just that day if the leeway is short.
+    It spans half the trade's `Move.window`, for less noise. With little leeway it spans that day.
     """
-    ramps = _shared_ramps(np.minimum(_RAMP_SHARE * leeway / DAY, _LONGEST_RAMP))
-    halves = np.where(ramps > 1, ramps * _DAYS_OF_RAMP, 0.5)
+    windows = _shared_windows(np.minimum(_WINDOW_SHARE * leeway / DAY, _LONGEST_WINDOW))
+    halves = np.where(windows > 1, windows * _HALF_WIDTH, 0.5)
 
     def after(days: np.ndarray) -> list[Move]:
-        each = zip(days, ramps, strict=True)
-        return [_BUMP._replace(days=x, ramp=ramp) if x else Move() for x, ramp in each]
+        each = zip(days, windows, strict=True)
+        return [_BUMP._replace(days=x, window=window) if x else Move() for x, window in each]
 
     return _central(plan, after(0.5 + halves), after(0.5 - halves), 2 * halves * DAY, DAY / 2)
 
 
-def _shared_ramps(longest: np.ndarray) -> np.ndarray:
-    """Each part's `Move.ramp` in days, given the `longest` it allows. It is 1 if that is too short.
+def _shared_windows(longest: np.ndarray) -> np.ndarray:
+    """Each part's `Move.window` in days, given the `longest` it allows, or 1 if that is short.
 
-    Each ramp costs two fits, so it serves all parts that allow up to 2.5 times its length.
+    Each window costs two fits, so it serves all parts that allow up to 2.5 times its length.
     """
-    ramps, shared = np.ones(len(longest)), 0.0
-    for own in np.unique(longest[longest >= _SHORTEST_RAMP]):
+    windows, shared = np.ones(len(longest)), 0.0
+    for own in np.unique(longest[longest >= _SHORTEST_WINDOW]):
         shared = own if own > 2.5 * shared else shared
-        ramps[longest == own] = shared
-    return ramps
+        windows[longest == own] = shared
+    return windows

@@ -56,12 +56,12 @@ class Move(NamedTuple):
     rate: float = 0.0
     curves: Market | None = None  # Its rate and dividends take the place of today's.
     days: float = 0.0  # Calendar days that pass. They may be negative.
-    ramp: float = 1.0
+    window: float = 1.0
     """The length, in days from today, of the period that is compressed to let `days` pass.
 
-    A time beyond the ramp comes nearer by `days`, and one within it is scaled by 1 - days / ramp.
-    So a long ramp shortens many time steps a little, instead of removing the first ones, and paths
-    on the same random numbers stay close. Nothing may happen to a trade within the ramp.
+    A time beyond it comes nearer by `days`, and one within it is scaled by 1 - days / window. So a
+    long window shortens many time steps a little, instead of removing the first ones, and paths on
+    the same random numbers stay close. Nothing may happen to a trade within the window.
     """
     reach: float = math.inf
     """The farthest that quotes slide along their smile as the spot moves, in ATM deviations.
@@ -78,13 +78,13 @@ class Move(NamedTuple):
         return not (self.spot or self.vol or self.rate or self.curves or self.days)
 
     def clock(self, times: Array) -> np.ndarray:
-        """The years left to each of `times` after the move. See `ramp`."""
-        passed = self.days * np.minimum(times / self.ramp, DAY)
+        """The years left to each of `times` after the move. See `window`."""
+        passed = self.days * np.minimum(times / self.window, DAY)
         return np.maximum(times - passed, _LEFT * times)
 
     def market(self, old: Market) -> Market:
         def rolled(curve: Curve) -> Curve:
-            own = RollingCurve.of(curve, self.ramp * DAY)
+            own = RollingCurve.of(curve, self.window * DAY)
             times = self.clock(np.asarray(own.times))
             return Curve(times, own.at(times, (own.times - times) / DAY).zero_rates)
 
