@@ -47,12 +47,13 @@ def test_the_overshoot_has_the_wedges_law(cosine, closeness):
         assert_agrees(mean_of(misses), 0.0, cap=0.001, slack=0.002)
 
 
-@pytest.mark.slow
-def test_barriers_at_other_spots_under_the_spx_fit(monkeypatch):
+@pytest.mark.parametrize("sobol", [slow(False), validation(True)])
+def test_barriers_at_other_spots_under_the_spx_fit(monkeypatch, sobol):
     """With a vol-of-vol of 2, a step is far from a Brownian bridge. The book takes two passes."""
     monkeypatch.setattr(shared_paths, "_MOST_ROWS", 2)
     terms = (100.0, 1.0, 120.0, "up-and-out", True), (100.0, 1.0, 80.0, "down-and-out", False)
-    ours = on_shared_paths(SPX, [ivi.Barrier(*x) for x in terms], (1.0, 1.1), paths=2**17)
+    barriers = [ivi.Barrier(*x) for x in terms]
+    ours = on_shared_paths(SPX, barriers, (1.0, 1.1), paths=2**17, sobol=sobol)
     model = list(vars(SPX).values())
     truth = [
         solve(model, KnockOut(*x), s, 0.03, 0.01).value["price"] for x in terms for s in (100, 110)

@@ -95,13 +95,14 @@ def test_each_factor_keeps_its_own_law():
 
 
 @pytest.mark.parametrize("sobol", [False, True])
-def test_each_factor_has_a_stream_of_its_own(sobol):
+def test_each_factor_and_purpose_has_random_numbers_of_its_own(sobol):
     uses = list(itertools.product((STEP, SHOCK, JUMP), (0, 1)))
     numbers, seed = jnp.arange(2**7 if sobol else 2**12, dtype=jnp.uint32), np.uint32([1, 2])
     source = Sobol.of(seed, numbers, steps=2, factors=2) if sobol else PseudoRandom(seed, numbers)
-    draws = jax.jit(lambda n: jnp.stack([source.noise(x, n, factor).normal for x, factor in uses]))
-    normals = np.concatenate([draws(np.uint32(number)) for number in (0, 1)])
-    np.testing.assert_allclose(np.cov(normals), np.eye(len(normals)), atol=4.5 * 2**0.5 / 64)
+    draws = jax.jit(lambda n: jnp.array([source.noise(x, n, factor) for x, factor in uses]))
+    normals, uniforms = np.concatenate([draws(np.uint32(n)) for n in (0, 1)]).swapaxes(0, 1)
+    scores = np.vstack([normals, (uniforms - 0.5) * 12**0.5])
+    np.testing.assert_allclose(np.cov(scores), np.eye(len(scores)), atol=4.5 * 2**0.5 / 64)
 
 
 def test_a_model_with_a_leverage_function_is_one_class_and_one_line(monkeypatch):

@@ -16,7 +16,7 @@ from ivi_jax.schemes.base import Noise
 SCRAMBLES = 32
 _MOST_DIMENSIONS = 2048  # Later ones reuse these under scrambles of their own: still unbiased.
 # Dimensions come in bands of `steps`. For each purpose: its normals' band, and its uniforms'.
-_BANDS = {STEP: (0, 2), SHOCK: (1, 0), JUMP: (3, 4)}
+_BANDS = {STEP: (0, 2), SHOCK: (1, 5), JUMP: (3, 4)}
 _HASH = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
@@ -33,7 +33,8 @@ class Sobol(Data):
     @classmethod
     def of(cls, seed: Array, points: jax.Array, steps: int, factors: int) -> "Sobol":
         """The source of the points with these indices, for paths of `steps` steps in all."""
-        table = _reversed(direction_numbers(min(5 * steps * factors, _MOST_DIMENSIONS)))
+        dimensions = 2 * len(_BANDS) * steps * factors
+        table = _reversed(direction_numbers(min(dimensions, _MOST_DIMENSIONS)))
         return cls(seed, points, jnp.asarray(table), steps, factors)
 
     def _plain(self, dimension: jax.Array) -> jax.Array:

@@ -91,6 +91,7 @@ def _find_ramps(key: jax.Array, request: Request, settings: Settings) -> jax.Arr
         paths=chords,
         mesh=None,
         control=None,
+        hedges=False,
         antithetic=False,
         sobol=False,
         extrapolate=False,
