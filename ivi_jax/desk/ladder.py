@@ -18,7 +18,6 @@ from ivi_jax.runtime.progress import Say, with_time_left
 SPOT_MOVES = (-20, -10, -5, 0, 5, 10, 20)  # In percent,
 VOL_MOVES = (-5, 0, 5)  # and in points.
 _RUNGS = list(itertools.product(VOL_MOVES, SPOT_MOVES))
-_REACH = 4.0  # `Move.reach`.
 
 
 class Ladder(NamedTuple):
@@ -57,7 +56,7 @@ def planned_ladder(plan: Plan, sticky: str, quantities: np.ndarray) -> Callable[
     for points, percent in _RUNGS:
         move, scale = Move(vol=points / 100), 1 + percent / 100
         if sticky == "strike" and percent:
-            move, scale = move._replace(spot=math.log(scale), reach=_REACH), 1.0
+            move, scale = move._replace(spot=math.log(scale)), 1.0
         rungs.append((plan.at(move, scale), move, scale))
 
     def ladder() -> Ladder:

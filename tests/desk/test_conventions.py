@@ -13,6 +13,7 @@ from ivi_jax.checks.data import as_arrays
 from ivi_jax.desk.ladder import SPOT_MOVES, planned_ladder
 from ivi_jax.desk.scenarios.plan import Plan
 from ivi_jax.desk.scenarios.revaluation import Revaluation
+from ivi_jax.desk.scenarios.smile import smile_of
 from ivi_jax.runtime.progress import silent
 from tests.oracles.local_vol import by_backward_equation
 from tests.support import KEY, MARKET, ROOT, assert_agrees, exact_surface, real_surface, validation
@@ -294,3 +295,17 @@ def test_a_ladder_far_from_the_spot_keeps_its_controls():
     models = [ivi.Heston(vol**2, 1.0, vol**2, 0.0, 0.0) for vol in (0.15, 0.2, 0.25)]
     truth = [[ivi.fourier_price(x, ASIAN, MARKET.replace(spot=s)) for s in spots] for x in models]
     assert_agrees(find_ladder(), truth, cap=0.02, slack=0.002)
+
+
+@pytest.mark.parametrize("chain", ["synthetic", validation("2011")])
+def test_each_strike_keeps_its_vol_on_a_ladders_outer_rungs(chain):
+    """At the first expiry, they are many deviations away."""
+    fit = local_fit(chain)
+    plan = Plan(book := Revaluation(KEY, fit, [as_arrays(ASIAN)], {}))
+    planned_ladder(plan, "strike", np.ones(1))
+    moves, first = [x for x in plan._moves if abs(x.spot) > 0.15], fit.surface.maturity.min()
+    for move in (x for x in moves if x.vol == 0):
+        strikes = fit.market.spot * np.exp(move.spot) * np.array([0.95, 1.0, 1.05])
+        moved = smile_of(book.refit(move.surface(fit.surface, book.smile), move.clock, first))
+        np.testing.assert_allclose(moved(strikes, first), book.smile(strikes, first), atol=0.003)
+    assert len(moves) == 6
