@@ -16,7 +16,7 @@ from ivi_jax.calibration.parametric.uncertainty import restore_objective
 from ivi_jax.calibration.result import Calibration, quotes_at_optimum
 from ivi_jax.checks.errors import warn
 from ivi_jax.market import Market
-from ivi_jax.models.base import Model, model_as_arrays
+from ivi_jax.models.base import Model, model_as_arrays, process_of
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.models.table import SpotTable
@@ -52,6 +52,13 @@ class Refit(abc.ABC):
     def __call__(self, surface: Surface, clock: Clock, horizon: float) -> Fitted:
         """The fit to `surface`: the same quotes, moved. It need be right only until `horizon`."""
 
+    @abc.abstractmethod
+    def compressible(self, times: np.ndarray) -> np.ndarray:
+        """For each time, the longest period from today that theta may take its days from evenly.
+
+        From that time on, the model must then be as if the first days had simply passed.
+        """
+
 
 def with_fourier_prices(model: Model, market: Market) -> Fitted:
     return Fitted(model, market, lambda options: fourier_price(model, options, market))
@@ -73,6 +80,9 @@ class _ParametricRefit(Refit):
         model = model_as_arrays(objective.space.model_at(outcome.best.point))
         return with_fourier_prices(model, surface.market)
 
+    def compressible(self, times: np.ndarray) -> np.ndarray:
+        return np.minimum(times, np.min(process_of(self.model).breaks(), initial=np.inf))
+
 
 class _LocalVolRefit(Refit):
     holds_each_vol = True
@@ -93,6 +103,15 @@ class _LocalVolRefit(Refit):
         values[expiries] = problem.table(self.tracker.follow(problem, first)).values
         vol = SpotTable(times, surface.market.spot, old.width, values)
         return _with_surface(self._model_of(vol, surface.market, clock), vol, surface.market)
+
+    def compressible(self, times: np.ndarray) -> np.ndarray:
+        """Up to the last expiry by then, if any.
+
+        An expiry inside the period loses too few days, which bends the variance up to the next one.
+        """
+        expiries = np.asarray(self.vol.times)
+        passed = np.searchsorted(expiries, times, side="right")
+        return np.where(passed > 0, expiries[passed - 1], times)
 
     def _model_of(self, vol: SpotTable, market: Market, clock: Clock) -> Model:
         return model_as_arrays(LocalVol(vol))

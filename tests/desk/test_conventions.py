@@ -309,3 +309,21 @@ def test_each_strike_keeps_its_vol_on_a_ladders_outer_rungs(chain):
         moved = smile_of(book.refit(move.surface(fit.surface, book.smile), move.clock, first))
         np.testing.assert_allclose(moved(strikes, first), book.smile(strikes, first), atol=0.003)
     assert len(moves) == 6
+
+
+@pytest.mark.slow
+def test_theta_between_two_expiries_holds_the_vol_of_each():
+    """Under so steep a term structure, it matters which days are taken to pass."""
+    times, vols = np.array([7 * DAY, 0.25, 1.0]), np.array([0.3, 0.24, 0.2])
+    strikes = 100 * np.exp(np.linspace(-2.5, 2.5, 13) * (vols * times**0.5)[:, None])
+    surface = ivi.Surface(strikes, times[:, None], vols[:, None], MARKET)
+    fit, lives = ivi.calibrate(surface, model=ivi.LocalVol), np.array([18, 44, 200]) * DAY
+
+    def swaps(elapsed):
+        variances = np.interp(lives, times, vols**2 * (times - elapsed))
+        return MARKET.discount(lives - elapsed) * variances
+
+    swap = ivi.VarianceSwap(lives, annualised=False)
+    value, stderr = ivi.risk(KEY, fit, swap, sticky="moneyness", paths=2**11)
+    truth = (swaps(DAY) - swaps(0.0)) / DAY
+    assert_agrees((value.theta, stderr.theta), truth, cap=2e-4, slack=0.003 * abs(truth))

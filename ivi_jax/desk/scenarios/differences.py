@@ -12,7 +12,6 @@ import numpy as np
 from ivi_jax.desk.scenarios.moves import Move
 from ivi_jax.desk.scenarios.plan import Later, Plan, Sampled
 from ivi_jax.market import DAY
-from ivi_jax.models.base import process_of
 from ivi_jax.numerics.smoothness.operations import JUMP
 
 # Bumps of the spot, as shares of a trade's leeway: for a payoff that jumps, for one that does not,
@@ -42,8 +41,7 @@ def planned_greeks(plan: Plan, sticky: str) -> Callable[[], dict[str, Sampled]]:
     price = plan.at(Move())
     in_spot = _in_spot(plan, sticky, spot_leeway)
     vega, rho = _vega(plan, vols), _rho(plan, vols)
-    first_break = np.min(process_of(book.refit.model).breaks(), initial=np.inf)
-    theta = _theta(plan, np.where(book.is_exact, 0.0, np.minimum(time_leeway, first_break)))
+    theta = _theta(plan, np.where(book.is_exact, 0.0, book.refit.compressible(time_leeway)))
 
     def greeks() -> dict[str, Sampled]:
         delta, gamma = (x.mapped(book.by_trade) for x in in_spot())
