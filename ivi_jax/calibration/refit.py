@@ -34,6 +34,7 @@ class Fitted(NamedTuple):
     model: Model
     market: Market
     europeans: Callable[[TerminalOption], Any]  # Prices Europeans without noise.
+    priced_until: float = np.inf  # After this maturity, those prices are not the model's.
 
 
 class Refit(abc.ABC):
@@ -123,6 +124,8 @@ class _LeverageRefit(_LocalVolRefit):
     def __init__(self, fit: Calibration) -> None:
         super().__init__(fit)
         self.transport = LeverageTransport(fit.model.leverage, self.vol, self.market)
+        # The leverage ties the model to the local vol only as far as the last expiry.
+        self.today = self.today._replace(priced_until=float(self.vol.times[-1]))
 
     def _model_of(self, vol: SpotTable, market: Market, clock: Clock) -> Model:
         leverage = self.transport(vol, market, clock(self.transport.times))

@@ -327,3 +327,18 @@ def test_theta_between_two_expiries_holds_the_vol_of_each():
     value, stderr = ivi.risk(KEY, fit, swap, sticky="moneyness", paths=2**11)
     truth = (swaps(DAY) - swaps(0.0)) / DAY
     assert_agrees((value.theta, stderr.theta), truth, cap=2e-4, slack=0.003 * abs(truth))
+
+
+@pytest.mark.validation
+def test_past_its_last_expiry_a_leverage_is_not_taken_for_its_local_vol():
+    """At five years their puts differ by 3%."""
+    quick = {"particles": 2**15, "paths": 2**17, "corrections": 0}
+    fit = ivi.calibrate_leverage(KEY, local_fit("synthetic"), **quick)
+    put, knock_in = (
+        ivi.European(4000.0, 5.0, False),
+        ivi.Barrier(4000.0, 5.0, 5000.0, "down-and-in"),
+    )
+    truth = ivi.price(KEY, fit.model, put, fit.market, control="hedge")
+    trades = [put, knock_in.replace(is_call=False)]
+    for value, stderr in ivi.risk(KEY, fit, trades, sticky="moneyness", paths=2**14):
+        assert_agrees((value.price, np.hypot(stderr.price, truth.stderr)), truth.value, cap=2.0)

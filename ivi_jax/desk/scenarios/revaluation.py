@@ -15,6 +15,7 @@ from ivi_jax.calibration.result import Calibration
 from ivi_jax.desk.scenarios.moves import Move
 from ivi_jax.desk.scenarios.shared_paths import Scales, SharedPaths, Values
 from ivi_jax.desk.scenarios.smile import BlackLaw, smile_of, strikes_around
+from ivi_jax.market import DAY
 from ivi_jax.models.base import process_of
 from ivi_jax.products.base import Product, contract_of
 from ivi_jax.products.machinery.book import Stack, book_of
@@ -50,8 +51,10 @@ class Revaluation:
         parts = [part for own in each for part in own]
         self._firsts = np.cumsum([0, *map(len, each[:-1])])
         self.parts = list(map(contract_of, parts))
-        self.is_exact = np.array([part.traits().priced_by_smile for part in self.parts])
         self.last_dates = np.maximum(np.array([x.dates()[-1] for x in self.parts]) - elapsed, 0)
+        self.is_exact = np.array([part.traits().priced_by_smile for part in self.parts])
+        # A trade's date may lack the hour that its quoted expiry has.
+        self.is_exact &= self.last_dates < self.refit.today.priced_until + DAY
         self._exact: list[Stack] = []
         if (places := np.flatnonzero(self.is_exact)).size:
             warn_of_slips(self.refit.model, fit.market, dates=self.last_dates[places])

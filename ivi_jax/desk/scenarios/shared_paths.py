@@ -48,7 +48,7 @@ class SharedPaths:
             raise InputError("sticky strike and moneyness take no extrapolate and no other control")
         # With no trades, the options are still checked.
         last_dates = [contract_of(trade).dates()[-1] for trade in trades] or [elapsed + DAY]
-        lives = np.maximum(np.array(last_dates) - elapsed, 0)
+        lives = np.clip(np.array(last_dates) - elapsed, 0, today.priced_until)
         self.controls = Controls.for_lives(lives, smile, today.market)
         rows = [*trades, *self.controls.each(elapsed)]
         book = book_of(rows, np.ones(len(rows))).replace(itemised=True)
