@@ -46,9 +46,10 @@ def planned_explanation(
     afterwards = Plan(Revaluation(key, later, book.trades, options, elapsed))
     is_unknown = _fixed_meanwhile(book, elapsed)
     shift = later.market.spot / old.spot if sticky == "moneyness" else 1.0
+    expected = book.aged_smile(days)  # Theta already counts any roll of the vols.
 
     def vol_change(strikes: np.ndarray, maturities: np.ndarray) -> np.ndarray:
-        before = book.smile(strikes, maturities)
+        before = expected(strikes, maturities)
         change = afterwards.book.smile(strikes * shift, maturities - elapsed) - before
         return np.where(maturities > elapsed + DAY / 2, change, 0.0)
 

@@ -67,6 +67,10 @@ class RealisedVarianceContract(Contract[RealisedVarianceSwap], HasExactPrice):
     def traits(self) -> Traits:
         return Traits(steps=128)
 
+    def fixes_today(self, spot: Array) -> bool:
+        """With no `last_fixing`, the first return runs from today's spot."""
+        return super().fixes_today(spot) or not or_zero(self.product.last_fixing)
+
     def _return_so_far(self, spot: Array, fixing: Array) -> jax.Array:
         return jnp.log(spot / jnp.where(fixing > 0, fixing, spot))
 

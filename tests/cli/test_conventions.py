@@ -1,6 +1,7 @@
 """`--sticky` and `--explain`, on vanillas, whose truth is Black's formula."""
 
 import csv
+import dataclasses
 import datetime
 import json
 
@@ -8,8 +9,12 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.checks.data import as_arrays
+from ivi_jax.desk.explain import planned_explanation
+from ivi_jax.desk.scenarios.plan import Plan
+from ivi_jax.desk.scenarios.revaluation import Revaluation
 from tests.desk.test_conventions import DAY, black, blacks_greeks
-from tests.support import MARKET, command, command_json
+from tests.support import KEY, MARKET, MODEL, command, command_json, exact_surface
 
 TODAY, LATER = datetime.date(2024, 3, 15), ivi.Market(97.0, 0.032, 0.01)
 TRADES = "name,product,quantity,type,strike,maturity\ncall,european,10,call,100,146D\n"
@@ -97,3 +102,27 @@ def test_a_date_before_the_later_day_is_never_passed_over_in_silence(files, tmp_
         None,
         pytest.approx(2 - black(MARKET, 99, DAY, 0.2, -1), 1e-2),
     )
+
+
+def test_a_swaps_first_return_runs_from_the_first_day_unless_it_is_under_way(files):
+    first, later = map(ivi.Calibration.load, files[:2])
+    new = ivi.RealisedVarianceSwap([0.1, 0.2])
+    trades = list(map(as_arrays, (new.replace(last_fixing=100.0), new)))
+    plan = Plan(Revaluation(KEY, first, trades, {}))
+    with pytest.warns(ivi.IviWarning, match="trade 2 of the book: fixed or touched on the first"):
+        planned_explanation(plan, "strike", KEY, later, 3, {})
+
+
+@pytest.mark.slow
+def test_under_an_unchanged_heston_model_the_whole_change_is_theta(files, tmp_path):
+    """Its vols roll down their term structure, which is no change of vol."""
+    for days in 0, 3:
+        date = TODAY + datetime.timedelta(days)
+        surface = dataclasses.replace(exact_surface(MODEL), quote_date=date)
+        ivi.calibrate(surface).save(tmp_path / f"{days}.json")
+    found = command_json("risk", tmp_path / "0.json", files[2], "--explain", tmp_path / "3.json")
+    (trade,) = found["explain"]["trades"]
+    calls = ivi.fourier_price(MODEL, ivi.European(100.0, 0.4 - DAY * np.array([0, 3])), MARKET)
+    change = 10 * np.diff(calls)[0]
+    causes = [trade[name] for name in ("change", "theta", "vega", "rest")]
+    assert causes == pytest.approx([change, change, 0, 0], abs=0.003 * abs(change))

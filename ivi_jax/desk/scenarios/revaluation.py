@@ -12,7 +12,7 @@ import numpy as np
 
 from ivi_jax.calibration.refit import Fitted, refit_of, with_fourier_prices
 from ivi_jax.calibration.result import Calibration
-from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.moves import Move, Smile
 from ivi_jax.desk.scenarios.shared_paths import Scales, SharedPaths, Values
 from ivi_jax.desk.scenarios.smile import BlackLaw, smile_of, strikes_around
 from ivi_jax.market import DAY
@@ -86,6 +86,14 @@ class Revaluation:
         each = list(map_on_cores(counted, runs))
         batches = max(2, *(x.shape[-1] for x in each))
         return [np.broadcast_to(x, (*x.shape[:2], batches)) for x in each]
+
+    def aged_smile(self, days: int) -> Smile:
+        """The implied vols after `days`, as theta leaves them. Maturities count from today."""
+        if self.refit.holds_each_vol:
+            return self.smile
+        move = Move(days=days, window=days)
+        smile = smile_of(self._fitted_after(move, np.zeros(len(self.parts), bool)))
+        return lambda strikes, maturities: smile(strikes, move.clock(maturities))
 
     def _is_simulated(self, run: Run) -> np.ndarray:
         return run.scales.any(1) & ~self.is_exact
