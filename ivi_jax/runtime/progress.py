@@ -32,9 +32,11 @@ class Countdown:
         with self._lock:
             done, now = self._done + 1, time.monotonic()
             self._done, self._start = done, now if done <= 2 else self._start
-            if 3 < done < self.count and now - self._spoken > _QUIET:
-                self._spoken, left = now, time_left(self._start, done - 2, self.count - done)
-                self.say(f"{self.title}: {done:,} of {self.count:,}, {left}")
+            if done < self.count and now - self._spoken > _QUIET:
+                self._spoken, line = now, f"{self.title}: {done:,} of {self.count:,}"
+                if done > 3:
+                    line += f", {time_left(self._start, done - 2, self.count - done)}"
+                self.say(line)
 
 
 def with_time_left(results: Iterable[Item], count: int, title: str, say: Say) -> Iterator[Item]:
