@@ -66,12 +66,13 @@ class PathPricer:
 
     def roles(self) -> Any:
         """The `Role` of every leg for this contract, stacked on a first axis."""
-        own = self.legs
-        legs = jnp.arange(len(self.walk.legs.length)).reshape(-1, *[1] * own.ndim)
+        own, legs = self.legs, jnp.arange(len(self.walk.legs.length))
         if self.contract.traits().watches_every_step:
+            legs = legs.reshape(-1, *[1] * own.ndim)
             return Role(legs < own[..., -1:], legs == own[..., -1:])
         # A barrier may be watched at its maturity. It ends on that date, as on the last.
         times = self.walk.legs.date.time[own, jnp.asarray(self.rows)[..., None], 0]
+        legs = legs.reshape(-1, *[1] * times.ndim)  # Rows may share their legs, but not times.
         on_date, is_last = legs == own, times == times[..., -1:]
         return Role(*(x.any(-1, keepdims=True) for x in (on_date[..., :-1], on_date & is_last)))
 
