@@ -14,18 +14,19 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from tests.support import ROOT, command, slow
+from tests.support import ROOT, command, slow, validation
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = ROOT / "tests" / "data" / "programs_0_1.md"
-QUICK_PAGES = {"README", "architecture"}
+TIERS = dict.fromkeys(["README", "architecture"], pytest.param)
+TIERS |= dict.fromkeys(["guide", "local", "trades"], validation)
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        page if page.stem in QUICK_PAGES else slow(page)
+        TIERS.get(page.stem, slow)(page)
         for page in [*PAGES, RELEASED]
         if BLOCK.search(page.read_text())
     ],

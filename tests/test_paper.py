@@ -9,7 +9,7 @@ from experiments.paper.__main__ import EXPERIMENTS, main
 from tests.support import assert_agrees
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_quick_mode_writes_every_figure_and_the_right_numbers(tmp_path):
     main(["--quick", "--output", str(tmp_path)])
 

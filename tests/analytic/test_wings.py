@@ -74,7 +74,7 @@ def test_a_digital_that_float32_cannot_resolve_is_nan():
     np.testing.assert_array_equal(prices, [1, 1, np.nan, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("case", ["forward start", "asian", "scheme"])
 def test_other_laws_keep_their_digits(case, precision):
     strikes, model = single(np.exp([-2.5, -1.0, 0.4, 0.8])), ivi.Heston(*MILD)
@@ -122,7 +122,7 @@ def test_far_greeks_in_float32():
     np.testing.assert_allclose([*greeks[:3], greeks.model.sigma], far_greeks(), 3e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_far_derivatives_in_reverse_mode_and_in_lanes():
     def value(point):
         model = ivi.Heston(*MILD).replace(sigma=point[1])
@@ -182,7 +182,7 @@ def test_calibration_sees_far_quotes():
     np.testing.assert_allclose(flat(fit.model), model, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("name", ["spx_2023_surface", "gatheral_spx_ivols_2023-02-15"])
 def test_the_loss_and_its_gradient_in_float32(name):
     surface = ivi.read_quotes(shared(f"market/{name}.csv"))

@@ -238,7 +238,7 @@ def test_any_optax_optimiser(exact):
     assert fit.rmse < 2e-4
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_an_optimiser_with_a_line_search(exact):
     assert ivi.calibrate(exact, optimizer=optax.lbfgs()).rmse < 1e-6
 
@@ -295,7 +295,7 @@ def test_bad_options_name_the_cause(exact, options, message):
         ivi.calibrate(exact, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_calibration_through_the_simulator_recovers_the_model():
     products = [ivi.European([80, 90, 100, 110, 120], [[0.25], [1.0]]), ivi.VarianceSwap(1.0)]
     targets = ivi.scheme_price(MODEL, products, MARKET, steps=2)

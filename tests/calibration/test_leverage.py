@@ -69,7 +69,7 @@ def test_on_hestons_own_surface_the_leverage_is_one():
     assert np.sqrt((logs**2).mean()) < 0.02
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_on_hestons_own_surface_exotics_are_hestons():
     products = [
         ivi.Barrier(100, 1, 125, "up-and-out"),
@@ -83,7 +83,7 @@ def test_on_hestons_own_surface_exotics_are_hestons():
     assert_agrees((ours[0], errors), truth[0], cap=0.007 * truth[0], slack=0.003 * truth[0])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_another_variance_reprices_the_surface_and_no_mixing_is_the_local_vol():
     local = local_fit()
     fit = ivi.calibrate_leverage(KEY, local, ivi.Heston(0.09, 1.0, 0.02, 0.3, 0.3), **SMALL)
@@ -227,7 +227,7 @@ def test_the_spx_surface_is_repriced_on_a_fresh_key(variance, most, least_inside
     assert inside > least_inside
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_repricing_is_the_same_where_blocks_come_several_at_a_time():
     """As they do on a GPU, and under a mesh."""
     surface, model = exact_surface(HESTON, maturities=[0.25]), other_models()["lsv"]

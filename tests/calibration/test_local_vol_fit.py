@@ -17,6 +17,7 @@ from tests.support import (
     command_json,
     exact_surface,
     real_surface,
+    validation,
 )
 
 SURFACE = exact_surface(MODEL, maturities=(0.1, 0.25, 0.5, 1.0))
@@ -138,7 +139,7 @@ MOST_RMSE = {"dax": 0.0015, "spx": 0.0015, "ivgrid": 0.002}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", REAL_FILES)
+@pytest.mark.parametrize("name", [x if "cboe" in x else validation(x) for x in REAL_FILES])
 def test_real_files(name):
     fit = ivi.calibrate(surface := real_surface(name), model=ivi.LocalVol)
     assert fit.converged

@@ -18,8 +18,6 @@ from tests.support import (
     command_json,
     exact_surface,
     mean_of,
-    slow,
-    validation,
 )
 
 HESTON = ivi.Heston(0.04, 2.0, 0.05, 0.6, -0.7)
@@ -48,7 +46,8 @@ def black_vega():
     return float(jax.grad(ivi.black_price)(SURFACE.implied_vol[QUOTE], PUT, MARKET))
 
 
-@pytest.mark.parametrize("name", [slow("local vol"), validation("lsv")])
+@pytest.mark.validation
+@pytest.mark.parametrize("name", ["local vol", "lsv"])
 def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry(name):
     samples, own = vega_samples(KEY, fitted(name), PUT, paths=2**17), SURFACE.maturity == 0.5
     assert_agrees(mean_of(samples.sum(1)), black_vega(), cap=0.2)

@@ -89,7 +89,7 @@ def test_a_truncated_draw_has_the_derivatives_of_its_quantile(normal):
     np.testing.assert_allclose(slopes(np.array(point)), np.array(wanted, float), 1e-4, 2e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_many_parameters_go_in_reverse_with_the_same_greeks_and_honest_errors():
     v0, *others = vars(SPX).values()
     levels = (x * np.linspace(0.9, 1.1, 10) for x in others)

@@ -148,7 +148,7 @@ CAPS = np.repeat([2e-4, 0.01, 1.0, 0.008, 0.01], 4)
 
 @pytest.mark.slow
 @each_chain
-@pytest.mark.parametrize("sticky", ["strike", "moneyness"])
+@pytest.mark.parametrize("sticky", ["strike", validation("moneyness")])
 def test_exotics_agree_with_fitting_again_and_solving_backwards(chain, sticky):
     fit = local_fit(chain)
     truth = in_units_of_the_spot(by_fitting_again(chain)[sticky], float(fit.market.spot))
@@ -264,7 +264,7 @@ def test_trades_whose_fate_is_sure():
     assert_agrees((value[:6], stderr[:6]), truth, 0.03 * abs(truth), slack=0.003 * abs(truth))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_breaks_of_a_piecewise_model_come_nearer():
     model = ivi.PiecewiseHeston(0.03, 2.0, [0.02, 0.12], 0.5, -0.7, times=[0.25])
     surface = exact_surface(model, maturities=(0.1, 0.25, 0.5, 1), variance=0.04)
@@ -285,7 +285,7 @@ def test_the_breaks_of_a_piecewise_model_come_nearer():
     assert_agrees(thetas, (tomorrow - today) / DAY, cap=0.5, slack=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_ladder_far_from_the_spot_keeps_its_controls():
     """Fixed strikes would leave some with a few paths in the money, and wild amounts."""
     plan = Plan(Revaluation(KEY, flat_fit(), [as_arrays(ASIAN)], {"paths": 2**13}))

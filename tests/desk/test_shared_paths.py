@@ -61,7 +61,8 @@ def test_barriers_at_other_spots_under_the_spx_fit(monkeypatch, sobol):
     assert_agrees(ours, truth, cap=0.015, slack=0.005 * np.array(truth))
 
 
-@pytest.mark.parametrize("model", [slow(SPX, id="spx"), validation(BATES, id="bates")])
+@pytest.mark.validation
+@pytest.mark.parametrize("model", [SPX, BATES], ids=["spx", "bates"])
 def test_every_term_of_a_trade_that_can_end_early(model):
     knock, quarters = functools.partial(ivi.Barrier, 100.0, 1.0), np.arange(1, 5) / 4
     trades = [

@@ -139,7 +139,7 @@ def test_a_jump_can_cross_a_continuous_barrier(deviation):
     assert_agrees(ivi.price(KEY, model, option, MARKET, steps=4), truth, cap=0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("kind", ["up-and-out", "down-and-out"])
 def test_optional_stopping_where_jumps_lead_away_from_the_barrier(kind):
     side = 1 if kind.startswith("down") else -1
@@ -153,7 +153,7 @@ def test_optional_stopping_where_jumps_lead_away_from_the_barrier(kind):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("jumps", [(20.0, -0.05, 0.02), (100.0, -0.04, 0.01), (0.5, 1.0, 0.5)])
 def test_greeks_stay_sharp_with_many_jumps_or_large_ones(jumps):
     """The spot that never jumps drifts to exp(20) forwards, which float32 could not cancel."""

@@ -10,7 +10,7 @@ import ivi_jax as ivi
 from ivi_jax.models.base import model_as_arrays, process_of
 from ivi_jax.request.checked import make_request, request_for_paths
 from tests.oracles.laws import true_greeks, true_price
-from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys, validation
+from tests.support import CALL, KEY, MARKET, assert_agrees, flat, mean_of, over_keys
 
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 STILL = ivi.Market(100.0)
@@ -111,9 +111,9 @@ def test_greeks_of_a_call_under_a_skew():
     assert_agrees(vega, (moved[1] - moved[0]) / 2e-3, cap=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
-    "kinds", [["down-and-in"], validation(["down-and-in", "down-and-out"])], ids=["in", "both"]
+    "kinds", [["down-and-in"], ["down-and-in", "down-and-out"]], ids=["in", "both"]
 )
 def test_greeks_of_barriers_under_a_skew(kinds):
     knock_in = black_greeks(knocked_in)
@@ -155,7 +155,7 @@ def test_greeks_under_a_leverage_are_a_displaced_hestons():
         assert_agrees(found, truth, cap=0.2 * scale, slack=0.01 * abs(truth))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_paths_are_martingales_and_price_as_products_do():
     times = np.array([0.0, *QUARTERS])
     paths = ivi.simulate(jax.random.key(1), LEVERED, times, MARKET, paths=2**17)
@@ -197,7 +197,7 @@ def test_the_step_is_of_order_two_where_a_frozen_leverage_is_far_off():
     assert_agrees(estimate, truth, cap=0.006, slack=8e-4 * vegas)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_derivatives_under_a_rough_local_vol_are_the_forward_equations():
     """Here the likelihood ratio carries most of each derivative."""
     options = ivi.European([90.0, 110.0], 1.0, [False, True])
@@ -214,7 +214,7 @@ def test_derivatives_under_a_rough_local_vol_are_the_forward_equations():
     assert_agrees(over_keys(simulated), truth, cap=0.025 * abs(truth), slack=0.005 * abs(truth))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "options",
     [
@@ -273,7 +273,7 @@ def test_dates_that_differ_by_rounding_are_one_date(model, precision):
     assert make_request(model, close, MARKET).schedule.dates.shape == (1, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_in_float32_the_error_of_gamma_includes_its_rounding():
     market, calls = ivi.Market(4147.0), ivi.European(4147.0, [1e-4, 1.0])
     model = ivi.LocalVol(ivi.SpotTable.of(lambda t, s: 0.1, [1.0], 4147.0))

@@ -35,9 +35,10 @@ EXAMPLES = {
     "square-root": MODEL.variance,
 }
 WITH_TABLES = {"local-vol": ivi.LocalVol, "lsv": ivi.LocalStochasticVol}  # See test_local_models.
-each_model = pytest.mark.parametrize("name", [x if x == "heston" else slow(x) for x in EXAMPLES])
+TIERS = {"heston": pytest.param, "rough-heston": validation, "piecewise-heston": validation}
+each_model = pytest.mark.parametrize("name", [TIERS.get(x, slow)(x) for x in EXAMPLES])
 each_fitted_model = pytest.mark.parametrize(
-    "name", [x if x == "heston" else slow(x) for x, kind in MODELS.items() if fitting_of(kind)]
+    "name", [TIERS.get(x, slow)(x) for x, kind in MODELS.items() if fitting_of(kind)]
 )
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 ON_VARIANCE = [

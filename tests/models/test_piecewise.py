@@ -55,7 +55,7 @@ def test_equal_pieces_are_heston_with_the_breaks_as_dates():
     np.testing.assert_allclose(ivi.price(KEY, equal, CALL, MARKET, **options), dated, 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_each_maturity_meets_the_breaks_before_it(precision):
     calls = ivi.European([[95.0], [105.0]], [0.2, 0.5, 1.0])
     truth = true_price(PIECES, calls, MARKET, steps=2)

@@ -40,7 +40,7 @@ def test_hurst_one_half_gives_hestons_prices(model, maturity):
     np.testing.assert_allclose(prices, true_price(model, calls, MARKET), atol=1e-5, rtol=0)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_hurst_one_half_gives_the_simple_schemes_paths_and_law():
     rough, simple = roughened(MODEL, 0.5), {"steps": 3, "scheme": "ivi-simple"}
     paths = ivi.simulate(KEY, rough, UNEVEN, paths=100, steps=3)
@@ -94,7 +94,7 @@ def test_price_and_six_sensitivities_match_the_exact_law(hurst):
     assert_agrees(estimate, truth, cap=0.02 * abs(truth) + 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_fourier_slopes_match_differences():
     slopes, point = jax.jacfwd(ivi.fourier_price)(ROUGH, SURFACE, MARKET), flat(ROUGH)
     up, down = (
@@ -131,7 +131,7 @@ class TwoExponentials(ivi.Kernel):
         return -self.weight * jnp.expm1(-30 * time) / 30 - jnp.expm1(-time)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_factors_give_the_paths_of_a_users_equal_kernel():
     kernels = ivi.ExponentialKernel([4.0, 1.0], [30.0, 1.0]), TwoExponentials(4.0)
     models = [ivi.VolterraHeston(*vars(MODEL).values(), kernel) for kernel in kernels]

@@ -35,11 +35,11 @@ def test_the_mean_is_the_schemes_and_the_error_bar_is_honest(model):
     assert_agrees((value.mean(), stderr.mean() / 200**0.5), truth, cap=4e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("product", "gain"),
     [
-        validation(PUT_IN, 10),
+        (PUT_IN, 10),
         (PUT_IN.replace(strike=[[90], [100]], maturity=[0.5, 1]), np.array([[4, 4], [4, 10]])),
         (ivi.Autocallable([0.25, 0.5, 0.75, 1.0], 100.0, 0.02, 70.0), 2),
     ],
@@ -52,7 +52,7 @@ def test_they_cut_the_variance_and_keep_the_mean(product, gain):
     assert (gain * quiet.stderr**2 < plain.stderr**2).all()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_they_leave_the_derivatives_as_they_are():
     options = {"steps": 4, "paths": 4096}
     plain, quiet = (

@@ -107,7 +107,7 @@ def test_the_spot_stops_at_zero():
     assert_agrees(found, truth, cap=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_drop_can_knock_a_barrier_out():
     barrier = ivi.Barrier(100.0, 1.0, 88.0, "down-and-out")
 

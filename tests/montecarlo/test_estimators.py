@@ -13,7 +13,7 @@ from ivi_jax.request.checked import make_request
 from ivi_jax.schemes.inversion import standardised_quantile
 from tests.oracles.fits import FITS
 from tests.oracles.laws import true_price
-from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat, slow
+from tests.support import CALL, CASES, KEY, MARKET, MODEL, assert_agrees, flat, slow, validation
 
 KEYS = jax.random.split(KEY, 200)
 ASIAN = ivi.Asian(100.0, [0.25, 0.5, 0.75, 1.0])
@@ -74,7 +74,7 @@ def test_the_error_bars_of_greeks_are_honest(product):
     assert_honest(lambda key: ivi.greeks(key, MODEL, product, MARKET, paths=8192, steps=2))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_all_options_together_stay_differentiable():
     options = {"sobol": True, "antithetic": True, "extrapolate": True, "control": "scheme"}
 
@@ -101,7 +101,7 @@ def test_the_draw_by_inversion_has_the_inverse_gaussian_quantiles():
 
 
 @pytest.mark.parametrize(
-    ("case", "tolerance"), [("case1", 2e-4), slow("case2", 2e-5), slow("case3", 2e-4)]
+    ("case", "tolerance"), [("case1", 2e-4), slow("case2", 2e-5), validation("case3", 2e-4)]
 )
 def test_price_to_tolerance_keeps_its_error_against_heston(case, tolerance):
     model, maturity = CASES[case]

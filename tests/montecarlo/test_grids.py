@@ -29,7 +29,6 @@ from tests.support import (
 
 MONTH = 30 / 365
 LATE = ivi.ForwardStart(1.0, 5.0, 5 + MONTH)
-EXTREME_FITS = "spx", "dax", "optionmetrics", "spx-yahoo"
 KNOCK_OUTS = [
     ivi.Barrier(100.0, 1.0, 120.0, "up-and-out", [True, False]),
     ivi.Barrier(100.0, 1.0, 80.0, "down-and-out", [True, False]),
@@ -96,7 +95,7 @@ def test_a_forward_starting_cliquet_at_the_default_settings(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fit", [x if x in EXTREME_FITS else validation(x) for x in FITS])
+@pytest.mark.parametrize("fit", [x if x == "spx" else validation(x) for x in FITS])
 def test_continuous_barriers_at_the_default_settings(fit):
     for option in KNOCK_OUTS:
         terms = 100.0, 1.0, option.barrier, option.kind

@@ -172,7 +172,7 @@ def test_a_call_on_a_heavy_tailed_spot_keeps_an_honest_error_bar():
     assert_agrees(estimate, true_price(model, call, steps=8), cap=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_memory_does_not_grow_with_the_paths():
     def scratch(paths, transform):
         def value(model):

@@ -48,7 +48,7 @@ def test_optional_stopping(steps):
         assert_agrees(np.transpose(estimates), [1, 1], cap=0.014)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "kernel", [ivi.FractionalKernel(0.1), ivi.ExponentialKernel([1.0, 2.0], [0.5, 20.0])]
 )

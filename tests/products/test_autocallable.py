@@ -16,6 +16,7 @@ from tests.support import (
     mean_of,
     over_keys,
     slow,
+    validation,
 )
 
 DATES = np.array([0.25, 0.5, 0.75, 1.0])
@@ -68,7 +69,7 @@ def wide_bumps(model, note, market, paths, **grid):
     return over_keys(slopes, 16)
 
 
-@pytest.mark.parametrize("note", [slow(PLAIN), slow(MEMORY)], ids=["plain", "memory"])
+@pytest.mark.parametrize("note", [validation(PLAIN), slow(MEMORY)], ids=["plain", "memory"])
 def test_greeks_against_wide_bumps_under_the_spx_fit(note):
     truth = wide_bumps(SPX, note, MARKET, 2**17, steps=16)
     value, stderr = (

@@ -115,7 +115,7 @@ def test_greeks_on_dates_match_wide_bumps():
     assert_agrees(*wide_bumps(estimate, option, options), cap=[0.004, 0.002, 0.1])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_continuous_barriers_gradient_matches_wide_bumps(precision):
     option = ivi.Barrier(100, 1, 120, "up-and-out")
 

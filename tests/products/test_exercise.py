@@ -17,7 +17,6 @@ from tests.support import (
     each_other_model,
     other_models,
     published_set,
-    slow,
     validation,
 )
 
@@ -49,8 +48,8 @@ def at_each_spot(inputs, option, model, market, **options):
     "name",
     [
         "american_ikonen_toivanen_v0_0.0625",
-        slow("american_ikonen_toivanen_v0_0.25"),
-        slow("american_feller_violated"),
+        validation("american_ikonen_toivanen_v0_0.25"),
+        validation("american_feller_violated"),
     ],
 )
 def test_published_american_puts(name):
@@ -74,8 +73,8 @@ def test_published_bermudan_puts(index):
     assert_agrees(found, truth, cap=0.003 * truth, slack=0.003 * truth + 1e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["american_quantlib_test", validation("dividend_american_put")])
+@pytest.mark.validation
+@pytest.mark.parametrize("name", ["american_quantlib_test", "dividend_american_put"])
 def test_the_defaults_give_the_price_delta_and_gamma_of_finite_differences(name):
     entry, model, market = published_set(name)
     truth = np.array(entry["quantlib"]["extrapolated"])
@@ -97,7 +96,7 @@ def test_the_bounds_enclose_the_published_value(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", ["learnt", "spoilt"])
+@pytest.mark.parametrize("rule", ["learnt", validation("spoilt")])
 def test_the_bounds_enclose_a_tree(rule, monkeypatch):
     """A rule that exercises too early must lose by the lower bound, and not by the upper."""
     option, truth = ivi.Bermudan(105.0, np.arange(1, 6) / 5, False), by_tree(105, False, dates=5)
@@ -118,8 +117,8 @@ def test_the_bounds_enclose_a_tree(rule, monkeypatch):
     ("fit", "maturity", "rate", "dividend", "truth"),
     [
         ("spx", 1.0, 0.05, 0.01, [6.1546, 12.4314]),
-        ("spx", 5.0, 0.05, 0.01, [13.537, 18.9837]),
-        ("dax", 1.0, 0.04, 0.0, [9.2085, 15.7753]),
+        validation("spx", 5.0, 0.05, 0.01, [13.537, 18.9837]),
+        validation("dax", 1.0, 0.04, 0.0, [9.2085, 15.7753]),
     ],
 )
 def test_real_fits_at_the_default_grid(fit, maturity, rate, dividend, truth):
@@ -140,7 +139,7 @@ def test_a_call_with_no_dividends_is_the_european():
     assert_agrees(ivi.price(KEY, MODEL, call, market, **options), truth, cap=0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_with_its_control_that_call_has_no_error_at_all():
     market, call = ivi.Market(100.0, 0.03), ivi.American(110.0, 1.0)
     found = ivi.price(KEY, MODEL, call, market, paths=2**10, steps=16, control="model")
@@ -156,7 +155,7 @@ def test_with_the_schemes_control_a_put_is_the_trees():
     assert_agrees(put, by_tree(110, False), cap=0.02, slack=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_calls_with_a_yield_several_maturities_and_edge_cases():
     market = ivi.Market(100.0, 0.01, 0.08)
     options = ivi.American([0.0, 50.0, 100.0], [[0.0], [1.0]])
@@ -185,7 +184,7 @@ def test_deep_in_the_money_it_is_never_worth_less_than_exercise():
 
 
 @pytest.mark.slow
-@each_other_model(in_ci=["rough", "local"])
+@each_other_model(in_ci=["local"])
 def test_every_model_gives_the_trees_price_and_delta(name):
     option, model = ivi.American(100.0, 1.0, False), other_models()[name]
 

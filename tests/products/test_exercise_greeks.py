@@ -89,7 +89,7 @@ def test_greeks_around_a_dividend(option, market, caps, slacks):
     assert_agrees(six_greeks(SPX, option, market), truth, np.array(caps), np.array(slacks))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_two_dividends_in_the_last_moment_are_one_on_a_local_vols_own_grid():
     """The truth is that of Black's model, by finite differences in the spot alone."""
     market, put = market_with({1 - DAY / 50: 2.0, 1.0: 2.0}), ivi.American(100.0, 1.0, False)
@@ -97,7 +97,7 @@ def test_two_dividends_in_the_last_moment_are_one_on_a_local_vols_own_grid():
     assert_agrees(found, 7.398, cap=0.015, slack=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_rule_is_found_while_the_paths_are_still_close_together():
     """It pays best to exercise tomorrow, whatever happens."""
     put, market = (
@@ -108,7 +108,7 @@ def test_a_rule_is_found_while_the_paths_are_still_close_together():
     assert_agrees(found, 113 * np.exp(-0.08 * DAY) - 100, cap=0.002, slack=0.002)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("spot", [86.5, 87.5])
 def test_near_the_boundary_the_greeks_do_not_vanish(spot):
     option, market = ivi.American(100.0, 1.0, False), ivi.Market(spot, 0.05)
@@ -127,7 +127,7 @@ def test_beyond_the_boundary_it_is_its_payoff():
     np.testing.assert_allclose(found, [[15, -1, 0, 0, 0, 0], [0] * 6], atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_no_price_is_under_its_payoff_or_under_zero():
     bates = ivi.Bates(0.02, 3, 0.04, 0.8, -0.7, 0.2, -0.2, 0.15)
     strikes, is_call = np.array([100, 99, 102, 112, 116, 120]), np.arange(6) > 2
@@ -167,7 +167,7 @@ def test_the_first_steps_are_short_alone_and_in_a_book():
     assert (lengths > 0).sum() < 288 + 128 + 32
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_tolerance_says_that_it_leaves_the_rule_out():
     put = ivi.Bermudan(100.0, [0.5, 1.0], False)
     with pytest.warns(ivi.IviWarning, match="exercise policy leaves behind is not counted"):

@@ -110,7 +110,7 @@ def test_the_realised_variance_swap_matches_its_exact_law():
     assert_agrees(ivi.price(KEY, MODEL, swap, MARKET, steps=2), truth, cap=3e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_arithmetic_asian_greeks_match_wide_bumps():
     asian, options = ivi.Asian(100, [0, 0.25, 0.5, 1]), {"paths": 2**18, "steps": 2}
     estimate = ivi.greeks(KEY, MODEL, asian, MARKET, **options)

@@ -259,7 +259,7 @@ def autocallable(path, times=None):
     return (called * (100 + 8 * (path.times if times is None else times))).at[-1].add(last)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_time_passing_leaves_the_autocallables_coupons_alone():
     payoff, options = ivi.Payoff(autocallable, QUARTERS, cashflows=True), {"steps": 8}
     value, stderr = ivi.greeks(KEY, MODEL, payoff, MARKET, **options)

@@ -62,7 +62,7 @@ def test_each_trade_is_right_on_the_default_grid_under_the_spx_fit():
     [
         slow(MODEL, MARKET, OTHERS[3:9], id="heston"),
         validation(BATES, CASH, OTHERS[:2], id="bates"),
-        slow(other_models()["lsv"], CASH, OTHERS[2::7], id="lsv"),
+        validation(other_models()["lsv"], CASH, OTHERS[2::7], id="lsv"),
         validation(MODEL, MARKET, OTHERS, id="heston-all"),
         validation(BATES, CASH, OTHERS, id="bates-all"),
         validation(other_models()["lsv"], CASH, OTHERS, id="lsv-all"),
@@ -93,8 +93,8 @@ def test_a_hedge_cancels_in_the_error_bar_and_jit_changes_nothing():
     assert np.isnan(jax.jit(value)(spread.replace(quantities=[1.0, np.inf])).value).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("count", [3, validation(4)])
+@pytest.mark.validation
+@pytest.mark.parametrize("count", [3, 4])
 def test_greeks_and_reverse_mode_against_fourier(count):
     book = ivi.Portfolio(EXACT[:count], [1.0, -2.0, 3.0, 1.0][:count])
     truth = ivi.fourier_greeks(MODEL, book, MARKET)

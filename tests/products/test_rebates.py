@@ -60,7 +60,7 @@ def test_a_double_no_touch_is_exact_in_one_long_step():
     assert_agrees(ivi.price(KEY, BLACK, options, MARKET, steps=1), truth, cap=5e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_its_greeks_against_the_series():
     found = ivi.greeks(
         KEY, BLACK, ivi.DoubleBarrier.no_touch(1.0, 80.0, 115.0), MARKET, steps=16, paths=2**17
@@ -89,7 +89,7 @@ def test_dates_against_stored_paths():
     assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @each_other_model(in_ci=["bates", "rough"])
 def test_every_model_gives_the_series(name):
     option = ivi.DoubleBarrier.no_touch(1.0, 80.0, 125.0)
@@ -102,7 +102,7 @@ def test_every_model_gives_the_series(name):
     ("name", "products"),
     [
         ("barrier_up_and_out", [ivi.Barrier(100, 1, 135, "up-and-out")]),
-        (
+        validation(
             "barrier_rebates",
             [
                 ivi.Barrier(100, 1, 85, "down-and-out", rebate=3),
@@ -113,14 +113,14 @@ def test_every_model_gives_the_series(name):
             "barrier_rebates_black_scholes_limit",
             [ivi.Barrier(90, 0.5, 95, kind, rebate=3) for kind in ("down-and-out", "down-and-in")],
         ),
-        (
+        validation(
             "double_barriers",
             [
                 ivi.DoubleBarrier.no_touch(1, [80, 70], [120, 130]),
                 ivi.DoubleBarrier(100, 1, 80, 130),
             ],
         ),
-        ("double_no_touch_exact", [ivi.DoubleBarrier.no_touch(1, [80, 70], [120, 130])]),
+        validation("double_no_touch_exact", [ivi.DoubleBarrier.no_touch(1, [80, 70], [120, 130])]),
     ],
 )
 def test_published_values_at_the_defaults(name, products):

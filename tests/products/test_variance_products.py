@@ -63,7 +63,7 @@ def test_simulated_prices_match_the_exact_law(model, maturity):
     assert_agrees(list(zip(*estimates, strict=True)), truth, cap=6e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_simulated_gradients_match_the_exact_law():
     products = [ivi.VolatilitySwap(2.0, annualised=True), ivi.VarianceOption(0.1, 2.0)]
     with pytest.warns(ivi.IviWarning, match="second derivatives of the simulated VarianceOption"):

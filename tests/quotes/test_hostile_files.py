@@ -19,7 +19,7 @@ from ivi_jax.cli.job import checked, make_job, make_product
 from ivi_jax.desk.trades.reader import read_trades
 from ivi_jax.quotes.hints import Hints, Reading
 from tests.quotes.chains import FX_GRID, FX_STRATEGIES, LAYOUTS, RECORDS, TODAY
-from tests.support import ROOT, slow
+from tests.support import ROOT, validation
 
 DATA = ROOT / "tests" / "data"
 JUNK = [
@@ -81,7 +81,7 @@ def outcomes(texts, path, read):
     return accepted
 
 
-@pytest.mark.parametrize("layout", [x if x == "long" else slow(x) for x in LAYOUTS])
+@pytest.mark.parametrize("layout", [x if x == "long" else validation(x) for x in LAYOUTS])
 def test_damaged_quotes(tmp_path, layout):
     text, hints = LAYOUTS[layout]
     surfaces = outcomes(

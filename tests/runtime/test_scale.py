@@ -24,8 +24,8 @@ def on_one_device():
     return results
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("devices", "processes"), [validation(3, 1), (2, 2)])
+@pytest.mark.validation
+@pytest.mark.parametrize(("devices", "processes"), [(3, 1), (2, 2)])
 def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
