@@ -251,7 +251,7 @@ def test_an_option_that_expires_tomorrow_loses_all_its_time_value():
     np.testing.assert_allclose(value.theta * DAY, -value.price, 3e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_trades_whose_fate_is_sure():
     dates = [5 * DAY, 0.25, 0.5]
     called = ivi.Autocallable(dates, 85.0, 0.02, 70.0)

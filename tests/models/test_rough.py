@@ -84,7 +84,7 @@ def scheme_slopes(model, product, steps):
     return [ivi.scheme_price(model, product, MARKET, steps=steps)] * 2
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("hurst", [0.05, 0.1, 0.3])
 def test_price_and_six_sensitivities_match_the_exact_law(hurst):
     model, product = ROUGH.replace(hurst=hurst), ivi.Asian(100, [0.1, 1.0], average="geometric")

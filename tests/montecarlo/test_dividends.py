@@ -154,7 +154,7 @@ def test_every_model_takes_them(name):
     assert_agrees(np.transpose(found), [by_quadrature(option)] * 2, cap=0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_published_values():
     entry, model, market = published_set("dividend_others")
     truth = np.array(entry["quantlib"]["extrapolated"])

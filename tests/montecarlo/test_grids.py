@@ -104,10 +104,8 @@ def test_continuous_barriers_at_the_default_settings(fit):
         assert_agrees(estimate, truth, cap=0.02 * truth, slack=0.02 * truth)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "option", [KNOCK_OUTS[0], validation(KNOCK_OUTS[1])], ids=lambda option: option.kind
-)
+@pytest.mark.validation
+@pytest.mark.parametrize("option", [KNOCK_OUTS[0], KNOCK_OUTS[1]], ids=lambda option: option.kind)
 def test_extrapolated_barrier_greeks_match_the_reference_table(option):
     table = np.genfromtxt(
         shared("reference/barriers_on_real_fits.csv"), None, delimiter=",", names=True
@@ -165,8 +163,8 @@ def test_the_command_shows_the_grid_that_it_chose():
     assert json.loads(run.out)["simulation"] == expected
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["barrier", validation("asian"), validation("payoff")])
+@pytest.mark.validation
+@pytest.mark.parametrize("name", ["barrier", "asian", "payoff"])
 def test_price_to_tolerance_states_its_error_on_real_fits(name):
     quarters = (0.25, 0.5, 0.75, 1.0)
     for fit in ("spx", "dax", "spx-yahoo"):
