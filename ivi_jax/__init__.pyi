@@ -28,6 +28,7 @@ from ivi_jax.models.kernels import FractionalKernel as FractionalKernel
 from ivi_jax.models.kernels import Kernel as Kernel
 from ivi_jax.models.local_stochastic import LocalStochasticVol as LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol as LocalVol
+from ivi_jax.models.multi_asset import MultiAsset as MultiAsset
 from ivi_jax.models.piecewise import PiecewiseHeston as PiecewiseHeston
 from ivi_jax.models.rough import RoughHeston as RoughHeston
 from ivi_jax.models.rough import VolterraHeston as VolterraHeston
@@ -42,6 +43,7 @@ from ivi_jax.montecarlo.simulation import simulate as simulate
 from ivi_jax.montecarlo.sweep import sweep as sweep
 from ivi_jax.montecarlo.tolerance import ToleranceEstimate as ToleranceEstimate
 from ivi_jax.montecarlo.tolerance import price_to_tolerance as price_to_tolerance
+from ivi_jax.multi_market import MultiMarket as MultiMarket
 from ivi_jax.products.american import American as American
 from ivi_jax.products.american import Bermudan as Bermudan
 from ivi_jax.products.asian import Asian as Asian
@@ -55,6 +57,9 @@ from ivi_jax.products.payoff import Payoff as Payoff
 from ivi_jax.products.point import Paths as Paths
 from ivi_jax.products.portfolio import Portfolio as Portfolio
 from ivi_jax.products.realised_variance import RealisedVarianceSwap as RealisedVarianceSwap
+from ivi_jax.products.several import Basket as Basket
+from ivi_jax.products.several import BestOf as BestOf
+from ivi_jax.products.several import WorstOf as WorstOf
 from ivi_jax.products.variance import VarianceOption as VarianceOption
 from ivi_jax.products.variance import VarianceSwap as VarianceSwap
 from ivi_jax.products.variance import VolatilitySwap as VolatilitySwap

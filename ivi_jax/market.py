@@ -1,6 +1,7 @@
 """Spot, interest rates and dividends, as plain data."""
 
-from typing import TYPE_CHECKING, TypeAlias
+import functools
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -130,7 +131,13 @@ def nearer(times: Array, elapsed: Real, soonest: float = 0.0) -> Array:
     return namespace(times, elapsed).where(times > elapsed, times - elapsed, soonest)
 
 
-def aged_market(market: Market, elapsed: Real) -> Market:
+@functools.singledispatch
+def with_spot(market: Any, spot: Array) -> Any:
+    return market.replace(spot=spot)
+
+
+@functools.singledispatch
+def aged_market(market: Any, elapsed: Real) -> Any:
     """As seen `elapsed` years from now, for theta: the dividends come nearer."""
     if (cash := market.cash_dividends) is None:
         return market
@@ -144,19 +151,21 @@ def pays_cash_by(market: Market, time: Array) -> Mask:
     return ((cash.times <= time[..., None]) & (cash.amounts != 0)).any(-1)
 
 
-def with_shifted_rate(market: Market, shift: Real) -> Market:
+@functools.singledispatch
+def with_shifted_rate(market: Any, shift: Real) -> Any:
     rate = market.rate
     if isinstance(rate, Curve):
         return market.replace(rate=rate.replace(zero_rates=rate.zero_rates + shift))
     return market.replace(rate=rate + shift)
 
 
-def market_rules(market: Market) -> list[Rule]:
+@functools.singledispatch
+def market_rules(market: Any) -> list[Rule]:
     require_scalar("spot", market.spot)
     return [
         positive("spot", market.spot),
-        *_rate_rules("rate", market.rate),
-        *_rate_rules("dividend", market.dividend),
+        *rate_rules("rate", market.rate),
+        *rate_rules("dividend", market.dividend),
         *_cash_rules(market.cash_dividends),
     ]
 
@@ -185,7 +194,7 @@ def _accrued(rate: Numeric | Curve, time: Numeric) -> Array:
     return xp.where(time <= times[0], rates[0], xp.interp(-time, -times[::-1], rates[::-1])) * time
 
 
-def _rate_rules(name: str, rate: Array | Curve) -> list[Rule]:
+def rate_rules(name: str, rate: Array | Curve) -> list[Rule]:
     if not isinstance(rate, Curve):
         if rate.ndim:
             raise InputError(f"{name} must be a number or a Curve, got shape {rate.shape}")

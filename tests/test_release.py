@@ -31,6 +31,7 @@ LAYERS = [
     "schemes",
     "products",
     "models",
+    "multi_market",
     "market",
     "numerics",
     "runtime",

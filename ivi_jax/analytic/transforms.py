@@ -20,6 +20,10 @@ from ivi_jax.schemes.stepping import Stepping
 
 def require_transform(process: Process[Any], stepper: Stepper | None) -> None:
     """Raise if the model has no transform, or if `stepper` is given and its law is not known."""
+    if process.asset_count > 1:
+        raise NoExactPriceError(
+            "a MultiAsset has no transform, so no Fourier price or exact bias: use price()"
+        )
     if process.diffusion().is_local:
         raise NoExactPriceError(
             "a model with a local volatility has no transform, so no Fourier price, exact bias or "

@@ -66,6 +66,13 @@ NOTHING = _Nothing()
 jax.tree_util.register_pytree_node(_Nothing, lambda _: ((), None), lambda *_: NOTHING)
 
 
+class Word(str):
+    """A word in place of an input's numbers. It is no leaf of a pytree, so `jit` takes it."""
+
+
+jax.tree_util.register_pytree_node(Word, lambda x: ((), str(x)), lambda x, _: Word(x))
+
+
 def is_given(value: Any) -> bool:
     return value is not None and not isinstance(value, _Nothing)
 
@@ -85,12 +92,17 @@ def optional(default: Any, *, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"optional": True})
 
 
+def parts(kind: type) -> Any:
+    """Declare an input that is a list of `Data` of this kind."""
+    return dataclasses.field(metadata={"parts": kind})
+
+
 def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
     """Declare a field that shapes the compiled program instead of being an input to it."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(field, optional, static))
+@dataclass_transform(frozen_default=True, field_specifiers=(field, optional, parts, static))
 class Data:
     """Base of the frozen dataclasses that are also pytrees."""
 
@@ -122,13 +134,20 @@ def as_arrays(data: SomeData) -> SomeData:
 
 
 def _converted(declared: dataclasses.Field[Any], value: Any) -> Any:
-    name, kind = declared.name, declared.type
+    name = declared.name
+    kind: Any = declared.type
     if isinstance(kind, type) and issubclass(kind, Data) and not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
     if declared.metadata.get("tree"):
         return jax.tree.map(lambda leaf: as_array(leaf, name), value)
+    if kind := declared.metadata.get("parts"):
+        if not isinstance(value, list | tuple) or not all(isinstance(x, kind) for x in value):
+            raise InputError(f"{name} must be a list of {kind.__name__}s, got {value!r:.80}")
+        return tuple(map(as_arrays, value))
     if isinstance(value, Data):
         return as_arrays(value)
+    if isinstance(value, Word):
+        return value
     is_left_out = not is_given(value) and not is_given(declared.default)
     return declared.default if is_left_out else as_array(value, name)
 

@@ -1,10 +1,11 @@
 """Input checks. One rule raises on a concrete value and gives NaN on a traced one."""
 
+import contextlib
 import difflib
 import functools
 import math
 import operator
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,19 @@ class Rule(NamedTuple):
     def as_a_whole(self) -> "Rule":
         """This rule with one verdict for the whole array, which a single bad element fails."""
         return self._replace(holds=self.holds.all())
+
+    def of(self, owner: str) -> "Rule":
+        """This rule, for a field of one part of an input."""
+        return self._replace(name=f"{owner}.{self.name}")
+
+
+@contextlib.contextmanager
+def within(owner: str) -> Iterator[None]:
+    """Name the part of an input that any `InputError` in this block is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{owner}: {error}") from None
 
 
 def finite(name: str, value: Array) -> Rule:

@@ -36,7 +36,7 @@ _REPLACES = {
     "monitoring": ("dates",),
     "times": ("dates", "maturity"),
 }
-_VERSIONS = 1, 2  # Of the config format. 2 only adds keys and types, so both are read alike.
+_VERSIONS = 1, 2, 3  # Of the config format. Each only adds keys and types, so all are read alike.
 _CASES = ("case1", "case2", "case3")
 _SECTIONS = list(dict.fromkeys(option.section for option in OPTIONS))
 _TYPES: dict[str, dict[str, Any]] = {"model": MODELS, "product": PRODUCTS}
@@ -106,7 +106,7 @@ def _read(source: str) -> Config:
         hint = ". Quotes go to ivi-jax calibrate first" * (not source.endswith(".toml"))
         raise InputError(f"{source} is not valid TOML: {error}{hint}") from None
     if (version := config.pop("version", _VERSIONS[-1])) not in _VERSIONS:
-        known = " and ".join(map(str, _VERSIONS))
+        known = f"{_VERSIONS[0]} to {_VERSIONS[-1]}"
         raise InputError(f"{source} has format version {version!r}; this release reads {known}")
     require_known(config, _SECTIONS, source)
     for section, values in config.items():

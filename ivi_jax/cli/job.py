@@ -12,6 +12,7 @@ from ivi_jax.checks.data import as_array, field_names
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice, require_count
 from ivi_jax.cli.config import STRUCK_ON_SPOT, Config, saved_fit
+from ivi_jax.desk.trades.cells import regular_times
 from ivi_jax.market import Market
 from ivi_jax.models import MODELS
 from ivi_jax.models.base import Model, number_fields
@@ -112,6 +113,9 @@ def make_product(config: Config, market: Market) -> Product:
         raise InputError(f"product {label} needs --fixings, or --dates with --maturity")
     if has_dates:
         record["dates"] = record.pop("fixings")
+    if record.get("knock_in") == "daily":
+        last = as_array(record["dates"], "dates").max()
+        record["knock_in"] = regular_times("daily", 0.0, float(last))
     if label in (*STRUCK_ON_SPOT, "forward-start"):
         record.setdefault("strike", 1.0 if label == "forward-start" else market.spot)
     for name in {"strike", "maturity"} & record.keys():

@@ -37,6 +37,10 @@ def dates(word: str) -> int | list[float]:
     return times(word) if "," in word else count(word)
 
 
+def watch(word: str) -> str | list[float]:
+    return word if word in ("daily", "continuous") else times(word)
+
+
 def named_word(word: str) -> tuple[str, str]:
     name, value = word.rsplit("=", 1)
     return name, value
@@ -140,7 +144,19 @@ OPTIONS = (
     Option("product", "upper", float, "double-barrier: the level above"),
     Option("product", "rebate", float, "what a barrier pays in place of the option"),
     Option("product", "rebate_at", str, "touch (default) or maturity, for a knock-out"),
-    Option("product", "trigger", float, "autocallable: the level at which it is called"),
+    Option(
+        "product",
+        "trigger",
+        numbers,
+        "autocallable: the level that calls it; or inf,110,105 by date",
+    ),
+    Option("product", "trigger_by_date", bool, "whether several triggers are one for each date"),
+    Option(
+        "product",
+        "knock_in",
+        watch,
+        "autocallable: when the protection is watched: daily, continuous, or years, as 0.5,1",
+    ),
     Option("product", "coupon", float, "autocallable: for each date, as a fraction of 1"),
     Option("product", "protection", float, "autocallable: the level below which it loses"),
     Option("product", "coupon_barrier", float, "autocallable: the level that pays a coupon"),
@@ -182,7 +198,7 @@ OPTIONS = (
         "estimator",
         "control",
         str,
-        "scheme or model: control variates, for a product with no Fourier price",
+        "hedge, for any product; or scheme or model, for one with no Fourier price",
     ),
     Option("sweep", "vary", named_axis, "NAME=LOW:HIGH:COUNT or NAME=A,B,C: a grid", many=True),
     Option("sweep", "points", str, "a CSV file with a parameter set in each row"),
@@ -248,7 +264,7 @@ OPTIONS = (
     ),
     Option("calibration", "mixing", float, "lsv: scales sigma; default 0.6, or 1 if it is given"),
     Option("calibration", "particles", count, "lsv: default 131072"),
-    Option("calibration", "paths", count, "lsv: to measure the error on; default 2097152"),
+    Option("calibration", "paths", count, "lsv: to measure the error on; default 262144"),
     Option("calibration", "corrections", count, "lsv: default 3"),
     Option("calibration", "seed", count, "lsv: of the random key; default 0"),
 )

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Data, Real, as_arrays, input_fields
+from ivi_jax.checks.data import Array, Data, Mask, Real, as_arrays, input_fields, magnitude
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, require_scalar, require_type
 from ivi_jax.market import Market
@@ -46,7 +46,9 @@ class Process(abc.ABC, Generic[SomeModel]):
     schemes: ClassVar[tuple[str, ...] | None] = None
     """The names of the schemes that can simulate it, unless all can."""
 
-    has_own_grid: ClassVar[bool] = False
+    asset_count: int = 1
+
+    has_own_grid: bool = False
     """Whether it is simulated on `own_grid`. Otherwise the products choose the steps."""
 
     is_fitted_to_its_grid: ClassVar[bool] = False
@@ -98,12 +100,35 @@ class Process(abc.ABC, Generic[SomeModel]):
         """The spot's jumps."""
         return NoJumps()
 
-    def factors(self, market: Market) -> list[tuple[Model, Market]]:
-        """The one-asset models that it is made of, each with its market.
-
-        Each gets a stream of random numbers of its own.
-        """
+    def assets(self, market: Any) -> list[tuple[Model, Market]]:
+        """The one-asset models that it is made of, each with its market."""
         return [(self.model, market)]
+
+    def unsmoothed(self) -> tuple[Mask, str]:
+        """Whether the variance's path leaves no shock to integrate out, and why it would not."""
+        is_spent = (magnitude(self.dynamics().rho) == 1).any()
+        return is_spent, "at |rho| = 1 nothing is left to smooth it"
+
+    def require_shapes(self) -> None:
+        """Raise if a field that holds one number has more."""
+        for name, value in input_fields(self.model).items():
+            if name not in self.list_fields and not isinstance(value, Data):
+                require_scalar(name, value)
+
+    def own_axes(self, name: str, axes: int) -> int:
+        """How many of a field's `axes`, from the last, are the model's own and not a sweep's."""
+        return min(axes, name in self.list_fields)
+
+    def numbers(self) -> SomeModel:
+        """The model with only what its Greeks are derivatives in."""
+        return without_tables(self.model)
+
+    def with_numbers(self, numbers: SomeModel) -> SomeModel:
+        return self.model.replace(**{n: x for n, x in vars(numbers).items() if x is not None})
+
+    def as_slopes(self, numbers: SomeModel) -> SomeModel:
+        """Derivatives that are shaped like `numbers`, as users see them in `Greeks.model`."""
+        return numbers
 
     def variance_parameters(self) -> tuple[str, ...]:
         """The fields that move V. The others move the spot alone."""
@@ -144,10 +169,7 @@ def absorbed(*names: str, when: Any, order: int = 1) -> Refusal:
 def model_as_arrays(model: SomeModel) -> SomeModel:
     """Check a user's model for type and shape, and convert its fields."""
     require_type("model", model, Model, "a model, such as a Heston or a fit's .model")
-    model, lists = as_arrays(model), process_of(model).list_fields
-    for name, value in input_fields(model).items():
-        if name not in lists and not isinstance(value, Data):
-            require_scalar(name, value)
+    process_of(model := as_arrays(model)).require_shapes()
     return model
 
 

@@ -17,6 +17,7 @@ class SpotStep(NamedTuple):
         0.0  # The `rate` of `numerics.likelihood_ratio`. At 0, derivatives are wholly pathwise.
     )
     drop: Any = None  # The part of `drift` that a cash dividend causes, as the leg begins.
+    normal: Any = None  # With several assets: N, which they share.
 
 
 class Increments(NamedTuple):
@@ -30,6 +31,7 @@ class Increments(NamedTuple):
     inverse_distance: Array  # See `schemes.stepper.Crossing`.
     drift: Array  # Added to log S: the scheme's own correction, and the jumps' `drift`.
     jump_variance: Array
+    shocks: Any = None  # With several assets: see `montecarlo.paths.coupling`.
 
     def levered(self, leverage: Real) -> SpotStep:
         """The step of a spot whose volatility is L sqrt(V), for L = `leverage`.

@@ -110,8 +110,13 @@ def row_at(table: SpotTable, time: Real) -> jax.Array:
 
 def place_of(table: SpotTable, log_ratio: Array) -> jax.Array:
     """Where log(S / centre) lies among the nodes, counted from 0, in its own precision."""
-    width = jnp.asarray(table.width, log_ratio.dtype)
-    spacing, score = 2 * REACH / (table.values.shape[-1] - 1), asinh(log_ratio / width) + REACH
+    return place_among(table.values.shape[-1], table.width, log_ratio)
+
+
+def place_among(nodes: Any, width: Array, log_ratio: Array) -> jax.Array:
+    """`place_of`, for a table with this many nodes and this width."""
+    width = jnp.asarray(width, log_ratio.dtype)
+    spacing, score = 2 * REACH / (nodes - 1), asinh(log_ratio / width) + REACH
     # A NaN becomes a place too, since it will be an index.
     score = jnp.where(score > 0.501 * spacing, score, 0.501 * spacing)
     score = jnp.where(score < 2 * REACH - 0.501 * spacing, score, 2 * REACH - 0.501 * spacing)

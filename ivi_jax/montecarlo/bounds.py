@@ -185,10 +185,14 @@ class _Branching(Data):
     first: jax.Array
     steps: int = static()
 
-    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
+    def noise(self, purpose: int, number: jax.Array) -> Noise:
         leg = number // self.steps if purpose == STEP else number
         paths = jnp.where(leg < self.first, self.outer, self.inner)
-        return PseudoRandom(self.seed, paths).noise(purpose, number, factor)
+        return PseudoRandom(self.seed, paths).noise(purpose, number)
+
+    def normals(self, step: jax.Array, count: int) -> jax.Array:
+        paths = jnp.where(step // self.steps < self.first, self.outer, self.inner)
+        return PseudoRandom(self.seed, paths).normals(step, count)
 
 
 class _Waiting(Exercisable):

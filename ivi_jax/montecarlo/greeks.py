@@ -10,7 +10,7 @@ from ivi_jax.checks.data import is_traced
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice
 from ivi_jax.market import Market
-from ivi_jax.models.base import Model, without_tables
+from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.estimators.sampling import Readout
@@ -24,6 +24,7 @@ from ivi_jax.montecarlo.safeguards.derivatives import (
 )
 from ivi_jax.montecarlo.safeguards.payoff_guard import guard_greeks
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, set_up
+from ivi_jax.multi_market import AnyMarket
 from ivi_jax.numerics.refusals import Refusal, announce
 from ivi_jax.products.abilities import HasExercisePolicy
 from ivi_jax.products.base import Position
@@ -34,14 +35,14 @@ from ivi_jax.request.sensitivities import Greeks, differentiate, differentiate_i
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes.base import Scheme
 
-_BUNDLE, _FORWARD_PER_REVERSE = 64, 32
+_BUNDLE, _FORWARD_PER_REVERSE, _JOINT_FORWARD_PER_REVERSE = 64, 32, 5
 
 
 def greeks(
     key: jax.Array,
     model: Model,
     product: Products,
-    market: Market = Market(),
+    market: AnyMarket = Market(),
     *,
     paths: int = DEFAULT_PATHS,
     steps: int | None = None,
@@ -51,9 +52,9 @@ def greeks(
 ) -> Any:
     """Estimate a product's price and all its Greeks, each with a standard error.
 
-    Each is what autodiff of `price` gives, except gamma under a local vol or cash dividends. That
-    is a second difference of prices on the same paths, and its error includes the bump's bias. A
-    Greek that simulation cannot give is NaN, and a warning says why.
+    Each is what autodiff of `price` gives, except gamma under a local vol, cash dividends or
+    several assets. That is a second difference of prices on the same paths, and its error includes
+    the bump's bias. A Greek that simulation cannot give is NaN, and a warning says why.
 
     Args:
         key, model, product, market, paths, steps, scheme: As in `price`, and so are the options.
@@ -115,17 +116,24 @@ def _without_policy_gamma(position: Position[Any], result: Estimate[Greeks]) -> 
 
 def _is_quicker_in_reverse(request: Request, settings: Settings) -> bool:
     """Reverse mode takes a pass per price, not per parameter. Its errors need bundles of paths."""
-    parameters = sum(x.size for x in jax.tree.leaves(without_tables(request.model)))
+    parameters = sum(x.size for x in jax.tree.leaves(request.process.numbers()))
     prices = sum(position.width() for position in request.positions)
     has_bundles = settings.paths >= _BUNDLE**2 * (1 + settings.antithetic) and not settings.sobol
     has_bundles &= not settings.hedges  # A hedge is learnt from each path's own Greeks.
+    if request.process.asset_count > 1:  # Each direction then repeats the work of every asset.
+        return (
+            has_bundles
+            and parameters > _JOINT_FORWARD_PER_REVERSE * prices
+            and not request.is_local()
+        )
     return has_bundles and parameters > _FORWARD_PER_REVERSE * prices and not needs_bumps(request)
 
 
 def greek_refusals(request: Request, settings: Settings) -> list[list[Refusal]]:
     shared = path_refusals(request, settings.stepper.scheme)
     own = (payoff_refusals(request, i, settings.conditioning) for i in range(len(request.products)))
-    return [list(filter(bears_on_greeks, shared + refusals)) for refusals in own]
+    highest = 1 if request.process.asset_count > 1 else 2  # A bumped gamma feels any kink.
+    return [[x for x in shared + each if bears_on_greeks(x) and x.order <= highest] for each in own]
 
 
 @program("settings", "read")

@@ -10,7 +10,7 @@ from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.random.noise import require_key
 from ivi_jax.montecarlo.safeguards.derivatives import (
-    dividend_refusals,
+    kink_refusals,
     path_refusals,
     payoff_refusals,
     refusing,
@@ -18,6 +18,7 @@ from ivi_jax.montecarlo.safeguards.derivatives import (
 )
 from ivi_jax.montecarlo.safeguards.payoff_guard import ramp_refusals
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Options, Settings, set_up
+from ivi_jax.multi_market import AnyMarket
 from ivi_jax.products.base import Position
 from ivi_jax.request.checked import Products, one_or_list
 from ivi_jax.request.request import Request
@@ -28,7 +29,7 @@ def price(
     key: jax.Array,
     model: Model,
     product: Products,
-    market: Market = Market(),
+    market: AnyMarket = Market(),
     *,
     paths: int = DEFAULT_PATHS,
     steps: int | None = None,
@@ -88,7 +89,7 @@ def guarded_prices(key: jax.Array, request: Request, settings: Settings) -> list
     results = refusing(results, shared, request)
     for index, result in enumerate(results):
         refusals = payoff_refusals(request, index, settings.conditioning)
-        refusals += dividend_refusals(request, index) + ramp_refusals(key, request, settings, index)
+        refusals += kink_refusals(request, index) + ramp_refusals(key, request, settings, index)
         results[index] = refusing(result, refusals, request, index)
     return results
 

@@ -10,9 +10,9 @@ from ivi_jax.analytic.pricing import require_exact
 from ivi_jax.analytic.transforms import require_transform
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, require_count, require_known
-from ivi_jax.market import Market
-from ivi_jax.models.base import Model
+from ivi_jax.models.base import Model, Process
 from ivi_jax.montecarlo.safeguards.cautions import warn_of_inaccuracy
+from ivi_jax.multi_market import AnyMarket
 from ivi_jax.products.machinery.vanillas import Vanillas, takes_vanillas
 from ivi_jax.request.checked import Products, make_request
 from ivi_jax.request.request import Request
@@ -20,6 +20,7 @@ from ivi_jax.request.step_limits import require_admissible
 from ivi_jax.runtime.devices import checked_mesh
 from ivi_jax.schemes import stepper_for
 from ivi_jax.schemes.base import Scheme
+from ivi_jax.schemes.ivi import CoupledIvi, Ivi, IviStepper
 from ivi_jax.schemes.stepper import HasExactLaw, Stepper
 
 DEFAULT_PATHS = 2**18
@@ -78,7 +79,7 @@ class Settings:
 def set_up(
     model: Model,
     product: Products,
-    market: Market,
+    market: AnyMarket,
     paths: int = DEFAULT_PATHS,
     steps: int | None = None,
     scheme: str | Scheme = "ivi",
@@ -95,14 +96,13 @@ def set_up(
 def make_settings(request: Request, paths: int, scheme: str | Scheme, **options: Any) -> Settings:
     """Check a user's options against the request."""
     paths, process = require_count("paths", paths), request.process
-    stepper = stepper_for(scheme, process.dynamics(), sobol=options.get("sobol") is True)
-    if process.schemes and (name := stepper.scheme.name) not in process.schemes:
-        kind, best = type(request.model).__name__, process.schemes[0]
-        raise InputError(f'scheme "{name}" cannot simulate a {kind}: use "{best}"')
+    stepper = stepper_of(process, scheme, sobol=options.get("sobol") is True)
     settings = Settings(paths, stepper, checked_mesh(options.pop("mesh", None)), **options)
     for name in ("conditioning", "antithetic", "sobol", "extrapolate"):
         require_choice(name, getattr(settings, name), (False, True))
     require_choice("control", settings.control, (None, "scheme", "model", "hedge"))
+    if settings.control and process.asset_count > 1:
+        raise InputError(f'several assets take no control, got control="{settings.control}"')
     if settings.control == "hedge":
         _require_martingales(request, stepper)
         settings = dataclasses.replace(settings, control=None, hedges=True)
@@ -111,6 +111,18 @@ def make_settings(request: Request, paths: int, scheme: str | Scheme, **options:
         require_transform(process, stepper if settings.control == "scheme" else None)
     require_admissible(request, stepper)
     return settings
+
+
+def stepper_of(process: Process[Any], scheme: str | Scheme, sobol: bool = False) -> Stepper:
+    stepper = stepper_for(scheme, process.dynamics(), sobol)
+    if process.schemes and (name := stepper.scheme.name) not in process.schemes:
+        kind, best = type(process.model).__name__, process.schemes[0]
+        raise InputError(f'scheme "{name}" cannot simulate a {kind}: use "{best}"')
+    if process.asset_count == 1:
+        return stepper
+    if type(stepper.scheme) is not Ivi:
+        raise InputError('a scheme of your own cannot simulate a MultiAsset: use "ivi"')
+    return IviStepper(CoupledIvi())
 
 
 def _require_martingales(request: Request, stepper: Stepper) -> None:

@@ -17,6 +17,7 @@ from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.random.noise import PseudoRandom, require_key, seed_of
 from ivi_jax.montecarlo.safeguards.derivatives import path_refusals, refusing
 from ivi_jax.montecarlo.settings import Settings, make_settings
+from ivi_jax.multi_market import AnyMarket
 from ivi_jax.products.point import Paths
 from ivi_jax.request.checked import request_for_paths
 from ivi_jax.request.request import Request
@@ -30,7 +31,7 @@ def simulate(
     key: jax.Array,
     model: Model,
     times: Numeric,
-    market: Market = Market(),
+    market: AnyMarket = Market(),
     *,
     paths: int,
     steps: int = 1,
@@ -54,7 +55,7 @@ def simulate(
         first_path: The number of the first one.
 
     Returns:
-        `Paths`, whose fields have the axes (path, time).
+        `Paths`, whose fields have the axes (path, time), and for a `MultiAsset` a last of assets.
 
     Example:
         >>> ivi.simulate(key, model, [0.5, 1.0], market, paths=1000, steps=16).spot.shape
@@ -66,9 +67,8 @@ def simulate(
     first = np.uint32(require_count("first_path", first_path, least=0))
     what = f"{settings.paths:,} paths at {dates:,} times"
     # `Paths` has four large fields, and each is copied once as it is put in order.
-    require_memory(
-        8 * settings.paths * dates, what, "use first_path to run them in parts", settings.mesh
-    )
+    numbers = 8 * settings.paths * dates * request.process.asset_count
+    require_memory(numbers, what, "use first_path to run them in parts", settings.mesh)
     result = _simulate(seed_of(key), request, first, settings)
     if not is_traced(request):
         return result
@@ -83,21 +83,25 @@ def simulate(
 def _simulate(seed: Array, request: Request, first: jax.Array, settings: Settings) -> Paths:
     times, devices, grid = request.schedule.dates[0], device_count(settings.mesh), request.grid
     kept = settings.stepper.kept_numbers(grid.leg_count, grid.stepping.steps)
-    block = block_size(Work(settings.paths, 1, grid.step_count, grid.leg_count, kept), devices)
+    assets = request.process.asset_count
+    work = Work(settings.paths, 1, grid.step_count, grid.leg_count * assets, kept * assets, assets)
+    block = block_size(work, devices)
     share = -(-settings.paths // (block * devices)) * block
 
     def run_share(device: Any, seed: Array, request: Request, first: jax.Array) -> Paths:
         walk = plan_walk(request, settings.stepper)
 
         def run(numbers: jax.Array) -> Paths:
-            (point,) = walk.on_dates(PseudoRandom(seed, numbers), block)
+            point = walk.on_dates(PseudoRandom(seed, numbers), block)
             paths = point.as_paths(request.model.has_spot)
-            by_path: Paths = jax.tree.map(jnp.transpose, paths._replace(times=None))
+            by_path: Paths = jax.tree.map(
+                lambda x: jnp.moveaxis(x, -1, 0), paths._replace(times=None)
+            )
             return by_path
 
         numbers = first + device * np.uint32(share) + jnp.arange(share, dtype=jnp.uint32)
         blocks = jax.lax.map(jax.checkpoint(run, prevent_cse=False), numbers.reshape(-1, block))
-        own: Paths = jax.tree.map(lambda x: x.reshape(share, len(times)), blocks)
+        own: Paths = jax.tree.map(lambda x: x.reshape(share, *x.shape[2:]), blocks)
         return own
 
     padded = on_each_device(run_share, settings.mesh, seed, request, first, stack=True)

@@ -96,16 +96,17 @@ def _points(model: Data, axes: dict[str, Numeric]) -> tuple[tuple[int, ...], dic
     """The shape of the sweep, and each field that varies, with a first axis of points."""
     require_known(axes, number_fields(model), f"the axes of a {type(model).__name__}")
     is_model = isinstance(model, Model)
-    lists = process_of(model).list_fields if isinstance(model, Model) else ()
+
+    def own_axes(name: str, axes: int) -> int:
+        return process_of(model).own_axes(name, axes) if isinstance(model, Model) else 0
+
     given = {name: as_array(values, name) for name, values in axes.items()}
     for name, values in given.items():
-        if not 1 <= values.ndim <= 1 + (name in lists) or not values.size:
+        if values.ndim != 1 + own_axes(name, max(values.ndim - 1, 0)) or not values.size:
             raise InputError(f"axis {name} must be a non-empty list, got shape {values.shape}")
     fields = input_fields(as_arrays(model)) if is_model else {}
-    # The last axis of a field that holds a list is that list's, not the sweep's.
-    sets = {
-        n: np.shape(x)[: -1 if n in lists else None] for n, x in fields.items() if n not in axes
-    }
+    shapes = {n: x.shape for n, x in fields.items() if n not in axes and hasattr(x, "shape")}
+    sets = {name: own[: len(own) - own_axes(name, len(own))] for name, own in shapes.items()}
     sets = {name: own for name, own in sets.items() if own}
     if not axes and not sets:
         raise InputError("nothing to sweep: give axes, or a model whose fields are arrays")

@@ -17,12 +17,12 @@ from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.paths.policies import needs_policies
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.random.noise import key_for, require_key
-from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.montecarlo.settings import Settings, stepper_of
+from ivi_jax.multi_market import AnyMarket
 from ivi_jax.products.base import Product
 from ivi_jax.request.checked import make_request
 from ivi_jax.request.request import Request
 from ivi_jax.request.step_limits import fewest_steps
-from ivi_jax.schemes import stepper_for
 
 _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
@@ -73,7 +73,7 @@ def price_to_tolerance(
     key: jax.Array,
     model: Model,
     product: Product,
-    market: Market = Market(),
+    market: AnyMarket = Market(),
     *,
     tolerance: float,
     budget: int = 2**33,
@@ -126,16 +126,18 @@ class _Search:
         self.arguments = request.model, request.products[0], request.market
         self.spent, self.runs = 0, 0
         self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
-        stepper, grid = stepper_for("ivi", request.process.dynamics()), request.grid.stepping.grid
+        stepper, grid = stepper_of(request.process, "ivi"), request.grid.stepping.grid
         self.settings["steps"] = _power_of_two(fewest_steps(request, stepper) or 1)
         if grid != "even":
             self.settings["grid"] = grid
         if request.is_local():  # Its noise is spread over too many steps for Sobol points.
             self.settings["sobol"] = False
+        if request.process.asset_count > 1:  # Its bias has no one order to extrapolate by.
+            self.settings |= {"sobol": False, "extrapolate": False}
         if request.positions[0].split() and request.scales_with_spot():
             self.settings["control"] = "model"
-        extrapolated = Settings(0, stepper, extrapolate=True)
-        self.bias = GridBias(request, extrapolated, accuracy=_BIAS_ACCURACY * tolerance)
+        settings = Settings(0, stepper, extrapolate=self.settings["extrapolate"])
+        self.bias = GridBias(request, settings, accuracy=_BIAS_ACCURACY * tolerance)
 
     def run(self) -> tuple[Estimate[Any], Any, str]:
         """The estimate, its bias, and any remark on that."""
@@ -199,8 +201,8 @@ class _Search:
     def _with_simulated_bias(self) -> tuple[Estimate[Any], Any]:
         # Start with steps under 1 / kappa: on longer ones the bias is flat, and looks converged.
         grid = self.request.grid
-        speeds = magnitude(grid.dynamics(self.request.process).b)
-        resolved = _power_of_two((grid.lengths() * speeds).max())
+        speeds = (magnitude(asset.dynamics(grid).b) for asset in self.request.assets())
+        resolved = _power_of_two(max((grid.lengths() * own).max() for own in speeds))
         fewest = _power_of_two(grid.stepping.steps / 16)
         self.settings["steps"] = max(self.settings["steps"], resolved, fewest)
         steps, runs = [], []

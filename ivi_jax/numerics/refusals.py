@@ -18,7 +18,7 @@ from ivi_jax.runtime.primitive import with_fixed_jvp
 class Inputs(NamedTuple):
     """Parts of a request, by name."""
 
-    parameters: tuple[str, ...] = ()  # Fields of the model.
+    parameters: tuple[str, ...] = ()  # Fields of the model, or of a part: "models.0.rho".
     market: bool = False
     terms: bool = False  # The product's fields.
     dates: bool = False

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ class _Sums(NamedTuple):
     later: jax.Array  # The sum of the other fixings, without that shock,
     later_count: jax.Array  # and their number.
     logs: jax.Array  # The sum of log S over all the fixings, without that shock.
+    short_legs: Any  # The sum of a spread's.
 
 
 class Asian(PaidOnce):
@@ -125,6 +126,7 @@ class AsianContract(Contract[Asian], HasExactPrice):
             state.later + jnp.where(later, level, 0.0),
             state.later_count + later,
             state.logs + log_level,
+            now.plus_short_legs(state.short_legs),
         )
 
     def settle(self, state: _Sums, before: Point, now: Point) -> jax.Array:
@@ -138,7 +140,8 @@ class AsianContract(Contract[Asian], HasExactPrice):
         return lognormal.vanilla(log_mean + variance / 2, strike, variance, sign)
 
     def _arithmetic(self, sums: _Sums, now: Point) -> jax.Array:
-        count, strike = self._count(), per_path(self.product.strike)
+        count = self._count()
+        strike = per_path(self.product.strike) + sums.short_legs / count
         random = sums.later_count > 0
         log_forward = jnp.log(jnp.where(random, sums.later, sums.known) / count)
         value = functools.partial(

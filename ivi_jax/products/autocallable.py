@@ -1,24 +1,35 @@
 """Autocallable notes. They are priced by one-step survival, so no payoff needs smoothing."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, OptionalField, is_traced, optional, or_zero, static
-from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.rules import Rule, non_negative, positive, require_choice, schedule
-from ivi_jax.market import Market
+from ivi_jax.checks.data import (
+    Array,
+    Field,
+    Mask,
+    OptionalField,
+    Real,
+    Word,
+    optional,
+    or_zero,
+    select,
+    static,
+)
 from ivi_jax.numerics import lognormal
+from ivi_jax.numerics.elementary import at_least
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
 from ivi_jax.numerics.truncated import chance_between, tails, truncated_at
 from ivi_jax.products.abilities import ConditionsOnSurvival
-from ivi_jax.products.base import Contract, Leeway, Product, Traits, contract_of
-from ivi_jax.products.machinery.knock import REMOTE
-from ivi_jax.products.machinery.options import given_rules, per_path
+from ivi_jax.products.base import MANY_DATES, Product, Role, Traits, contract_of
+from ivi_jax.products.machinery.knock import REMOTE, clear_of, variation_since
+from ivi_jax.products.machinery.note_terms import NoteTerms
+from ivi_jax.products.machinery.options import per_path
 from ivi_jax.products.point import Point
+
+_NEVER = 20.0  # log(trigger / strike) on a date with no call: no path gets there.
 
 
 class Autocallable(Product):
@@ -30,14 +41,21 @@ class Autocallable(Product):
 
     Args:
         dates: Increasing times, in years.
-        trigger, protection: Levels of the spot.
+        trigger: A level of the spot, or one for each date. It is infinite where there is no call.
         coupon: For each date, as a share of the notional: 0.02 is 2%.
-        strike: By default `trigger`.
+        protection: A level of the spot.
+        strike: By default `trigger`, if that is one level.
         coupon_barrier: If given, one `coupon` is paid on each date with S at or above this or the
-            trigger, and ending early pays 1 besides.
+            trigger, and ending early pays 1 besides. With 0, every coupon is paid.
         memory: With a coupon barrier, a coupon that is paid brings those that were missed.
         step_down: By how much the trigger falls from each date to the next.
         unpaid: For a note under way, the number of past coupons that are still owed.
+        knock_in: The only times at which `protection` is watched, or "continuous". After a touch,
+            a note that is never called pays min(1, S / `strike`); with none, it pays 1.
+        touched: Whether that touch came before today.
+        trigger_by_date: Whether a list of triggers is one for each date, not one for each of many
+            notes. By default it is if it holds an infinity, or if it is as long as `dates` and the
+            note has a `knock_in` or is on several assets.
 
     Example:
         >>> note = ivi.Autocallable([0.25, 0.5, 0.75, 1.0], trigger=100, coupon=0.02, protection=70)
@@ -54,6 +72,13 @@ class Autocallable(Product):
     memory: bool = static(default=False, kw_only=True)
     step_down: OptionalField = optional(default=None, kw_only=True)
     unpaid: OptionalField = optional(default=None, kw_only=True)
+    knock_in: Any = optional(default=None, kw_only=True)
+    touched: OptionalField = optional(default=None, kw_only=True)
+    trigger_by_date: bool | None = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.knock_in, str):
+            object.__setattr__(self, "knock_in", Word(self.knock_in))
 
 
 class _Alive(NamedTuple):
@@ -62,160 +87,182 @@ class _Alive(NamedTuple):
     log_spot: jax.Array
     value: jax.Array  # Today's value of all that it has paid.
     owed: jax.Array  # The number of coupons owed.
-    passed: jax.Array  # The number of dates passed.
+    passed: jax.Array  # The number of its dates that have passed,
+    watched: jax.Array  # and of the knock-in's.
+
+
+class _Outlook(NamedTuple):
+    """One date as seen from the one before. A clearance is log(trigger / S)."""
+
+    log_trigger: jax.Array
+    mean: jax.Array  # Of the spot's clearance.
+    variance: jax.Array
+
+    def clearance_of(self, level: Real) -> jax.Array:
+        return jnp.clip(self.log_trigger - lognormal.log_level(level), 0, REMOTE)
+
+    def chance_beyond(self, clearance: Real) -> jax.Array:
+        return chance_between(self.mean, self.variance, clearance, None)
+
+    def loss_beyond(self, clearance: Real, strike: Array) -> jax.Array:
+        """The mean of 1 - S / strike, over where the spot's clearance is more than this."""
+        shares = jnp.exp(self.log_trigger - self.mean + self.variance / 2) / strike
+        in_shares = self._replace(mean=self.mean - self.variance).chance_beyond(clearance)
+        return self.chance_beyond(clearance) - shares * in_shares
 
 
 @contract_of.register(Autocallable)
-class AutocallableContract(Contract[Autocallable], ConditionsOnSurvival):
-    """Whether a coupon was missed is a jump on any path. So memory is valued on a second branch,
-    which is drawn on one side of the coupon barrier and weighted by that side's chance.
+class AutocallableContract(NoteTerms[Autocallable], ConditionsOnSurvival):
+    """Whether a coupon was missed, or the protection touched, is a jump on any path. So each is
+    valued on a branch of its own, and the branches add up.
+
+    "memory" pays the late coupons. It is drawn on one side of the coupon barrier, and weighted by
+    that side's chance. With a knock-in, "note" is valued as if touched, and "untouched", which must
+    stay above the protection too, pays that loss back.
     """
-
-    elementwise = (
-        *("trigger", "coupon", "protection", "strike", "coupon_barrier", "step_down", "unpaid"),
-    )
-    schedule = "dates"
-    distinct = ("coupon_barrier",)
-
-    def rules(self) -> list[Rule]:
-        note = self.product
-        require_choice("memory", note.memory, (False, True))
-        if note.unpaid is not None and note.coupon_barrier is not None and not note.memory:
-            raise InputError("unpaid needs memory=True: without it a missed coupon is lost")
-        if note.step_down is not None and note.unpaid is not None and note.strike is None:
-            raise InputError("a note under way whose trigger steps down needs its strike")
-        rules = [schedule("dates", note.dates), positive("trigger", note.trigger)]
-        last = note.trigger - (len(note.dates) - 1) * or_zero(note.step_down)
-        return [
-            *rules,
-            non_negative("coupon", note.coupon),
-            non_negative("protection", note.protection),
-            *given_rules(note, strike=positive, coupon_barrier=non_negative),
-            *given_rules(note, step_down=non_negative, unpaid=non_negative),
-            positive("the last trigger, after each step_down,", last),
-        ]
-
-    def warnings(self, market: Market) -> Iterator[str]:
-        """Its price looks plausible whatever its terms are, so a slip in them would go unseen."""
-        note, units = self.product, "levels are in the spot's units"
-        spot = np.nan if is_traced(market.spot) else float(market.spot)
-        is_far = (note.trigger > 3 * spot) | (note.trigger < spot / 3)
-        slips = [
-            ("trigger", is_far, f"is far from the spot of {spot:g}: {units}"),
-            ("protection", note.protection > note.trigger, "is above the trigger"),
-            ("coupon", note.coupon >= 0.5, "is for each date, as a fraction: 2% is 0.02"),
-        ]
-        for name in ("protection", "strike", "coupon_barrier"):
-            is_low = or_zero(getattr(note, name)) < 0.2 * note.trigger
-            slips.append((name, is_low, f"is under a fifth of the trigger: {units}"))
-        for name, is_odd, why in slips:
-            values, is_odd = np.broadcast_arrays(or_zero(getattr(note, name)), is_odd)
-            for value in values[is_odd & (values > 0)][:1]:
-                yield f"in this {self.label()}, {name} {value:g} {why}"
-
-    def dates(self) -> Array:
-        return self.product.dates
 
     def flaws(self) -> list[Flaw]:
         return [JUMPING]
 
     def traits(self) -> Traits:
-        remembers = self.product.memory and self.product.coupon_barrier is not None
-        return Traits(steps=256, branches=remembers)
+        return Traits(
+            steps=256,
+            steps_by_time=self.watch_dates is not None and self.watch_dates.shape[-1] > MANY_DATES,
+            watches_every_step=self.is_continuous,
+            kinks_at_drops=self.is_continuous,
+            branches=len(self._branches()) > 1,
+        )
 
-    def smooth_range(self, spot: Array) -> Array:
+    def _branches(self) -> list[str]:
         note = self.product
-        levels = note.trigger, note.protection, or_zero(note.coupon_barrier)
-        nearest = jnp.min(abs(jnp.log(jnp.stack(jnp.broadcast_arrays(*levels)) / spot)))
-        return jnp.where(note.dates[0] == 0, nearest, jnp.inf)
+        remembers = note.memory and note.coupon_barrier is not None
+        return ["note", *["memory"] * remembers, *["untouched"] * (note.knock_in is not None)]
 
-    def leeway(self, market: Market, vol: float) -> Leeway:
-        note = self.product
-        triggers = note.trigger - np.arange(len(note.dates)) * or_zero(note.step_down)
-        levels = np.append(triggers, or_zero(note.coupon_barrier) or triggers)
-        distance = abs(np.log(levels / market.spot)).min()
-        first = float(note.dates[0])  # It may pay then, however far its levels are.
-        return Leeway.from_level(distance, first, note.dates[-1], vol)._replace(time=first)
+    def _is_on(self, branch: str) -> np.ndarray:
+        return (np.array(self._branches()) == branch).reshape(-1, *[1] * (len(self.shape()) + 1))
+
+    def _on(self, branch: str, own: Any, others: Any) -> Any:
+        """`own` on that branch, if the note has it, and `others` on the rest."""
+        return select(self._is_on(branch), own, others) if branch in self._branches() else others
 
     def alive(self, state: _Alive) -> jax.Array:
         return state.weight[0] if self.traits().branches else state.weight
 
     def start(self, today: Point) -> _Alive:
-        zero, owed = jnp.zeros(()), per_path(or_zero(self.product.unpaid))
-        weight = jnp.ones(self._second_branch().shape if self.traits().branches else ())
-        return _Alive(today, weight, jnp.log(today.date.forward), zero, owed, zero)
+        note, zero = self.product, jnp.zeros(())
+        untouched = 1.0 - per_path(or_zero(note.touched))
+        if self.is_continuous:
+            untouched *= today.date.forward > per_path(note.protection)
+        weight = jnp.ones(self._is_on("note").shape if self.traits().branches else ())
+        weight, owed = self._on("untouched", untouched, weight), per_path(or_zero(note.unpaid))
+        return _Alive(today, weight, jnp.log(today.date.forward), zero, owed, zero, zero)
 
     def log_spot(self, state: _Alive, now: Point) -> jax.Array:
         return state.log_spot + now.move_since(state.seen)
 
-    def _second_branch(self) -> jax.Array:
-        return jnp.array([False, True]).reshape(2, *[1] * (len(self.shape()) + 1))
-
-    def _on_date(self, state: _Alive, now: Point) -> tuple[jax.Array, ...]:
-        """log(trigger), the mean and variance of log(trigger / S), and the `gap`.
-
-        The gap is log(trigger / coupon barrier), at least 0, and 0 without a coupon barrier.
-        """
-        note = self.product
-        trigger = per_path(note.trigger) - state.passed * per_path(or_zero(note.step_down))
+    def _outlook(self, state: _Alive, now: Point, is_due: Mask) -> _Outlook:
+        trigger = self.trigger_after(state.passed)
         # On a date that only pads a schedule, the trigger may have stepped down to 0 or below.
-        log_trigger = jnp.log(jnp.where(trigger > 0, trigger, 1.0))
-        gap = jnp.zeros(())
-        if note.coupon_barrier is not None:
-            gap = jnp.clip(
-                log_trigger - lognormal.log_level(per_path(note.coupon_barrier)), 0, REMOTE
-            )
-        variance = now.variance_since(state.seen)
-        return log_trigger, log_trigger - self.log_spot(state, now), variance, gap
+        may_call = is_due & (trigger > 0) & (trigger < jnp.inf)
+        log_trigger = jnp.log(jnp.where(may_call, trigger, self.strike())) + ~may_call * _NEVER
+        mean = log_trigger - self.log_spot(state, now)
+        return _Outlook(log_trigger, mean, now.variance_since(state.seen))
+
+    def _coupon_gap(self, outlook: _Outlook) -> jax.Array:
+        """The clearance beyond which a coupon is missed."""
+        barrier = self.product.coupon_barrier
+        return jnp.zeros(()) if barrier is None else outlook.clearance_of(per_path(barrier))
 
     def _paid(self, state: _Alive, now: Point, lives: jax.Array, misses: jax.Array) -> jax.Array:
         coupons = per_path(self.product.coupon) * (1 - misses)
         flow, late = 1 - lives + coupons, state.owed * coupons
-        if self.traits().branches:
-            flow = jnp.where(self._second_branch(), late, flow)
-        elif self.product.coupon_barrier is None:
+        if self.product.coupon_barrier is None:
             flow += late
+        flow = self._on("untouched", 0.0, self._on("memory", late, flow))
         return state.value + state.weight * flow * now.date.discount
 
-    def observe(self, state: _Alive, before: Point, now: Point) -> _Alive:
-        log_trigger, mean, variance, gap = self._on_date(state, now)
-        shares, owed = tails(-now.spot.normal.astype(jnp.float32)), state.owed + 1
-        chance, clearance = truncated_at(mean, variance, shares, 0.0, None)
-        has_barrier = self.product.coupon_barrier is not None
-        misses = chance_between(mean, variance, gap, None) if has_barrier else chance
-        value = self._paid(state, now, chance, misses)
-        if self.traits().branches:
-            second = self._second_branch()
-            *sided, missed = _on_one_side(mean, variance, shares, gap, misses / (chance + 1e-30))
-            chance, clearance = (
-                jnp.where(second, *x) for x in zip(sided, (chance, clearance), strict=True)
-            )
-            owed = jnp.where(missed, owed, 0.0)
-        return _Alive(
-            now, state.weight * chance, log_trigger - clearance, value, owed, state.passed + 1
+    def advance(self, state: _Alive, before: Point, now: Point, role: Role) -> _Alive:
+        is_due, is_watched = self.next_date(state.passed, state.watched)
+        if self.is_continuous:
+            is_due, is_watched = role.on_date, np.True_
+        # A knock-in's date may repeat the last, which is `settle`'s.
+        observes = role.observes if self.product.knock_in is None else role.observes & ~role.ends
+        return select(observes, self._lived_through(state, now, is_due, is_watched), state)
+
+    def _lived_through(self, state: _Alive, now: Point, is_due: Mask, is_watched: Mask) -> _Alive:
+        """The state after a date that is one of its own, one of the knock-in's, or both."""
+        outlook, shares = self._outlook(state, now, is_due), _shares(now)
+        floor = self._floor(state, now, outlook) if self.product.knock_in is not None else None
+        high = (
+            None
+            if floor is None
+            else jnp.where(self._is_on("untouched") & is_watched, floor, REMOTE)
         )
+        chance, clearance = truncated_at(outlook.mean, outlook.variance, shares, 0.0, high)
+        gap, owed = self._coupon_gap(outlook) * is_due, state.owed + is_due
+        misses = chance if self.product.coupon_barrier is None else outlook.chance_beyond(gap)
+        value = self._paid(state, now, chance, misses)
+        if "memory" in self._branches():
+            *sided, missed = _on_one_side(outlook, shares, gap, misses / (chance + 1e-30))
+            chance, clearance = select(self._is_on("memory") & is_due, sided, [chance, clearance])
+            owed = jnp.where(missed | ~is_due, owed, 0.0)
+        log_spot = outlook.log_trigger - clearance
+        if self.is_continuous:
+            chance *= self._on("untouched", self._no_touch(state, now, log_spot), 1.0)
+        counts = state.passed + is_due, state.watched + is_watched
+        return _Alive(now, state.weight * chance, log_spot, value, owed, *counts)
+
+    def _floor(self, state: _Alive, now: Point, outlook: _Outlook) -> jax.Array:
+        """The clearance of a touch. A jump ends a step, and S must be clear before it too."""
+        floor = outlook.clearance_of(per_path(self.product.protection))
+        return at_least(floor - at_least(self._jump(state, now), 0.0), 0.0)
+
+    def _jump(self, state: _Alive, now: Point) -> Real:
+        is_one_step = self.is_continuous and now.extremes is None
+        return now.bridge.jumps_below - state.seen.bridge.jumps_below if is_one_step else 0.0
+
+    def _no_touch(self, state: _Alive, now: Point, log_spot: jax.Array) -> jax.Array:
+        """The chance of no touch since the point seen last, on a path that is now at `log_spot`."""
+        barrier = at_least(lognormal.log_level(per_path(self.product.protection)), -REMOTE)
+        if now.extremes is not None:  # A path that a whole book shares knows its least spot.
+            lowest = jnp.log(now.date.forward) - now.date.carry + now.extremes.lowest
+            return jnp.where(lowest > barrier, 1.0, 0.0)
+        first = state.log_spot - barrier + (0.0 if now.drops is None else now.drops.last)
+        last = log_spot - barrier - self._jump(state, now)
+        return clear_of(at_least(first, 0.0), last, variation_since(state.seen, now), now, 1.0)
 
     def settle(self, state: _Alive, before: Point, now: Point) -> jax.Array:
-        note, (log_trigger, mean, variance, gap) = self.product, self._on_date(state, now)
-        lives, misses = (chance_between(mean, variance, low, None) for low in (0.0, gap))
-        edge = jnp.clip(log_trigger - lognormal.log_level(per_path(note.protection)), 0, REMOTE)
-        strike = jnp.where(or_zero(note.strike) > 0, or_zero(note.strike), note.trigger)
-        shares = jnp.exp(log_trigger - mean + variance / 2) / per_path(strike)
-        loss = chance_between(mean, variance, edge, None)
-        loss -= shares * chance_between(mean - variance, variance, edge, None)
-        last = (
-            jnp.where(self._second_branch(), 0.0, lives - loss)
-            if self.traits().branches
-            else lives - loss
-        )
+        note, outlook, strike = self.product, self._outlook(state, now, np.True_), self.strike()
+        lives, misses = outlook.chance_beyond(0.0), outlook.chance_beyond(self._coupon_gap(outlook))
+        edge = outlook.clearance_of(per_path(note.protection) if note.knock_in is None else strike)
+        loss = outlook.loss_beyond(edge, strike)
+        last = self._on("memory", 0.0, lives - loss)
+        if note.knock_in is not None:
+            last = self._on("untouched", loss - self._loss_at_last(state, now, outlook, edge), last)
         return self._paid(state, now, lives, misses) / now.date.discount + state.weight * last
+
+    def _loss_at_last(self, state: _Alive, now: Point, outlook: _Outlook, edge: Array) -> jax.Array:
+        """The loss, beyond the clearance `edge`, from a first touch since the point seen last."""
+        floor, strike = at_least(self._floor(state, now, outlook), edge), self.strike()
+        loss = outlook.loss_beyond(floor, strike)
+        if not self.is_continuous:
+            return loss * self.next_date(state.passed, state.watched)[1]
+        chance, clearance = truncated_at(outlook.mean, outlook.variance, _shares(now), edge, floor)
+        log_spot = outlook.log_trigger - clearance
+        touches = chance * (1 - self._no_touch(state, now, log_spot))
+        return loss + touches * (1 - jnp.exp(log_spot) / strike)
 
     def settle_apart(self, state: _Alive, now: Point, free: Point) -> list[jax.Array]:
         return [self.settle(state, now, now)]
 
 
+def _shares(now: Point) -> tuple[jax.Array, jax.Array]:
+    """The quantile at which to draw a clearance, and 1 less it."""
+    return tails(-now.spot.normal.astype(jnp.float32))
+
+
 def _on_one_side(
-    mean: jax.Array, variance: jax.Array, shares: tuple[Array, Array], gap: Array, odds: jax.Array
+    outlook: _Outlook, shares: tuple[Array, Array], gap: Array, odds: jax.Array
 ) -> tuple[jax.Array, jax.Array, Array]:
     """Draw a clearance on one side of `gap`: its weight, itself, and whether it missed the coupon.
 
@@ -228,5 +275,5 @@ def _on_one_side(
     outer = jnp.minimum(jnp.where(missed, over, under) / size, 1.0)
     within = jnp.where(missed, 1 - outer, outer), jnp.where(missed, outer, 1 - outer)
     low, high = jnp.where(missed, gap, 0.0), jnp.where(missed, 2 * REMOTE, gap)
-    chance, clearance = truncated_at(mean, variance, within, low, high)
+    chance, clearance = truncated_at(outlook.mean, outlook.variance, within, low, high)
     return chance / size, clearance, missed

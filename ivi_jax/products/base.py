@@ -12,6 +12,7 @@ import numpy as np
 from ivi_jax.checks.data import (
     Array,
     Data,
+    Mask,
     OptionalField,
     Real,
     as_arrays,
@@ -27,6 +28,7 @@ from ivi_jax.market import Market
 from ivi_jax.numerics.smoothness.judge import KINKED, Flaw
 from ivi_jax.products.point import Point
 
+MANY_DATES = 32  # A schedule with more is a long one, such as a daily one.
 _OUT_OF_REACH = 1.9  # A distance from a level, in standard deviations, that few paths cover.
 
 OnTrade = Callable[["Contract[Any]", Any, Real], Any]
@@ -54,8 +56,8 @@ class Traits(NamedTuple):
     graded: bool = False  # Shorter steps before each date: for a period that starts in future.
     front_loaded: bool = False  # It may end at any moment, so the first steps are short.
     by_trade: bool = False  # A book: at each time, its most demanding live trade sets the step.
+    steps_by_time: bool = False  # Its dates are so many that it takes a book's grid.
     # What it reads of a path:
-    factor: int = 0  # Which of the model's assets.
     needs_spot: bool = True
     watches_every_step: bool = False  # `observe` is called after every step, not only on dates.
     keeps_path: bool = False  # `settle` gets (Paths, discounts) as its state.
@@ -72,6 +74,14 @@ class Traits(NamedTuple):
     Leave it empty only if some shock is still integrated out across each kink or jump. Other shocks
     may be drawn: an Asian reads `now.log_spot` on its earlier dates, and leaves this empty.
     """
+
+
+class Role(NamedTuple):
+    """What the end of one leg is to a product: masks over the product's elements."""
+
+    observes: jax.Array  # An observation before the last: a date, or any step if it watches all.
+    ends: jax.Array  # The element's last date, whose point is kept for `settle`.
+    on_date: jax.Array  # One of its dates before the last.
 
 
 class Corridor(NamedTuple):
@@ -104,8 +114,13 @@ class Position(abc.ABC, Generic[SomeProduct]):
         self.product = product
 
     @classmethod
-    def converted(cls, product: SomeProduct) -> Product:
-        """The user's product as the engines hold it, with arrays for fields."""
+    def converted(cls, product: SomeProduct, assets: int) -> Product:
+        """The user's product as the engines hold it, for a model of this many assets."""
+        if assets > 1:
+            raise InputError(
+                f"a {type(product).__name__} is on one asset, and the model has {assets}: write it "
+                "on their WorstOf, BestOf or Basket. A Basket with a lone weight of 1 picks one"
+            )
         return as_arrays(product)
 
     @abc.abstractmethod
@@ -138,6 +153,10 @@ class Position(abc.ABC, Generic[SomeProduct]):
     @abc.abstractmethod
     def map_trades(self, function: OnTrade, legs: Any) -> list[Any]:
         """For each member, `function` on all its trades, in one compiled loop."""
+
+    def on_one_spot(self) -> Any:
+        """What a pricer folds over the dates: itself, or what a product on several assets wraps."""
+        return self
 
     def with_members(self, products: list[Product]) -> Product:
         """The product, with `products` in place of the products of its `stacked_members`."""
@@ -230,9 +249,9 @@ class Contract(Position[SomeProduct]):
         all of `now` but its last leg's shock. Both variances are then that shock's.
         """
 
-    def advance(self, state: Any, before: Point, now: Point, observes: Array, ends: Array) -> Any:
-        """The state after any leg. The masks say which elements observe its end, or end there."""
-        return select(observes, self.observe(state, before, now), state)
+    def advance(self, state: Any, before: Point, now: Point, role: Role) -> Any:
+        """The state after any leg, whether or not it ends on a date."""
+        return select(role.observes, self.observe(state, before, now), state)
 
     def alive(self, state: Any) -> Real:
         """The chance that it has not ended early, on each path."""
@@ -256,9 +275,17 @@ class Contract(Position[SomeProduct]):
         """A continuous barrier's `Corridor`, from concrete values, to warn of a coarse grid."""
         return None
 
-    def warnings(self, market: Market) -> Iterator[str]:
+    def warnings(self, market: Any) -> Iterator[str]:
         """Why its concrete terms may give a plausible wrong price. The market may be traced."""
         return iter(())
+
+    def as_one_spot(self, point: Point) -> Point:
+        """The walk's `point` as `on_one_spot` sees it. If its rows are assets, they become one."""
+        return point
+
+    def draws_all_shocks(self) -> Mask:
+        """Whether its terms leave no shock to integrate out, as a spread's do."""
+        return np.False_
 
     def general(self) -> Product:
         """The same product with its static fields as numbers, so that its kinds compile as one."""
@@ -270,6 +297,13 @@ class Contract(Position[SomeProduct]):
         """The elementwise fields that were given."""
         fields = {n: getattr(self.product, n, None) for n in (*self.elementwise, "payment")}
         return {name: x for name, x in fields.items() if x is not None and is_given(x)}
+
+    def by_date(self) -> tuple[str, ...]:
+        """The fields that a portfolio pads as it does the `schedule`."""
+        return (self.schedule,)
+
+    def with_terms(self, terms: dict[str, Array]) -> Product:
+        return self.product.replace(**terms)
 
     def shape(self) -> tuple[int, ...]:
         return require_broadcastable(**{name: x.shape for name, x in self.terms().items()})
@@ -313,10 +347,10 @@ def position_of(product: Product) -> Position[Any]:
     return contract_of(product)
 
 
-def product_as_arrays(product: SomeProduct) -> SomeProduct:
+def product_as_arrays(product: SomeProduct, assets: int = 1) -> SomeProduct:
     """Convert a user's product, and raise on any bad concrete value."""
     require_type("product", product, Product, "a product, such as European, or a list of them")
-    converted = cast(SomeProduct, type(position_of(product)).converted(product))
+    converted = cast(SomeProduct, type(position_of(product)).converted(product, assets))
     position = position_of(known_values(converted))
     position.shape()
     enforce(position.all_rules())

@@ -38,7 +38,8 @@ class DigitalContract(TerminalContract):
         return [JUMPING]
 
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
+        strike = now.plus_short_legs(per_path(self.product.strike))
+        sign = per_path(sign_of(self.product.is_call))
         log_forward = now.log_mean + now.spot.shock_variance / 2
         return lognormal.digital(log_forward, strike, now.spot.shock_variance, sign)
 

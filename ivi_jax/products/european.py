@@ -60,7 +60,8 @@ class TerminalContract(Contract[TerminalOption], HasExactPrice):
 @contract_of.register(European)
 class EuropeanContract(TerminalContract):
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        strike, sign = per_path(self.product.strike), per_path(sign_of(self.product.is_call))
+        strike = now.plus_short_legs(per_path(self.product.strike))
+        sign = per_path(sign_of(self.product.is_call))
         log_forward = now.log_mean + now.spot.shock_variance / 2
         value = functools.partial(lognormal.vanilla, log_forward, strike, now.spot.shock_variance)
         return by_parity(now, sign, value, now.date.forward - strike)

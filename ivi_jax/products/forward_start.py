@@ -1,7 +1,7 @@
 """Options whose strike is set on a later date."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from ivi_jax.checks.data import (
     Array,
     Field,
     OptionalField,
-    as_arrays,
     field,
     is_traced,
     known_values,
@@ -80,9 +79,9 @@ class ForwardStartContract(Contract[ForwardStart], HasExactPrice):
         return xp.stack(xp.broadcast_arrays(self.product.start, self.product.maturity), -1)
 
     @classmethod
-    def converted(cls, product: ForwardStart) -> Product:
+    def converted(cls, product: ForwardStart, assets: int) -> Product:
         """The option with arrays for fields, or a European once its strike is fixed."""
-        option = as_arrays(product)
+        option = cast(ForwardStart, super().converted(product, assets))
         if option.fixing is None:
             return option
         contract = cls(known_values(option))

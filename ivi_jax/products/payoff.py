@@ -34,7 +34,8 @@ class Payoff(PaidOnce):
     amount for each of `times`, and each is discounted from its own. A change in any other value
     that the function reads is noticed, and compiles it again.
 
-    `path.times` is `times`, and stays so while theta brings the dates nearer.
+    `path.times` is `times`, and stays so while theta brings the dates nearer. Under a
+    `MultiAsset`, the path's other fields have the axes (time, asset).
 
     Autodiff cannot see a jump, so the Greeks of a function that compares, rounds or uses an
     operation not known to be smooth are NaN, and so is gamma if it has a kink. `smoothness`
@@ -60,6 +61,17 @@ class Payoff(PaidOnce):
     parameters: Any = field(default=None, tree=True)
     cashflows: bool = static(default=False, kw_only=True)
     smoothness: str | None = static(default=None, kw_only=True)
+
+
+class _OnSeveral(Payoff):
+    assets: int = static(default=2, kw_only=True)
+
+
+def _example(payoff: Payoff) -> Paths:
+    """A path with the shapes that the function sees."""
+    times = np.ones(payoff.times.shape[-1:])
+    values = np.ones((*times.shape, payoff.assets)) if isinstance(payoff, _OnSeveral) else times
+    return Paths(times, *[values] * 4)  # type: ignore[arg-type]
 
 
 def _amounts(function: Callable[..., Real], path: Paths, parameters: Any) -> jax.Array:
@@ -103,11 +115,13 @@ class PayoffContract(Contract[Payoff]):
     elementwise = ()
 
     @classmethod
-    def converted(cls, product: Payoff) -> Payoff:
+    def converted(cls, product: Payoff, assets: int) -> Payoff:
+        if assets > 1:
+            product = _OnSeveral(**vars(product)).replace(assets=assets)
         product = as_arrays(product)
         if not callable(product.function):  # `rules` refuses it.
             return product
-        path = Paths(*[np.ones(product.times.shape[-1:])] * 5)  # type: ignore[arg-type]
+        path = _example(product)
         if not is_outermost():
             product = _with_closure_as_parameters(product, path)
         current = UserFunction.of(product.function, _on_each_kind_of_path, path, product.parameters)
@@ -127,6 +141,14 @@ class PayoffContract(Contract[Payoff]):
     def dates(self) -> Array:
         return self.product.times
 
+    def label(self) -> str:
+        return "Payoff"
+
+    def as_one_spot(self, point: Point) -> Point:
+        """Of this point, it reads only the date."""
+        is_several = isinstance(self.product, _OnSeveral)
+        return jax.tree.map(lambda x: x[:1], point) if is_several else point
+
     def traits(self) -> Traits:
         return Traits(
             steps=512, graded=True, keeps_path=True, feels_heavy_tails=True, unsmoothed=_ADVICE
@@ -137,7 +159,7 @@ class PayoffContract(Contract[Payoff]):
 
     def flaws(self) -> list[Flaw]:
         if self.product.smoothness is None:
-            return flaws_of(self._amounts, len(self.product.times), self.product.parameters)
+            return flaws_of(self._amounts, _example(self.product), self.product.parameters)
         order = _SMOOTHNESS[self.product.smoothness]
         return [Flaw(order, f"has a {self.product.smoothness}")] if order < SMOOTH else []
 

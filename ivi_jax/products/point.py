@@ -15,6 +15,8 @@ from ivi_jax.numerics.elementary import log
 class Paths(NamedTuple):
     """Simulated values at `times`, on the last axis. `spot` is None for a `SquareRoot`.
 
+    For a `MultiAsset`, all but `times` have a further, last axis of assets.
+
     Under a local volatility or a leverage L, V stands here for the spot's own variance, L^2 V.
 
     Attributes:
@@ -37,14 +39,18 @@ class Paths(NamedTuple):
     spot: Any
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each `path` and `time`, and a column for each field."""
-        if np.ndim(self.variance) != 2:
-            raise InputError(f"to_frame needs the axes (path, time), got {np.shape(self.variance)}")
-        path, date = np.indices(self.variance.shape).reshape(2, -1)
+        """A pandas frame of the fields, with a row for each `path`, `time` and any `asset`."""
+        shape = np.shape(self.variance)
+        if len(shape) not in (2, 3) or shape[1:2] != np.shape(self.times):
+            raise InputError(f"to_frame needs the axes (path, time) and any assets, got {shape}")
+        path, date, *asset = np.indices(shape).reshape(len(shape), -1)
         fields = {
             name: np.ravel(x) for name, x in list(self._asdict().items())[1:] if x is not None
         }
-        return as_frame({"path": path, "time": np.asarray(self.times)[date]} | fields)
+        labels = zip(
+            ("path", "time", "asset"), (path, np.asarray(self.times)[date], *asset), strict=False
+        )
+        return as_frame(dict(labels) | fields)
 
 
 class Date(NamedTuple):
@@ -160,6 +166,7 @@ class Point(NamedTuple):
     likelihood: Likelihood | None  # Under a local vol.
     drops: Drops | None  # With cash dividends.
     extremes: Extremes | None = None  # For trades that share one path.
+    short_legs: Any = None  # For a spread, which is S less this.
 
     @property
     def log_return(self) -> jax.Array:
@@ -179,6 +186,10 @@ class Point(NamedTuple):
     @property
     def tilt_rate(self) -> Real:
         return 0.0 if self.likelihood is None else self.likelihood.tilt_rate
+
+    def plus_short_legs(self, strike: Array) -> Array:
+        """The level that S must reach, for what a product is written on to reach `strike`."""
+        return strike if self.short_legs is None else strike + self.short_legs
 
     def move_since(self, earlier: "Point") -> jax.Array:
         """The change of `log_mean` since `earlier`: the mean of the log return."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Field, as_array, field, known_values, namespace
 from ivi_jax.checks.errors import InputError
-from ivi_jax.checks.rules import enforce, finite
+from ivi_jax.checks.rules import enforce, finite, within
 from ivi_jax.products.base import Product, contract_of, position_of, product_as_arrays
 from ivi_jax.products.machinery.book import Book, BookPosition, book_of
 
@@ -39,7 +39,7 @@ class Portfolio(Product):
     quantities: Field = field(default=dataclasses.MISSING)
 
 
-def trades_of(portfolio: Portfolio) -> tuple[list[Product], Array]:
+def trades_of(portfolio: Portfolio, assets: int = 1) -> tuple[list[Product], Array]:
     """Its checked products and their quantities, with inner portfolios opened up."""
     listed = portfolio.products
     if not isinstance(listed, list | tuple) or not listed:
@@ -56,11 +56,11 @@ def trades_of(portfolio: Portfolio) -> tuple[list[Product], Array]:
     owners: list[int] = []
     shares: list[Array] = []
     for index, item in enumerate(listed):
-        try:
-            is_nested = isinstance(item, Portfolio)
-            own, inner = trades_of(item) if is_nested else ([product_as_arrays(item)], np.ones(1))
-        except InputError as error:
-            raise InputError(f"products[{index}]: {error}") from None
+        with within(f"products[{index}]"):
+            if isinstance(item, Portfolio):
+                own, inner = trades_of(item, assets)
+            else:
+                own, inner = [product_as_arrays(item, assets)], np.ones(1)
         trades += own
         owners += [index] * len(own)
         shares.append(inner)
@@ -76,8 +76,8 @@ def require_few_trades(count: int) -> None:
 @position_of.register(Portfolio)
 class _UnstackedPosition(BookPosition):
     @classmethod
-    def converted(cls, product: Any) -> Book:
-        return book_of(*trades_of(product))
+    def converted(cls, product: Any, assets: int) -> Book:
+        return book_of(*trades_of(product, assets))
 
 
 def trade_by_trade(value: Callable[[Product], Any], product: Product) -> Any:

@@ -5,17 +5,20 @@ no bias of order h^2. That correction bounds what bias is left, so it is counted
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.checks.data import Array
+from ivi_jax.market import with_spot
 from ivi_jax.numerics.smoothness.operations import JUMP
 from ivi_jax.request.request import Request
 
 _WIDEST, _NARROWEST = 0.01, 1e-5  # h, as a share of the spot.
 _MOVES = np.array([-1.0, 1.0, -2.0, 2.0])
+_MOST_AT_ONCE = 64
 
 
 class BumpedGamma(NamedTuple):
@@ -24,19 +27,38 @@ class BumpedGamma(NamedTuple):
 
 
 def needs_bumps(request: Request) -> bool:
-    """Whether gamma is a second difference: where only the last leg's shock is integrated out."""
-    return not request.scales_with_spot()
+    """Whether gamma is a second difference.
+
+    It is where only the last leg's shock is integrated out, and where one spot can pass another.
+    """
+    return request.process.asset_count > 1 or not request.scales_with_spot()
 
 
 def bumped_gammas(
     value: Callable[[Request], list[jax.Array]], request: Request, prices: list[jax.Array]
 ) -> list[BumpedGamma]:
-    spot, bump = request.market.spot, request.market.spot * _bump(request)
-    at = jax.vmap(lambda x: value(request._replace(market=request.market.replace(spot=x))))
+    """With several assets, a cross gamma is the bend along two spots together, less each one's."""
+    spot, share, assets = request.market.spot, _bump(request), request.process.asset_count
+    first, second = np.triu_indices(assets)
+    directions = np.maximum(np.eye(assets)[first], np.eye(assets)[second])
+    moves = (_MOVES[:, None, None] * directions).reshape(-1, *spot.shape)
+    moved = _in_batches(
+        lambda x: value(request._replace(market=with_spot(request.market, x))),
+        spot + spot * share * moves,
+    )
+    places = np.zeros((assets, assets), int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+
+    def as_gamma(bends: jax.Array) -> jax.Array:
+        own = bends[places.diagonal()]
+        mixed = (bends[places] - own[:, None] - own) / 2
+        matrix = mixed.at[np.diag_indices(assets)].set(own).reshape(spot.shape * 2 + own.shape[1:])
+        return matrix / _leading(_outer(spot * share, spot * share), matrix)
+
     gammas = []
-    for moved, price in zip(at(spot + bump * _MOVES), prices, strict=True):
-        changes = (moved - price) / bump**2
-        narrow, wide = changes[0] + changes[1], (changes[2] + changes[3]) / 4
+    for own, price in zip(moved, prices, strict=True):
+        changes = (own - price).reshape(len(_MOVES), -1, *price.shape)
+        narrow, wide = as_gamma(changes[0] + changes[1]), as_gamma(changes[2] + changes[3]) / 4
         gammas.append(BumpedGamma(narrow + (narrow - wide) / 3, (narrow - wide) / 3))
     return gammas
 
@@ -46,9 +68,27 @@ def gamma_error(
 ) -> jax.Array:
     """Gamma's whole error: `noise`, the bump's bias, and log S's rounding, alike on all paths."""
     spot = request.market.spot
-    rounding = jnp.finfo(delta.dtype).eps * (1 + abs(jnp.log(spot)))
-    rounding *= abs(delta) / (spot * _bump(request) ** 2)
+    in_logs = jnp.finfo(delta.dtype).eps * (1 + abs(jnp.log(spot))) * spot
+    in_price = (_leading(in_logs, delta) * abs(delta)).sum(tuple(range(spot.ndim)))
+    rounding = in_price / _leading(_outer(spot, spot) * _bump(request) ** 2, noise)
     return jnp.sqrt(noise**2 + gamma.correction**2 + rounding**2)
+
+
+def _in_batches(function: Callable[[jax.Array], Any], inputs: jax.Array) -> Any:
+    """`vmap`, in equal batches if there are many inputs. A batch shares what they do not move."""
+    if len(inputs) <= _MOST_AT_ONCE:
+        return jax.vmap(function)(inputs)
+    size = max(n for n in range(1, _MOST_AT_ONCE + 1) if len(inputs) % n == 0)
+    return jax.lax.map(function, inputs, batch_size=size)
+
+
+def _outer(first: Array, second: Array) -> jax.Array:
+    return jnp.tensordot(first, second, 0)
+
+
+def _leading(by_asset: Array, other: Array) -> Array:
+    """`by_asset`, to broadcast with the first axes of `other`."""
+    return by_asset.reshape(by_asset.shape + (1,) * (other.ndim - by_asset.ndim))
 
 
 def _bump(request: Request) -> jax.Array:
@@ -60,7 +100,7 @@ def _bump(request: Request) -> jax.Array:
     if request.sampling().watched:  # A cash dividend may bring exercise, or a touch.
         dates = jnp.concatenate([dates, *request.dividend_times()])
     first = jnp.where(dates > 0, dates, jnp.inf).min()
-    widest = jnp.minimum(_WIDEST, request.process.spot_vol(spot) * jnp.sqrt(first) / 4)
+    widest = jnp.minimum(_WIDEST, request.process.spot_vol(spot).min() * jnp.sqrt(first) / 4)
     jumps = any(flaw.order == JUMP for each in request.members() for flaw in each.flaws())
     if not (jumps or request.is_local()):  # Narrow bumps then add little noise.
         widest /= 4

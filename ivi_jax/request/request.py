@@ -16,12 +16,12 @@ from ivi_jax.request.schedule import Schedule
 from ivi_jax.request.time_grid import Landmarks, TimeGrid, lay_out
 
 
-class Factor(NamedTuple):
+class Asset(NamedTuple):
     """One asset, as it is simulated: a variance, and the spot that it drives if any is needed."""
 
-    number: int  # Among the request's factors.
+    number: int  # Among the request's assets.
     process: Process[Any]
-    market: Market
+    market: Any  # A `Market`, or for several assets as one a `MultiMarket`.
     needs_spot: bool = False
     diffusion: Diffusion = Diffusion()
     jumps: NoJumps = NoJumps()
@@ -42,29 +42,29 @@ class Factor(NamedTuple):
         return dynamics if self.needs_spot else dynamics._replace(rho=0 * dynamics.rho)
 
 
-def factors_of(model: Model, market: Market, wishes: list[Traits], weighted: bool) -> list[Factor]:
-    """The factors to simulate for products with these traits. No traits means whole paths."""
+def assets_of(model: Model, market: Any, wishes: list[Traits], weighted: bool) -> list[Asset]:
+    """The assets to simulate for products with these traits. No traits means whole paths."""
     sampling, is_wanted = sampling_for(wishes, weighted), any(x.needs_spot for x in wishes)
 
-    def factor(number: int, model: Model, market: Market) -> Factor:
+    def asset(number: int, model: Model, market: Market) -> Asset:
         diffusion = (process := process_of(model)).diffusion()
         # A local vol moves the integrated variance too.
         if not (model.has_spot and (is_wanted or not wishes or diffusion.is_local)):
-            return Factor(number, process, market)
+            return Asset(number, process, market)
         jumps = process.jumps(sampling)
-        return Factor(number, process, market, True, diffusion, jumps, market.cash_dividends)
+        return Asset(number, process, market, True, diffusion, jumps, market.cash_dividends)
 
-    return [factor(i, *each) for i, each in enumerate(process_of(model).factors(market))]
+    return [asset(i, *each) for i, each in enumerate(process_of(model).assets(market))]
 
 
 def sampling_for(wishes: list[Traits], weighted: bool) -> Sampling:
     return Sampling(weighted and bool(wishes), any(x.watches_every_step for x in wishes))
 
 
-def landmarks_of(model: Model, factors: list[Factor]) -> Landmarks:
+def landmarks_of(model: Model, assets: list[Asset]) -> Landmarks:
     return Landmarks(
-        [None if x.dividends is None else x.dividends.times for x in factors],
-        [x.process.breaks() for x in factors],
+        [None if x.dividends is None else x.dividends.times for x in assets],
+        [x.process.breaks() for x in assets],
         model if process_of(model).has_own_grid else None,
     )
 
@@ -77,7 +77,7 @@ class Request(NamedTuple):
     """
 
     model: Model
-    market: Market
+    market: Any  # A `Market`, or a `MultiMarket` if the model has several assets.
     products: tuple[Product, ...]
     schedule: Schedule
     grid: TimeGrid
@@ -97,18 +97,26 @@ class Request(NamedTuple):
     def sampling(self) -> Sampling:
         return sampling_for([x.traits() for x in self.positions], weighted=True)
 
-    def factors(self, weighted: bool = True) -> list[Factor]:
+    def assets(self, weighted: bool = True) -> list[Asset]:
         """The assets to simulate. Unless `weighted`, each path has the model's own law."""
-        return factors_of(self.model, self.market, [x.traits() for x in self.positions], weighted)
+        return assets_of(self.model, self.market, [x.traits() for x in self.positions], weighted)
+
+    def walked_asset(self, weighted: bool = True) -> Asset:
+        """The one asset, or all of them as one, each on a row of the walk's arrays."""
+        first, *others = assets = self.assets(weighted)
+        if not others:
+            return first
+        cash = next((x.dividends for x in assets if x.dividends is not None), None)
+        return Asset(0, self.process, self.market, True, self.process.diffusion(), dividends=cash)
 
     def scales_with_spot(self) -> bool:
-        return all(factor.scales_with_spot for factor in self.factors())
+        return all(asset.scales_with_spot for asset in self.assets())
 
     def is_local(self) -> bool:
-        return any(factor.diffusion.is_local for factor in self.factors())
+        return any(asset.diffusion.is_local for asset in self.assets())
 
     def dividend_times(self) -> list[Array]:
-        return [x.dividends.times for x in self.factors() if x.dividends is not None]
+        return [x.dividends.times for x in self.assets() if x.dividends is not None]
 
     def legs_of(self, index: int) -> Any:
         """The legs that end on the dates of the position at `index`."""
@@ -147,7 +155,7 @@ class Request(NamedTuple):
         """`aged`, for a model and a market that are already those of the later day."""
         dates = nearer(self.schedule.dates, elapsed)
         aged = self._replace(schedule=self.schedule._replace(dates=dates))
-        old, marks = self.grid, landmarks_of(aged.model, aged.factors())
+        old, marks = self.grid, landmarks_of(aged.model, aged.assets())
         size, replaced = old.leg_count * bool(old.by_trade), old.replaced if is_tangent else None
         new = lay_out(aged.schedule.dates, marks, old.by_trade, size, replaced)
         if is_tangent:

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from ivi_jax.checks.data import Array
 from ivi_jax.checks.display import as_frame, as_table, by_quantity
-from ivi_jax.market import with_shifted_rate
-from ivi_jax.models.base import Model, numbers_of, process_of, without_tables
+from ivi_jax.market import with_shifted_rate, with_spot
+from ivi_jax.models.base import Model, numbers_of, process_of
 from ivi_jax.request.bumps import bumped_gammas, needs_bumps
 from ivi_jax.request.request import Request
 from ivi_jax.runtime.pruning import pruned
@@ -31,6 +31,9 @@ class Greeks(NamedTuple):
         theta: That in today's date, per year: every future date comes nearer.
         rho: That in the interest rate, for a parallel shift.
         model: Those in each parameter, shaped like the model, with None for a table.
+
+    For a `MultiAsset`, `delta` and `vega` have a first axis of assets, and `gamma` two. `rho` moves
+    every rate, and `model.correlation[i, j]` is for a move of that pair: of both its entries.
 
     Example:
         >>> print(ivi.fourier_greeks(model, ivi.European(100.0, 1.0), market))
@@ -89,17 +92,16 @@ def differentiate(
     value: Valuation, request: Request, in_reverse: bool = False, may_bump: bool = True
 ) -> list[Greeks]:
     """The Greeks of each array that `value` returns. Where it bumps, gamma is a `BumpedGamma`."""
-    parameters, as_model = ravel_pytree(template := without_tables(request.model))
+    parameters, as_model = ravel_pytree(template := request.process.numbers())
 
     def moved(inputs: jax.Array) -> Request:
         """`inputs` are the model's parameters, and last the time that has passed."""
-        numbers = {name: x for name, x in vars(as_model(inputs[:-1])).items() if x is not None}
-        model = request.model.replace(**numbers)
+        model = request.process.with_numbers(as_model(inputs[:-1]))
         return request._replace(model=model).aged(inputs[-1], is_tangent=True)
 
     greeks, at = [], jnp.append(parameters, 0.0)
     for own in _sensitivities(value, request, moved, at, in_reverse, may_bump):
-        model = _shaped_like(template, own.model[:-1])
+        model = request.process.as_slopes(_shaped_like(template, own.model[:-1]))
         vega = jnp.asarray(request.process.vega(model))
         greeks.append(own._replace(vega=vega, theta=own.model[-1], model=model))
     return greeks
@@ -131,13 +133,15 @@ def _sensitivities(
 
     def moved(inner: jax.Array, spot: Array, rate_shift: jax.Array) -> list[jax.Array]:
         own = request_at(inner)
-        market = with_shifted_rate(own.market.replace(spot=spot), rate_shift)
+        market = with_shifted_rate(with_spot(own.market, spot), rate_shift)
         return value(own._replace(market=market))
 
     point = at, jnp.asarray(request.market.spot), jnp.zeros(())
     gammas: Any
     if may_bump and needs_bumps(request):
-        prices, slopes, deltas, rhos = _first_derivatives(pruned(moved, *point), *point[:2])
+        prices, slopes, deltas, rhos = _first_derivatives(
+            pruned(moved, *point), *point[:2], in_reverse
+        )
         gammas = bumped_gammas(value, request, prices)
     else:
         prices, slopes, deltas, gammas, rhos = _nested(
@@ -174,17 +178,24 @@ def _nested(moved: _Moved, inner: jax.Array, spot: jax.Array, in_reverse: bool) 
     return prices, [slope[:-1] for slope in slopes], deltas, gammas, [slope[-1] for slope in slopes]
 
 
-def _first_derivatives(moved: _Moved, inner: jax.Array, spot: Array) -> Any:
+def _first_derivatives(moved: _Moved, inner: jax.Array, spot: Array, in_reverse: bool) -> Any:
     """The prices, and their derivatives in `inner`, in the spot and in the rate.
 
     The inputs are joined into one vector, since a single `vmap` of `jvp` traces quickest.
     """
-    point = jnp.concatenate([inner, jnp.array([spot, 0.0])])
-    prices, slopes = jax.vmap(
-        lambda direction: jax.jvp(lambda x: moved(x[:-2], x[-2], x[-1]), (point,), (direction,)),
-        out_axes=(None, 0),
-    )(jnp.eye(len(point)))
-    return prices, *([slope[part] for slope in slopes] for part in (slice(-2), -2, -1))
+    point = jnp.hstack([inner, spot, 0.0])
+    parts = slice(len(inner)), slice(len(inner), -1) if spot.ndim else -2, -1
+
+    def value(point: jax.Array) -> list[jax.Array]:
+        return moved(*(point[part] for part in parts))
+
+    if in_reverse:
+        by_price, prices = jax.jacrev(lambda x: (value(x),) * 2, has_aux=True)(point)
+        slopes = [jnp.moveaxis(slope, -1, 0) for slope in by_price]
+    else:
+        along = jax.vmap(lambda x: jax.jvp(value, (point,), (x,)), out_axes=(None, 0))
+        prices, slopes = along(jnp.eye(len(point)))
+    return prices, *([slope[part] for slope in slopes] for part in parts)
 
 
 def _shaped_like(model: Model, slopes: jax.Array) -> Any:

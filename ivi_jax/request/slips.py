@@ -7,9 +7,9 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Real, is_traced, known_values
 from ivi_jax.checks.errors import warn
-from ivi_jax.market import Market
-from ivi_jax.models.base import Model
+from ivi_jax.models.base import Model, process_of
 from ivi_jax.models.table import SpotTable
+from ivi_jax.multi_market import AnyMarket
 from ivi_jax.products.base import Position, position_of
 
 _FAR = 3  # Warn of a spot this factor from a table's centre, or a time this factor past its end.
@@ -17,12 +17,13 @@ _FAR = 3  # Warn of a spot this factor from a table's centre, or a time this fac
 
 def warn_of_slips(
     model: Model,
-    market: Market,
+    market: AnyMarket,
     positions: Sequence[Position[Any]] = (),
     dates: Real = 0.0,
 ) -> None:
     model, market, dates = known_values((model, market, dates))
-    slips = list(_of_tables(model, market.spot, dates))
+    assets = process_of(model).assets(market)
+    slips = [slip for own, market in assets for slip in _of_tables(own, market.spot, dates)]
     for position in positions:
         for member in position_of(known_values(position.product)).stacked_members():
             slips += [] if is_traced(member.product) else member.warnings(market)

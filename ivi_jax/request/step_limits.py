@@ -23,15 +23,15 @@ def _step_limits(request: Request, stepper: Stepper) -> _Limits:
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         return [
             (name, (holds | (lengths == 0)).all(-1))
-            for factor in request.factors()
-            for name, holds in stepper.step_limits(factor.dynamics(grid), longest).items()
+            for asset in request.assets()
+            for name, holds in stepper.step_limits(asset.dynamics(grid), longest).items()
         ]
 
 
 def _grid_limits(request: Request, stepper: Stepper) -> _Limits:
     """The scheme's conditions on the whole grid, which more steps would not mend."""
     grid = request.grid
-    each = (factor.dynamics(grid) for factor in request.factors())
+    each = (asset.dynamics(grid) for asset in request.assets())
     return [
         x for own in each for x in stepper.grid_limits(own, grid.lengths(), grid.stepping).items()
     ]

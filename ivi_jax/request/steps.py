@@ -31,11 +31,15 @@ _FINEST = 256  # Steps in one trade's life. Those that ask for more have graded 
 _FEWEST_GRADED, _FEWEST_BETWEEN = 8, 32  # Up to a graded trade's date, and between two of them.
 
 
+def takes_book_grid(wishes: list[Traits]) -> bool:
+    return any(wish.by_trade or wish.steps_by_time for wish in wishes)
+
+
 def choose_stepping(
     steps: int | None, grid: str | None, wishes: list[Traits], dates: int
 ) -> Stepping:
     """The user's `steps` and `grid`. Where they are None, the `wishes` of the products decide."""
-    has_book = any(wish.by_trade for wish in wishes)
+    has_book = takes_book_grid(wishes)
     require_choice("grid", grid, (None, *GRIDS, *[BY_TRADE] * has_book))
     if steps is not None:
         return Stepping(steps, grid or EVEN)

@@ -45,7 +45,7 @@ class TimeGrid(Data):
 
     ends: Annotated[Array, "row leg"]
     places: Annotated[Array, "#row date"]  # The leg that ends on each of the schedule's dates.
-    # For each factor, or None: the legs that end on its cash dividends, and on its breaks.
+    # For each asset, or None: the legs that end on its cash dividends, and on its breaks.
     ex_dividend: tuple[Any, ...] = field(default=(None,))
     breaks: tuple[Any, ...] = field(default=(None,))
     # The choices made in laying the grid out, kept to lay it out alike on a later day:
@@ -75,9 +75,9 @@ class TimeGrid(Data):
         row = rows[..., None] if len(places) > 1 else 0
         return jax.tree.map(lambda own: places[row, own], columns)
 
-    def dynamics(self, process: Process[Any], factor: int = 0) -> Dynamics:
-        """The coefficients of that factor's variance on each leg."""
-        dynamics, breaks = process.dynamics(), self.breaks[factor]
+    def dynamics(self, process: Process[Any], asset: int = 0) -> Dynamics:
+        """The coefficients of that asset's variance on each leg."""
+        dynamics, breaks = process.dynamics(), self.breaks[asset]
         if breaks is None:
             return dynamics.at(0)
         if dynamics.kernel is not None:
@@ -212,7 +212,7 @@ def room_for(steps: int) -> int:
 
 
 class Landmarks(NamedTuple):
-    """The times that a grid must pass through, besides the dates. Lists are by factor."""
+    """The times that a grid must pass through, besides the dates. Lists are by asset."""
 
     dividends: list[Array | None]
     breaks: list[Array]

@@ -75,7 +75,7 @@ class Scheme(abc.ABC):
     """
 
     name: str = "custom"
-    weak_order: int = 1
+    weak_order: float = 1
     differentiable: bool = False
     """Whether autodiff through `step` is unbiased in the model and in the step length."""
 

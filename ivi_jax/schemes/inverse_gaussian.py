@@ -43,6 +43,12 @@ def first_passage(
     return u, z
 
 
+def passage_at_quantile(alpha: Array, sigma: Array, normal: Array) -> tuple[jax.Array, jax.Array]:
+    """`first_passage` by inversion, with a derivative in the normal too."""
+    u, z = _passage_at_quantile(alpha, sigma, normal)
+    return u, z
+
+
 def _draw(alpha: Any, sigma: Any, normal: Any, uniform: Any, by_inversion: bool) -> list[jax.Array]:
     if by_inversion:
         flip = jnp.where(sigma < 0, -1.0, 1.0)
@@ -97,4 +103,20 @@ def _draw_jvp(primals: Any, tangents: Any, by_inversion: bool) -> tuple[Any, Any
     return (u, z), passage_slopes(primals[0], primals[1], u, z)(tangents[0], tangents[1])
 
 
+def _inverted(alpha: Any, sigma: Any, normal: Any) -> list[jax.Array]:
+    return _draw(alpha, sigma, normal, None, by_inversion=True)
+
+
+def _inverted_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """dZ/dn is a ratio of densities: U^1.5 exp((Z^2 / U - n^2) / 2) / alpha, for the normal n."""
+    (alpha, sigma, normal), (u, z) = primals, _passage_at_quantile(*primals)
+    d_u, d_z = passage_slopes(alpha, sigma, u, z)(*tangents[:2])
+    size = u + negligible() ** 2
+    ratio = jnp.exp(((z * z / size - normal**2) / 2).astype(jnp.float32))
+    slope = jnp.where(alpha < negligible(), 0.0, size * jnp.sqrt(size) * ratio)
+    move = stored(slope / jnp.maximum(alpha, negligible())) * tangents[2]
+    return (u, z), (d_u + sigma * move, d_z + move)
+
+
 _first_passage = with_fixed_jvp(_draw, _draw_jvp, outputs=2)
+_passage_at_quantile = with_fixed_jvp(_inverted, _inverted_jvp, outputs=2)

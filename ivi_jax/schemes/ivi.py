@@ -62,6 +62,13 @@ class Ivi(Scheme):
 
 
 @dataclasses.dataclass(frozen=True)
+class CoupledIvi(Ivi):
+    """iVi for several assets, whose steps `montecarlo.paths.coupling` takes together."""
+
+    weak_order = 0.5  # That of what ties them, where a variance comes near 0.
+
+
+@dataclasses.dataclass(frozen=True)
 class IviStepper(Stepper, HasExactLaw):
     scheme: Ivi
 

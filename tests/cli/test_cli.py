@@ -83,7 +83,7 @@ def test_bad_arguments_exit_with_the_cause(words, message):
         ("[model]\nkapa = 1", "unknown key 'kapa' in [model]"),
         ("[modle]\nkappa = 1", "did you mean 'model'"),
         ("[model", "not valid TOML"),
-        ("version = 3", "format version 3; this release reads 1 and 2"),
+        ("version = 4", "format version 4; this release reads 1 to 3"),
         ("[product]\ndates = 12", 'product "european", the default, has no dates: give --product'),
         ("[product]\ntype = 'asian'\ndates = 4\nmaturity = [1, 2]", "needs one maturity"),
         ("[simulation]\npaths = 'many'", "paths must be"),

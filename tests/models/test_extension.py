@@ -1,6 +1,5 @@
 """The protocols, as a new model or product would use them."""
 
-import itertools
 import re
 
 import jax
@@ -11,22 +10,18 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.checks.data import Field, field_names
 from ivi_jax.cli.options import OPTIONS
-from ivi_jax.market import market_as_arrays
 from ivi_jax.models import MODELS
 from ivi_jax.models.base import process_of
 from ivi_jax.models.diffusion import Diffusion
 from ivi_jax.models.heston import HestonFamily, HestonProcess
-from ivi_jax.montecarlo.random.noise import JUMP, SHOCK, STEP, PseudoRandom
-from ivi_jax.montecarlo.random.sobol import Sobol
 from ivi_jax.montecarlo.safeguards.derivatives import bears_on_greeks, payoff_refusals
 from ivi_jax.numerics.smoothness.judge import JUMPING
 from ivi_jax.products import PRODUCTS
 from ivi_jax.products.asian import AsianContract
 from ivi_jax.products.base import contract_of
-from ivi_jax.products.european import EuropeanContract
 from ivi_jax.request.checked import make_request
 from tests.oracles.laws import true_price
-from tests.support import CALL, KEY, MARKET, MODEL, assert_agrees, command_json, other_models
+from tests.support import CALL, MARKET, MODEL, assert_agrees, command_json, other_models
 
 
 class Displaced(HestonFamily):
@@ -51,58 +46,6 @@ class DisplacedProcess(HestonProcess):
 
     def diffusion(self):
         return Displacement(self.model.shift)
-
-
-class Pair(HestonFamily):
-    """Two independent assets. The second is piecewise, and pays a cash dividend."""
-
-    second: ivi.PiecewiseHeston
-
-
-SECOND_MARKET = ivi.Market(50.0, 0.03, cash_dividends=ivi.Dividends([0.7], [0.0]))
-
-
-@process_of.register(Pair)
-class PairProcess(HestonProcess):
-    def factors(self, market):
-        first = ivi.Heston(*list(vars(self.model).values())[:5])
-        return [(first, market), (self.model.second, market_as_arrays(SECOND_MARKET))]
-
-
-class OnTheSecond(ivi.European):
-    pass
-
-
-@contract_of.register(OnTheSecond)
-class OnTheSecondContract(EuropeanContract):
-    def traits(self):
-        return super().traits()._replace(factor=1)
-
-
-PIECES = ivi.PiecewiseHeston(0.09, 1.0, [0.09, 0.02], 0.4, -0.3, times=[0.4])
-PAIR = Pair(*vars(MODEL).values(), PIECES)
-
-
-def test_each_factor_keeps_its_own_law():
-    """The legs end at 0.4, 0.7 and 1, so the truth takes those dates from a second product."""
-    products = [CALL, OnTheSecond(50.0, 1.0)]
-    found = ivi.price(KEY, PAIR, products, MARKET, steps=2)
-    plain = SECOND_MARKET.replace(cash_dividends=None)
-    for estimate, model, market in zip(found, (MODEL, PIECES), (MARKET, plain), strict=True):
-        call, dates = ivi.European(market.spot, 1.0), ivi.ForwardStart(1.0, 0.4, 0.7)
-        truth, _ = ivi.scheme_price(model, [call, dates], market, steps=2)
-        assert_agrees(estimate, truth, cap=0.02)
-
-
-@pytest.mark.parametrize("sobol", [False, True])
-def test_each_factor_and_purpose_has_random_numbers_of_its_own(sobol):
-    uses = list(itertools.product((STEP, SHOCK, JUMP), (0, 1)))
-    numbers, seed = jnp.arange(2**7 if sobol else 2**12, dtype=jnp.uint32), np.uint32([1, 2])
-    source = Sobol.of(seed, numbers, steps=2, factors=2) if sobol else PseudoRandom(seed, numbers)
-    draws = jax.jit(lambda n: jnp.array([source.noise(x, n, factor) for x, factor in uses]))
-    normals, uniforms = np.concatenate([draws(np.uint32(n)) for n in (0, 1)]).swapaxes(0, 1)
-    scores = np.vstack([normals, (uniforms - 0.5) * 12**0.5])
-    np.testing.assert_allclose(np.cov(scores), np.eye(len(scores)), atol=4.5 * 2**0.5 / 64)
 
 
 def test_a_model_with_a_leverage_function_is_one_class_and_one_line(monkeypatch):

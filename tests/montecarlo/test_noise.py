@@ -7,7 +7,17 @@ from scipy import special, stats
 
 import ivi_jax as ivi
 from ivi_jax.montecarlo.random.directions import from_engine, from_table
-from ivi_jax.montecarlo.random.noise import key_for, noise_from_words, seed_of, threefry
+from ivi_jax.montecarlo.random.noise import (
+    JUMP,
+    SHOCK,
+    STEP,
+    PseudoRandom,
+    key_for,
+    noise_from_words,
+    seed_of,
+    threefry,
+)
+from ivi_jax.montecarlo.random.sobol import Sobol
 from ivi_jax.schemes.inverse_gaussian import first_passage
 from tests.support import KEY, assert_agrees, flat, mean_of
 
@@ -79,3 +89,14 @@ def test_seeds_and_keys_are_jaxs_own():
 
 def test_sobol_directions_from_scipys_table_are_those_of_its_engine():
     np.testing.assert_array_equal(from_table(12), from_engine(12))
+
+
+@pytest.mark.parametrize("sobol", [False, True])
+def test_each_purpose_and_each_asset_has_random_numbers_of_its_own(sobol):
+    numbers, seed = jnp.arange(2**7 if sobol else 2**12, dtype=jnp.uint32), np.uint32([1, 2])
+    source = Sobol.of(seed, numbers, 2, per_step=8) if sobol else PseudoRandom(seed, numbers)
+    draws = jax.jit(lambda n: jnp.array([source.noise(x, n) for x in (STEP, SHOCK, JUMP)]))
+    normals, uniforms = np.concatenate([draws(n) for n in np.uint32([0, 1])]).swapaxes(0, 1)
+    of_assets = np.vstack([source.normals(n, 8) for n in np.uint32([0, 1])])
+    for scores in (np.vstack([normals, (uniforms - 0.5) * 12**0.5]), of_assets):
+        np.testing.assert_allclose(np.cov(scores), np.eye(len(scores)), atol=4.5 * 2**0.5 / 64)

@@ -6,6 +6,7 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.request.checked import make_request
+from tests.oracles.term_sheets import note_pays
 from tests.support import (
     KEY,
     MARKET,
@@ -26,16 +27,7 @@ MEMORY = PHOENIX.replace(memory=True, unpaid=2.0, coupon=0.1)
 
 
 def paid(note, spots, market):
-    """As a term sheet has it."""
-    alive, owed, total = 1.0, note.unpaid or 0.0, 0.0
-    for k, (time, spot) in enumerate(zip(note.dates, np.transpose(spots), strict=True)):
-        called = spot >= note.trigger - k * (note.step_down or 0.0)
-        earns = called | (spot >= (note.coupon_barrier or np.inf))
-        total += alive * (called + earns * (1 + owed) * note.coupon) * market.discount(time)
-        owed = (1 + owed) * ~earns * (note.memory or note.coupon_barrier is None)
-        alive *= ~called
-    last = np.where(spot < note.protection, spot / note.strike, 1.0)
-    return total + alive * last * market.discount(time)
+    return note_pays(note, note.dates, np.asarray(spots), market.discount)
 
 
 def test_prices_against_the_term_sheet():

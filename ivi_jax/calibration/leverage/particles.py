@@ -50,8 +50,8 @@ def leverage_by_particles(
     times = jnp.asarray(table.times)[None]
     grid = TimeGrid.through(times)
     request = Request(model, market, (), Schedule(times), grid)
-    (walk,) = plan_walk(request, IviStepper(Ivi()), heavy=[jnp.zeros(1, bool)]).factors
-    walk, leverage = walk._replace(is_weighted=True), cast(Leverage, walk.factor.diffusion)
+    walk = plan_walk(request, IviStepper(Ivi()), heavy=jnp.zeros(1, bool)).walker
+    walk, leverage = walk._replace(is_weighted=True), cast(Leverage, walk.asset.diffusion)
 
     forwards, (lengths,) = jnp.log(walk.legs.date.forward[:, 0]), grid.lengths()
     targets = mean_squares(local_vol, table.times, lengths)

@@ -101,10 +101,8 @@ def _levels(inputs: _Inputs, block: jax.Array) -> Annotated[jax.Array, "date pat
     (places,) = walk.grid.places
     rows = jnp.full(walk.grid.leg_count, len(places)).at[places].set(jnp.arange(len(places)))
 
-    def observe(levels: jax.Array, arrivals: list[Arrival], _: Any, row: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_slice_in_dim(
-            levels, arrivals[0].point.as_track().level, row, 0
-        )
+    def observe(levels: jax.Array, arrival: Arrival, _: Any, row: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(levels, arrival.point.as_track().level, row, 0)
 
     source = PseudoRandom(inputs.seed, block * BLOCK + jnp.arange(BLOCK, dtype=jnp.uint32))
     blank = jnp.zeros((len(places) + 1, BLOCK), jnp.float32)

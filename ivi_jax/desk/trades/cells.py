@@ -26,6 +26,7 @@ _PLAIN_DATE = re.compile(r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}")
 _DAYS = {"daily": 1, "weekly": 7}
 _MONTHS = {"monthly": 1, "quarterly": 3, "semiannual": 6, "annual": 12}
 FREQUENCIES = (*_DAYS, *_MONTHS)
+_NO_CALL = "none", "no", "nc", "inf"
 _YES, _NO = ("yes", "y", "true", "1"), ("no", "n", "false", "0")
 
 
@@ -50,6 +51,12 @@ def truth_of(cell: Cell) -> bool:
     return word_of(cell) in _YES
 
 
+def regular_times(frequency: str, start: float, end: float) -> list[float]:
+    """Evenly spaced times after `start`, counted back from `end`. A year has 252 working days."""
+    step = {"daily": 1 / 252, "weekly": 7 / 365}.get(frequency) or _MONTHS[frequency] / 12
+    return list((end - step * np.arange(math.ceil((end - start) / step - 1e-6)))[::-1].tolist())
+
+
 class CellReader(NamedTuple):
     """Reads cells by one file's conventions, and by the day and the spot of its valuation."""
 
@@ -71,6 +78,14 @@ class CellReader(NamedTuple):
 
     def numbers(self, cell: Cell, unit: str) -> list[float]:
         return [self.number(part, unit=unit) for part in self._parts(cell)]
+
+    def triggers(self, cell: Cell, is_share: bool, unit: str) -> float | list[float]:
+        """One level, or one for each date. Where there is no call it is infinite."""
+        parts = [cell] if is_number(cell) and not is_share else self._parts(cell)
+        levels = [
+            math.inf if word_of(x) in _NO_CALL else self.number(x, is_share, unit) for x in parts
+        ]
+        return levels[0] if len(levels) == 1 else levels
 
     def time(self, cell: Cell) -> float:
         """Years from today, at 365 days each. A past date is negative."""
@@ -98,8 +113,7 @@ class CellReader(NamedTuple):
         """A schedule after `start`, counted back from `end`: by the calendar, if that is a date."""
         days = round(365 * end)
         if self.today is None or abs(365 * end - days) > 1e-6:
-            step = {"daily": 1 / 252, "weekly": 7 / 365}.get(frequency) or _MONTHS[frequency] / 12
-            return (end - step * np.arange(math.ceil((end - start) / step - 1e-6)))[::-1].tolist()
+            return regular_times(frequency, start, end)
         last, times = self.today + datetime.timedelta(days), []
         gap = relativedelta(months=_MONTHS.get(frequency, 0), days=_DAYS.get(frequency, 0))
         for count in range(round(365 * (end - start)) + 1):

@@ -65,6 +65,7 @@ def read_trades(
 
     dates = " ".join(map(text_of, cells_of(*TIMES, *SCHEDULES))).replace(";", " ").split()
     numbers = cells_of("quantity", *NUMBERS)
+    numbers += [x for cell in cells_of("trigger") for x in re.split(r"[;|\s]+", text_of(cell))[1:]]
     # In a comma-separated file, a comma in a list more likely parts items than marks decimals.
     if sheet.separator != ",":
         for cell in cells_of("past_fixings"):

@@ -40,11 +40,16 @@ _LEVELS = (
 _ON_VARIANCE = "variance-swap", "variance-option", "realised-variance-swap"
 
 TIMES = "maturity", "start", "payment"
-SCHEDULES = "fixings", "dates", "monitoring"
+SCHEDULES = "fixings", "dates", "monitoring", "knock_in"
+_WATCHES = "monitoring", "knock_in"
 _WORDS = "kind", "direction", "average", "rebate_at"
 _SWITCHES = "annualised", "memory", "touched"
 _FIELDS = dict.fromkeys(name for kind in PRODUCTS.values() for name in field_names(kind))
-TERMS = [*(name for name in _FIELDS if name != "is_call"), "type", "direction"]
+TERMS = [
+    *(name for name in _FIELDS if name not in ("is_call", "trigger_by_date")),
+    "type",
+    "direction",
+]
 NUMBERS = [x for x in TERMS if x not in (*SCHEDULES, *_WORDS, *_SWITCHES, "type", "past_fixings")]
 
 
@@ -61,13 +66,15 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
     if terms.get("monitoring") == "continuous" and "monitoring" in allowed:
         del terms["monitoring"]
     start = terms.get("start") if "start" in allowed else terms.pop("start", None)
-    has_schedule = [name for name in SCHEDULES if name in terms and name in allowed]
+    has_schedule = [name for name in SCHEDULES[:-1] if name in terms and name in allowed]
     uses_start = "start" in allowed or any(isinstance(terms[name], str) for name in has_schedule)
     uses_start &= "realised" not in allowed  # A swap's first return would run from today.
     if start is not None and start > 0 and not uses_start:
         raise InputError(f"this {label} cannot have a start after today")
     for name in has_schedule:
         _settle_schedule(terms, name, start, "maturity" in allowed, reader)
+    if {"knock_in", "dates"} <= terms.keys() & allowed:
+        _settle_knock_in(terms, start, reader)
     if terms.get("maturity", 0) < 0:
         raise InputError(f"it expired {-365 * terms['maturity']:.0f} days before the quote date")
     if start is not None and start < 0:
@@ -77,8 +84,12 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
     if missing := [name for name in needed if name not in terms]:
         raise InputError(f"this {label} lacks its {' and '.join(missing)}")
     _require_plausible(label, terms, reader.spot)
+    if "trigger" in terms and "knock_in" not in terms and terms.get("touched") is False:
+        del terms["touched"]  # A book's column may say no on every row.
     if "type" in terms:
         terms["is_call"] = terms.pop("type")
+    if isinstance(terms.get("trigger"), list):
+        terms["trigger_by_date"] = True
     return product_as_arrays(_KINDS[label](**terms))
 
 
@@ -108,7 +119,7 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
     if name in TIMES:
         return reader.time(cell)
     if name in SCHEDULES:
-        is_word = word_of(cell) in (*FREQUENCIES, *["continuous"] * (name == "monitoring"))
+        is_word = word_of(cell) in (*FREQUENCIES, *["continuous"] * (name in _WATCHES))
         return word_of(cell) if is_word else reader.times(cell)
     if name in _WORDS:
         return word_of(cell)
@@ -116,6 +127,8 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
         return truth_of(cell)
     if name == "past_fixings":
         return reader.numbers(cell, _unit(label, name, reader.spot))
+    if name == "trigger":
+        return reader.triggers(cell, False, _unit(label, name, reader.spot))
     is_ratio = name == "strike" and label in ("forward-start", "volatility-swap")
     return reader.number(cell, is_ratio or name == "coupon", _unit(label, name, reader.spot))
 
@@ -188,13 +201,46 @@ def _after_dates(terms: dict[str, Any], name: str, passed: int) -> None:
             terms.setdefault("unpaid", passed)
         elif terms.get("memory") and "unpaid" not in terms:
             raise InputError(f"{passed} of its dates are past: give unpaid, the coupons still owed")
-        terms.setdefault("strike", terms["trigger"])
+        _without_past_triggers(terms, passed)
+
+
+def _without_past_triggers(terms: dict[str, Any], passed: int) -> None:
+    if "knock_in" in terms and "touched" not in terms:
+        raise InputError(f"{passed} of its dates are past: give touched, as yes or no")
+    if not isinstance(trigger := terms["trigger"], list):
+        terms.setdefault("strike", trigger)
         terms["trigger"] -= passed * terms.get("step_down", 0.0)
+    elif len(trigger) != (count := passed + len(terms["dates"])):
+        raise InputError(f"it has {count} dates, past ones included, but {len(trigger)} triggers")
+    elif "strike" not in terms and len({*trigger} - {np.inf}) > 1:
+        raise InputError("its triggers differ, so it needs its strike")
+    else:
+        terms["trigger"] = trigger[passed:]
+
+
+def _settle_knock_in(terms: dict[str, Any], start: float | None, reader: CellReader) -> None:
+    """List the times at which a note's protection is still to be watched."""
+    if (times := terms["knock_in"]) == "continuous":
+        if start is not None and start > 0:
+            raise InputError("a continuous knock_in cannot have a start after today")
+        return
+    if isinstance(times, str):
+        times = reader.regular(times, max(start or 0.0, 0.0), terms["dates"][-1]) or [0.0]
+    if min(times) < 0 and "touched" not in terms:
+        raise InputError("some of its knock_in dates are past: give touched, as yes or no")
+    terms["knock_in"] = [time for time in times if time >= 0]
+    if not terms["knock_in"]:  # Whether it loses below its strike is settled.
+        if "strike" not in terms and isinstance(terms.get("trigger"), list):
+            raise InputError("its knock_in dates are all past, so it needs its strike")
+        strike = terms.get("strike", terms.get("trigger", 0.0))
+        terms["protection"] = strike * terms.pop("touched")
+        del terms["knock_in"]
 
 
 def _under_way(terms: dict[str, Any], start: float, allowed: list[str]) -> None:
     for name, what in _OF_THE_PAST.items():
-        if name in allowed and name not in terms:
+        is_unwatched = name == "touched" and "knock_in" in allowed and "knock_in" not in terms
+        if name in allowed and name not in terms and not is_unwatched:
             raise InputError(f"it has started: give {what} as {name}")
     if "elapsed" in allowed and abs(terms.setdefault("elapsed", -start) + start) > 0.02:
         raise InputError(
@@ -223,7 +269,7 @@ def _require_plausible(label: str, terms: dict[str, Any], spot: float) -> None:
         levels.append("strike")
     for name in levels:
         for level in np.ravel(terms.get(name, 0)):
-            if level > 0 and not spot / _FARTHEST < level < spot * _FARTHEST:
+            if 0 < level < np.inf and not spot / _FARTHEST < level < spot * _FARTHEST:
                 raise InputError(
                     f"{name}: {level:g} is far from the spot of {spot:g}, whose units it must have"
                 )

@@ -72,7 +72,8 @@ class GridBias:
 
     def fitted(self, steps: Sequence[int], runs: Sequence[Estimate[Any]]) -> Bias:
         """The bias of the first of `runs`: three or more independent ones, with these `steps`."""
-        fastest = self.settings.stepper.scheme.weak_order + self.settings.extrapolate + 0.1
+        # With several assets, each one's own bias may lead, which is of order 1.
+        fastest = max(self.settings.stepper.scheme.weak_order, 1) + self.settings.extrapolate + 0.1
         table = [map(Estimate, *map(jax.tree.leaves, run)) for run in runs]  # A column a Greek.
         fits = [fitted_bias(steps, each, steps[0], fastest) for each in zip(*table, strict=True)]
         layout = jax.tree.structure(runs[0].value)

@@ -33,6 +33,7 @@ _CORE_BLOCK = 2**11  # Paths that, with their derivatives, stay in one core's ow
 _FEWEST_BATCHES, _MOST_BATCHES = 32, 128
 _BATCHES_A_CALL = 8  # Each call gets fresh memory for its stored paths, which is slow to touch.
 _FEWEST_PATHS = 64
+_FEWEST_SIDE_BY_SIDE = 2**9  # Paths of several assets: with fewer, each loop is mostly overhead.
 _FEWEST_THREADS = 4  # Unless this many blocks fit in memory at once, one thread runs them all.
 _LEAST_WORK = 2**17  # The fewest path-steps in a call from Python, so that its overhead is small.
 _SPANS = 8  # Beyond this many spans, their number and their length both grow as sqrt(work).
@@ -46,6 +47,7 @@ class Work(NamedTuple):
     steps: int  # On one path.
     width: int = 1  # How many numbers one path gives or stores.
     kept: int = 1  # How many numbers one path's reverse pass keeps.
+    assets: int = 1
 
 
 class _Span(NamedTuple):
@@ -131,6 +133,7 @@ def _one_block(first: jax.Array, inputs: Any, sample: Sampler, block: int) -> An
 def block_size(work: Work, devices: int = 1, from_python: bool = False) -> int:
     """The samples in a block: as many as stay in the cache, and in memory."""
     cached = _CORE_BLOCK if from_python and _is_cpu() else _SHARED_BLOCK
+    cached = max(cached // work.assets, _FEWEST_SIDE_BY_SIDE)
     reversible = _MOST_STATES // (1 if from_python else work.kept)
     most = max(min(cached, MOST_VALUES // work.width, reversible), _FEWEST_PATHS)
     if from_python:  # A power of 2, so that other numbers of samples reuse the program.

@@ -17,6 +17,7 @@ from ivi_jax.montecarlo.estimators.controls import (
     regressed_places,
 )
 from ivi_jax.montecarlo.estimators.hedge import Hedge, Instruments, less_gains
+from ivi_jax.montecarlo.paths.coupling import NORMALS_PER_ASSET
 from ivi_jax.montecarlo.paths.payoffs import path_outcomes, pricer_kinds
 from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.random.coupling import Antithetic, Coarse
@@ -37,23 +38,24 @@ def values_alone(value: Valuation, request: Request) -> list[Any]:
 
 def work_of(request: Request, settings: Settings) -> Work:
     grid = request.refined(settings.levels()[0].multiple).grid
-    rows, steps = len(grid.ends), grid.step_count
+    assets, steps = request.process.asset_count, grid.step_count
+    rows = len(grid.ends) * assets
     legs = steps if _stops_at_every_step(request, settings) else grid.leg_count
     each = (1 + settings.antithetic) * (SCRAMBLES if settings.sobol else settings.bundle)
     # On a fine grid, a reverse pass keeps only the start of each run of legs.
     kept = rows * settings.stepper.kept_numbers(legs, steps // legs) // (1 + grid.is_fine)
     pricers = zip(pricer_kinds(request), request.positions, strict=True)
     stored = max(kind.stored_numbers(position) for kind, position in pricers)
-    stored = max(stored, 2 * rows * settings.hedges)
+    stored = max(stored * assets, 2 * rows * settings.hedges)
     width = max(rows, sum(position.width() for position in request.positions), legs * stored)
-    return Work(-(-settings.paths // each), each, steps, width, kept)
+    return Work(-(-settings.paths // each), each, steps, width, kept, assets)
 
 
 class GridInputs(NamedTuple):
     """What is worked out once for each grid of an extrapolation."""
 
     products: tuple[Product, ...]  # With their controls and their exercise policies.
-    heavy_tails: list[Array]
+    heavy_tails: Array
 
 
 class Inputs(NamedTuple):
@@ -120,8 +122,8 @@ class BlockSampler:
             ratio = request.market.spot / inputs.request.market.spot
             request = request._replace(model=request.process.with_spot_moved(ratio))
         if settings.sobol:
-            steps, factors = work_of(request, settings).steps, len(request.factors())
-            source = Sobol.of(inputs.seed, numbers, steps, factors)
+            per_step = NORMALS_PER_ASSET * request.process.asset_count
+            source = Sobol.of(inputs.seed, numbers, work_of(request, settings).steps, per_step)
         source = Antithetic(source) if settings.antithetic else source
         paths = math.prod(self._shape(numbers))
         block = extrapolated(request, inputs.levels, settings, source, paths)
@@ -151,7 +153,7 @@ def extrapolated(
         walk = plan_walk(own, settings.stepper, heavy=level.heavy_tails)
         outcomes, history = path_outcomes(own, walk, settings.conditioning, source, paths)
         values, ends = [weight * x.value for x in outcomes], [x.end for x in outcomes]
-        instruments = Instruments.along(history[0].track, _draws_shocks(request), paths)
+        instruments = Instruments.along(history.track, _draws_shocks(request), paths)
         blocks.append(_Block(values, ends, instruments))
         source = Coarse(source, is_stepwise)
     each = zip(*(block.values for block in blocks), strict=True)

@@ -1,4 +1,8 @@
-"""How a block of paths of one factor crosses one leg of the time grid."""
+"""How a block of paths crosses one leg of the time grid.
+
+Its arrays have the axes (row, path). With several assets there is one set of dates, and each row is
+an asset.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from ivi_jax.checks.data import Array, select
+from ivi_jax.checks.data import Array, Tree, select
 from ivi_jax.models.diffusion import Increments, SpotStep
 from ivi_jax.models.jumps import JumpStep
+from ivi_jax.montecarlo.paths.coupling import Coupling, Shocks
 from ivi_jax.montecarlo.paths.extremes import extremes_after
 from ivi_jax.montecarlo.random.noise import Stream
 from ivi_jax.numerics.likelihood_ratio import tilted
@@ -24,7 +29,7 @@ from ivi_jax.products.point import (
     Track,
     Variance,
 )
-from ivi_jax.request.request import Factor
+from ivi_jax.request.request import Asset
 from ivi_jax.runtime.fusion import with_stored_slopes
 from ivi_jax.schemes.base import Noise
 from ivi_jax.schemes.stepper import Crossing, Stepper
@@ -65,7 +70,7 @@ class History(NamedTuple):
 
 
 class State(NamedTuple):
-    """What the scan carries from one leg to the next, for one factor."""
+    """What the scan carries from one leg to the next."""
 
     arrival: Arrival
     variance: jax.Array  # The scheme's own, which may be negative.
@@ -75,10 +80,10 @@ class State(NamedTuple):
     of_jumps: Any
 
 
-class FactorWalk(NamedTuple):
-    """One factor's part of a walk."""
+class Walker(NamedTuple):
+    """Takes paths across the legs, one at a time."""
 
-    factor: Factor
+    asset: Asset
     stepper: Stepper
     steps: int  # In each leg.
     today: Date
@@ -86,14 +91,16 @@ class FactorWalk(NamedTuple):
     is_weighted: bool  # Its paths are only averaged, so a likelihood ratio may weigh them.
     has_extremes: bool
     date_count: int  # How many dates the schedule has.
+    coupling: Coupling | None = None  # With several assets.
 
     def start(self, paths: int) -> State:
         """The state at time 0, on each row and path."""
-        factor, legs, shape = self.factor, self.legs, (len(self.today.time), paths)
-        variance, per_row = jnp.zeros(shape) + factor.process.dynamics().v0, self.today.time
+        asset, legs, shape = self.asset, self.legs, (len(self.today.time), paths)
+        variance = jnp.zeros(shape) + jnp.reshape(asset.process.dynamics().v0, (-1, 1))
+        per_row, shocks = self.today.time, self.coupling and Shocks.none(shape)
         zero = self._by_stratum(jnp.zeros(shape))
         driver = Variance(self._by_stratum(variance), zero, zero)
-        has_ratio = self.is_weighted and factor.diffusion.is_local
+        has_ratio = self.is_weighted and asset.diffusion.is_local
         point = Point(
             self.today,
             LogSpot(zero, zero, zero, zero[:1], zero),
@@ -107,27 +114,26 @@ class FactorWalk(NamedTuple):
         )
         point = self._with_leverage(point, jax.tree.map(lambda x: x[0], legs.of_diffusion))
         return State(
-            Arrival(point, Increments(per_row, per_row, *[zero] * 6)),
+            Arrival(point, Increments(per_row, per_row, *[zero] * 6)._replace(shocks=shocks)),
             variance,
             self.stepper.start(legs.of_scheme, shape),
-            factor.diffusion.start(shape),
-            factor.jumps.start(shape),
+            asset.diffusion.start(shape),
+            asset.jumps.start(shape),
         )
 
     def cross(self, old: State, leg: Leg, stream: Stream) -> State:
         """The state after `leg`: the variance moves first, then the jumps, then the spot."""
-        draw = Partial(_step_noise, stream, leg.number * self.steps)
-        crossing, of_scheme = self.stepper.advance(
-            leg.of_scheme, old.variance, old.of_scheme, draw, self.steps
-        )
+        crossing, of_scheme, shocks = self._advance(old, leg, stream)
         variance = jnp.where(leg.length > 0, crossing.total.variance, old.variance)
-        jump, of_jumps = self.factor.jumps.step(
+        jump, of_jumps = self.asset.jumps.step(
             leg.of_jumps, old.of_jumps, leg.length, lambda: stream.jump_noise(leg.number)
         )
-        last, increments = old.arrival.point, self._increments(leg, crossing, jump)
+        last, increments = old.arrival.point, self._increments(leg, crossing, jump, shocks)
         step, of_diffusion = self.spot_step(leg, old.of_diffusion, last.log_spot, increments)
         # Given the variance's path, the shocks of a leg's steps add up to one.
         normal, uniform = map(self._by_stratum, stream.shock_noise(leg.number))
+        if self.coupling:
+            normal = jnp.where(leg.length[0] > 0, step.normal, last.spot.normal[0])
         u, z = increments.integrated_variance, increments.martingale
         spot, likelihood = self._next_spot(last, leg, step, normal, z)
 
@@ -158,21 +164,43 @@ class FactorWalk(NamedTuple):
         self, leg: Leg, memory: Any, log_spot: Array, increments: Increments
     ) -> tuple[SpotStep, Any]:
         """The move from `log_spot`, any cash dividend first; and the diffusion's new memory."""
-        diffusion = self.factor.diffusion
-        if leg.cash is None:
-            return diffusion.step(leg.of_diffusion, memory, log_spot, increments)
-        least = jnp.exp(jnp.minimum(jnp.log(self.factor.market.spot) + _RUIN - log_spot, 0.0))
-        left = 1 - leg.cash * jnp.exp(-log_spot)
-        drop = jnp.log(jnp.where((left > least) | (leg.cash == 0), left, least))
-        step, memory = diffusion.step(leg.of_diffusion, memory, log_spot + drop, increments)
-        return step._replace(drift=step.drift + drop, drop=drop), memory
+        drop = None if leg.cash is None else self._drop(leg.cash, log_spot)
+        start = log_spot if drop is None else log_spot + drop
+        step, memory = self.asset.diffusion.step(leg.of_diffusion, memory, start, increments)
+        if drop is not None:
+            step = step._replace(drift=step.drift + drop, drop=drop)
+        return self.coupling.with_common_shock(step, increments) if self.coupling else step, memory
 
-    def _increments(self, leg: Leg, crossing: Crossing, jump: JumpStep) -> Increments:
+    def on_legs(self, history: Tree, legs: Any) -> Tree:
+        """What is stored for each leg, on `legs`: of the first row, or of every asset."""
+        return jax.tree.map(lambda x: x[legs] if self.coupling else x[legs, 0], history)
+
+    def _drop(self, cash: jax.Array, log_spot: Array) -> jax.Array:
+        spot = self.today.forward if self.coupling else self.asset.market.spot
+        least = jnp.exp(jnp.minimum(jnp.log(spot) + _RUIN - log_spot, 0.0))
+        left = 1 - cash * jnp.exp(-log_spot)
+        return jnp.log(jnp.where((left > least) | (cash == 0), left, least))
+
+    def _advance(self, old: State, leg: Leg, stream: Stream) -> tuple[Crossing, Any, Any]:
+        """The variance's steps, the stepper's new memory, and with several assets the `Shocks`."""
+        first = leg.number * self.steps
+        if self.coupling:
+            crossing, shocks = self.coupling.advance(
+                leg.of_scheme, old.variance, leg.length, leg.correlation, stream.source, first
+            )
+            return crossing, old.of_scheme, shocks
+        draw = Partial(_step_noise, stream, first)
+        crossing, memory = self.stepper.advance(
+            leg.of_scheme, old.variance, old.of_scheme, draw, self.steps
+        )
+        return crossing, memory, None
+
+    def _increments(self, leg: Leg, crossing: Crossing, jump: JumpStep, shocks: Any) -> Increments:
         total, inverse_distance = jax.tree.map(
             lambda x: self._by_stratum(jnp.where(leg.length > 0, x, 0.0)), crossing
         )
         u, z, zero = total.integrated_variance, total.martingale, jnp.zeros_like(total.martingale)
-        if self.factor.diffusion.is_local:
+        if self.asset.diffusion.is_local:
             u, z = with_stored_slopes(u), with_stored_slopes(z)
         spot_variance = u if total.spot_variance is None else total.spot_variance
         drift = (zero if total.drift is None else total.drift) + jump.drift
@@ -185,18 +213,19 @@ class FactorWalk(NamedTuple):
             inverse_distance,
             drift,
             zero + jump.variance,
+            shocks,
         )
 
     def _next_spot(
         self, last: Point, leg: Leg, step: SpotStep, normal: jax.Array, z: Array
     ) -> tuple[LogSpot, Likelihood | None]:
         moves, shock = leg.length > 0, safe_sqrt(step.shock_variance) * normal
-        if not self.factor.scales_with_spot:  # The leg starts with the previous shock drawn.
+        if not self.asset.scales_with_spot:  # The leg starts with the previous shock drawn.
             last = select(moves, last.drawn(), last)
         spot, likelihood = last.spot, last.likelihood
         if likelihood is not None:
             mean = jnp.log(leg.date.forward) + spot.drift + step.drift
-            mean -= self.factor.diffusion.log_centre()
+            mean -= self.asset.diffusion.log_centre()
             shock, ratio = tilted(mean, shock, step.shock_variance, step.tilt_rate)
             ratio = jnp.where(moves, ratio, likelihood.shock_ratio)
             likelihood = likelihood._replace(shock_ratio=ratio)
@@ -208,13 +237,11 @@ class FactorWalk(NamedTuple):
         return new, likelihood
 
     def _with_leverage(self, point: Point, constants: Any) -> Point:
-        level = point.driver.level * self.factor.diffusion.variance_factor(
-            constants, point.log_spot
-        )
+        level = point.driver.level * self.asset.diffusion.variance_factor(constants, point.log_spot)
         return point._replace(variance=point.variance._replace(level=level))
 
     def _by_stratum(self, x: jax.Array) -> jax.Array:
-        strata = self.factor.jumps.strata
+        strata = self.asset.jumps.strata
         return x if strata == 1 else jnp.tile(x, strata)
 
 

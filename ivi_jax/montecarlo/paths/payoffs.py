@@ -5,49 +5,45 @@ from typing import Any
 import jax
 
 from ivi_jax.montecarlo.paths.leg import Arrival, History, Leg
-from ivi_jax.montecarlo.paths.pricers import Outcome, PathPricer, Role, pricer_for
+from ivi_jax.montecarlo.paths.pricers import Outcome, PathPricer, pricer_for
 from ivi_jax.montecarlo.paths.replay import BookPricer, SharedPathPricer
 from ivi_jax.montecarlo.paths.walk import Walk
 from ivi_jax.montecarlo.random.noise import Source
-from ivi_jax.products.base import contract_of
+from ivi_jax.products.base import Role, contract_of
 from ivi_jax.request.request import Request
 
 
 def path_outcomes(
     request: Request, walk: Walk, conditioning: bool, source: Source, paths: int
-) -> tuple[list[Outcome], list[History]]:
-    """Walk one block of paths. Returns each position's `Outcome`, and each factor's `History`."""
-    schedule, positions = request.schedule, request.positions
-    factors, pricers = [position.traits().factor for position in positions], []
-    for index, kind in enumerate(pricer_kinds(request)):
-        rows = schedule.rows[index]
-        legs, own = walk.grid.legs_of(rows, schedule.columns[index]), walk.factors[factors[index]]
-        pricers.append(kind(positions[index], own, rows, legs, conditioning))
+) -> tuple[list[Outcome], History]:
+    """Walk one block of paths. Returns each position's `Outcome`, and the paths' `History`."""
+    each = enumerate(zip(pricer_kinds(request), request.positions, strict=True))
+    rows, walker, columns = request.schedule.rows, walk.walker, request.schedule.columns
+    pricers = [
+        kind(position, walker, rows[i], walk.grid.legs_of(rows[i], columns[i]), conditioning)
+        for i, (kind, position) in each
+    ]
 
-    def observe(memories: Any, arrivals: list[Arrival], legs: list[Leg], roles: list[Role]) -> Any:
-        each = zip(pricers, factors, memories, roles, strict=True)
-        return [
-            pricer.observe(memory, arrivals[i], legs[i], role) for pricer, i, memory, role in each
-        ]
+    def observe(memories: Any, arrival: Arrival, leg: Leg, roles: list[Role]) -> Any:
+        each = zip(pricers, memories, roles, strict=True)
+        return [pricer.observe(memory, arrival, leg, role) for pricer, memory, role in each]
 
-    roles = [pricer.roles() for pricer in pricers]
+    roles, today = [pricer.roles() for pricer in pricers], walker.start(paths).arrival
     start = [
-        pricer.widened(pricer.walk.start(paths).arrival, jax.tree.map(lambda x: x[0], role))
+        pricer.widened(today, jax.tree.map(lambda x: x[0], role))
         for pricer, role in zip(pricers, roles, strict=True)
     ]
     memories, history = walk.run(source, paths, observe, start, roles, History.of)
-    each = zip(pricers, factors, memories, strict=True)
-    return [pricer.outcome(memory, history[i]) for pricer, i, memory in each], history
+    outcomes = [x.outcome(memory, history) for x, memory in zip(pricers, memories, strict=True)]
+    return outcomes, history
 
 
 def pricer_kinds(request: Request) -> list[type[PathPricer]]:
-    factors, kinds = request.factors(), list[type[PathPricer]]()
+    asset, kinds = request.walked_asset(), list[type[PathPricer]]()
     for position, columns in zip(request.positions, request.schedule.columns, strict=True):
         if (traits := position.traits()).by_trade:
             kinds.append(SharedPathPricer if traits.shares_path else BookPricer)
         else:
             has_many = columns.size > columns.shape[-1]
-            kinds.append(
-                pricer_for(contract_of(position.product), factors[traits.factor], has_many)
-            )
+            kinds.append(pricer_for(contract_of(position.product), asset, has_many))
     return kinds

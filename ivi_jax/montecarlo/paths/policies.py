@@ -35,7 +35,7 @@ def _with_policies(seed: Array, request: Request, stepper: Stepper) -> tuple[Pro
     paths = int(np.clip(_MOST_POINTS // walk.grid.ends.size, _FEWEST_PATHS, _MOST_PATHS))
     source = PseudoRandom.first(seed ^ _OWN_SEED, paths)
     later = walk.run(source, paths, kept=lambda arrival: arrival.point.as_track())[1]
-    today = [each.start(paths).arrival.point.as_track() for each in walk.factors]
+    today = walk.walker.start(paths).arrival.point.as_track()
 
     def ready(index: int) -> Product:
         rows, position = fixed.schedule.rows[index], request.positions[index]
@@ -43,8 +43,7 @@ def _with_policies(seed: Array, request: Request, stepper: Stepper) -> tuple[Pro
         def fit(contract: Contract[Any], legs: Array, scale: Real) -> Any:
             if not isinstance(contract, HasExercisePolicy):
                 return None
-            own = (x[contract.traits().factor] for x in (today, later))
-            first, rest = (x._replace(date=x.date.scaled(scale)) for x in own)
+            first, rest = (x._replace(date=x.date.scaled(scale)) for x in (today, later))
             return contract.fit_policy(first, rest, rows, legs)
 
         legs = walk.grid.legs_of(rows, fixed.schedule.columns[index])

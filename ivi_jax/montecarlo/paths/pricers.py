@@ -11,21 +11,15 @@ import jax
 import jax.numpy as jnp
 
 from ivi_jax.checks.data import Array, Tree, select
-from ivi_jax.montecarlo.paths.leg import Arrival, FactorWalk, History, Leg
+from ivi_jax.models.diffusion import SpotStep
+from ivi_jax.montecarlo.paths.leg import Arrival, History, Leg, Walker
 from ivi_jax.numerics.likelihood_ratio import tilted, weighted
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.abilities import ConditionsOnSurvival
-from ivi_jax.products.base import Contract, Position
+from ivi_jax.products.base import Contract, Position, Role
 from ivi_jax.products.machinery.options import per_path
 from ivi_jax.products.point import Point
-from ivi_jax.request.request import Factor
-
-
-class Role(NamedTuple):
-    """What the end of one leg is to a product: two masks over the product's elements."""
-
-    observes: jax.Array  # An observation before the last: a date, or any step if it watches all.
-    ends: jax.Array  # The element's last date, whose point is kept for `settle`.
+from ivi_jax.request.request import Asset
 
 
 class Memory(NamedTuple):
@@ -54,10 +48,10 @@ class PathPricer:
     contract: Contract[Any]
 
     def __init__(
-        self, contract: Any, walk: FactorWalk, rows: Array, legs: Any, conditioning: bool
+        self, contract: Any, walk: Walker, rows: Array, legs: Any, conditioning: bool
     ) -> None:
-        self.contract, self.walk, self.conditioning = contract, walk, conditioning
-        self.rows, self.legs = rows, legs
+        self.whole, self.contract = contract, contract.on_one_spot()
+        self.walk, self.rows, self.legs, self.conditioning = walk, rows, legs, conditioning
 
     @classmethod
     def stored_numbers(cls, position: Position[Any]) -> int:
@@ -69,12 +63,14 @@ class PathPricer:
         own, legs = self.legs, jnp.arange(len(self.walk.legs.length))
         if self.contract.traits().watches_every_step:
             legs = legs.reshape(-1, *[1] * own.ndim)
-            return Role(legs < own[..., -1:], legs == own[..., -1:])
+            on_date = (legs == own[..., :-1]).any(-1, keepdims=True)
+            return Role(legs < own[..., -1:], legs == own[..., -1:], on_date)
         # A barrier may be watched at its maturity. It ends on that date, as on the last.
         times = self.walk.legs.date.time[own, jnp.asarray(self.rows)[..., None], 0]
         legs = legs.reshape(-1, *[1] * times.ndim)  # Rows may share their legs, but not times.
         on_date, is_last = legs == own, times == times[..., -1:]
-        return Role(*(x.any(-1, keepdims=True) for x in (on_date[..., :-1], on_date & is_last)))
+        observes, ends = (x.any(-1, keepdims=True) for x in (on_date[..., :-1], on_date & is_last))
+        return Role(observes, ends, observes)
 
     def start(self, today: Point) -> Any:
         today = self._view(today)
@@ -88,8 +84,9 @@ class PathPricer:
         """The discounted payoff, shaped like the price with a last axis of paths."""
         state, before, last, _ = memory
         if self.contract.traits().keeps_path:
-            own: Point = jax.tree.map(lambda x: x[self.legs, 0], history.point)
-            state = own.as_paths(self.walk.factor.process.model.has_spot), own.date.discount
+            paths = self.walk.on_legs(history.point, self.legs)
+            discounts = history.point.date.discount[self.legs, 0]
+            state = paths.as_paths(self.walk.asset.process.model.has_spot), discounts
         last = self.at_payment(last)
         return self._paid(self.contract.settle(state, before, last), last)
 
@@ -118,13 +115,17 @@ class PathPricer:
         )
 
     def _view(self, point: Point) -> Point:
-        return self._on_own_rows(point if self.conditioning else point.drawn())
+        return self._own(point if self.conditioning else point.drawn())
+
+    def _own(self, point: Point) -> Point:
+        """The one spot that the contract is written on, on the row of each of its elements."""
+        return self._on_own_rows(self.whole.as_one_spot(point))
 
     def _on_own_rows(self, tree: Tree) -> Tree:
         return jax.tree.map(lambda x: x[0] if len(x) == 1 else x[self.rows], tree)
 
     def _remember(self, memory: Memory, observed: Point, last: Point, role: Role) -> Memory:
-        state = self.contract.advance(memory.state, memory.before, observed, *role)
+        state = self.contract.advance(memory.state, memory.before, observed, role)
         before = select(role.observes, observed, memory.before)
         was, now = (jnp.asarray(self.contract.alive(x)) for x in (memory.state, state))
         has_ended = (was >= 0.5) & (now < 0.5)
@@ -136,12 +137,12 @@ class PathPricer:
         if "payment" not in self.contract.terms():
             return last
         time = last.date.time + per_path(self.contract.delay())
-        deferral = self.walk.factor.market.discount(time) / last.date.discount
+        deferral = self.walk.asset.market.discount(time) / last.date.discount
         return last._replace(date=last.date._replace(deferral=deferral))
 
     def _paid(self, value: jax.Array, last: Point) -> jax.Array:
         """`value` discounted, weighted by any likelihood ratio, summed over branches and strata."""
-        traits, strata, date = self.contract.traits(), self.walk.factor.jumps.strata, last.date
+        traits, strata, date = self.contract.traits(), self.walk.asset.jumps.strata, last.date
         if traits.discounted:
             value = value * date.payment_discount()
         shape = jnp.broadcast_shapes(value.shape, (*self.contract.shape(), last.weight.shape[-1]))
@@ -163,7 +164,7 @@ class LastStepPricer(PathPricer):
         return int(position.traits().keeps_path)
 
     def observe(self, memory: Any, arrival: Arrival, leg: Leg, role: Role) -> Any:
-        now = self._on_own_rows(arrival.point)
+        now = self._own(arrival.point)
         return self._remember(memory, now.drawn(), now, role)
 
     def settle(self, memory: Any, history: Arrival) -> jax.Array:
@@ -197,7 +198,7 @@ class _Survival(NamedTuple):
 
     contract: Memory  # The contract's memory, along the surviving path.
     point: Point  # The surviving path at the end of the latest leg.
-    of_diffusion: Any  # The diffusion's memory, along the surviving path.
+    of_step: Any  # What `_step` remembers along the surviving path.
     free: Point  # The free path on the contract's last date.
 
 
@@ -210,15 +211,25 @@ class SurvivalPricer(PathPricer):
 
     def start(self, today: Point) -> _Survival:
         memory = super().start(today)
-        of_diffusion = self.walk.factor.diffusion.start((1, today.weight.shape[1]))
-        return _Survival(memory, memory.last, self._on_own_rows(of_diffusion), memory.last)
+        return _Survival(memory, memory.last, self._first_memory(today), memory.last)
+
+    def _first_memory(self, today: Point) -> Any:
+        return self._on_own_rows(self.walk.asset.diffusion.start((1, today.weight.shape[1])))
+
+    def _step(
+        self, leg: Leg, memory: Any, log_spot: Array, arrival: Arrival
+    ) -> tuple[SpotStep, Any]:
+        """The leg's move from the contract's own `log_spot`, with its normal; and the memory."""
+        free, increments = self._on_own_rows(arrival)
+        step, memory = self.walk.spot_step(leg, memory, log_spot, increments)
+        return step._replace(normal=free.spot.normal), memory
 
     def observe(self, memory: _Survival, arrival: Arrival, leg: Leg, role: Role) -> _Survival:
         assert isinstance(self.contract, ConditionsOnSurvival)
-        (free, increments), old = self._on_own_rows(arrival), memory.point
+        free, old = self._own(arrival.point), memory.point
         log_spot = self.contract.log_spot(memory.contract.state, old)
-        step, of_diffusion = self.walk.spot_step(leg, memory.of_diffusion, log_spot, increments)
-        shock = drawn = safe_sqrt(step.shock_variance) * free.spot.normal
+        step, of_step = self._step(leg, memory.of_step, log_spot, arrival)
+        shock = drawn = safe_sqrt(step.shock_variance) * step.normal
         # Between its dates the shock is drawn and tilted here. On them the contract draws it, so
         # `tilted` below gets a rate of 0 and does nothing. For a continuous barrier that is every
         # leg: its real tilt is `_tilted_draw` in products/machinery/knock.py, which reads the
@@ -226,7 +237,7 @@ class SurvivalPricer(PathPricer):
         contract_draws, likelihood = (role.observes | role.ends) & self.conditioning, None
         if old.likelihood is not None:
             mean = log_spot + (free.date.carry - old.date.carry) + step.drift
-            mean -= self.walk.factor.diffusion.log_centre()
+            mean -= self.walk.asset.diffusion.log_centre()
             rate = jnp.zeros_like(shock) + step.tilt_rate
             drawn, ratio = tilted(
                 mean, shock, step.shock_variance, jnp.where(contract_draws, 0.0, rate)
@@ -237,6 +248,7 @@ class SurvivalPricer(PathPricer):
             shock_variance=old.spot.shock_variance
             + jnp.where(contract_draws, step.shock_variance, 0.0),
             shock=old.spot.shock + jnp.where(contract_draws, shock, 0.0),
+            normal=step.normal,
         )
         bridge = free.bridge._replace(
             quadratic_variation=old.bridge.quadratic_variation + step.quadratic_variation,
@@ -245,7 +257,7 @@ class SurvivalPricer(PathPricer):
         drops = old.drops_after(step.drop, log_spot)
         surviving = free._replace(spot=spot, bridge=bridge, likelihood=likelihood, drops=drops)
         remembered = self._remember(memory.contract, surviving, surviving, role)
-        return _Survival(remembered, surviving, of_diffusion, select(role.ends, free, memory.free))
+        return _Survival(remembered, surviving, of_step, select(role.ends, free, memory.free))
 
     def settle(self, memory: _Survival, history: Arrival) -> jax.Array:
         assert isinstance(self.contract, ConditionsOnSurvival)
@@ -259,10 +271,40 @@ class SurvivalPricer(PathPricer):
         return memory.contract.early_end
 
 
-def pricer_for(contract: Contract[Any], factor: Factor, has_many: bool = False) -> type[PathPricer]:
+class JointSurvivalPricer(SurvivalPricer):
+    """`SurvivalPricer` for several assets. What the contract draws moves all their spots alike.
+
+    It remembers the diffusion's memory, each log S less the level's, and each asset's carry.
+    """
+
+    def _first_memory(self, today: Point) -> Any:
+        log_spots, diffusion = today.log_spot, self.walk.asset.diffusion
+        spreads = log_spots - self.whole.log_level(log_spots)
+        return diffusion.start((len(log_spots), log_spots.shape[1])), spreads, today.date.carry
+
+    def _step(
+        self, leg: Leg, memory: Any, log_spot: Array, arrival: Arrival
+    ) -> tuple[SpotStep, Any]:
+        of_diffusion, spreads, carry = memory
+        log_spots = log_spot[..., None, :] + spreads
+        step, of_diffusion = self.walk.spot_step(leg, of_diffusion, log_spots, arrival.increments)
+        means = log_spots + (leg.date.carry - carry) + step.drift
+        level, variance = self.whole.log_level(jnp.moveaxis(means, -2, 0)), step.shock_variance
+        unread = jnp.zeros_like(level)  # Only a continuous barrier would read a step's bridge.
+        own = SpotStep(
+            level - log_spot, variance[..., 0, :], unread, unread, 1.0, normal=step.normal
+        )
+        memory = of_diffusion, means - level[..., None, :], leg.date.carry
+        return own, memory
+
+
+def pricer_for(contract: Contract[Any], asset: Asset, has_many: bool = False) -> type[PathPricer]:
     """The contract's kind of pricer. `has_many` says its elements differ in dates or maturity."""
-    if factor.scales_with_spot:
+    if asset.scales_with_spot:
         return PathPricer
+    if asset.process.asset_count > 1:
+        survives = isinstance(contract.on_one_spot(), ConditionsOnSurvival)
+        return JointSurvivalPricer if survives else LastStepPricer
     if isinstance(contract, ConditionsOnSurvival):
         return SurvivalPricer
     has_sums = type(contract).observe is not Contract.observe

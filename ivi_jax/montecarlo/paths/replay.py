@@ -13,13 +13,12 @@ from ivi_jax.montecarlo.paths.pricers import (
     LastStepPricer,
     Outcome,
     PathPricer,
-    Role,
     SurvivalPricer,
     pricer_for,
 )
 from ivi_jax.numerics.loops import fold_while_needed
 from ivi_jax.products.abilities import FirstPassage
-from ivi_jax.products.base import Contract, Position
+from ivi_jax.products.base import Contract, Position, Role
 from ivi_jax.products.machinery.book import BookPosition
 
 
@@ -43,7 +42,7 @@ class BookPricer(PathPricer):
 
     def outcome(self, memory: Any, history: History) -> Outcome:
         book: BookPosition = self.contract
-        today = self.walk.start(history.track.level.shape[-1] // self.walk.factor.jumps.strata)
+        today = self.walk.start(history.track.level.shape[-1] // self.walk.asset.jumps.strata)
 
         def of_trade(contract: Contract[Any], legs: jax.Array, scale: Real) -> Outcome:
             result = self._replayed(contract, legs, scale, today.arrival, memory, history)
@@ -59,9 +58,9 @@ class BookPricer(PathPricer):
     def _replayed(
         self, trade: Contract[Any], legs: Any, scale: Real, today: Arrival, _: Any, history: History
     ) -> Outcome:
-        kind = pricer_for(trade, self.walk.factor)
+        kind = pricer_for(trade, self.walk.asset)
         pricer = kind(trade, self.walk, self.rows, legs, self.conditioning)
-        is_dense = kind is SurvivalPricer or trade.traits().watches_every_step
+        is_dense = issubclass(kind, SurvivalPricer) or trade.traits().watches_every_step
         replay = _on_every_leg if is_dense else _on_own_dates
         return pricer.outcome(replay(pricer, today, history.arrivals), history)
 
@@ -105,22 +104,21 @@ class SharedPathPricer(BookPricer):
         kept: Any,
         history: History,
     ) -> Outcome:
-        (dates, places), factor = self._on_dates, self.walk.factor
+        (dates, places), asset = self._on_dates, self.walk.asset
         today, kept = (x._replace(point=x.point.scaled(scale)) for x in (today, kept))
         walk = self.walk._replace(legs=jax.tree.map(lambda x: x[dates], self.walk.legs))
-        kind = PathPricer if factor.scales_with_spot else LastStepPricer
-        pricer = kind(
-            trade, walk, self.rows, jnp.where(legs < 0, -1, places[legs]), self.conditioning
-        )
-        if not trade.traits().watches_every_step:
+        kind = PathPricer if asset.scales_with_spot else LastStepPricer
+        # A trade that watches every step reads the extremes, which are those of the drawn path.
+        watches, own = trade.traits().watches_every_step, jnp.where(legs < 0, -1, places[legs])
+        pricer = kind(trade, walk, self.rows, own, self.conditioning and not watches)
+        if not (watches and isinstance(trade, FirstPassage)):
             memory = _on_own_dates(pricer, today, kept)
             return pricer.outcome(memory, history._replace(arrivals=kept))
-        assert isinstance(trade, FirstPassage)
         start = jax.tree.map(lambda x: x[0], today.point)
         path = jax.tree.map(lambda x: x[:, 0], history.track)
         last = pricer.at_payment(jax.tree.map(lambda x: x[pricer.legs[-1], 0], kept.point))
         value, end = trade.on_shared_path(start, path, last, legs[-1])
-        by_stratum = factor.jumps.strata, -1
+        by_stratum = asset.jumps.strata, -1
         return Outcome((value * last.weight).reshape(by_stratum).sum(0), end.reshape(by_stratum)[0])
 
 
@@ -134,18 +132,24 @@ def _on_every_leg(pricer: PathPricer, today: Arrival, history: Arrival) -> Any:
 def _on_own_dates(pricer: PathPricer, today: Arrival, history: Arrival) -> Any:
     """The pricer's memory after its own dates alone. It must read only points, not the `Leg`."""
     legs, any_leg = jnp.moveaxis(pricer.legs, -1, 0), jax.tree.map(lambda x: x[0], pricer.walk.legs)
-    arrivals = jax.tree.map(lambda x: x[legs, 0][:, None], history)
+    arrivals = jax.tree.map(lambda x: jnp.moveaxis(x[legs], -2, 1), history)
     earlier, last = (jax.tree.map(lambda x, i=i: x[i], arrivals) for i in (slice(-1), -1))
     yes, no = jnp.ones((), bool), jnp.zeros((), bool)
 
     def observe(memory: Any, given: tuple[Arrival, jax.Array]) -> Any:
         arrival, is_last_too = given
-        return pricer.observe(memory, arrival, any_leg, Role(yes, is_last_too))
+        return pricer.observe(memory, arrival, any_leg, Role(yes, is_last_too, yes))
 
     memory = pricer.start(today.point)
     if len(legs) > 1 and not pricer.contract.traits().keeps_path:
-        wide = jax.tree.map(lambda x, y: jnp.broadcast_to(x[0], y.shape), today, last)
+        elements = tuple(range(1, legs.ndim))
+        wide = jax.tree.map(
+            lambda x, y: jnp.broadcast_to(jnp.expand_dims(x, elements), y.shape), today, last
+        )
         are_last = (legs[:-1] == legs[-1])[..., None]  # A barrier may be watched at its maturity.
-        start, count = pricer.widened(wide, Role(yes, are_last[0])), (legs[:-1] >= 0).sum(0).max()
+        start, count = (
+            pricer.widened(wide, Role(yes, are_last[0], yes)),
+            (legs[:-1] >= 0).sum(0).max(),
+        )
         memory = fold_while_needed(observe, start, (earlier, are_last), count, exactly=True)
-    return pricer.observe(memory, last, any_leg, Role(no, yes))
+    return pricer.observe(memory, last, any_leg, Role(no, yes, no))

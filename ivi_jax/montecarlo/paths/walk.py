@@ -3,22 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-
-from ivi_jax.montecarlo.paths.leg import Arrival, FactorWalk, Leg, State
+from ivi_jax.montecarlo.paths.leg import Arrival, Leg, State, Walker
 from ivi_jax.montecarlo.random.noise import Source, Stream
 from ivi_jax.numerics.loops import lean_scan, scan_while_needed
 from ivi_jax.products.point import Point
 from ivi_jax.request.time_grid import TimeGrid
 
-Observer = Callable[[Any, list[Arrival], list[Leg], Any], Any]
-"""Maps its memory, each factor's arrival and leg, and its own input for that leg to a memory."""
+Observer = Callable[[Any, Arrival, Leg, Any], Any]
+"""Maps its memory, the paths' arrival, the leg, and its own input for that leg to a new memory."""
 
 
 class Walk(NamedTuple):
     """Everything about a simulation that all blocks of paths share."""
 
-    factors: list[FactorWalk]
+    walker: Walker
     grid: TimeGrid
     may_end_early: bool  # The grid may end in spare legs, which the scan can skip.
 
@@ -30,24 +28,22 @@ class Walk(NamedTuple):
         memory: Any = (),
         inputs: Any = None,
         kept: Callable[[Arrival], Any] = lambda arrival: arrival,
-    ) -> tuple[Any, list[Any]]:
+    ) -> tuple[Any, Any]:
         """Fold `observe` over the legs. `inputs` holds its input for each, on a first axis.
 
-        Returns the last memory, and for each factor what is `kept` of each leg. JAX drops whatever
-        goes unused, so paths are stored, and shocks drawn, only for callers that read them.
+        Returns the last memory, and what is `kept` of each leg. JAX drops whatever goes unused, so
+        paths are stored, and shocks drawn, only for callers that read them.
         """
 
-        def cross(carry: tuple[list[State], Any], given: tuple[list[Leg], Any]) -> Any:
-            (states, memory), (legs, own) = carry, given
-            each = zip(self.factors, states, legs, strict=True)
-            states = [x.cross(old, leg, Stream(source, x.factor.number)) for x, old, leg in each]
-            return states, observe(memory, [state.arrival for state in states], legs, own)
+        def cross(carry: tuple[State, Any], given: tuple[Leg, Any]) -> Any:
+            (state, memory), (leg, own) = carry, given
+            state = self.walker.cross(state, leg, Stream(source))
+            return state, observe(memory, state.arrival, leg, own)
 
-        def shown(carry: tuple[list[State], Any]) -> list[Any]:
-            return [kept(state.arrival) for state in carry[0]]
+        def shown(carry: tuple[State, Any]) -> Any:
+            return kept(carry[0].arrival)
 
-        start = [walk.start(paths) for walk in self.factors], memory
-        given = [walk.legs for walk in self.factors], inputs
+        start, given = (self.walker.start(paths), memory), (self.walker.legs, inputs)
         if self.may_end_early:
             last, history = scan_while_needed(
                 cross, shown, start, given, self.grid.places.max() + 1
@@ -56,9 +52,9 @@ class Walk(NamedTuple):
             last, history = lean_scan(lambda *x: ((new := cross(*x)), shown(new)), start, given)
         return last[1], history
 
-    def on_dates(self, source: Source, paths: int) -> list[Point]:
-        """Each factor's paths on the dates of the first row, with the axes (date, path)."""
+    def on_dates(self, source: Source, paths: int) -> Point:
+        """The paths on the first row's dates, with the axes (date, path) or (date, asset, path)."""
         places = self.grid.places[0]
         legs = slice(None) if len(places) == self.grid.leg_count else places
         history = self.run(source, paths, kept=lambda arrival: arrival.point)[1]
-        return jax.tree.map(lambda x: x[legs, 0], history)
+        return self.walker.on_legs(history, legs)

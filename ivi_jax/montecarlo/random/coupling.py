@@ -16,9 +16,12 @@ class Antithetic(NamedTuple):
 
     source: Source
 
-    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
-        normal, uniform = self.source.noise(purpose, number, factor)
+    def noise(self, purpose: int, number: jax.Array) -> Noise:
+        normal, uniform = self.source.noise(purpose, number)
         return Noise(_twice(normal, -1.0), _twice(uniform, 1.0))
+
+    def normals(self, step: jax.Array, count: int) -> jax.Array:
+        return jnp.hstack([normals := self.source.normals(step, count), -normals])
 
 
 def _twice(x: jax.Array, sign: float) -> jax.Array:
@@ -31,10 +34,14 @@ class Coarse(Data):
     source: Source
     legs_are_steps: bool = static()
 
-    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
+    def normals(self, step: jax.Array, count: int) -> jax.Array:
+        first, second = (self.source.normals(2 * step + half, count) for half in (0, 1))
+        return (first + second) * math.sqrt(0.5)
+
+    def noise(self, purpose: int, number: jax.Array) -> Noise:
         if purpose != STEP and not self.legs_are_steps:
-            return self.source.noise(purpose, number, factor)
-        first, second = (self.source.noise(purpose, 2 * number + half, factor) for half in (0, 1))
+            return self.source.noise(purpose, number)
+        first, second = (self.source.noise(purpose, 2 * number + half) for half in (0, 1))
         if purpose == JUMP:
             # A jump in either half should be one in the whole step. So take the lesser uniform m,
             # and make it uniform again by its distribution function, m (2 - m).

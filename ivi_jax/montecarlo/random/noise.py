@@ -5,13 +5,13 @@ cut into blocks. The rounds are written out because `jax.random` runs them as a 
 which XLA cannot fuse: that alone costs more than all the rest of a step.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Data, namespace, static
+from ivi_jax.checks.data import Array, Data, namespace
 from ivi_jax.checks.errors import InputError
 from ivi_jax.numerics.quantile import two_sided_quantile
 from ivi_jax.runtime.fusion import materialised
@@ -29,26 +29,28 @@ _FIRST_DRAWS = np.array([0, 2**31, 3 * 2**30], np.uint32)
 class Source(Protocol):
     """The random numbers of one block of paths."""
 
-    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
+    def noise(self, purpose: int, number: jax.Array) -> Noise:
         """The draws of the step or the leg with this `number`, independent of all others."""
+
+    def normals(self, step: jax.Array, count: int) -> Annotated[jax.Array, "count path"]:
+        """All that a step of several assets draws: an even `count` of normals, in float32."""
 
 
 class Stream(Data):
-    """One factor's part of a source."""
+    """A source, by what each draw is for."""
 
     source: Source
-    factor: int = static(default=0)
 
     def step_noise(self, step: jax.Array) -> Noise:
-        return self.source.noise(STEP, step, self.factor)
+        return self.source.noise(STEP, step)
 
     def shock_noise(self, leg: jax.Array) -> Noise:
         """The leg's normal for the spot's shock, and a uniform for its extremes within the leg."""
-        return self.source.noise(SHOCK, leg, self.factor)
+        return self.source.noise(SHOCK, leg)
 
     def jump_noise(self, leg: jax.Array) -> Noise:
         """The leg's normal for the jumps' size, and a uniform for their count: small means more."""
-        return self.source.noise(JUMP, leg, self.factor)
+        return self.source.noise(JUMP, leg)
 
 
 class PseudoRandom(NamedTuple):
@@ -59,9 +61,13 @@ class PseudoRandom(NamedTuple):
     def first(cls, seed: Array, count: int) -> "PseudoRandom":
         return cls(seed, jnp.arange(count, dtype=jnp.uint32))
 
-    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
-        seed = self.seed + np.array([0, factor], np.uint32) if factor else self.seed
-        return noise_from_words(*threefry(seed, self.paths, _FIRST_DRAWS[purpose] + number))
+    def noise(self, purpose: int, number: jax.Array) -> Noise:
+        return noise_from_words(*threefry(self.seed, self.paths, _FIRST_DRAWS[purpose] + number))
+
+    def normals(self, step: jax.Array, count: int) -> jax.Array:
+        draws = step * (count // 2) + np.arange(count // 2, dtype=np.uint32)[:, None]
+        words = materialised(*threefry(self.seed, self.paths, draws))
+        return jnp.concatenate(materialised(*map(normal_of, words)))
 
 
 def require_key(key: jax.Array) -> None:
@@ -105,10 +111,14 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Any, Any]:
 
 def noise_from_words(first: jax.Array, second: jax.Array) -> Noise:
     first, second = materialised(first, second)
-    tail, sign = tail_and_sign(first)
-    normal, uniform = materialised(sign * two_sided_quantile(tail), uniform_of(second))
+    normal, uniform = materialised(normal_of(first), uniform_of(second))
     # Reading both keeps `materialised` at work for a caller that needs only the normal.
     return Noise((normal + 0 * uniform).astype(float), uniform.astype(float))
+
+
+def normal_of(word: jax.Array) -> jax.Array:
+    tail, sign = tail_and_sign(word)
+    return sign * two_sided_quantile(tail)
 
 
 def tail_and_sign(word: jax.Array) -> tuple[jax.Array, jax.Array]:

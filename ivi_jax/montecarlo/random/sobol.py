@@ -8,7 +8,15 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Data, static
 from ivi_jax.montecarlo.random.directions import BITS, direction_numbers
-from ivi_jax.montecarlo.random.noise import JUMP, SHOCK, STEP, tail_and_sign, threefry, uniform_of
+from ivi_jax.montecarlo.random.noise import (
+    JUMP,
+    SHOCK,
+    STEP,
+    normal_of,
+    tail_and_sign,
+    threefry,
+    uniform_of,
+)
 from ivi_jax.numerics.quantile import two_sided_quantile
 from ivi_jax.runtime.fusion import materialised, stored
 from ivi_jax.schemes.base import Noise
@@ -28,14 +36,16 @@ class Sobol(Data):
     points: jax.Array
     directions: jax.Array
     steps: int = static()
-    factors: int = static()
 
     @classmethod
-    def of(cls, seed: Array, points: jax.Array, steps: int, factors: int) -> "Sobol":
-        """The source of the points with these indices, for paths of `steps` steps in all."""
-        dimensions = 2 * len(_BANDS) * steps * factors
+    def of(cls, seed: Array, points: jax.Array, steps: int, per_step: int = 0) -> "Sobol":
+        """The source of the points with these indices, for paths of `steps` steps in all.
+
+        `per_step` is the count of `normals`, if those are drawn.
+        """
+        dimensions = max(2 * len(_BANDS), per_step) * steps
         table = _reversed(direction_numbers(min(dimensions, _MOST_DIMENSIONS)))
-        return cls(seed, points, jnp.asarray(table), steps, factors)
+        return cls(seed, points, jnp.asarray(table), steps)
 
     def _plain(self, dimension: jax.Array) -> jax.Array:
         directions = self.directions[dimension % len(self.directions)][:, None]
@@ -51,13 +61,18 @@ class Sobol(Data):
             word ^= word * np.uint32(factor)
         return _reversed(word)
 
-    def noise(self, purpose: int, number: jax.Array, factor: int) -> Noise:
+    def noise(self, purpose: int, number: jax.Array) -> Noise:
         """The normal and the uniform use separate dimensions, so an unread one is never drawn."""
-        dimensions = [(x * self.steps + number) * self.factors + factor for x in _BANDS[purpose]]
+        dimensions = [x * self.steps + number for x in _BANDS[purpose]]
         first, second = (self._scrambled(self._plain(own), own) for own in dimensions)
         tail, sign = map(jnp.ravel, materialised(*tail_and_sign(first)))
         drawn = stored(sign * two_sided_quantile(tail)), uniform_of(second).ravel()
         return Noise(*(x.astype(float) for x in drawn))
+
+    def normals(self, step: jax.Array, count: int) -> jax.Array:
+        dimensions = step * count + jnp.arange(count, dtype=jnp.uint32)
+        words = jax.vmap(lambda own: self._scrambled(self._plain(own), own))(dimensions)
+        return stored(normal_of(words)).reshape(count, -1)
 
 
 Words = TypeVar("Words", jax.Array, np.ndarray)

@@ -16,7 +16,7 @@ from ivi_jax.models.base import Model, process_of
 from ivi_jax.models.kernels import integrated
 from ivi_jax.numerics.stable import exprel
 from ivi_jax.products.base import Contract
-from ivi_jax.request.request import Factor, Request
+from ivi_jax.request.request import Asset, Request
 from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.runtime.programs import program
 from ivi_jax.schemes import stepper_for
@@ -33,8 +33,8 @@ _LONG_LEAP = 0.4  # A step's tail / the range that pays. On real fits it gives a
 def warn_of_inaccuracy(request: Request, stepper: Stepper, is_default_grid: bool) -> None:
     """Warn of a heavy tail, and of a default grid too coarse for terms that it does not see."""
     request = known_values(request)
-    factors = request.factors()
-    if is_traced((request.model, request.grid, [factor.dividends for factor in factors])):
+    assets = request.assets()
+    if is_traced((request.model, request.grid, [asset.dividends for asset in assets])):
         return
     cautions = list(_heavy_tails(request, stepper))
     if is_default_grid and not is_traced(request.products):
@@ -45,25 +45,22 @@ def warn_of_inaccuracy(request: Request, stepper: Stepper, is_default_grid: bool
 
 def _heavy_tails(request: Request, stepper: Stepper) -> Iterator[str]:
     grid, members = request.grid, [(x.label(), x.traits()) for x in request.members()]
-    for factor in request.factors():
-        has_no_parity = factor.dividends is not None
+    for asset in request.assets():
+        has_no_parity = asset.dividends is not None
         exposed = [
-            label
-            for label, x in members
-            if x.factor == factor.number
-            and (x.feels_heavy_tails or (has_no_parity and x.needs_spot))
+            label for label, x in members if x.feels_heavy_tails or (has_no_parity and x.needs_spot)
         ]
-        if exposed and (cause := _cause_of_heavy_tail(factor, grid, stepper)):
+        if exposed and (cause := _cause_of_heavy_tail(asset, grid, stepper)):
             yield (
                 f"with {cause} the spot has a very heavy tail: if the {exposed[0]} grows with the "
                 "spot, both its price and its error bar are likely too low"
             )
 
 
-def _cause_of_heavy_tail(factor: Factor, grid: TimeGrid, stepper: Stepper) -> str | None:
-    if factor.jumps.is_heavy_tailed(grid.ends[:, -1]).any():
+def _cause_of_heavy_tail(asset: Asset, grid: TimeGrid, stepper: Stepper) -> str | None:
+    if asset.jumps.is_heavy_tailed(grid.ends[:, -1]).any():
         return "these jumps"
-    dynamics = factor.dynamics(grid)
+    dynamics = asset.dynamics(grid)
     if isinstance(stepper, HasExactLaw) and (dynamics.rho * dynamics.c > 0).any():
         with jax.ensure_compile_time_eval():
             if stepper.is_heavy_tailed(dynamics, grid.lengths(), grid.stepping).any():
@@ -74,14 +71,13 @@ def _cause_of_heavy_tail(factor: Factor, grid: TimeGrid, stepper: Stepper) -> st
 def _coarse_grid(request: Request) -> Iterator[str]:
     """A warning for each position whose grid is too coarse, naming its trades' worst symptom."""
     stepping, process = request.grid.stepping, request.process
-    symptoms = [_Symptoms(factor, request.grid) for factor in request.factors()]
+    symptoms = [_Symptoms(asset, request.grid) for asset in request.assets()]
     for index, position in enumerate(request.positions):
         found = [
             (excess, symptom, name)
             for name, trade, legs in position.trades(request.legs_of(index))
-            for excess, symptom in symptoms[trade.traits().factor].of(
-                trade, request.schedule.rows[index], legs
-            )
+            for of_asset in symptoms
+            for excess, symptom in of_asset.of(trade, request.schedule.rows[index], legs)
             if excess > 1
         ]
         if not found:
@@ -100,13 +96,11 @@ def _coarse_grid(request: Request) -> Iterator[str]:
 class _Symptoms:
     """Signs that a grid is too coarse, each as a multiple of what is worth a warning."""
 
-    def __init__(self, factor: Factor, grid: TimeGrid) -> None:
-        self.factor, self.grid, self.dynamics = factor, grid, factor.dynamics(grid)
+    def __init__(self, asset: Asset, grid: TimeGrid) -> None:
+        self.asset, self.grid, self.dynamics = asset, grid, asset.dynamics(grid)
         self.longest = grid.lengths() * grid.stepping.longest_share()
-        market = factor.market
-        self.roughness = (
-            0.0 if is_traced(market) else factor.process.roughness(grid.ends[0], market)
-        )
+        market = asset.market
+        self.roughness = 0.0 if is_traced(market) else asset.process.roughness(grid.ends[0], market)
         # A traced spot is taken to be unknown, which leaves a corridor's width to judge by.
         self.spot = np.array(np.nan) if is_traced(market.spot) else market.spot
 
@@ -141,11 +135,11 @@ class _Symptoms:
     @functools.cached_property
     def _jump_returns(self) -> list[float]:
         with jax.ensure_compile_time_eval():
-            return list(map(float, self.factor.jumps.returns()))
+            return list(map(float, self.asset.jumps.returns()))
 
     def _bias_after_wait(self, rows: Array, legs: Array) -> float:
         """The relative bias of a forward start, from the trade's worst placed date to its last."""
-        grid, model, steps = self.grid, self.factor.process.model, self.grid.stepping.steps
+        grid, model, steps = self.grid, self.asset.process.model, self.grid.stepping.steps
         both = np.broadcast_arrays(rows[..., None], legs)
         rows, legs = (x.reshape(-1, legs.shape[-1]) for x in both)
         times, last_leg = (np.asarray(x)[rows, legs] for x in (grid.ends, grid.lengths()))
@@ -155,7 +149,7 @@ class _Symptoms:
         if waits.max() < _LONG_WAIT or not (model.has_spot and np.any(self.dynamics.c)):
             return 0.0
         element, date = np.unravel_index(waits.argmax(), waits.shape)
-        ends, breaks = grid.ends, grid.breaks[self.factor.number]
+        ends, breaks = grid.ends, grid.breaks[self.asset.number]
         ends, breaks = jax.tree.map(lambda x: x[rows[element, :1]], (ends, breaks))
         row = TimeGrid.through(ends).replace(breaks=(breaks,), stepping=grid.stepping)
         with jax.ensure_compile_time_eval():

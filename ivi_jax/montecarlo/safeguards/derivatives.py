@@ -1,12 +1,13 @@
 """Which derivatives of a simulation autodiff would get wrong."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, magnitude, namespace
+from ivi_jax.checks.data import Tree, input_fields, is_traced, known_values, namespace
 from ivi_jax.models.base import process_of
 from ivi_jax.numerics.refusals import Inputs, Refusal, with_refusals
 from ivi_jax.numerics.smoothness.operations import JUMP
@@ -28,13 +29,17 @@ def refusing(
 
     def values_of(inputs: Inputs) -> list[Any]:
         return [
-            [getattr(request.model, name) for name in inputs.parameters],
+            [functools.reduce(_part, name.split("."), request.model) for name in inputs.parameters],
             request.market if inputs.market else None,
             request.products[index] if inputs.terms and index is not None else None,
             request.schedule.dates if inputs.dates else None,
         ]
 
     return with_refusals(result, refusals, values_of, quiet=quiet)
+
+
+def _part(whole: Any, name: str) -> Any:
+    return whole[int(name)] if name.isdigit() else getattr(whole, name)
 
 
 def all_inputs(request: Request, market: bool) -> Inputs:
@@ -57,7 +62,7 @@ def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
             f'of the variance, because {fault}: use scheme="ivi"'
         )
         refusals.append(Refusal(drivers, namespace(applies).any(applies), reason, raises=True))
-    needs_spot = any(factor.needs_spot for factor in request.factors())
+    needs_spot = any(asset.needs_spot for asset in request.assets())
     return [refusal for refusal in refusals if needs_spot or not refusal.spot_only]
 
 
@@ -75,7 +80,9 @@ def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool)
     elif not conditioning:
         cause = "conditioning, which would smooth it, is off"
     else:
-        when, cause = _perfectly_correlated(request), "at |rho| = 1 nothing is left to smooth it"
+        when, cause = process_of(known_values(request.model)).unsmoothed()
+        if is_traced(is_spread := known_values(contract.draws_all_shocks())) or is_spread:
+            when, cause = when | is_spread, "a spread leaves nothing to smooth it"
     refusals, feels_market = [], traits.needs_spot or request.is_local()
     for flaw in contract.flaws():
         if flaw.order == JUMP and not traits.unsmoothed and _sees_drawn_dates(request, contract):
@@ -91,7 +98,8 @@ def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool)
 
 
 def _sees_drawn_dates(request: Request, contract: Contract[Any]) -> bool:
-    has_earlier = contract.dates().shape[-1] > 1 and not isinstance(contract, ConditionsOnSurvival)
+    survives = isinstance(contract.on_one_spot(), ConditionsOnSurvival)
+    has_earlier = contract.dates().shape[-1] > 1 and not survives
     return has_earlier and not request.scales_with_spot()
 
 
@@ -108,20 +116,20 @@ def shared_date_refusals(request: Request) -> list[Refusal]:
     ]
 
 
-def dividend_refusals(request: Request, index: int) -> list[Refusal]:
-    """Refuses second derivatives of a continuous barrier under cash dividends.
+def kink_refusals(request: Request, index: int) -> list[Refusal]:
+    """Refuses second derivatives where each path's value has a kink that no shock smooths.
 
     Only `price` needs this: the gamma of `greeks` is then a second difference.
     """
     members = request.positions[index].members()
-    factors, each = request.factors(), (member.traits() for member in members)
-    when = any(x.kinks_at_drops and factors[x.factor].dividends is not None for x in each)
-    reason = (
-        "second derivatives of a continuous barrier are NaN under cash dividends, whose drops put "
-        "a kink in each path's value: use greeks() for gamma"
-    )
-    return [Refusal(all_inputs(request, market=True), np.bool_(when), reason, order=2)]
-
-
-def _perfectly_correlated(request: Request) -> Any:
-    return (magnitude(request.process.dynamics().rho) == 1).any()
+    if any(member.on_one_spot() is not member for member in members):
+        cause = "a product on several assets are NaN, since one spot's passing another is a kink"
+    elif request.dividend_times() and any(x.traits().kinks_at_drops for x in members):
+        cause = (
+            "a continuous barrier are NaN under cash dividends, whose drops put a kink in each "
+            "path's value"
+        )
+    else:
+        return []
+    reason = f"second derivatives of {cause}: use greeks() for gamma"
+    return [Refusal(all_inputs(request, market=True), np.True_, reason, order=2)]

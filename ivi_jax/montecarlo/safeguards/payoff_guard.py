@@ -134,7 +134,9 @@ def _is_flat(result: Estimate[Greeks], spot: jax.Array, paths: int) -> jax.Array
     value, stderr = result
     rounding = 1e3 * jnp.finfo(value.price.dtype).eps * abs(value.price)
     varies = stderr.price * math.sqrt(paths) > rounding
-    slopes = jnp.stack([spot * stderr.delta, stderr.model.v0])
+    shape = -1, *stderr.price.shape
+    in_spots = (stderr.delta.T * spot).T.reshape(shape)
+    slopes = jnp.concatenate([in_spots, jnp.nan_to_num(stderr.vega).reshape(shape)])
     return varies & (slopes.max(0) <= _FLAT * stderr.price)
 
 

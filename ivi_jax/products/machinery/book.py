@@ -14,6 +14,7 @@ import numpy as np
 from ivi_jax.checks.data import (
     Array,
     Mask,
+    Word,
     field,
     input_fields,
     is_given,
@@ -25,6 +26,7 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, all_hold, finite, require_broadcastable
 from ivi_jax.market import Market
 from ivi_jax.products.base import (
+    MANY_DATES,
     Contract,
     OnTrade,
     Position,
@@ -35,7 +37,6 @@ from ivi_jax.products.base import (
 )
 
 MOST_DATES = 5_000
-_FEW_DATES = 32  # Schedules up to this long are padded to one length, and longer ones to another.
 
 
 class Stack(NamedTuple):
@@ -74,7 +75,7 @@ def book_of(trades: list[Product], quantities: Array) -> Book:
     for place, contract in enumerate(contracts):
         own = contract.shape()
         terms = {name: x + np.zeros(own) for name, x in contract.terms().items()}
-        general = contract_of(contract_of(contract.product.replace(**terms)).general())
+        general = contract_of(contract_of(contract.with_terms(terms)).general())
         groups.setdefault(_kind(general, place), []).append((place, general))
     stacks = tuple(_stack(group, quantities) for group in sorted(groups.values(), key=_in_order))
     if not is_traced(dates := [stack.dates for stack in stacks]):
@@ -89,10 +90,13 @@ def book_of(trades: list[Product], quantities: Array) -> Book:
 
 def _kind(contract: Contract[Any], place: int) -> Any:
     """The key that a stack's trades share. Each `Payoff` is judged alone, so stacked alone."""
-    product = contract.product
+    product, inner = contract.product, contract.on_one_spot()
+    if inner is not contract:
+        return type(product), _kind(inner, place)
     statics = [x for name, x in vars(product).items() if name not in input_fields(product)]
     present = [is_given(getattr(product, name)) for name in contract.distinct]
-    is_long = contract.dates().shape[-1] > _FEW_DATES
+    statics += [x for x in input_fields(product).values() if isinstance(x, Word)]
+    is_long = contract.dates().shape[-1] > MANY_DATES  # Short ones are not padded that far.
     alone = place if contract.traits().keeps_path else None
     return type(product), *statics, *present, contract.shape(), is_long, alone
 
@@ -108,15 +112,22 @@ def _stack(group: list[tuple[int, Contract[Any]]], quantities: Array) -> Stack:
     if first.traits().keeps_path:
         products = jax.tree.map(lambda x: x[None], first.product)
     else:
-        columns = {
-            n: [getattr(x.product, n) for x in contracts] for n in input_fields(first.product)
-        }
-        given = {name: column for name, column in columns.items() if any(map(is_given, column))}
-        products = first.product.replace(
-            **{n: _padded(x, n == first.schedule) for n, x in given.items()}
-        )
+        products = _stacked([contract.product for contract in contracts])
     counts = np.array([own.shape[-1] for own in dates])
     return Stack(products, _padded(dates, True), counts, quantities[places], places)
+
+
+def _stacked(products: list[Product]) -> Product:
+    def field_of_all(name: str, column: list[Any]) -> Any:
+        if isinstance(column[0], Product):
+            return _stacked(column)
+        if isinstance(column[0], Word):
+            return column[0]
+        return _padded(column, name in contract_of(products[0]).by_date())
+
+    columns = {name: [getattr(x, name) for x in products] for name in input_fields(products[0])}
+    given = {name: column for name, column in columns.items() if any(map(is_given, column))}
+    return products[0].replace(**{name: field_of_all(name, x) for name, x in given.items()})
 
 
 def _padded(values: list[Any], repeats: bool) -> Array:
@@ -135,7 +146,7 @@ def _padded(values: list[Any], repeats: bool) -> Array:
 @position_of.register(Book)
 class BookPosition(Position[Book]):
     @classmethod
-    def converted(cls, product: Book) -> Book:
+    def converted(cls, product: Book, assets: int) -> Book:
         return product
 
     def label(self) -> str:

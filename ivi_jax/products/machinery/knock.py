@@ -36,14 +36,14 @@ from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.numerics.truncated import chance_between, truncated_normal
 from ivi_jax.numerics.wedge import no_touch
 from ivi_jax.products.abilities import ConditionsOnSurvival, FirstPassage
-from ivi_jax.products.base import Contract, Leeway, PaidOnce, Product, Traits
+from ivi_jax.products.base import Contract, Leeway, PaidOnce, Product, Role, Traits
 from ivi_jax.products.machinery.options import given_rules, option_rules, per_path, sign_of
 from ivi_jax.products.point import Extremes, Point, Track
 from ivi_jax.runtime.fusion import stored, with_stored_slopes
 
 REMOTE = 100.0  # A clearance that no path reaches,
 TINY = 1e-12  # and what stands for 0 in a denominator.
-_SAME_DATE = 1e-6  # Relative: a monitoring date this near maturity is maturity.
+SAME_DATE = 1e-6  # Relative: a monitoring date this near maturity is maturity.
 _SHARPNESS = 0.8  # A skew can make the vol at a barrier low, and the price bend sooner.
 
 
@@ -130,7 +130,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         if option.monitoring.ndim == 0:
             raise InputError("monitoring must be a list of times in years, or None for continuous")
         dates = schedule("monitoring", option.monitoring)
-        in_time = (option.monitoring[-1] <= option.maturity * (1 + _SAME_DATE)).all()
+        in_time = (option.monitoring[-1] <= option.maturity * (1 + SAME_DATE)).all()
         in_life = Rule("monitoring", option.monitoring, in_time, "no later than maturity")
         return [*rules, dates, in_life]
 
@@ -144,7 +144,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         )
 
     def _is_early(self, time: Array) -> Array:
-        return time < self.product.maturity[..., None] * (1 - _SAME_DATE)
+        return time < self.product.maturity[..., None] * (1 - SAME_DATE)
 
     def flaws(self) -> list[Flaw]:
         return [JUMPING]
@@ -256,11 +256,11 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         side, first, last = self.style().side, state.clearance, clearance - jump
         if now.drops is not None:
             first = at_least(first + side * now.drops.last, 0.0)
-        variation = now.bridge.quadratic_variation - state.seen.bridge.quadratic_variation + TINY
-        untouched = _clear_of(first, last, variation, now, side)
+        variation = variation_since(state.seen, now)
+        untouched = clear_of(first, last, variation, now, side)
         if (top := self.top()) is None:
             return untouched
-        untouched *= _clear_of(top - first, top - clearance + jump_above, variation, now, -1.0)
+        untouched *= clear_of(top - first, top - clearance + jump_above, variation, now, -1.0)
         return _with_both(untouched, first, last, top, variation)
 
     def _touches(self, state: Survivor, now: Point, chance: jax.Array) -> Any:
@@ -276,16 +276,15 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         chance, clearance = self._survive(state, now, 0.0, self.top())
         return self._moved_on(state, now, chance, clearance, np.array(True))
 
-    def advance(
-        self, state: Survivor, before: Point, now: Point, observes: Array, ends: Array
-    ) -> Survivor:
+    def advance(self, state: Survivor, before: Point, now: Point, role: Role) -> Survivor:
         """Survive one step of a continuous barrier. Listed dates go to `observe` instead.
 
         The last step is taken here too, not in `settle`, which halves what is compiled. It is drawn
         inside `_paying_range`, so the payoff has no kink, and it leaves `seen` a step before.
         """
+        observes, ends, _ = role
         if self.product.monitoring is not None:
-            return cast(Survivor, super().advance(state, before, now, observes & ~ends, ends))
+            return select(observes & ~ends, self.observe(state, before, now), state)
         (low, high), top = self._paying_range(), REMOTE if (top := self.top()) is None else top
         chance, clearance = self._survive(
             state, now, jnp.where(ends, low, 0.0), jnp.where(ends, high, top)
@@ -395,7 +394,11 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         return jnp.where(pays_option, payoff * discount, rebate), end
 
 
-def _clear_of(first: Array, last: Array, variation: Array, now: Point, side: Real) -> jax.Array:
+def variation_since(before: Point, now: Point) -> jax.Array:
+    return now.bridge.quadratic_variation - before.bridge.quadratic_variation + TINY
+
+
+def clear_of(first: Array, last: Array, variation: Array, now: Point, side: Real) -> jax.Array:
     """The chance of not touching one barrier within a step, from the clearances at its ends.
 
     `numerics.wedge` defines x and xi. With no vol-of-vol, 1 / xi is 0 and this is the Brownian

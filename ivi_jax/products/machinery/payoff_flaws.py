@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from ivi_jax.checks.data import namespace
 from ivi_jax.numerics.smoothness.judge import Facts, Flaw, judge
@@ -15,22 +14,22 @@ from ivi_jax.products.point import Paths
 
 
 def flaws_of(
-    function: Callable[[Paths, Any], jax.Array], dates: int, parameters: Any
+    function: Callable[[Paths, Any], jax.Array], example: Paths, parameters: Any
 ) -> list[Flaw]:
     """The flaws of `function(path, parameters)` in the spot, and any worse ones in the variance."""
-    program = jax.make_jaxpr(function)(Paths(*[jnp.ones(dates)] * 5), parameters)
+    program = jax.make_jaxpr(function)(example, parameters)
     leaves = jax.tree.leaves(parameters)
-    in_spot, anywhere = (_flaws(program, dates, leaves, only_spot) for only_spot in (True, False))
+    in_spot, anywhere = (_flaws(program, example, leaves, only_spot) for only_spot in (True, False))
     known = [flaw.order for flaw in in_spot if flaw.when is True]
     return in_spot + [flaw for flaw in anywhere if flaw.order < min(known, default=SMOOTH)]
 
 
-def _flaws(program: Any, dates: int, parameters: list[Any], only_spot: bool) -> list[Flaw]:
+def _flaws(program: Any, example: Paths, parameters: list[Any], only_spot: bool) -> list[Flaw]:
     """Parameters may be traced, so a verdict that needs some to be positive is conditional."""
 
     def verdict(positive: Collection[int]) -> Fault:
         signs = [POSITIVE if i in positive else Range(steady=True) for i in range(len(parameters))]
-        return judge(program, [*_path_facts(dates, only_spot), *map(Facts, signs)])
+        return judge(program, [*_path_facts(example, only_spot), *map(Facts, signs)])
 
     needed = set(range(len(parameters)))
     best = verdict(needed)
@@ -46,12 +45,13 @@ def _flaws(program: Any, dates: int, parameters: list[Any], only_spot: bool) -> 
     return flaws
 
 
-def _path_facts(dates: int, only_spot: bool) -> list[Facts]:
-    from_zero, increasing = Range(0.0, steady=True), Series("increasing", range(dates))
+def _path_facts(example: Paths, only_spot: bool) -> list[Facts]:
+    from_zero, dates = Range(0.0, steady=True), range(len(example.times))
+    increasing, is_one = Series("increasing", dates), example.spot.ndim == 1
     return [
         Facts(from_zero, False, increasing),  # times
         Facts(POSITIVE, not only_spot),  # variance
-        Facts(from_zero, not only_spot, increasing),  # integrated_variance
+        Facts(from_zero, not only_spot, increasing if is_one else None),  # integrated_variance
         Facts(Range(steady=only_spot), not only_spot),  # martingale
-        Facts(POSITIVE, True, Series("prices", range(dates))),  # spot
+        Facts(POSITIVE, True, Series("prices", dates) if is_one else None),  # spot
     ]
