@@ -1,17 +1,18 @@
 """A price's derivative in each quote, through the calibration, by reverse mode."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ivi_jax.calibration.joint import OneOrSeveral, joined
 from ivi_jax.calibration.leverage.particles import leverage_by_particles
 from ivi_jax.calibration.local.surface_fit import restore_problem
 from ivi_jax.calibration.parametric.uncertainty import restore_optimum
-from ivi_jax.calibration.result import Calibration, quotes_at_optimum
+from ivi_jax.calibration.result import quotes_at_optimum
 from ivi_jax.checks.data import is_traced
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_count, require_type
@@ -20,6 +21,7 @@ from ivi_jax.models.base import Model, model_as_arrays
 from ivi_jax.models.heston import Heston
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
+from ivi_jax.models.multi_asset import MultiAsset
 from ivi_jax.models.table import SpotTable
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.pricing import guarded_prices
@@ -42,7 +44,7 @@ BATCHES = 16
 _PARTICLES = 2**14  # In each batch.
 
 
-def quote_vegas(key: jax.Array, fit: Calibration, product: Products, **options: Any) -> Any:
+def quote_vegas(key: jax.Array, fit: OneOrSeveral, product: Products, **options: Any) -> Any:
     """A price's derivative in each quote's vol, if the model were calibrated again.
 
     The result is an `Estimate`, or a list of them, with a last axis of quotes in the order of
@@ -53,7 +55,8 @@ def quote_vegas(key: jax.Array, fit: Calibration, product: Products, **options: 
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`.
-        fit: A `Calibration` that converged, of any model.
+        fit: A `Calibration` that converged, of any model. Or one for each asset, with the keywords
+            that `risk` then takes: the `Estimate` then holds a list, with each fit's vegas.
         product: A product, whose fields may be arrays, or a list of products.
 
     Returns:
@@ -68,8 +71,12 @@ def quote_vegas(key: jax.Array, fit: Calibration, product: Products, **options: 
         (6,) 0.4
     """
     listed = product if isinstance(product, list | tuple) and product else [product]
-    samples = [vega_samples(key, fit, each, **options) for each in listed]
-    return one_or_list(product, list(map(mean_of_batches, samples)))
+
+    def vegas(product: Any) -> Any:
+        first, *others = map(mean_of_batches, vega_samples_by_asset(key, fit, product, **options))
+        return Estimate(*map(list, zip(first, *others, strict=True))) if others else first
+
+    return one_or_list(product, list(map(vegas, listed)))
 
 
 def mean_of_batches(samples: np.ndarray) -> Estimate[np.ndarray]:
@@ -77,19 +84,19 @@ def mean_of_batches(samples: np.ndarray) -> Estimate[np.ndarray]:
 
 
 @with_one_blas_thread()
-def vega_samples(
-    key: jax.Array, fit: Calibration, product: Any, say: Say = silent, **options: Any
-) -> Annotated[np.ndarray, "batch *element quote"]:
+def vega_samples_by_asset(
+    key: jax.Array, fit: OneOrSeveral, product: Any, say: Say = silent, **options: Any
+) -> list[Annotated[np.ndarray, "batch *element quote"]]:
     """Quote vegas by independent batch. A sum's error needs these, as quotes' errors correlate."""
     require_key(key)
-    require_type("fit", fit, Calibration, "a Calibration")
+    fits, options = joined(fit, options)
     require_type("product", product, Product, "a product, such as European, or a list of them")
     if is_traced((key, product)):
         raise InputError("quote_vegas cannot be traced: call it outside jit, grad and vmap")
-    surface, method = quotes_at_optimum(fit)
+    quotes = list(map(quotes_at_optimum, fits.each))
     paths = -(-require_count("paths", options.pop("paths", DEFAULT_PATHS)) // BATCHES)
     with jax.enable_x64(True):
-        request, settings = set_up(fit.model, product, fit.market, paths, **options)
+        request, settings = set_up(fits.model, product, fits.market, paths, **options)
         refusals = path_refusals(request, settings.stepper.scheme)
         refusals += payoff_refusals(request, 0, settings.conditioning)
         announce(each for each in refusals if each.order == 1 and not each.raises)
@@ -97,12 +104,21 @@ def vega_samples(
         shape = price_shape(request.products[0])
         vegas = []
         for element in np.eye(int(np.prod(shape))):
-            weights = element.reshape(shape)
-            found = _model_slopes.map(list(pricing), request, weights, settings)
+            found = _model_slopes.map(list(pricing), request, element.reshape(shape), settings)
             each = list(with_time_left(found, BATCHES, "batches of paths", say))
             slopes = jax.tree.map(lambda *x: np.stack(x), *each)
-            vegas.append(_in_quotes(request.model, slopes, surface, method, particles, say))
-    return np.stack(vegas, 1).reshape(BATCHES, *shape, len(surface))
+            assets = zip(*map(_by_asset, (request.model, slopes)), quotes, strict=True)
+            vegas.append(
+                [
+                    _in_quotes(x, own, surface, method, particles, say)
+                    for x, own, (surface, method) in assets
+                ]
+            )
+    return [np.stack(own, 1).reshape(BATCHES, *shape, -1) for own in zip(*vegas, strict=True)]
+
+
+def _by_asset(model: Any) -> Sequence[Any]:
+    return model.models if isinstance(model, MultiAsset) else [model]
 
 
 @program("settings")

@@ -35,6 +35,8 @@ _REPLACES = {
     "fixings": ("dates", "maturity"),
     "monitoring": ("dates",),
     "times": ("dates", "maturity"),
+    "closes": ("correlation",),
+    "correlation": ("closes",),
 }
 _VERSIONS = 1, 2, 3  # Of the config format. Each only adds keys and types, so all are read alike.
 _CASES = ("case1", "case2", "case3")
@@ -74,7 +76,7 @@ def _override(section: str, old: dict[str, Any], new: dict[str, Any]) -> dict[st
     kinds, name = _TYPES.get(section, {}), new.get("type")
     before = old.get("type", next(iter(kinds), None))
     if isinstance(name, str) and name in kinds and name != before:
-        kept = {*field_names(kinds[name]), "maturity"}
+        kept = {*field_names(kinds[name]), "maturity", "on", "references", "weights"}
         kept |= {"dates", "fixings"} if "dates" in kept else set()
         kept |= {"dates"} if kept & {"fixings", "monitoring"} else set()
         kept -= set() if name in STRUCK_ON_SPOT and before in STRUCK_ON_SPOT else {"strike"}

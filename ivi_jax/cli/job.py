@@ -11,6 +11,7 @@ from ivi_jax.calibration.result import Calibration, quotes_of
 from ivi_jax.checks.data import as_array, field_names
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice, require_count
+from ivi_jax.cli.assets import Assets, assets_of
 from ivi_jax.cli.config import STRUCK_ON_SPOT, Config, saved_fit
 from ivi_jax.desk.trades.cells import regular_times
 from ivi_jax.market import Market
@@ -19,17 +20,23 @@ from ivi_jax.models.base import Model, number_fields
 from ivi_jax.montecarlo.estimators.bias import Bias, GridBias
 from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.settings import DEFAULT_PATHS, Settings, set_up
-from ivi_jax.products import PRODUCTS
+from ivi_jax.multi_market import MultiMarket
+from ivi_jax.products import ON_SEVERAL, PRODUCTS
 from ivi_jax.products.base import Product, contract_of, product_as_arrays
-from ivi_jax.request.records import as_record, build_market, build_typed
+from ivi_jax.products.european import European
+from ivi_jax.request.records import as_record, build, build_market, build_typed
 from ivi_jax.request.request import Request
 
 
 class Job(NamedTuple):
     key: jax.Array
     model: Model
-    market: Market
+    market: Any
     options: dict[str, Any]
+    assets: Assets | None = None  # If the model is made of a fit for each of several names.
+
+    def names(self) -> list[str]:
+        return list(self.assets.names.fits) if self.assets else []
 
 
 def checked(job: Job, product: Product) -> tuple[Request, Settings]:
@@ -63,11 +70,16 @@ def key_of(seed: Any) -> jax.Array:
 
 
 def make_job(config: Config) -> Job:
-    if not config["model"]:
+    if not config["model"] and not config["assets"]:
         raise InputError("no model: name a config, a saved calibration or case1, case2 or case3")
     defaults = {"paths": DEFAULT_PATHS, "steps": None, "scheme": "ivi"}
     options = defaults | config["simulation"] | config["estimator"]
     key = key_of(options.pop("seed", 0))
+    if config["assets"]:
+        if config["model"] or config["market"]:
+            raise InputError("with --fits, each name has its own model and market: give no other")
+        assets = assets_of(config["assets"])
+        return Job(key, *assets.as_one()[1:], options, assets)
     model = build_typed(MODELS, config["model"], "[model]")
     return Job(key, model, build_market(config["market"]), options)
 
@@ -81,6 +93,14 @@ def needs_fit(arguments: argparse.Namespace, job: Job, sticky: str) -> bool:
         return sticky == "strike"
     fit, has_table = saved_fit(arguments), vars(job.model).keys() > {*number_fields(job.model)}
     return has_table or (fit is not None and fit.surface is not None and _is_unchanged(fit, job))
+
+
+def fits_of(arguments: argparse.Namespace, job: Job, wanted: str) -> tuple[Any, dict[str, Any]]:
+    """The saved fit or fits, as `risk` takes them, and all its options."""
+    if job.assets is None:
+        return unchanged_fit(arguments, job, wanted), job.options
+    fits, ties = job.assets.names.of(job.names())
+    return fits, ties | job.options
 
 
 def unchanged_fit(arguments: argparse.Namespace, job: Job, wanted: str) -> Calibration:
@@ -97,9 +117,30 @@ def _is_unchanged(fit: Calibration, job: Job) -> bool:
     return bool(as_record([job.model, job.market]) == as_record([fit.model, fit.market]))
 
 
-def make_product(config: Config, market: Market) -> Product:
+def make_product(config: Config, market: Market | MultiMarket) -> Product:
     """The config's product. Several maturities and strikes make a grid, with maturities as rows."""
     record = dict(config["product"])
+    of_several = {
+        name: record.pop(name) for name in ("on", "references", "weights") if name in record
+    }
+    if isinstance(market, Market):
+        if of_several:
+            raise InputError(f"--{next(iter(of_several))} needs --fits NAME=FILE, for each name")
+        return product_as_arrays(_on_one_spot(record, market.spot))
+    if (on := of_several.pop("on", None)) is None:
+        raise InputError(f"with several fits, give --on, as one of {', '.join(ON_SEVERAL)}")
+    require_choice("on", on, ON_SEVERAL)
+    if on != "basket":
+        of_several.setdefault("references", market.spot)
+    blank = build(ON_SEVERAL[on], {"product": European(1.0, 1.0)} | of_several, f"a {on}")
+    blank = product_as_arrays(blank, len(market.markets))
+    level = max(market.spot @ blank.weights, 0.0) if on == "basket" else 1.0
+    return product_as_arrays(
+        blank.replace(product=_on_one_spot(record, level)), len(market.markets)
+    )
+
+
+def _on_one_spot(record: dict[str, Any], at_the_money: Any) -> Product:
     label = record.get("type", "european")
     require_choice("type in [product]", label, PRODUCTS)
     fields = field_names(PRODUCTS[label])
@@ -117,12 +158,12 @@ def make_product(config: Config, market: Market) -> Product:
         last = as_array(record["dates"], "dates").max()
         record["knock_in"] = regular_times("daily", 0.0, float(last))
     if label in (*STRUCK_ON_SPOT, "forward-start"):
-        record.setdefault("strike", 1.0 if label == "forward-start" else market.spot)
+        record.setdefault("strike", 1.0 if label == "forward-start" else at_the_money)
     for name in {"strike", "maturity"} & record.keys():
         record[name] = as_array(record[name], name).squeeze()
     if np.ndim(record.get("maturity", 0)) == np.ndim(record.get("strike", 0)) == 1:
         record["maturity"] = record["maturity"][:, None]
-    return product_as_arrays(build_typed(PRODUCTS, record, "[product]"))
+    return build_typed(PRODUCTS, record, "[product]")
 
 
 def _name_dates(record: dict[str, Any], fields: list[str], label: str) -> None:

@@ -17,18 +17,18 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.cli.destinations import takes_standard_output
 from ivi_jax.cli.options import OPTIONS, Option
 
-_PRICING = ("model", "market", "product", "simulation", "estimator")
+_PRICING = ("model", "market", "assets", "product", "simulation", "estimator")
 _COMMANDS = {
     "price": ("price a product by simulation, with its error bar and its grid's bias", _PRICING),
     "greeks": ("the price and all Greeks, with their error bars and bias", _PRICING),
     "risk": (
         "the value and Greeks of each trade in a file, and their totals",
-        ("model", "market", "simulation"),
+        ("model", "market", "assets", "simulation"),
     ),
     "inspect": ("show how a file of option quotes is read, without fitting", ("quotes",)),
     "calibrate": ("fit a model to a file of option quotes", ("quotes", "calibration")),
     "sweep": ("a price or a Greek over many parameter sets; it resumes", ("sweep", *_PRICING)),
-    "simulate": ("write paths to a file", ("model", "market", "times", "simulation")),
+    "simulate": ("write paths to a file", ("model", "market", "assets", "times", "simulation")),
 }
 
 

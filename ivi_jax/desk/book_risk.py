@@ -46,6 +46,11 @@ def itemised(book: Portfolio) -> Product:
     return book_of(*trades_of(book)).replace(itemised=True)
 
 
+def with_total(sampled: Sampled, quantities: np.ndarray) -> Estimate[np.ndarray]:
+    """A row for each trade, times its quantity, and then their total."""
+    return sampled.mapped(lambda x: np.vstack([quantities[:, None] * x, quantities @ x])).estimate()
+
+
 def held_risk(
     key: jax.Array, request: Request, settings: Settings, wishes: Wishes, say: Say
 ) -> BookRisk:
@@ -79,10 +84,7 @@ def market_risk(
     plan.evaluate(say)
 
     def rows(each: dict[str, Sampled]) -> Rows:
-        def with_total(x: np.ndarray) -> np.ndarray:
-            return np.vstack([quantities[:, None] * x, quantities @ x])
-
-        return {name: x.mapped(with_total).estimate() for name, x in each.items()}
+        return {name: with_total(x, quantities) for name, x in each.items()}
 
     greeks = find_greeks()
     explanation = (days, rows(explain(greeks, say))) if explain else None

@@ -29,6 +29,15 @@ UNITS = {
     "theta": "for one calendar day",
     "rho": "for one basis point",
 }
+SCALES = {  # From a change of 1 to those units. Gamma's is times the spot.
+    "price": 1.0,
+    "delta": 1.0,
+    "gamma": 0.01,
+    "vega": 0.01,
+    "theta": DAY,
+    "rho": 1e-4,
+    "correlation": 0.01,
+}
 
 
 def held_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[str, Estimate[Any]]:
@@ -45,5 +54,6 @@ def held_greeks(key: jax.Array, request: Request, settings: Settings) -> dict[st
 
 def in_units(greeks: dict[str, Estimate[Any]], spot: float) -> dict[str, Estimate[Any]]:
     """Convert the price and Greeks, in that order, from changes of 1 to the desk's `UNITS`."""
-    each = zip(UNITS, (1, 1, spot / 100, 0.01, DAY, 1e-4), greeks.values(), strict=True)
+    scales = (SCALES[name] * (spot if name == "gamma" else 1) for name in greeks)
+    each = zip(UNITS, scales, greeks.values(), strict=True)
     return {name: Estimate(scale * mean, scale * error) for name, scale, (mean, error) in each}

@@ -7,10 +7,8 @@ import numpy as np
 
 from ivi_jax.calibration.local.local_vol import surface_vegas
 from ivi_jax.calibration.result import Calibration, quotes_of
-from ivi_jax.calibration.vegas import mean_of_batches, vega_samples
-from ivi_jax.products.base import Product
+from ivi_jax.calibration.vegas import mean_of_batches
 from ivi_jax.quotes.surface import Surface
-from ivi_jax.runtime.progress import Say
 
 _EDGES = [70, 85, 95, 100, 105, 115, 130]  # Of strike / spot, in percent.
 BANDS = ["<70%", *(f"{a}-{b}%" for a, b in itertools.pairwise(_EDGES)), ">130%"]
@@ -60,8 +58,6 @@ class QuoteVegas(NamedTuple):
         }
 
 
-def vegas_to_quotes(
-    key: Any, fit: Calibration, product: Product, say: Say, **options: Any
-) -> QuoteVegas:
-    samples = vega_samples(key, fit, product, say, **options)
+def per_point(fit: Calibration, samples: np.ndarray) -> QuoteVegas:
+    """From one product's `vega_samples_by_asset`, which are for a change of 1."""
     return QuoteVegas(fit, quotes_of(fit)[0], samples.reshape(len(samples), -1) / 100)

@@ -69,7 +69,6 @@ class MultiAsset(Model):
 @process_of.register(MultiAsset)
 class MultiAssetProcess(Process[MultiAsset]):
     schemes = ("ivi",)
-    vega_unit = "per 1 of its sqrt(v0), or of its local vols"
 
     def __init__(self, model: MultiAsset) -> None:
         super().__init__(model)

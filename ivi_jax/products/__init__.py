@@ -1,5 +1,7 @@
 """Products, one file each. `base.Contract` says what the engines ask of them."""
 
+from typing import Any
+
 from ivi_jax.products.american import American, Bermudan
 from ivi_jax.products.asian import Asian
 from ivi_jax.products.autocallable import Autocallable
@@ -10,6 +12,7 @@ from ivi_jax.products.double_barrier import DoubleBarrier
 from ivi_jax.products.european import European
 from ivi_jax.products.forward_start import ForwardStart
 from ivi_jax.products.realised_variance import RealisedVarianceSwap
+from ivi_jax.products.several import Basket, BestOf, WorstOf
 from ivi_jax.products.variance import VarianceOption, VarianceSwap, VolatilitySwap, ZeroCouponBond
 
 PRODUCTS: dict[str, type[Product]] = {
@@ -29,3 +32,6 @@ PRODUCTS: dict[str, type[Product]] = {
     "zero-coupon-bond": ZeroCouponBond,
 }
 """The product classes, by their names in configs and flags. The first is the default."""
+
+ON_SEVERAL: dict[str, Any] = {"worst-of": WorstOf, "best-of": BestOf, "basket": Basket}
+"""What a product may be written on, by the same names."""

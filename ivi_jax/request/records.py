@@ -13,7 +13,7 @@ from ivi_jax.market import Curve, Dividends, Market
 from ivi_jax.models import MODELS
 from ivi_jax.models.base import number_fields
 from ivi_jax.models.table import SpotTable
-from ivi_jax.products import PRODUCTS
+from ivi_jax.products import ON_SEVERAL, PRODUCTS
 
 Built = TypeVar("Built")
 
@@ -63,7 +63,9 @@ def build_market(record: Any) -> Market:
 def as_record(value: Any) -> Any:
     """Plain Python for JSON: dictionaries, lists and numbers, with None for NaN and infinity."""
     if isinstance(value, Data):
-        names: dict[type, str] = {kind: name for name, kind in (MODELS | PRODUCTS).items()}
+        names: dict[type, str] = {
+            kind: name for name, kind in (MODELS | PRODUCTS | ON_SEVERAL).items()
+        }
         label = {"type": names[type(value)]} if type(value) in names else {}
         fields = dataclasses.fields(value)  # type: ignore[arg-type]
         left_out = {each.name for each in fields if each.metadata.get("optional")}

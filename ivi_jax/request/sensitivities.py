@@ -1,17 +1,19 @@
 """Greeks of any function of a request, by autodiff."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ivi_jax.checks.data import Array
 from ivi_jax.checks.display import as_frame, as_table, by_quantity
 from ivi_jax.market import with_shifted_rate, with_spot
 from ivi_jax.models.base import Model, numbers_of, process_of
+from ivi_jax.models.multi_asset import MultiAsset
 from ivi_jax.request.bumps import bumped_gammas, needs_bumps
 from ivi_jax.request.request import Request
 from ivi_jax.runtime.pruning import pruned
@@ -70,20 +72,34 @@ class Greeks(NamedTuple):
         return as_frame(by_quantity(value=self))
 
 
-def greek_units(model: Model) -> dict[str, str]:
-    """A name and a unit for each number of this model's `Greeks`, in order."""
-    return {
-        "price": "currency",
-        "delta": "per 1 of spot",
-        "gamma": "per 1 of spot, squared",
-        "vega": process_of(model).vega_unit,
-        "theta": "per year",
-        "rho": "per 1 of rate",
-    } | {f"d_{name}": f"per 1 of the model's {name}" for name in numbers_of(model)}
+def greek_units(model: Model, names: Sequence[str] = ()) -> dict[str, str]:
+    """A name and a unit for each of `each_greek`. A model of several assets needs their `names`."""
+    assets = (
+        dict(zip([f"_{x}" for x in names], model.models, strict=True))
+        if isinstance(model, MultiAsset)
+        else {"": model}
+    )
+    pairs = [f"_{first}/{second}" for first, second in itertools.combinations(names, 2)]
+    units = {"price": "currency"} | {f"delta{x}": "per 1 of spot" for x in assets}
+    units |= {f"gamma{x}": "per 1 of spot, squared" for x in assets}
+    units |= {f"gamma{x}": "per 1 of each spot" for x in pairs}
+    units |= {f"vega{x}": process_of(own).vega_unit for x, own in assets.items()}
+    units |= {"theta": "per year", "rho": "per 1 of rate"}
+    for x, own in assets.items():
+        units |= {f"d_{name}{x}": f"per 1 of the model's {name}" for name in numbers_of(own)}
+    for name in ("correlation", "vol_correlation"):
+        given = getattr(model, name, None) is not None
+        units |= {f"d_{name}{x}": f"per 1 of the pair's {name}" for x in pairs if given}
+    return units
 
 
 def each_greek(greeks: Greeks) -> list[jax.Array]:
-    """The Greeks as a flat list in the order of `greek_units`, each shaped like the price."""
+    """The Greeks as a flat list, each shaped like the price. A pair of assets comes once."""
+    if isinstance(model := greeks.model, MultiAsset):
+        own, pairs = np.diag_indices(size := len(greeks.delta)), np.triu_indices(size, 1)
+        matrices = [x[pairs] for x in (model.correlation, model.vol_correlation) if x is not None]
+        gammas: Any = greeks.gamma[own], greeks.gamma[pairs]
+        greeks = greeks._replace(gamma=gammas, model=(model.models, matrices))
     shape = greeks.price.shape
     return [part for leaf in jax.tree.leaves(greeks) for part in leaf.reshape(-1, *shape)]
 

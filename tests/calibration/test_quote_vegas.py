@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.calibration.vegas import vega_samples
+from ivi_jax.calibration.vegas import vega_samples_by_asset
 from tests.oracles.laws import true_price
 from tests.support import (
     KEY,
@@ -49,7 +49,10 @@ def black_vega():
 @pytest.mark.validation
 @pytest.mark.parametrize("name", ["local vol", "lsv"])
 def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry(name):
-    samples, own = vega_samples(KEY, fitted(name), PUT, paths=2**17), SURFACE.maturity == 0.5
+    (samples,), own = (
+        vega_samples_by_asset(KEY, fitted(name), PUT, paths=2**17),
+        SURFACE.maturity == 0.5,
+    )
     assert_agrees(mean_of(samples.sum(1)), black_vega(), cap=0.2)
     assert samples.sum(1).mean() == pytest.approx(black_vega(), rel=0.03)
     assert abs(samples.mean(0))[own].sum() > 0.9 * abs(samples.mean(0)).sum()
@@ -61,7 +64,9 @@ def test_a_quoted_europeans_vegas_sum_to_blacks_at_its_own_expiry(name):
 @pytest.mark.parametrize("name", FITS)
 def test_an_exotics_vegas_agree_with_calibrating_again(name, product):
     options = {"paths": 2**14} | ({"steps": 8} if name == "heston" else {})
-    samples = vega_samples(KEY, fitted(name), EXOTICS[product], **options | {"paths": 2**18})
+    (samples,) = vega_samples_by_asset(
+        KEY, fitted(name), EXOTICS[product], **options | {"paths": 2**18}
+    )
     for moved in (np.ones(len(SURFACE)), SURFACE.maturity == 1.0):
         surfaces = [
             dataclasses.replace(SURFACE, implied_vol=SURFACE.implied_vol + x * moved)

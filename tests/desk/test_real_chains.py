@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from ivi_jax.desk.vegas import vegas_to_quotes
-from ivi_jax.runtime.progress import silent
+from ivi_jax.calibration.vegas import vega_samples_by_asset
+from ivi_jax.desk.vegas import per_point
 from tests.desk.test_conventions import (
     FILES,
     blacks_greeks,
@@ -104,7 +104,8 @@ def test_exotics_agree_with_new_particles_for_each_move(chain):
 def test_each_expirys_vega_scatters_as_its_error_bar_says(fitted):
     fit = fitted("2011")
     note = exotics(float(fit.market.spot))[2]
-    runs = [vegas_to_quotes(key, fit, note, silent, paths=2**16).by_expiry() for key in KEYS]
+    samples = (vega_samples_by_asset(key, fit, note, paths=2**16) for key in KEYS)
+    runs = [per_point(fit, *own).by_expiry() for own in samples]
     values, errors = np.swapaxes(runs, 0, 1)[..., runs[0].stderr > 0]
     ratios = values.std(0, ddof=1) / np.sqrt((errors**2).mean(0))
     covered = (abs(values - values.mean(0)) < 2 * errors).mean()

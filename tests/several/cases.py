@@ -27,6 +27,11 @@ def reference(section):
     return json.loads(shared("reference/several_assets.json").read_text())[section]
 
 
+def desk_numbers(greeks):
+    """Those that `risk` gives too, by name."""
+    return dict(list(greeks._asdict().items())[:-1], correlation=greeks.model.correlation)
+
+
 def lognormal(vols, correlation):
     return ivi.MultiAsset([ivi.Heston(x**2, 1.0, x**2, 0.0, 0.0) for x in vols], correlation)
 

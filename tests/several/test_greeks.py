@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from scipy.stats import norm
 
 import ivi_jax as ivi
+from tests.oracles.several import best_of_two
 from tests.oracles.term_sheets import note_pays
 from tests.several.cases import (
     MARKETS,
@@ -13,6 +13,7 @@ from tests.several.cases import (
     QUARTERS,
     REFERENCES,
     TRIO,
+    desk_numbers,
     levered,
     reference,
 )
@@ -21,26 +22,14 @@ from tests.support import KEY, MODEL, SPX, assert_agrees, flat, over_keys, slow,
 
 @pytest.mark.parametrize("paths", [slow(2**17, id="reverse"), validation(2**11, id="forward")])
 def test_a_best_of_has_margrabes_greeks(paths):
-    """max(S1, S2) is S2 and an exchange option."""
-    spots, vols, correlation = np.array([1.05, 1.0]), np.array([0.3, 0.2]), 0.4
-    vol = np.sqrt(vols @ vols - 2 * correlation * vols.prod())
-    d1 = np.log(spots[0] / spots[1]) / vol + vol / 2
-    in_vol, bend = spots[0] * norm.pdf(d1), np.array([1, -1]) / spots
+    spots, vols = np.array([1.05, 1.0]), np.array([0.3, 0.2])
     best = ivi.BestOf(ivi.European(0.0, 1.0), [1.0, 1.0])
     markets = ivi.MultiMarket([ivi.Market(x, 0.03) for x in spots])
-    model = ivi.MultiAsset([ivi.Heston(x**2, 0.0, 0.0, 0.0, 0.0) for x in vols], correlation)
-    found = ivi.greeks(KEY, model, best, markets, paths=paths, steps=2)
-    truths = {
-        "delta": (norm.cdf([d1, vol - d1]), 0.8),
-        "gamma": (np.outer(bend, bend) * in_vol / vol, 25),
-        "vega": (in_vol * (vols - correlation * vols[::-1]) / vol, 1.3),
-        "theta": (-in_vol * vol / 2, 0.2),
-        "rho": (0.0, 1e-9),
-    }
-    for name, (truth, scale) in truths.items():
-        assert_agrees([getattr(x, name) for x in found], truth, scale / paths**0.5, slack=1e-9)
-    in_pair = -in_vol * vols.prod() / vol * (1 - np.eye(2))
-    assert_agrees([x.model.correlation for x in found], in_pair, cap=0.3 / paths**0.5)
+    model = ivi.MultiAsset([ivi.Heston(x**2, 0.0, 0.0, 0.0, 0.0) for x in vols], 0.4)
+    value, stderr = map(desk_numbers, ivi.greeks(KEY, model, best, markets, paths=paths, steps=2))
+    truth = best_of_two(spots, vols, 0.4)
+    for name, scale in zip(truth, (0.4, 0.8, 25, 1.3, 0.2, 1e-9, 0.3), strict=True):
+        assert_agrees((value[name], stderr[name]), truth[name], scale / paths**0.5, slack=1e-9)
 
 
 @pytest.mark.parametrize("steps", [slow(1), validation(None)])

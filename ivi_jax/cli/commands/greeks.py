@@ -6,14 +6,16 @@ import functools
 import numpy as np
 
 from ivi_jax.analytic.pricing import exact_greeks
+from ivi_jax.checks.errors import InputError
+from ivi_jax.cli.assets import input_files
 from ivi_jax.cli.config import load_config
 from ivi_jax.cli.destinations import require_destinations
-from ivi_jax.cli.job import bias_of, make_job, make_product, terms_of, unchanged_fit, with_grid
+from ivi_jax.cli.job import bias_of, fits_of, make_job, make_product, terms_of, with_grid
 from ivi_jax.cli.reports.output import show_results, stages
 from ivi_jax.cli.reports.tables import write_csv
-from ivi_jax.cli.reports.vegas import BANDS, find_vegas, fit_for_vegas
-from ivi_jax.desk.greeks import UNITS
+from ivi_jax.cli.reports.vegas import VegaReport, find_vegas, require_one_price
 from ivi_jax.desk.risk import risk
+from ivi_jax.desk.vegas import BANDS
 from ivi_jax.montecarlo.estimators.bias import NOT_COMPUTED
 from ivi_jax.montecarlo.greeks import greeks
 from ivi_jax.request.sensitivities import each_greek, greek_units
@@ -21,17 +23,25 @@ from ivi_jax.request.sensitivities import each_greek, greek_units
 
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
-    require_destinations(arguments)
+    require_destinations(arguments, *input_files(config["assets"]))
     job, bias = make_job(config), NOT_COMPUTED
     product = make_product(config, job.market)
     sticky = arguments.sticky or "model"
     wants_vegas = arguments.quote_vegas or arguments.output or arguments.plot
-    fit = fit_for_vegas(arguments, job, product) if wants_vegas else None
-    units = greek_units(job.model)
+    if wants_vegas:
+        require_one_price(product)
+        fits_of(arguments, job, "vegas to the quotes")  # It refuses before any work is done.
+    if job.assets and arguments.plot:
+        raise InputError("--plot draws the vegas of one underlying: with several, use --output")
+    units = greek_units(job.model, job.names())
     if sticky == "strike":
-        saved = unchanged_fit(arguments, job, "Greeks under sticky strike")
-        estimate = risk(job.key, saved, product, **job.options)
-        units = dict(list(units.items())[: len(UNITS)]) | {"vega": "per 1 of every quoted vol"}
+        saved, options = fits_of(arguments, job, "Greeks under sticky strike")
+        estimate = risk(job.key, saved, product, **options)
+        units = {
+            name: "per 1 of every quoted vol" if name.startswith("vega") else unit
+            for name, unit in units.items()
+            if not name.startswith("d_") or name.startswith("d_correlation")
+        }
     else:
         job, simulated = with_grid(job, product), functools.partial(greeks, sticky=sticky)
         estimate = simulated(job.key, job.model, product, job.market, **job.options)
@@ -45,20 +55,20 @@ def run(arguments: argparse.Namespace) -> int:
     columns = {name: np.repeat(term, len(units)) for name, term in terms_of(product).items()}
     columns |= {"greek": np.tile(list(units), elements), **numbers}
     columns["unit"] = np.tile(list(units.values()), elements)
-    if fit is None:
+    if not wants_vegas:
         show_results(job, product, bias.method, columns, arguments.json, sticky=sticky)
         return 0
     with stages() as say:
-        vegas = find_vegas(fit, job, product, say)
+        vegas = find_vegas(arguments, job, product, say)
     more = {"sticky": sticky, "quote_vegas": vegas.as_json()}
     show_results(job, product, bias.method, columns, arguments.json, **more)
     if not arguments.json:
         vegas.show()
     if arguments.output:
         write_csv(arguments.output, vegas.columns())
-    if arguments.plot:
+    if arguments.plot and isinstance(vegas, VegaReport):
         from ivi_jax.cli.reports.plots import draw_vegas
 
-        labels = [expiry.label for expiry in fit.expiries]
+        labels = [expiry.label for expiry in vegas.fit.expiries]
         draw_vegas(arguments.plot, labels, BANDS, vegas.by_band(), *vegas.by_expiry())
     return 0

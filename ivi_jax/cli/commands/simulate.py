@@ -12,6 +12,7 @@ from ivi_jax.checks.data import as_array
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_count, require_positive
 from ivi_jax.checks.writing import is_stream, replacing
+from ivi_jax.cli.assets import input_files
 from ivi_jax.cli.config import Config, load_config
 from ivi_jax.cli.destinations import require_destinations
 from ivi_jax.cli.job import make_job
@@ -26,7 +27,9 @@ Part = dict[str, np.ndarray]
 
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
-    require_destinations(arguments)
+    require_destinations(arguments, *input_files(config["assets"]))
+    if config["assets"] and arguments.plot:
+        raise InputError("--plot draws the paths of one underlying: with several, use --output")
     if not arguments.output and not arguments.plot:
         raise InputError("give --output FILE.csv or FILE.npy, or --plot FILE.png")
     job, times = make_job(config), _times(config)
@@ -40,7 +43,9 @@ def run(arguments: argparse.Namespace) -> int:
             job.key, job.model, times, job.market, paths=size, first_path=start, **options
         )
         fields = paths._replace(times=None)._asdict()
-        return {name: np.asarray(x)[: count - start] for name, x in fields.items() if x is not None}
+        own = {name: np.asarray(x)[: count - start] for name, x in fields.items() if x is not None}
+        each = list(enumerate(job.names()))
+        return {f"{n}_{asset}": x[..., i] for n, x in own.items() for i, asset in each} or own
 
     first = part(0)
     if arguments.output:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice
+from ivi_jax.cli.assets import input_files
 from ivi_jax.cli.checkpoint import Checkpoint
 from ivi_jax.cli.config import STRUCK_ON_SPOT, load_config
 from ivi_jax.cli.destinations import require_destinations
@@ -24,17 +25,19 @@ from ivi_jax.products.base import Product, price_shape
 from ivi_jax.request.sensitivities import each_greek, greek_units
 
 _BATCH = 16
+_OF_SEVERAL = ["correlation", "vol_correlation"]  # Each is one number for all pairs.
 
 
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
-    require_destinations(arguments, config["sweep"].get("points"))
+    require_destinations(arguments, config["sweep"].get("points"), *input_files(config["assets"]))
     job, quantity = make_job(config), config["sweep"].get("quantity", "price")
     product = make_product(config, job.market)
     if job.options["steps"] is None:
         job = with_grid(job, product)
-    require_choice("quantity", quantity, greek_units(job.model))
-    points = sweep_points(config["sweep"], [*number_fields(job.model), *vars(job.market)])
+    require_choice("quantity", quantity, greek_units(job.model, job.names()))
+    fields = [*number_fields(job.model), *vars(job.market)]
+    points = sweep_points(config["sweep"], _OF_SEVERAL if job.assets else fields)
     count, elements = len(next(iter(points.values()))), int(np.prod(price_shape(product)))
     unstruck = "strike" not in config["product"] and "spot" not in config["market"]
     if (
@@ -49,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
     size = min(_BATCH, count)
     # Compiling checks the input, which must come before anything is written.
     evaluate = _batch_function(job, product, quantity).lower(_batch(points, 0, size)).compile()
-    identity = [jax.random.key_data(job.key), job[1:], product, quantity, points]
+    identity = [jax.random.key_data(job.key), job[1:4], product, quantity, points]
     checkpoint = Checkpoint(arguments.output, identity, 2 * elements)
     resumed = len(checkpoint)
     for start in with_progress(range(resumed, count, size), "Sweep"):
@@ -91,13 +94,15 @@ def _batch(points: dict[str, np.ndarray], start: int, size: int) -> dict[str, np
 
 def _batch_function(job: Job, product: Product, quantity: str) -> Any:
     """A jitted function from a batch of points to a row for each: its values, then their errors."""
-    position = list(greek_units(job.model)).index(quantity)
+    position = list(greek_units(job.model, job.names())).index(quantity)
     function: Callable[..., Any] = greeks if position else price
 
     def row(point: dict[str, jax.Array]) -> jax.Array:
         # A field with several pieces keeps its shape, so each Greek keeps its position.
         fields = {
-            n: jnp.full(np.shape(x), point[n]) for n, x in vars(job.model).items() if n in point
+            n: jnp.full(() if job.assets else np.shape(x), point[n])
+            for n, x in vars(job.model).items()
+            if n in point
         }
         model = job.model.replace(**fields)
         market = job.market.replace(**{name: point[name] for name in point.keys() - fields.keys()})

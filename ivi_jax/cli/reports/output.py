@@ -14,12 +14,15 @@ from rich.progress import track
 from rich.table import Table
 from rich.text import Text
 
+from ivi_jax.cli.assets import Assets
 from ivi_jax.cli.job import Job
 from ivi_jax.cli.main import printable
 from ivi_jax.desk.greeks import STICKY
 from ivi_jax.models.base import Model, process_of, without_tables
 from ivi_jax.products.base import Product
 from ivi_jax.request.records import as_record
+
+_LISTED = "references", "weights", "trigger"
 
 
 def json_text(document: Any) -> str:
@@ -82,10 +85,15 @@ def show_results(
     if as_json:
         rows = as_rows(columns)
         inputs = {"model": without_tables(job.model), "market": job.market, "product": product}
+        if job.assets:
+            inputs = {"assets": assets_as_json(job.assets), "product": product}
         show_json(inputs | {"simulation": job.options, "bias": bias_method, "results": rows} | more)
         return
-    show_line(describe(job.model))
-    show_line(describe(job.market))
+    if job.assets:
+        show_assets(job.assets)
+    else:
+        show_line(describe(job.model))
+        show_line(describe(job.market))
     show_line(describe(product))
     own_grid = " in each step of the model's own grid" * process_of(job.model).has_own_grid
     options = [(name, x) for name, x in job.options.items() if x is not None]
@@ -95,6 +103,31 @@ def show_results(
     if "sticky" in more:
         show_line(f"sticky {more['sticky']}: {STICKY[more['sticky']]}")
     show_line(f"bias: {bias_method}")
+
+
+def assets_as_json(assets: Assets) -> dict[str, Any]:
+    fits, ties = assets.names
+    each = {
+        name: {"model": without_tables(x.model), "market": x.market} for name, x in fits.items()
+    }
+    pairs = {"return_days": assets.days, "pairs": as_rows(assets.pairs())}
+    return {"fits": each, **ties, **pairs, "notes": assets.notes}
+
+
+def show_assets(assets: Assets) -> None:
+    fits, ties = assets.names
+    for index, (name, fit) in enumerate(fits.items()):
+        quanto = [
+            f", {x[:-1]} {ties[x][index]:g}" for x in ("fx_vols", "fx_correlations") if x in ties
+        ]
+        show_line(f"{name}: {describe(fit.model)}; {describe(fit.market)}{''.join(quanto)}")
+    for note in assets.notes:
+        show_line(note)
+    show_line(
+        f"Correlations. The model's returns are {assets.days}-day ones, over the coming year:"
+    )
+    pairs = assets.pairs()
+    show_table({n: x if n == "pair" else [f"{c:z.3f}" for c in x] for n, x in pairs.items()})
 
 
 def show_table(columns: Mapping[str, Iterable[Any]]) -> None:
@@ -121,13 +154,15 @@ def describe(data: Any) -> str:
         if name == "cash_dividends":
             total = sum(value["amounts"])
             parts.append(f"{len(value['times'])} cash dividends of {total:g} in all")
-        elif name in ("fixings", "monitoring", "dates"):
+        elif name == "product":
+            parts.append(describe(data.product))
+        elif name in ("fixings", "monitoring", "dates", "knock_in") and not isinstance(value, str):
             when = f"on {len(value)} dates to {value[-1]:g}" if value else "continuous"
             parts.append(f"{name} {when}".removeprefix("dates on "))
-        elif isinstance(data, Model) and isinstance(value, list):
+        elif isinstance(value, list) and (isinstance(data, Model) or name in _LISTED):
             parts.append(f"{name} [{', '.join(map(_cell, value))}]")
         elif isinstance(value, dict):
             parts.append(f"{name} from a {'table' if isinstance(data, Model) else 'curve'}")
-        elif name != "is_call" and isinstance(value, float | int | str):
+        elif name not in ("is_call", "trigger_by_date") and isinstance(value, float | int | str):
             parts.append(f"{name} {_cell(value)}".removeprefix("type "))
     return ", ".join(parts)

@@ -1,20 +1,19 @@
 """Vegas to the quotes of a saved fit as a table and as JSON, for `ivi-jax greeks` and `risk`."""
 
 import argparse
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ivi_jax.calibration.result import Calibration
+from ivi_jax.calibration.vegas import vega_samples_by_asset
 from ivi_jax.checks.errors import InputError
-from ivi_jax.cli.job import Job, unchanged_fit
+from ivi_jax.cli.job import Job, fits_of
 from ivi_jax.cli.reports.output import as_rows, error_columns, show_line, show_table, with_error
 from ivi_jax.desk.vega_hedge import liquid_hedge
-from ivi_jax.desk.vegas import BANDS, QuoteVegas, vegas_to_quotes
-from ivi_jax.products.base import Product, price_shape, product_as_arrays
+from ivi_jax.desk.vegas import BANDS, QuoteVegas, per_point
+from ivi_jax.products.base import Product, price_shape
 from ivi_jax.runtime.progress import Say
-
-__all__ = ["BANDS", "find_vegas", "fit_for_vegas"]
 
 _OF_OPTION = "expiry", "maturity", "strike", "black_vega"
 
@@ -62,14 +61,39 @@ class VegaReport(QuoteVegas):
         )
 
 
-def fit_for_vegas(arguments: argparse.Namespace, job: Job, product: Product) -> Calibration:
-    """The saved fit for vegas to its quotes. It checks the request before any work is done."""
-    fit = unchanged_fit(arguments, job, "vegas to the quotes")
-    if np.prod(price_shape(product_as_arrays(product))) > 1:
+class VegasByName(NamedTuple):
+    """A `VegaReport` for each of several underlyings."""
+
+    reports: dict[str, VegaReport]
+
+    @classmethod
+    def of(cls, fits: dict[str, Calibration], samples: dict[str, np.ndarray]) -> "VegasByName":
+        return cls({name: VegaReport(*per_point(fits[name], x)) for name, x in samples.items()})
+
+    def as_json(self) -> dict[str, Any]:
+        return {name: report.as_json() for name, report in self.reports.items()}
+
+    def columns(self) -> dict[str, Any]:
+        each = [{"underlying": [n] * len(x.surface)} | x.columns() for n, x in self.reports.items()]
+        return {heading: np.concatenate([own[heading] for own in each]) for heading in each[0]}
+
+    def show(self) -> None:
+        for name, report in self.reports.items():
+            show_line(f"{name}:")
+            report.show()
+
+
+def require_one_price(product: Product) -> None:
+    if np.prod(price_shape(product)) > 1:
         raise InputError("vegas to the quotes need one strike and one maturity")
-    return fit
 
 
-def find_vegas(fit: Calibration, job: Job, product: Product, say: Say) -> VegaReport:
+def find_vegas(
+    arguments: argparse.Namespace, job: Job, product: Product, say: Say
+) -> VegaReport | VegasByName:
+    fit, options = fits_of(arguments, job, "vegas to the quotes")
     say("taking the derivatives back through the calibration")
-    return VegaReport(*vegas_to_quotes(job.key, fit, product, say, **job.options))
+    samples = vega_samples_by_asset(job.key, fit, product, say, **options)
+    if job.assets is None:
+        return VegaReport(*per_point(fit, samples[0]))
+    return VegasByName.of(job.assets.names.fits, dict(zip(job.names(), samples, strict=True)))

@@ -10,18 +10,18 @@ from collections.abc import Callable
 import numpy as np
 
 from ivi_jax.desk.scenarios.moves import Move
-from ivi_jax.desk.scenarios.plan import Later, Plan, Sampled
+from ivi_jax.desk.scenarios.plan import Batches, Later, Plan, Sampled
 from ivi_jax.market import DAY
 from ivi_jax.numerics.smoothness.operations import JUMP
 
 # Bumps of the spot, as shares of a trade's leeway: for a payoff that jumps, for one that does not,
 # and for one that is priced from the smile, with no noise.
 _WIDE, _NARROW, _EXACT = 0.33, 0.18, 0.1
-_WIDEST, _NARROWEST = 0.08, 1e-5  # In log S.
+WIDEST, NARROWEST = 0.08, 1e-5  # In log S.
 _DECAY = 4.0  # Each term of a difference's error is about _DECAY (bump / leeway)^2 times the last.
-_REACH = 1.5  # `Move.reach`. At any expiry, it exceeds the bumps of the trades that end by then.
+REACH = 1.5  # `Move.reach`. At any expiry, it exceeds the bumps of the trades that end by then.
 # Vega's bump, as a share of the vol. Rho's moves the last forward by this many standard deviations.
-_VOL_SHARE = 0.07
+VOL_SHARE = 0.07
 _MOST_RATE = 0.02
 _BUMP = Move(is_bump=True)
 # Theta's `Move.window`: its least and most days, and its share of a trade's leeway in time.
@@ -41,7 +41,8 @@ def planned_greeks(plan: Plan, sticky: str) -> Callable[[], dict[str, Sampled]]:
     price = plan.at(Move())
     in_spot = _in_spot(plan, sticky, spot_leeway)
     vega, rho = _vega(plan, vols), _rho(plan, vols)
-    theta = _theta(plan, np.where(book.is_exact, 0.0, book.refit.compressible(time_leeway)))
+    compressible = np.where(book.is_exact, 0.0, book.refit.compressible(time_leeway))
+    theta = _central(plan, *theta_moves(compressible), DAY / 2)
 
     def greeks() -> dict[str, Sampled]:
         delta, gamma = (x.mapped(book.by_trade) for x in in_spot())
@@ -67,13 +68,13 @@ def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[
     book, spot = plan.book, plan.book.refit.market.spot
     jumps = [any(flaw.order == JUMP for flaw in x.flaws()) for x in book.parts]
     shares = np.where(book.is_exact, _EXACT, np.where(jumps, _WIDE, _NARROW))
-    widths = np.clip(shares * leeway, _NARROWEST, _WIDEST)
+    widths = np.clip(shares * leeway, NARROWEST, WIDEST)
     if sticky == "strike":  # Each move costs a fit, so round the widths for trades to share them.
-        widths = _WIDEST / 2 ** np.ceil(np.log2(_WIDEST / widths) - 0.3)
+        widths = WIDEST / 2 ** np.ceil(np.log2(WIDEST / widths) - 0.3)
 
     def moved(steps: np.ndarray) -> Later:
         if sticky == "strike":
-            return plan.each_at([Move(step, reach=_REACH) for step in steps])
+            return plan.each_at([Move(step, reach=REACH) for step in steps])
         return plan.at(Move(), np.exp(steps))
 
     price, pairs = (
@@ -90,33 +91,39 @@ def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[
         slope = (up - down) / (2 * step)
         return slope / spot, ((up + down) / step**2 - slope) / spot**2
 
-    def extrapolated(order: int, multiple: float) -> Sampled:
+    def of_order(order: int, multiple: float) -> Sampled:
         narrow, wide = (differences(n * multiple)[order - 1] for n in (1, 2))
-        correction = (narrow - wide) / 3
-        # Each term of a difference's error is about this share of the one before.
-        decay = np.minimum(_DECAY * (multiple * widths / np.maximum(leeway, _NARROWEST)) ** 2, 1.0)
-        return Sampled(narrow + correction, (decay * correction.mean(-1))[:, None])
+        return extrapolated(narrow, wide, multiple * widths / np.maximum(leeway, NARROWEST))
 
-    return lambda: (extrapolated(1, 0.5), extrapolated(2, 1))
+    return lambda: (of_order(1, 0.5), of_order(2, 1))
+
+
+def extrapolated(narrow: Batches, wide: Batches, share: np.ndarray) -> Sampled:
+    """Richardson's limit of differences over a bump, this `share` of the leeway, and twice it."""
+    correction = (narrow - wide) / 3
+    # Each term of a difference's error is about this share of the one before.
+    decay = np.minimum(_DECAY * share**2, 1.0)
+    return Sampled(narrow + correction, (decay * correction.mean(-1))[:, None])
+
+
+def central_slope(
+    high: Batches, low: Batches, today: Batches, width: np.ndarray, centre: float = 0.0
+) -> Sampled:
+    """The central difference (high - low) / `width`, whose midpoint is `centre` from today.
+
+    Its bias is estimated by taking the third derivative as 2 f''^2 / f', roughly as for a power.
+    """
+    odd, even = (x.mean(1) for x in (high - low, high + low - 2 * today))
+    even -= 2 * centre * odd / width
+    bias = 4 / 3 * odd * even**2 / (odd**2 + 4 * even**2 + 1e-300)
+    return Sampled((high - low) / width[:, None], (bias / width)[:, None])
 
 
 def _central(
     plan: Plan, up: list[Move], down: list[Move], width: np.ndarray, centre: float = 0.0
 ) -> Callable[[], Sampled]:
-    """Plan the central difference (up - down) / `width`, whose midpoint is `centre` from today.
-
-    Its bias is estimated by taking the third derivative as 2 f''^2 / f', roughly as for a power.
-    """
-    high, low, middle = plan.each_at(up), plan.each_at(down), plan.at(Move())
-
-    def slope() -> Sampled:
-        rise = high() - low()
-        odd, even = (x.mean(1) for x in (rise, high() + low() - 2 * middle()))
-        even -= 2 * centre * odd / width
-        bias = 4 / 3 * odd * even**2 / (odd**2 + 4 * even**2 + 1e-300)
-        return Sampled(rise / width[:, None], (bias / width)[:, None]).mapped(plan.book.by_trade)
-
-    return slope
+    high, low, today = plan.each_at(up), plan.each_at(down), plan.at(Move())
+    return lambda: central_slope(high(), low(), today(), width, centre).mapped(plan.book.by_trade)
 
 
 def _slope(plan: Plan, name: str, bump: float) -> Callable[[], Sampled]:
@@ -127,18 +134,22 @@ def _slope(plan: Plan, name: str, bump: float) -> Callable[[], Sampled]:
 
 
 def _vega(plan: Plan, vols: np.ndarray) -> Callable[[], Sampled]:
-    return _slope(plan, "vol", _VOL_SHARE * float(np.median(vols)))
+    return _slope(plan, "vol", VOL_SHARE * float(np.median(vols)))
 
 
 def _rho(plan: Plan, vols: np.ndarray) -> Callable[[], Sampled]:
-    horizon = max(plan.book.last_dates.max(), DAY)
-    return _slope(plan, "rate", min(_VOL_SHARE * float(np.median(vols)) / horizon**0.5, _MOST_RATE))
+    return _slope(plan, "rate", rate_bump(vols, plan.book.last_dates.max()))
 
 
-def _theta(plan: Plan, leeway: np.ndarray) -> Callable[[], Sampled]:
-    """Plan theta, as a central difference around the middle of the coming day.
+def rate_bump(vols: np.ndarray, horizon: float) -> float:
+    return float(min(VOL_SHARE * np.median(vols) / max(horizon, DAY) ** 0.5, _MOST_RATE))
 
-    It spans half the trade's `Move.window`, for less noise. With little leeway it spans that day.
+
+def theta_moves(leeway: np.ndarray) -> tuple[list[Move], list[Move], np.ndarray]:
+    """For each leeway in time, the two moves of theta's difference, and the years between them.
+
+    They are around the middle of the coming day, and span half the trade's `Move.window`, for less
+    noise. With little leeway they span that day.
     """
     windows = _shared_windows(np.minimum(_WINDOW_SHARE * leeway / DAY, _LONGEST_WINDOW))
     halves = np.where(windows > 1, windows * _HALF_WIDTH, 0.5)
@@ -147,7 +158,7 @@ def _theta(plan: Plan, leeway: np.ndarray) -> Callable[[], Sampled]:
         each = zip(days, windows, strict=True)
         return [_BUMP._replace(days=x, window=window) if x else Move() for x, window in each]
 
-    return _central(plan, after(0.5 + halves), after(0.5 - halves), 2 * halves * DAY, DAY / 2)
+    return after(0.5 + halves), after(0.5 - halves), 2 * halves * DAY
 
 
 def _shared_windows(longest: np.ndarray) -> np.ndarray:

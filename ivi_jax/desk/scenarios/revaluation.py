@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from ivi_jax.calibration.refit import Fitted, refit_of, with_fourier_prices
+from ivi_jax.calibration.refit import Fitted, Refit, refit_of, with_fourier_prices
 from ivi_jax.calibration.result import Calibration
 from ivi_jax.desk.scenarios.moves import Move, Smile
 from ivi_jax.desk.scenarios.shared_paths import Scales, SharedPaths, Values
@@ -111,19 +111,10 @@ class Revaluation:
         return values
 
     def _fitted_after(self, move: Move, is_simulated: np.ndarray) -> Fitted:
-        refit, horizon = self.refit, self.last_dates[is_simulated].max(initial=0.0)
-        market = move.market(refit.market)
-        if refit.holds_each_vol:
-            if move.is_none() or not is_simulated.any():  # `_by_black` reads today's smile.
-                return refit.today._replace(market=market)
-            return refit(move.surface(refit.surface, self.smile), move.clock, horizon)
-        if move.spot or move.vol:
-            return refit(move.surface(refit.surface), move.clock, horizon)
-        process = process_of(refit.model)
-        passed = (breaks := process.breaks()) - move.clock(breaks)
-        return with_fourier_prices(
-            process.aged(passed.squeeze()) if passed.any() else refit.model, market
-        )
+        refit = self.refit
+        if refit.holds_each_vol and not is_simulated.any():  # `_by_black` reads today's smile.
+            return refit.today._replace(market=move.market(refit.market))
+        return fitted_after(refit, self.smile, move, self.last_dates[is_simulated].max(initial=0.0))
 
     def _by_black(
         self, stack: Stack, move: Move, fitted: Fitted, scales: np.ndarray
@@ -140,6 +131,22 @@ class Revaluation:
         skews = (vols[2] - vols[0]) / np.log(strikes[2] / strikes[0])
         law = BlackLaw((scales * market.forward(left))[..., None], left, vols[1], skews)
         return np.asarray(market.discount(left + contract.delay()) * contract.exact(law))
+
+
+def fitted_after(refit: Refit, smile: Smile, move: Move, horizon: float) -> Fitted:
+    """The model and the market after `move`, up to `horizon`. `smile` is today's."""
+    market = move.market(refit.market)
+    if refit.holds_each_vol:
+        if move.is_none():
+            return refit.today._replace(market=market)
+        return refit(move.surface(refit.surface, smile), move.clock, horizon)
+    if move.spot or move.vol:
+        return refit(move.surface(refit.surface), move.clock, horizon)
+    process = process_of(refit.model)
+    passed = (breaks := process.breaks()) - move.clock(breaks)
+    return with_fourier_prices(
+        process.aged(passed.squeeze()) if passed.any() else refit.model, market
+    )
 
 
 def _parts_of(trade: Product) -> Sequence[Product]:

@@ -64,6 +64,7 @@ class CellReader(NamedTuple):
     date_order: str | None
     today: datetime.date | None
     spot: float
+    levels_are_shares: bool = False  # As on a worst-of, where a level of 70% is 0.7.
 
     def number(self, cell: Cell, is_share: bool = False, unit: str = "a plain number") -> float:
         """The cell's number. A percentage needs `is_share`, or else the error asks for `unit`."""
@@ -81,7 +82,7 @@ class CellReader(NamedTuple):
 
     def triggers(self, cell: Cell, is_share: bool, unit: str) -> float | list[float]:
         """One level, or one for each date. Where there is no call it is infinite."""
-        parts = [cell] if is_number(cell) and not is_share else self._parts(cell)
+        parts = [cell] if is_number(cell) else self._parts(cell)
         levels = [
             math.inf if word_of(x) in _NO_CALL else self.number(x, is_share, unit) for x in parts
         ]

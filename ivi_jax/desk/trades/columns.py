@@ -31,7 +31,9 @@ _SIDE = re.compile(
 )
 # These give the side only if their cells say buy or sell: a touch's direction is up or down.
 _PERHAPS_SIDE = re.compile(r"(trade)?(direction|dir)|trade|action|position|way|transaction(type)?")
-_UNDERLYING = re.compile(r"(underlying|underlier|underlyer|undl|und|ul)(name|ticker|symbol|asset)?")
+_UNDERLYING = re.compile(
+    r"(underlying|underlier|underlyer|undl|und|ul)(name|ticker|symbol|asset)?s?"
+)
 _TICKERS = "ticker", "symbol", "asset", "stock", "ric"  # They may name the contract instead.
 _REMARKS = (
     *("note", "notes", "comment", "comments", "remarks"),

@@ -4,6 +4,7 @@ import re
 
 from ivi_jax.checks.errors import InputError
 from ivi_jax.desk.trades.cells import currency_of, text_of
+from ivi_jax.quotes.correlations.names import plain_name
 from ivi_jax.quotes.files.sheets import Cell
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.words.currencies import CODES, distinct_currencies
@@ -17,9 +18,7 @@ _MOST_NAMED = 8
 def underlyings_in(cells: list[Cell]) -> list[str]:
     """The distinct underlyings. SPX, "spx Index" and the symbol of an SPXW option are one."""
     names = (
-        underlying_of(symbol.root)
-        if (symbol := parse_symbol(cell))
-        else re.sub(r"^[.^$]| (INDEX|EQUITY|CURNCY)$", "", text_of(cell).upper())
+        underlying_of(symbol.root) if (symbol := parse_symbol(cell)) else plain_name(text_of(cell))
         for cell in cells
         if cell != ""
     )
@@ -31,12 +30,14 @@ def require_one_underlying(cells: list[Cell], reading: Reading) -> None:
     if len(names) > 1:
         raise InputError(
             f"the trades are on {len(names)} underlyings ({', '.join(names[:_MOST_NAMED])}), and a "
-            "model has one spot: put each underlying's trades in a file or a sheet of their own, "
-            "and value it under its own fit"
+            "model has one spot: give a saved fit for each, as --fits NAME=FILE"
         )
     for name in names:
         if _SEVERAL_ASSETS.search(name) and not _CURRENCY_PAIR.fullmatch(name):
-            raise InputError(f"the underlying {name!r} is several assets, and a model has one spot")
+            raise InputError(
+                f"the underlying {name!r} is several assets, and a model has one spot: give a "
+                "saved fit for each, as --fits NAME=FILE"
+            )
         reading.note(f"the model and its spot are taken to be those of {name}")
 
 

@@ -2,8 +2,9 @@
 
 import datetime
 import itertools
+import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from ivi_jax.checks.errors import InputError, warn
@@ -13,6 +14,7 @@ from ivi_jax.desk.trades.columns import column_meanings, meaning_of
 from ivi_jax.desk.trades.market import require_one_currency, require_one_underlying
 from ivi_jax.desk.trades.sizes import quantities_are_signed, signed_quantity
 from ivi_jax.desk.trades.terms import NUMBERS, SCHEDULES, TERMS, TIMES, product_of
+from ivi_jax.desk.trades.underlyings import COLUMNS, Underlying, underlying_of
 from ivi_jax.products.base import Product
 from ivi_jax.products.portfolio import require_few_trades
 from ivi_jax.quotes.files.cells import UNCALCULATED, ErrorCell, is_blank
@@ -28,6 +30,7 @@ class Trade(NamedTuple):
     label: str
     quantity: float
     product: Product
+    names: tuple[str, ...] = ()  # Of its underlyings, in a book that spans several.
 
 
 class BadRowsError(InputError):
@@ -40,10 +43,13 @@ def read_trades(
     path: str,
     reading: Reading,
     today: datetime.date | None,
-    spot: float,
+    spot: float | Mapping[str, float],
     ignored: Collection[str] = (),
 ) -> list[Trade]:
-    """Every trade in the file, or else an error that lists every bad row."""
+    """Every trade in the file, or else an error that lists every bad row.
+
+    For a book that spans several names, `spot` maps each to its own.
+    """
     sheets = load_sheets(path, lambda rows: _header_of(rows) is not None, missing=("-",))
     sheet = _the_sheet(sheets, reading)
     top, reading.separator = _header_of(sheet.rows) or 0, sheet.separator
@@ -58,7 +64,8 @@ def read_trades(
     if sheet.ends_abruptly and len(sheet.rows[-1]) < len(sheet.rows[-2]):
         raise InputError(f"{path} is truncated: it ends in the middle of row {sheet.lines[-1]}")
 
-    header = column_meanings(sheet.rows[top], [row for _, row in body], ignored, reading)
+    spots, level = (spot, math.nan) if isinstance(spot, Mapping) else ({}, spot)
+    header = _meanings(sheet.rows[top], [row for _, row in body], ignored, reading, bool(spots))
 
     def cells_of(*names: str) -> list[Cell]:
         return [x for _, row in body for name, x in zip(header, row, strict=False) if name in names]
@@ -68,16 +75,17 @@ def read_trades(
     numbers += [x for cell in cells_of("trigger") for x in re.split(r"[;|\s]+", text_of(cell))[1:]]
     # In a comma-separated file, a comma in a list more likely parts items than marks decimals.
     if sheet.separator != ",":
-        for cell in cells_of("past_fixings"):
+        for cell in cells_of("past_fixings", "references", "weights"):
             numbers += re.split(r"[;|\s]+", text_of(cell))
-    reader = CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, spot)
-    require_one_underlying(cells_of("underlying"), reading)
+    reader = CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, level)
+    if not spots:
+        require_one_underlying(cells_of("underlying"), reading)
     require_one_currency(cells_of("currency"), cells_of("quantity", *NUMBERS), reading)
     are_signed = quantities_are_signed([_cells(header, row) for _, row in body], reader, reading)
     trades, faults = [], []
     for place, row in body:
         try:
-            trades.append(_trade(place, header, row, reader, sheet.separator, are_signed))
+            trades.append(_trade(place, header, row, reader, sheet.separator, are_signed, spots))
         except InputError as error:
             name = text_of(dict(zip(header, row, strict=False)).get("name", ""))
             faults.append(f"{place}{f' ({name:.40})' if name else ''}: {error}")
@@ -98,6 +106,7 @@ def _trade(
     reader: CellReader,
     separator: str,
     are_signed: bool,
+    spots: Mapping[str, float],
 ) -> Trade:
     headed = itertools.zip_longest(header, row, fillvalue="")
     if any(name == "" and not is_blank(cell) for name, cell in headed):
@@ -119,8 +128,27 @@ def _trade(
     if missing := [name for name in needed if name not in cells]:
         raise InputError(f"it has no {' or '.join(missing)}")
     name, label = text_of(cells.pop("name", place)), word_of(cells.pop("product"))
-    product = product_of(label, {x: cell for x, cell in cells.items() if x in TERMS}, reader)
-    return Trade(place, name, label, signed_quantity(label, cells, reader, are_signed), product)
+    underlying = underlying_of(cells, spots, reader) if spots else Underlying((), reader.spot)
+    reader, terms = underlying.reader(reader), {x: own for x, own in cells.items() if x in TERMS}
+    product = underlying.carrying(product_of(label, terms, reader))
+    quantity = signed_quantity(label, cells, reader, are_signed)
+    return Trade(place, name, label, quantity, product, underlying.names)
+
+
+def _meanings(
+    header: Row, rows: list[Row], ignored: Collection[str], reading: Reading, spans_names: bool
+) -> list[str | None]:
+    """`column_meanings`, with the further columns of a book that spans several names."""
+    spelt = (
+        {x: name for name in COLUMNS for x in (name, name.removesuffix("s"))} if spans_names else {}
+    )
+    own = [spelt.get(word_of(cell)) for cell in header]
+    for name in COLUMNS:
+        if own.count(name) > 1:
+            raise InputError(f"two columns hold the {name}: delete one")
+    others: Row = ["notes" if name else cell for name, cell in zip(own, header, strict=True)]
+    meanings = column_meanings(others, rows, ignored, reading)
+    return [name or meaning for name, meaning in zip(own, meanings, strict=True)]
 
 
 def _cells(header: list[str | None], row: Row) -> dict[str, Cell]:

@@ -128,8 +128,9 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
     if name == "past_fixings":
         return reader.numbers(cell, _unit(label, name, reader.spot))
     if name == "trigger":
-        return reader.triggers(cell, False, _unit(label, name, reader.spot))
+        return reader.triggers(cell, reader.levels_are_shares, _unit(label, name, reader.spot))
     is_ratio = name == "strike" and label in ("forward-start", "volatility-swap")
+    is_ratio |= reader.levels_are_shares and name in (*_LEVELS, "strike", "step_down")
     return reader.number(cell, is_ratio or name == "coupon", _unit(label, name, reader.spot))
 
 
@@ -269,7 +270,7 @@ def _require_plausible(label: str, terms: dict[str, Any], spot: float) -> None:
         levels.append("strike")
     for name in levels:
         for level in np.ravel(terms.get(name, 0)):
-            if 0 < level < np.inf and not spot / _FARTHEST < level < spot * _FARTHEST:
+            if 0 < level < np.inf and (level <= spot / _FARTHEST or level >= spot * _FARTHEST):
                 raise InputError(
                     f"{name}: {level:g} is far from the spot of {spot:g}, whose units it must have"
                 )

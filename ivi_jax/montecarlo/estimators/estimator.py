@@ -70,7 +70,7 @@ def batches_of_values(
     Also each element's residual after its hedge on each pilot path, to fit further controls on.
     """
     work, settings = work_of(request, settings), settings.for_any_paths()
-    inputs = _prepared(seed_of(key), request, settings)
+    inputs = prepared(seed_of(key), request, settings)
     ((hedge, noise),) = _hedges(inputs, settings, values_alone, work)
     inputs = inputs._replace(hedges=[hedge])
     (means,) = means_of_batches(BlockSampler(settings, values_alone), inputs, work, settings.mesh)
@@ -80,7 +80,7 @@ def batches_of_values(
 @program("settings", "read")
 def _estimate(key: jax.Array, request: Request, settings: Settings, read: Readout) -> list[Any]:
     work, settings = work_of(request, settings), settings.for_any_paths()
-    inputs = _prepared(seed_of(key), request, settings)
+    inputs = prepared(seed_of(key), request, settings)
     if settings.hedges:
         inputs = inputs._replace(hedges=[x for x, _ in _hedges(inputs, settings, read, work)])
     means, errors = mean_of_samples(BlockSampler(settings, read), inputs, work, settings.mesh)
@@ -95,7 +95,7 @@ def _estimate(key: jax.Array, request: Request, settings: Settings, read: Readou
     return [nan_unless(valid & is_admissible[rows], result) for result, valid, rows in lanes]
 
 
-def _prepared(seed: Array, request: Request, settings: Settings) -> Inputs:
+def prepared(seed: Array, request: Request, settings: Settings) -> Inputs:
     simulated, stepper = with_controls(request, settings), settings.stepper
     each = [simulated.refined(level.multiple) for level in settings.levels()]
     levels = [GridInputs(with_policies(seed, x, stepper), heavy_tails(x, stepper)) for x in each]

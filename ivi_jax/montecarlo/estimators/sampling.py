@@ -44,7 +44,7 @@ def work_of(request: Request, settings: Settings) -> Work:
     each = (1 + settings.antithetic) * (SCRAMBLES if settings.sobol else settings.bundle)
     # On a fine grid, a reverse pass keeps only the start of each run of legs.
     kept = rows * settings.stepper.kept_numbers(legs, steps // legs) // (1 + grid.is_fine)
-    pricers = zip(pricer_kinds(request), request.positions, strict=True)
+    pricers = zip(pricer_kinds(request, settings.conditioning), request.positions, strict=True)
     stored = max(kind.stored_numbers(position) for kind, position in pricers)
     stored = max(stored * assets, 2 * rows * settings.hedges)
     width = max(rows, sum(position.width() for position in request.positions), legs * stored)
@@ -150,7 +150,9 @@ def extrapolated(
         own = request.refined(multiple).with_products(level.products, like)
         if is_stepwise and not request.stops_at_every_step():
             own = own._replace(grid=own.grid.subdivided())
-        walk = plan_walk(own, settings.stepper, heavy=level.heavy_tails)
+        walk = plan_walk(
+            own, settings.stepper, heavy=level.heavy_tails, conditioning=settings.conditioning
+        )
         outcomes, history = path_outcomes(own, walk, settings.conditioning, source, paths)
         values, ends = [weight * x.value for x in outcomes], [x.end for x in outcomes]
         instruments = Instruments.along(history.track, _draws_shocks(request), paths)

@@ -55,9 +55,12 @@ class Coupling(NamedTuple):
     inverse_roots: Annotated[jax.Array, "2 asset asset"]  # Those of B and of X.
     quanto_drift: Annotated[Array, "asset 1"]  # Of B, in the paying currency.
     shares: Annotated[np.ndarray, "step"]  # Of its leg, that each step takes.
+    has_common_shock: bool  # Otherwise nothing is integrated out, and every shock is drawn.
 
     @classmethod
-    def of(cls, process: MultiAssetProcess, quanto_drift: Array, shares: np.ndarray) -> "Coupling":
+    def of(
+        cls, process: MultiAssetProcess, quanto_drift: Array, shares: np.ndarray, conditioning: bool
+    ) -> "Coupling":
         spots, own = process.matrices()
         rho = jnp.stack([each.dynamics().rho.mean() for each in process.each])
         rest = safe_sqrt(1 - rho**2)
@@ -65,7 +68,9 @@ class Coupling(NamedTuple):
         roots = root(jnp.stack([spots, own, variances * spots, variances * own]))
         identity = jnp.broadcast_to(jnp.eye(len(rho)), roots[:2].shape)
         inverses = solve_triangular(roots[:2], identity, lower=True)
-        return cls(jnp.float32(roots), jnp.float32(inverses), quanto_drift[:, None], shares)
+        return cls(
+            jnp.float32(roots), jnp.float32(inverses), quanto_drift[:, None], shares, conditioning
+        )
 
     def advance(
         self,
@@ -111,6 +116,10 @@ class Coupling(NamedTuple):
         """
         shocks, rho = driver.shocks, driver.correlation
         rest = safe_sqrt((1 - rho) * (1 + rho))
+        drawn = step.drift + rest * step.leverage * shocks.own
+        if not self.has_common_shock:
+            zero = jnp.zeros_like(drawn)
+            return step._replace(drift=drawn, shock_variance=zero, normal=zero[..., 0, :])
         reach = at_least(rest * step.leverage * shocks.reach, negligible())
         least = jax.lax.stop_gradient(reach.min(-2, keepdims=True))  # It keeps float32 in range.
         push = least * inverse(reach)
@@ -125,7 +134,7 @@ class Coupling(NamedTuple):
             along * per_length,
             jnp.where(driver.length[:1] > 0, least, 0) * per_length,
         )
-        drift = step.drift + rest * step.leverage * shocks.own - deviation * normal
+        drift = drawn - deviation * normal
         return step._replace(drift=drift, shock_variance=deviation**2, normal=normal[..., 0, :])
 
 

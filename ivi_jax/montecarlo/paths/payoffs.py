@@ -17,7 +17,7 @@ def path_outcomes(
     request: Request, walk: Walk, conditioning: bool, source: Source, paths: int
 ) -> tuple[list[Outcome], History]:
     """Walk one block of paths. Returns each position's `Outcome`, and the paths' `History`."""
-    each = enumerate(zip(pricer_kinds(request), request.positions, strict=True))
+    each = enumerate(zip(pricer_kinds(request, conditioning), request.positions, strict=True))
     rows, walker, columns = request.schedule.rows, walk.walker, request.schedule.columns
     pricers = [
         kind(position, walker, rows[i], walk.grid.legs_of(rows[i], columns[i]), conditioning)
@@ -38,12 +38,12 @@ def path_outcomes(
     return outcomes, history
 
 
-def pricer_kinds(request: Request) -> list[type[PathPricer]]:
+def pricer_kinds(request: Request, conditioning: bool) -> list[type[PathPricer]]:
     asset, kinds = request.walked_asset(), list[type[PathPricer]]()
     for position, columns in zip(request.positions, request.schedule.columns, strict=True):
         if (traits := position.traits()).by_trade:
             kinds.append(SharedPathPricer if traits.shares_path else BookPricer)
         else:
             has_many = columns.size > columns.shape[-1]
-            kinds.append(pricer_for(contract_of(position.product), asset, has_many))
+            kinds.append(pricer_for(contract_of(position.product), asset, conditioning, has_many))
     return kinds

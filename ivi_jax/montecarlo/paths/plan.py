@@ -21,7 +21,11 @@ from ivi_jax.schemes.stepper import HasExactLaw, Stepper
 
 
 def plan_walk(
-    request: Request, stepper: Stepper, weighted: bool = True, heavy: Array | None = None
+    request: Request,
+    stepper: Stepper,
+    weighted: bool = True,
+    heavy: Array | None = None,
+    conditioning: bool = True,
 ) -> Walk:
     """The request's `Walk`. `heavy` is the result of `heavy_tails`, if that is known.
 
@@ -31,7 +35,8 @@ def plan_walk(
     heavy = heavy_tails(request, stepper) if heavy is None else heavy
     coupling = None
     if isinstance(process := asset.process, MultiAssetProcess):
-        coupling = Coupling.of(process, quanto_drift(request.market), grid.stepping.shares())
+        drift, shares = quanto_drift(request.market), grid.stepping.shares()
+        coupling = Coupling.of(process, drift, shares, conditioning and bool(request.products))
     is_shared = any(position.traits().shares_path for position in request.positions)
     walker = Walker(
         asset,

@@ -298,12 +298,14 @@ class JointSurvivalPricer(SurvivalPricer):
         return own, memory
 
 
-def pricer_for(contract: Contract[Any], asset: Asset, has_many: bool = False) -> type[PathPricer]:
+def pricer_for(
+    contract: Contract[Any], asset: Asset, conditioning: bool, has_many: bool = False
+) -> type[PathPricer]:
     """The contract's kind of pricer. `has_many` says its elements differ in dates or maturity."""
     if asset.scales_with_spot:
         return PathPricer
     if asset.process.asset_count > 1:
-        survives = isinstance(contract.on_one_spot(), ConditionsOnSurvival)
+        survives = conditioning and isinstance(contract.on_one_spot(), ConditionsOnSurvival)
         return JointSurvivalPricer if survives else LastStepPricer
     if isinstance(contract, ConditionsOnSurvival):
         return SurvivalPricer

@@ -58,7 +58,7 @@ class BookPricer(PathPricer):
     def _replayed(
         self, trade: Contract[Any], legs: Any, scale: Real, today: Arrival, _: Any, history: History
     ) -> Outcome:
-        kind = pricer_for(trade, self.walk.asset)
+        kind = pricer_for(trade, self.walk.asset, self.conditioning)
         pricer = kind(trade, self.walk, self.rows, legs, self.conditioning)
         is_dense = issubclass(kind, SurvivalPricer) or trade.traits().watches_every_step
         replay = _on_every_leg if is_dense else _on_own_dates

@@ -1,0 +1,1 @@
+"""The risk of trades on several assets, and of a book that spans several."""

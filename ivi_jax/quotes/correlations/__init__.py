@@ -1,0 +1,1 @@
+"""Correlations between assets: from a file of them, or from one of closing prices."""
