@@ -11,7 +11,9 @@ import jax
 from experiments.bench.rows import BENCHMARKS
 from ivi_jax.runtime.threads import core_count
 
-GROUPS = "first european greeks accuracy fourier calibration scale rough local trades book risk"
+GROUPS = (
+    "first european greeks accuracy fourier calibration scale rough local trades book risk several"
+)
 
 
 def main() -> int:

@@ -1,7 +1,10 @@
 """One fit, or a fit for each of several assets, as the model and the market to price under."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ivi_jax.calibration.result import Calibration
 from ivi_jax.checks.errors import InputError
@@ -29,7 +32,7 @@ def joined(fit: OneOrSeveral, options: dict[str, Any]) -> tuple[Fits, dict[str, 
         return Fits([fit], fit.model, fit.market), options
     for index, own in enumerate(fit):
         require_type(f"fit[{index}]", own, Calibration, "a Calibration")
-    require_one_day({f"fit[{index}]": own for index, own in enumerate(fit)})
+    common_day({f"fit[{index}]": own for index, own in enumerate(fit)})
     if "correlation" not in options:
         raise InputError("a list of fits needs correlation=, as in MultiAsset")
     of_model, of_market = (
@@ -41,10 +44,14 @@ def joined(fit: OneOrSeveral, options: dict[str, Any]) -> tuple[Fits, dict[str, 
     return Fits(list(fit), model, market), others
 
 
-def require_one_day(fits: dict[str, Calibration]) -> None:
-    """Raise if the quotes of these named fits are known to be of different days."""
+def common_day(fits: dict[str, Calibration]) -> datetime.date | None:
+    """The day of these named fits' quotes, if any is known. Raise if they are of different days.
+
+    A file that was saved on a weekend holds Friday's prices, so it may join Friday's fits.
+    """
     days = {name: x.surface.quote_date for name, x in fits.items() if x.surface is not None}
     known = {name: day for name, day in days.items() if day is not None}
-    if len(set(known.values())) > 1:
+    if len({np.busday_offset(day, 0, roll="backward") for day in known.values()}) > 1:
         listed = ", ".join(f"{name} of {day}" for name, day in known.items())
         raise InputError(f"the fits must be of one day, since their times count from it: {listed}")
+    return min(known.values(), default=None)

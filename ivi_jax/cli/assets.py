@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from ivi_jax.calibration.joint import Fits, joined, require_one_day
+from ivi_jax.calibration.joint import Fits, common_day, joined
 from ivi_jax.calibration.result import Calibration
 from ivi_jax.checks.data import as_array
 from ivi_jax.checks.errors import InputError, warn
@@ -38,7 +38,7 @@ class Assets(NamedTuple):
         return joined(*self.names.of(list(self.names.fits)))[0]
 
     def quote_date(self) -> datetime.date | None:
-        return _quote_date(self.names.fits)
+        return common_day(self.names.fits)
 
     def pairs(self) -> dict[str, list[Any]]:
         """Columns, with a row for each pair of names."""
@@ -61,6 +61,10 @@ def input_files(section: dict[str, Any]) -> list[Any]:
 
 def assets_of(section: dict[str, Any]) -> Assets:
     fits, reading = _fits(section), Reading(Hints(date_order=section.get("closes_date_order")))
+    today = common_day(fits)
+    for name, fit in fits.items():
+        if fit.surface and fit.surface.quote_date not in (None, today):
+            reading.note(f"{name}'s quotes, of {fit.surface.quote_date}, are taken as of {today}")
     names, days = list(fits), require_count("return_days", section.get("return_days", 1), most=63)
     if ("correlation" in section) == ("closes" in section):
         raise InputError("several fits need either --correlation, or --closes to estimate it from")
@@ -69,7 +73,7 @@ def assets_of(section: dict[str, Any]) -> Assets:
     }
     if "closes" in section:
         require_type("closes", section["closes"], str, "the path of a file")
-        closes = read_closes(section["closes"], names, reading, _quote_date(fits))
+        closes = read_closes(section["closes"], names, reading, today)
         ties["correlation"] = _estimated(np.log(closes), days, names)
     ties |= _currency(section, fits, reading)
     _, model, market = joined(list(fits.values()), ties)[0]
@@ -100,13 +104,7 @@ def _fits(section: dict[str, Any]) -> dict[str, Calibration]:
     for name, path in paths.items():
         require_type(f"the fit of {name}", path, str, "the path of a file")
         fits[name] = Calibration.load(path)
-    require_one_day(fits)
     return fits
-
-
-def _quote_date(fits: dict[str, Calibration]) -> datetime.date | None:
-    days = (fit.surface.quote_date for fit in fits.values() if fit.surface is not None)
-    return next(filter(None, days), None)
 
 
 def _matrix(name: str, given: Any, names: list[str]) -> np.ndarray:

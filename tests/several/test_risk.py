@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.calibration.joint import common_day
 from tests.oracles.several import best_of_two
 from tests.several.cases import desk_numbers
 from tests.support import (
@@ -61,6 +62,8 @@ def test_fits_of_different_days_are_refused():
     fits = [fit, dataclasses.replace(fit, surface=later)]
     with pytest.raises(ivi.InputError, match=r"one day.*2024-03-15.*2024-03-18"):
         ivi.risk(KEY, fits, BEST, correlation=0.5)
+    saturday = dataclasses.replace(fit.surface, quote_date=DAY + datetime.timedelta(1))
+    assert common_day({"A": dataclasses.replace(fit, surface=saturday), "B": fit}) == DAY
     with pytest.raises(ivi.InputError, match="needs correlation"):
         ivi.risk(KEY, [fit, fit], BEST)
 

@@ -25,13 +25,14 @@ from ivi_jax.numerics.correlation import root
 from ivi_jax.numerics.elementary import at_least, inverse, sqrt
 from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.numerics.stable import negligible, safe_sqrt
+from ivi_jax.runtime.fusion import stored
 from ivi_jax.schemes.base import Step
 from ivi_jax.schemes.inverse_gaussian import passage_at_quantile
 from ivi_jax.schemes.ivi import Constants
 from ivi_jax.schemes.stepper import Crossing
 
 NORMALS_PER_ASSET = 4  # In each step: B, X, and a second normal for each.
-_WITHIN_STEP = 24.0
+_WITHIN_STEP, _TINY = 24.0, 1e-20
 
 
 class Shocks(NamedTuple):
@@ -45,7 +46,7 @@ class Shocks(NamedTuple):
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Shocks":
-        return cls(*[jnp.zeros(shape)] * 2, *[jnp.zeros(shape, jnp.float32)] * 2)
+        return cls(jnp.zeros(shape), *[jnp.zeros(shape, jnp.float32)] * 3)
 
 
 class Coupling(NamedTuple):
@@ -69,7 +70,11 @@ class Coupling(NamedTuple):
         identity = jnp.broadcast_to(jnp.eye(len(rho)), roots[:2].shape)
         inverses = solve_triangular(roots[:2], identity, lower=True)
         return cls(
-            jnp.float32(roots), jnp.float32(inverses), quanto_drift[:, None], shares, conditioning
+            jnp.float32(roots),
+            jnp.float32(inverses),
+            jnp.float32(quanto_drift)[:, None],
+            shares,
+            conditioning,
         )
 
     def advance(
@@ -82,7 +87,9 @@ class Coupling(NamedTuple):
         first_step: jax.Array,
     ) -> tuple[Crossing, Shocks]:
         """Take the variances across one leg, as `Stepper.advance` does for one asset."""
-        rest, are_alike = safe_sqrt((1 - rho) * (1 + rho)), len(constants.sigma) == 1
+        # The normals are float32, and so is all that only mixes them.
+        rho, rest = jnp.float32(rho), jnp.float32(safe_sqrt((1 - rho) * (1 + rho)))
+        are_alike = len(constants.sigma) == 1
 
         def step(sums: tuple[Crossing, Shocks], given: Any) -> tuple[Any, None]:
             (sofar, shocks), (index, share) = sums, given
@@ -90,13 +97,17 @@ class Coupling(NamedTuple):
             alpha, root_dt = own.slope * sofar.total.variance + own.level, safe_sqrt(share * length)
             normals = source.normals(first_step + index, NORMALS_PER_ASSET * len(rho))
             normals = normals.reshape(NORMALS_PER_ASSET, len(rho), -1)
-            b, x, second_b, second_x = _times(self.roots, normals).astype(float)
-            first, second = _loadings(alpha, own.sigma)
+            b, x, second_b, second_x = _times(self.roots, normals)
+            (first, second), root_dt = _loadings(alpha, own.sigma), jnp.float32(root_dt)
             b = first * (b + self.quanto_drift * root_dt) + second * second_b
             x = first * x + second * second_x
-            u, z = passage_at_quantile(alpha, own.sigma, rho * b + rest * x)
-            deviation, behind = safe_sqrt(u), jnp.float32(root_dt) * normals[:2]
-            new = Shocks(deviation * (rest * b - rho * x), first * deviation * root_dt, *behind)
+            u, z = passage_at_quantile(alpha, own.sigma, stored(rho * b + rest * x))
+            deviation = safe_sqrt(jnp.float32(u))
+            new = Shocks(
+                deviation * (rest * b - rho * x),
+                first * deviation * root_dt,
+                *root_dt * normals[:2],
+            )
             crossing = Crossing(Step(own.gain * u + own.floor, u, z), jnp.zeros_like(u))
             return (sofar.then(crossing), jax.tree.map(jnp.add, shocks, new)), None
 
@@ -140,7 +151,7 @@ class Coupling(NamedTuple):
 
 def _loadings(alpha: jax.Array, sigma: Array) -> tuple[jax.Array, jax.Array]:
     """The weights of the first normal and of the second, whose squares add up to 1."""
-    steady = _WITHIN_STEP * alpha + negligible()
+    steady, sigma = jnp.float32(_WITHIN_STEP * alpha) + _TINY, jnp.float32(sigma)
     scale = inverse(sqrt(steady + sigma**2))
     return sqrt(steady) * scale, scale * sigma
 
