@@ -109,6 +109,8 @@ def markets_as_arrays(market: AnyMarket, assets: int) -> MultiMarket:
     if market.rate is not None:
         market_as_arrays(paying_market(market))  # It warns of a rate in percent.
     if market.fx_vols is not None and not is_traced(vols := known_values(market.fx_vols)):
+        if market.rate is None and vols[0] > 0:
+            warn("the first asset is foreign, yet its rate discounts the payments: give rate=")
         for vol in vols[vols >= 1][:1]:
             warn(f"an fx vol of {vol:g} means {vol:.0%}: give a fraction, not a percent")
     converted = []

@@ -19,7 +19,7 @@ from tests.support import ROOT, command, slow, validation
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = ROOT / "tests" / "data" / "programs_0_1.md"
 TIERS = dict.fromkeys(["README", "architecture"], pytest.param)
-TIERS |= dict.fromkeys(["guide", "local", "trades"], validation)
+TIERS |= dict.fromkeys(["guide", "local", "several", "trades"], validation)
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 

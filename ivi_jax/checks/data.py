@@ -167,6 +167,11 @@ def without_derivatives(tree: Tree) -> Tree:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
+def leading(array: Array, axes: int) -> Array:
+    """`array`, to broadcast with the first axes of one that has this many."""
+    return array.reshape(array.shape + (1,) * (axes - array.ndim))
+
+
 def select(condition: Mask, new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), new, old)
 

@@ -23,7 +23,7 @@ from ivi_jax.quotes.hints import Hints, Reading
 from ivi_jax.quotes.words.numbers import parse_number
 from ivi_jax.request.checked import checked_setting
 
-_WEEK = 5
+_WEEK, _OTHER_CURRENCY = 5, 0.015
 _OUT_OF_STEP = 0.12  # Weekly returns this much more correlated than daily ones get a warning.
 
 
@@ -60,7 +60,10 @@ def input_files(section: dict[str, Any]) -> list[Any]:
 
 
 def assets_of(section: dict[str, Any]) -> Assets:
-    fits, reading = _fits(section), Reading(Hints(date_order=section.get("closes_date_order")))
+    fits, reading = (
+        _fits(section),
+        Reading(Hints(**{x: section.get(f"closes_{x}") for x in ("date_order", "decimal")})),
+    )
     today = common_day(fits)
     for name, fit in fits.items():
         if fit.surface and fit.surface.quote_date not in (None, today):
@@ -73,7 +76,10 @@ def assets_of(section: dict[str, Any]) -> Assets:
     }
     if "closes" in section:
         require_type("closes", section["closes"], str, "the path of a file")
-        closes = read_closes(section["closes"], names, reading, today)
+        try:
+            closes = read_closes(section["closes"], names, reading, today)
+        except InputError as error:  # Its hints have flags of their own.
+            raise InputError(str(error).replace("give --", "give --closes-")) from None
         ties["correlation"] = _estimated(np.log(closes), days, names)
     ties |= _currency(section, fits, reading)
     _, model, market = joined(list(fits.values()), ties)[0]
@@ -149,11 +155,18 @@ def _currency(
         if table
     }
     domestic = [name for name in fits if not given["fx_vols"].get(name)]
+    rates = {name: -np.log(fits[name].market.discount(1.0)) for name in domestic}
+    if rates and max(rates.values()) - min(rates.values()) > _OTHER_CURRENCY:
+        listed = ", ".join(f"{name} {rate:.1%}" for name, rate in rates.items())
+        warn(
+            f"these names are taken to be in one currency, but their rates differ ({listed}): a "
+            "quanto needs --fx-vols and --fx-correlations"
+        )
     if "paying_rate" not in section and not domestic:
         raise InputError("no name is in the paying currency, so give its --paying-rate")
     rate = section.get("paying_rate", domestic[0] if domestic else None)
     if isinstance(rate, str) and rate in fits:
-        reading.note(f"payments are discounted on the curve of {rate}")
+        reading.note(f"a trade on several names is discounted on the curve of {rate}")
         return ties | {"rate": fits[rate].market.rate}
     if (number := parse_number(rate, ".") if isinstance(rate, str) else rate) is None:
         raise InputError(f"paying_rate must be a number or one of {', '.join(fits)}, got {rate!r}")

@@ -126,7 +126,7 @@ def make_product(config: Config, market: Market | MultiMarket) -> Product:
     if isinstance(market, Market):
         if of_several:
             raise InputError(f"--{next(iter(of_several))} needs --fits NAME=FILE, for each name")
-        return product_as_arrays(_on_one_spot(record, market.spot))
+        return product_as_arrays(_of_one_spot(record, market.spot))
     if (on := of_several.pop("on", None)) is None:
         raise InputError(f"with several fits, give --on, as one of {', '.join(ON_SEVERAL)}")
     require_choice("on", on, ON_SEVERAL)
@@ -136,11 +136,11 @@ def make_product(config: Config, market: Market | MultiMarket) -> Product:
     blank = product_as_arrays(blank, len(market.markets))
     level = max(market.spot @ blank.weights, 0.0) if on == "basket" else 1.0
     return product_as_arrays(
-        blank.replace(product=_on_one_spot(record, level)), len(market.markets)
+        blank.replace(product=_of_one_spot(record, level)), len(market.markets)
     )
 
 
-def _on_one_spot(record: dict[str, Any], at_the_money: Any) -> Product:
+def _of_one_spot(record: dict[str, Any], at_the_money: Any) -> Product:
     label = record.get("type", "european")
     require_choice("type in [product]", label, PRODUCTS)
     fields = field_names(PRODUCTS[label])
@@ -154,6 +154,8 @@ def _on_one_spot(record: dict[str, Any], at_the_money: Any) -> Product:
         raise InputError(f"product {label} needs --fixings, or --dates with --maturity")
     if has_dates:
         record["dates"] = record.pop("fixings")
+    if label == "autocallable" and "knock_in" not in record and record.get("touched") is False:
+        del record["touched"]  # It is left from an earlier config's barrier.
     if record.get("knock_in") == "daily":
         last = as_array(record["dates"], "dates").max()
         record["knock_in"] = regular_times("daily", 0.0, float(last))

@@ -74,7 +74,8 @@ def _add_arguments(command: argparse.ArgumentParser, name: str) -> None:
     if name in ("greeks", "risk"):
         text = (
             "what stays as the spot moves: each strike's implied vol, each smile in strike over "
-            "spot, or the model's own numbers (the default). A desk usually means strike"
+            "spot, or the model's own numbers (the default, but strike for risk with --fits). A "
+            "desk usually means strike"
         )
         command.add_argument("--sticky", choices=("strike", "moneyness", "model"), help=text)
     if name == "greeks":

@@ -1,5 +1,6 @@
 """Every setting of the command line: its flag, and its place in a config file."""
 
+import argparse
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -38,7 +39,12 @@ def dates(word: str) -> int | list[float]:
 
 
 def watch(word: str) -> str | list[float]:
-    return word if word in ("daily", "continuous") else times(word)
+    """When a barrier is watched. A lone number is more likely its level, so it is refused."""
+    if word in ("daily", "continuous"):
+        return word
+    if "," not in word:
+        raise argparse.ArgumentTypeError("give daily, continuous, or two or more times in years")
+    return times(word)
 
 
 def named_word(word: str) -> tuple[str, str]:
@@ -116,6 +122,7 @@ OPTIONS = (
     Option("assets", "correlation", str, "of their Brownian motions: one number, or a file"),
     Option("assets", "closes", str, "or a file of closing prices to estimate it from"),
     Option("assets", "closes_date_order", str, "dmy, mdy or ymd"),
+    Option("assets", "closes_decimal", str, "the decimal mark: . or ,"),
     Option("assets", "return_days", count, "the working days in a return; default 1"),
     Option("assets", "match_returns", bool, "give that correlation to the model's returns instead"),
     Option("assets", "vol_correlation", str, "of the variances' own noise; default: the same"),

@@ -31,7 +31,7 @@ class Increments(NamedTuple):
     inverse_distance: Array  # See `schemes.stepper.Crossing`.
     drift: Array  # Added to log S: the scheme's own correction, and the jumps' `drift`.
     jump_variance: Array
-    shocks: Any = None  # With several assets: see `montecarlo.paths.coupling`.
+    shocks: Any = None  # With several assets: see `montecarlo.paths.joint_step`.
 
     def levered(self, leverage: Real) -> SpotStep:
         """The step of a spot whose volatility is L sqrt(V), for L = `leverage`.

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.checks.data import is_traced
+from ivi_jax.checks.data import is_traced, leading
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice
 from ivi_jax.market import Market
@@ -149,7 +149,7 @@ def _qualified(
 
     def add(value: jax.Array, marker: jax.Array) -> jax.Array:
         """A marker has the axes of its parameter, but not those of the price."""
-        return value + marker.reshape(marker.shape + (1,) * (value.ndim - marker.ndim))
+        return value + leading(marker, value.ndim)
 
     def with_plain_gamma(value: Any, stderr: Any) -> Estimate[Greeks]:
         error = gamma_error(request, value.gamma, stderr.gamma.value, value.delta)

@@ -154,7 +154,7 @@ class Position(abc.ABC, Generic[SomeProduct]):
     def map_trades(self, function: OnTrade, legs: Any) -> list[Any]:
         """For each member, `function` on all its trades, in one compiled loop."""
 
-    def on_one_spot(self) -> Any:
+    def unwrapped(self) -> Any:
         """What a pricer folds over the dates: itself, or what a product on several assets wraps."""
         return self
 
@@ -280,11 +280,11 @@ class Contract(Position[SomeProduct]):
         return iter(())
 
     def as_one_spot(self, point: Point) -> Point:
-        """The walk's `point` as `on_one_spot` sees it. If its rows are assets, they become one."""
+        """The walk's `point` as `unwrapped` sees it. If its rows are assets, they become one."""
         return point
 
-    def draws_all_shocks(self) -> Mask:
-        """Whether its terms leave no shock to integrate out, as a spread's do."""
+    def is_spread(self) -> Mask:
+        """Whether it is on a difference of spots, which leaves no shock to integrate out."""
         return np.False_
 
     def general(self) -> Product:

@@ -63,14 +63,20 @@ class Payoff(PaidOnce):
     smoothness: str | None = static(default=None, kw_only=True)
 
 
-class _OnSeveral(Payoff):
-    assets: int = static(default=2, kw_only=True)
+class CountedPayoff(Payoff):
+    """A `Payoff` that knows how many assets its paths have."""
+
+    assets: int = static(default=1, kw_only=True)
+
+
+def _assets_of(payoff: Payoff) -> int:
+    return payoff.assets if isinstance(payoff, CountedPayoff) else 1
 
 
 def _example(payoff: Payoff) -> Paths:
     """A path with the shapes that the function sees."""
     times = np.ones(payoff.times.shape[-1:])
-    values = np.ones((*times.shape, payoff.assets)) if isinstance(payoff, _OnSeveral) else times
+    values = np.ones((*times.shape, assets)) if (assets := _assets_of(payoff)) > 1 else times
     return Paths(times, *[values] * 4)  # type: ignore[arg-type]
 
 
@@ -117,7 +123,7 @@ class PayoffContract(Contract[Payoff]):
     @classmethod
     def converted(cls, product: Payoff, assets: int) -> Payoff:
         if assets > 1:
-            product = _OnSeveral(**vars(product)).replace(assets=assets)
+            product = CountedPayoff(**vars(product)).replace(assets=assets)
         product = as_arrays(product)
         if not callable(product.function):  # `rules` refuses it.
             return product
@@ -146,7 +152,7 @@ class PayoffContract(Contract[Payoff]):
 
     def as_one_spot(self, point: Point) -> Point:
         """Of this point, it reads only the date."""
-        is_several = isinstance(self.product, _OnSeveral)
+        is_several = _assets_of(self.product) > 1
         return jax.tree.map(lambda x: x[:1], point) if is_several else point
 
     def traits(self) -> Traits:

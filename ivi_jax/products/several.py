@@ -10,7 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array, Field, Mask, Real, as_array, namespace, select
+from ivi_jax.checks.data import (
+    Array,
+    Field,
+    Mask,
+    Real,
+    as_array,
+    is_traced,
+    leading,
+    namespace,
+    or_zero,
+    select,
+)
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import Rule, finite, positive, require_type
 from ivi_jax.market import Market
@@ -21,10 +32,10 @@ from ivi_jax.products.autocallable import Autocallable
 from ivi_jax.products.base import MANY_DATES, Contract, Leeway, Product, Traits, contract_of
 from ivi_jax.products.european import TerminalOption
 from ivi_jax.products.machinery.knock import Knock
-from ivi_jax.products.machinery.note_terms import with_trigger_read
+from ivi_jax.products.machinery.note_terms import with_triggers_settled
 from ivi_jax.products.point import Point
 
-_FEWEST_STEPS = 128  # The coupling's bias falls slowly: see `montecarlo.paths.coupling`.
+_FEWEST_STEPS = 128  # The coupling's bias falls slowly: see `montecarlo.paths.joint_step`.
 _FAR = 5  # Warn of a spot this factor from its reference.
 
 
@@ -114,7 +125,7 @@ class SeveralContract(Contract[SomeOnSeveral]):
                 f"{numbers.shape}"
             )
         if isinstance(inner, Autocallable):
-            inner = with_trigger_read(inner, on_several=True)
+            inner = with_triggers_settled(inner, on_several=True)
         inner = type(contract_of(inner)).converted(inner, 1)
         if contract_of(inner).traits().watches_every_step:
             raise InputError(
@@ -129,19 +140,22 @@ class SeveralContract(Contract[SomeOnSeveral]):
 
     def _along(self, log_spots: Array) -> Array:
         """The field `by_asset`, with the assets on a first axis, to broadcast with `log_spots`."""
-        numbers = getattr(self.product, self.by_asset).T
-        return numbers.reshape(*numbers.shape, *[1] * (log_spots.ndim - numbers.ndim))
+        return leading(getattr(self.product, self.by_asset).T, log_spots.ndim)
 
     def level_at(self, spots: Array) -> Array:
         """The level at these spots: for stacked trades, each one's."""
         xp, axes = namespace(self.product, spots), getattr(self.product, self.by_asset).ndim
-        return xp.exp(self.log_level(xp.log(spots).reshape(-1, *[1] * (axes - 1))))
+        level = xp.exp(self.log_level(leading(xp.log(spots), axes)))
+        return leading(level, len(self.shape())) if axes > 1 else level
 
-    def on_one_spot(self) -> Contract[Any]:
+    def unwrapped(self) -> Any:
         return contract_of(self.product.product)
 
     def as_one_spot(self, point: Point) -> Point:
-        """The level of the assets' forwards stands in for a forward. Only its changes are carry."""
+        """The level of the assets' forwards stands in for a forward.
+
+        Its `carry` is the whole log of that level, since contracts read only the changes in it.
+        """
         one = jax.tree.map(lambda x: x[:1], point._replace(drops=None))
         carry = self.log_level(log(point.date.forward))[None]
         date = one.date._replace(forward=jnp.exp(carry), carry=carry)
@@ -149,31 +163,31 @@ class SeveralContract(Contract[SomeOnSeveral]):
         return one._replace(date=date, spot=one.spot._replace(drift=drift))
 
     def rules(self) -> list[Rule]:
-        return self.on_one_spot().rules()
+        return self.unwrapped().rules()
 
     def terms(self) -> dict[str, Array]:
-        return self.on_one_spot().terms()
+        return self.unwrapped().terms()
 
     def with_terms(self, terms: dict[str, Array]) -> Product:
-        return self.product.replace(product=self.on_one_spot().with_terms(terms))
+        return self.product.replace(product=self.unwrapped().with_terms(terms))
 
     def general(self) -> Product:
-        return self.product.replace(product=self.on_one_spot().general())
+        return self.product.replace(product=self.unwrapped().general())
 
     def dates(self) -> Array:
-        return self.on_one_spot().dates()
+        return self.unwrapped().dates()
 
     def settle(self, state: Any, before: Point, now: Point) -> jax.Array:
-        return self.on_one_spot().settle(state, before, now)
+        return self.unwrapped().settle(state, before, now)
 
     def flaws(self) -> list[Flaw]:
-        return self.on_one_spot().flaws()
+        return self.unwrapped().flaws()
 
     def label(self) -> str:
-        return f"{type(self.product).__name__} {self.on_one_spot().label()}"
+        return f"{type(self.product).__name__} {self.unwrapped().label()}"
 
     def traits(self) -> Traits:
-        own = self.on_one_spot().traits()
+        own = self.unwrapped().traits()
         return own._replace(
             steps=max(own.steps, _FEWEST_STEPS),
             steps_by_time=self.dates().shape[-1] > MANY_DATES,
@@ -182,13 +196,13 @@ class SeveralContract(Contract[SomeOnSeveral]):
         )
 
     def smooth_range(self, spot: Array) -> Real:
-        return self.on_one_spot().smooth_range(self.level_at(spot))
+        return self.unwrapped().smooth_range(self.level_at(spot))
 
     def leeway(self, market: Any, vol: float) -> Leeway:
-        return self.on_one_spot().leeway(Market(self.level_at(market.spot)), vol)
+        return self.unwrapped().leeway(Market(self.level_at(market.spot)), vol)
 
     def warnings(self, market: Any) -> Iterator[str]:
-        return self.on_one_spot().warnings(Market(self.level_at(market.spot)))
+        return self.unwrapped().warnings(Market(self.level_at(market.spot)))
 
 
 @contract_of.register(WorstOf)
@@ -218,13 +232,26 @@ class PerformanceContract(SeveralContract[OnPerformances]):
         for name in {"strike", "barrier", "upper"} & terms.keys():
             for level in terms[name][terms[name] > _FAR][:1]:
                 yield f"in this {self.label()}, {name} {level:g} is far from the references' 1"
-        if namespace(market.spot) is np:
+        if isinstance(note := self.product.product, Autocallable):
+            is_unstruck = or_zero(note.strike) == 0
+            is_unstruck, triggers = np.broadcast_arrays(
+                is_unstruck, self.unwrapped().least_trigger()
+            )
+            for level in triggers[is_unstruck & (triggers != 1)][:1]:
+                yield f"with no strike, this {self.label()} loses from its trigger, {level:g}"
+        if not is_traced(market.spot):
             spots, references = np.broadcast_arrays(market.spot, self.product.references)
             is_far = abs(np.log(spots / references)) > np.log(_FAR)
             for spot, reference in zip(spots[is_far][:1], references[is_far], strict=False):
                 yield (
                     f"in this {self.label()}, a spot of {spot:g} has the reference {reference:g}: "
                     "give the references in the spots' units, and in the models' order"
+                )
+            is_tied = np.diff(np.sort(spots / references)).min(-1) < 1e-9
+            if isinstance(note, Asian) and (is_tied & (note.fixings[..., 0] == 0)).any():
+                yield (
+                    f"this {self.label()} fixes today, with two assets level, where its deltas "
+                    "jump: give that fixing as one of past_fixings"
                 )
 
 
@@ -242,10 +269,27 @@ class BasketContract(SeveralContract[Basket]):
         weights = self.product.weights
         rules = [*super().rules(), finite("weights", weights).as_a_whole()]
         rules.append(Rule("weights", weights, (weights > 0).any(), "above 0 for some asset"))
-        if self._takes_spreads():
-            return rules
+        if self._takes_spreads():  # A spread may be struck below 0.
+            return [self._for_a_spread(x) if x.name == "strike" else x for x in rules]
         allowed = ">= 0, unless the product is a European, a Digital or an arithmetic Asian"
         return [*rules, Rule("weights", weights, (weights >= 0).all(), allowed)]
+
+    def warnings(self, market: Any) -> Iterator[str]:
+        yield from super().warnings(market)
+        if not (
+            is_traced(market.spot)
+            or self.is_spread()
+            or isinstance(self.product.product, Autocallable)
+        ):
+            strikes, levels = np.broadcast_arrays(
+                self.terms()["strike"], self.level_at(market.spot)
+            )
+            is_far = (strikes > 0) & (abs(np.log(strikes / levels + 1e-300)) > 2 * np.log(_FAR))
+            for strike, level in zip(strikes[is_far][:1], levels[is_far], strict=False):
+                yield f"in this Basket, strike {strike:g} is far from the basket's {level:g}"
+
+    def _for_a_spread(self, rule: Rule) -> Rule:
+        return rule._replace(holds=rule.holds | (self.is_spread() & finite("", rule.value).holds))
 
     def _sum(self, log_spots: Array, long: bool) -> Array:
         xp, weights = namespace(self.product, log_spots), self._along(log_spots)
@@ -254,13 +298,13 @@ class BasketContract(SeveralContract[Basket]):
     def log_level(self, log_spots: Array) -> Array:
         return namespace(self.product, log_spots).log(self._sum(log_spots, long=True))
 
-    def draws_all_shocks(self) -> Mask:
+    def is_spread(self) -> Mask:
         return (self.product.weights < 0).any()
 
     def as_one_spot(self, point: Point) -> Point:
         if not self._takes_spreads():
             return super().as_one_spot(point)
         # The common shock moves the short legs too, so a spread cannot integrate it out.
-        point = select(self.draws_all_shocks(), point.drawn(), point)
+        point = select(self.is_spread(), point.drawn(), point)
         short = -self._sum(point.log_mean, long=False)
         return super().as_one_spot(point)._replace(short_legs=short[None])

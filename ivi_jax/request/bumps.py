@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.checks.data import Array
+from ivi_jax.checks.data import Array, leading
 from ivi_jax.market import with_spot
 from ivi_jax.numerics.smoothness.operations import JUMP
 from ivi_jax.request.request import Request
@@ -53,7 +53,7 @@ def bumped_gammas(
         own = bends[places.diagonal()]
         mixed = (bends[places] - own[:, None] - own) / 2
         matrix = mixed.at[np.diag_indices(assets)].set(own).reshape(spot.shape * 2 + own.shape[1:])
-        return matrix / _leading(_outer(spot * share, spot * share), matrix)
+        return matrix / leading(_outer(spot * share, spot * share), matrix.ndim)
 
     gammas = []
     for own, price in zip(moved, prices, strict=True):
@@ -69,8 +69,8 @@ def gamma_error(
     """Gamma's whole error: `noise`, the bump's bias, and log S's rounding, alike on all paths."""
     spot = request.market.spot
     in_logs = jnp.finfo(delta.dtype).eps * (1 + abs(jnp.log(spot))) * spot
-    in_price = (_leading(in_logs, delta) * abs(delta)).sum(tuple(range(spot.ndim)))
-    rounding = in_price / _leading(_outer(spot, spot) * _bump(request) ** 2, noise)
+    in_price = (leading(in_logs, delta.ndim) * abs(delta)).sum(tuple(range(spot.ndim)))
+    rounding = in_price / leading(_outer(spot, spot) * _bump(request) ** 2, noise.ndim)
     return jnp.sqrt(noise**2 + gamma.correction**2 + rounding**2)
 
 
@@ -84,11 +84,6 @@ def _in_batches(function: Callable[[jax.Array], Any], inputs: jax.Array) -> Any:
 
 def _outer(first: Array, second: Array) -> jax.Array:
     return jnp.tensordot(first, second, 0)
-
-
-def _leading(by_asset: Array, other: Array) -> Array:
-    """`by_asset`, to broadcast with the first axes of `other`."""
-    return by_asset.reshape(by_asset.shape + (1,) * (other.ndim - by_asset.ndim))
 
 
 def _bump(request: Request) -> jax.Array:

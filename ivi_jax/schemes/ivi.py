@@ -63,7 +63,7 @@ class Ivi(Scheme):
 
 @dataclasses.dataclass(frozen=True)
 class CoupledIvi(Ivi):
-    """iVi for several assets, whose steps `montecarlo.paths.coupling` takes together."""
+    """iVi for several assets, whose steps `montecarlo.paths.joint_step` takes together."""
 
     weak_order = 0.5  # That of what ties them, where a variance comes near 0.
 

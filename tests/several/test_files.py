@@ -32,6 +32,9 @@ def written(tmp_path):
         "SPX,NKY,0700\n1,0.5,0.25\n0.5,1,-0.1\n0.25,-0.1,1\n",
         "Two years\nx;0700;DAX;nky Index;^SPX\n^SPX;0,25;0,9;0,5;1\nDAX;0;1\nNKY;-0,1\n0700;1\n",
         ",SPX,NKY,0700\nSPX,100\nNKY,50,100\n0700,25,-10,100\n",
+        "DAX,SPX,NKY,0700\nSPX,0.9,1\nNKY,0.8,0.5,1\n0700,0.7,0.25,-0.1,1\n",
+        ",SPX,NKY\nNKY,0.5\n0700,0.25,-0.1\n",
+        ",pair,corr,years\n0,SPX/NKY,0.5,2\n1,SPX/0700,0.25,2\n2,NKY/0700,-0.1,2\n",
         "a,b,correlation\nSPX,NKY,50%\nDAX,SPX,90%\n0700,SPX,25%\nNKY,0700,-10%\n",
     ],
 )
@@ -42,10 +45,11 @@ def test_each_layout_of_correlations(written, text):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("1,0.5,0.25\n0.5,1,-0.1\n0.25,-0.1,1\n", "must name its assets"),
-        (",SPX,NKY\nSPX,1,0.5\nNKY,0.5,1\n", "must name 0700 once"),
+        ("1,0.5,0.25\n0.5,1,-0.1\n0.25,-0.1,1\n", "needs the names of its assets"),
+        (",SPX,NKY\nSPX,1,0.5\nNKY,0.5,1\n", "does not name 0700"),
         ("SPX,NKY,0.5\nSPX,0700,0.2\n", "no correlation of NKY and 0700"),
         ("SPX,NKY,0.5\nSPX,NKY,0.6\n", "two different correlations"),
+        ("a,b,corr,years\nSPX,NKY,,1\n", "one correlation for its two names"),
         ("SPX,NKY,0.5,0.6\n", "one correlation for its two names"),
         (",SPX,NKY,0700\nSPX,1\nNKY,high,1\n0700,0,0,1\n", "'high' in row 3"),
     ],
@@ -66,15 +70,43 @@ WIDE = "Date,SPX,NKY,0700\n" + "".join(
 
 def long_layout():
     each = zip(DAYS[::-1], PRICES[::-1], strict=True)
-    rows = (f"{n};{d:%d.%m.%Y};1;{x}\n" for d, own in each for n, x in zip(NAMES, own, strict=True))
-    return "Ticker;Day;Close;Adj Close\n" + "".join(rows)
+    lines = (
+        f"{n};{d:%d.%m.%Y};1;{x}\n" for d, own in each for n, x in zip(NAMES, own, strict=True)
+    )
+    return "Ticker;Day;Close;Adj Close\n" + "".join(lines)
 
 
-@pytest.mark.parametrize(
-    "text",
-    [WIDE, long_layout(), "Price,Close,Close,Close\n" + WIDE.replace("0700\n", "0700\nDate,,,\n")],
-    ids=["wide", "long", "three headers"],
-)
+def rows(template):
+    return "".join(
+        template.format(*own, day=day) + "\n" for day, own in zip(DAYS, PRICES, strict=True)
+    )
+
+
+def with_own_dates():
+    """NKY has one more day at the start, so its rows are out of step."""
+    own = [(DAYS[0] - datetime.timedelta(1), 1e4), *zip(DAYS, PRICES[:, 1], strict=True)]
+    each = zip(rows("{day},{0},{day},{2}").splitlines(), own, strict=False)
+    body = "".join(f"{row},{day},{price}\n" for row, (day, price) in each)
+    return "SPX Index,,0700,,NKY Index,\n" + "Date,PX_LAST," * 2 + "Date,PX_LAST\n" + body
+
+
+LAYOUTS = {
+    "wide": "As of,2024-03-15\n" + WIDE,
+    "long": long_layout(),
+    "three headers": "Price,Close,Close,Close\n" + WIDE.replace("0700\n", "0700\nDate,,,\n"),
+    "own dates": with_own_dates(),
+    "volumes": "Ticker,SPX,,NKY,,0700,\nDate"
+    + ",Volume,Close" * 3
+    + "\n"
+    + rows("{day},7,{0},8,{1},9,{2}"),
+    "no corner": "DAX,SPX,NKY,0700\n" + rows("{day},5,{0},{1},{2}"),
+    "dates last": "SPX,NKY,0700,Date\n" + rows("{0},{1},{2},{day:%Y%m%d}"),
+    "close_date": "close_date,ticker,close_price\n"
+    + rows("{day:%Y%m%d},SPX,{0}\n{day:%Y%m%d},NKY,{1}\n{day:%Y%m%d},0700,{2}"),
+}
+
+
+@pytest.mark.parametrize("text", LAYOUTS.values(), ids=LAYOUTS)
 def test_each_layout_of_closes(written, text):
     np.testing.assert_array_equal(
         read_closes(written(text), NAMES, Reading(Hints()), TODAY), PRICES[:41]
@@ -92,7 +124,7 @@ def test_a_holiday_of_one_name_leaves_its_day_out_and_a_split_gets_a_warning(wri
     ("text", "words"),
     [
         (WIDE[:300], "has only"),
-        (WIDE.replace("NKY", "DAX"), "must name NKY once"),
+        (WIDE.replace("NKY", "DAX"), "does not name NKY"),
         (WIDE.replace(str(PRICES[5, 1]), "0"), "row 7 .* not a price above 0"),
         (WIDE + f"{DAYS[0]},1,1,1\n", "two prices of SPX"),
         (WIDE + "soon,1,1,1\n", "'soon' in row 45 .* not a date"),
@@ -144,8 +176,11 @@ def test_a_note_under_way_on_two_of_three_names(written):
     [
         ({"underlying": "NKY;DAX"}, "no fit of 'DAX'"),
         ({"underlying": "NKY;nky Index"}, "a name twice"),
-        ({"underlying": "best of NKY/SPX"}, "give on"),
+        ({"underlying": "best of NKY/SPX"}, "the column on"),
         ({"underlying": "NKY"}, "NKY alone"),
+        ({"references": "spot"}, "only for a trade that starts today"),
+        ({"knock_in": 0.6}, "its level is protection"),
+        ({"knock_in": ";"}, "lists no time"),
         ({"references": ""}, "needs its references"),
         ({"references": "5000"}, "2 names, but 1 references"),
         ({"on": "basket"}, "has weights, not references"),

@@ -15,6 +15,7 @@ from tests.several.cases import (
     TRIO,
     desk_numbers,
     levered,
+    lognormal,
     reference,
 )
 from tests.support import KEY, MODEL, SPX, assert_agrees, flat, over_keys, slow, validation
@@ -153,3 +154,11 @@ def test_derivatives_that_autodiff_would_get_wrong_are_nan():
     with pytest.warns(ivi.IviWarning, match="one spot's passing another is a kink"):
         bend = jax.jacfwd(jax.jacfwd(value))(1.0, 0.5, ivi.WorstOf(ivi.European(1.0, 1.0), [1, 1]))
     assert np.isnan(bend)
+
+
+@pytest.mark.slow
+def test_a_payoff_on_several_assets_has_greeks():
+    product = ivi.Payoff(lambda path: path.spot[-1].prod(), [1.0])
+    found = ivi.greeks(KEY, lognormal([0.3, 0.2], 0.5), product, paths=2**11, steps=1)
+    value, stderr = (flat([x.delta, x.gamma[0, 1], x.model.correlation[0, 1]]) for x in found)
+    assert_agrees((value, stderr), np.exp(0.03) * np.array([1, 1, 1, 0.06]), cap=0.015)

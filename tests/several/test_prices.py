@@ -203,6 +203,25 @@ def test_prices_against_raw_payoffs(model, markets, steps, as_book):
     )
 
 
+@pytest.mark.slow
+def test_a_negligible_dividend_changes_no_price_at_a_high_carry():
+    """With any cash dividend, a note is walked leg by leg, as it is under a local vol."""
+    model, plain = ivi.MultiAsset([MODEL, SPX], 0.6), ivi.Market(1.0, 0.1)
+    markets = ivi.MultiMarket([plain.replace(cash_dividends=ivi.Dividends([0.3], [1e-8])), plain])
+    note, options = ivi.WorstOf(NOTE, [1, 1]), {"paths": 2**15, "steps": 2}
+    spots = ivi.simulate(jax.random.key(1), model, QUARTERS, markets, **options).spot
+    truth = mean_of(note_pays(NOTE, QUARTERS, np.min(spots, -1), plain.discount))
+    value, stderr = ivi.price(KEY, model, note, markets, **options)
+    assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=1.5e-3)
+
+
+def test_a_spread_may_be_struck_below_zero():
+    options = ivi.European([-0.1, 0.1], 1.0, [True, False])
+    both = [ivi.Basket(options, [1.0, -1.0]), ivi.Basket(options, [-1.0, 1.0])]
+    first, second = ivi.price(KEY, lognormal([0.3, 0.1], 0.5), both, steps=1, paths=64)
+    np.testing.assert_allclose(first.value, second.value[::-1])
+
+
 @pytest.mark.validation
 def test_a_local_vol_among_others_keeps_its_own_prices():
     model, strikes = ivi.MultiAsset([levered(100.0), skewed(50.0)], 0.8), np.array([40.0, 50, 60])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.montecarlo.safeguards.derivatives import payoff_refusals
 from ivi_jax.numerics.correlation import nearest
 from ivi_jax.request.checked import make_request
 from tests.several.cases import MARKETS, NOTE, REFERENCES, TRIO
@@ -79,6 +80,22 @@ def test_the_matrix_that_is_offered_is_accepted():
     np.testing.assert_allclose(request.model.correlation[0], [1, 0.5, 0.5], atol=2e-4)
 
 
+def test_a_spread_digital_anywhere_in_a_book_has_its_greeks_refused():
+    digitals = [ivi.Basket(ivi.Digital(100.0, 1.0), [1, x, 0]) for x in (1, -1)]
+    request = make_request(TRIO, ivi.Portfolio(digitals, [1, 1]), MARKETS)
+    (refusal,) = payoff_refusals(request, 0, conditioning=True)
+    assert (refusal.order, bool(refusal.when)) == (1, True)
+
+
+def test_a_book_takes_notes_whose_terms_are_arrays():
+    notes = ivi.WorstOf(
+        NOTE.replace(coupon=[0.02, 0.03, 0.04], trigger=[np.inf, 1, 1, 1]), REFERENCES
+    )
+    assert make_request(TRIO, ivi.Portfolio([notes] * 2, [1, 1]), MARKETS).positions[0].shape() == (
+        3,
+    )
+
+
 def test_the_nearest_matrix_is_highams():
     """Section 4 of Higham (2002)."""
     found = nearest(np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]]))
@@ -89,8 +106,15 @@ def test_the_nearest_matrix_is_highams():
     ("product", "words"),
     [
         (PUT.replace(references=REFERENCES[::-1]), "a spot of 100 has the reference 2000"),
+        (PUT.replace(product=NOTE.replace(trigger=1.1)), "loses from its trigger, 1.1"),
+        (ivi.Basket(ivi.European(1.0, 1.0), [1, 1, 1]), "far from the basket's 2150"),
+        (ivi.WorstOf(ivi.Asian(1.0, [0, 1]), MARKETS.spot), "two assets level"),
+        (PUT.replace(product=NOTE.replace(protection=0.99, knock_in=[0.5])), "yet untouched"),
         (PUT.replace(product=CALL), "strike 100 is far from"),
-        (PUT.replace(product=NOTE.replace(trigger=100.0, protection=70.0)), "trigger 100 is far"),
+        (
+            PUT.replace(product=NOTE.replace(trigger=100, protection=70, strike=100)),
+            "trigger 100 is far",
+        ),
     ],
 )
 def test_levels_in_the_wrong_units_get_a_warning(product, words):

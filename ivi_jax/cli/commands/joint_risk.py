@@ -53,6 +53,8 @@ def run(arguments: argparse.Namespace, job: Job, assets: Assets, book: BookRepor
             {x: own for x, own in greeks.items() if len({*x[1:]}) == count}, title, trades
         )
     book.show_units(JOINT_UNITS)
+    if any(len(trade.names) == 1 for trade in trades):
+        show_line("a trade on one name is discounted on that name's own curve")
     show_line(f"sticky {sticky}: {STICKY[sticky]}")
     show_line(f"bias: {_BIAS}")
     vegas.show()

@@ -38,6 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
     require_choice("quantity", quantity, greek_units(job.model, job.names()))
     fields = [*number_fields(job.model), *vars(job.market)]
     points = sweep_points(config["sweep"], _OF_SEVERAL if job.assets else fields)
+    if config["assets"].get("match_returns"):
+        raise InputError("a sweep sets the Brownian motions' correlations: drop --match-returns")
     count, elements = len(next(iter(points.values()))), int(np.prod(price_shape(product)))
     unstruck = "strike" not in config["product"] and "spot" not in config["market"]
     if (

@@ -154,6 +154,10 @@ def describe(data: Any) -> str:
         if name == "cash_dividends":
             total = sum(value["amounts"])
             parts.append(f"{len(value['times'])} cash dividends of {total:g} in all")
+        elif name == "trigger" and None in np.ravel(value):  # JSON has no infinity.
+            parts.append(
+                f"trigger {', '.join('none' if x is None else _cell(x) for x in np.ravel(value))}"
+            )
         elif name == "product":
             parts.append(describe(data.product))
         elif name in ("fixings", "monitoring", "dates", "knock_in") and not isinstance(value, str):

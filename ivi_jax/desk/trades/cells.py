@@ -77,8 +77,8 @@ class CellReader(NamedTuple):
             raise InputError(f"{text_of(cell)!r} is a percentage: give {unit}")
         return number / 100 if "%" in text_of(cell) else float(number)
 
-    def numbers(self, cell: Cell, unit: str) -> list[float]:
-        return [self.number(part, unit=unit) for part in self._parts(cell)]
+    def numbers(self, cell: Cell, unit: str, is_share: bool = False) -> list[float]:
+        return [self.number(part, is_share, unit) for part in self._parts(cell)]
 
     def triggers(self, cell: Cell, is_share: bool, unit: str) -> float | list[float]:
         """One level, or one for each date. Where there is no call it is infinite."""

@@ -139,10 +139,7 @@ def _meanings(
     header: Row, rows: list[Row], ignored: Collection[str], reading: Reading, spans_names: bool
 ) -> list[str | None]:
     """`column_meanings`, with the further columns of a book that spans several names."""
-    spelt = (
-        {x: name for name in COLUMNS for x in (name, name.removesuffix("s"))} if spans_names else {}
-    )
-    own = [spelt.get(word_of(cell)) for cell in header]
+    own = [word if spans_names and word in COLUMNS else None for word in map(word_of, header)]
     for name in COLUMNS:
         if own.count(name) > 1:
             raise InputError(f"two columns hold the {name}: delete one")

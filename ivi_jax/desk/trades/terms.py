@@ -16,6 +16,8 @@ from ivi_jax.products.barrier import Barrier
 from ivi_jax.products.base import Product, product_as_arrays
 from ivi_jax.products.double_barrier import DoubleBarrier
 from ivi_jax.quotes.files.sheets import Cell
+from ivi_jax.quotes.words.dates import looks_like_date
+from ivi_jax.quotes.words.numbers import is_number
 from ivi_jax.quotes.words.vocabulary import SIDES
 
 _TOUCHES: dict[str, Callable[..., Product]] = {
@@ -118,6 +120,11 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
         return side == "call"
     if name in TIMES:
         return reader.time(cell)
+    if name == "knock_in" and is_number(cell) and not looks_like_date(cell):
+        raise InputError(
+            "give when it is watched, as daily, continuous, or dates or tenors: its level is "
+            "protection"
+        )
     if name in SCHEDULES:
         is_word = word_of(cell) in (*FREQUENCIES, *["continuous"] * (name in _WATCHES))
         return word_of(cell) if is_word else reader.times(cell)
@@ -126,7 +133,7 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
     if name in _SWITCHES:
         return truth_of(cell)
     if name == "past_fixings":
-        return reader.numbers(cell, _unit(label, name, reader.spot))
+        return reader.numbers(cell, _unit(label, name, reader.spot), reader.levels_are_shares)
     if name == "trigger":
         return reader.triggers(cell, reader.levels_are_shares, _unit(label, name, reader.spot))
     is_ratio = name == "strike" and label in ("forward-start", "volatility-swap")
@@ -227,13 +234,15 @@ def _settle_knock_in(terms: dict[str, Any], start: float | None, reader: CellRea
         return
     if isinstance(times, str):
         times = reader.regular(times, max(start or 0.0, 0.0), terms["dates"][-1]) or [0.0]
+    if not times:
+        raise InputError("knock_in lists no time")
     if min(times) < 0 and "touched" not in terms:
         raise InputError("some of its knock_in dates are past: give touched, as yes or no")
     terms["knock_in"] = [time for time in times if time >= 0]
     if not terms["knock_in"]:  # Whether it loses below its strike is settled.
-        if "strike" not in terms and isinstance(terms.get("trigger"), list):
+        strike = terms.get("strike", terms.get("trigger", np.inf))
+        if isinstance(strike, list) or strike == np.inf:
             raise InputError("its knock_in dates are all past, so it needs its strike")
-        strike = terms.get("strike", terms.get("trigger", 0.0))
         terms["protection"] = strike * terms.pop("touched")
         del terms["knock_in"]
 

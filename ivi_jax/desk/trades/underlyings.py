@@ -8,8 +8,9 @@ import numpy as np
 
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice, within
-from ivi_jax.desk.trades.cells import CellReader, text_of, word_of
+from ivi_jax.desk.trades.cells import CellReader, text_of, truth_of, word_of
 from ivi_jax.desk.trades.market import underlyings_in
+from ivi_jax.desk.trades.terms import SCHEDULES
 from ivi_jax.products import ON_SEVERAL
 from ivi_jax.products.base import Product, product_as_arrays
 from ivi_jax.quotes.correlations.names import plain_name
@@ -48,10 +49,14 @@ def underlying_of(
     said += [word_of(cells["on"]).removesuffix("-of")] if "on" in cells else []
     if len(names) == 1:
         if said or cells.keys() & COLUMNS:
-            raise InputError(f"it is on {names[0]} alone, so it takes no {', '.join(COLUMNS)}")
+            raise InputError(
+                f"it is on {names[0]} alone: leave the columns {', '.join(COLUMNS)} empty"
+            )
         return Underlying(tuple(names), spots[names[0]])
     if len(set(said)) != 1:
-        raise InputError(f"it is on {len(names)} names: give on, as one of {', '.join(ON_SEVERAL)}")
+        raise InputError(
+            f"it is on {len(names)} names: put one of {', '.join(ON_SEVERAL)} in the column on"
+        )
     kind = said[0] if said[0] == "basket" else f"{said[0]}-of"
     require_choice("on", kind, ON_SEVERAL)
     today, order = (
@@ -75,10 +80,21 @@ def _names_in(text: str, fitted: list[str]) -> list[str]:
     parts = [x for part in parts for x in ([part] if spelt(part) in known else part.split())]
     for part in parts or [text]:
         if spelt(part) not in known:
-            raise InputError(f"there is no fit of {part!r}: --fits has {', '.join(fitted)}")
+            raise InputError(
+                f"there is no fit of {part!r}, in {text!r}: --fits has {', '.join(fitted)}"
+            )
     if len({*map(spelt, parts)}) < len(parts):
         raise InputError(f"the underlying {text!r} has a name twice")
     return [known[spelt(part)] for part in parts]
+
+
+def _starts_today(cells: dict[str, Cell], reader: CellReader) -> bool:
+    if "start" in cells:
+        return reader.time(cells["start"]) == 0
+    listed = (cells[x] for x in SCHEDULES if x in cells and not word_of(cells[x]).isalpha())
+    has_past = any(time < 0 for cell in listed for time in reader.times(cell))
+    was_touched = "touched" in cells and truth_of(cells["touched"])
+    return not (has_past or was_touched or cells.keys() & {"unpaid", "past_fixings"})
 
 
 def _numbers(
@@ -92,6 +108,8 @@ def _numbers(
         for_new = ', or "spot" for a trade that starts today' * (name == "references")
         raise InputError(f"a {kind} needs its {name}: one for each name{for_new}")
     if name == "references" and word_of(cells[name]) in ("spot", "spots"):
+        if not _starts_today(cells, reader):
+            raise InputError('"spot" is only for a trade that starts today: give its references')
         return spots
     with within(name):
         unit = "the number of shares of each" if name == "weights" else "each in its spot's units"

@@ -17,7 +17,7 @@ from ivi_jax.montecarlo.estimators.controls import (
     regressed_places,
 )
 from ivi_jax.montecarlo.estimators.hedge import Hedge, Instruments, less_gains
-from ivi_jax.montecarlo.paths.coupling import NORMALS_PER_ASSET
+from ivi_jax.montecarlo.paths.joint_step import NORMALS_PER_ASSET
 from ivi_jax.montecarlo.paths.payoffs import path_outcomes, pricer_kinds
 from ivi_jax.montecarlo.paths.plan import plan_walk
 from ivi_jax.montecarlo.random.coupling import Antithetic, Coarse

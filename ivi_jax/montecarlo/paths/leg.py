@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from ivi_jax.checks.data import Array, Tree, select
 from ivi_jax.models.diffusion import Increments, SpotStep
 from ivi_jax.models.jumps import JumpStep
-from ivi_jax.montecarlo.paths.coupling import Coupling, Shocks
 from ivi_jax.montecarlo.paths.extremes import extremes_after
+from ivi_jax.montecarlo.paths.joint_step import Coupling, Shocks
 from ivi_jax.montecarlo.random.noise import Stream
 from ivi_jax.numerics.likelihood_ratio import tilted
 from ivi_jax.numerics.stable import safe_sqrt

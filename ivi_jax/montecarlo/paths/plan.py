@@ -9,7 +9,7 @@ from ivi_jax.checks.data import Array, namespace
 from ivi_jax.market import growth, log_growth
 from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.multi_asset import MultiAssetProcess
-from ivi_jax.montecarlo.paths.coupling import Coupling
+from ivi_jax.montecarlo.paths.joint_step import Coupling
 from ivi_jax.montecarlo.paths.leg import Leg, Walker
 from ivi_jax.montecarlo.paths.walk import Walk
 from ivi_jax.multi_market import quanto_drift

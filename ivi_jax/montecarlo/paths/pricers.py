@@ -50,7 +50,7 @@ class PathPricer:
     def __init__(
         self, contract: Any, walk: Walker, rows: Array, legs: Any, conditioning: bool
     ) -> None:
-        self.whole, self.contract = contract, contract.on_one_spot()
+        self.whole, self.contract = contract, contract.unwrapped()
         self.walk, self.rows, self.legs, self.conditioning = walk, rows, legs, conditioning
 
     @classmethod
@@ -217,9 +217,9 @@ class SurvivalPricer(PathPricer):
         return self._on_own_rows(self.walk.asset.diffusion.start((1, today.weight.shape[1])))
 
     def _step(
-        self, leg: Leg, memory: Any, log_spot: Array, arrival: Arrival
+        self, leg: Leg, memory: Any, log_spot: Array, carry: Array, arrival: Arrival
     ) -> tuple[SpotStep, Any]:
-        """The leg's move from the contract's own `log_spot`, with its normal; and the memory."""
+        """The move from the contract's own `log_spot`, less the leg's `carry`; and the memory."""
         free, increments = self._on_own_rows(arrival)
         step, memory = self.walk.spot_step(leg, memory, log_spot, increments)
         return step._replace(normal=free.spot.normal), memory
@@ -228,7 +228,8 @@ class SurvivalPricer(PathPricer):
         assert isinstance(self.contract, ConditionsOnSurvival)
         free, old = self._own(arrival.point), memory.point
         log_spot = self.contract.log_spot(memory.contract.state, old)
-        step, of_step = self._step(leg, memory.of_step, log_spot, arrival)
+        carry = free.date.carry - old.date.carry
+        step, of_step = self._step(leg, memory.of_step, log_spot, carry, arrival)
         shock = drawn = safe_sqrt(step.shock_variance) * step.normal
         # Between its dates the shock is drawn and tilted here. On them the contract draws it, so
         # `tilted` below gets a rate of 0 and does nothing. For a continuous barrier that is every
@@ -236,7 +237,7 @@ class SurvivalPricer(PathPricer):
         # `tilt_rate` passed on here and keeps the likelihood ratio in the contract's own weight.
         contract_draws, likelihood = (role.observes | role.ends) & self.conditioning, None
         if old.likelihood is not None:
-            mean = log_spot + (free.date.carry - old.date.carry) + step.drift
+            mean = log_spot + carry + step.drift
             mean -= self.walk.asset.diffusion.log_centre()
             rate = jnp.zeros_like(shock) + step.tilt_rate
             drawn, ratio = tilted(
@@ -271,31 +272,33 @@ class SurvivalPricer(PathPricer):
         return memory.contract.early_end
 
 
+class _Spots(NamedTuple):
+    """The assets on a contract's surviving path."""
+
+    of_diffusion: Any
+    above_level: Array  # Each log S, less the log of the level that the contract is written on.
+    carry: Array  # Each asset's, on the latest date.
+
+
 class JointSurvivalPricer(SurvivalPricer):
-    """`SurvivalPricer` for several assets. What the contract draws moves all their spots alike.
+    """`SurvivalPricer` for several assets. What the contract draws moves all their spots alike."""
 
-    It remembers the diffusion's memory, each log S less the level's, and each asset's carry.
-    """
-
-    def _first_memory(self, today: Point) -> Any:
-        log_spots, diffusion = today.log_spot, self.walk.asset.diffusion
-        spreads = log_spots - self.whole.log_level(log_spots)
-        return diffusion.start((len(log_spots), log_spots.shape[1])), spreads, today.date.carry
+    def _first_memory(self, today: Point) -> _Spots:
+        log_spots = today.log_spot
+        of_diffusion = self.walk.asset.diffusion.start((len(log_spots), log_spots.shape[1]))
+        return _Spots(of_diffusion, log_spots - self.whole.log_level(log_spots), today.date.carry)
 
     def _step(
-        self, leg: Leg, memory: Any, log_spot: Array, arrival: Arrival
-    ) -> tuple[SpotStep, Any]:
-        of_diffusion, spreads, carry = memory
-        log_spots = log_spot[..., None, :] + spreads
-        step, of_diffusion = self.walk.spot_step(leg, of_diffusion, log_spots, arrival.increments)
-        means = log_spots + (leg.date.carry - carry) + step.drift
-        level, variance = self.whole.log_level(jnp.moveaxis(means, -2, 0)), step.shock_variance
+        self, leg: Leg, memory: _Spots, log_spot: Array, carry: Array, arrival: Arrival
+    ) -> tuple[SpotStep, _Spots]:
+        log_spots, increments = log_spot[..., None, :] + memory.above_level, arrival.increments
+        step, of_diffusion = self.walk.spot_step(leg, memory.of_diffusion, log_spots, increments)
+        means = log_spots + (leg.date.carry - memory.carry) + step.drift
+        level = self.whole.log_level(jnp.moveaxis(means, -2, 0))
+        drift, variance = level - log_spot - carry, step.shock_variance[..., 0, :]
         unread = jnp.zeros_like(level)  # Only a continuous barrier would read a step's bridge.
-        own = SpotStep(
-            level - log_spot, variance[..., 0, :], unread, unread, 1.0, normal=step.normal
-        )
-        memory = of_diffusion, means - level[..., None, :], leg.date.carry
-        return own, memory
+        own = SpotStep(drift, variance, unread, unread, 1.0, normal=step.normal)
+        return own, _Spots(of_diffusion, means - level[..., None, :], leg.date.carry)
 
 
 def pricer_for(
@@ -305,7 +308,7 @@ def pricer_for(
     if asset.scales_with_spot:
         return PathPricer
     if asset.process.asset_count > 1:
-        survives = conditioning and isinstance(contract.on_one_spot(), ConditionsOnSurvival)
+        survives = conditioning and isinstance(contract.unwrapped(), ConditionsOnSurvival)
         return JointSurvivalPricer if survives else LastStepPricer
     if isinstance(contract, ConditionsOnSurvival):
         return SurvivalPricer

@@ -68,11 +68,15 @@ def path_refusals(request: Request, scheme: Scheme) -> list[Refusal]:
 
 def payoff_refusals(request: Request, index: int, conditioning: bool) -> list[Refusal]:
     """Refusals for the position at `index`, from jumps and kinks that conditioning leaves."""
-    members = request.positions[index].members()
-    return [each for member in members for each in _own_refusals(request, member, conditioning)]
+    position = request.positions[index]
+    kinds = zip(position.members(), position.stacked_members(), strict=True)
+    each = (_own_refusals(request, x, conditioning, stack.is_spread()) for x, stack in kinds)
+    return [refusal for own in each for refusal in own]
 
 
-def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool) -> list[Refusal]:
+def _own_refusals(
+    request: Request, contract: Contract[Any], conditioning: bool, is_spread: Any
+) -> list[Refusal]:
     traits = contract.traits()
     when: Any = True
     if traits.unsmoothed:
@@ -81,7 +85,7 @@ def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool)
         cause = "conditioning, which would smooth it, is off"
     else:
         when, cause = process_of(known_values(request.model)).unsmoothed()
-        if is_traced(is_spread := known_values(contract.draws_all_shocks())) or is_spread:
+        if is_traced(is_spread := known_values(is_spread)) or is_spread:
             when, cause = when | is_spread, "a spread leaves nothing to smooth it"
     refusals, feels_market = [], traits.needs_spot or request.is_local()
     for flaw in contract.flaws():
@@ -98,7 +102,7 @@ def _own_refusals(request: Request, contract: Contract[Any], conditioning: bool)
 
 
 def _sees_drawn_dates(request: Request, contract: Contract[Any]) -> bool:
-    survives = isinstance(contract.on_one_spot(), ConditionsOnSurvival)
+    survives = isinstance(contract.unwrapped(), ConditionsOnSurvival)
     has_earlier = contract.dates().shape[-1] > 1 and not survives
     return has_earlier and not request.scales_with_spot()
 
@@ -122,7 +126,7 @@ def kink_refusals(request: Request, index: int) -> list[Refusal]:
     Only `price` needs this: the gamma of `greeks` is then a second difference.
     """
     members = request.positions[index].members()
-    if any(member.on_one_spot() is not member for member in members):
+    if any(member.unwrapped() is not member for member in members):
         cause = "a product on several assets are NaN, since one spot's passing another is a kink"
     elif request.dividend_times() and any(x.traits().kinks_at_drops for x in members):
         cause = (

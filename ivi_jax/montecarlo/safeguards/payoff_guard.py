@@ -136,7 +136,9 @@ def _is_flat(result: Estimate[Greeks], spot: jax.Array, paths: int) -> jax.Array
     varies = stderr.price * math.sqrt(paths) > rounding
     shape = -1, *stderr.price.shape
     in_spots = (stderr.delta.T * spot).T.reshape(shape)
-    slopes = jnp.concatenate([in_spots, jnp.nan_to_num(stderr.vega).reshape(shape)])
+    models = getattr(stderr.model, "models", [stderr.model])
+    in_vols = [stderr.vega, *(own.v0 for own in models if hasattr(own, "v0"))]  # v0 may be 0.
+    slopes = jnp.concatenate([in_spots, *(x.reshape(shape) for x in in_vols)])
     return varies & (slopes.max(0) <= _FLAT * stderr.price)
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from ivi_jax.checks.data import static
 from ivi_jax.numerics.smoothness.operations import JUMP, KINK
 from ivi_jax.products.base import contract_of
-from ivi_jax.products.payoff import Payoff, PayoffContract
+from ivi_jax.products.payoff import CountedPayoff, PayoffContract
 from ivi_jax.products.point import Paths, Point
 
 SEARCHES = ((JUMP, True), (KINK, True), (JUMP, False), (KINK, False))
@@ -24,7 +24,7 @@ SEARCHES = ((JUMP, True), (KINK, True), (JUMP, False), (KINK, False))
 LAG = 3  # A bend is compared with that of this many halvings before.
 
 
-class RampSearch(Payoff):
+class RampSearch(CountedPayoff):
     """Pays the bends found between each path and its neighbour, relative to the payoff's spread.
 
     The axes are: the bend or the one `LAG` halvings before it, halving, search, path.

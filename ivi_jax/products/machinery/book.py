@@ -90,7 +90,7 @@ def book_of(trades: list[Product], quantities: Array) -> Book:
 
 def _kind(contract: Contract[Any], place: int) -> Any:
     """The key that a stack's trades share. Each `Payoff` is judged alone, so stacked alone."""
-    product, inner = contract.product, contract.on_one_spot()
+    product, inner = contract.product, contract.unwrapped()
     if inner is not contract:
         return type(product), _kind(inner, place)
     statics = [x for name, x in vars(product).items() if name not in input_fields(product)]

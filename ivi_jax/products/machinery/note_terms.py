@@ -14,6 +14,7 @@ from ivi_jax.checks.data import (
     as_arrays,
     is_traced,
     known_values,
+    leading,
     namespace,
     or_zero,
 )
@@ -27,11 +28,12 @@ from ivi_jax.products.machinery.options import count_of, given_rules, per_path
 SomeNote = TypeVar("SomeNote", bound=Product)
 
 
-def with_trigger_read(note: Any, on_several: bool = False) -> Any:
+def with_triggers_settled(note: Any, on_several: bool = False) -> Any:
     """The note with arrays for fields, and with `trigger_by_date` settled.
 
-    A list of triggers has always meant one note for each. So it is a schedule by default only in a
-    note that could not be written when that was all it meant.
+    Like any field's array, a list of triggers makes a note for each. By default it is a schedule
+    only if it holds an infinity, or has a level for each date of a note with a knock-in or on
+    several assets. Programs that rely on the first meaning have none of those.
     """
     note = as_arrays(note)
     if note.trigger_by_date is not None:
@@ -58,7 +60,7 @@ class NoteTerms(Contract[SomeNote]):
 
     @classmethod
     def converted(cls, product: SomeNote, assets: int) -> Any:
-        return with_trigger_read(super().converted(product, assets))
+        return with_triggers_settled(super().converted(product, assets))
 
     @property
     def is_continuous(self) -> bool:
@@ -130,7 +132,7 @@ class NoteTerms(Contract[SomeNote]):
         """Its price looks plausible whatever its terms are, so a slip in them would go unseen."""
         note, units = self.product, "levels are in the spot's units"
         spot = np.nan if is_traced(market.spot) else market.spot
-        trigger = note.trigger.min(-1) if note.trigger_by_date else note.trigger
+        trigger = self.least_trigger()
         is_called = trigger < np.inf
         name, level = (
             "trigger" if is_called.all() else "strike",
@@ -147,6 +149,11 @@ class NoteTerms(Contract[SomeNote]):
                 "is for each date, as a fraction: 2% is 0.02",
             ),
         ]
+        if self.watch_dates is not None:
+            is_under = (spot < note.protection) & (or_zero(note.touched) == 0)
+            slips.append(
+                ("protection", note.protection, is_under, "is above the spot, yet untouched")
+            )
         for other in ("protection", "strike", "coupon_barrier"):
             own = or_zero(getattr(note, other))
             slips.append(
@@ -186,9 +193,17 @@ class NoteTerms(Contract[SomeNote]):
 
     def strike(self) -> jax.Array:
         """The strike, with an axis of paths. In a portfolio, one that is left out is 0."""
-        note, given = self.product, or_zero(self.product.strike)
-        trigger = note.trigger.min() if note.trigger_by_date else note.trigger
-        return per_path(jnp.where(given > 0, given, trigger))
+        given = or_zero(self.product.strike)
+        return per_path(jnp.where(given > 0, given, self.least_trigger()))
+
+    def least_trigger(self) -> Array:
+        """The least of a note's triggers by date, or else its one trigger."""
+        note = self.product
+        return (
+            leading(note.trigger.min(-1), len(self.shape()))
+            if note.trigger_by_date
+            else note.trigger
+        )
 
     def smooth_range(self, spot: Array) -> Array:
         note, watched = self.product, self.watch_dates

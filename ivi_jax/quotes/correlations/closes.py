@@ -1,22 +1,24 @@
 """A file of closing prices: a column for each name, or a row for each name and day."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.quotes.correlations.names import places_of, plain_name
+from ivi_jax.quotes.correlations.names import count_named, only_sheet, plain_name, require_named
 from ivi_jax.quotes.files.cells import ErrorCell
-from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, cells_at, load_sheets
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, cells_at
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.words.dates import date_order, looks_like_date, parse_date
 from ivi_jax.quotes.words.numbers import decimal_mark, parse_number
 
 _FEWEST_DAYS = 30
 _LEAP = 0.35  # A log return this large may be a split that the prices were not adjusted for.
-_CLOSE = "adj.*close", "close.*|px.?last|last", "price|value"  # Headings, the best first.
+_OF_DAYS = re.compile(r"(?i)^$|da[ty]|time|ticker")  # What may stand over the dates.
+_CLOSE = "adj.*clos.*", "(clos(e|ing)|last|px.?last)(.?price)?", "price|value"  # The best first.
 
 Close = tuple[int, Cell, Cell, str]
 """An asset's index, a day, its price then, and their place in the file."""
@@ -26,26 +28,13 @@ def read_closes(
     path: str, names: Sequence[str], reading: Reading, today: datetime.date | None = None
 ) -> np.ndarray:
     """The prices, with the axes (day, asset), on the days up to `today` when all names have one."""
-    wanted = list(map(plain_name, names))
-
-    def header_of(rows: list[Row]) -> int | None:
-        """The last row before the first day that names an asset, or else a price."""
-        start = next(
-            (i for i, row in enumerate(rows[:HEAD_ROWS]) if _day_column(row) is not None), 0
-        )
-        above = list(enumerate(rows[:start]))[::-1]
-        named = [i for i, row in above if len({*map(plain_name, row)} & {*wanted}) > 1]
-        return next(iter(named + [i for i, row in above if _price_column(row) is not None]), None)
-
-    sheets = load_sheets(path, lambda rows: header_of(rows) is not None)
-    sheet = next((x for x in sheets if header_of(x.rows) is not None), sheets[0])
-    if (top := header_of(sheet.rows)) is None:
-        raise InputError(
-            f"{path} needs a column of dates, and either a column headed by each name "
-            f"({', '.join(names)}) or one of names and one headed close"
-        )
+    sheet = only_sheet(
+        path,
+        lambda rows: _header_of(rows, names) is not None,
+        f"a column headed by each name ({', '.join(names)}), or one of names and one headed close",
+    )
     reading.separator = sheet.separator
-    prices = _by_day(list(_closes(sheet, top, names, path)), names, reading, path)
+    prices = _by_day(list(_closes(sheet, names, path)), names, reading, path)
     days = sorted(x for x, row in prices.items() if np.isfinite(row).all() and x <= (today or x))
     if len(days) < _FEWEST_DAYS:
         until = f" up to {today}" * bool(today)
@@ -53,9 +42,10 @@ def read_closes(
             f"{path} has only {len(days)} days{until} with a price for every name, and a "
             f"correlation needs {_FEWEST_DAYS}"
         )
-    left_out = len(prices) - len(days)
+    left_out, gap = len(prices) - len(days), (days[-1] - days[0]).days / len(days)
     reading.note(
-        f"{len(days)} days of closes, from {days[0]} to {days[-1]}"
+        f"{len(days)} closes from {days[0]} to {days[-1]}"
+        + f", about {gap:.0f} days apart: a return spans that many" * (gap > 4)
         + f"; {left_out} that lack a name or come after the fits' day are left out" * bool(left_out)
     )
     table = np.array([prices[day] for day in days])
@@ -63,36 +53,66 @@ def read_closes(
     return table
 
 
-def _day_column(row: Row) -> int | None:
-    """A price may look like a spreadsheet's day number, so the first such column is taken."""
-    return next((index for index, cell in enumerate(row[:3]) if looks_like_date(cell)), None)
+def _header_of(rows: list[Row], names: Sequence[str]) -> int | None:
+    """The row that names several assets, or else the one that heads a price."""
+    head = list(enumerate(rows[:HEAD_ROWS]))
+    named = [index for index, row in head if count_named(names, row) > 1]
+    priced = [index for index, row in head if _price_column([row], range(len(row))) is not None]
+    return next(iter(named + priced), None)
 
 
-def _price_column(header: Row) -> int | None:
-    found = (i for x in _CLOSE for i, cell in enumerate(header) if re.fullmatch(x, str(cell), re.I))
-    return next(found, None)
+def _price_column(headers: list[Row], columns: Sequence[int]) -> int | None:
+    for pattern, column in itertools.product(_CLOSE, columns):
+        if any(re.fullmatch(pattern, str(cell), re.I) for cell in cells_at(headers, column)):
+            return column
+    return None
 
 
-def _closes(sheet: Sheet, top: int, names: Sequence[str], path: str) -> Iterator[Close]:
-    header, wanted = sheet.rows[top], list(map(plain_name, names))
-    first = next(i for i, row in enumerate(sheet.rows) if i > top and _day_column(row) is not None)
-    body, day = sheet.rows[first:], _day_column(sheet.rows[first]) or 0
-    width = max(len(header), *map(len, body))
-    if len({*map(plain_name, header)} & {*wanted}) > 1:
-        columns = places_of(names, header, f"the header of {path}")
-        shift = int(day in columns)  # Its header has no cell over the dates.
-        for index, row in enumerate(body, first):
-            row = row + [""] * (width + 1 - len(row))
-            for asset, column in enumerate(columns):
-                yield asset, row[day], row[column + shift], sheet.place(index)
-        return
-    label = max(range(width), key=lambda i: len({*map(plain_name, cells_at(body, i))} & {*wanted}))
-    places_of(names, sorted({*map(plain_name, cells_at(body, label))}), f"a column of {path}")
-    price = _price_column(header) or 0
+def _holds_days(cells: list[Cell]) -> bool:
+    """A price may look like a spreadsheet's number of a day, but not rise or fall as days do."""
+    cells = [cell for cell in cells if cell != ""][:_FEWEST_DAYS]
+    dated = [cell for cell in cells if looks_like_date(cell)]
+    steps = np.diff([x for cell in dated if (x := parse_number(cell, ".")) is not None])
+    return len(dated) > len(cells) / 2 and max((steps >= 0).sum(), (steps <= 0).sum()) == len(steps)
+
+
+def _closes(sheet: Sheet, names: Sequence[str], path: str) -> Iterator[Close]:
+    top = _header_of(sheet.rows, names) or 0
+    later = range(top + 1, len(sheet.rows))
+    first = next((i for i in later if any(map(looks_like_date, sheet.rows[i]))), len(sheet.rows))
+    headers, body = sheet.rows[max(top - 1, 0) : first], sheet.rows[first:]
+    header, width = sheet.rows[top], max(map(len, body[:HEAD_ROWS]), default=0)
+    days = [column for column in range(width) if _holds_days(cells_at(body[:1000], column))]
+    if not days:
+        raise InputError(f"{path} needs a column of dates")
+    if width > len(header) and days == [0] and not re.search(_OF_DAYS, str(header[0])):
+        header, headers = ["", *header], [["", *row] for row in headers]  # No cell heads the dates.
+    others = [column for column in range(width) if column not in days]
+    if count_named(names, header) > 1:
+        label, columns = None, [_own_column(x, header, headers, others, path) for x in names]
+    else:
+        label = max(others or days, key=lambda column: count_named(names, cells_at(body, column)))
+        require_named(names, cells_at(body, label), path)
+        columns = [_price_column([header], others) or 0] * len(names)
+    # Each name may have dates of its own, to the left of its prices.
+    dated = [max((day for day in days if day < column), default=days[0]) for column in columns]
     for index, row in enumerate(body, first):
         row = row + [""] * (width - len(row))
-        if (name := plain_name(row[label])) in wanted:
-            yield wanted.index(name), row[day], row[price], sheet.place(index)
+        for asset, (name, day, column) in enumerate(zip(names, dated, columns, strict=True)):
+            if label is None or plain_name(row[label]) == plain_name(name):
+                yield asset, row[day], row[column], sheet.place(index)
+
+
+def _own_column(name: str, header: Row, headers: list[Row], columns: list[int], path: str) -> int:
+    """The column of this name's closes. A heading also stands over the empty cells to its right."""
+    require_named([name], header, path)
+    padded = header + [""] * (max(columns, default=0) + 1 - len(header))
+    spread = list(itertools.accumulate(padded, lambda left, cell: left if cell == "" else cell))
+    own = [column for column in columns if plain_name(spread[column]) == plain_name(name)]
+    named = [column for column in own if padded[column] != "" or any(cells_at(headers, column))]
+    if (close := _price_column(headers, own)) is None and len(named or own) != 1:
+        raise InputError(f"{path} must have one column of {name}, or one of them headed close")
+    return (named or own)[0] if close is None else close
 
 
 def _by_day(

@@ -1,15 +1,14 @@
 """A file of correlations: a matrix with its names, or a row for each pair."""
 
-import itertools
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.correlations.names import places_of, plain_name
-from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, load_sheets
-from ivi_jax.quotes.hints import Hints, Reading
-from ivi_jax.quotes.words.numbers import decimal_mark, is_number, parse_number
+from ivi_jax.quotes.correlations.names import count_named, only_sheet, plain_name, require_named
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet
+from ivi_jax.quotes.words.numbers import is_number, parse_number
 
 Entry = tuple[int, int, Cell, str]
 """Two assets' indices, their cell, and its place in the file."""
@@ -17,58 +16,63 @@ Entry = tuple[int, int, Cell, str]
 
 def read_correlations(path: str, names: Sequence[str]) -> np.ndarray:
     """The matrix of these `names`, in their order. The file may hold others, or just a triangle."""
-    wanted = list(map(plain_name, names))
 
     def count_in(row: Row) -> int:
-        return len({plain_name(cell) for cell in row} & {*wanted})
+        return count_named(names, _with_pairs_split(row))
 
-    def has_table(rows: list[Row]) -> bool:
-        return any(count_in(row) > 1 for row in rows)
-
-    sheets = load_sheets(path, has_table)
-    if not (sheet := next((x for x in sheets if has_table(x.rows)), None)):
-        raise InputError(
-            f"{path} must name its assets ({', '.join(names)}): above and beside a matrix, or two "
-            "to a row with their correlation"
-        )
-    top = max(range(min(len(sheet.rows), HEAD_ROWS)), key=lambda index: count_in(sheet.rows[index]))
-    numbers = (parse_number(x, ".") or parse_number(x, ",") for x in sheet.rows[top][2:])
+    layouts = "above and beside a matrix, or two to a row with their correlation"
+    sheet = only_sheet(
+        path,
+        lambda rows: any(count_in(row) > 1 for row in rows),
+        f"the names of its assets ({', '.join(names)}): {layouts}",
+    )
+    top = max(range(len(sheet.rows)), key=lambda index: count_in(sheet.rows[index]))
+    numbers = (parse_number(cell, mark) for cell in sheet.rows[top] for mark in ".,")
     is_list = any(x is not None and abs(x) <= 100 for x in numbers)  # A larger one is a ticker.
-    entries = list(_of_pairs(sheet, wanted) if is_list else _of_matrix(sheet, top, names, path))
-    return _filled(entries, names, sheet.separator, path)
+    entries = _of_pairs(sheet, top, names) if is_list else _of_matrix(sheet, top, names, path)
+    return _filled(list(entries), names, path)
 
 
-def _of_pairs(sheet: Sheet, wanted: list[str]) -> Iterator[Entry]:
+def _with_pairs_split(row: Row) -> Row:
+    return [*row, *(x for cell in row if str(cell).count("/") == 1 for x in str(cell).split("/"))]
+
+
+def _of_pairs(sheet: Sheet, top: int, names: Sequence[str]) -> Iterator[Entry]:
+    wanted, above = list(map(plain_name, names)), sheet.rows[: min(top, HEAD_ROWS)]
+    headed = [i for row in above for i, x in enumerate(row) if re.match(r"(?i)corr|rho$", str(x))]
     for index, row in enumerate(sheet.rows):
-        pair = [wanted.index(plain_name(x)) for x in row if plain_name(x) in wanted]
-        numbers = [x for x in row if is_number(x) and plain_name(x) not in wanted]
-        if len(pair) == 2 and len(numbers) != 1:
-            raise InputError(f"{sheet.place(index)} must hold one correlation for its two names")
-        if len(pair) == 2:
-            yield pair[0], pair[1], numbers[0], sheet.place(index)
+        spelt = [plain_name(cell) for cell in _with_pairs_split(row)]
+        if len(pair := [wanted.index(name) for name in spelt if name in wanted]) != 2:
+            continue
+        cells = [x for i, x in enumerate(row) if i in headed[-1:] or not headed]
+        numbers = [cell for cell in cells if is_number(cell) and plain_name(cell) not in wanted]
+        if len(numbers) != 1:
+            raise InputError(
+                f"{sheet.place(index)} must hold one correlation for its two names: its only "
+                "number, or the one under the heading correlation"
+            )
+        yield pair[0], pair[1], numbers[0], sheet.place(index)
 
 
 def _of_matrix(sheet: Sheet, top: int, names: Sequence[str], path: str) -> Iterator[Entry]:
     header, body = sheet.rows[top], sheet.rows[top + 1 :]
-    columns, wanted = places_of(names, header, f"the header of {path}"), set(map(plain_name, names))
     beside = [next((x for x in row if x != ""), "") for row in body]
-    if not wanted & set(map(plain_name, beside)):  # The rows are then in the columns' order.
+    if not count_named(names, beside):  # The rows are then in the columns' order.
         if len(body) != len(beside := [x for x in header if x != ""]):
             raise InputError(f"{path} has {len(beside)} names but {len(body)} rows, and no labels")
-    elif plain_name(header[0]) in map(
-        plain_name, beside
-    ):  # Its header has no cell over the labels.
-        columns = [column + 1 for column in columns]
-    rows = places_of(names, beside, f"the first column of {path}")
-    for (i, row), (j, column) in itertools.product(enumerate(rows), enumerate(columns)):
-        if column < len(body[row]) and body[row][column] != "":
-            yield i, j, body[row][column], sheet.place(top + 1 + row)
+    elif count_named(header[:1], beside) or max(map(len, body)) > len(header):
+        header = ["", *header]  # It has no cell over the labels.
+    require_named(names, header + beside, path)
+    wanted = {plain_name(name): index for index, name in enumerate(names)}
+    for line, (label, row) in enumerate(zip(beside, body, strict=True), top + 1):
+        for heading, cell in zip(header, row, strict=False):
+            i, j = (wanted.get(plain_name(x)) for x in (label, heading))
+            if i is not None and j is not None and cell != "":
+                yield i, j, cell, sheet.place(line)
 
 
-def _filled(entries: list[Entry], names: Sequence[str], separator: str, path: str) -> np.ndarray:
-    cells = [cell for _, _, cell, _ in entries]
-    has_commas = separator != "," and any("," in str(cell) for cell in cells)
-    mark = decimal_mark(cells, Reading(Hints(decimal="," if has_commas else ".")))
+def _filled(entries: list[Entry], names: Sequence[str], path: str) -> np.ndarray:
+    mark = "," if any("," in str(cell) for _, _, cell, _ in entries) else "."  # None has thousands.
     matrix = np.full((len(names), len(names)), np.nan)
     for i, j, cell, place in entries:
         if (number := parse_number(cell, mark)) is None:

@@ -1,10 +1,10 @@
-"""The names of underlyings, as files spell them."""
+"""The names of underlyings as files spell them, and the sheet that holds them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.files.sheets import Cell
+from ivi_jax.quotes.files.sheets import Cell, Row, Sheet, load_sheets
 
 
 def plain_name(cell: Cell) -> str:
@@ -13,13 +13,23 @@ def plain_name(cell: Cell) -> str:
     return re.sub(r"^[.^$]| (INDEX|EQUITY|CURNCY)$", "", text.upper())
 
 
-def places_of(names: Sequence[str], cells: Sequence[Cell], where: str) -> list[int]:
-    """The index of each of `names` among `cells`. Raise if one is missing, or is there twice."""
-    spelt = list(map(plain_name, cells))
+def count_named(names: Iterable[Cell], cells: Iterable[Cell]) -> int:
+    return len({*map(plain_name, cells)} & {*map(plain_name, names)})
+
+
+def require_named(names: Iterable[str], cells: list[Cell], path: str) -> None:
     for name in names:
-        if (count := spelt.count(plain_name(name))) != 1:
-            others = ", ".join(x for x in spelt[:30] if x)
-            raise InputError(
-                f"{where} must name {name} once, not {count} times: it has {others:.300}"
-            )
-    return [spelt.index(plain_name(name)) for name in names]
+        if not count_named([name], cells):
+            others = ", ".join(filter(None, dict.fromkeys(map(plain_name, cells))))
+            raise InputError(f"{path} does not name {name}: it has {others:.300}")
+
+
+def only_sheet(path: str, has_table: Callable[[list[Row]], bool], wanted: str) -> Sheet:
+    """The one visible sheet that has the table. `wanted` says in words what that looks like."""
+    sheets = [x for x in load_sheets(path, has_table) if not x.is_hidden and has_table(x.rows)]
+    if not sheets:
+        raise InputError(f"{path} needs {wanted}")
+    if len(sheets) > 1:
+        listed = ", ".join(sheet.name for sheet in sheets)
+        raise InputError(f"several sheets of {path} would do ({listed}): save one of them alone")
+    return sheets[0]

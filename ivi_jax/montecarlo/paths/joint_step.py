@@ -123,7 +123,10 @@ class Coupling(NamedTuple):
         are lognormal, and a product on one of them is smoothed as it is on one asset.
 
         That part is the leg's independent normals, projected on the one direction which is the
-        same in each step, raises every log S by 1, and leaves every variance as it is.
+        same in each step, raises every log S by 1, and leaves every variance as it is. It must
+        raise an asset's own normal by x = 1 / its `reach`: so B by sqrt(1 - rho^2) x, and X by
+        -rho x. The inverse roots turn those into a direction y among the independent normals, and
+        the part has the deviation 1 / |y|.
         """
         shocks, rho = driver.shocks, driver.correlation
         rest = safe_sqrt((1 - rho) * (1 + rho))
