@@ -49,15 +49,18 @@ def test_a_local_vols_error_bars_cover_finite_differences(chain):
 
 
 @each_file
-def test_the_error_bars_cover_the_truth_under_a_leverage(chain):
+@pytest.mark.parametrize("sticky", ["moneyness", "strike"])
+def test_the_error_bars_cover_the_truth_under_a_leverage(chain, sticky):
     """Only the call's is known. For the others, the mean of all keys stands in."""
     fit = lsv_fit(chain)
-    runs = [simulated(key, fit, "strike") for key in KEYS]
+    runs = [simulated(key, fit, sticky) for key in KEYS]
     truth = np.mean([run.value for run in runs], 0)
     market, spot = fit.market, float(fit.market.spot)
     call = ivi.European(spot, exotics(spot)[-1].maturity)
     vol = ivi.implied_vol(ivi.pde_price(local_fit(chain).model, call, market), call, market)
     known = blacks_greeks(market, spot, call.maturity, float(vol))[:5, None]
+    if sticky == "moneyness":  # A European is not simulated, but read from the forward equation.
+        known = np.array(ivi.risk(KEY, fit, call, sticky=sticky).value[:5])[:, None]
     truth[:, -1] = in_units_of_the_spot(known, spot)[:, -1]
     assert_covered(runs, truth)
 

@@ -111,10 +111,7 @@ def test_the_nearest_matrix_is_highams():
         (ivi.WorstOf(ivi.Asian(1.0, [0, 1]), MARKETS.spot), "two assets level"),
         (PUT.replace(product=NOTE.replace(protection=0.99, knock_in=[0.5])), "yet untouched"),
         (PUT.replace(product=CALL), "strike 100 is far from"),
-        (
-            PUT.replace(product=NOTE.replace(trigger=100, protection=70, strike=100)),
-            "trigger 100 is far",
-        ),
+        (ivi.Basket(NOTE, [1, 0, 0]), "trigger 1 is far from the spot of 100"),
     ],
 )
 def test_levels_in_the_wrong_units_get_a_warning(product, words):
