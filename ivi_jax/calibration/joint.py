@@ -35,12 +35,11 @@ def joined(fit: OneOrSeveral, options: dict[str, Any]) -> tuple[Fits, dict[str, 
     common_day({f"fit[{index}]": own for index, own in enumerate(fit)})
     if "correlation" not in options:
         raise InputError("a list of fits needs correlation=, as in MultiAsset")
-    of_model, of_market = (
-        {n: options[n] for n in x if n in options} for x in (_OF_MODEL, _OF_MARKET)
-    )
+    others = dict(options)
+    of_model = {name: others.pop(name) for name in _OF_MODEL if name in others}
+    of_market = {name: others.pop(name) for name in _OF_MARKET if name in others}
     model = MultiAsset([own.model for own in fit], **of_model)
     market = MultiMarket([own.market for own in fit], **of_market)
-    others = {name: x for name, x in options.items() if name not in _OF_MODEL + _OF_MARKET}
     return Fits(list(fit), model, market), others
 
 

@@ -23,7 +23,9 @@ from ivi_jax.quotes.hints import Hints, Reading
 from ivi_jax.quotes.words.numbers import parse_number
 from ivi_jax.request.checked import checked_setting
 
-_WEEK, _OTHER_CURRENCY = 5, 0.015
+_MATRICES = "correlation", "vol_correlation"
+_WEEK, _QUARTER = 5, 63  # In working days.
+_OTHER_CURRENCY = 0.015  # Names whose one-year rates differ by this much get a warning.
 _OUT_OF_STEP = 0.12  # Weekly returns this much more correlated than daily ones get a warning.
 
 
@@ -55,31 +57,25 @@ class Assets(NamedTuple):
 
 
 def input_files(section: dict[str, Any]) -> list[Any]:
-    others = (section.get(name) for name in ("correlation", "vol_correlation", "closes"))
+    others = (section.get(name) for name in (*_MATRICES, "closes"))
     return [*(fits.values() if isinstance(fits := section.get("fits"), dict) else ()), *others]
 
 
 def assets_of(section: dict[str, Any]) -> Assets:
-    fits, reading = (
-        _fits(section),
-        Reading(Hints(**{x: section.get(f"closes_{x}") for x in ("date_order", "decimal")})),
+    hints = Hints(
+        date_order=section.get("closes_date_order"), decimal=section.get("closes_decimal")
     )
-    today = common_day(fits)
+    fits, reading = _fits(section), Reading(hints)
+    names, today = list(fits), common_day(fits)
     for name, fit in fits.items():
         if fit.surface and fit.surface.quote_date not in (None, today):
             reading.note(f"{name}'s quotes, of {fit.surface.quote_date}, are taken as of {today}")
-    names, days = list(fits), require_count("return_days", section.get("return_days", 1), most=63)
     if ("correlation" in section) == ("closes" in section):
         raise InputError("several fits need either --correlation, or --closes to estimate it from")
-    ties: dict[str, Any] = {
-        x: _matrix(x, section[x], names) for x in ("correlation", "vol_correlation") if x in section
-    }
+    days = require_count("return_days", section.get("return_days", 1), most=_QUARTER)
+    ties: dict[str, Any] = {x: _matrix(x, section[x], names) for x in _MATRICES if x in section}
     if "closes" in section:
-        require_type("closes", section["closes"], str, "the path of a file")
-        try:
-            closes = read_closes(section["closes"], names, reading, today)
-        except InputError as error:  # Its hints have flags of their own.
-            raise InputError(str(error).replace("give --", "give --closes-")) from None
+        closes = _closes(section["closes"], names, reading, today)
         ties["correlation"] = _estimated(np.log(closes), days, names)
     ties |= _currency(section, fits, reading)
     _, model, market = joined(list(fits.values()), ties)[0]
@@ -122,6 +118,14 @@ def _matrix(name: str, given: Any, names: list[str]) -> np.ndarray:
         )
     given = np.asarray(as_array(given, name))
     return given if given.ndim else np.asarray(as_matrix(given, len(names)))
+
+
+def _closes(path: Any, names: list[str], reading: Reading, today: Any) -> np.ndarray:
+    require_type("closes", path, str, "the path of a file")
+    try:
+        return read_closes(path, names, reading, today)
+    except InputError as error:  # Its hints have flags of their own.
+        raise InputError(str(error).replace("give --", "give --closes-")) from None
 
 
 def _estimated(log_closes: np.ndarray, days: int, names: list[str]) -> np.ndarray:

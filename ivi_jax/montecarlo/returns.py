@@ -7,7 +7,7 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.models.multi_asset import MultiAsset
 from ivi_jax.montecarlo.simulation import simulate
 from ivi_jax.multi_market import MultiMarket, with_each
-from ivi_jax.numerics.correlation import as_matrix, fault_of, is_valid, nearest
+from ivi_jax.numerics.correlation import as_matrix, is_valid, nearest
 
 _DAYS, _PATHS = 252, 2**12  # A million daily returns leave an error of about 0.002.
 _ACCURACY, _MOST_ROUNDS = 1e-3, 8
@@ -46,13 +46,8 @@ def with_return_correlation(
             return model.replace(correlation=usable)
         guess = usable + misses / ratios
     first, second = np.unravel_index(abs(misses).argmax(), misses.shape)
-    cause = (
-        ""
-        if is_valid(guess, size)
-        else f" The matrix that it would take is invalid: {fault_of(guess, size)}"
-    )
     raise InputError(
         f"with these random vols, the returns of assets {first + 1} and {second + 1} come no "
         f"nearer to {wanted[first, second]:.3f} than {(wanted - misses)[first, second]:.3f}. Raise "
-        f"the vols' correlation, or lower their vol-of-vol.{cause}"
+        f"the vols' correlation, or lower their vol-of-vol"
     )

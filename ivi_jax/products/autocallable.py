@@ -96,13 +96,23 @@ class _Outlook(NamedTuple):
 
     log_trigger: jax.Array
     mean: jax.Array  # Of the spot's clearance.
-    variance: jax.Array
+    variance: Any  # None if the spot is known.
 
     def clearance_of(self, level: Real) -> jax.Array:
         return jnp.clip(self.log_trigger - lognormal.log_level(level), 0, REMOTE)
 
     def chance_beyond(self, clearance: Real) -> jax.Array:
+        if self.variance is None:
+            return jnp.where(self.mean > clearance, 1.0, 0.0)
         return chance_between(self.mean, self.variance, clearance, None)
+
+    def draw(
+        self, shares: tuple[Real, Real], low: Real, high: Real | None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The chance of a clearance in this range, and one drawn in it: see `truncated_at`."""
+        if self.variance is None:
+            return self.chance_beyond(low) * (high is None or self.mean < high), self.mean
+        return truncated_at(self.mean, self.variance, shares, low, high)
 
     def loss_beyond(self, clearance: Real, strike: Array) -> jax.Array:
         """The mean of 1 - S / strike, over where the spot's clearance is more than this."""
@@ -187,18 +197,19 @@ class AutocallableContract(NoteTerms[Autocallable], ConditionsOnSurvival):
             is_due, is_watched = role.on_date, np.True_
         # A knock-in's date may repeat the last, which is `settle`'s.
         observes = role.observes if self.product.knock_in is None else role.observes & ~role.ends
-        return select(observes, self._lived_through(state, now, is_due, is_watched), state)
+        outlook = self._outlook(state, now, is_due)
+        outlook = outlook._replace(variance=None) if role.is_drawn else outlook
+        return select(observes, self._lived_through(state, now, outlook, is_due, is_watched), state)
 
-    def _lived_through(self, state: _Alive, now: Point, is_due: Mask, is_watched: Mask) -> _Alive:
+    def _lived_through(
+        self, state: _Alive, now: Point, outlook: _Outlook, is_due: Mask, is_watched: Mask
+    ) -> _Alive:
         """The state after a date that is one of its own, one of the knock-in's, or both."""
-        outlook, shares = self._outlook(state, now, is_due), _shares(now)
-        floor = self._floor(state, now, outlook) if self.product.knock_in is not None else None
-        high = (
-            None
-            if floor is None
-            else jnp.where(self._is_on("untouched") & is_watched, floor, REMOTE)
-        )
-        chance, clearance = truncated_at(outlook.mean, outlook.variance, shares, 0.0, high)
+        shares, high = _shares(now), None
+        if self.product.knock_in is not None:
+            must_clear = self._is_on("untouched") & is_watched
+            high = jnp.where(must_clear, self._floor(state, now, outlook), REMOTE)
+        chance, clearance = outlook.draw(shares, 0.0, high)
         gap, owed = self._coupon_gap(outlook) * is_due, state.owed + is_due
         misses = chance if self.product.coupon_barrier is None else outlook.chance_beyond(gap)
         value = self._paid(state, now, chance, misses)
@@ -247,7 +258,7 @@ class AutocallableContract(NoteTerms[Autocallable], ConditionsOnSurvival):
         loss = outlook.loss_beyond(floor, strike)
         if not self.is_continuous:
             return loss * self.next_date(state.passed, state.watched)[1]
-        chance, clearance = truncated_at(outlook.mean, outlook.variance, _shares(now), edge, floor)
+        chance, clearance = outlook.draw(_shares(now), edge, floor)
         log_spot = outlook.log_trigger - clearance
         touches = chance * (1 - self._no_touch(state, now, log_spot))
         return loss + touches * (1 - jnp.exp(log_spot) / strike)
@@ -275,5 +286,5 @@ def _on_one_side(
     outer = jnp.minimum(jnp.where(missed, over, under) / size, 1.0)
     within = jnp.where(missed, 1 - outer, outer), jnp.where(missed, outer, 1 - outer)
     low, high = jnp.where(missed, gap, 0.0), jnp.where(missed, 2 * REMOTE, gap)
-    chance, clearance = truncated_at(outlook.mean, outlook.variance, within, low, high)
+    chance, clearance = outlook.draw(within, low, high)
     return chance / size, clearance, missed

@@ -82,6 +82,7 @@ class Role(NamedTuple):
     observes: jax.Array  # An observation before the last: a date, or any step if it watches all.
     ends: jax.Array  # The element's last date, whose point is kept for `settle`.
     on_date: jax.Array  # One of its dates before the last.
+    is_drawn: bool | None = None  # True if no point has a shock left, which spares some work.
 
 
 class Corridor(NamedTuple):

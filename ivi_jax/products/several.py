@@ -218,41 +218,43 @@ class PerformanceContract(SeveralContract[OnPerformances]):
 
         XLA may compute that number twice, rounded differently, and the derivative is then lost.
         """
-        xp, beats = (
-            namespace(self.product, log_spots),
-            operator.lt if isinstance(self.product, WorstOf) else operator.gt,
-        )
+        xp = namespace(self.product, log_spots)
+        beats = operator.lt if isinstance(self.product, WorstOf) else operator.gt
         logs: Any = log_spots - xp.log(self._along(log_spots))
         return functools.reduce(lambda best, x: xp.where(beats(x, best), x, best), logs)
 
     def warnings(self, market: Any) -> Iterator[str]:
         """References in the wrong order, or a level in a spot's units, give a plausible price."""
         yield from super().warnings(market)
+        slips = [
+            *self._odd_levels(),
+            *([] if is_traced(market.spot) else self._odd_spots(market.spot)),
+        ]
+        yield from (f"in this {self.label()}, {slip}" for slip in slips)
+
+    def _odd_levels(self) -> Iterator[str]:
         terms = self.terms()
         for name in {"strike", "barrier", "upper"} & terms.keys():
             for level in terms[name][terms[name] > _FAR][:1]:
-                yield f"in this {self.label()}, {name} {level:g} is far from the references' 1"
+                yield f"{name} {level:g} is far from the references' 1"
         if isinstance(note := self.product.product, Autocallable):
-            is_unstruck = or_zero(note.strike) == 0
-            is_unstruck, triggers = np.broadcast_arrays(
-                is_unstruck, self.unwrapped().least_trigger()
+            strikes, triggers = np.broadcast_arrays(
+                or_zero(note.strike), self.unwrapped().least_trigger()
             )
-            for level in triggers[is_unstruck & (triggers != 1)][:1]:
-                yield f"with no strike, this {self.label()} loses from its trigger, {level:g}"
-        if not is_traced(market.spot):
-            spots, references = np.broadcast_arrays(market.spot, self.product.references)
-            is_far = abs(np.log(spots / references)) > np.log(_FAR)
-            for spot, reference in zip(spots[is_far][:1], references[is_far], strict=False):
-                yield (
-                    f"in this {self.label()}, a spot of {spot:g} has the reference {reference:g}: "
-                    "give the references in the spots' units, and in the models' order"
-                )
-            is_tied = np.diff(np.sort(spots / references)).min(-1) < 1e-9
-            if isinstance(note, Asian) and (is_tied & (note.fixings[..., 0] == 0)).any():
-                yield (
-                    f"this {self.label()} fixes today, with two assets level, where its deltas "
-                    "jump: give that fixing as one of past_fixings"
-                )
+            for level in triggers[(strikes == 0) & (triggers != 1)][:1]:
+                yield f"with no strike given, the note loses from its trigger, {level:g}"
+
+    def _odd_spots(self, spots: Array) -> Iterator[str]:
+        spots, references = np.broadcast_arrays(spots, self.product.references)
+        is_far = abs(np.log(spots / references)) > np.log(_FAR)
+        for spot, reference in zip(spots[is_far][:1], references[is_far], strict=False):
+            yield (
+                f"a spot of {spot:g} has the reference {reference:g}: give the references in the "
+                "spots' units, and in the models' order"
+            )
+        inner, is_tied = self.product.product, np.diff(np.sort(spots / references)).min(-1) < 1e-9
+        if isinstance(inner, Asian) and (is_tied & (inner.fixings[..., 0] == 0)).any():
+            yield "today's fixing has two assets level, where deltas jump: put it in past_fixings"
 
 
 @contract_of.register(Basket)
@@ -276,17 +278,13 @@ class BasketContract(SeveralContract[Basket]):
 
     def warnings(self, market: Any) -> Iterator[str]:
         yield from super().warnings(market)
-        if not (
-            is_traced(market.spot)
-            or self.is_spread()
-            or isinstance(self.product.product, Autocallable)
-        ):
-            strikes, levels = np.broadcast_arrays(
-                self.terms()["strike"], self.level_at(market.spot)
-            )
-            is_far = (strikes > 0) & (abs(np.log(strikes / levels + 1e-300)) > 2 * np.log(_FAR))
-            for strike, level in zip(strikes[is_far][:1], levels[is_far], strict=False):
-                yield f"in this Basket, strike {strike:g} is far from the basket's {level:g}"
+        is_a_note = isinstance(self.product.product, Autocallable)  # It has warnings of its own.
+        if is_a_note or is_traced(market.spot) or self.is_spread():
+            return
+        strikes, levels = np.broadcast_arrays(self.terms()["strike"], self.level_at(market.spot))
+        is_far = (strikes > 0) & ((strikes > _FAR**2 * levels) | (levels > _FAR**2 * strikes))
+        for strike, level in zip(strikes[is_far][:1], levels[is_far], strict=False):
+            yield f"in this {self.label()}, strike {strike:g} is far from the basket's {level:g}"
 
     def _for_a_spread(self, rule: Rule) -> Rule:
         return rule._replace(holds=rule.holds | (self.is_spread() & finite("", rule.value).holds))

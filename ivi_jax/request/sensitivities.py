@@ -74,11 +74,9 @@ class Greeks(NamedTuple):
 
 def greek_units(model: Model, names: Sequence[str] = ()) -> dict[str, str]:
     """A name and a unit for each of `each_greek`. A model of several assets needs their `names`."""
-    assets = (
-        dict(zip([f"_{x}" for x in names], model.models, strict=True))
-        if isinstance(model, MultiAsset)
-        else {"": model}
-    )
+    assets = {"": model}  # By what their Greeks' names end in.
+    if isinstance(model, MultiAsset):
+        assets = {f"_{name}": own for name, own in zip(names, model.models, strict=True)}
     pairs = [f"_{first}/{second}" for first, second in itertools.combinations(names, 2)]
     units = {"price": "currency"} | {f"delta{x}": "per 1 of spot" for x in assets}
     units |= {f"gamma{x}": "per 1 of spot, squared" for x in assets}

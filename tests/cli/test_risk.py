@@ -68,7 +68,7 @@ def test_a_continental_file_and_a_workbook_read_alike(tmp_path):
     )
     book.save(tmp_path / "trades.xlsx")
     for path in (written(tmp_path, text, "utf-16"), tmp_path / "trades.xlsx"):
-        ((row, name, _, quantity, asian),) = read(path)
+        ((row, name, _, quantity, asian, _),) = read(path)
         assert row.endswith("row 3")
         assert (name, quantity, asian.strike, asian.is_call) == ("007", -1500.5, 99.5, False)
         assert days(asian.fixings) == [31, 47]

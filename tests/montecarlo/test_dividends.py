@@ -96,7 +96,7 @@ def test_a_bumps_error_bar_covers_its_bias():
             return [width * jax.nn.softplus((moved.market.spot - 100) / width)]
 
         (gamma,) = bumped_gammas(bend, request, bend(request))
-        error, truth = gamma_error(request, gamma, 0.0, jax.numpy.array(0.5)), 0.25 / width
+        error, truth = gamma_error(request, gamma, *jax.numpy.array([0.0, 0.5])), 0.25 / width
         assert abs(gamma.value - truth) < min(error, tolerance * truth)
 
 

@@ -124,7 +124,7 @@ def test_a_slip_in_the_terms_is_warned_of_alone_and_in_a_book(changes, message):
     ("changes", "message"),
     [
         ({"dates": [1.0, 0.5]}, "dates must be"),
-        ({"trigger": 0.0}, "trigger must be finite and > 0"),
+        ({"trigger": 0.0}, "trigger must be > 0"),
         ({"step_down": 40.0}, "the last trigger"),
         ({"coupon_barrier": 90.0, "unpaid": 1}, "unpaid needs memory"),
     ],

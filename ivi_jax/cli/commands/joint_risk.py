@@ -33,11 +33,9 @@ def run(arguments: argparse.Namespace, job: Job, assets: Assets, book: BookRepor
         raise InputError("a book on several names takes --sticky strike or moneyness")
     with stages() as say:
         greeks = joint_risk(job.key, names, trades, sticky, job.options, say)
-        samples = (
-            joint_vega_samples(job.key, names, trades, job.options, say)
-            if arguments.quote_vegas
-            else {}
-        )
+        samples = {}
+        if arguments.quote_vegas:
+            samples = joint_vega_samples(job.key, names, trades, job.options, say)
     vegas = VegasByName.of(names.fits, samples)
     numbers = error_columns({_heading(label): x for label, x in greeks.items()})
     on = {"underlying": [*("/".join(trade.names) for trade in trades), ""]}

@@ -96,9 +96,7 @@ class JointRevaluation:
         models, markets = zip(*map(assets.__getitem__, enumerate(scenario.moves)), strict=True)
         correlation = self.correlation.copy()
         correlation[scenario.pair, scenario.pair[::-1]] += scenario.correlation
-        rate = (
-            None if today.market.rate is None else common.market(paying_market(today.market)).rate
-        )
+        rate = common.market(paying_market(today.market)).rate
         ends = today.grid.ends[:, : room_for(int(today.grid.places.max()))]
         request = Request(
             today.model.replace(models=models, correlation=correlation),

@@ -59,10 +59,8 @@ def underlying_of(
         )
     kind = said[0] if said[0] == "basket" else f"{said[0]}-of"
     require_choice("on", kind, ON_SEVERAL)
-    today, order = (
-        np.array([spots[x] for x in names]),
-        np.argsort([[*spots].index(x) for x in names]),
-    )
+    today = np.array([spots[name] for name in names])
+    order = np.argsort([list(spots).index(name) for name in names])
     numbers = _numbers(kind, cells, today, reader)
     levels = {"worst-of": np.min, "best-of": np.max}
     level = levels[kind](today / numbers) if kind in levels else today @ numbers

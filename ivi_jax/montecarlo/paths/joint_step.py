@@ -69,13 +69,8 @@ class Coupling(NamedTuple):
         roots = root(jnp.stack([spots, own, variances * spots, variances * own]))
         identity = jnp.broadcast_to(jnp.eye(len(rho)), roots[:2].shape)
         inverses = solve_triangular(roots[:2], identity, lower=True)
-        return cls(
-            jnp.float32(roots),
-            jnp.float32(inverses),
-            jnp.float32(quanto_drift)[:, None],
-            shares,
-            conditioning,
-        )
+        drift = jnp.float32(quanto_drift)[:, None]
+        return cls(jnp.float32(roots), jnp.float32(inverses), drift, shares, conditioning)
 
     def advance(
         self,
@@ -103,11 +98,8 @@ class Coupling(NamedTuple):
             x = first * x + second * second_x
             u, z = passage_at_quantile(alpha, own.sigma, stored(rho * b + rest * x))
             deviation = safe_sqrt(jnp.float32(u))
-            new = Shocks(
-                deviation * (rest * b - rho * x),
-                first * deviation * root_dt,
-                *root_dt * normals[:2],
-            )
+            shock, reach = deviation * (rest * b - rho * x), first * deviation * root_dt
+            new = Shocks(shock, reach, *root_dt * normals[:2])
             crossing = Crossing(Step(own.gain * u + own.floor, u, z), jnp.zeros_like(u))
             return (sofar.then(crossing), jax.tree.map(jnp.add, shocks, new)), None
 
@@ -144,10 +136,8 @@ class Coupling(NamedTuple):
             x.sum(-2, keepdims=True).astype(float) for x in (along, spots**2 + variances**2)
         )
         per_length = inverse(sqrt(at_least(size * driver.length[:1], negligible())))
-        normal, deviation = (
-            along * per_length,
-            jnp.where(driver.length[:1] > 0, least, 0) * per_length,
-        )
+        normal = along * per_length
+        deviation = jnp.where(driver.length[:1] > 0, least, 0.0) * per_length
         drift = drawn - deviation * normal
         return step._replace(drift=drift, shock_variance=deviation**2, normal=normal[..., 0, :])
 

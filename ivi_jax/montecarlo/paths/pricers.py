@@ -165,7 +165,7 @@ class LastStepPricer(PathPricer):
 
     def observe(self, memory: Any, arrival: Arrival, leg: Leg, role: Role) -> Any:
         now = self._own(arrival.point)
-        return self._remember(memory, now.drawn(), now, role)
+        return self._remember(memory, now.drawn(), now, role._replace(is_drawn=True))
 
     def settle(self, memory: Any, history: Arrival) -> jax.Array:
         _, before, last, _ = memory

@@ -282,7 +282,7 @@ class KnockContract(Contract[SomeKnock], ConditionsOnSurvival, FirstPassage):
         The last step is taken here too, not in `settle`, which halves what is compiled. It is drawn
         inside `_paying_range`, so the payoff has no kink, and it leaves `seen` a step before.
         """
-        observes, ends, _ = role
+        observes, ends = role.observes, role.ends
         if self.product.monitoring is not None:
             return select(observes & ~ends, self.observe(state, before, now), state)
         (low, high), top = self._paying_range(), REMOTE if (top := self.top()) is None else top

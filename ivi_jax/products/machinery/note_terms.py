@@ -134,10 +134,8 @@ class NoteTerms(Contract[SomeNote]):
         spot = np.nan if is_traced(market.spot) else market.spot
         trigger = self.least_trigger()
         is_called = trigger < np.inf
-        name, level = (
-            "trigger" if is_called.all() else "strike",
-            np.where(is_called, trigger, or_zero(note.strike)),
-        )
+        name = "trigger" if is_called.all() else "strike"
+        level = np.where(is_called, trigger, or_zero(note.strike))
         is_far = (level > 3 * spot) | (level < spot / 3)
         slips = [
             (name, level, is_far, f"is far from the spot of {np.mean(spot):g}: {units}"),

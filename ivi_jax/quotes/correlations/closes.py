@@ -107,7 +107,9 @@ def _own_column(name: str, header: Row, headers: list[Row], columns: list[int], 
     """The column of this name's closes. A heading also stands over the empty cells to its right."""
     require_named([name], header, path)
     padded = header + [""] * (max(columns, default=0) + 1 - len(header))
-    spread = list(itertools.accumulate(padded, lambda left, cell: left if cell == "" else cell))
+    spread: Row = []
+    for cell in padded:
+        spread.append(spread[-1] if spread and cell == "" else cell)
     own = [column for column in columns if plain_name(spread[column]) == plain_name(name)]
     named = [column for column in own if padded[column] != "" or any(cells_at(headers, column))]
     if (close := _price_column(headers, own)) is None and len(named or own) != 1:
@@ -119,10 +121,8 @@ def _by_day(
     closes: list[Close], names: Sequence[str], reading: Reading, path: str
 ) -> dict[datetime.date, np.ndarray]:
     closes = [x for x in closes if x[2] != "" and not isinstance(x[2], ErrorCell)]
-    order, mark = (
-        date_order([x[1] for x in closes], reading),
-        decimal_mark([x[2] for x in closes], reading),
-    )
+    order = date_order([when for _, when, _, _ in closes], reading)
+    mark = decimal_mark([cell for _, _, cell, _ in closes], reading)
     days = {cell: parse_date(cell, order) for cell in {x[1] for x in closes}}
     prices: dict[datetime.date, np.ndarray] = {}
     for asset, when, cell, place in closes:
