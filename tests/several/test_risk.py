@@ -41,7 +41,7 @@ def flat_fit(index, model=ivi.LocalVol):
 )
 def test_a_best_of_has_margrabes_greeks(model, sticky):
     fits = [flat_fit(index, model) for index in range(2)]
-    found = ivi.risk(KEY, fits, BEST, sticky=sticky, correlation=0.4, paths=2**15)
+    found = ivi.risk(KEY, fits, BEST, sticky=sticky, correlation=0.4, paths=2**17)
     value, stderr = map(desk_numbers, found)
     for name, cap in zip(TRUTH, (2e-3, 5e-5, 6e-6, 8e-3, 1e-3, 1e-4, 2e-3), strict=True):
         assert_agrees((value[name], stderr[name]), TRUTH[name], cap, slack=1e-6 * (name == "rho"))
@@ -85,7 +85,7 @@ forward,european,B,,-2,call,0,1Y
 @pytest.mark.slow
 def test_a_book_that_spans_two_names(fits, tmp_path):
     (tmp_path / "book.csv").write_text(BOOK)
-    flags = "--correlation", 0.4, "--paths", 2**15, "--steps", 1
+    flags = "--correlation", 0.4, "--paths", 2**17, "--steps", 1
     result = command_json("risk", tmp_path / "book.csv", *fits, *flags)
     truths = {
         "value": (1000 * TRUTH["price"] - 200, 2),

@@ -54,7 +54,7 @@ class _Differences:
         self.price = self._at({})
 
     def planned(self) -> Iterator[tuple[Label, Callable[[], Sampled]]]:
-        yield ("price",), lambda: Sampled.unbiased(self.price())
+        yield ("price",), lambda: Sampled.unbiased(self.book.prices())
         for asset in range(self.count):
             yield ("delta", asset), self._delta(asset)
             bump = VOL_SHARE * self.vols[asset]

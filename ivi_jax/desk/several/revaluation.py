@@ -1,5 +1,8 @@
 """Trades on several assets, valued after moves of each one's market on the same random numbers."""
 
+import dataclasses
+import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
@@ -16,8 +19,8 @@ from ivi_jax.desk.scenarios.smile import smile_of
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model, process_of
 from ivi_jax.models.multi_asset import MultiAssetProcess
-from ivi_jax.montecarlo.estimators.scenarios import batches_in_scenarios
-from ivi_jax.montecarlo.settings import set_up
+from ivi_jax.montecarlo.estimators.scenarios import batches_of, batches_side_by_side
+from ivi_jax.montecarlo.settings import Settings, set_up
 from ivi_jax.multi_market import paying_market
 from ivi_jax.products.base import Product, contract_of
 from ivi_jax.products.machinery.book import book_of
@@ -26,6 +29,9 @@ from ivi_jax.request.step_limits import require_admissible
 from ivi_jax.request.time_grid import room_for
 from ivi_jax.runtime.progress import Say, with_time_left
 from ivi_jax.runtime.threads import map_on_cores, with_one_blas_thread
+
+# Multiples of `paths`. The price needs the least error, and is one simulation among dozens.
+_FOR_THE_PRICE, _FOR_A_SCENARIO = 4, 1 / 4
 
 
 class Scenario(NamedTuple):
@@ -68,6 +74,13 @@ class JointRevaluation:
         each = zip(self.smiles, self.refits, strict=True)
         return np.hstack([smile(np.asarray(x.market.forward(end)), end) for smile, x in each])
 
+    def prices(self) -> Batches:
+        """The trades' values today, on more paths than a scenario's."""
+        unmoved = Scenario((Move(),) * len(self.refits))
+        assets = {own: self._after(own) for own in enumerate(unmoved.moves)}
+        request = self._request(unmoved, assets)
+        return self._by_trade(batches_of(self.key, request, self._with_paths(_FOR_THE_PRICE)))
+
     @with_one_blas_thread()
     def values(self, scenarios: Sequence[Scenario], say: Say) -> dict[Scenario, Batches]:
         """The trades' values in each scenario. Each move of an asset is fitted once."""
@@ -76,11 +89,19 @@ class JointRevaluation:
         assets = dict(zip(wanted, found, strict=True))
         alike = [x for x in dict.fromkeys(scenarios) if not (x.correlation or x.moves[0].days)]
         others = [x for x in dict.fromkeys(scenarios) if x not in alike]
-        together, apart = ([self._request(x, assets) for x in each] for each in (alike, others))
-        values = batches_in_scenarios(self.key, together, apart, self.settings)
+        settings = self._with_paths(_FOR_A_SCENARIO)
+        values = itertools.chain(
+            batches_side_by_side(self.key, [self._request(x, assets) for x in alike], settings),
+            (batches_of(self.key, self._request(x, assets), settings) for x in others),
+        )
         counted = with_time_left(values, len(alike + others), "scenarios", say)
-        by_trade = (x.reshape(-1, x.shape[-1])[: len(self.trades)] for x in counted)
-        return dict(zip(alike + others, by_trade, strict=True))
+        return dict(zip(alike + others, map(self._by_trade, counted), strict=True))
+
+    def _with_paths(self, multiple: float) -> Settings:
+        return dataclasses.replace(self.settings, paths=math.ceil(multiple * self.settings.paths))
+
+    def _by_trade(self, batches: np.ndarray) -> Batches:
+        return batches.reshape(-1, batches.shape[-1])[: len(self.trades)]
 
     def _after(self, own: tuple[int, Move]) -> tuple[Model, Market]:
         (index, move), refit = own, self.refits[own[0]]

@@ -34,13 +34,21 @@ class _SideBySide:
         return jax.vmap(of_one, self.axes)(*leaves)
 
 
-def batches_in_scenarios(
-    key: jax.Array, alike: Sequence[Request], others: Sequence[Request], settings: Settings
-) -> Iterator[Annotated[np.ndarray, "*element batch"]]:
-    """Independent estimates of each concrete request's one price: those `alike`, then the `others`.
+def batches_of(
+    key: jax.Array, request: Request, settings: Settings
+) -> Annotated[np.ndarray, "*element batch"]:
+    """Independent estimates of a concrete request's one price."""
+    work, settings = work_of(request, settings), settings.for_any_paths()
+    inputs = prepared(seed_of(key), request, settings)
+    return means_of_batches(BlockSampler(settings, values_alone), inputs, work, settings.mesh)[0]
 
-    All have the same shapes and products. Those `alike` run side by side, which pays where they
-    share their grid and their variances' paths.
+
+def batches_side_by_side(
+    key: jax.Array, alike: Sequence[Request], settings: Settings
+) -> Iterator[Annotated[np.ndarray, "*element batch"]]:
+    """`batches_of` each request. They must have the same shapes and products.
+
+    This pays where they share their grid and their variances' paths.
     """
     size = -(-len(alike) // -(-len(alike) // _MOST_AT_ONCE))
     work, settings = work_of(alike[0], settings), settings.for_any_paths()
@@ -57,5 +65,3 @@ def batches_in_scenarios(
         stacked = inputs._replace(request=jax.tree.unflatten(jax.tree.structure(alike[0]), leaves))
         (means,) = means_of_batches(_SideBySide(sample, axes), stacked, work, settings.mesh)
         yield from means[: len(alike) - first]
-    for request in others:
-        yield means_of_batches(sample, inputs._replace(request=request), work, settings.mesh)[0]
