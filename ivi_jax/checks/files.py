@@ -3,6 +3,8 @@
 import codecs
 import contextlib
 import os
+import re
+from collections.abc import Iterator
 
 from ivi_jax.checks.errors import InputError
 
@@ -14,6 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WESTERN = "cp1252"
+_CODE_PAGES = _WESTERN, "cp1251", "gb18030", "cp932"
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -32,18 +36,32 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return bytes(data)
 
 
-def decode(data: bytes, name: PathLike) -> tuple[str, str]:
-    """Return a file's text and its encoding.
+def decode(data: bytes, name: PathLike, given: str | None = None) -> tuple[str, str]:
+    """Return a file's text and its encoding: that of its byte-order mark, `given`, or a guess.
 
     Names and numbers are ASCII in every code page, so a wrong one can only garble a label.
     """
     declared = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
     if not declared and data[:200].count(0) > len(data[:200]) // 3:
         declared = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in declared[:1] or ["utf-8-sig", "cp1252", "latin-1"]:
+    for encoding in declared[:1] or ([given] if given else _guesses(data)):
         with contextlib.suppress(UnicodeError):
             text = data.decode(encoding).rstrip("\x1a")
             start = text[:4096]
             if "\0" not in text and sum(c < " " and c not in "\t\r\n" for c in start) < 4:
                 return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), encoding
-    raise InputError(f"{name} is not a text file, or it is damaged")
+    raise InputError(
+        f"{name} is not a text file{f' in {given}' if given else ''}, or it is damaged"
+    )
+
+
+def _guesses(data: bytes) -> Iterator[str]:
+    yield "utf-8-sig"
+    # Western text has few letters outside ASCII side by side, and seldom these three at all.
+    if re.search(rb"[\x81-\x9f\xa1-\xff]{2}|[\x81-\x83]", head := data[:1_000_000]):
+        import chardet  # Slow to import, and most files are Unicode.
+
+        words = b" ".join(x for x in re.findall(rb"[@-\xff]+", head) if not x.isascii())
+        found = chardet.detect(words, include_encodings=_CODE_PAGES)["encoding"]
+        yield codecs.lookup(found or _WESTERN).name
+    yield from (_WESTERN, "latin-1")

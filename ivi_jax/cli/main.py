@@ -103,7 +103,10 @@ def _add_risk_arguments(command: argparse.ArgumentParser) -> None:
     add("--quote-date", metavar="YYYY-MM-DD", help="today; default: that of the saved fit")
     add("--date-order", help="dmy, mdy or ymd")
     add("--decimal", help="the decimal mark: . or ,")
+    add("--encoding", help="of text that is not Unicode, such as cp1251")
     add("--sheet", help="read only this sheet")
+    add("--calendar", metavar="NAME", help="the exchange whose holidays count, such as XNYS")
+    add("--roll", help="off a holiday: following (default), modified-following or preceding")
     text = "these change no price"
     add("--ignore", nargs="+", action="extend", default=[], metavar="COLUMN", help=text)
 

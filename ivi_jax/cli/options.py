@@ -243,6 +243,7 @@ OPTIONS = (
     Option("quotes", "dividend", float, "continuous, as a fraction a year; default: from parity"),
     Option("quotes", "date_order", str, "dmy, mdy or ymd"),
     Option("quotes", "decimal", str, "the decimal mark: . or ,"),
+    Option("quotes", "encoding", str, "of text that is not Unicode, such as cp1251"),
     Option("quotes", "expiry_unit", str, "days, weeks, months or years"),
     Option("quotes", "vol_unit", str, "percent or fraction"),
     Option("quotes", "rate_unit", str, "percent or fraction, for the file's rates"),

@@ -67,6 +67,7 @@ class Hints:
     delta: str | None = None
     atm: str | None = None
     butterfly: str | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -76,11 +77,20 @@ class Hints:
                 require_choice(name, value, _CHOICES[name])
             elif name in ("root", "sheet"):
                 require_type(name, value, str, "text")
+            elif name == "encoding":
+                _require_encoding(value)
             elif name not in ("quote_date", "expiry", "columns"):
                 object.__setattr__(self, name, _checked_number(name, value))
         require_type("columns", self.columns, Mapping, "a table from header to meaning")
         for header, meaning in self.columns.items():
             require_choice(f"the meaning of column {header!r}", meaning, [*MEANINGS, "ignore"])
+
+
+def _require_encoding(name: Any) -> None:
+    try:
+        "a".encode(name)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"encoding must be one such as cp1251 or gbk, got {name!r}") from None
 
 
 def _checked_number(name: str, value: Any) -> float:

@@ -54,6 +54,7 @@ def read_quotes(path: Any, **hints: Any) -> Surface:
         butterfly: "smile" (the default), or "market" for the brokers' strangle.
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
+        encoding: Of a text file that is not Unicode, such as "cp1251".
         expiry_unit: "days", "weeks", "months" or "years".
         vol_unit, rate_unit: "percent" or "fraction", for the file's columns.
         moneyness: "spot" or "forward".
@@ -83,7 +84,7 @@ def read_surface(path: Any, reading: Reading) -> Surface:
     is_file = isinstance(path, str | os.PathLike)
     reading.file_name = Path(path).stem if is_file else ""
     try:
-        sheets = load_sheets(path, functools.partial(has_table, reading=reading))
+        sheets = load_sheets(path, functools.partial(has_table, reading=reading), reading)
         with np.errstate(all="ignore"):  # Rows that are dropped hold NaN.
             return _surface(Fields(*long_table(sheets, reading), reading))
     except InputError as error:

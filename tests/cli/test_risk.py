@@ -11,8 +11,9 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.desk.trades.reader import read_trades
 from ivi_jax.quotes.hints import Hints, Reading
+from tests.desk.test_conventions import local_fit
 from tests.oracles.laws import true_price
-from tests.support import MARKET, MODEL, ROOT, assert_agrees, command
+from tests.support import MARKET, MODEL, ROOT, assert_agrees, command, command_json
 
 TODAY = datetime.date(2024, 3, 15)
 SAMPLE = ROOT / "docs" / "sample_book.csv"
@@ -25,7 +26,7 @@ def written(tmp_path, text, encoding="utf-8"):
 
 
 def read(path, spot=100.0):
-    return read_trades(path, Reading(Hints()), TODAY, spot)
+    return read_trades(path, Reading(Hints()), TODAY, ivi.Market(spot))
 
 
 def one_row(tmp_path, **cells):
@@ -240,3 +241,35 @@ def test_a_saved_fit_gives_the_date_and_the_vega_by_expiry(tmp_path):
     assert result["trades"][0]["years"] == 364 / 365
     black = 4100 * 0.962 * 0.3989 * np.exp(-(0.17**2) / 8) / 100
     assert result["quote_vegas"]["total"]["value"] == pytest.approx(black, rel=0.05)
+
+
+HEDGES = "product,quantity,strike,maturity\nstock,100,,\nfuture,10,,1Y\nforward,-5,3900,1Y\n"
+
+
+def assert_hedges_are_linear(result, market):
+    spot, forward, discount = market.spot, market.forward(1.0), market.discount(1.0)
+    truth = {
+        "value": [100 * spot, 0, -5 * discount * (forward - 3900)],
+        "delta": np.array([100, 10, -5 * discount]) * [1, forward / spot, forward / spot],
+        "gamma": [0, 0, 0],
+        "vega": [0, 0, 0],
+        "rho": [0, 10e-4 * forward, -5e-4 * discount * 3900],
+    }
+    for name, values in truth.items():
+        found = [line[name] for line in result["trades"]]
+        np.testing.assert_allclose(found, values, 1e-4, 1e-3, err_msg=name)
+    assert result["trades"][0]["theta"] == 0
+
+
+@pytest.mark.parametrize("sticky", ["strike", "moneyness"])
+def test_stock_futures_and_forwards_hedge_a_book(tmp_path, sticky):
+    (fit := local_fit("synthetic")).save(saved := tmp_path / "fit.json")
+    result = command_json("risk", saved, written(tmp_path, HEDGES), "--sticky", sticky)
+    assert_hedges_are_linear(result, fit.market)
+
+
+@pytest.mark.validation
+def test_those_hedges_under_a_held_model(tmp_path):
+    flags = "--spot", 4000, "--rate", 0.03, "--dividend", 0.01, "--paths", 1024
+    result = command_json("risk", "case2", written(tmp_path, HEDGES), *flags)
+    assert_hedges_are_linear(result, ivi.Market(4000.0, 0.03, 0.01))

@@ -4,9 +4,12 @@ import datetime
 import re
 import shlex
 
+import numpy as np
 import pytest
+import QuantLib as ql
 
 import ivi_jax as ivi
+from ivi_jax.desk.trades.calendar import Calendar
 from ivi_jax.desk.trades.reader import read_trades
 from ivi_jax.quotes.hints import Hints, Reading
 from tests.quotes.workbooks import WRITERS, Error, Formula, Shown, percent, workbook
@@ -16,6 +19,7 @@ CALL = {"product": "european", "quantity": 100, "type": "call", "strike": 100, "
 NOTE = {"product": "autocallable", "quantity": 1000, "dates": "6M 1Y", "trigger": 100}
 NOTE |= {"coupon": 0.02, "protection": 60}
 SWAP = {"product": "variance-swap", "quantity": 1, "maturity": "1Y", "annualised": "yes"}
+TODAY = datetime.date(2024, 3, 15)
 DOLLARS = '"$"#,##0'
 
 
@@ -36,9 +40,9 @@ def book(tmp_path):
     return book
 
 
-def read(path, *ignored, spot=100.0, reading=None):
-    reading = reading or Reading(Hints())
-    return read_trades(path, reading, datetime.date(2024, 3, 15), spot, ignored)
+def read(path, *ignored, spot=100.0, reading=None, calendar=None):
+    reading, market = reading or Reading(Hints()), ivi.Market(spot, 0.05)
+    return read_trades(path, reading, TODAY, market, ignored, calendar)
 
 
 def quantities(path, *ignored):
@@ -216,9 +220,8 @@ def test_several_underlyings_cannot_be_ignored_or_share_a_cell(book):
         ("Client Side", "Achat", "the side"),
         ("Underlying 2", "NDX", "the underlying"),
         ("Settlement Currency", "EUR", "the currency"),
-        ("Notional (USD)", 1e6, "the size"),
-        ("Multiplier", 100, "a multiplier"),
-        ("ContractSize", 100, "a multiplier"),
+        ("Vega Notional", 1e6, "the size"),
+        ("Participation", 1.5, "a multiplier"),
         ("Exercise Style", "A", "the kind of contract"),
         ("Genre", "American", "the kind of contract"),
         ("Status", "Cancelled", "whether a trade is live"),
@@ -261,3 +264,119 @@ def test_picking_a_sheet_names_the_trades_left_out_and_a_sheet_of_sales(tmp_path
     with pytest.warns(ivi.IviWarning, match="'Sold' count as purchases"):
         read(path, reading=(reading := Reading(Hints(sheet="Sold"))))
     assert "the totals leave out the trades of these sheets: Bought" in reading.notes
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes", "note"),
+    [
+        ("buy_sell", [-100], "a sale counts as a negative"),
+        ("totals", [100], "row 3 holds totals"),
+        ("thousands", [1000, -500], "marks thousands"),
+        ("month_expiry", [100], "third Friday"),
+        ("no_hedges", [10, 100], ""),
+    ],
+)
+def test_the_samples_that_must_be_read(name, sizes, note):
+    trades = read(shared(f"books/{name}.csv"), spot=4000, reading=(reading := Reading(Hints())))
+    assert [trade.quantity for trade in trades] == sizes
+    assert note in " ".join(reading.notes)
+
+
+@pytest.mark.parametrize("day", ["2024-06-28", "28 June 2024", "Jun 28, 2024", "28.06.2024"])
+def test_a_title_of_another_day_is_warned_of(tmp_path, day):
+    with pytest.warns(ivi.IviWarning, match="2024-06-28, but it is valued on 2024-03-15"):
+        read(workbook(tmp_path, [[f"Positions as of {day}"], *table(CALL)]))
+    assert read(workbook(tmp_path, [[f"From {day} to 15/03/2024"], *table(CALL)]))
+
+
+def test_totals_are_left_out_but_no_trade_is(book):
+    totals = {"product": "Subtotal", "quantity": 100}, {"quantity": 200}
+    assert quantities(book(CALL, totals[0], CALL | {"name": "Total"}, totals[1])) == [100, 100]
+    assert "row 3: it has no product" in refusal(book(CALL, {"quantity": 70}))
+    assert "it has no product" in refusal(book(CALL, CALL | {"name": "Total", "product": None}))
+
+
+def test_a_notional_or_a_multiplier_gives_the_quantity(book):
+    money = {"quantity": None, "Notional (USD)": "1,000,000"}
+    put, stock = CALL | money | {"strike": 80}, {"product": "shares"} | money
+    listed = CALL | {"Contract Size": 50, "Notional (USD)": 520_000}
+    assert quantities(book(put, NOTE | money, stock, listed)) == [12_500, 1e6, 1e4, 5000]
+    assert "not 100: add a column of multipliers" in refusal(book(listed | {"Contract Size": None}))
+    assert "vega notional" in refusal(book(SWAP | money))
+    assert "either currency" in refusal(book(put | {"underlying": "EURUSD"}))
+    assert "above 0" in refusal(book(CALL | {"multiplier": -1}))
+
+
+@pytest.mark.parametrize("heading", ["C/P", "P/C", "Call or Put", "CallPut"])
+def test_the_type_has_many_headings(book, heading):
+    others = {name: x for name, x in CALL.items() if name != "type"}
+    assert not read(book(others | {heading: "P"}))[0].product.is_call
+
+
+def test_a_name_may_have_a_line_break(book):
+    assert read(book(CALL | {"name": "hedge,\nrolled"}))[0].name == "hedge, rolled"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        ("cp1251", "\u0445\u0435\u0434\u0436"),
+        ("gbk", "\u770b\u6da8\u671f\u6743"),
+        ("cp932", "\u30d8\u30c3\u30b8"),
+        ("cp1252", "Gr\xf6\xdfe \u20ac5"),
+    ],
+)
+def test_a_code_page_is_found_and_named(book, encoding, name):
+    (path := book(CALL | {"name": name})).write_bytes(path.read_text("utf-8").encode(encoding))
+    assert read(path, reading=(reading := Reading(Hints())))[0].name == name
+    assert "not Unicode" in " ".join(reading.notes)
+    assert read(path, reading=Reading(Hints(encoding="cp437")))[0].name != name
+
+
+def dates_of(times):
+    return [TODAY + datetime.timedelta(round(365 * time)) for time in np.ravel(times)]
+
+
+@pytest.mark.parametrize(
+    ("name", "exchange"),
+    [("nyse", ql.UnitedStates(ql.UnitedStates.NYSE)), ("XLON", ql.UnitedKingdom())],
+)
+def test_daily_fixings_are_the_exchanges_trading_days(book, name, exchange):
+    path = book(CALL | {"product": "asian", "fixings": "daily", "maturity": "2024-12-31"})
+    days = exchange.businessDayList(ql.Date(16, 3, 2024), ql.Date(31, 12, 2024))
+    (trade,) = read(path, calendar=Calendar(name))
+    assert dates_of(trade.product.fixings) == [day.to_date() for day in days]
+    assert len(read(path)[0].product.fixings) == np.busday_count("2024-03-16", "2025-01-01")
+
+
+@pytest.mark.parametrize(
+    ("roll", "rule"),
+    [
+        ("following", ql.Following),
+        ("modified-following", ql.ModifiedFollowing),
+        ("preceding", ql.Preceding),
+    ],
+)
+def test_dates_roll_by_the_rule(book, roll, rule):
+    exchange, end = ql.UnitedStates(ql.UnitedStates.NYSE), ql.Date(29, 3, 2025)
+    terms = {"dates": "monthly", "maturity": "2025-03-29"}
+    listed = NOTE | {"dates": "2024-03-29 3M"}
+    trades = book(
+        NOTE | terms, CALL | {"maturity": "2025-03-29"}, listed, CALL | {"maturity": "Apr-25"}
+    )
+    note, call, other, month = (x.product for x in read(trades, calendar=Calendar("XNYS", roll)))
+    truth = [exchange.adjust(end - ql.Period(x, ql.Months), rule).to_date() for x in range(13)]
+    assert dates_of(note.dates) == truth[::-1]
+    assert dates_of(call.maturity) == truth[:1]
+    assert dates_of(other.dates) == [
+        truth[-1],
+        exchange.adjust(ql.Date(15, 6, 2024), rule).to_date(),
+    ]
+    assert dates_of(month.maturity) == [datetime.date(2025, 4, 17)]  # Before Good Friday.
+
+
+def test_a_calendar_refuses_what_it_cannot_settle(book):
+    path = book(NOTE | {"dates": "2024-06-01 2024-06-02"})
+    assert "roll to the same trading day" in refusal(path, calendar=Calendar("XNYS"))
+    with pytest.raises(ivi.InputError, match=r"calendar must be one of .*XNYS"):
+        Calendar("Atlantis")

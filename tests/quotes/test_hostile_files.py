@@ -150,7 +150,7 @@ def test_parquet_has_limits_and_names_its_extra(tmp_path, monkeypatch):
 
 def test_damaged_trades(tmp_path):
     def read(path):
-        return read_trades(path, Reading(Hints()), TODAY, 4000.0)
+        return read_trades(path, Reading(Hints()), TODAY, ivi.Market(4000.0))
 
     text = (ROOT / "docs" / "sample_book.csv").read_text()
     for trades in outcomes(mutants(text, 400), tmp_path / "trades.csv", read):

@@ -156,9 +156,8 @@ NOTE = {
 def read_note(written, **changes):
     row = NOTE | changes
     path = written(",".join(row) + "\n" + ",".join(map(str, row.values())) + "\n")
-    return read_trades(
-        path, Reading(Hints()), TODAY, {"SPX": 5100.0, "NKY": 39000.0, "HSI": 1.7e4}
-    )[0]
+    markets = {"SPX": ivi.Market(5100.0), "NKY": ivi.Market(39000.0), "HSI": ivi.Market(1.7e4)}
+    return read_trades(path, Reading(Hints()), TODAY, markets)[0]
 
 
 def test_a_note_under_way_on_two_of_three_names(written):

@@ -25,7 +25,8 @@ from ivi_jax.cli.reports.output import (
 from ivi_jax.cli.reports.vegas import find_vegas
 from ivi_jax.desk.book_risk import BookRisk, Wishes, held_risk, itemised, market_risk
 from ivi_jax.desk.greeks import DEFAULT_PATHS, STICKY, UNITS, in_units
-from ivi_jax.desk.trades.reader import BadRowsError, read_trades
+from ivi_jax.desk.trades.calendar import ROLLS, Calendar
+from ivi_jax.desk.trades.reader import BadRowsError, Markets, read_trades
 from ivi_jax.models.base import without_tables
 from ivi_jax.products.portfolio import Portfolio
 from ivi_jax.quotes.hints import Hints, Reading
@@ -40,18 +41,23 @@ def run(arguments: argparse.Namespace) -> int:
     require_destinations(arguments, *inputs)
     config["simulation"].setdefault("paths", DEFAULT_PATHS)
     job = make_job(config)
-    spot = checked_setting(job.model, job.market)[1].spot
+    market = checked_setting(job.model, job.market)[1]
     if job.assets:
-        spots = dict(zip(job.names(), map(float, spot), strict=True))
-        return joint_risk.run(arguments, job, job.assets, _read(arguments, job, spots))
-    return _on_one_name(arguments, job, _read(arguments, job, float(spot)), float(spot))
+        markets = {name: fit.market for name, fit in job.assets.names.fits.items()}
+        return joint_risk.run(arguments, job, job.assets, _read(arguments, job, markets))
+    return _on_one_name(arguments, job, _read(arguments, job, market), float(market.spot))
 
 
-def _read(arguments: argparse.Namespace, job: Job, spot: float | dict[str, float]) -> BookReport:
-    hints = Hints(**{x: getattr(arguments, x) for x in ("date_order", "decimal", "sheet")})
-    reading, today = Reading(hints), _quote_date(arguments, job)
+def _read(arguments: argparse.Namespace, job: Job, market: Markets) -> BookReport:
+    hints = {x: getattr(arguments, x) for x in ("date_order", "decimal", "encoding", "sheet")}
+    reading, today = Reading(Hints(**hints)), _quote_date(arguments, job)
+    if arguments.roll and not arguments.calendar:
+        raise InputError("--roll needs --calendar, to know the holidays")
+    calendar = (
+        Calendar(arguments.calendar, arguments.roll or ROLLS[0]) if arguments.calendar else None
+    )
     try:
-        trades = read_trades(arguments.trades, reading, today, spot, arguments.ignore)
+        trades = read_trades(arguments.trades, reading, today, market, arguments.ignore, calendar)
     except BadRowsError as error:
         for fault in error.faults:
             report("error", fault)

@@ -130,7 +130,8 @@ class Revaluation:
             vols = smile_of(fitted)(strikes, left)
         skews = (vols[2] - vols[0]) / np.log(strikes[2] / strikes[0])
         law = BlackLaw((scales * market.forward(left))[..., None], left, vols[1], skews)
-        return np.asarray(market.discount(left + contract.delay()) * contract.exact(law))
+        discount = market.discount(left + contract.delay()) if contract.traits().discounted else 1.0
+        return np.asarray(discount * contract.exact(law))
 
 
 def fitted_after(refit: Refit, smile: Smile, move: Move, horizon: float) -> Fitted:

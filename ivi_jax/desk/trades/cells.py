@@ -9,11 +9,13 @@ import numpy as np
 from dateutil.relativedelta import relativedelta
 
 from ivi_jax.checks.errors import InputError
+from ivi_jax.desk.trades.calendar import Calendar
+from ivi_jax.market import Market
 from ivi_jax.quotes.files.cells import ErrorCell, Money, Percent
 from ivi_jax.quotes.files.sheets import Cell
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.words.currencies import currency_in
-from ivi_jax.quotes.words.dates import parse_date, parse_tenor
+from ivi_jax.quotes.words.dates import monthly_expiry, parse_date, parse_tenor
 from ivi_jax.quotes.words.numbers import is_number, parse_number
 
 # The longest time in years, and the longest that may have no unit: a larger number may mean days.
@@ -58,13 +60,18 @@ def regular_times(frequency: str, start: float, end: float) -> list[float]:
 
 
 class CellReader(NamedTuple):
-    """Reads cells by one file's conventions, and by the day and the spot of its valuation."""
+    """Reads cells by one file's conventions, and by the day and the market of its valuation."""
 
     decimal: str
     date_order: str | None
     today: datetime.date | None
-    spot: float
+    calendar: Calendar | None = None
+    market: Market = Market(math.nan)  # On several names, it has only their level, as its spot.
     levels_are_shares: bool = False  # As on a worst-of, where a level of 70% is 0.7.
+
+    @property
+    def spot(self) -> float:
+        return float(self.market.spot)
 
     def number(self, cell: Cell, is_share: bool = False, unit: str = "a plain number") -> float:
         """The cell's number. A percentage needs `is_share`, or else the error asks for `unit`."""
@@ -89,17 +96,15 @@ class CellReader(NamedTuple):
         return levels[0] if len(levels) == 1 else levels
 
     def time(self, cell: Cell) -> float:
-        """Years from today, at 365 days each. A past date is negative."""
+        """Years from today, at 365 days each, before any roll. A past date is negative."""
         text = _TIME_OF_DAY.sub("", text_of(cell))
-        years, number = parse_tenor(text), parse_number(cell, self.decimal)
+        years, number = self._tenor(text), parse_number(cell, self.decimal)
         is_in_years = number is not None and abs(number) <= _LONGEST_BARE and "%" not in text
         if years is None and is_in_years:
             years = number
         is_date = number is not None or _PLAIN_DATE.fullmatch(text) or _NAMED_DATE.fullmatch(text)
         if years is None and is_date and (date := parse_date(text, self.date_order)):
-            if self.today is None:
-                raise needs("it is a date, and the fit has no quote date", "quote_date")
-            years = (date - self.today).days / 365
+            years = self._years_to(date)
         if years is None or abs(years) > _LONGEST:
             raise InputError(
                 f"{text!r} is not a date, a tenor such as 90D or 15Y, or up to {_LONGEST_BARE:g} "
@@ -107,23 +112,58 @@ class CellReader(NamedTuple):
             )
         return years
 
+    def maturity(self, cell: Cell) -> float:
+        """A `time`; or a month, for its third Friday, or the day before if that is a holiday."""
+        if (friday := monthly_expiry(cell)) is None:
+            return self.time(cell)
+        return self._years_to(self.calendar.preceding(friday) if self.calendar else friday)
+
     def times(self, cell: Cell) -> list[float]:
-        return [self.time(part) for part in self._parts(cell)]
+        """A list of times, each `rolled`."""
+        listed = [self.time(part) for part in self._parts(cell)]
+        if len(set(times := list(map(self.rolled, listed)))) < len(set(listed)):
+            raise InputError("two of its dates roll to the same trading day")
+        return times
+
+    def rolled(self, time: float) -> float:
+        """`time`, moved to a trading day if there is a calendar, and if it is a date."""
+        date = self._date_at(time)
+        return self._years_to(self.calendar.rolled(date)) if self.calendar and date else time
 
     def regular(self, frequency: str, start: float, end: float) -> list[float]:
-        """A schedule after `start`, counted back from `end`: by the calendar, if that is a date."""
-        days = round(365 * end)
-        if self.today is None or abs(365 * end - days) > 1e-6:
+        """A schedule after `start`, counted back from `end`, and `rolled`."""
+        if (last := self._date_at(end)) is None:
             return regular_times(frequency, start, end)
-        last, times = self.today + datetime.timedelta(days), []
-        gap = relativedelta(months=_MONTHS.get(frequency, 0), days=_DAYS.get(frequency, 0))
+        gap, times = (
+            relativedelta(months=_MONTHS.get(frequency, 0), days=_DAYS.get(frequency, 0)),
+            set(),
+        )
         for count in range(round(365 * (end - start)) + 1):
             date = last - gap * count
-            if (time := (date - self.today).days / 365) <= start + 1e-9:
+            if (time := self.rolled(self._years_to(date))) <= start + 1e-9:
                 break
-            if frequency != "daily" or date.weekday() < 5 or not count:
-                times.append(time)
-        return times[::-1]
+            is_open = self.calendar.is_open(date) if self.calendar else date.weekday() < 5
+            if frequency != "daily" or is_open or not count:
+                times.add(time)
+        return sorted(times)
+
+    def _tenor(self, text: str) -> float | None:
+        """With a calendar, a number of months leads to a date, and not to twelfths of a year."""
+        years = parse_tenor(text)
+        if years and self.calendar and self.today and not re.search("(?i)[dw.,]|^o", text):
+            return self._years_to(self.today + relativedelta(months=min(round(12 * years), 2400)))
+        return years
+
+    def _years_to(self, date: datetime.date) -> float:
+        if self.today is None:
+            raise needs("it is a date, and the fit has no quote date", "quote_date")
+        return (date - self.today).days / 365
+
+    def _date_at(self, time: float) -> datetime.date | None:
+        """The date, if `time` is a whole number of days from a known today."""
+        days = round(365 * time)
+        is_date = abs(365 * time - days) <= 1e-6
+        return self.today + datetime.timedelta(days) if self.today and is_date else None
 
     def _parts(self, cell: Cell) -> list[Cell]:
         """Split a list at semicolons, bars, spaces and commas that cannot be part of a number."""

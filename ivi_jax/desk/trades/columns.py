@@ -7,23 +7,31 @@ from collections.abc import Collection
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.desk.trades.cells import text_of, word_of
 from ivi_jax.desk.trades.market import underlyings_in
-from ivi_jax.desk.trades.sizes import sign_of
+from ivi_jax.desk.trades.sizes import SIZES, sign_of
 from ivi_jax.desk.trades.terms import TERMS
 from ivi_jax.quotes.files.cells import ErrorCell
 from ivi_jax.quotes.files.sheets import Cell, Row, cells_at
 from ivi_jax.quotes.hints import Reading
+from ivi_jax.quotes.words.currencies import CODES
 from ivi_jax.quotes.words.numbers import is_number, parse_number
 from ivi_jax.quotes.words.vocabulary import SIDES, words_of
 
-_KNOWN = "name", "product", "quantity", "side", "underlying", "currency", *TERMS
+_KNOWN = "name", "product", *SIZES, "multiplier", "side", "underlying", "currency", *TERMS
 _ALIASES = {
     **dict.fromkeys(("trade", "trade_id", "id"), "name"),
     "qty": "quantity",
-    **dict.fromkeys(("call/put", "put/call", "call_put", "option_type"), "type"),
-    "expiry": "maturity",
+    **dict.fromkeys(("expiry", "expiration", "expiry_date", "maturity_date"), "maturity"),
+    "expiration_date": "maturity",
+    "strike_price": "strike",
     "realized": "realised",
     "annualized": "annualised",
     "ccy": "currency",
+}
+# Headings by their letters alone, so that C/P is CP.
+_BY_LETTERS = {
+    "type": re.compile("c(all)?(or)?p(ut)?(flag)?|p(ut)?(or)?c(all)?|optiontype|right"),
+    "notional": re.compile(f"(notional|nominal|principal)(amount|amt)?({CODES.lower()})?"),
+    "multiplier": re.compile("(contract)?mult(iplier)?|(contract|lot)size|pointvalue"),
 }
 _SIDE = re.compile(
     r"(our|my|trade|position)?(side|buy(or)?sell|sellbuy|boughtsold|bs|long(or)?short|shortlong|ls)"
@@ -52,10 +60,10 @@ _MAY_CHANGE_A_PRICE = {
         "the currency. Head it currency if the trades pay in the spot's; others cannot be priced"
     ),
     r"notional|nominal|principal|face|amount|amt|position|qty|quantity|units?|shares": (
-        "the size. Make the quantity the whole signed count, and delete this column"
+        "the size. Head it quantity if it is a count, or notional if it is money"
     ),
     r"mult\w*|size|lots?|contracts|factor|ratio|scale|leverage|gearing|participation|point": (
-        "a multiplier. Multiply the quantity by it, and delete this column"
+        "a multiplier. Head it multiplier if it multiplies the quantity"
     ),
     r"exercise|style|american|european|bermudan|payoff|payout|structure|instrument": (
         "the kind of contract. Make the product say that, as european or american, and delete "
@@ -77,7 +85,8 @@ def meaning_of(heading: Cell) -> str:
         return "side"
     if (_UNDERLYING.fullmatch(letters) or name in _TICKERS) and not re.search(r"\d", name):
         return "underlying"
-    return _ALIASES.get(name, name)
+    spelt = (meaning for meaning, pattern in _BY_LETTERS.items() if pattern.fullmatch(letters))
+    return next(spelt, _ALIASES.get(name, name))
 
 
 def column_meanings(
@@ -102,7 +111,9 @@ def column_meanings(
                 warn(f"{heading!r} is ignored, and varies: all trades are priced on the one spot")
         elif name == "currency" and len(set(cells)) > 1:
             warn(f"{heading!r} is ignored, and varies: all trades are taken to pay in one currency")
-        elif name in TERMS or (name not in _KNOWN and _danger(heading, cells)):
+        elif name in (*TERMS, "notional", "multiplier") or (
+            name not in _KNOWN and _danger(heading, cells)
+        ):
             warn(
                 f"{heading!r} is ignored, but may change what a trade pays: check that it does not"
             )
@@ -145,9 +156,9 @@ def _loses_sales(rows: list[Row], side: int, names: list[str | None]) -> bool:
 
     It would not if the quantities carry the signs, from either party's point of view.
     """
-    if "quantity" not in names:
+    if not (sizes := [names.index(name) for name in SIZES if name in names]):
         return False
-    quantity = names.index("quantity")
+    quantity = sizes[0]
     trades = {
         (sign_of(row[side]), size < 0)
         for row in rows

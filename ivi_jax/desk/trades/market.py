@@ -11,7 +11,7 @@ from ivi_jax.quotes.words.currencies import CODES, distinct_currencies
 from ivi_jax.quotes.words.symbols import parse_symbol, underlying_of
 
 _SEVERAL_ASSETS = re.compile(r"[;+|]|,(?! INC)|\w\w ?/ ?\w\w| [&-] |\b(AND|WORST|BEST|BASKET)\b")
-_CURRENCY_PAIR = re.compile(rf"({CODES}|X[A-Z]{{2}}) ?/ ?({CODES})")
+_CURRENCY_PAIR = re.compile(rf"({CODES}|X[A-Z]{{2}}) ?/? ?({CODES})")
 _MOST_NAMED = 8
 
 
@@ -25,6 +25,10 @@ def underlyings_in(cells: list[Cell]) -> list[str]:
     return sorted(set(names))
 
 
+def is_currency_pair(name: str) -> bool:
+    return bool(_CURRENCY_PAIR.fullmatch(plain_name(name)))
+
+
 def require_one_underlying(cells: list[Cell], reading: Reading) -> None:
     names = underlyings_in(cells)
     if len(names) > 1:
@@ -33,7 +37,7 @@ def require_one_underlying(cells: list[Cell], reading: Reading) -> None:
             "model has one spot: give a saved fit for each, as --fits NAME=FILE"
         )
     for name in names:
-        if _SEVERAL_ASSETS.search(name) and not _CURRENCY_PAIR.fullmatch(name):
+        if _SEVERAL_ASSETS.search(name) and not is_currency_pair(name):
             raise InputError(
                 f"the underlying {name!r} is several assets, and a model has one spot: give a "
                 "saved fit for each, as --fits NAME=FILE"

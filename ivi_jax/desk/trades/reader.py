@@ -1,27 +1,38 @@
 """A CSV file or a workbook with a row for each trade."""
 
 import datetime
-import itertools
-import math
 import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.checks.rules import require_choice
+from ivi_jax.desk.trades.calendar import Calendar
 from ivi_jax.desk.trades.cells import CellReader, text_of, word_of
 from ivi_jax.desk.trades.columns import column_meanings, meaning_of
 from ivi_jax.desk.trades.market import require_one_currency, require_one_underlying
-from ivi_jax.desk.trades.sizes import quantities_are_signed, signed_quantity
-from ivi_jax.desk.trades.terms import NUMBERS, SCHEDULES, TERMS, TIMES, product_of
+from ivi_jax.desk.trades.rows import (
+    Body,
+    Meanings,
+    cells_by_meaning,
+    is_remark,
+    require_whole,
+    without_totals,
+)
+from ivi_jax.desk.trades.sizes import SIZES, quantities_are_signed, signed_quantity
+from ivi_jax.desk.trades.terms import NUMBERS, SCHEDULES, TERMS, TIMES, label_of, product_of
 from ivi_jax.desk.trades.underlyings import COLUMNS, Underlying, underlying_of
+from ivi_jax.market import Market
 from ivi_jax.products.base import Product
 from ivi_jax.products.portfolio import require_few_trades
-from ivi_jax.quotes.files.cells import UNCALCULATED, ErrorCell, is_blank
+from ivi_jax.quotes.files.cells import UNCALCULATED, ErrorCell
 from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, load_sheets
 from ivi_jax.quotes.hints import Reading, needs
-from ivi_jax.quotes.words.dates import date_order
+from ivi_jax.quotes.words.dates import date_order, dates_within, monthly_expiry
 from ivi_jax.quotes.words.numbers import decimal_mark
+
+Markets = Market | Mapping[str, Market]
+"""One underlying's market; or, for a book that spans several names, each one's."""
 
 
 class Trade(NamedTuple):
@@ -43,54 +54,36 @@ def read_trades(
     path: str,
     reading: Reading,
     today: datetime.date | None,
-    spot: float | Mapping[str, float],
+    markets: Markets,
     ignored: Collection[str] = (),
+    calendar: Calendar | None = None,
 ) -> list[Trade]:
-    """Every trade in the file, or else an error that lists every bad row.
-
-    For a book that spans several names, `spot` maps each to its own.
-    """
-    sheets = load_sheets(path, lambda rows: _header_of(rows) is not None, missing=("-",))
-    sheet = _the_sheet(sheets, reading)
+    """Every trade in the file, or else an error that lists every bad row."""
+    sheets = load_sheets(path, lambda rows: _header_of(rows) is not None, reading, missing=("-",))
+    sheet, spans_names = _the_sheet(sheets, reading), isinstance(markets, Mapping)
     top, reading.separator = _header_of(sheet.rows) or 0, sheet.separator
-    body = [
-        (sheet.place(index), row)
-        for index, row in enumerate(sheet.rows[top + 1 :], top + 1)
-        if row != sheet.rows[top] and not _is_remark(row)
-    ]
-    if not body:
+    body = _body(sheet, top, path)
+    header = _meanings(sheet.rows[top], [row for _, row in body], ignored, reading, spans_names)
+    if not (body := without_totals(header, body, reading)):
         raise InputError(f"{path} has a header but no trades")
-    require_few_trades(len(body))
-    if sheet.ends_abruptly and len(sheet.rows[-1]) < len(sheet.rows[-2]):
-        raise InputError(f"{path} is truncated: it ends in the middle of row {sheet.lines[-1]}")
-
-    spots, level = (spot, math.nan) if isinstance(spot, Mapping) else ({}, spot)
-    header = _meanings(sheet.rows[top], [row for _, row in body], ignored, reading, bool(spots))
-
-    def cells_of(*names: str) -> list[Cell]:
-        return [x for _, row in body for name, x in zip(header, row, strict=False) if name in names]
-
-    dates = " ".join(map(text_of, cells_of(*TIMES, *SCHEDULES))).replace(";", " ").split()
-    numbers = cells_of("quantity", *NUMBERS)
-    numbers += [x for cell in cells_of("trigger") for x in re.split(r"[;|\s]+", text_of(cell))[1:]]
-    # In a comma-separated file, a comma in a list more likely parts items than marks decimals.
-    if sheet.separator != ",":
-        for cell in cells_of("past_fixings", "references", "weights"):
-            numbers += re.split(r"[;|\s]+", text_of(cell))
-    reader = CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, level)
-    if not spots:
-        require_one_underlying(cells_of("underlying"), reading)
-    require_one_currency(cells_of("currency"), cells_of("quantity", *NUMBERS), reading)
-    are_signed = quantities_are_signed([_cells(header, row) for _, row in body], reader, reading)
-    trades, faults = [], []
-    for place, row in body:
+    rows = [cells_by_meaning(header, row) for _, row in body]
+    reader = _cell_reader(rows, reading, today, calendar)
+    _warn_of_another_day(sheet.rows[:top], reader)
+    if not spans_names:
+        require_one_underlying(_column(rows, "underlying"), reading)
+    require_one_currency(_column(rows, "currency"), _column(rows, *SIZES, *NUMBERS), reading)
+    are_signed, trades, faults = quantities_are_signed(rows, reader, reading), [], []
+    for (place, row), cells in zip(body, rows, strict=True):
+        name = " ".join(text_of(cells.get("name", "")).split())
         try:
-            trades.append(_trade(place, header, row, reader, sheet.separator, are_signed, spots))
+            require_whole(header, row, sheet.separator)
+            _require_complete(cells, has_sides="side" in header)
+            trades.append(Trade(place, name or place, *_trade(cells, reader, are_signed, markets)))
         except InputError as error:
-            name = text_of(dict(zip(header, row, strict=False)).get("name", ""))
             faults.append(f"{place}{f' ({name:.40})' if name else ''}: {error}")
     if faults:
         raise BadRowsError(faults, len(body))
+    _note_conventions(rows, reading)
     is_of_sales = re.search(r"(?i)(?<![a-z])(sells?|sold|sales|shorts?)(?![a-z])", sheet.name)
     if is_of_sales and "side" not in header and all(trade.quantity > 0 for trade in trades):
         warn(
@@ -99,45 +92,85 @@ def read_trades(
     return trades
 
 
-def _trade(
-    place: str,
-    header: list[str | None],
-    row: Row,
-    reader: CellReader,
-    separator: str,
-    are_signed: bool,
-    spots: Mapping[str, float],
-) -> Trade:
-    headed = itertools.zip_longest(header, row, fillvalue="")
-    if any(name == "" and not is_blank(cell) for name, cell in headed):
-        raise InputError("it has a cell under no heading: is a separator inside a cell not quoted?")
-    for name, cell, before in zip(header[1:], row[1:], row, strict=False):
-        is_split = re.fullmatch(r"-?\d{1,3},\d{3}(\.\d+)?", f"{before}{separator}{cell}")
-        if name is None and is_split:
-            raise InputError(
-                f"{is_split[0]} may be one number that was split: quote it, or drop the comma"
-            )
-    if separator and any("\n" in text_of(cell) for cell in row):
-        raise InputError(
-            "a cell runs over several lines, and may hide trades: is a quote left open?"
-        )
-    cells = _cells(header, row)
+def _body(sheet: Sheet, top: int, path: str) -> Body:
+    body = [
+        (sheet.place(index), row)
+        for index, row in enumerate(sheet.rows[top + 1 :], top + 1)
+        if row != sheet.rows[top] and not is_remark(row)
+    ]
+    require_few_trades(len(body))
+    if body and sheet.ends_abruptly and len(sheet.rows[-1]) < len(sheet.rows[-2]):
+        raise InputError(f"{path} is truncated: it ends in the middle of row {sheet.lines[-1]}")
+    return body
+
+
+def _column(rows: list[dict[str, Cell]], *names: str) -> list[Cell]:
+    return [cell for row in rows for name, cell in row.items() if name in names]
+
+
+def _cell_reader(
+    rows: list[dict[str, Cell]],
+    reading: Reading,
+    today: datetime.date | None,
+    calendar: Calendar | None,
+) -> CellReader:
+    """A reader for the decimal mark and the order of dates that these rows show."""
+    dates = " ".join(map(text_of, _column(rows, *TIMES, *SCHEDULES))).replace(";", " ").split()
+    numbers = _column(rows, *SIZES, "multiplier", *NUMBERS)
+    numbers += [x for cell in _column(rows, "trigger") for x in _items(cell)[1:]]
+    # In a comma-separated file, a comma in a list more likely parts items than marks decimals.
+    if reading.separator != ",":
+        lists = _column(rows, "past_fixings", "references", "weights")
+        numbers += [x for cell in lists for x in _items(cell)]
+    if calendar:
+        if today is None:
+            raise needs("a calendar needs dates, and the fit has no quote date", "quote_date")
+        reading.note(f"dates on which {calendar.name} is closed roll by the rule {calendar.roll}")
+    return CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, calendar)
+
+
+def _items(cell: Cell) -> list[str]:
+    return re.split(r"[;|\s]+", text_of(cell))
+
+
+def _warn_of_another_day(title: list[Row], reader: CellReader) -> None:
+    dates = {x for row in title for cell in row for x in dates_within(cell, reader.date_order)}
+    if dates and reader.today and reader.today not in dates:
+        warn(f"the file's title has the date {max(dates)}, but it is valued on {reader.today}")
+
+
+def _note_conventions(rows: list[dict[str, Cell]], reading: Reading) -> None:
+    if any(map(monthly_expiry, _column(rows, "maturity"))):
+        reading.note("a month stands for its third Friday")
+    if any("quantity" not in row for row in rows):
+        reading.note("an option's notional is divided by its strike, to give its quantity")
+
+
+def _require_complete(cells: dict[str, Cell], has_sides: bool) -> None:
     if errors := [_error(name, x) for name, x in cells.items() if isinstance(x, ErrorCell)]:
         raise InputError("; ".join(errors))
-    needed = "product", "quantity", *["side"] * ("side" in header)
+    needed = "product", *["quantity"] * ("notional" not in cells), *["side"] * has_sides
     if missing := [name for name in needed if name not in cells]:
         raise InputError(f"it has no {' or '.join(missing)}")
-    name, label = text_of(cells.pop("name", place)), word_of(cells.pop("product"))
-    underlying = underlying_of(cells, spots, reader) if spots else Underlying((), reader.spot)
-    reader, terms = underlying.reader(reader), {x: own for x, own in cells.items() if x in TERMS}
-    product = underlying.carrying(product_of(label, terms, reader))
+
+
+def _trade(
+    cells: dict[str, Cell], reader: CellReader, are_signed: bool, markets: Markets
+) -> tuple[str, float, Product, tuple[str, ...]]:
+    """The fields of a `Trade` that follow its name."""
+    if isinstance(markets, Market):
+        underlying = Underlying((), markets)
+    else:
+        underlying = underlying_of(cells, markets, reader)
+    label, reader = label_of(cells["product"]), underlying.reader(reader)
+    product = product_of(label, {x: own for x, own in cells.items() if x in TERMS}, reader)
     quantity = signed_quantity(label, cells, reader, are_signed)
-    return Trade(place, name, label, quantity, product, underlying.names)
+    return label, quantity, underlying.carrying(product), underlying.names
 
 
 def _meanings(
     header: Row, rows: list[Row], ignored: Collection[str], reading: Reading, spans_names: bool
-) -> list[str | None]:
+) -> Meanings:
     """`column_meanings`, with the further columns of a book that spans several names."""
     own = [word if spans_names and word in COLUMNS else None for word in map(word_of, header)]
     for name in COLUMNS:
@@ -148,10 +181,6 @@ def _meanings(
     return [name or meaning for name, meaning in zip(own, meanings, strict=True)]
 
 
-def _cells(header: list[str | None], row: Row) -> dict[str, Cell]:
-    return {name: x for name, x in zip(header, row, strict=False) if name and not is_blank(x)}
-
-
 def _error(name: str, cell: ErrorCell) -> str:
     if cell is UNCALCULATED:
         return f"{name}: it is {cell.text}: open the workbook in a spreadsheet, and save it"
@@ -160,13 +189,9 @@ def _error(name: str, cell: ErrorCell) -> str:
 
 def _header_of(rows: list[Row]) -> int | None:
     for index, row in enumerate(rows[:HEAD_ROWS]):
-        if {"product", "quantity"} <= set(map(meaning_of, row)):
+        if "product" in (meanings := set(map(meaning_of, row))) and meanings & {*SIZES}:
             return index
     return None
-
-
-def _is_remark(row: Row) -> bool:
-    return str(row[0]).startswith("#") and all(map(is_blank, row[1:]))
 
 
 def _the_sheet(sheets: list[Sheet], reading: Reading) -> Sheet:

@@ -15,6 +15,7 @@ from ivi_jax.products import PRODUCTS
 from ivi_jax.products.barrier import Barrier
 from ivi_jax.products.base import Product, product_as_arrays
 from ivi_jax.products.double_barrier import DoubleBarrier
+from ivi_jax.products.forward import Forward, Future
 from ivi_jax.quotes.files.sheets import Cell
 from ivi_jax.quotes.words.dates import looks_like_date
 from ivi_jax.quotes.words.numbers import is_number
@@ -25,7 +26,9 @@ _TOUCHES: dict[str, Callable[..., Product]] = {
     "no-touch": Barrier.no_touch,
     "double-no-touch": DoubleBarrier.no_touch,
 }
-_KINDS: dict[str, Callable[..., Product]] = {**PRODUCTS, **_TOUCHES}
+_CLASSES: dict[str, type[Product]] = {**PRODUCTS, "forward": Forward, "future": Future}
+KINDS: dict[str, Callable[..., Product]] = {**_CLASSES, **_TOUCHES, "stock": Forward.stock}
+_SYNONYMS = dict.fromkeys(("share", "shares", "equity", "etf"), "stock") | {"futures": "future"}
 _OF_TOUCHES = "monitoring", "rebate", "rebate_at", "touched", "payment"
 
 _OF_THE_PAST = {
@@ -55,9 +58,14 @@ TERMS = [
 NUMBERS = [x for x in TERMS if x not in (*SCHEDULES, *_WORDS, *_SWITCHES, "type", "past_fixings")]
 
 
+def label_of(cell: Cell) -> str:
+    label = _SYNONYMS.get(word_of(cell), word_of(cell))
+    require_choice("product", label, KINDS)
+    return label
+
+
 def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Product:
     """The product of kind `label`, from `cells`: the row's terms that are not empty."""
-    require_choice("product", label, _KINDS)
     terms = {}
     for name, cell in cells.items():
         try:
@@ -77,6 +85,9 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
         _settle_schedule(terms, name, start, "maturity" in allowed, reader)
     if {"knock_in", "dates"} <= terms.keys() & allowed:
         _settle_knock_in(terms, start, reader)
+    terms |= {x: reader.rolled(terms[x]) for x in TIMES if terms.get(x, 0) > 0}
+    if label == "future" and terms.get("maturity", -1) >= 0:  # It has just been settled.
+        terms.setdefault("strike", reader.market.forward(terms["maturity"]))
     if terms.get("maturity", 0) < 0:
         raise InputError(f"it expired {-365 * terms['maturity']:.0f} days before the quote date")
     if start is not None and start < 0:
@@ -92,12 +103,12 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
         terms["is_call"] = terms.pop("type")
     if isinstance(terms.get("trigger"), list):
         terms["trigger_by_date"] = True
-    return product_as_arrays(_KINDS[label](**terms))
+    return product_as_arrays(KINDS[label](**terms))
 
 
 def _products_with(terms: list[str]) -> str:
     """Advice on terms that a product lacks. If the product is wrong, emptying them misprices it."""
-    labels = [label for label in _KINDS if set(terms) <= set(_fields(label)[0])]
+    labels = [label for label in KINDS if set(terms) <= set(_fields(label)[0])]
     others = f" ({', '.join(labels)})" if 0 < len(labels) <= 4 else ""
     return f". A trade with that term is another product{others}; for one without, leave it empty"
 
@@ -107,7 +118,7 @@ def _fields(label: str) -> tuple[list[str], list[str]]:
     if label in _TOUCHES:
         needed = list(inspect.signature(_TOUCHES[label]).parameters)[:-1]
         return [*needed, *_OF_TOUCHES], needed
-    fields = dataclasses.fields(PRODUCTS[label])
+    fields = dataclasses.fields(_CLASSES[label]) if label in _CLASSES else ()
     names = ["type" if field.name == "is_call" else field.name for field in fields]
     optional = {field.name for field in fields if field.default is not dataclasses.MISSING}
     return names, [name for name in names if name not in optional or name == "annualised"]
@@ -119,7 +130,7 @@ def _term(label: str, name: str, cell: Cell, reader: CellReader) -> Any:
             raise InputError(f"{cell!r} is not call or put")
         return side == "call"
     if name in TIMES:
-        return reader.time(cell)
+        return reader.maturity(cell) if name == "maturity" else reader.time(cell)
     if name == "knock_in" and is_number(cell) and not looks_like_date(cell):
         raise InputError(
             "give when it is watched, as daily, continuous, or dates or tenors: its level is "
@@ -168,7 +179,11 @@ def _settle_schedule(
             times = times[1:] if is_stub else times
     if not times or (np.diff(times) <= 0).any():
         raise InputError(f"{name} must be in increasing order, with none twice")
-    if not has_maturity and maturity is not None and abs(maturity - times[-1]) > 1e-6:
+    if (
+        not has_maturity
+        and maturity is not None
+        and abs(reader.rolled(maturity) - times[-1]) > 1e-6
+    ):
         raise InputError(
             f"maturity is not the last of the {name}. Add it to them if it is one; if it is only "
             "the day of payment, give it as payment, which only an Asian or a swap has"

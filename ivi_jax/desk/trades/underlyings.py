@@ -11,6 +11,7 @@ from ivi_jax.checks.rules import require_choice, within
 from ivi_jax.desk.trades.cells import CellReader, text_of, truth_of, word_of
 from ivi_jax.desk.trades.market import underlyings_in
 from ivi_jax.desk.trades.terms import SCHEDULES
+from ivi_jax.market import Market
 from ivi_jax.products import ON_SEVERAL
 from ivi_jax.products.base import Product, product_as_arrays
 from ivi_jax.quotes.correlations.names import plain_name
@@ -25,12 +26,12 @@ class Underlying(NamedTuple):
     """Names, in the order of the fits. For several, `kind` and `numbers` make one level of them."""
 
     names: tuple[str, ...]
-    level: float  # Today's, or NaN for a spread, whose strike may be any size.
+    market: Market  # For several, only their level: NaN for a spread, whose strike has any size.
     kind: str = ""
     numbers: tuple[float, ...] = ()
 
     def reader(self, reader: CellReader) -> CellReader:
-        return reader._replace(spot=self.level, levels_are_shares=self.kind.endswith("-of"))
+        return reader._replace(market=self.market, levels_are_shares=self.kind.endswith("-of"))
 
     def carrying(self, product: Product) -> Product:
         if not self.kind:
@@ -39,12 +40,12 @@ class Underlying(NamedTuple):
 
 
 def underlying_of(
-    cells: dict[str, Cell], spots: Mapping[str, float], reader: CellReader
+    cells: dict[str, Cell], markets: Mapping[str, Market], reader: CellReader
 ) -> Underlying:
     if "underlying" not in cells:
-        raise InputError(f"it has no underlying: name one or more of {', '.join(spots)}")
+        raise InputError(f"it has no underlying: name one or more of {', '.join(markets)}")
     text = text_of(cells["underlying"])
-    names = _names_in(text, list(spots))
+    names = _names_in(text, list(markets))
     said = [x[1].lower() for x in [_PREFIX.match(text)] if x and x[1]]
     said += [word_of(cells["on"]).removesuffix("-of")] if "on" in cells else []
     if len(names) == 1:
@@ -52,20 +53,20 @@ def underlying_of(
             raise InputError(
                 f"it is on {names[0]} alone: leave the columns {', '.join(COLUMNS)} empty"
             )
-        return Underlying(tuple(names), spots[names[0]])
+        return Underlying(tuple(names), markets[names[0]])
     if len(set(said)) != 1:
         raise InputError(
             f"it is on {len(names)} names: put one of {', '.join(ON_SEVERAL)} in the column on"
         )
     kind = said[0] if said[0] == "basket" else f"{said[0]}-of"
     require_choice("on", kind, ON_SEVERAL)
-    today = np.array([spots[name] for name in names])
-    order = np.argsort([list(spots).index(name) for name in names])
+    today = np.array([markets[name].spot for name in names])
+    order = np.argsort([list(markets).index(name) for name in names])
     numbers = _numbers(kind, cells, today, reader)
     levels = {"worst-of": np.min, "best-of": np.max}
     level = levels[kind](today / numbers) if kind in levels else today @ numbers
-    level = np.nan if numbers.min() < 0 else float(level)
-    return Underlying(tuple(names[i] for i in order), level, kind, tuple(numbers[order]))
+    market = Market(np.nan if numbers.min() < 0 else level)
+    return Underlying(tuple(names[i] for i in order), market, kind, tuple(numbers[order]))
 
 
 def _names_in(text: str, fitted: list[str]) -> list[str]:

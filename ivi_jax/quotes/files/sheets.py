@@ -18,6 +18,7 @@ from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.files import decode, read_bytes
 from ivi_jax.quotes.files.cells import ErrorCell, Money, Percent, error_in, is_blank
 from ivi_jax.quotes.files.records import json_rows, parquet_rows, record_rows
+from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.surface import require_few_enough
 
 Cell = str | float
@@ -54,7 +55,10 @@ def cells_at(rows: list[Row], index: int) -> list[Cell]:
 
 
 def load_sheets(
-    source: Any, has_table: Callable[[list[Row]], bool], missing: Collection[str] = _MISSING
+    source: Any,
+    has_table: Callable[[list[Row]], bool],
+    reading: Reading | None = None,
+    missing: Collection[str] = _MISSING,
 ) -> list[Sheet]:
     """The sheets of `source`. A text file's separator is the first that satisfies `has_table`.
 
@@ -71,7 +75,9 @@ def load_sheets(
         return [make(name, rows)._replace(is_hidden=hidden) for name, hidden, rows in sheets]
     if data.startswith(b"PAR1"):
         return _of_records(make("", parquet_rows(data)))
-    text = decode(data, "the file")[0]
+    text, encoding = decode(data, "the file", reading and reading.hints.encoding)
+    if reading and not (reading.hints.encoding or encoding.startswith("utf")):
+        reading.note(f"the text is not Unicode: it is read as {encoding} (--encoding sets that)")
     if re.match(r"\s*(\{\s*[\"}]|\[\s*[\[{\]])", text):
         return _of_records(make("", json_rows(text)))
     require_few_enough(text.count("\n") - HEAD_ROWS)

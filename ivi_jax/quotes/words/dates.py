@@ -17,6 +17,10 @@ _YEAR_FIRST = re.compile(r"(\d{4})([./-]?)(\d{1,2})\2(\d{1,2})(?:\.0)?(?:$|[T ])
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)")
 _MONTH = re.compile(r"([A-Za-z]{3,9})(?:[-']| '| (?=20\d\d))?(\d\d|20\d\d)")  # Mar 28 is a day.
 _UNIX = re.compile(r"[12]\d{9}(\d{3}){0,3}(\.\d+)?")
+_WITHIN_TEXT = re.compile(
+    r"\b(\d{1,4}[./-]\d\d?[./-]\d{1,4}|20\d{6}|\d\d?[ -]?[A-Z][A-Za-z]{2,8},?[ -]?\d{2,4}"
+    r"|[A-Z][A-Za-z]{2,8}\.? \d\d?(?:st|nd|rd|th)?,? \d{4})(?!\d)"
+)
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
 
@@ -119,6 +123,12 @@ def possible_dates(cell: Cell, order: str | None) -> set[datetime.date]:
     """The dates that a cell may mean. With no `order`, both day first and month first are tried."""
     orders = [order] if order else ["dmy", "mdy"]
     return {date for way in orders if (date := parse_date(cell, way))}
+
+
+def dates_within(cell: Cell, order: str | None) -> set[datetime.date]:
+    """The dates that a line of text, such as a title, may mention."""
+    found = _WITHIN_TEXT.findall(cell[:200]) if isinstance(cell, str) else []
+    return {date for text in found for date in possible_dates(text, order)}
 
 
 def looks_like_date(cell: Cell) -> bool:

@@ -62,7 +62,10 @@ def decimal_mark(cells: Iterable[Cell], reading: Reading) -> str:
     if votes[","] > votes["."]:
         reading.note("the decimal mark is a comma")
         return ","
-    # In a comma-separated file, 8.000 is never eight thousand.
-    if ambiguous and not votes["."] and not (reading.separator == "," and "," not in ambiguous):
-        raise needs(f"{ambiguous!r} may hold a decimal mark or a thousands mark", "decimal")
+    if ambiguous and not votes["."]:
+        # Where the decimal mark is a comma, spreadsheets put another mark between the cells.
+        if reading.separator != ",":
+            raise needs(f"{ambiguous!r} may hold a decimal mark or a thousands mark", "decimal")
+        if "," in ambiguous:
+            reading.note(f"the comma in {ambiguous} marks thousands (--decimal sets that)")
     return "."
