@@ -123,6 +123,7 @@ class Reading:
         self.kept = np.ones(0, bool)
         self.quote_date: datetime.date | None = None
         self.file_name = self.separator = ""
+        self.doubt = ""  # What may be the cause of any error, and else needs a warning.
         self.roles: dict[str, str] = {}  # What each header was taken for.
         self.places: list[Any] = []  # Where each quote is in the file,
         self.reasons = np.zeros(0, object)  # and why it was dropped.

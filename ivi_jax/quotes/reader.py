@@ -86,11 +86,14 @@ def read_surface(path: Any, reading: Reading) -> Surface:
     try:
         sheets = load_sheets(path, functools.partial(has_table, reading=reading), reading)
         with np.errstate(all="ignore"):  # Rows that are dropped hold NaN.
-            return _surface(Fields(*long_table(sheets, reading), reading))
+            surface = _surface(Fields(*long_table(sheets, reading), reading))
     except InputError as error:
         if not is_file or str(path) in str(error):
             raise
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {reading.doubt and f'{reading.doubt}. '}{error}") from None
+    if reading.doubt:
+        warn(reading.doubt)
+    return surface
 
 
 class _Quotes(NamedTuple):

@@ -223,10 +223,8 @@ def test_the_quote_date_is_counted_back_from_the_expiries(read):
 
 
 def test_a_month_and_a_day_are_not_a_month_and_a_year(read):
-    with pytest.raises(ivi.InputError, match="'Mar 28'"):
-        read(
-            "Exp. Date,Strike,IV\nMar 28,95,27\nMar 28,100,25\n", quote_date="2025-03-03", spot=100
-        )
+    text = "Exp. Date,Strike,IV\nMar 28,95,27\nMar 28,100,25\n"
+    assert (read(text, quote_date="2025-03-03", spot=100).maturity == 25 / 365).all()
 
 
 def test_strategies_keep_their_own_units(read):
@@ -442,3 +440,114 @@ def test_a_volume_that_is_headed_vol_is_never_taken_for_one(tmp_path):
     (path := tmp_path / "quotes.csv").write_text(with_column("Vol", lambda q: int(q.strike)))
     assert "unused: Vol" in command("inspect", path).out
     assert "'Vol' is a trading volume" in command("inspect", path, "--quoted", "vol").err
+
+
+@pytest.mark.parametrize(
+    ("name", "hints"),
+    [
+        ("strike_with_side.csv", {"expiry": "2024-06-14", "quote_date": "2024-03-15"}),
+        ("french_title.csv", {}),
+        ("stub_quotes.csv", {}),
+        ("fx_and_chain_sheets.xlsx", {"sheet": "XYZ 21Jun24 expiry", "quote_date": "2024-03-15"}),
+    ],
+)
+def test_the_samples_at_a_forward_of_100(name, hints):
+    surface = ivi.read_quotes(shared(f"market/layouts/{name}"), **hints)
+    assert surface.quote_date == datetime.date(2024, 3, 15)
+    np.testing.assert_allclose(surface.implied_vol, [0.2] * 3, atol=4e-4)
+    np.testing.assert_allclose(surface.forward, 100, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("fx_and_chain_sheets.xlsx", "give --sheet FX"),
+        ("header_longer_than_rows.csv", "the header has 7 cells and the rows 6"),
+    ],
+)
+def test_the_samples_that_must_be_refused(name, message):
+    with pytest.raises(ivi.InputError, match=message):
+        ivi.read_quotes(shared(f"market/layouts/{name}"))
+
+
+@pytest.mark.parametrize("day", ["15 mars 2024", "15. M\xe4rz 2024", "15 de marzo de 2024"])
+def test_a_month_in_another_language(read, day):
+    rows = (f"{q.expiry},{q.strike},{q.side},{q.bid_ask}" for q in QUOTES)
+    assert_is_the_chain(read(f"Date: {day}\n" + lines("expiry,strike,type,bid,ask", rows)))
+
+
+STRATEGIES = [("3M", 10, -1, 0.3), ("2Y", 12, -2, 0.5)]
+
+
+def one_to_a_row(header, row, labels):
+    each = ((tenor, *x) for tenor, *own in STRATEGIES for x in zip(labels, own, strict=True))
+    return lines(header, (row(*x) for x in each))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        one_to_a_row("Tenor,Quote,Value", "{},{},{}".format, ["ATM", "25RR", "25BF"]),
+        one_to_a_row("Term,Type,Delta,Mid", "{},{},{}".format, ["ATM,", "RR,0.25", "BF,25"]),
+        one_to_a_row("Ticker,PX_LAST", "EURUSD{1}{0} Curncy,{2}".format, ["V", "25R", "25B"]),
+        one_to_a_row(
+            "Strategy,Expiry,Bid,Ask",
+            lambda tenor, label, x: f"{label},{tenor},{x - 0.1:.1f},{x + 0.1:.1f}",
+            ["ATM", "25D Risk Reversal", "25D Butterfly"],
+        ),
+        ",3M,2Y\nATM,10,12\n25D RR,-1,-2\n25D BF,0.3,0.5\n",
+        "Term,ATM,25 RR,25 BF,,Term,ATM\n3M,10,-1,0.3,,3M,10\n2Y,12,-2,0.5,,2Y,12\n",
+    ],
+)
+def test_strategies_one_to_a_row_or_stated_twice(read, text):
+    surface = read(text, spot=1.1)
+    np.testing.assert_allclose(surface.maturity, np.repeat([0.25, 2], 3))
+    np.testing.assert_allclose(100 * surface.implied_vol, [10.8, 10, 9.8, 13.5, 12, 11.5])
+
+
+def test_strategies_of_two_pairs_or_two_days_are_not_mixed(read):
+    text = one_to_a_row("Ticker,PX_LAST", "EURUSD{1}{0},{2}".format, ["V", "25R", "25B"])
+    with pytest.raises(ivi.InputError, match="again, at another value"):
+        read(text + "EURUSDV3M,11\n")
+    with pytest.raises(ivi.InputError, match="mixes the roots"):
+        read(text + "USDJPYV3M,11\nUSDJPY25R3M,1\nUSDJPY25B3M,0.2\n")
+
+
+def with_expiries(*expiries):
+    rows = (f"{x},{strike},0.2" for x in expiries for strike in (95, 100, 105))
+    return lines("expiry,strike,iv", rows)
+
+
+@pytest.mark.parametrize(
+    ("expiries", "days"),
+    [
+        (["Jun 21", "Jan 17"], [98, 308]),
+        (["21-Jun", "17-Jan"], [98, 308]),
+        (["6/21", "1/17"], [98, 308]),
+        (["Fri Jun 21", "Fri Jun 20"], [98, 462]),
+    ],
+)
+def test_expiries_without_a_year(read, expiries, days):
+    surface = read(with_expiries(*expiries), quote_date="2024-03-15", spot=100)
+    np.testing.assert_allclose(365 * np.unique(surface.maturity), days)
+
+
+@pytest.mark.parametrize(
+    "expiries", [["Jun 21", "Jan 17", "Jun 20"], ["Jun 22"], ["06/24", "12/25"]]
+)
+def test_years_that_cannot_be_told_are_asked_for(read, expiries):
+    with pytest.raises(ivi.InputError, match="write"):
+        read(with_expiries(*expiries), quote_date="2024-03-15", spot=100)
+
+
+def test_cmes_settlement_file(read):
+    header = (
+        "BizDt,Sym,ID,StrkPx,SecTyp,MMY,MatDt,PutCall,LastTrdDt,BidPrice,SettlePrice,PrevDayVol"
+    )
+    rows = [
+        f"2024-03-15,EW,EW,{q.strike},OOF,{q.expiry:%Y%m},{q.expiry},{int(q.side == 'C')},"
+        f"{q.expiry},,{sum(map(float, q.bid_ask.split(','))) / 2},7"
+        for q in QUOTES
+    ]
+    rows.append(f"2024-03-15,EW,EW,9000,OOF,202406,{QUOTES[0].expiry},1,{QUOTES[0].expiry},,CAB,0")
+    assert_is_the_chain(read(lines(header, rows)))

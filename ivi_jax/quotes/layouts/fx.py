@@ -3,7 +3,7 @@
 import re
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, cells_at
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.layouts.table import Column, Table, body_of, chosen_columns
 from ivi_jax.quotes.surface import require_few_enough
@@ -20,7 +20,7 @@ _STRATEGIES = {
 _SIDES = ("bid", "ask", "offer", "mid")
 
 
-def _strategy(cell: Cell) -> tuple[str, float] | None:
+def strategy_of(cell: Cell) -> tuple[str, float] | None:
     """The kind and the delta in a heading such as ATM, 25D RR or BF10, or None."""
     words = [x for x in words_of(str(cell)) if x not in ("d", "delta", "vol", *_SIDES)]
     name = "".join(words[:1] if words[:1] in (["call"], ["put"]) else words)  # As in 25D Call USD.
@@ -33,7 +33,7 @@ def _strategy(cell: Cell) -> tuple[str, float] | None:
 
 def fx_header(rows: list[Row]) -> int | None:
     for top, row in enumerate(rows[:HEAD_ROWS]):
-        kinds = {strategy[0] for cell in row if (strategy := _strategy(cell))}
+        kinds = {strategy[0] for cell in row if (strategy := strategy_of(cell))}
         if kinds >= {"vol", "reversal", "butterfly"} or kinds == {"vol", "call", "put"}:
             return top
     return None
@@ -46,7 +46,7 @@ def melt_strategies(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
         names, top = _with_sides(names, under), top + 1
         sheet = sheet.with_row(top, names)
     rows, given = body_of(sheet, top)
-    found = _strategy_columns(names)
+    found = _strategy_columns(names, rows)
     used = {index for sides in found.values() for index in sides.values()}
     shared = _with_other_columns(given, names, rows, used, reading)
 
@@ -87,14 +87,15 @@ def _with_sides(names: Row, under: Row) -> Row:
     ]
 
 
-def _strategy_columns(names: Row) -> dict[tuple[str, float], dict[str, int]]:
-    """For each strategy and delta, the columns of its bid, ask or mid."""
+def _strategy_columns(names: Row, rows: list[Row]) -> dict[tuple[str, float], dict[str, int]]:
+    """For each strategy and delta, the columns of its bid, ask or mid. One may be there twice."""
     found: dict[tuple[str, float], dict[str, int]] = {}
     for index, name in enumerate(names):
-        if strategy := _strategy(name):
+        if strategy := strategy_of(name):
             words = set(words_of(str(name)))
             side = "ask" if words & {"ask", "offer"} else "bid" if "bid" in words else "mid"
-            if found.setdefault(strategy, {}).setdefault(side, index) != index:
+            first = found.setdefault(strategy, {}).setdefault(side, index)
+            if cells_at(rows, first) != cells_at(rows, index):
                 raise InputError(f"two columns hold the {name}: keep one currency pair in a file")
     return found
 

@@ -9,6 +9,7 @@ from ivi_jax.quotes.files.sheets import HEAD_ROWS, Row, Sheet, cells_at
 from ivi_jax.quotes.hints import Reading, needs
 from ivi_jax.quotes.layouts.error_cells import note_errors
 from ivi_jax.quotes.layouts.fx import fx_header, melt_strategies
+from ivi_jax.quotes.layouts.fx_rows import melt_strategy_rows, rows_header
 from ivi_jax.quotes.layouts.grids import grid_header, melt_grid
 from ivi_jax.quotes.layouts.lists import list_header, split_sides
 from ivi_jax.quotes.layouts.table import (
@@ -20,7 +21,7 @@ from ivi_jax.quotes.layouts.table import (
     stacked_tables,
 )
 from ivi_jax.quotes.layouts.workbooks import joined_sides, with_sheet_facts, with_sheet_name
-from ivi_jax.quotes.words.vocabulary import folded, is_ignored, words_of
+from ivi_jax.quotes.words.vocabulary import LEVELS, folded, is_ignored, words_of
 
 _ROLES = {"level": "strike or moneyness", "time": "time to expiry", "stamp": "time stamp"}
 
@@ -31,6 +32,8 @@ def _layout(rows: list[Row], reading: Reading) -> tuple[int, _Melt] | None:
     """The row of the header, and how to read what is under it."""
     if (top := fx_header(rows)) is not None:
         return top, melt_strategies
+    if (top := rows_header(rows)) is not None:
+        return top, melt_strategy_rows
     if (top := list_header(rows, reading)) is not None:
         return top, split_sides
     return None if (top := grid_header(rows)) is None else (top, melt_grid)
@@ -54,12 +57,14 @@ def long_table(sheets: list[Sheet], reading: Reading) -> tuple[Table, list[Row]]
             (top, melt), sheet = layout, _without_ignored(sheet, layout[0], reading)
             labels = first_labels(sheet, top)
             _warn_of_lost_headings(sheet, top)
+            _doubt_short_rows(sheet, top, reading)
             read.append(sheet)
             above = [row for row in sheet.rows[:top] if row not in labels]
             titles[sheet.name], parts = above + footer_of(sheet, top), melt(sheet, top, reading)
             tables[sheet.name] = [with_sheet_name(part, sheet.name) for part in parts]
         if sheet.name and sheet.name in titles:
             reading.note(f"sheet {sheet.name!r} holds {'no ' * (layout is None)}quotes")
+    _require_one_kind(tables)
     note_errors(read, reading)
     parts = joined_sides(with_sheet_facts(tables, titles, reading), reading)
     if not any(map(row_count, parts)):
@@ -84,6 +89,29 @@ def _warn_of_lost_headings(sheet: Sheet, top: int) -> None:
     for index, cell in enumerate(sheet.rows[top]):
         if isinstance(cell, ErrorCell) and set(cells_at(sheet.rows[top + 1 :], index)) - {""}:
             warn(f"a heading in {sheet.place(top)} is {cell!r}, so its column may not be read")
+
+
+def _doubt_short_rows(sheet: Sheet, top: int, reading: Reading) -> None:
+    """If no row of a text file is as long as the header, cells may be under the wrong headings."""
+    headings = max(
+        index for index, cell in enumerate(sheet.rows[top], 1) if cell != "" or index == 1
+    )
+    cells = max(map(len, sheet.rows[top + 1 :]), default=headings)
+    if sheet.separator and cells < headings:
+        reading.doubt = (
+            f"the header has {headings} cells and the rows {cells}: if they lack any but the last, "
+            "their columns are shifted"
+        )
+
+
+def _require_one_kind(tables: dict[str, list[Table]]) -> None:
+    """Sheets of quotes by delta and of quotes by strike are of different underlyings."""
+    by_delta = {
+        not any(part.keys() & {*LEVELS, "level", "symbol"} for part in parts)
+        for parts in tables.values()
+    }
+    if len(by_delta) > 1:
+        raise needs("some sheets quote by delta, and others by strike", "sheet", "|".join(tables))
 
 
 def _require_named_headers(sheets: list[Sheet], reading: Reading) -> None:

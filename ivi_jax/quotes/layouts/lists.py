@@ -1,6 +1,7 @@
 """Layouts with a row for each option, or for a call and a put side by side."""
 
 import itertools
+import re
 
 from ivi_jax.quotes.files.cells import is_blank
 from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, cells_at
@@ -22,6 +23,7 @@ from ivi_jax.quotes.words.vocabulary import (
 )
 
 _PER_SIDE = (*QUOTES, "symbol")
+_WITH_SIDE = re.compile(r"(\d[\d.,]*)[ -]?([CP]|[Cc]all|[Pp]ut)")
 
 
 def _headers(rows: list[Row], top: int, reading: Reading) -> dict[int, Header]:
@@ -94,7 +96,8 @@ def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
     def table(wanted: dict[int, Header]) -> Table:
         for index in headers:
             reading.roles.setdefault(str(names[index]), "unused")
-        return given | chosen_columns(wanted, names, rows, reading, headers.keys() - wanted.keys())
+        chosen = chosen_columns(wanted, names, rows, reading, headers.keys() - wanted.keys())
+        return _with_plain_strikes(given | chosen)
 
     halves = _halves(headers, sheet.rows[max(top - 1, 0) : top + 1])
     if not halves:
@@ -106,6 +109,21 @@ def split_sides(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
         | {"type" if side in SIDES else "half": Column("the two halves", [side] * len(rows))}
         for side, half in halves.items()
     ]
+
+
+def _with_plain_strikes(table: Table) -> Table:
+    """Split strikes such as 95.00C into a number and a type, which serves if there is no other."""
+    if "strike" not in table:
+        return table
+    header, cells = table["strike"]
+    sided = {x: match for x in set(cells) if (match := _WITH_SIDE.fullmatch(str(x)))}
+    if not sided:
+        return table
+    strikes = [sided[x][1] if x in sided else x for x in cells]
+    sides: list[Cell] = [sided[x][2] if x in sided else "" for x in cells]
+    return (
+        {"type": Column(f"{header}'s letter", sides)} | table | {"strike": Column(header, strikes)}
+    )
 
 
 def _halves(headers: dict[int, Header], labels: list[Row]) -> dict[str, list[int]]:

@@ -10,6 +10,7 @@ from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.layouts.labels import dates_in_name
 from ivi_jax.quotes.parsing.fields import Fields
 from ivi_jax.quotes.parsing.quote_date import pick_day, quote_date
+from ivi_jax.quotes.parsing.years import supply_years
 from ivi_jax.quotes.words.dates import (
     UNITS_A_YEAR,
     date_of,
@@ -116,6 +117,7 @@ def _expiry_dates(fields: Fields) -> np.ndarray | None:
     if varies and "expiry" not in fields and not any(fields.contracts) and not _is_history(fields):
         table["expiry"] = table.pop("date")
     fields.adopt_fact("expiry")
+    supply_years(fields)
     if "expiry" in fields:
         sample = [cell for cell in table["expiry"].cells[:200] if cell != ""]
         if sum(bool(fields.expiry(cell)) for cell in set(sample)) <= len(set(sample)) / 2:

@@ -91,7 +91,7 @@ class Fields:
         return bool((bad & self.reading.kept).sum() > max(_MOST_UNREADABLE * self.size, 1))
 
     def number(self, cell: Cell) -> float | None:
-        value = parse_number(cell, self.decimal)
+        value = 0.0 if cell == "CAB" else parse_number(cell, self.decimal)  # CME's for worthless.
         return value if value is not None and abs(value) < 1e100 else None
 
     def numbers(self, meaning: str) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable
 
@@ -21,6 +22,21 @@ _WITHIN_TEXT = re.compile(
     r"\b(\d{1,4}[./-]\d\d?[./-]\d{1,4}|20\d{6}|\d\d?[ -]?[A-Z][A-Za-z]{2,8},?[ -]?\d{2,4}"
     r"|[A-Z][A-Za-z]{2,8}\.? \d\d?(?:st|nd|rd|th)?,? \d{4})(?!\d)"
 )
+# In French, German, Spanish, Italian, Portuguese and Dutch, without accents.
+_FOREIGN_MONTHS = {
+    "Jan": "janvier janv januar janner enero ene gennaio gen janeiro januari",
+    "Feb": "fevrier fevr fev februar febrero febbraio fevereiro februari",
+    "Mar": "mars marz maerz mrz marzo marco maart mrt",
+    "Apr": "avril avr abril abr aprile",
+    "May": "mai mayo maggio mag maio mei",
+    "Jun": "juin juni junio giugno giu junho",
+    "Jul": "juillet juil juli julio luglio lug julho",
+    "Aug": "aout agosto ago augustus",
+    "Sep": "septembre septiembre settembre set setembro",
+    "Oct": "octobre oktober okt octubre ottobre ott outubro out",
+    "Nov": "novembre noviembre novembro",
+    "Dec": "decembre dezember dez diciembre dicembre dic dezembro",
+}
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
 
@@ -76,8 +92,9 @@ def _parse_date(text: str, order: str | None) -> datetime.date | None:
             raise needs(f"{match[0]} may have its day or its month first", "date_order")
         month, day = (match[1], match[3]) if order == "mdy" else (match[3], match[1])
         return date_from_parts(match[4], month, day)
-    if len(text) > 80 or not re.search(r"[a-zA-Z]{3}", text) or not re.search(r"\d", text):
+    if len(text) > 80 or not re.search(r"[^\W\d]{3}", text) or not re.search(r"\d", text):
         return None
+    text = _in_english(text)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # dateutil warns of unknown time zones.
         # Two defaults agree only on a date that has all three of its parts.
@@ -87,6 +104,18 @@ def _parse_date(text: str, order: str | None) -> datetime.date | None:
         except (ValueError, ArithmeticError, TypeError):
             return None
     return first if first == second else None
+
+
+def _in_english(text: str) -> str:
+    """A date such as "15 mars 2024" with its month in English, and without what surrounds it."""
+    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower()
+    if match := re.search(
+        r"(\d\d?)(?:er|\.)?[ -](?:de )?([a-z]+)\.?[ -](?:de )?(\d{4}|\d\d$)", plain
+    ):
+        for month, names in _FOREIGN_MONTHS.items():
+            if match[2] in names.split():
+                return f"{match[1]} {month} {match[3]}"
+    return text
 
 
 def is_overnight(cell: Cell) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 # Where several columns have one meaning, the earliest spelling here wins.
 MEANINGS = {
     "strike": "strike strikes strikeprice strikepr exerciseprice implstrike impliedstrike "
-    "strikepx k basispreis prixdexercice",
+    "strikepx strkpx k basispreis prixdexercice",
     "moneyness": "moneyness relativestrike sk fk",
     "spot_moneyness": "spotmoneyness moneynessspot ks strikespot",
     "forward_moneyness": "forwardmoneyness fwdmoneyness moneynessforward kf strikeforward",
@@ -17,12 +17,12 @@ MEANINGS = {
     "expiry": "expiry expiration expirydate expirationdate expiredate exdate expdate maturitydate "
     "expirydt expiries expirations expires exp maturity maturities tenor tenors term echeance "
     "maturite verfall verfallstag expirationtimestamp expirytimestamp expirytime expireunix "
-    "expirdate exptime deliverydate",
+    "expirdate exptime deliverydate lasttrddt lasttradingday matdt",
     "time": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
     "years": "years texp yearstoexpiry yearstomaturity maturityyears expiryyears yearfraction",
     "quote_date": "quotedate valuationdate valodate pricingdate asof asofdate datadate tradedate "
-    "quotedatetime snapshotdate actdate businessdate",
+    "quotedatetime snapshotdate actdate businessdate bizdt",
     "stamp": "quotetime quotetimestamp quotereadtime quoteunixtime quotetimeinlong snapshottime "
     "timestamp datetime creationtimestamp lastupdated updated ts",
     "date": "date datum",
@@ -31,7 +31,7 @@ MEANINGS = {
     "symbol": "contractsymbol optionsymbol symbol contractname contract option ticker instrument "
     "instrumentname instid",
     "name": "underlyingsymbol underlyingticker underlyingname pair currencypair ccypair",
-    "root": "root optionroot rootsymbol tradingclass",
+    "root": "root optionroot rootsymbol tradingclass sym",
     "settlement": "settlement settlementtime settlementtype amsettlement ampm",
     "exercise": "exercisestyle exercise style exercisetype optionstyle",
     "bid": "bid bestbid bidprice bestbidprice buyprice pxbid bidpx geld",
@@ -39,7 +39,8 @@ MEANINGS = {
     "brief",
     "mid": "mid midprice midpoint mark markprice markpx price optionprice premium marketprice "
     "value",
-    "last": "settle settlementprice close last lastprice lastsale lasttradeprice pxlast ltp",
+    "last": "settle settlementprice settleprice settlepx sett close last lastprice lastsale "
+    "lasttradeprice pxlast ltp priorsettle",
     "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility ivb",
     "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility iva",
     "vol": "impliedvol impliedvolatility iv midvol midiv ivmid markiv ivm markvol implvolatility "
