@@ -11,7 +11,6 @@ from ivi_jax.calibration.vegas import vega_samples_by_asset
 from ivi_jax.desk.vegas import per_point
 from tests.desk.test_conventions import (
     FILES,
-    blacks_greeks,
     by_fitting_again,
     exotics,
     in_units_of_the_spot,
@@ -48,20 +47,15 @@ def test_a_local_vols_error_bars_cover_finite_differences(chain):
     assert_covered([simulated(key, fit, "moneyness") for key in KEYS], truth)
 
 
+@pytest.mark.parametrize("sticky", ["strike", "moneyness"])
 @each_file
-@pytest.mark.parametrize("sticky", ["moneyness", "strike"])
 def test_the_error_bars_cover_the_truth_under_a_leverage(chain, sticky):
-    """Only the call's is known. For the others, the mean of all keys stands in."""
+    """The call's is the local vol's. For the others, the mean of all keys stands in."""
     fit = lsv_fit(chain)
     runs = [simulated(key, fit, sticky) for key in KEYS]
     truth = np.mean([run.value for run in runs], 0)
-    market, spot = fit.market, float(fit.market.spot)
-    call = ivi.European(spot, exotics(spot)[-1].maturity)
-    vol = ivi.implied_vol(ivi.pde_price(local_fit(chain).model, call, market), call, market)
-    known = blacks_greeks(market, spot, call.maturity, float(vol))[:5, None]
-    if sticky == "moneyness":  # A European is not simulated, but read from the forward equation.
-        known = np.array(ivi.risk(KEY, fit, call, sticky=sticky).value[:5])[:, None]
-    truth[:, -1] = in_units_of_the_spot(known, spot)[:, -1]
+    known = in_units_of_the_spot(by_fitting_again(chain)[sticky], float(fit.market.spot))
+    truth[:, -1] = known[:, -1]
     assert_covered(runs, truth)
 
 

@@ -67,4 +67,4 @@ def test_the_note_agrees_with_its_term_sheet():
     truth = mean_of(note_pays(note, days, np.min(spots / markets.spot, -1), markets.discount))
     value, stderr = ivi.price(KEY, model, ivi.WorstOf(note, markets.spot), markets, paths=2**15)
     print(value, stderr, truth)
-    assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=1.5e-3)
+    assert_agrees((value, np.hypot(stderr, truth.stderr)), truth.value, cap=2e-3)

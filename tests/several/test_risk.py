@@ -9,6 +9,7 @@ import pytest
 
 import ivi_jax as ivi
 from ivi_jax.calibration.joint import common_day
+from ivi_jax.calibration.vegas import mean_of_batches, vega_samples_by_asset
 from tests.oracles.several import best_of_two
 from tests.several.cases import desk_numbers
 from tests.support import (
@@ -50,10 +51,13 @@ def test_a_best_of_has_margrabes_greeks(model, sticky):
 @pytest.mark.validation
 def test_each_assets_quote_vegas_add_up_to_its_vega():
     fits = [flat_fit(0), flat_fit(1, ivi.Heston)]
+    samples = vega_samples_by_asset(KEY, fits, BEST, correlation=0.4, paths=2**15)
     value, stderr = ivi.quote_vegas(KEY, fits, BEST, correlation=0.4, paths=2**15)
     assert [x.shape for x in value] == [x.shape for x in stderr] == [(24,), (24,)]
-    bounds = [np.linalg.norm(x, 1) for x in stderr]
-    assert_agrees(([x.sum() for x in value], bounds), TRUTH["vega"], cap=0.02)
+    errors = [
+        mean_of_batches(x.sum(-1)).stderr for x in samples
+    ]  # The quotes' errors largely cancel.
+    assert_agrees(([x.sum() for x in value], errors), TRUTH["vega"], cap=0.02)
 
 
 def test_fits_of_different_days_are_refused():

@@ -62,7 +62,8 @@ class JointRevaluation:
         self.smiles = [smile_of(refit.today) for refit in self.refits]
         self.horizon = max(float(trade.dates()[-1]) for trade in self.trades)
         # Under a local vol only one step's shock can smooth a payoff, which wide bumps do better.
-        options = {"conditioning": not any(x.holds_each_vol for x in self.refits)} | options
+        is_local = any(refit.holds_each_vol for refit in self.refits)
+        options = {"conditioning": not is_local, "antithetic": not options.get("sobol")} | options
         book = book_of(list(trades), np.ones(len(trades))).replace(itemised=True)
         product = book if len(trades) > 1 else trades[0]
         self.request, self.settings = set_up(fits.model, product, fits.market, **options)

@@ -32,21 +32,27 @@ from ivi_jax.schemes.ivi import Constants
 from ivi_jax.schemes.stepper import Crossing
 
 NORMALS_PER_ASSET = 4  # In each step: B, X, and a second normal for each.
-_WITHIN_STEP, _TINY = 24.0, 1e-20
+_WITHIN_STEP, _TINY, _LEAST_REACH = 24.0, 1e-20, 1e-9
 
 
 class Shocks(NamedTuple):
-    """Sums over a leg's steps, with the axes (asset, path), that give the spots' shocks."""
+    """Sums over a leg's steps, with the axes (asset, path), that give the spots' shocks.
+
+    Each step has a weight w, which goes as the harmonic mean of the assets' deviations in it. That
+    widens the shock that they share, and takes a sixth off the variance of a note's deltas.
+    """
 
     own: Any  # Of sqrt(U) times the spot's own normal.
-    reach: Any  # How far `own` moves if each step's first normals raise the spot's by sqrt(dt).
-    # Of sqrt(dt) times the independent normals from which B and X were made:
+    reach: Any  # How far `own` moves if each step's first normals raise the spot's by w.
+    # Of w times the independent normals from which B and X were made:
     behind_spots: Any
     behind_variances: Any
+    squared_weights: Any  # It has one row.
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Shocks":
-        return cls(jnp.zeros(shape), *[jnp.zeros(shape, jnp.float32)] * 3)
+        zeros = jnp.zeros(shape, jnp.float32)
+        return cls(jnp.zeros(shape), zeros, zeros, zeros, zeros[:1])
 
 
 class Coupling(NamedTuple):
@@ -98,8 +104,9 @@ class Coupling(NamedTuple):
             x = first * x + second * second_x
             u, z = passage_at_quantile(alpha, own.sigma, stored(rho * b + rest * x))
             deviation = safe_sqrt(jnp.float32(u))
-            shock, reach = deviation * (rest * b - rho * x), first * deviation * root_dt
-            new = Shocks(shock, reach, *root_dt * normals[:2])
+            shock, reach = deviation * (rest * b - rho * x), first * deviation
+            weight = inverse(inverse(reach + _LEAST_REACH).sum(0, keepdims=True))
+            new = Shocks(shock, weight * reach, *weight * normals[:2], weight**2)
             crossing = Crossing(Step(own.gain * u + own.floor, u, z), jnp.zeros_like(u))
             return (sofar.then(crossing), jax.tree.map(jnp.add, shocks, new)), None
 
@@ -114,11 +121,11 @@ class Coupling(NamedTuple):
         Given all else, that part is Gaussian. So the least spot, the greatest and any positive sum
         are lognormal, and a product on one of them is smoothed as it is on one asset.
 
-        That part is the leg's independent normals, projected on the one direction which is the
-        same in each step, raises every log S by 1, and leaves every variance as it is. It must
-        raise an asset's own normal by x = 1 / its `reach`: so B by sqrt(1 - rho^2) x, and X by
-        -rho x. The inverse roots turn those into a direction y among the independent normals, and
-        the part has the deviation 1 / |y|.
+        That part is the leg's independent normals, projected on one direction. It is the same in
+        each step but for that step's weight, raises every log S by 1, and leaves every variance as
+        it is. It must raise an asset's own normal by x = 1 / its `reach`: so B by sqrt(1 - rho^2) x
+        and X by -rho x. The inverse roots turn those into a direction y among the independent
+        normals, and the part has the deviation 1 / |y|.
         """
         shocks, rho = driver.shocks, driver.correlation
         rest = safe_sqrt((1 - rho) * (1 + rho))
@@ -135,7 +142,7 @@ class Coupling(NamedTuple):
         along, size = (
             x.sum(-2, keepdims=True).astype(float) for x in (along, spots**2 + variances**2)
         )
-        per_length = inverse(sqrt(at_least(size * driver.length[:1], negligible())))
+        per_length = inverse(sqrt(at_least(size * shocks.squared_weights, negligible())))
         normal = along * per_length
         deviation = jnp.where(driver.length[:1] > 0, least, 0.0) * per_length
         drift = drawn - deviation * normal
