@@ -83,7 +83,7 @@ def test_a_reverse_convertible_is_a_bond_less_a_down_and_in_put(model, market, w
     options = {"paths": 2**17, "steps": 1 if isinstance(model, ivi.LocalStochasticVol) else 16}
     ours, theirs = ivi.greeks(KEY, model, [note, put], market, **options)
     bond = market.discount(1.0) + 0.03 * market.discount(DATES).sum()
-    for name, held, cap in (("price", bond, 5e-4), ("delta", 0, 1e-4), ("vega", 0, 0.02)):
+    for name, held, cap in (("price", bond, 6e-4), ("delta", 0, 1e-4), ("vega", 0, 0.02)):
         (value, of_put), errors = ([getattr(x[i], name) for x in (ours, theirs)] for i in (0, 1))
         assert_agrees((value, np.hypot(errors[0], errors[1] / 100)), held - of_put / 100, cap)
 

@@ -16,7 +16,10 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.cli.config import load_config
 from ivi_jax.cli.job import checked, make_job, make_product
+from ivi_jax.desk.trades.calendar import Calendar
 from ivi_jax.desk.trades.reader import read_trades
+from ivi_jax.quotes.correlations.closes import read_closes
+from ivi_jax.quotes.correlations.matrix import read_correlations
 from ivi_jax.quotes.hints import Hints, Reading
 from tests.quotes.chains import FX_GRID, FX_STRATEGIES, LAYOUTS, RECORDS, TODAY
 from tests.support import ROOT, validation
@@ -100,6 +103,22 @@ def test_damaged_quotes_by_delta(tmp_path, text, hints):
         assert np.isfinite([surface.implied_vol, surface.strike]).all()
 
 
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Term,Type,Delta,Mid\n3M,ATM,,10\n3M,RR,25,-1\n3M,BF,25,0.3\n1Y,ATM,,9\n1Y,RR,25,1\n",
+        ",3M,2Y\nATM,10,12\n25D RR,-1,-2\n25D BF,0.3,0.5\n",
+        "expiry,strike,iv\nJun 21,95C,0.2\nJun 21,100P,0.2\n1/17,95C,0.2\n",
+    ],
+    ids=["rows", "transposed", "no-years"],
+)
+def test_damaged_short_layouts(tmp_path, text):
+    read = functools.partial(ivi.read_quotes, spot=100, quote_date=TODAY)
+    for surface in outcomes(mutants(text, 400), tmp_path / "quotes.csv", read):
+        assert np.isfinite([surface.implied_vol, surface.strike]).all()
+
+
 @pytest.mark.slow
 def test_damaged_american_quotes(tmp_path):
     read = functools.partial(ivi.read_quotes, exercise="american")
@@ -148,13 +167,49 @@ def test_parquet_has_limits_and_names_its_extra(tmp_path, monkeypatch):
         ivi.read_quotes(path)
 
 
-def test_damaged_trades(tmp_path):
-    def read(path):
-        return read_trades(path, Reading(Hints()), TODAY, ivi.Market(4000.0))
+DESK_BOOK = """Positions of 15 Mar 2024
+product,side,quantity,notional,multiplier,C/P,strike,expiry,fixings
+asian,buy,10,,50,C,4100,Dec-24,weekly
+future,sell,,1e6,,,,3M,
+stock,buy,5,20000,,,,,
+Total,,15,,,,,,
+"""
 
-    text = (ROOT / "docs" / "sample_book.csv").read_text()
+
+@pytest.mark.parametrize(
+    ("text", "calendar"),
+    [((ROOT / "docs" / "sample_book.csv").read_text(), None), (DESK_BOOK, Calendar("XNYS"))],
+    ids=["sample", "desk"],
+)
+def test_damaged_trades(tmp_path, text, calendar):
+    def read(path):
+        return read_trades(path, Reading(Hints()), TODAY, ivi.Market(4000.0), calendar=calendar)
+
     for trades in outcomes(mutants(text, 400), tmp_path / "trades.csv", read):
         assert np.isfinite([trade.quantity for trade in trades]).all()
+
+
+CLOSES = "date,A,B\n" + "".join(
+    f"{day:%Y-%m-%d},{100 + number % 7},{50 - number % 5}\n"
+    for number, day in enumerate(pd.bdate_range(end=TODAY, periods=40))
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "read"),
+    [
+        (CLOSES, lambda path: read_closes(path, ["A", "B"], Reading(Hints()), TODAY)),
+        (",A,B,C\nA,1,0.5,0.2\nB,0.5,1,0\nC,0.2,0,1\n", lambda x: read_correlations(x, ["A", "B"])),
+        ("x,y,correlation\nA,B,0.5\nA,C,0.2\n", lambda x: read_correlations(x, ["A", "B"])),
+    ],
+    ids=["closes", "matrix", "pairs"],
+)
+def test_damaged_or_huge_closes_and_correlations(tmp_path, text, read):
+    for numbers in outcomes(mutants(text, 200), path := tmp_path / "file.csv", read):
+        assert np.isfinite(numbers).all()
+    path.write_text(text + "\n" * 1_100_000)
+    with pytest.raises(ivi.InputError, match="over the limit"):
+        read(path)
 
 
 @pytest.mark.parametrize("name", ["config_v1.toml", "calibration_v1.json"])

@@ -26,9 +26,9 @@ MESH, SIGMAS, SHARED = (
 SMALL = {"paths": 1000, "steps": 4}
 
 
-def assert_same(found, wanted):
+def assert_same(found, wanted, tolerance=1e-7):
     for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
-        np.testing.assert_allclose(own, other, 1e-7, 1e-10, equal_nan=False)
+        np.testing.assert_allclose(own, other, tolerance, 1e-10, equal_nan=False)
 
 
 def check(function, with_gradient=True):
@@ -92,5 +92,24 @@ def others():
         assert_same(spread(MESH), wanted)
 
 
+def several():
+    note = ivi.WorstOf(ivi.Autocallable([0.5, 1.0], 1.0, 0.02, 0.7), [1.0, 1.0])
+
+    def pair(model, correlation=0.5):
+        return ivi.MultiAsset([model, MODEL], correlation)
+
+    def spread(mesh):
+        def value(correlation):
+            return ivi.price(KEY, pair(MODEL, correlation), note, mesh=mesh, **SMALL).value
+
+        paths = ivi.simulate(KEY, pair(MODEL), [1.0], paths=5, mesh=mesh)
+        return jax.value_and_grad(value)(0.5), paths
+
+    check(lambda model: ivi.price(KEY, pair(model), note, **SMALL).value, with_gradient=False)
+    # The assets' normals are mixed in float32, and each device's sums round differently.
+    assert_same(spread(MESH), spread(None), 1e-5)
+
+
 if __name__ == "__main__":
-    {"price": price, "fourier": fourier, "barrier": barrier, "others": others}[sys.argv[1]]()
+    checks = price, fourier, barrier, others, several
+    {check.__name__: check for check in checks}[sys.argv[1]]()

@@ -54,7 +54,9 @@ def test_the_answer_does_not_depend_on_the_devices(on_one_device, devices, proce
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["price", *map(validation, ["fourier", "barrier", "others"])])
+@pytest.mark.parametrize(
+    "name", ["price", *map(validation, ["fourier", "barrier", "others", "several"])]
+)
 def test_under_a_users_own_mesh(name):
     subprocess.run([sys.executable, "-m", "tests.runtime.meshes", name], cwd=ROOT, check=True)
 

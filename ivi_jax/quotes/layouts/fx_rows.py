@@ -56,6 +56,10 @@ def melt_strategy_rows(sheet: Sheet, top: int, reading: Reading) -> list[Table]:
         for line, row in zip(sheet.lines[top + 1 :], sheet.rows[top + 1 :], strict=True)
         if any(map(_kind, row[column:][:1]))
     }
+    if others := [line for line in sheet.lines[top + 1 :] if line not in body]:
+        reading.note(
+            f"{len(others)} rows name no strategy and are not read, from row {others[0]} on"
+        )
     if sum(map(looks_like_expiry, header[column + 1 :])) > 1:  # A tenor heads each column.
         rows = [list(x) for x in zip(*(x[column:] for x in (header, *body.values())), strict=False)]
         lines = list(range(column + 1, column + 1 + len(rows)))
@@ -83,7 +87,8 @@ def _pivoted(
             label = f"{_in_percent(row[deltas[0]])} {label}"
         if strategy_of(label) is None:
             raise InputError(f"{row[column]!r} in row {line} has no delta: write it as 25D RR")
-        lines.setdefault(key := (*named, *(row[i] for i in terms)), line)
+        key = (*named, *(_in_capitals(row[i]) for i in terms))
+        lines.setdefault(key, line)
         for index, side in values.items():
             if tenors.setdefault(key, {}).setdefault(f"{label} {side}", row[index]) != row[index]:
                 raise InputError(f"row {line} quotes a tenor's {label} again, at another value")
@@ -102,6 +107,10 @@ def _value_columns(meanings: dict[int, str], rows: list[Row]) -> dict[int, str]:
     if len(mids := mids or [i for i in numeric if not meanings[i]]) != 1:
         raise InputError("each strategy's row needs a bid and an ask, or one value headed mid")
     return {mids[0]: "mid"}
+
+
+def _in_capitals(cell: Cell) -> Cell:
+    return cell.upper() if type(cell) is str else cell
 
 
 def _in_percent(delta: Cell) -> str:
