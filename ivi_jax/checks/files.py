@@ -18,6 +18,8 @@ _MARKS = (
 )
 _WESTERN = "cp1252"
 _CODE_PAGES = _WESTERN, "cp1251", "gb18030", "cp932"
+_EASTERN = re.compile(rb"[\x81-\x9f\xa1-\xff]{2}|[\x81-\x83]")  # Western text seldom has these.
+_ACCENT_IN_A_WORD = re.compile(rb"[a-z][\xe0-\xfc][a-z]")
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -37,10 +39,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def decode(data: bytes, name: PathLike, given: str | None = None) -> tuple[str, str]:
-    """Return a file's text and its encoding: that of its byte-order mark, `given`, or a guess.
-
-    Names and numbers are ASCII in every code page, so a wrong one can only garble a label.
-    """
+    """Return a file's text and its encoding: that of its byte-order mark, `given`, or a guess."""
     declared = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
     if not declared and data[:200].count(0) > len(data[:200]) // 3:
         declared = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
@@ -57,8 +56,8 @@ def decode(data: bytes, name: PathLike, given: str | None = None) -> tuple[str, 
 
 def _guesses(data: bytes) -> Iterator[str]:
     yield "utf-8-sig"
-    # Western text has few letters outside ASCII side by side, and seldom these three at all.
-    if re.search(rb"[\x81-\x9f\xa1-\xff]{2}|[\x81-\x83]", head := data[:1_000_000]):
+    head = data[:1_000_000]
+    if _EASTERN.search(head) and not _ACCENT_IN_A_WORD.search(head):
         import chardet  # Slow to import, and most files are Unicode.
 
         words = b" ".join(x for x in re.findall(rb"[@-\xff]+", head) if not x.isascii())

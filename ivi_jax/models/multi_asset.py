@@ -35,6 +35,7 @@ from ivi_jax.models.piecewise import PiecewiseHeston
 from ivi_jax.numerics import correlation as matrices
 from ivi_jax.numerics.correlation import Matrix
 from ivi_jax.numerics.refusals import Inputs, Refusal
+from ivi_jax.runtime.programs import program
 
 MOST_ASSETS = 20
 _KINDS = Heston, PiecewiseHeston, LocalVol, LocalStochasticVol
@@ -124,8 +125,9 @@ class MultiAssetProcess(Process[MultiAsset]):
 
     def dynamics(self) -> Dynamics:
         """The coefficients of all the assets' pieces, end to end."""
-        xp, each = namespace(self.model), (own.dynamics()[:5] for own in self.each)
-        return Dynamics(*map(xp.hstack, zip(*each, strict=True)))
+        each = [own.dynamics()[:5] for own in self.each]
+        # A program can join parameters that are spread over a user's mesh to others that are not.
+        return (_end_to_end if is_traced(each) else _end_to_end.function)(each)
 
     def refusals(self, sampling: Sampling) -> list[Refusal]:
         def of_asset(index: int, refusal: Refusal) -> Refusal:
@@ -202,6 +204,11 @@ class MultiAssetProcess(Process[MultiAsset]):
 
     def vega(self, slopes: Any) -> Array:
         return jnp.stack([own.vega(x) for own, x in zip(self.each, slopes.models, strict=True)])
+
+
+@program()
+def _end_to_end(each: list[tuple[Any, ...]]) -> Dynamics:
+    return Dynamics(*map(namespace(each).hstack, zip(*each, strict=True)))
 
 
 def _finest(grids: list[Array], horizon: Array) -> Array:

@@ -292,7 +292,9 @@ def test_a_title_of_another_day_is_warned_of(tmp_path, day):
 def test_totals_are_left_out_but_no_trade_is(book):
     totals = {"product": "Subtotal", "quantity": 100}, {"quantity": 200}
     assert quantities(book(CALL, totals[0], CALL | {"name": "Total"}, totals[1])) == [100, 100]
-    assert "row 3: it has no product" in refusal(book(CALL, {"quantity": 70}))
+    assert "row 3: it has no product" in refusal(book(CALL, {"quantity": 100}))
+    assert "row 4: it has no product" in refusal(book(CALL, CALL, {"quantity": 70}))
+    assert "product must be" in refusal(book(CALL, {"product": "Total Return Swap", "quantity": 5}))
     assert "it has no product" in refusal(book(CALL, CALL | {"name": "Total", "product": None}))
 
 
@@ -303,7 +305,11 @@ def test_a_notional_or_a_multiplier_gives_the_quantity(book):
     assert quantities(book(put, NOTE | money, stock, listed)) == [12_500, 1e6, 1e4, 5000]
     assert "not 100: add a column of multipliers" in refusal(book(listed | {"Contract Size": None}))
     assert "vega notional" in refusal(book(SWAP | money))
-    assert "either currency" in refusal(book(put | {"underlying": "EURUSD"}))
+    for pair in ("EURUSD", "EUR-USD", "EURUSD BGN Curncy"):
+        assert "either currency" in refusal(book(put | {"underlying": pair}))
+    assert "(JPY, USD)" in refusal(book(put | {"ccy": "JPY"}))
+    assert "may give the size" in refusal(book(CALL | {"Notional ('000)": 10}))
+    assert "no multiplier" in refusal(book(NOTE | {"quantity": "$5000", "multiplier": 1000}))
     assert "above 0" in refusal(book(CALL | {"multiplier": -1}))
 
 
@@ -373,6 +379,17 @@ def test_dates_roll_by_the_rule(book, roll, rule):
         exchange.adjust(ql.Date(15, 6, 2024), rule).to_date(),
     ]
     assert dates_of(month.maturity) == [datetime.date(2025, 4, 17)]  # Before Good Friday.
+
+
+def test_a_start_on_a_holiday_is_no_fixing(book):
+    terms = {
+        "product": "asian",
+        "fixings": "weekly",
+        "start": "2024-03-29",
+        "maturity": "2024-04-26",
+    }
+    (trade,) = read(book(CALL | terms), calendar=Calendar("XNYS"))
+    assert [date.day for date in dates_of(trade.product.fixings)] == [5, 12, 19, 26]
 
 
 def test_a_calendar_refuses_what_it_cannot_settle(book):

@@ -224,7 +224,8 @@ def test_the_quote_date_is_counted_back_from_the_expiries(read):
 
 def test_a_month_and_a_day_are_not_a_month_and_a_year(read):
     text = "Exp. Date,Strike,IV\nMar 28,95,27\nMar 28,100,25\n"
-    assert (read(text, quote_date="2025-03-03", spot=100).maturity == 25 / 365).all()
+    with pytest.raises(ivi.InputError, match="'Mar 28'"):
+        read(text, quote_date="2025-03-03", spot=100)
 
 
 def test_strategies_keep_their_own_units(read):
@@ -496,6 +497,8 @@ def one_to_a_row(header, row, labels):
             ["ATM", "25D Risk Reversal", "25D Butterfly"],
         ),
         ",3M,2Y\nATM,10,12\n25D RR,-1,-2\n25D BF,0.3,0.5\n",
+        "3M,2Y\nATM,10,12\n25D RR,-1,-2\n25D BF,0.3,0.5\n",
+        "Tenor,Kind,Mid\n3M,ATM,10\n,25RR,-1\n,25BF,0.3\n2Y,ATM,12\n,25RR,-2\n,25BF,0.5\n",
         "Term,ATM,25 RR,25 BF,,Term,ATM\n3M,10,-1,0.3,,3M,10\n2Y,12,-2,0.5,,2Y,12\n",
     ],
 )
@@ -511,6 +514,18 @@ def test_strategies_of_two_pairs_or_two_days_are_not_mixed(read):
         read(text + "EURUSDV3M,11\n")
     with pytest.raises(ivi.InputError, match="mixes the roots"):
         read(text + "USDJPYV3M,11\nUSDJPY25R3M,1\nUSDJPY25B3M,0.2\n")
+
+
+@pytest.mark.filterwarnings("ignore:the vols are near")
+def test_a_strategys_row_keeps_its_unit_and_takes_no_other_column_for_it(read):
+    rows = "3M,ATM,0.9{0}\n3M,25RR,0.2{0}\n3M,25BF,0.1{0}\n".format
+    surface = read("Tenor,Strategy,Vol (%)\n" + rows(""))
+    np.testing.assert_allclose(surface.implied_vol, [0.009, 0.009, 0.011])
+    with pytest.raises(ivi.InputError, match="needs a bid and an ask"):
+        read("Tenor,Strategy,PX_BID,Chg\n" + rows(",0.2"))
+    assert_is_the_chain(read("Statistics\nATM vol,20\n25D RR,-3\n25D BF,0.5\n" + long_table()))
+    with pytest.raises(ivi.InputError, match="'25P'"):
+        read("Tenor,Strike,Vol\n3M,25P,0.2\n3M,25C,0.2\n", spot=25)
 
 
 def with_expiries(*expiries):
@@ -533,7 +548,8 @@ def test_expiries_without_a_year(read, expiries, days):
 
 
 @pytest.mark.parametrize(
-    "expiries", [["Jun 21", "Jan 17", "Jun 20"], ["Jun 22"], ["06/24", "12/25"]]
+    "expiries",
+    [["Jun 21", "Jan 17", "Jun 20"], ["Dec 20", "Jun 20"], ["Jun 22"], ["06/24"], ["Jun 25"]],
 )
 def test_years_that_cannot_be_told_are_asked_for(read, expiries):
     with pytest.raises(ivi.InputError, match="write"):

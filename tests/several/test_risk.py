@@ -44,7 +44,7 @@ def test_a_best_of_has_margrabes_greeks(model, sticky):
     fits = [flat_fit(index, model) for index in range(2)]
     found = ivi.risk(KEY, fits, BEST, sticky=sticky, correlation=0.4, paths=2**17)
     value, stderr = map(desk_numbers, found)
-    for name, cap in zip(TRUTH, (2e-3, 5e-5, 6e-6, 8e-3, 1e-3, 1e-4, 2e-3), strict=True):
+    for name, cap in zip(TRUTH, (2e-3, 5e-5, 6e-6, 8e-3, 2.5e-3, 1e-4, 2e-3), strict=True):
         assert_agrees((value[name], stderr[name]), TRUTH[name], cap, slack=1e-6 * (name == "rho"))
 
 

@@ -22,9 +22,10 @@ from ivi_jax.quotes.words.numbers import is_number, parse_number
 _LONGEST, _LONGEST_BARE = 100.0, 10.0
 _TIME_OF_DAY = re.compile(r"[T ]\d\d:\d\d(:\d\d)?\b")
 _NAMED_DATE = re.compile(
-    r"(\d{1,2}[ -]?[a-z]{3,9}\.?|[a-z]{3,9}\.? \d{1,2}),?[ -]?(\d\d|\d{4})", re.I
+    r"(\d{1,2}\.?[ -]?[^\W\d]{3,9}\.?|[a-z]{3,9}\.? \d{1,2}),?[ -]?(\d\d|\d{4})", re.I
 )
 _PLAIN_DATE = re.compile(r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}")
+_WHOLE_MONTHS = re.compile(r"(\d+ ?[my][a-z]* ?)+", re.I)
 _DAYS = {"daily": 1, "weekly": 7}
 _MONTHS = {"monthly": 1, "quarterly": 3, "semiannual": 6, "annual": 12}
 FREQUENCIES = (*_DAYS, *_MONTHS)
@@ -140,7 +141,8 @@ class CellReader(NamedTuple):
         )
         for count in range(round(365 * (end - start)) + 1):
             date = last - gap * count
-            if (time := self.rolled(self._years_to(date))) <= start + 1e-9:
+            time = self.rolled(self._years_to(date))
+            if min(time, self._years_to(date)) <= start + 1e-9:
                 break
             is_open = self.calendar.is_open(date) if self.calendar else date.weekday() < 5
             if frequency != "daily" or is_open or not count:
@@ -150,8 +152,8 @@ class CellReader(NamedTuple):
     def _tenor(self, text: str) -> float | None:
         """With a calendar, a number of months leads to a date, and not to twelfths of a year."""
         years = parse_tenor(text)
-        if years and self.calendar and self.today and not re.search("(?i)[dw.,]|^o", text):
-            return self._years_to(self.today + relativedelta(months=min(round(12 * years), 2400)))
+        if self.calendar and self.today and _WHOLE_MONTHS.fullmatch(text) and years and years < 200:
+            return self._years_to(self.today + relativedelta(months=round(12 * years)))
         return years
 
     def _years_to(self, date: datetime.date) -> float:
@@ -160,9 +162,9 @@ class CellReader(NamedTuple):
         return (date - self.today).days / 365
 
     def _date_at(self, time: float) -> datetime.date | None:
-        """The date, if `time` is a whole number of days from a known today."""
+        """The date, if today's is known and `time` is in whole days. A calendar rounds it so."""
         days = round(365 * time)
-        is_date = abs(365 * time - days) <= 1e-6
+        is_date = self.calendar or abs(365 * time - days) <= 1e-6
         return self.today + datetime.timedelta(days) if self.today and is_date else None
 
     def _parts(self, cell: Cell) -> list[Cell]:

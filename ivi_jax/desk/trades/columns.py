@@ -31,7 +31,7 @@ _ALIASES = {
 _BY_LETTERS = {
     "type": re.compile("c(all)?(or)?p(ut)?(flag)?|p(ut)?(or)?c(all)?|optiontype|right"),
     "notional": re.compile(f"(notional|nominal|principal)(amount|amt)?({CODES.lower()})?"),
-    "multiplier": re.compile("(contract)?mult(iplier)?|(contract|lot)size|pointvalue"),
+    "multiplier": re.compile("(contract)?mult(iplier)?|contractsize|pointvalue"),
 }
 _SIDE = re.compile(
     r"(our|my|trade|position)?(side|buy(or)?sell|sellbuy|boughtsold|bs|long(or)?short|shortlong|ls)"
@@ -85,6 +85,8 @@ def meaning_of(heading: Cell) -> str:
         return "side"
     if (_UNDERLYING.fullmatch(letters) or name in _TICKERS) and not re.search(r"\d", name):
         return "underlying"
+    if re.search(r"[\d%]", name):  # It gives a scale, as "Notional ('000)" does.
+        return name
     spelt = (meaning for meaning, pattern in _BY_LETTERS.items() if pattern.fullmatch(letters))
     return next(spelt, _ALIASES.get(name, name))
 

@@ -7,11 +7,10 @@ from ivi_jax.desk.trades.cells import currency_of, text_of
 from ivi_jax.quotes.correlations.names import plain_name
 from ivi_jax.quotes.files.sheets import Cell
 from ivi_jax.quotes.hints import Reading
-from ivi_jax.quotes.words.currencies import CODES, distinct_currencies
+from ivi_jax.quotes.words.currencies import distinct_currencies, is_currency_pair
 from ivi_jax.quotes.words.symbols import parse_symbol, underlying_of
 
 _SEVERAL_ASSETS = re.compile(r"[;+|]|,(?! INC)|\w\w ?/ ?\w\w| [&-] |\b(AND|WORST|BEST|BASKET)\b")
-_CURRENCY_PAIR = re.compile(rf"({CODES}|X[A-Z]{{2}}) ?/? ?({CODES})")
 _MOST_NAMED = 8
 
 
@@ -23,10 +22,6 @@ def underlyings_in(cells: list[Cell]) -> list[str]:
         if cell != ""
     )
     return sorted(set(names))
-
-
-def is_currency_pair(name: str) -> bool:
-    return bool(_CURRENCY_PAIR.fullmatch(plain_name(name)))
 
 
 def require_one_underlying(cells: list[Cell], reading: Reading) -> None:

@@ -71,7 +71,11 @@ def read_trades(
     _warn_of_another_day(sheet.rows[:top], reader)
     if not spans_names:
         require_one_underlying(_column(rows, "underlying"), reading)
-    require_one_currency(_column(rows, "currency"), _column(rows, *SIZES, *NUMBERS), reading)
+    of_notionals = [
+        x for x, name in zip(sheet.rows[top], header, strict=True) if name == "notional"
+    ]
+    amounts = [*of_notionals, *_column(rows, *SIZES, *NUMBERS)]
+    require_one_currency(_column(rows, "currency"), amounts, reading)
     are_signed, trades, faults = quantities_are_signed(rows, reader, reading), [], []
     for (place, row), cells in zip(body, rows, strict=True):
         name = " ".join(text_of(cells.get("name", "")).split())
@@ -126,7 +130,9 @@ def _cell_reader(
         if today is None:
             raise needs("a calendar needs dates, and the fit has no quote date", "quote_date")
         reading.note(f"dates on which {calendar.name} is closed roll by the rule {calendar.roll}")
-    return CellReader(decimal_mark(numbers, reading), date_order(dates, reading), today, calendar)
+    # Where the decimal mark is a comma, spreadsheets put another mark between the cells.
+    decimal = decimal_mark(numbers, reading, presumes_point=reading.separator == ",")
+    return CellReader(decimal, date_order(dates, reading), today, calendar)
 
 
 def _items(cell: Cell) -> list[str]:
@@ -143,7 +149,9 @@ def _note_conventions(rows: list[dict[str, Cell]], reading: Reading) -> None:
     if any(map(monthly_expiry, _column(rows, "maturity"))):
         reading.note("a month stands for its third Friday")
     if any("quantity" not in row for row in rows):
-        reading.note("an option's notional is divided by its strike, to give its quantity")
+        reading.note("notionals of calls and puts are divided by their strikes, to give quantities")
+    if _column(rows, "multiplier"):
+        reading.note("each quantity is multiplied by its multiplier, or by 1 where that is empty")
 
 
 def _require_complete(cells: dict[str, Cell], has_sides: bool) -> None:
@@ -189,7 +197,9 @@ def _error(name: str, cell: ErrorCell) -> str:
 
 def _header_of(rows: list[Row]) -> int | None:
     for index, row in enumerate(rows[:HEAD_ROWS]):
-        if "product" in (meanings := set(map(meaning_of, row))) and meanings & {*SIZES}:
+        meanings = set(map(meaning_of, row))
+        is_by_notional = "notional" in meanings and meanings & set(TERMS)  # Or it is a summary.
+        if "product" in meanings and ("quantity" in meanings or is_by_notional):
             return index
     return None
 

@@ -16,8 +16,10 @@ from ivi_jax.quotes.words.numbers import parse_number
 Meanings = list[str | None]
 Body = list[tuple[str, Row]]  # Each row's place in the file, and its cells.
 
+# As in "Total:" or "SPX total"; also in French, German, Russian, Chinese and Japanese.
 _TOTAL = re.compile(
-    r"(?i)\b((sub)?tota(l|ls|ux|le)|sum(me)?|gesamt|\u0438\u0442\u043e\u0433\u043e)\b|\u5408[\u8ba1\u8a08]"
+    r"(?i)(.*[ -])?((sub)?tota(l|ls|ux)|sum(me)?|gesamt"
+    r"|\u0438\u0442\u043e\u0433\u043e|\u5408[\u8ba1\u8a08]) ?:?"
 )
 _ONLY_OF_A_TRADE = {"type", *TIMES, *SCHEDULES}
 
@@ -35,14 +37,18 @@ def without_totals(header: Meanings, body: Body, reading: Reading) -> Body:
     kept: Body = []
     for place, row in body:
         cells = cells_by_meaning(header, row)
-        product = text_of(cells.get("product", "total"))
-        may_be_total = _TOTAL.search(product) and not cells.keys() & _ONLY_OF_A_TRADE
-        says_total = any(_TOTAL.search(text_of(cell)) for cell in row)
-        if may_be_total and (says_total or (row is body[-1][1] and _sums(header, kept, cells))):
+        has_product = "product" in cells and not _says_total(cells["product"])
+        is_a_trade = has_product or cells.keys() & _ONLY_OF_A_TRADE
+        is_last_sum = row is body[-1][1] and len(kept) > 1 and _sums(header, kept, cells)
+        if not is_a_trade and (any(map(_says_total, row)) or is_last_sum):
             reading.note(f"{place} holds totals, and is no trade")
         else:
             kept.append((place, row))
     return kept
+
+
+def _says_total(cell: Cell) -> bool:
+    return bool(_TOTAL.fullmatch(text_of(cell)))
 
 
 def _sums(header: Meanings, above: Body, cells: dict[str, Cell]) -> bool:

@@ -6,10 +6,9 @@ import re
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import within
 from ivi_jax.desk.trades.cells import CellReader, currency_of, text_of, word_of
-from ivi_jax.desk.trades.market import is_currency_pair
 from ivi_jax.quotes.files.sheets import Cell
 from ivi_jax.quotes.hints import Reading
-from ivi_jax.quotes.words.currencies import CODES
+from ivi_jax.quotes.words.currencies import CODES, is_currency_pair
 from ivi_jax.quotes.words.numbers import parse_number
 
 SIZES = "quantity", "notional"
@@ -77,7 +76,8 @@ def _size(label: str, cells: dict[str, Cell], reader: CellReader) -> float:
         return by_notional
     # The notional may have been set at another level than the strike, so they need only be near.
     count = _count(label, cells, reader)
-    if not abs(count) / 2 <= abs(by_notional) <= 2 * abs(count) or by_notional < 0 < count:
+    is_opposed = by_notional < 0 < count and "side" not in cells
+    if is_opposed or not abs(count) / 2 <= abs(by_notional) <= 2 * abs(count):
         raise InputError(
             f"its notional makes a quantity of {by_notional:g}, not {count:g}: add a column of "
             "multipliers, or leave one of the two empty"
@@ -93,6 +93,8 @@ def _count(label: str, cells: dict[str, Cell], reader: CellReader) -> float:
     # A currency's code may follow a multiplier with no space, as in 1mUSD.
     currency = currency_of(cell) or currency_of(re.sub(r"(?i)\d(k|mm?|mn|bn)", " ", text))
     with within("quantity"):
+        if currency and multiplier != 1:
+            raise InputError("it is money, which takes no multiplier")
         if currency and not _pays_on_a_notional(label, cells):
             shown = f"{text}, formatted as {currency}," if isinstance(cell, float) else repr(text)
             raise InputError(
@@ -110,14 +112,12 @@ def _pays_on_a_notional(label: str, cells: dict[str, Cell]) -> bool:
 
 
 def _notional_of_one(label: str, cells: dict[str, Cell], reader: CellReader) -> float:
+    if is_currency_pair(text_of(cells.get("underlying", ""))):
+        raise InputError("it may be in either currency: give a quantity instead")
     if _pays_on_a_notional(label, cells) or (reader.levels_are_shares and "rebate" not in cells):
         return 1.0
     if label not in _ON_THE_SPOT or "rebate" in cells:
         raise InputError(f"leave it empty. As the quantity, {_count_from_notional(label)}")
-    if is_currency_pair(text_of(cells.get("underlying", ""))):
-        raise InputError(
-            "it may be in either currency: give the first one's amount as the quantity"
-        )
     level = reader.number(cells["strike"]) if "strike" in cells else reader.spot
     if math.isnan(reader.spot) or level <= 0:
         raise InputError(

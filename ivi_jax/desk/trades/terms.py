@@ -45,7 +45,8 @@ _LEVELS = (
 _ON_VARIANCE = "variance-swap", "variance-option", "realised-variance-swap"
 
 TIMES = "maturity", "start", "payment"
-SCHEDULES = "fixings", "dates", "monitoring", "knock_in"
+_OWN_DATES = "fixings", "dates", "monitoring"
+SCHEDULES = *_OWN_DATES, "knock_in"
 _WATCHES = "monitoring", "knock_in"
 _WORDS = "kind", "direction", "average", "rebate_at"
 _SWITCHES = "annualised", "memory", "touched"
@@ -76,7 +77,7 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
     if terms.get("monitoring") == "continuous" and "monitoring" in allowed:
         del terms["monitoring"]
     start = terms.get("start") if "start" in allowed else terms.pop("start", None)
-    has_schedule = [name for name in SCHEDULES[:-1] if name in terms and name in allowed]
+    has_schedule = [name for name in _OWN_DATES if name in terms and name in allowed]
     uses_start = "start" in allowed or any(isinstance(terms[name], str) for name in has_schedule)
     uses_start &= "realised" not in allowed  # A swap's first return would run from today.
     if start is not None and start > 0 and not uses_start:
@@ -85,7 +86,8 @@ def product_of(label: str, cells: dict[str, Cell], reader: CellReader) -> Produc
         _settle_schedule(terms, name, start, "maturity" in allowed, reader)
     if {"knock_in", "dates"} <= terms.keys() & allowed:
         _settle_knock_in(terms, start, reader)
-    terms |= {x: reader.rolled(terms[x]) for x in TIMES if terms.get(x, 0) > 0}
+    to_come = [x for x in TIMES if x in terms and (x != "start" or terms[x] > 0)]
+    terms |= {name: reader.rolled(terms[name]) for name in to_come}
     if label == "future" and terms.get("maturity", -1) >= 0:  # It has just been settled.
         terms.setdefault("strike", reader.market.forward(terms["maturity"]))
     if terms.get("maturity", 0) < 0:
@@ -258,7 +260,7 @@ def _settle_knock_in(terms: dict[str, Any], start: float | None, reader: CellRea
         strike = terms.get("strike", terms.get("trigger", np.inf))
         if isinstance(strike, list) or strike == np.inf:
             raise InputError("its knock_in dates are all past, so it needs its strike")
-        terms["protection"] = strike * terms.pop("touched")
+        terms["protection"] = strike if terms.pop("touched") else 0.0
         del terms["knock_in"]
 
 

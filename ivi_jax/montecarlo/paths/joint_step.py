@@ -106,7 +106,7 @@ class Coupling(NamedTuple):
             deviation = safe_sqrt(jnp.float32(u))
             shock, reach = deviation * (rest * b - rho * x), first * deviation
             weight = inverse(inverse(reach + _LEAST_REACH).sum(0, keepdims=True))
-            new = Shocks(shock, weight * reach, *weight * normals[:2], weight**2)
+            new = Shocks(shock, weight * reach, weight * normals[0], weight * normals[1], weight**2)
             crossing = Crossing(Step(own.gain * u + own.floor, u, z), jnp.zeros_like(u))
             return (sofar.then(crossing), jax.tree.map(jnp.add, shocks, new)), None
 

@@ -75,7 +75,7 @@ def load_sheets(
         return [make(name, rows)._replace(is_hidden=hidden) for name, hidden, rows in sheets]
     if data.startswith(b"PAR1"):
         return _of_records(make("", parquet_rows(data)))
-    text, encoding = decode(data, "the file", reading and reading.hints.encoding)
+    text, encoding = decode(data, "the file", reading.hints.encoding if reading else None)
     if reading and not (reading.hints.encoding or encoding.startswith("utf")):
         reading.note(f"the text is not Unicode: it is read as {encoding} (--encoding sets that)")
     if re.match(r"\s*(\{\s*[\"}]|\[\s*[\[{\]])", text):

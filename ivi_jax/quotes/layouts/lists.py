@@ -23,6 +23,7 @@ from ivi_jax.quotes.words.vocabulary import (
 )
 
 _PER_SIDE = (*QUOTES, "symbol")
+_USUAL_DELTAS = {str(delta) for delta in range(5, 55, 5)}
 _WITH_SIDE = re.compile(r"(\d[\d.,]*)[ -]?([CP]|[Cc]all|[Pp]ut)")
 
 
@@ -117,7 +118,8 @@ def _with_plain_strikes(table: Table) -> Table:
         return table
     header, cells = table["strike"]
     sided = {x: match for x in set(cells) if (match := _WITH_SIDE.fullmatch(str(x)))}
-    if not sided:
+    are_deltas = all(x[1] in _USUAL_DELTAS for x in sided.values()) and not table.keys() & {*PRICES}
+    if not sided or are_deltas or "ATM" in cells:
         return table
     strikes = [sided[x][1] if x in sided else x for x in cells]
     sides: list[Cell] = [sided[x][2] if x in sided else "" for x in cells]

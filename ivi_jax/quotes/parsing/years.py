@@ -33,17 +33,18 @@ def supply_years(fields: Fields) -> None:
     if (ordinal := quote_date(fields, needed=True)) is None:
         raise needs("the expiries have no year, and the quote date is missing", "quote_date")
     today, samples = date_of(ordinal), [_in_year(x, _LEAP_YEAR) for x in written.values()]
-    years = {f"/{year % 100}" for year in range(today.year, today.year + 4)}
-    if all(str(cell)[-3:] in years for cell in written):
-        raise InputError(f"{next(iter(written))} may be a month and its year: write it in full")
+    years = {f"{year % 100}" for year in range(today.year, today.year + 4)}
+    if all(not x["weekday"] and re.findall(r"\d+", x[0])[-1] in years for x in written.values()):
+        raise InputError(f"{next(iter(written))!r} may be a month and its year: write it in full")
     order = date_order(samples, fields.reading) or fields.order
     dates = {cell: _next_date(match, today, order) for cell, match in written.items()}
     listed = list(dates.values())
-    if listed not in (sorted(listed), sorted(listed)[::-1]) or max(x.weekday() for x in listed) > 4:
+    if listed != sorted(listed):
         raise InputError(
-            f"{header!r} has no years, and within a year of {today} its dates are out of order or "
-            "on a weekend: write their years"
+            f"{header!r} is out of order, if within a year of {today}: write its years"
         )
+    if weekends := [date for date in listed if date.weekday() > 4]:
+        raise InputError(f"{header!r} has no years, and {weekends[0]} is no weekday: write them")
     fields.reading.note(f"{header!r} has no years: its dates are taken to run to {max(listed)}")
     filled: list[Cell] = [str(dates[cell]) if cell in dates else cell for cell in cells]
     fields.table["expiry"] = Column(header, filled)

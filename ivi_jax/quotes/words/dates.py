@@ -110,7 +110,7 @@ def _in_english(text: str) -> str:
     """A date such as "15 mars 2024" with its month in English, and without what surrounds it."""
     plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower()
     if match := re.search(
-        r"(\d\d?)(?:er|\.)?[ -](?:de )?([a-z]+)\.?[ -](?:de )?(\d{4}|\d\d$)", plain
+        r"(?<!\d)(\d\d?)(?:er|\.)?[ -](?:de )?([a-z]+)\.?[ -](?:de )?(\d{4}|\d\d$)", plain
     ):
         for month, names in _FOREIGN_MONTHS.items():
             if match[2] in names.split():

@@ -45,7 +45,7 @@ def is_number(cell: Cell) -> bool:
     return any(parse_number(cell, mark) is not None for mark in ".,")
 
 
-def decimal_mark(cells: Iterable[Cell], reading: Reading) -> str:
+def decimal_mark(cells: Iterable[Cell], reading: Reading, presumes_point: bool = False) -> str:
     """The decimal mark under which most cells are numbers. 1,234 is one under both."""
     if reading.hints.decimal:
         return reading.hints.decimal
@@ -62,10 +62,9 @@ def decimal_mark(cells: Iterable[Cell], reading: Reading) -> str:
     if votes[","] > votes["."]:
         reading.note("the decimal mark is a comma")
         return ","
-    if ambiguous and not votes["."]:
-        # Where the decimal mark is a comma, spreadsheets put another mark between the cells.
-        if reading.separator != ",":
+    # In a comma-separated file, 8.000 is never eight thousand.
+    if ambiguous and not votes["."] and not (reading.separator == "," and "," not in ambiguous):
+        if not presumes_point:
             raise needs(f"{ambiguous!r} may hold a decimal mark or a thousands mark", "decimal")
-        if "," in ambiguous:
-            reading.note(f"the comma in {ambiguous} marks thousands (--decimal sets that)")
+        reading.note(f"the comma in {ambiguous} marks thousands (--decimal sets that)")
     return "."

@@ -17,7 +17,7 @@ MEANINGS = {
     "expiry": "expiry expiration expirydate expirationdate expiredate exdate expdate maturitydate "
     "expirydt expiries expirations expires exp maturity maturities tenor tenors term echeance "
     "maturite verfall verfallstag expirationtimestamp expirytimestamp expirytime expireunix "
-    "expirdate exptime deliverydate lasttrddt lasttradingday matdt",
+    "expirdate exptime deliverydate lasttrddt matdt",
     "time": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
     "years": "years texp yearstoexpiry yearstomaturity maturityyears expiryyears yearfraction",
@@ -30,8 +30,8 @@ MEANINGS = {
     "contracttype kind side",
     "symbol": "contractsymbol optionsymbol symbol contractname contract option ticker instrument "
     "instrumentname instid",
-    "name": "underlyingsymbol underlyingticker underlyingname pair currencypair ccypair",
-    "root": "root optionroot rootsymbol tradingclass sym",
+    "name": "underlyingsymbol underlyingticker underlyingname pair currencypair ccypair sym",
+    "root": "root optionroot rootsymbol tradingclass",
     "settlement": "settlement settlementtime settlementtype amsettlement ampm",
     "exercise": "exercisestyle exercise style exercisetype optionstyle",
     "bid": "bid bestbid bidprice bestbidprice buyprice pxbid bidpx geld",
@@ -39,8 +39,8 @@ MEANINGS = {
     "brief",
     "mid": "mid midprice midpoint mark markprice markpx price optionprice premium marketprice "
     "value",
-    "last": "settle settlementprice settleprice settlepx sett close last lastprice lastsale "
-    "lasttradeprice pxlast ltp priorsettle",
+    "last": "settle settlementprice close last lastprice lastsale lasttradeprice pxlast ltp "
+    "settleprice settlepx priorsettle",
     "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility ivb",
     "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility iva",
     "vol": "impliedvol impliedvolatility iv midvol midiv ivmid markiv ivm markvol implvolatility "
