@@ -95,7 +95,9 @@ def deltas() -> Iterator[Row]:
     """Both sides take 8 steps a quarter, where their biases are alike and under these errors."""
     model, options = _model(5), {"paths": PATHS, "steps": 8}
     exact = ivi.greeks(KEY, model, NOTE, **options)
-    slopes = jax.jit(jax.grad(lambda x: ivi.price(KEY, model, NOTE, _markets(x), **options).value))
+    slopes = jax.jit(
+        jax.jacfwd(lambda x: ivi.price(KEY, model, NOTE, _markets(x), **options).value)
+    )
     root = np.linalg.cholesky(model.correlation)
     bumps = functools.partial(_numba_deltas, *vars(CASE2).values(), root, PATHS, 8)
     ours, theirs = race(lambda: slopes(np.ones(5)), bumps, rounds=3)
