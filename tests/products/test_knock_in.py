@@ -15,7 +15,6 @@ from tests.support import (
     assert_agrees,
     mean_of,
     other_models,
-    slow,
     validation,
 )
 
@@ -70,7 +69,7 @@ def test_a_continuous_knock_in_against_a_brownian_bridge():
 @pytest.mark.parametrize(
     ("model", "market", "watched"),
     [
-        slow(MODEL, MARKET, MONTHS),
+        validation(MODEL, MARKET, MONTHS),
         validation(SPX, MARKET, None),
         validation(MODEL, CASH, None),
         validation(ivi.Bates(0.04, 1.5, 0.04, 0.5, -0.6, 1.0, -0.1, 0.1), MARKET, None),
