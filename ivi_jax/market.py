@@ -111,10 +111,27 @@ class Market(Data):
         """The forward price for delivery at `time`, if every cash dividend is paid in full."""
         spot, time = as_array(self.spot, "spot"), as_array(time, "time")
         if self.cash_dividends is not None:
-            cash, xp = as_arrays(self.cash_dividends), namespace(self, time)
-            today = cash.amounts / growth(self, cash.times)
-            spot = xp.maximum(spot - xp.where(cash.times <= time[..., None], today, 0).sum(-1), 0)
+            spot = namespace(self, time).maximum(spot - cash_paid(self, time), 0)
         return spot * growth(self, time)
+
+
+def cash_paid(market: Market, time: Array, since: Array | None = None) -> Array:
+    """The cash dividends up to `time`, each divided by its `growth`; or their mean `since` then."""
+    xp, time = namespace(market, time, since), time[..., None]
+    if market.cash_dividends is None:
+        return xp.zeros_like(time[..., 0])
+    cash = as_arrays(market.cash_dividends)
+    shares = 1.0 * (cash.times <= time)
+    if since is not None:
+        length = time - since[..., None]
+        is_within = (cash.times > since[..., None]) & (cash.times <= time)
+        shares = xp.where(is_within, (time - cash.times) / xp.where(is_within, length, 1), shares)
+    return (shares * cash.amounts / growth(market, cash.times)).sum(-1)
+
+
+def ex_dividend_times(market: Market) -> np.ndarray:
+    """Those of a concrete market, which may be none."""
+    return np.asarray(market.cash_dividends.times if market.cash_dividends else [], float)
 
 
 def growth(market: Market, time: Numeric) -> Array:
@@ -142,6 +159,18 @@ def aged_market(market: Any, elapsed: Real) -> Any:
     if (cash := market.cash_dividends) is None:
         return market
     return market.replace(cash_dividends=cash.replace(times=nearer(cash.times, elapsed, _INSTANT)))
+
+
+def with_scaled_cash(market: Market, factor: Real) -> Market:
+    if (cash := market.cash_dividends) is None:
+        return market
+    return market.replace(cash_dividends=cash.replace(amounts=factor * cash.amounts))
+
+
+def with_first_dividends(market: Market, count: int) -> Market:
+    cash = market.cash_dividends
+    kept = Dividends(cash.times[:count], cash.amounts[:count]) if cash and count else None
+    return market.replace(cash_dividends=kept)
 
 
 def pays_cash_by(market: Market, time: Array) -> Mask:

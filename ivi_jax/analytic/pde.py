@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.analytic.dupire import Lattice, all_at_the_forward, lattice_for
-from ivi_jax.checks.data import Array, is_traced, known_values
-from ivi_jax.checks.errors import NoExactPriceError
+from ivi_jax.analytic.dupire import Frame, Lattice, all_at_the_forward, lattice_for
+from ivi_jax.checks.data import Array, known_values
 from ivi_jax.checks.rules import Rule, all_hold, enforce, nan_unless, require_type
-from ivi_jax.market import Market, market_rules, pays_cash_by
+from ivi_jax.market import Market, market_rules
 from ivi_jax.models.base import model_rules
 from ivi_jax.models.local_vol import LocalVol, shifted_vol
-from ivi_jax.models.table import SpotTable, place_of, row_at, spline
+from ivi_jax.models.table import SpotTable, row_at
 from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.products.base import contract_of, product_as_arrays
 from ivi_jax.products.european import European, TerminalOption
@@ -36,7 +35,7 @@ def pde_price(model: LocalVol, option: European, market: Market = Market()) -> j
     Args:
         model: A `LocalVol`.
         option: A `European`, whose fields may be arrays.
-        market: The spot and the rates. By default a spot of 1, and no rates.
+        market: The spot, the rates and any cash dividends. By default a spot of 1, and no rates.
 
     Returns:
         Today's value in the spot's currency, shaped like the option's fields.
@@ -51,21 +50,11 @@ def pde_price(model: LocalVol, option: European, market: Market = Market()) -> j
     setting, terms = checked_setting(model, market), cast(TerminalOption, product_as_arrays(option))
     warn_of_slips(*setting)
     enforce([_in_reach(known_values(terms.maturity))])
-    if (
-        not is_traced(pays := pays_cash_by(*known_values((setting[1], terms.maturity))))
-        and pays.any()
-    ):
-        raise NoExactPriceError("the forward equation takes no cash dividends: use price()")
     return _pde_price(*setting, terms)
 
 
 def _in_reach(maturity: Array) -> Rule:
     return Rule("maturity", maturity, maturity <= _LONGEST, f"at most {_LONGEST:g} years")
-
-
-def _variances(table: SpotTable, lattice: Lattice, row: Array, forward: Array) -> jax.Array:
-    place = place_of(table, jnp.log(lattice.nodes * (forward / table.centre)))
-    return spline(table.values[row] ** 2, place)
 
 
 @program(options=SMALL_KERNELS)
@@ -74,13 +63,16 @@ def chances_below(table: SpotTable, market: Market, times: Array) -> jax.Array:
     lattice, lengths = lattice_for(table), jnp.diff(times, prepend=0.0)
 
     def step(masses: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
-        length, row, middle, forward = given
-        masses = lattice.advance(masses, length * _variances(table, lattice, row, middle))
+        length, row, frame, at_end = given
+        variances = lattice.local_variances(table, table.values[row] ** 2, frame)
+        masses = lattice.advance(masses, length * variances)
         below = jnp.cumsum(jnp.maximum(masses, 0.0))
-        return masses, jnp.interp(table.spots / forward, lattice.edges[1:], below / below[-1])
+        return masses, jnp.interp(at_end.node_of(table.spots), lattice.edges[1:], below / below[-1])
 
-    middles = times - lengths / 2
-    each = lengths, row_at(table, middles), market.forward(middles), market.forward(times)
+    frames = Frame.between(market, times - lengths, times)
+    # A step that ends on a dividend has not seen its drop.
+    at_ends = Frame.at(market, times)._replace(paid=frames.paid)
+    each = lengths, row_at(table, times - lengths / 2), frames, at_ends
     return jax.lax.scan(step, all_at_the_forward(), each)[1]
 
 
@@ -99,14 +91,15 @@ def solve_forward(table: SpotTable, market: Market) -> Solution:
     middles = (times[1:] + times[:-1]) / 2
 
     def step(state: Any, given: Any) -> Any:
-        (masses, earlier), (length, row, forward) = state, given
-        masses = lattice.advance(masses, length * _variances(table, lattice, row, forward))
+        (masses, earlier), (length, row, frame) = state, given
+        variances = lattice.local_variances(table, table.values[row] ** 2, frame)
+        masses = lattice.advance(masses, length * variances)
         values = lattice.time_values(masses)
         values = jnp.where(values >= earlier, values, earlier)
         return (masses, values), values
 
     start = all_at_the_forward()
-    each = jnp.diff(times), row_at(table, middles), market.forward(middles)
+    each = jnp.diff(times), row_at(table, middles), Frame.between(market, times[:-1], times[1:])
     history = lean_scan(step, (start, 0 * start), each)[1]
     return Solution(lattice, times, jnp.pad(history, ((1, 0), (0, 0))))
 
@@ -114,21 +107,22 @@ def solve_forward(table: SpotTable, market: Market) -> Solution:
 @program(options=SMALL_KERNELS)
 def read_prices(solution: Solution, market: Market, option: TerminalOption) -> jax.Array:
     lattice, times, history = solution
-    maturity, forward = option.maturity, market.forward(option.maturity)
+    maturity, strike, sign = option.maturity, option.strike, sign_of(option.is_call)
+    frame = Frame.at(market, maturity)
     later = jnp.clip(jnp.searchsorted(times, maturity), 1, len(times) - 1)
     share = (maturity - times[later - 1]) / (times[later] - times[later - 1])
-    before, after = (lattice.read(history, option.strike / forward, later - k) for k in (1, 0))
+    before, after = (lattice.read(history, frame, strike, sign < 0, later - k) for k in (1, 0))
     time_value = jnp.where(maturity > 0, before + share * (after - before), 0.0)
     # At the forward, the time value's slope is that of the call.
-    sign, out_of_the_money = sign_of(option.is_call), jnp.where(option.strike / forward >= 1, 1, -1)
-    intrinsic = jnp.where(sign == out_of_the_money, 0.0, sign * (forward - option.strike))
+    is_out = sign == jnp.where(frame.node_of(strike) >= 1, 1, -1)
+    intrinsic = jnp.where(is_out, 0.0, sign * (frame.forward * (1 - frame.paid) - strike))
     discount = market.discount(maturity + contract_of(option).delay())
-    return jnp.asarray(discount * (intrinsic + forward * time_value))
+    return jnp.asarray(discount * (intrinsic + time_value))
 
 
 @program(options=SMALL_KERNELS)
 def _pde_price(model: LocalVol, market: Market, option: TerminalOption) -> jax.Array:
     value = read_prices.function(solve_forward.function(shifted_vol(model), market), market, option)
     rules = [*model_rules(model), *market_rules(market), *contract_of(option).all_rules()]
-    valid = all_hold([*rules, _in_reach(option.maturity)]) & ~pays_cash_by(market, option.maturity)
+    valid = all_hold([*rules, _in_reach(option.maturity)])
     return nan_unless(valid, value)

@@ -15,7 +15,7 @@ from ivi_jax.calibration.parametric.descent import MOST_ITERATIONS, descend
 from ivi_jax.calibration.parametric.uncertainty import restore_objective
 from ivi_jax.calibration.result import Calibration, quotes_at_optimum
 from ivi_jax.checks.errors import warn
-from ivi_jax.market import Market
+from ivi_jax.market import Market, ex_dividend_times
 from ivi_jax.models.base import Model, model_as_arrays, process_of
 from ivi_jax.models.local_stochastic import LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
@@ -106,11 +106,12 @@ class _LocalVolRefit(Refit):
         return _with_surface(self._model_of(vol, surface.market, clock), vol, surface.market)
 
     def compressible(self, times: np.ndarray) -> np.ndarray:
-        """Up to the last expiry by then, if any.
+        """Up to the last expiry by then, if any, and never past a cash dividend.
 
         An expiry inside the period loses too few days, which bends the variance up to the next one.
         """
         expiries = np.asarray(self.vol.times)
+        times = np.minimum(times, ex_dividend_times(self.market).min(initial=np.inf))
         passed = np.searchsorted(expiries, times, side="right")
         return np.where(passed > 0, expiries[passed - 1], times)
 

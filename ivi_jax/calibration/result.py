@@ -125,7 +125,8 @@ class Calibration:
         if self.surface is None:
             return {"format": FORMAT, "version": 1, **fields}
         fields |= as_record({"repricing": self.repricing, "method": self._method})
-        return {"format": FORMAT, "version": 2, **fields, "surface": surface_record(self.surface)}
+        fields["surface"] = surface_record(self.surface)
+        return {"format": FORMAT, "version": 3 if self.market.cash_dividends else 2, **fields}
 
     def to_frame(self) -> Any:
         """A pandas frame of `expiries`, a row each. `surface.to_frame()` has the quotes."""

@@ -1,4 +1,8 @@
-"""The file format of a calibration. Version 2 is version 1 with the quotes and the method."""
+"""The file format of a calibration.
+
+Version 2 adds the quotes and the method to version 1, and version 3 the market's cash dividends. A
+fit is written in the oldest version that holds it.
+"""
 
 import datetime
 import json
@@ -24,7 +28,7 @@ from ivi_jax.request.records import as_record, build_market, build_typed
 
 FORMAT = "ivi-jax calibration"
 LARGEST_FILE = 250_000_000
-_VERSIONS = 1, 2
+_VERSIONS = 1, 2, 3
 _LISTS = "at_bounds", "undetermined", "expiries", "notes"
 _OF_PARAMETERS = "errors", "weights", "bounds", "fixed", "feller", "anchor", "pull", "smoothing"
 _METHOD_KEYS: dict[type, tuple[str, ...]] = {
@@ -55,7 +59,7 @@ def read_record(path: PathLike) -> Mapping[str, Any]:
     if not isinstance(record, Mapping) or record.get("format") != FORMAT:
         raise InputError(f'{path} is not a saved calibration: it lacks "format": "{FORMAT}"')
     if (found := record.get("version")) not in _VERSIONS:
-        known = " and ".join(map(str, _VERSIONS))
+        known = f"{_VERSIONS[0]} to {_VERSIONS[-1]}"
         raise InputError(f"{path} has format version {found!r}; this release reads {known}")
     return record
 

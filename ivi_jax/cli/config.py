@@ -58,12 +58,16 @@ def load_config(arguments: argparse.Namespace) -> Config:
     for name, value in vars(arguments).items():
         section, dot, key = name.partition(".")
         if dot and value is not None:
-            is_table = isinstance(value, list) and isinstance(value[0], tuple)
+            is_table = isinstance(value, list) and all(isinstance(x, tuple) for x in value)
             if is_table and len(dict(value)) < len(value):
                 raise InputError(f"--{key} gives one name twice")
             flags[section][key] = dict(value) if is_table else value
     if cash := flags["market"].get("cash_dividends"):
         flags["market"]["cash_dividends"] = {"times": list(cash), "amounts": list(cash.values())}
+    if isinstance(files := flags["quotes"].get("cash_dividends"), list):
+        if len(files) > 1:
+            raise InputError("--cash-dividends takes one file, or DATE=AMOUNT for each ex-date")
+        flags["quotes"]["cash_dividends"] = files[0]
     config: Config = {section: {} for section in _SECTIONS}
     for layer in [*map(_read, arguments.configs), flags]:
         for section, values in layer.items():

@@ -1,6 +1,7 @@
 """Every setting of the command line: its flag, and its place in a config file."""
 
 import argparse
+import os
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -60,6 +61,10 @@ def named_number(word: str) -> tuple[str, float]:
 def dated_amount(word: str) -> tuple[float, float]:
     time, amount = named_number(word)
     return float(time), amount
+
+
+def amount_or_file(word: str) -> str | tuple[str, float]:
+    return word if "=" not in word or os.path.exists(word) else named_number(word)
 
 
 def named_range(word: str) -> tuple[str, tuple[float | None, float | None]]:
@@ -241,6 +246,13 @@ OPTIONS = (
     Option("quotes", "spot", float, "where the file has none"),
     Option("quotes", "rate", float, "continuous, as a fraction a year; default: from parity"),
     Option("quotes", "dividend", float, "continuous, as a fraction a year; default: from parity"),
+    Option(
+        "quotes",
+        "cash_dividends",
+        amount_or_file,
+        "DATE=AMOUNT or YEARS=AMOUNT for each ex-date, or one FILE of them",
+        many=True,
+    ),
     Option("quotes", "date_order", str, "dmy, mdy or ymd"),
     Option("quotes", "decimal", str, "the decimal mark: . or ,"),
     Option("quotes", "encoding", str, "of text that is not Unicode, such as cp1251"),

@@ -12,7 +12,7 @@ from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.desk.scenarios.moves import Move
 from ivi_jax.desk.scenarios.plan import Batches, Plan, Sampled
 from ivi_jax.desk.scenarios.revaluation import Revaluation
-from ivi_jax.market import DAY
+from ivi_jax.market import DAY, Dividends, Market, ex_dividend_times
 from ivi_jax.products.base import contract_of
 from ivi_jax.runtime.progress import Say
 
@@ -22,6 +22,7 @@ _FARTHEST_SPOT = 2.0  # Fits whose spots differ by this factor are taken to be o
 
 
 def days_between(first: Calibration, later: Calibration) -> int:
+    ends = [ex_dividend_times(fit.market).max(initial=0.0) for fit in (first, later)]
     dates = [quotes_at_optimum(fit)[0].quote_date for fit in (first, later)]
     if dates[0] is None or dates[1] is None:
         raise InputError("to explain a change, both fits need a date: calibrate with --quote-date")
@@ -32,7 +33,10 @@ def days_between(first: Calibration, later: Calibration) -> int:
             f"the fits have spots of {first.market.spot:g} and {later.market.spot:g}: are they of "
             "one underlying?"
         )
-    return (dates[1] - dates[0]).days
+    days = (dates[1] - dates[0]).days
+    if (ends[0] > (days + 0.5) * DAY) != (ends[1] > 0):
+        raise InputError("only one of the fits has cash dividends to come: give them to both")
+    return days
 
 
 def planned_explanation(
@@ -53,9 +57,13 @@ def planned_explanation(
         change = afterwards.book.smile(strikes * shift, maturities - elapsed) - before
         return np.where(maturities > elapsed + DAY / 2, change, 0.0)
 
-    moves = Move(), Move(vol=vol_change), Move(curves=later.market, is_bump=True)
+    curves = later.market.replace(cash_dividends=_revised(old, later.market, elapsed))
+    moves = Move(), Move(vol=vol_change), Move(curves=curves, is_bump=True)
     base, with_vols, with_curves = (plan.at(move) for move in moves)
-    final, step = afterwards.at(Move()), float(later.market.spot - old.spot)
+    final, step = (
+        afterwards.at(Move()),
+        float(later.market.spot - old.spot) + _gone_ex(old, elapsed),
+    )
 
     def explanation(greeks: dict[str, Sampled], say: Say) -> dict[str, Sampled]:
         say("valuing the book on the later day")
@@ -73,6 +81,27 @@ def planned_explanation(
         return {"change": change} | {name: causes[name] for name in CAUSES}
 
     return explanation
+
+
+def _revised(old: Market, later: Market, elapsed: float) -> Dividends | None:
+    """The first day's cash dividends, with the later day's amount for each ex-date that it kept."""
+    if not (old.cash_dividends and later.cash_dividends):
+        return old.cash_dividends
+    is_same = abs(ex_dividend_times(old)[:, None] - ex_dividend_times(later) - elapsed) < DAY / 2
+    revised = is_same @ later.cash_dividends.amounts
+    amounts = np.where(is_same.any(1), revised, old.cash_dividends.amounts)
+    return old.cash_dividends.replace(amounts=amounts)
+
+
+def _gone_ex(old: Market, elapsed: float) -> float:
+    """The cash that went ex between the two days. Its drop was expected, so it is no move."""
+    cash = old.cash_dividends
+    if paid := float((cash.times < elapsed + DAY / 2) @ cash.amounts) if cash else 0.0:
+        warn(
+            f"a dividend of {paid:g} went ex between the two days, so the spot's move is counted "
+            "without its drop. A share's change leaves it out, and no call was exercised for it"
+        )
+    return paid
 
 
 def _fixed_meanwhile(book: Revaluation, elapsed: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.moves import Move, scales_one_path, spot_move
 from ivi_jax.desk.scenarios.plan import Plan
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.settings import Settings
@@ -55,8 +55,8 @@ def planned_ladder(plan: Plan, sticky: str, quantities: np.ndarray) -> Callable[
     rungs = []
     for points, percent in _RUNGS:
         move, scale = Move(vol=points / 100), 1 + percent / 100
-        if sticky == "strike" and percent:
-            move, scale = move._replace(spot=math.log(scale)), 1.0
+        if percent and not scales_one_path(sticky, plan.book.refit.market):
+            move, scale = spot_move(math.log(scale), sticky)._replace(vol=move.vol), 1.0
         rungs.append((plan.at(move, scale), move, scale))
 
     def ladder() -> Ladder:

@@ -12,7 +12,7 @@ from ivi_jax.calibration.result import Calibration
 from ivi_jax.checks.data import is_traced
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.rules import require_choice
-from ivi_jax.desk.greeks import DEFAULT_PATHS, STICKY, held_greeks
+from ivi_jax.desk.greeks import DEFAULT_PATHS, STICKY, InDividends, held_greeks
 from ivi_jax.desk.scenarios.differences import planned_greeks, planned_vega
 from ivi_jax.desk.scenarios.plan import Plan, Sampled
 from ivi_jax.desk.scenarios.revaluation import Revaluation
@@ -37,6 +37,9 @@ def risk(
     Each Greek is for a change of 1. Vega is for all quoted vols together, theta is 365 times the
     change by tomorrow, and `model` is None. Each error includes its bump's bias. It computes in
     float64, and cannot be traced.
+
+    If the fit has cash dividends, `model.cash_dividends` is the derivative in a factor that
+    multiplies them all. For a list of fits, each asset's is in `model.models`.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`.
@@ -99,7 +102,11 @@ def _on_one_asset(
     for index in range(len(products)):
         each = (held[index] if held else {}) | {name: x[index] for name, x in found.items()}
         parts = zip(*(each[name] for name in Greeks._fields[:-1]), strict=True)
-        results.append(Estimate(*(Greeks(*part, model=None) for part in parts)))  # type: ignore[misc]
+        # A product that ends before the first dividend is held in a market without any.
+        cash = each.get("cash_dividends", [0 * x for x in each["price"]])
+        models = [fit.market.cash_dividends and InDividends(x) for x in cash]
+        pairs = zip(parts, models, strict=True)
+        results.append(Estimate(*(Greeks._make([*part, model]) for part, model in pairs)))
     return results
 
 
@@ -115,7 +122,10 @@ def _joint(fits: Fits, found: dict[Any, list[Estimate[Any]]], index: int) -> Est
             return entries
 
         numbers = map(whole, Greeks._fields[:-1], (0, 1, 2, 1, 0, 0))
-        return Greeks._make([*numbers, MultiAsset((), whole("correlation", 2))])
+        cash = zip(fits.each, whole("cash_dividends", 1), strict=True)
+        models: Any = tuple(fit.market.cash_dividends and InDividends(x) for fit, x in cash)
+        models = models if any(models) else ()
+        return Greeks._make([*numbers, MultiAsset(models, whole("correlation", 2))])
 
     return Estimate(greeks(0), greeks(1))
 

@@ -338,8 +338,13 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         strike, sign = self._terms()
         moneyness = jnp.log(today.date.forward / strike)
 
+        def if_exercised(log_ratio: Array, due: Any) -> Array:
+            """log(S / strike): a put is exercised after any dividend that is due."""
+            return log_ratio if due is None else ex_dividend(log_ratio, due * (sign < 0) / strike)
+
         def exercises(date: Array, track: Track) -> jax.Array:
-            depth = jnp.float32(sign) * (jnp.float32(moneyness + track.date.carry) + track.level)
+            log_ratio = jnp.float32(moneyness + track.date.carry) + track.level
+            depth = jnp.float32(sign) * jnp.float32(if_exercised(log_ratio, track.date.due))
             return is_beyond(self._policy(jnp.reshape(date, 1)), depth, track.variance)
 
         def first_so_far(leg: jax.Array, first: jax.Array) -> jax.Array:
@@ -349,7 +354,10 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         never = jnp.full(last.weight.shape, last_leg, jnp.int32)
         leg = jax.lax.fori_loop(jnp.int32(0), never[0], first_so_far, never)
         level = path.date.carry[leg, 0] + jnp.take_along_axis(path.level, leg[None], 0)[0]
-        payoff = strike * jnp.maximum(sign * jnp.expm1(moneyness + level), 0.0)
+        log_ratio = if_exercised(
+            moneyness + level, jax.tree.map(lambda x: x[leg, 0], path.date.due)
+        )
+        payoff = strike * jnp.maximum(sign * jnp.expm1(log_ratio), 0.0)
         now, later = sign * (today.date.forward - strike), payoff * path.date.discount[leg, 0]
         at_once = exercises(np.zeros((), np.int32), today.as_track())
         value = jnp.where(at_once, now, later)

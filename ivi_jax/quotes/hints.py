@@ -68,6 +68,7 @@ class Hints:
     atm: str | None = None
     butterfly: str | None = None
     encoding: str | None = None
+    cash_dividends: Any = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -79,7 +80,7 @@ class Hints:
                 require_type(name, value, str, "text")
             elif name == "encoding":
                 _require_encoding(value)
-            elif name not in ("quote_date", "expiry", "columns"):
+            elif name not in ("quote_date", "expiry", "columns", "cash_dividends"):
                 object.__setattr__(self, name, _checked_number(name, value))
         require_type("columns", self.columns, Mapping, "a table from header to meaning")
         for header, meaning in self.columns.items():

@@ -11,7 +11,7 @@ from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.quotes.cleaning.sense import warn_of_exercise_values, warn_of_nonsense
 from ivi_jax.quotes.cleaning.vols import Terms, clean_vols, drop_duplicates
 from ivi_jax.quotes.curves.coins import are_in_coin
-from ivi_jax.quotes.curves.exercise import AmericanPairs, as_european
+from ivi_jax.quotes.curves.exercise import AmericanPairs, Stock, as_european
 from ivi_jax.quotes.curves.forwards import (
     Curves,
     adopt_forwards,
@@ -21,6 +21,7 @@ from ivi_jax.quotes.curves.forwards import (
 )
 from ivi_jax.quotes.curves.parity import Pairs
 from ivi_jax.quotes.curves.rate_unit import settle_rate_unit
+from ivi_jax.quotes.dividends import read_dividends
 from ivi_jax.quotes.files.sheets import load_sheets
 from ivi_jax.quotes.hints import Hints, Reading, needs
 from ivi_jax.quotes.layouts.layout import has_table, long_table
@@ -45,6 +46,8 @@ def read_quotes(path: Any, **hints: Any) -> Surface:
 
     Hints:
         quote_date, spot, rate, dividend: Where the file lacks them. Rates are fractions.
+        cash_dividends: `Dividends`, a file of them, or amounts by ex-date or by years, as in
+            {"2024-06-14": 0.5}. What they leave of the forwards is a yield.
         expiry: The one expiry of a file that has none, or the one to keep.
         exercise: "american" takes the value of early exercise out of prices; "european" does not.
         price_unit: "currency", or "underlying" for prices in coin.
@@ -149,14 +152,15 @@ def _surface(fields: Fields) -> Surface:
     reading, (maturity, labels) = fields.reading, maturities(fields)
     levels, values, spot, pairs, in_coin = _quotes(fields, maturity)
     times, series = _series(maturity, reading)
+    stock = Stock(spot, read_dividends(reading, labels))
     if pairs is not None and not in_coin:
         settle_rate_unit(fields, values, levels.values, maturity, spot, series[-1])
-    curves = Curves(fields, times, series)
+    curves = Curves(fields, times, series, stock.dividends)
     is_american = pairs is not None and not in_coin and _is_american(fields, spot)
     if pairs is not None and in_coin:
         market = curves.market(spot, None, coin_forwards(pairs))
     elif pairs is not None and is_american:
-        americans = [AmericanPairs.of(x, spot, t) for x, t in zip(pairs, times, strict=True)]
+        americans = [AmericanPairs.of(x, stock, t) for x, t in zip(pairs, times, strict=True)]
         market = curves.market(spot, americans)
     else:
         market = curves.market(spot, pairs)
@@ -170,12 +174,12 @@ def _surface(fields: Fields) -> Surface:
     if in_coin:
         values = values.mapped(lambda price: price * forward * terms.discount)
     elif is_american:
-        values = as_european(spot, terms, values, reading)
+        values = as_european(stock, terms, values, reading)
     elif pairs is not None:
         warn_of_exercise_values(fields, terms, values, spot, series)
     vols, weight = clean_vols(reading, terms, values, series), fields.numbers("weight")
     european = pairs if pairs and not (is_american or in_coin) else []
-    warn_of_nonsense(curves, terms, vols, float(market.spot), european)
+    warn_of_nonsense(curves, terms, vols, market, european, is_american)
 
     rows = np.flatnonzero(reading.kept)
     rows = rows[np.lexsort([strike[rows], maturity[rows]])]

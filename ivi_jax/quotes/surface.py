@@ -18,7 +18,7 @@ from ivi_jax.checks.rules import (
     require_broadcastable,
     require_choice,
 )
-from ivi_jax.market import Market, market_as_arrays, market_rules
+from ivi_jax.market import Market, cash_paid, market_as_arrays, market_rules
 
 MOST_QUOTES = 1_000_000
 HIGHEST_VOL = 10.0
@@ -54,7 +54,7 @@ class Surface:
         strike: In the spot's units.
         maturity: In years from the day of the quotes.
         implied_vol: The mid vols: 0.2 is 20%.
-        market: The spot and the rates.
+        market: The spot, the rates and any cash dividends. Vols are Black's, at its forwards.
         bid_vol, ask_vol: The vols of the bids and the asks, if there are any.
         weight: Each quote's weight in a fit. By default they are equal.
         labels, notes, dropped, quote_date: What `read_quotes` found out.
@@ -92,11 +92,6 @@ class Surface:
         if self.quote_date is not None:
             require_choice("the type of quote_date", type(self.quote_date), (datetime.date,))
         market = market_as_arrays(self.market)
-        if market.cash_dividends is not None:
-            raise InputError(
-                "a Surface takes no cash_dividends, since they leave no Fourier price or forward "
-                "equation to fit by: give their yield as dividend"
-            )
         vol = arrays["implied_vol"]
         allowed = f"above 0 and at most {HIGHEST_VOL:g} (a fraction, not a percent)"
         enforce(
@@ -108,6 +103,7 @@ class Surface:
                 *market_rules(market),
             ]
         )
+        require_cash_below_spot(market, float(arrays["maturity"].max(initial=0.0)))
         for name, array in arrays.items():
             flat = np.broadcast_to(array, shape).flatten()
             flat.flags.writeable = False
@@ -145,6 +141,14 @@ def surface_columns(surface: Surface) -> dict[str, Any]:
     columns |= {"years": surface.maturity, "spot": surface.market.spot * np.ones(len(surface))}
     names = "forward", "discount", "strike", "bid_vol", "ask_vol", "implied_vol", "weight"
     return columns | {name: x for name in names if (x := getattr(surface, name)) is not None}
+
+
+def require_cash_below_spot(market: Market, maturity: float) -> None:
+    if (paid := cash_paid(market, np.asarray(maturity))) >= market.spot:
+        raise InputError(
+            f"the cash dividends up to the last expiry are worth {paid:g}, which leaves nothing "
+            f"of a spot of {market.spot:g}: are they in another unit, such as cents?"
+        )
 
 
 def require_few_enough(count: int) -> None:

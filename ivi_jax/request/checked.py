@@ -9,7 +9,7 @@ from ivi_jax.checks.data import Array, Numeric, as_array, is_traced, known_value
 from ivi_jax.checks.errors import InputError
 from ivi_jax.checks.memory import require_memory
 from ivi_jax.checks.rules import enforce, require_count, schedule
-from ivi_jax.market import Dividends, Market, market_as_arrays, market_rules
+from ivi_jax.market import Market, market_as_arrays, market_rules, with_first_dividends
 from ivi_jax.models.base import Model, model_as_arrays, model_rules, process_of
 from ivi_jax.multi_market import AnyMarket, MultiMarket, markets_as_arrays, with_each
 from ivi_jax.products.base import Product, position_of, product_as_arrays
@@ -95,8 +95,7 @@ def _without_later_dividends(market: AnyMarket, dates: Array | list[Any]) -> Any
     if is_traced((times, known)):
         return market
     count = int((times * (1 - same_time()) <= max(x.max(initial=0.0) for x in known)).sum())
-    kept = Dividends(cash.times[:count], cash.amounts[:count])
-    return market.replace(cash_dividends=kept if count else None)
+    return with_first_dividends(market, count)
 
 
 def _on_a_grid(

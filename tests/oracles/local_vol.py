@@ -1,7 +1,8 @@
 """Prices under a local vol by the backward equation, sharing no code with the library's engines.
 
 It takes steps of TR-BDF2, which damps a payoff's jumps, on a mesh in log S that is densest at the
-spot. Barriers are the mesh's ends, and any other jump lies midway between two nodes.
+spot. Barriers are the mesh's ends, and any other jump lies midway between two nodes. At a cash
+dividend the values are read at the lower spot.
 """
 
 import numpy as np
@@ -21,10 +22,12 @@ def by_backward_equation(model, product, market):
     spots, values = np.exp(logs), _payoff(product, logs)
     exercise, own = values.copy(), np.asarray(model.vol.times)
     times = np.r_[dates[-1] * np.linspace(0, 1, _STEPS + 1) ** 2, dates, own[own < dates[-1]]]
-    times = np.unique(times.round(12))
+    cash = market.cash_dividends or ivi.Dividends([], [])
+    ex_dates, amounts = np.asarray(cash.times), np.asarray(cash.amounts)
+    times = np.unique(np.r_[times, ex_dates[ex_dates < dates[-1]]].round(12))
     rates, carries = (
         np.diff(np.log(x)) / np.diff(times)
-        for x in (1 / market.discount(times), market.forward(times))
+        for x in (1 / market.discount(times), market.replace(cash_dividends=None).forward(times))
     )
     rows = np.searchsorted(own[:-1], (times[1:] + times[:-1]) / 2)
     variances = np.asarray(model.vol(own[:, None], spots)) ** 2
@@ -33,6 +36,12 @@ def by_backward_equation(model, product, market):
             for number in np.flatnonzero(abs(dates - times[step + 1]) < 1e-11):
                 called = _share_above(logs, product.trigger)
                 values = called * (1 + (number + 1) * product.coupon) + (1 - called) * values
+        for amount in amounts[abs(ex_dates - times[step + 1]) < 1e-11]:
+            values = np.interp(spots - amount, spots, values)
+            if isinstance(product, ivi.Barrier) and product.kind.startswith("up"):
+                values[-1] = 0
+            if isinstance(product, ivi.American):
+                values = np.maximum(values, exercise)
         generator = _generator(spots, variances[rows[step]], carries[step], rates[step])
         values = _step(generator, values, times[step + 1] - times[step])
         if isinstance(product, ivi.American):

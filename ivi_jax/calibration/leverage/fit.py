@@ -29,12 +29,14 @@ from ivi_jax.checks.rules import (
     require_number,
     require_type,
 )
+from ivi_jax.market import Market, ex_dividend_times
 from ivi_jax.models.base import model_as_arrays, model_rules, process_of, without_tables
 from ivi_jax.models.heston import Heston
 from ivi_jax.models.local_stochastic import FIRST_STEPS, LocalStochasticVol
 from ivi_jax.models.local_vol import LocalVol
 from ivi_jax.montecarlo.random.noise import require_key, seed_of
 from ivi_jax.quotes.surface import Surface
+from ivi_jax.request.schedule import same_time
 from ivi_jax.runtime.progress import time_left
 from ivi_jax.runtime.threads import side_by_side, with_one_blas_thread
 
@@ -115,7 +117,8 @@ def calibrate_leverage(
     with jax.enable_x64(True):
         first, *keys, last = jax.random.split(key, corrections + 2)
         (problem, coefficients), reprice = restore_problem(surface, method), _repricer(local)
-        times = _own_grid(expiries := np.asarray(problem.blank.times))
+        expiries = np.asarray(problem.blank.times)
+        times = _own_grid(expiries, ex_dividend_times(surface.market))
         say(f"moving {particles:,} particles over {len(times)} steps")
         blank = _without_leverage(variance, local, times)
         model, _ = side_by_side(
@@ -200,19 +203,22 @@ def _moderate_heston(surface: Surface) -> Calibration:
         "sigma": (None, 12 * math.sqrt(last)),
         "rho": (-0.9, 0.9),
     }
-    return calibrate(surface, bounds=bounds)
+    # Only the smiles matter, so cash dividends need not be refused: the leverage allows for them.
+    smiles = dataclasses.replace(surface, strike=surface.strike / surface.forward, market=Market())
+    return calibrate(smiles, bounds=bounds)
 
 
-def _own_grid(expiries: np.ndarray) -> np.ndarray:
-    """The leverage's step ends. They include each expiry, and steps lengthen as time goes on."""
+def _own_grid(expiries: np.ndarray, ex_dividend: np.ndarray) -> np.ndarray:
+    """The leverage's step ends, through each expiry and dividend. They thin out with time."""
 
     def count(years: np.ndarray) -> np.ndarray:
         early = FIRST_STEPS / np.maximum(years, expiries[0])
         late = np.maximum(years, 1.0)
         return np.maximum(early, _STEPS_A_YEAR / (late * np.minimum(late, 2.0)))
 
-    parts = []
-    for start, end in zip(np.r_[0.0, expiries], expiries, strict=False):
+    is_apart = (abs(ex_dividend[:, None] / expiries - 1) > same_time()).all(1)
+    parts, ends = [], np.union1d(expiries, ex_dividend[is_apart & (ex_dividend < expiries[-1])])
+    for start, end in zip(np.r_[0.0, ends], ends, strict=False):
         fine = start + (end - start) * np.linspace(0, 1, 257) ** 2
         steps = np.r_[0.0, np.cumsum(count((fine[1:] + fine[:-1]) / 2) * np.diff(fine))]
         even = np.linspace(0, steps[-1], max(math.ceil(steps[-1] - 1e-6), 1) + 1)[1:-1]

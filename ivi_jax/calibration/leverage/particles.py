@@ -20,7 +20,7 @@ from ivi_jax.numerics.loops import lean_scan
 from ivi_jax.numerics.stable import safe_sqrt
 from ivi_jax.products.point import Likelihood
 from ivi_jax.request.request import Request
-from ivi_jax.request.schedule import Schedule
+from ivi_jax.request.schedule import Schedule, same_time
 from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.runtime.fusion import stored
 from ivi_jax.runtime.programs import program
@@ -49,11 +49,14 @@ def leverage_by_particles(
     table, stream = model.leverage, Stream(PseudoRandom.first(seed, particles))
     times = jnp.asarray(table.times)[None]
     grid = TimeGrid.through(times)
+    if (cash := market.cash_dividends) is not None:  # Each has a step that ends on it.
+        legs = jnp.searchsorted(times[0, :-1], cash.times * (1 - same_time()))
+        grid = grid.replace(ex_dividend=(legs[None],))
     request = Request(model, market, (), Schedule(times), grid)
     walk = plan_walk(request, IviStepper(Ivi()), heavy=jnp.zeros(1, bool)).walker
     walk, leverage = walk._replace(is_weighted=True), cast(Leverage, walk.asset.diffusion)
 
-    forwards, (lengths,) = jnp.log(walk.legs.date.forward[:, 0]), grid.lengths()
+    forwards, (lengths,) = jnp.log(market.forward(times[0]))[:, None], grid.lengths()
     targets = mean_squares(local_vol, table.times, lengths)
     at_the_money = jax.vmap(spline)(
         targets, place_of(table, forwards[:, 0] - jnp.log(table.centre))
@@ -72,10 +75,11 @@ def leverage_by_particles(
             constants.slope * state.variance + constants.level,
             cast(Likelihood, point.likelihood).ratio,
         )
-        rough = jnp.sqrt(leverage.variance_factor(guess, point.log_spot))
+        start = point.log_spot + (0.0 if leg.cash is None else walk.drop(leg.cash, point.log_spot))
+        rough = jnp.sqrt(leverage.variance_factor(guess, start))
         spread, carry = rough * safe_sqrt(alpha / 2), leg.date.carry - point.date.carry
         normal = stream.shock_noise(leg.number).normal
-        middle = point.log_spot + carry / 2 + spread * (normal - spread / 2)
+        middle = start + carry / 2 + spread * (normal - spread / 2)
         counts = _histogram(leverage.place(middle)[0], weight[0], len(score))
         spent = leverage.place(middle + leg.correlation * rough * constants.sigma)
         totals = _histogram(spent[0], (weight * alpha / leg.length)[0], len(score))

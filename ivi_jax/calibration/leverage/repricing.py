@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ivi_jax.analytic.dupire import CELLS, Lattice, Masses, lattice_for
+from ivi_jax.analytic.dupire import CELLS, Frame, Lattice, Masses, lattice_for
 from ivi_jax.calibration.local.local_vol import surface_vegas
 from ivi_jax.calibration.local.surface_fit import vols_of
 from ivi_jax.calibration.result import Repricing
 from ivi_jax.models.local_stochastic import LocalStochasticVol
-from ivi_jax.models.table import SpotTable, mean_squares, place_of, spline
+from ivi_jax.models.table import SpotTable, mean_squares
 from ivi_jax.montecarlo.estimators.blocks import Work, mean_of_samples
 from ivi_jax.montecarlo.paths.leg import Arrival
 from ivi_jax.montecarlo.paths.plan import plan_walk
@@ -43,7 +43,7 @@ class _Inputs(NamedTuple):
     seed: Any
     request: Request  # Its dates are those of the hedge, which include the expiries.
     local_vol: SpotTable
-    moneyness: Annotated[Any, "quote"]
+    strike: Annotated[Any, "quote"]
     date: Annotated[Any, "quote"]
 
 
@@ -52,8 +52,8 @@ class Repricer:
 
     def __init__(self, surface: Surface, target: np.ndarray, local_vol: SpotTable) -> None:
         self.surface, self.target, self.local_vol = surface, target, local_vol
-        self.moneyness = surface.strike / surface.forward
-        scores = abs(np.log(self.moneyness)) / (surface.implied_vol * np.sqrt(surface.maturity))
+        deviations = surface.implied_vol * np.sqrt(surface.maturity)
+        scores = abs(np.log(surface.strike / surface.forward)) / deviations
         self.near = scores <= max(NEAR, scores.min())
 
     def __call__(self, key: jax.Array, model: LocalStochasticVol, paths: int) -> Measurement:
@@ -73,7 +73,7 @@ class Repricer:
         surface = self.surface
         dates = _hedge_dates(np.asarray(model.leverage.times), np.unique(surface.maturity))
         request = request_for_paths(model, dates, surface.market)
-        of_quotes = self.moneyness, np.searchsorted(dates, surface.maturity)
+        of_quotes = surface.strike, np.searchsorted(dates, surface.maturity)
         inputs = _Inputs(seed_of(key), request, self.local_vol, *of_quotes)
         work = Work(blocks, BLOCK, request.grid.step_count)
         return tuple(map(np.asarray, mean_of_samples(_samples, inputs, work)))
@@ -96,13 +96,15 @@ def _samples(inputs: _Inputs, blocks: jax.Array) -> Annotated[jax.Array, "2 quot
 
 
 def _levels(inputs: _Inputs, block: jax.Array) -> Annotated[jax.Array, "date path"]:
-    """log(S / forward) on each hedge date. Legs that end on no such date write to a spare row."""
+    """The log of the lattice's martingale on each hedge date. Other legs write to a spare row."""
     walk = plan_walk(inputs.request, stepper_for("ivi", inputs.request.process.dynamics()))
     (places,) = walk.grid.places
     rows = jnp.full(walk.grid.leg_count, len(places)).at[places].set(jnp.arange(len(places)))
 
     def observe(levels: jax.Array, arrival: Arrival, _: Any, row: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_slice_in_dim(levels, arrival.point.as_track().level, row, 0)
+        track = arrival.point.as_track()
+        level = track.level if track.paid is None else jnp.log(jnp.exp(track.level) + track.paid)
+        return jax.lax.dynamic_update_slice_in_dim(levels, level, row, 0)
 
     source = PseudoRandom(inputs.seed, block * BLOCK + jnp.arange(BLOCK, dtype=jnp.uint32))
     blank = jnp.zeros((len(places) + 1, BLOCK), jnp.float32)
@@ -110,11 +112,10 @@ def _levels(inputs: _Inputs, block: jax.Array) -> Annotated[jax.Array, "date pat
 
 
 def _time_values(inputs: _Inputs, levels: jax.Array) -> Annotated[jax.Array, "2 quote"]:
-    table, (ends,) = inputs.local_vol, inputs.request.schedule.dates
+    table, market, (ends,) = inputs.local_vol, inputs.request.market, inputs.request.schedule.dates
     lattice, lengths = lattice_for(table), jnp.diff(ends, prepend=0.0)
-    forwards = inputs.request.market.forward(ends - lengths / 2)
-    places = place_of(table, jnp.log(lattice.nodes * forwards[:, None] / table.centre))
-    variances = lengths[:, None] * jax.vmap(spline)(mean_squares(table, ends, lengths), places)
+    each = mean_squares(table, ends, lengths), Frame.between(market, ends - lengths, ends)
+    variances = lengths[:, None] * jax.vmap(lambda *x: lattice.local_variances(table, *x))(*each)
 
     def on_date(before: Any, given: Any) -> tuple[Any, jax.Array]:
         (gains, cells, spots), (level, variance) = before, given
@@ -126,7 +127,9 @@ def _time_values(inputs: _Inputs, levels: jax.Array) -> Annotated[jax.Array, "2 
 
     today = jnp.zeros(CELLS), lattice.cell_of(0 * levels[0]), jnp.ones_like(levels[0])
     values = jax.lax.scan(on_date, today, (levels, variances))[1]
-    return jax.vmap(lambda x: lattice.read(x, inputs.moneyness, inputs.date), 1)(values)
+    frame, forward = Frame.at(market, ends[inputs.date]), market.forward(ends[inputs.date])
+    quotes = frame, inputs.strike, inputs.strike < forward, inputs.date
+    return jax.vmap(lambda x: lattice.read(x, *quotes), 1)(values) / forward
 
 
 def _histogram(cells: jax.Array, weights: jax.Array) -> Masses:

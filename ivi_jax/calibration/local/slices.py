@@ -13,9 +13,9 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ivi_jax.analytic.black import implied_deviation
-from ivi_jax.analytic.dupire import Lattice, Masses, lattice_for
+from ivi_jax.analytic.dupire import Frame, Lattice, Masses, lattice_for
 from ivi_jax.checks.data import Array
-from ivi_jax.models.table import SpotTable, place_of, spline
+from ivi_jax.models.table import SpotTable
 from ivi_jax.quotes.surface import Surface
 
 COEFFICIENTS = 22
@@ -35,22 +35,24 @@ class Slice(NamedTuple):
     """The data of one expiry's least squares. Spare slots hold quotes of no weight."""
 
     lengths: Annotated[Array, "step"]  # Spare steps are empty.
-    offsets: Annotated[Array, "step"]  # log(forward / the table's centre)
+    frames: Annotated[Frame, "step"]
     basis: Annotated[Array, "node coefficient"]
     probes: Annotated[Array, "coefficient node"]  # Interpolates a row at the splines' peaks.
     bends: Annotated[Array, "penalty coefficient"]
     changes: Annotated[Array, "penalty coefficient"]
     calm: Annotated[Array, "2"]  # The range in which a coefficient pays no penalty.
     maturity: Array
+    at_expiry: Frame  # In units of the forward.
     moneyness: Annotated[Array, "slot"]
     vol: Annotated[Array, "slot"]
     precision: Annotated[Array, "slot"]  # 1 / the quote's tolerance in vol.
 
     def coarse(self) -> "Slice":
         """This slice with its time steps merged in fours, for a quick first descent."""
-        lengths, offsets = self.lengths.reshape(-1, 4).sum(1), self.offsets.reshape(-1, 4).mean(1)
+        lengths = self.lengths.reshape(-1, 4).sum(1)
         spare = 0, _MOST_STEPS - len(lengths)
-        return self._replace(lengths=np.pad(lengths, spare), offsets=np.pad(offsets, spare))
+        frames = Frame(*(np.pad(x.reshape(-1, 4).mean(1), spare, "edge") for x in self.frames))
+        return self._replace(lengths=np.pad(lengths, spare), frames=frames)
 
 
 class Past(NamedTuple):
@@ -78,9 +80,8 @@ def make_slice(
     maturity, deviation = surface.maturity[quotes[0]], deviation_at_the_money(surface, quotes)
     since = 0.0 if earlier is None else surface.maturity[earlier[0]]
     spent = 0.0 if earlier is None else deviation_at_the_money(surface, earlier) ** 2
-    forward = surface.market.forward(maturity)
+    forward, frame = surface.market.forward(maturity), Frame.at(surface.market, maturity)
     times = _step_times(since, maturity)
-    middles = surface.market.forward((times[1:] + times[:-1]) / 2)
 
     def score(spot: Array) -> np.ndarray:
         return np.arcsinh(np.log(spot / forward) / deviation)
@@ -97,13 +98,14 @@ def make_slice(
     slots = _FEWEST_SLOTS * 4 ** max(math.ceil(math.log(len(quotes) / _FEWEST_SLOTS, 4)), 0)
     return Slice(
         lengths=np.diff(times),
-        offsets=np.log(middles / table.centre),
+        frames=Frame.between(surface.market, times[:-1], times[1:]),
         basis=_basis(nodes, peaks),
         probes=_interpolation(nodes, peaks),
         bends=smoothing * _BEND / gap**1.5 * np.diff(identity, 2, axis=0),
         changes=np.vstack([levels, tilts]) * (1.0 if since else 0.01),
         calm=np.log([_CALM[0] * min(level, recent), max(_CALM[1] * max(level, recent), _HIGHEST)]),
         maturity=maturity,
+        at_expiry=frame._replace(forward=frame.forward / forward),
         moneyness=np.resize(surface.strike[quotes] / forward, slots),
         vol=np.resize(surface.implied_vol[quotes], slots),
         precision=np.pad(precision, (0, slots - len(quotes))),
@@ -137,16 +139,15 @@ def solve(
 ) -> tuple[jax.Array, jax.Array, Past]:
     """The residuals whose squares the fit sums, the vols, and what the next expiry starts from."""
     lattice, logs = lattice_for(table), jnp.matmul(expiry.basis, coefficients)
-    squares, log_nodes = jnp.exp(2 * logs), jnp.log(lattice.nodes)
+    squares = jnp.exp(2 * logs)
 
-    def advance(masses: Masses, length: jax.Array, offset: jax.Array) -> Masses:
-        variances = spline(squares, place_of(table, log_nodes + offset))
-        return lattice.advance(masses, length * variances)
+    def advance(masses: Masses, length: jax.Array, frame: Frame) -> Masses:
+        return lattice.advance(masses, length * lattice.local_variances(table, squares, frame))
 
     def step(masses: Masses, given: Any) -> tuple[Masses, None]:
         return jax.lax.cond(given[0] > 0, advance, lambda masses, *_: masses, masses, *given), None
 
-    masses = jax.lax.scan(step, past.masses, (expiry.lengths, expiry.offsets))[0]
+    masses = jax.lax.scan(step, past.masses, (expiry.lengths, expiry.frames))[0]
     vols = _implied_vols(lattice, masses, expiry)
     errors = expiry.precision * (vols - expiry.vol)
     residuals = [
@@ -159,8 +160,8 @@ def solve(
 
 
 def _implied_vols(lattice: Lattice, masses: Masses, expiry: Slice) -> jax.Array:
-    scale = jnp.sqrt(expiry.moneyness)
-    value = lattice.read(lattice.time_values(masses), expiry.moneyness) / scale
-    value = jnp.clip(value, 1e-100, jnp.minimum(scale, 1 / scale) * (1 - 1e-12))
-    side = jnp.where(expiry.moneyness >= 1, 1.0, -1.0)
+    scale, is_put = jnp.sqrt(expiry.moneyness), expiry.moneyness < 1
+    value = lattice.read(lattice.time_values(masses), expiry.at_expiry, expiry.moneyness, is_put)
+    value = jnp.clip(value / scale, 1e-100, jnp.minimum(scale, 1 / scale) * (1 - 1e-12))
+    side = jnp.where(is_put, -1.0, 1.0)
     return implied_deviation(value, -jnp.log(expiry.moneyness), side) / jnp.sqrt(expiry.maturity)

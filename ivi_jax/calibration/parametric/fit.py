@@ -37,6 +37,12 @@ def fit_parameters(surface: Surface, options: FitOptions) -> Calibration:
     fixed = {} if options.fixed is None else options.fixed
     require_type("fixed", fixed, Mapping, "a dictionary from parameter to value")
     fitting = require_fitting(options.model or Heston)
+    if surface.market.cash_dividends is not None:
+        name = (options.model or (Heston if start is None else type(start))).__name__
+        raise InputError(
+            f"{name} has no Fourier price under cash dividends, so it cannot be fitted with them: "
+            "use --model local-vol or lsv (model=LocalVol or calibrate_leverage in Python)"
+        )
     if start is None:
         guesses = fitting.guesses(first_guess(surface, fixed))
     else:

@@ -31,7 +31,7 @@ _OF_LEVERAGE = "heston", "mixing", "particles", "paths", "corrections", "seed"
 
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
-    require_destinations(arguments)
+    require_destinations(arguments, config["quotes"].get("cash_dividends"))
     options = _options(config)
     leverage = _leverage_options(options)
     if config["market"] and not isinstance(config["market"].get("dividend"), dict):

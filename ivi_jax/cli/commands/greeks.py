@@ -2,6 +2,8 @@
 
 import argparse
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -37,11 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
     if sticky == "strike":
         saved, options = fits_of(arguments, job, "Greeks under sticky strike")
         estimate = risk(job.key, saved, product, **options)
-        units = {
-            name: "per 1 of every quoted vol" if name.startswith("vega") else unit
-            for name, unit in units.items()
-            if not name.startswith("d_") or name.startswith("d_correlation")
-        }
+        units = _units_of_risk(units, job.names(), saved)
     else:
         job, simulated = with_grid(job, product), functools.partial(greeks, sticky=sticky)
         estimate = simulated(job.key, job.model, product, job.market, **job.options)
@@ -72,3 +70,16 @@ def run(arguments: argparse.Namespace) -> int:
         labels = [expiry.label for expiry in vegas.fit.expiries]
         draw_vegas(arguments.plot, labels, BANDS, vegas.by_band(), *vegas.by_expiry())
     return 0
+
+
+def _units_of_risk(units: dict[str, str], names: Sequence[str], fits: Any) -> dict[str, str]:
+    """`risk` has no derivatives in a model's parameters, but has that in any cash dividends."""
+    own = {
+        name: "per 1 of every quoted vol" if name.startswith("vega") else unit
+        for name, unit in units.items()
+        if not name.startswith("d_")
+    }
+    for name, fit in zip(names, fits, strict=True) if names else [("", fits)]:
+        if fit.market.cash_dividends:
+            own[f"d_cash_dividends_{name}".rstrip("_")] = "per 1 of a factor on them all"
+    return own | {name: unit for name, unit in units.items() if name.startswith("d_correlation")}

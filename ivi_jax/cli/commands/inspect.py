@@ -11,6 +11,7 @@ from ivi_jax.cli.destinations import require_destinations
 from ivi_jax.cli.reports.fit_report import show_account
 from ivi_jax.cli.reports.output import show_json, show_line, show_table
 from ivi_jax.cli.reports.tables import write_csv
+from ivi_jax.market import growth
 from ivi_jax.quotes.hints import Hints, Reading
 from ivi_jax.quotes.reader import read_surface
 from ivi_jax.quotes.surface import Surface, surface_columns
@@ -21,7 +22,7 @@ _MOST_LISTED = 3
 
 def run(arguments: argparse.Namespace) -> int:
     reading = Reading(build(Hints, load_config(arguments)["quotes"], "[quotes]"))
-    require_destinations(arguments)
+    require_destinations(arguments, reading.hints.cash_dividends)
     try:
         surface = read_surface(arguments.quotes, reading)
     except InputError:
@@ -78,7 +79,7 @@ def _expiries(surface: Surface) -> dict[str, Any]:
         "forward": forward,
         "discount": discount,
         "rate": -np.log(discount) / times,
-        "yield": -np.log(discount * forward / surface.market.spot) / times,
+        "yield": -np.log(discount * growth(surface.market, times)) / times,
         "quotes": counts,
         "vol at the money": list(map(_vol_at_the_money, times, forward, strikes, vols)),
     }

@@ -40,7 +40,10 @@ def run(arguments: argparse.Namespace, job: Job, assets: Assets, book: BookRepor
     numbers = error_columns({_heading(label): x for label, x in greeks.items()})
     on = {"underlying": [*("/".join(trade.names) for trade in trades), ""]}
     document = {"assets": assets_as_json(assets), "simulation": job.options, "sticky": sticky}
-    document |= {"units": JOINT_UNITS, "bias": _BIAS}
+    units = dict(JOINT_UNITS)
+    if not any(fit.market.cash_dividends for fit in names.fits.values()):
+        del units["cash_dividends"]
+    document |= {"units": units, "bias": _BIAS}
     more = {"quote_vegas": vegas.as_json()} if samples else {}
     if book.write(arguments, descriptions(trades) | on, numbers, document | more):
         return 0
@@ -50,7 +53,7 @@ def run(arguments: argparse.Namespace, job: Job, assets: Assets, book: BookRepor
         _show_by_name(
             {x: own for x, own in greeks.items() if len({*x[1:]}) == count}, title, trades
         )
-    book.show_units(JOINT_UNITS)
+    book.show_units(units)
     if any(len(trade.names) == 1 for trade in trades):
         show_line("a trade on one name is discounted on that name's own curve")
     show_line(f"sticky {sticky}: {STICKY[sticky]}")
@@ -75,4 +78,5 @@ def _show_by_name(greeks: dict[tuple[str, ...], Any], title: str, trades: list[T
             cells = {greek: with_error(x.value[index], x.stderr[index]) for greek, x in own.items()}
             rows.append({title: "/".join(names), "name": name} | cells)
     if rows:
-        show_table({heading: [row[heading] for row in rows] for heading in rows[0]})
+        headings = dict.fromkeys(heading for row in rows for heading in row)
+        show_table({heading: [row.get(heading, "") for row in rows] for heading in headings})

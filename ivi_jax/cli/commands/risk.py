@@ -80,12 +80,13 @@ def _on_one_name(arguments: argparse.Namespace, job: Job, table: BookReport, spo
     if risk.explanation:
         extras["explain"] = ExplainReport(descriptions(table.trades), *risk.explanation)
     numbers = error_columns(in_units(risk.greeks, spot)) | risk.bias.columns()
+    units = {name: unit for name, unit in UNITS.items() if name in numbers}
     document = {
         "model": without_tables(job.model),
         "market": job.market,
         "simulation": job.options,
         "sticky": sticky,
-        "units": UNITS,
+        "units": units,
         "bias": risk.bias.method,
     } | {name: extra.as_json() for name, extra in extras.items()}
     causes = extras["explain"].columns() if "explain" in extras else {}
@@ -93,7 +94,7 @@ def _on_one_name(arguments: argparse.Namespace, job: Job, table: BookReport, spo
         show_line(describe(job.model))
         show_line(describe(job.market) + f", on {table.today}" * bool(table.today))
         table.show({}, numbers, [name for name in (*UNITS, "bias") if name in numbers])
-        table.show_units(UNITS)
+        table.show_units(units)
         show_line(f"sticky {sticky}: {STICKY[sticky]}")
         show_line(f"bias: {risk.bias.method}")
         for extra in extras.values():

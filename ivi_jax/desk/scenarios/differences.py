@@ -6,13 +6,15 @@ out their bias.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.moves import Move, scales_one_path, spot_move
 from ivi_jax.desk.scenarios.plan import Batches, Later, Plan, Sampled
-from ivi_jax.market import DAY
+from ivi_jax.market import DAY, Market, cash_paid, ex_dividend_times
 from ivi_jax.numerics.smoothness.operations import JUMP
+from ivi_jax.products.base import Contract, Leeway
 
 # Bumps of the spot, as shares of a trade's leeway: for a payoff that jumps, for one that does not,
 # and for one that is priced from the smile, with no noise.
@@ -22,7 +24,7 @@ _DECAY = 4.0  # Each term of a difference's error is about _DECAY (bump / leeway
 REACH = 1.5  # `Move.reach`. At any expiry, it exceeds the bumps of the trades that end by then.
 # Vega's bump, as a share of the vol. Rho's moves the last forward by this many standard deviations.
 VOL_SHARE = 0.07
-_MOST_RATE = 0.02
+_MOST_RATE, _CASH_BUMPS = 0.02, (0.02, 0.2)
 _BUMP = Move(is_bump=True)
 # Theta's `Move.window`: its least and most days, and its share of a trade's leeway in time.
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _WINDOW_SHARE = 2.0, 40.0, 0.9
@@ -32,22 +34,25 @@ _HALF_WIDTH = 0.25  # Theta's central difference reaches this share of the windo
 def planned_greeks(plan: Plan, sticky: str) -> Callable[[], dict[str, Sampled]]:
     """Add the Greeks' moves to `plan`. The function returned gives them once it is evaluated.
 
-    They are each trade's price, delta, gamma, vega, theta and rho, each for a change of 1.
+    They are each trade's price, delta, gamma, vega, theta and rho, each for a change of 1. With
+    cash dividends there is also the derivative in a factor that multiplies them all.
     """
     book, market = plan.book, plan.book.refit.market
     vols = _vols_at_the_money(plan)
-    leeways = [x.leeway(market, vol) for x, vol in zip(book.parts, vols, strict=True)]
+    leeways = [_leeway(x, market, vol) for x, vol in zip(book.parts, vols, strict=True)]
     spot_leeway, time_leeway = np.transpose(leeways)
     price = plan.at(Move())
     in_spot = _in_spot(plan, sticky, spot_leeway)
-    vega, rho = _vega(plan, vols), _rho(plan, vols)
     compressible = np.where(book.is_exact, 0.0, book.refit.compressible(time_leeway))
     theta = _central(plan, *theta_moves(compressible), DAY / 2)
+    slopes = {"vega": _vega(plan, vols), "theta": theta, "rho": _rho(plan, vols)}
+    if market.cash_dividends:
+        slopes["cash_dividends"] = _slope(plan, "cash_dividends", cash_bump(market, vols))
 
     def greeks() -> dict[str, Sampled]:
         delta, gamma = (x.mapped(book.by_trade) for x in in_spot())
-        slopes = {"vega": vega(), "theta": theta(), "rho": rho()}
-        return {"price": plan.values(price, Move(), 1.0), "delta": delta, "gamma": gamma} | slopes
+        found = {"price": plan.values(price, Move(), 1.0), "delta": delta, "gamma": gamma}
+        return found | {name: find() for name, find in slopes.items()}
 
     return greeks
 
@@ -55,6 +60,14 @@ def planned_greeks(plan: Plan, sticky: str) -> Callable[[], dict[str, Sampled]]:
 def planned_vega(plan: Plan) -> Callable[[], dict[str, Sampled]]:
     vega = _vega(plan, _vols_at_the_money(plan))
     return lambda: {"vega": vega()}
+
+
+def _leeway(trade: Contract[Any], market: Market, vol: float) -> Leeway:
+    """The trade's own, unless a dividend comes sooner, and may bring exercise or a touch."""
+    own, first = trade.leeway(market, vol), ex_dividend_times(market).min(initial=np.inf)
+    if not trade.traits().watches_every_step or first > trade.dates()[-1]:
+        return own
+    return own._replace(spot=min(own.spot, vol * np.sqrt(first)))
 
 
 def _vols_at_the_money(plan: Plan) -> np.ndarray:
@@ -69,13 +82,14 @@ def _in_spot(plan: Plan, sticky: str, leeway: np.ndarray) -> Callable[[], tuple[
     jumps = [any(flaw.order == JUMP for flaw in x.flaws()) for x in book.parts]
     shares = np.where(book.is_exact, _EXACT, np.where(jumps, _WIDE, _NARROW))
     widths = np.clip(shares * leeway, NARROWEST, WIDEST)
-    if sticky == "strike":  # Each move costs a fit, so round the widths for trades to share them.
+    is_scaled = scales_one_path(sticky, book.refit.market)
+    if not is_scaled:  # Each move costs a fit, so round the widths for trades to share them.
         widths = WIDEST / 2 ** np.ceil(np.log2(WIDEST / widths) - 0.3)
 
     def moved(steps: np.ndarray) -> Later:
-        if sticky == "strike":
-            return plan.each_at([Move(step, reach=REACH) for step in steps])
-        return plan.at(Move(), np.exp(steps))
+        if is_scaled:
+            return plan.at(Move(), np.exp(steps))
+        return plan.each_at([spot_move(step, sticky, REACH) for step in steps])
 
     price, pairs = (
         plan.at(Move()),
@@ -143,6 +157,13 @@ def _rho(plan: Plan, vols: np.ndarray) -> Callable[[], Sampled]:
 
 def rate_bump(vols: np.ndarray, horizon: float) -> float:
     return float(min(VOL_SHARE * np.median(vols) / max(horizon, DAY) ** 0.5, _MOST_RATE))
+
+
+def cash_bump(market: Market, vols: np.ndarray) -> float:
+    """The share of the dividends that moves no forward by more than vega's share of a deviation."""
+    times = ex_dividend_times(market)
+    paid = np.maximum(cash_paid(market, times) / market.spot, 1e-12)
+    return float(np.clip(np.min(VOL_SHARE * np.median(vols) * times**0.5 / paid), *_CASH_BUMPS))
 
 
 def theta_moves(leeway: np.ndarray) -> tuple[list[Move], list[Move], np.ndarray]:

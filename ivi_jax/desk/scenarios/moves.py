@@ -8,7 +8,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ivi_jax.checks.data import Array, Field, Real
-from ivi_jax.market import DAY, Curve, Market, with_shifted_rate
+from ivi_jax.market import (
+    DAY,
+    Curve,
+    Market,
+    ex_dividend_times,
+    with_first_dividends,
+    with_scaled_cash,
+    with_shifted_rate,
+)
 from ivi_jax.quotes.surface import HIGHEST_VOL, Surface
 from ivi_jax.request.schedule import same_time
 
@@ -46,7 +54,7 @@ def with_curves(market: Market, change: Callable[[Any], Curve]) -> Market:
 
 
 class Move(NamedTuple):
-    """One scenario: shifts of the spot, the implied vols, the rates and the date.
+    """One scenario: shifts of the spot, the implied vols, the rates, the dividends and the date.
 
     All else stays, including each strike's implied vol at each expiry, if the model can hold it.
     """
@@ -54,7 +62,8 @@ class Move(NamedTuple):
     spot: float = 0.0  # In log S.
     vol: float | Smile = 0.0
     rate: float = 0.0
-    curves: Market | None = None  # Its rate and dividends take the place of today's.
+    cash_dividends: float = 0.0  # The share by which each grows.
+    curves: Market | None = None  # It takes the place of today's, but for the spot.
     days: float = 0.0  # Calendar days that pass. They may be negative.
     window: float = 1.0
     """The length, in days from today, of the period that is compressed to let `days` pass.
@@ -66,7 +75,8 @@ class Move(NamedTuple):
     reach: float = math.inf
     """The farthest that quotes slide along their smile as the spot moves, in ATM deviations.
 
-    A smile says nothing far beyond its quotes, so past this limit it moves along with the spot.
+    A smile says nothing far beyond its quotes, so past this limit it moves along with the spot. At
+    0 it always does, which is sticky moneyness.
     """
     is_bump: bool = False
     """Whether to keep today's exercise policies. They are optimal, so the error is second order.
@@ -75,7 +85,8 @@ class Move(NamedTuple):
     """
 
     def is_none(self) -> bool:
-        return not (self.spot or self.vol or self.rate or self.curves or self.days)
+        shifts = self.spot, self.vol, self.rate, self.cash_dividends, self.curves, self.days
+        return not any(shifts)
 
     def clock(self, times: Array) -> np.ndarray:
         """The years left to each of `times` after the move. See `window`."""
@@ -89,6 +100,9 @@ class Move(NamedTuple):
             return Curve(times, own.at(times, (own.times - times) / DAY).zero_rates)
 
         market = with_shifted_rate(with_curves(self.curves or old, rolled), self.rate)
+        if cash := market.cash_dividends:
+            market = market.replace(cash_dividends=cash.replace(times=self.clock(cash.times)))
+        market = with_scaled_cash(market, 1 + self.cash_dividends)
         return market.replace(spot=old.spot * np.exp(self.spot))
 
     def vols(self, vols: np.ndarray, strikes: np.ndarray, maturities: np.ndarray) -> np.ndarray:
@@ -116,6 +130,21 @@ class Move(NamedTuple):
             market=self.market(old.market),
             **{name: x + (vols - old.implied_vol) for name, x in sides.items() if x is not None},
         )
+
+
+def scales_one_path(sticky: str, market: Market) -> bool:
+    """Whether another spot only scales each path. Cash dividends would scale along with it."""
+    return sticky == "moneyness" and market.cash_dividends is None
+
+
+def spot_move(step: float, sticky: str, reach: float = math.inf) -> Move:
+    """A move of log S, with its own fit and its own paths."""
+    return Move(step, reach=reach if sticky == "strike" else 0.0)
+
+
+def with_dividends_like(market: Market, simulated: Market) -> Market:
+    """`market` with just the dividends that a request's grid was laid out for."""
+    return with_first_dividends(market, len(ex_dividend_times(simulated)))
 
 
 def _allowed(vols: np.ndarray, before: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """A book's trades, valued after moves of the market on the same random numbers.
 
 Each move is fitted again and simulated once, for all its trades. Under sticky moneyness the whole
-path is proportional to today's spot, so other spots need no new paths: they are `scales`.
+path is proportional to today's spot, so other spots need no new paths: they are `scales`. With
+cash dividends it is not, and they are moves too.
 """
 
 from collections.abc import Sequence
@@ -125,7 +126,8 @@ class Revaluation:
         left = move.clock(maturities)
         strikes = strikes_around(np.maximum(contract.product.strike, 1e-200) / scales, maturities)
         if self.refit.holds_each_vol:
-            vols = move.vols(self.smile(strikes, maturities), strikes, maturities)
+            before = strikes if move.reach else strikes / np.exp(move.spot)
+            vols = move.vols(self.smile(before, maturities), strikes, maturities)
         else:
             vols = smile_of(fitted)(strikes, left)
         skews = (vols[2] - vols[0]) / np.log(strikes[2] / strikes[0])

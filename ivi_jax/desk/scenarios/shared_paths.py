@@ -11,7 +11,7 @@ import numpy as np
 from ivi_jax.calibration.refit import Fitted
 from ivi_jax.checks.errors import InputError
 from ivi_jax.desk.scenarios.controls import Controls, robust_weights
-from ivi_jax.desk.scenarios.moves import Move, Smile
+from ivi_jax.desk.scenarios.moves import Move, Smile, with_dividends_like
 from ivi_jax.market import DAY, Market
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.estimators.estimator import batches_of_values
@@ -88,6 +88,7 @@ class SharedPaths:
         schedule, grid = self.request.schedule, self.request.grid
         grid = grid.replace(ends=move.clock(grid.ends[:, : grid.places.max() + 1]), replaced=None)
         schedule = schedule._replace(dates=move.clock(schedule.dates))
+        market = with_dividends_like(market, self.request.market)
         request = Request(model, market, self.request.products, schedule, grid)
         require_admissible(request, self.settings.stepper)
         return request

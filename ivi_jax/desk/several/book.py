@@ -69,6 +69,9 @@ def joint_risk(
     labels += [
         x for name in listed for x in (("delta", name), ("gamma", name, name), ("vega", name))
     ]
+    labels += [
+        ("cash_dividends", name) for name in listed if names.fits[name].market.cash_dividends
+    ]
     pairs = itertools.combinations(listed, 2)
     labels += [(greek, *pair) for pair in pairs for greek in ("gamma", "correlation")]
     values, variances = ({x: np.zeros(len(trades) + 1) for x in labels} for _ in range(2))
@@ -122,7 +125,7 @@ def _rows(
     fit, ties = names.of(on)
     if len(on) == 1:
         rows: Rows = market_risk(key, fit, book, sticky, options, Wishes(False, False), say).greeks
-        axes = {"delta": (0,), "gamma": (0, 0), "vega": (0,)}
+        axes = {"delta": (0,), "gamma": (0, 0), "vega": (0,), "cash_dividends": (0,)}
         return [((greek, *axes.get(greek, ())), x) for greek, x in rows.items()]
     revaluation = JointRevaluation(key, joined(fit, ties)[0], book.products, sticky, options)
     quantities, greeks = np.asarray(book.quantities), joint_greeks(revaluation, say)

@@ -12,12 +12,13 @@ from ivi_jax.desk.scenarios.differences import (
     REACH,
     VOL_SHARE,
     WIDEST,
+    cash_bump,
     central_slope,
     extrapolated,
     rate_bump,
     theta_moves,
 )
-from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.moves import Move, spot_move
 from ivi_jax.desk.scenarios.plan import Batches, Sampled
 from ivi_jax.desk.several.revaluation import JointRevaluation, Scenario
 from ivi_jax.market import DAY
@@ -60,6 +61,10 @@ class _Differences:
             bump = VOL_SHARE * self.vols[asset]
             up, down = ({asset: Move(vol=x)} for x in (bump, -bump))
             yield ("vega", asset), self._slope(up, down, 2 * bump)
+            if (market := self.book.refits[asset].market).cash_dividends:
+                bump = cash_bump(market, self.vols[asset])
+                up, down = ({asset: Move(cash_dividends=x)} for x in (bump, -bump))
+                yield ("cash_dividends", asset), self._slope(up, down, 2 * bump)
         for pair in itertools.combinations_with_replacement(range(self.count), 2):
             yield ("gamma", *pair), self._gamma(*pair)
         for pair in itertools.combinations(range(self.count), 2):
@@ -97,8 +102,9 @@ class _Differences:
 
     def _along(self, *assets: int) -> Callable[[int], tuple[Batches, Batches]]:
         """As these spots move by a multiple of their widths: the value's slope and its bend."""
+        sticky, widths = self.book.sticky, self.widths
         moved = {
-            multiple: self._at({i: Move(multiple * self.widths[i], reach=REACH) for i in assets})
+            multiple: self._at({i: spot_move(multiple * widths[i], sticky, REACH) for i in assets})
             for multiple in (-2, -1, 1, 2)
         }
 

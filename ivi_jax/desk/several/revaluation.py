@@ -12,7 +12,7 @@ import numpy as np
 from ivi_jax.calibration.joint import Fits
 from ivi_jax.calibration.refit import refit_of
 from ivi_jax.checks.errors import InputError
-from ivi_jax.desk.scenarios.moves import Move
+from ivi_jax.desk.scenarios.moves import Move, scales_one_path, with_dividends_like
 from ivi_jax.desk.scenarios.plan import Batches
 from ivi_jax.desk.scenarios.revaluation import fitted_after
 from ivi_jax.desk.scenarios.smile import smile_of
@@ -106,7 +106,7 @@ class JointRevaluation:
 
     def _after(self, own: tuple[int, Move]) -> tuple[Model, Market]:
         (index, move), refit = own, self.refits[own[0]]
-        if move.spot and self.sticky == "moneyness":
+        if move.spot and scales_one_path(self.sticky, refit.market):
             return process_of(refit.model).with_spot_moved(np.exp(move.spot)), move.market(
                 refit.market
             )
@@ -116,6 +116,7 @@ class JointRevaluation:
         """The request in a scenario, on today's legs, so that all share random numbers."""
         today, common = self.request, scenario.moves[0]
         models, markets = zip(*map(assets.__getitem__, enumerate(scenario.moves)), strict=True)
+        markets = tuple(map(with_dividends_like, markets, today.market.markets))
         correlation = self.correlation.copy()
         correlation[scenario.pair, scenario.pair[::-1]] += scenario.correlation
         rate = common.market(paying_market(today.market)).rate

@@ -155,7 +155,8 @@ class Walker(NamedTuple):
             last.drops_after(step.drop, last.log_spot),
         )
         if last.extremes is not None:
-            extremes = extremes_after(last.extremes, last.log_return, point, step, jump, uniform)
+            start = last.log_return if step.drop is None else last.log_return + step.drop
+            extremes = extremes_after(last.extremes, start, point, step, jump, uniform)
             point = point._replace(extremes=extremes)
         arrival = Arrival(self._with_leverage(point, leg.of_diffusion), increments)
         return State(arrival, variance, of_scheme, of_diffusion, of_jumps)
@@ -164,7 +165,7 @@ class Walker(NamedTuple):
         self, leg: Leg, memory: Any, log_spot: Array, increments: Increments
     ) -> tuple[SpotStep, Any]:
         """The move from `log_spot`, any cash dividend first; and the diffusion's new memory."""
-        drop = None if leg.cash is None else self._drop(leg.cash, log_spot)
+        drop = None if leg.cash is None else self.drop(leg.cash, log_spot)
         start = log_spot if drop is None else log_spot + drop
         step, memory = self.asset.diffusion.step(leg.of_diffusion, memory, start, increments)
         if drop is not None:
@@ -175,7 +176,8 @@ class Walker(NamedTuple):
         """What is stored for each leg, on `legs`: of the first row, or of every asset."""
         return jax.tree.map(lambda x: x[legs] if self.coupling else x[legs, 0], history)
 
-    def _drop(self, cash: jax.Array, log_spot: Array) -> jax.Array:
+    def drop(self, cash: jax.Array, log_spot: Array) -> jax.Array:
+        """The change of log S as a dividend of `cash` is paid."""
         spot = self.today.forward if self.coupling else self.asset.market.spot
         least = jnp.exp(jnp.minimum(jnp.log(spot) + _RUIN - log_spot, 0.0))
         left = 1 - cash * jnp.exp(-log_spot)

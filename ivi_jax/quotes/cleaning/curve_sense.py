@@ -4,13 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ivi_jax.market import DAY
+from ivi_jax.market import DAY, Market
 from ivi_jax.quotes.cleaning.vols import Terms
 from ivi_jax.quotes.curves.parity import Pairs
 from ivi_jax.quotes.curves.rate_unit import is_bare_fraction
 from ivi_jax.quotes.parsing.fields import Fields
 
-AMERICAN = "If the options are American, as on stocks and funds, give --exercise american"
+AMERICAN = (
+    "If the options are American, as on stocks and funds, give --exercise american, and any "
+    "dividends as --cash-dividends"
+)
+DIVIDENDS = "Calls are exercised before a cash dividend: give each ex-date with --cash-dividends"
+_VISIBLE_DIVIDEND = 0.002  # As a share of the spot.
 _STALE_BASIS = 0.003  # An index moves less than this, as a rule, while its options trade on.
 _WILD_RATE = 0.15
 
@@ -71,6 +76,41 @@ def wild_periods(expiries: Terms) -> Iterator[str]:
                 "unreliable"
             )
             return
+
+
+def missed_dividends(
+    fields: Fields, expiries: Terms, market: Market, is_american: bool
+) -> Iterator[str]:
+    """Warn of a step in the yield that no cash dividend accounts for.
+
+    A European index has such steps too, but there they do no harm as a yield.
+    """
+    has_cash, (_, time, forward, discount) = market.cash_dividends is not None, expiries
+    if not (has_cash or is_american) or fields.reading.hints.dividend:
+        return
+    accrued = -np.log(discount * forward / market.spot)
+    spans, changes = np.diff(time, prepend=0), np.diff(accrued, prepend=0)
+    rates = changes / spans
+    usual = np.quantile(rates, 0.5 if has_cash else 0.25, method="lower")
+    steps = changes - (usual if has_cash else max(usual, 0.0)) * spans
+    sizes = (abs(steps) if has_cash else steps) / (_VISIBLE_DIVIDEND + 0.005 * spans)
+    if sizes.max() > 1:
+        at = sizes.argmax()
+        start, end = (f"{365 * x:.0f}" for x in np.r_[0.0, time][at : at + 2])
+        cure = "Check the dates and the amounts of --cash-dividends" if has_cash else DIVIDENDS
+        yield (
+            f"from {start} to {end} days the forward {'falls' if steps[at] > 0 else 'rises'} by "
+            f"{abs(steps[at]) * market.spot:.2g} more than in other periods. {cure}"
+        )
+    elif has_cash and accrued[-1] < -max(0.005, 0.01 * time[-1]):
+        yield (
+            f"the cash dividends leave a yield of {accrued[-1] / time[-1]:.1%}: check their "
+            "amounts, which are for one share and one date, and the rate"
+        )
+    elif has_cash:
+        fields.reading.note(f"the cash dividends leave a yield of {accrued[-1] / time[-1]:z.2%}")
+    elif accrued[-1] > _VISIBLE_DIVIDEND:
+        fields.reading.note(f"the forwards yield {accrued[-1] / time[-1]:.1%}. {DIVIDENDS}")
 
 
 def odd_stated_rate(

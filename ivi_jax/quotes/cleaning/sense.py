@@ -7,8 +7,11 @@ from itertools import compress
 import numpy as np
 
 from ivi_jax.checks.errors import warn
+from ivi_jax.market import Market, growth
 from ivi_jax.quotes.cleaning.curve_sense import (
     AMERICAN,
+    DIVIDENDS,
+    missed_dividends,
     odd_rates,
     odd_stated_rate,
     odd_yields,
@@ -59,18 +62,27 @@ _SUSPECT = {
 
 
 def warn_of_nonsense(
-    curves: Curves, terms: Terms, vols: Values, spot: float, pairs: list[Pairs]
+    curves: Curves,
+    terms: Terms,
+    vols: Values,
+    market: Market,
+    pairs: list[Pairs],
+    is_american: bool,
 ) -> None:
     """Run the checks. `pairs` has an item for each expiry of European prices, or else is empty."""
     fields, series = curves.fields, [rows[curves.reading.kept[rows]] for rows in curves.series]
     is_used = [len(rows) > 0 for rows in series]
     series = list(compress(series, is_used))
     expiries = Terms(*(column[[rows[0] for rows in series]] for column in terms))
+    # The checks of yields are of what the cash dividends leave.
+    spot, time = float(market.spot), expiries.maturity
+    expiries = expiries._replace(forward=np.asarray(market.spot * growth(market, time)))
     checks = (
         _bent_parity(fields, pairs if curves.uses_parity else []),
         odd_rates(fields, expiries),
         odd_yields(fields, expiries, spot, curves.basis),
         wild_periods(expiries),
+        missed_dividends(fields, expiries, market, is_american),
         odd_stated_rate(fields, expiries, spot, list(compress(pairs, is_used))),
         _settlements(fields, vols),
         _call_put_gap(fields, terms, vols, series),
@@ -166,6 +178,8 @@ def _call_put_gap(
             cure = f"leave it to parity with --columns '{sources[0]}=ignore'"
         if fields.reading.hints.exercise is None and not vols.are_vols:
             cure += f". {AMERICAN}"
+        elif fields.reading.hints.exercise == "american" and jump > 0:
+            cure += f". {DIVIDENDS}"
         yield (
             f"at the forward, calls' vols are {100 * abs(jump):.1f} points "
             f"{'above' if jump > 0 else 'below'} puts'. The forward is likely off: {cure}"
@@ -224,7 +238,7 @@ def _spans_rows(fields: Fields, reason: str) -> bool:
 def _unused_curves(fields: Fields, spot: float, series: list[np.ndarray]) -> Iterator[str]:
     hints = fields.reading.hints
     known = {name for name in _LOOKS if name in fields or getattr(hints, name, None) is not None}
-    if "forward" in known:
+    if "forward" in known or hints.cash_dividends is not None:
         known.add("dividend")
     if "discount" in fields:
         known.add("rate")

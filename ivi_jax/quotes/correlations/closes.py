@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.quotes.correlations.names import count_named, only_sheet, plain_name, require_named
+from ivi_jax.quotes.correlations.names import count_named, plain_name, require_named
 from ivi_jax.quotes.files.cells import ErrorCell
-from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, cells_at
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, cells_at, only_sheet
 from ivi_jax.quotes.hints import Reading
 from ivi_jax.quotes.words.dates import date_order, looks_like_date, parse_date
 from ivi_jax.quotes.words.numbers import decimal_mark, parse_number
@@ -146,7 +146,8 @@ def _require_prices(table: np.ndarray, days: list[datetime.date], names: Sequenc
     for asset in np.flatnonzero(returns.std(0) < 1e-12)[:1]:
         raise InputError(f"the closes of {names[asset]} never vary, so they have no correlation")
     for day, asset in np.argwhere(abs(returns) > _LEAP)[:3]:
+        before, after = table[day : day + 2, asset].tolist()
         warn(
-            f"{names[asset]} moves by {np.expm1(returns[day, asset]):+.0%} on {days[day + 1]}, "
+            f"{names[asset]} moves by {after / before - 1:+.0%} on {days[day + 1]}, "
             "which weighs heavily on its correlations: if that is a split, use adjusted closes"
         )

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.correlations.names import count_named, only_sheet, plain_name, require_named
-from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet
+from ivi_jax.quotes.correlations.names import count_named, plain_name, require_named
+from ivi_jax.quotes.files.sheets import HEAD_ROWS, Cell, Row, Sheet, only_sheet
 from ivi_jax.quotes.words.numbers import is_number, parse_number
 
 Entry = tuple[int, int, Cell, str]

@@ -1,10 +1,10 @@
-"""The names of underlyings as files spell them, and the sheet that holds them."""
+"""The names of underlyings as files spell them."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from ivi_jax.checks.errors import InputError
-from ivi_jax.quotes.files.sheets import Cell, Row, Sheet, load_sheets
+from ivi_jax.quotes.files.sheets import Cell
 
 
 def plain_name(cell: Cell) -> str:
@@ -22,14 +22,3 @@ def require_named(names: Iterable[str], cells: list[Cell], path: str) -> None:
         if not count_named([name], cells):
             others = ", ".join(filter(None, dict.fromkeys(map(plain_name, cells))))
             raise InputError(f"{path} does not name {name}: it has {others:.300}")
-
-
-def only_sheet(path: str, has_table: Callable[[list[Row]], bool], wanted: str) -> Sheet:
-    """The one visible sheet that has the table. `wanted` says in words what that looks like."""
-    sheets = [x for x in load_sheets(path, has_table) if not x.is_hidden and has_table(x.rows)]
-    if not sheets:
-        raise InputError(f"{path} needs {wanted}")
-    if len(sheets) > 1:
-        listed = ", ".join(sheet.name for sheet in sheets)
-        raise InputError(f"several sheets of {path} would do ({listed}): save one of them alone")
-    return sheets[0]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.market import Curve, Market
+from ivi_jax.market import Curve, Dividends, Market, cash_paid, growth
 from ivi_jax.quotes.curves.basis import first_excess, spot_basis
 from ivi_jax.quotes.curves.coins import coin_forward
 from ivi_jax.quotes.curves.exercise import AmericanPairs
@@ -17,6 +17,7 @@ from ivi_jax.quotes.curves.rate_unit import is_bare_fraction, require_parity_all
 from ivi_jax.quotes.curves.smoothing import Measured, smoothed
 from ivi_jax.quotes.hints import needs
 from ivi_jax.quotes.parsing.fields import Fields
+from ivi_jax.quotes.surface import require_cash_below_spot
 from ivi_jax.quotes.words.vocabulary import folded
 
 _Parities = Sequence[Pairs | AmericanPairs]  # One for each expiry.
@@ -25,6 +26,7 @@ _AMBIGUOUS_RATES = (0.12, 1.0)  # Rates below are fractions, and those above are
 _USELESS_RATE = 0.02  # The standard error beyond which an expiry's rate is left out.
 # Warn if parity's least error in a rate, and its effect on the last discount, exceed these.
 _VAGUE_RATE, _VAGUE_DISCOUNT = 0.015, 0.005
+_ROUNDS = 4
 _VISIBLE_RATE = 0.0025  # Rounding matters if it can move a forward rate by more than this.
 _COARSEST_RATE, _COARSEST_FORWARD = 1.5e-4, 1e-3  # A coarser last digit is not taken for rounding.
 
@@ -70,8 +72,10 @@ def stated_spot(fields: Fields) -> float:
 class Curves:
     """Builds a file's `Market`. `times` are its expiries, and `series` each one's row numbers."""
 
-    def __init__(self, fields: Fields, times: np.ndarray, series: list[np.ndarray]) -> None:
-        self.fields, self.times, self.series = fields, times, series
+    def __init__(
+        self, fields: Fields, times: np.ndarray, series: list[np.ndarray], cash: Dividends | None
+    ) -> None:
+        self.fields, self.times, self.series, self.cash = fields, times, series, cash
         self.reading, self.hints = fields.reading, fields.reading.hints
         self.uses_parity = False
         self.basis = 0.0
@@ -84,9 +88,15 @@ class Curves:
         `pairs` is None for quotes that can be read with no discount factor, such as vols. `implied`
         has three rows: forwards for where the file has none, and their errors and reaches.
         """
+        if self.cash is not None and (column := self.fields.table.pop("dividend", None)):
+            self.reading.roles[column.header] = "ignored"
+            self.reading.note(f"the cash dividends take the place of {column.header!r}")
         rates = self._rates(pairs)
         spot, yields = self._spot_and_yields(spot, rates, pairs, implied)
-        return Market(spot, with_last_days(rates, self.times), with_last_days(yields, self.times))
+        rates, yields = (with_last_days(curve, self.times) for curve in (rates, yields))
+        market = Market(spot, rates, yields, self.cash)
+        require_cash_below_spot(market, self.times[-1])
+        return market
 
     def _spot_and_yields(
         self, spot: float, rates: Curve, pairs: _Parities | None, implied: np.ndarray | None
@@ -113,18 +123,31 @@ class Curves:
         if not (forwards > 0).any():
             return spot, self._stated_yields()
 
-        values = forwards * discounts
-        base = spot if np.isfinite(spot) else float(values[forwards > 0][0])
-        yields = self._known(Measured(self.times, np.log(base / values), error, reach), "forward")
-        if np.isfinite(spot):
-            shift = self.basis = spot_basis(yields)
-        else:
-            shift = first_excess(yields) if self.uses_parity else 0.0
+        market = Market(spot, rates, 0.0, self.cash)
+        # What the cash takes off a forward depends a little on the yield after it is paid.
+        for _ in range(1 if self.cash is None else _ROUNDS):
+            cash = cash_paid(market, self.times) * growth(market, self.times)
+            values = (forwards + cash) * discounts
+            base = spot if np.isfinite(spot) else float(values[forwards > 0][0])
+            accrued = Measured(self.times, np.log(base / values), error, reach)
+            shift, smoothing, yields = self._yields(self._known(accrued, "forward"), spot)
+            market = market.replace(dividend=yields)
+        if np.isnan(spot):
             spot = base * float(np.exp(-shift))
             source = "the forwards' value today" if shift else "the discounted front forward"
             self.reading.note(f"no spot is given: {source}, {spot:g}, stands for it")
-        curve = self._curve(yields._replace(accrued=yields.accrued - shift), "forwards")
-        return spot, with_basis(without_overshoot(curve), self.basis)
+        self._note_smoothing(smoothing, "forwards")
+        return spot, yields
+
+    def _yields(self, measured: Measured, spot: float) -> tuple[float, float, Curve]:
+        """What accrues before today, the most that smoothing moves a forward, and the yields."""
+        if np.isfinite(spot):
+            shift = self.basis = spot_basis(measured)
+        else:
+            shift = first_excess(measured) if self.uses_parity else 0.0
+        accrued = smoothed(measured := measured._replace(accrued=measured.accrued - shift))
+        curve = with_basis(without_overshoot(self._through(measured.times, accrued)), self.basis)
+        return shift, abs(accrued - measured.accrued).max(), curve
 
     def _by_series(self, values: np.ndarray) -> np.ndarray:
         return np.array([median_of(values[rows]) for rows in self.series])
@@ -144,7 +167,8 @@ class Curves:
         """The stated rate or dividend yield, times maturity. NaN where hints and file have none."""
         if (hint := getattr(self.hints, name)) is not None:
             return Measured(self.times, hint * self.times, *np.zeros((2, len(self.times))))
-        self.fields.adopt_fact(name)
+        if name != "dividend" or self.cash is None:
+            self.fields.adopt_fact(name)
         rates = self._by_series(self.fields.fractions(name, "rate_unit", _AMBIGUOUS_RATES, np.max))
         if (abs(rates) >= 1).any():
             raise needs(f"the file's {name} is not a rate a year", name)
@@ -159,13 +183,18 @@ class Curves:
 
     def _curve(self, measured: Measured, what: str) -> Curve:
         accrued = smoothed(measured)
-        shifts = abs(accrued - measured.accrued)
-        if shifts.max() > 1e-6:
+        self._note_smoothing(abs(accrued - measured.accrued).max(), what)
+        return self._through(measured.times, accrued)
+
+    def _through(self, times: np.ndarray, accrued: np.ndarray) -> Curve:
+        return Curve(self.times, np.interp(self.times, times, accrued / times))
+
+    def _note_smoothing(self, largest: float, what: str) -> None:
+        if largest > 1e-6:
             self.reading.note(
                 f"the {what} are smoothed across expiries, which moves none by over "
-                f"{1e4 * shifts.max():.2g} basis points"
+                f"{1e4 * largest:.2g} basis points"
             )
-        return Curve(self.times, np.interp(self.times, measured.times, accrued / measured.times))
 
     def _rates(self, pairs: _Parities | None) -> Curve:
         rates = self._stated("rate")
@@ -208,7 +237,8 @@ class Curves:
         yields = self._stated("dividend")
         self.reading.note("forwards are from the spot, the rate and the dividend")
         if not np.isfinite(yields.accrued).any():
-            self.reading.note("no dividend is given: it is taken as 0 (--dividend sets it)")
+            if self.cash is None:
+                self.reading.note("no dividend is given: it is taken as 0 (--dividend sets it)")
             return Curve(self.times, np.zeros(len(self.times)))
         return self._curve(self._known(yields, "dividend"), "forwards")
 

@@ -91,6 +91,21 @@ def load_sheets(
     return [sheet._replace(ends_abruptly=not text.endswith("\n"), separator=separator)]
 
 
+def only_sheet(
+    source: Any, has_table: Callable[[list[Row]], bool], wanted: str, reading: Reading | None = None
+) -> Sheet:
+    """The one visible sheet that has the table. `wanted` says in words what that looks like."""
+    name = source if isinstance(source, str | os.PathLike) else "the table"
+    sheets = load_sheets(source, has_table, reading)
+    sheets = [sheet for sheet in sheets if not sheet.is_hidden and has_table(sheet.rows)]
+    if not sheets:
+        raise InputError(f"{name} needs {wanted}")
+    if len(sheets) > 1:
+        listed = ", ".join(sheet.name for sheet in sheets)
+        raise InputError(f"several sheets of {name} would do ({listed}): save one of them alone")
+    return sheets[0]
+
+
 def _of_records(sheet: Sheet) -> list[Sheet]:
     return [sheet._replace(lines=[line - 1 for line in sheet.lines], unit="record")]
 
