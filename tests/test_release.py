@@ -88,7 +88,7 @@ def test_every_released_call_is_still_allowed():
     assert released - set(map(as_released, interface())) == set()
 
 
-@pytest.mark.parametrize("name", ["v1", "v2", "v2_lsv"])
+@pytest.mark.parametrize("name", ["v1", "v2", "v2_lsv", "v3"])
 def test_a_calibration_of_each_format_opens_whole(name):
     path = DATA / f"calibration_{name}.json"
     assert ivi.Calibration.load(path).as_dict() == json.loads(path.read_text())
@@ -111,7 +111,7 @@ def test_the_method_of_format_2_still_means_the_same():
         ('"anchor"', '"other"', "method lacks anchor"),
         ('"width"', '"breadth"', "unknown key 'breadth' in leverage"),
         ('"implied_vol": [', '"implied_vol": [0.2,', "must broadcast"),
-        ('"version": 2', '"version": 3', "this release reads 1 and 2"),
+        ('"version": 2', '"version": 4', "this release reads 1 to 3"),
     ],
 )
 def test_a_damaged_calibration_is_refused_by_name(tmp_path, old, new, message):

@@ -60,10 +60,8 @@ def planned_explanation(
     curves = later.market.replace(cash_dividends=_revised(old, later.market, elapsed))
     moves = Move(), Move(vol=vol_change), Move(curves=curves, is_bump=True)
     base, with_vols, with_curves = (plan.at(move) for move in moves)
-    final, step = (
-        afterwards.at(Move()),
-        float(later.market.spot - old.spot) + _gone_ex(old, elapsed),
-    )
+    final = afterwards.at(Move())
+    step = float(later.market.spot - old.spot) + _gone_ex(old, elapsed)
 
     def explanation(greeks: dict[str, Sampled], say: Say) -> dict[str, Sampled]:
         say("valuing the book on the later day")

@@ -20,6 +20,7 @@ from ivi_jax.desk.trades.calendar import Calendar
 from ivi_jax.desk.trades.reader import read_trades
 from ivi_jax.quotes.correlations.closes import read_closes
 from ivi_jax.quotes.correlations.matrix import read_correlations
+from ivi_jax.quotes.dividends import read_dividends
 from ivi_jax.quotes.hints import Hints, Reading
 from tests.quotes.chains import FX_GRID, FX_STRATEGIES, LAYOUTS, RECORDS, TODAY
 from tests.support import ROOT, validation
@@ -195,16 +196,24 @@ CLOSES = "date,A,B\n" + "".join(
 )
 
 
+def dividends_in(path):
+    reading = Reading(Hints(cash_dividends=path))
+    reading.quote_date = TODAY
+    cash = read_dividends(reading, {})
+    return [cash.times, cash.amounts] if cash else None
+
+
 @pytest.mark.parametrize(
     ("text", "read"),
     [
         (CLOSES, lambda path: read_closes(path, ["A", "B"], Reading(Hints()), TODAY)),
         (",A,B,C\nA,1,0.5,0.2\nB,0.5,1,0\nC,0.2,0,1\n", lambda x: read_correlations(x, ["A", "B"])),
         ("x,y,correlation\nA,B,0.5\nA,C,0.2\n", lambda x: read_correlations(x, ["A", "B"])),
+        ("ex-date,amount,type\n2024-06-03,0.5,cash\n0.7,1,cash\n300d,2,special\n", dividends_in),
     ],
-    ids=["closes", "matrix", "pairs"],
+    ids=["closes", "matrix", "pairs", "dividends"],
 )
-def test_damaged_or_huge_closes_and_correlations(tmp_path, text, read):
+def test_damaged_or_huge_closes_correlations_and_dividends(tmp_path, text, read):
     for numbers in outcomes(mutants(text, 200), path := tmp_path / "file.csv", read):
         assert np.isfinite(numbers).all()
     path.write_text(text + "\n" * 1_100_000)

@@ -51,7 +51,7 @@ def leverage_by_particles(
     grid = TimeGrid.through(times)
     if (cash := market.cash_dividends) is not None:  # Each has a step that ends on it.
         legs = jnp.searchsorted(times[0, :-1], cash.times * (1 - same_time()))
-        grid = grid.replace(ex_dividend=(legs[None],))
+        grid = grid.replace(ex_dividend=(legs[None],), is_fine=True)
     request = Request(model, market, (), Schedule(times), grid)
     walk = plan_walk(request, IviStepper(Ivi()), heavy=jnp.zeros(1, bool)).walker
     walk, leverage = walk._replace(is_weighted=True), cast(Leverage, walk.asset.diffusion)

@@ -26,8 +26,9 @@ def odd_rates(fields: Fields, expiries: Terms) -> Iterator[str]:
     highest = 0.3 if "rate" in fields else 0.12
     odd = ((rates < -0.0125) | (rates > highest)) & (abs(rates * time) > 0.003)
     if odd.any() and hints.rate is None:
-        may_be_american = rates[odd][0] < 0 and hints.exercise is None
-        cure = AMERICAN if may_be_american else "Check --rate-unit and --expiry-unit"
+        cure = "Check --rate-unit and --expiry-unit"
+        if rates[odd][0] < 0 and hints.exercise != "european":
+            cure = DIVIDENDS if hints.exercise else AMERICAN
         yield f"the rate to {time[odd][0]:.3g} years is {rates[odd][0]:.1%}. {cure}; or give --rate"
 
 
@@ -111,6 +112,16 @@ def missed_dividends(
         fields.reading.note(f"the cash dividends leave a yield of {accrued[-1] / time[-1]:z.2%}")
     elif accrued[-1] > _VISIBLE_DIVIDEND:
         fields.reading.note(f"the forwards yield {accrued[-1] / time[-1]:.1%}. {DIVIDENDS}")
+
+
+def steep_parity(fields: Fields, expiries: Terms, pairs: list[Pairs]) -> Iterator[str]:
+    """Warn of early exercise where `--rate` hides it: call less put falls too fast with strike."""
+    hints = fields.reading.hints
+    if hints.rate is None or hints.exercise is not None or not pairs:
+        return
+    slopes, errors = np.transpose([expiry.discount() for expiry in pairs])
+    if np.mean(slopes > np.maximum(expiries.discount, 1) + np.maximum(0.015, 3 * errors)) > 0.4:
+        yield f"put-call parity needs discount factors of up to {np.nanmax(slopes):.2f}. {AMERICAN}"
 
 
 def odd_stated_rate(

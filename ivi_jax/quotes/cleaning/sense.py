@@ -15,6 +15,7 @@ from ivi_jax.quotes.cleaning.curve_sense import (
     odd_rates,
     odd_stated_rate,
     odd_yields,
+    steep_parity,
     wild_periods,
 )
 from ivi_jax.quotes.cleaning.vols import Terms
@@ -72,7 +73,7 @@ def warn_of_nonsense(
     """Run the checks. `pairs` has an item for each expiry of European prices, or else is empty."""
     fields, series = curves.fields, [rows[curves.reading.kept[rows]] for rows in curves.series]
     is_used = [len(rows) > 0 for rows in series]
-    series = list(compress(series, is_used))
+    series, used_pairs = list(compress(series, is_used)), list(compress(pairs, is_used))
     expiries = Terms(*(column[[rows[0] for rows in series]] for column in terms))
     # The checks of yields are of what the cash dividends leave.
     spot, time = float(market.spot), expiries.maturity
@@ -83,7 +84,8 @@ def warn_of_nonsense(
         odd_yields(fields, expiries, spot, curves.basis),
         wild_periods(expiries),
         missed_dividends(fields, expiries, market, is_american),
-        odd_stated_rate(fields, expiries, spot, list(compress(pairs, is_used))),
+        odd_stated_rate(fields, expiries, spot, used_pairs),
+        steep_parity(fields, expiries, used_pairs),
         _settlements(fields, vols),
         _call_put_gap(fields, terms, vols, series),
         _ragged(terms, vols, series),
@@ -178,7 +180,7 @@ def _call_put_gap(
             cure = f"leave it to parity with --columns '{sources[0]}=ignore'"
         if fields.reading.hints.exercise is None and not vols.are_vols:
             cure += f". {AMERICAN}"
-        elif fields.reading.hints.exercise == "american" and jump > 0:
+        elif fields.reading.hints.exercise == "american":
             cure += f". {DIVIDENDS}"
         yield (
             f"at the forward, calls' vols are {100 * abs(jump):.1f} points "
