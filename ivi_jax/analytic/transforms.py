@@ -5,7 +5,6 @@ from typing import Annotated, Any
 import jax
 import jax.numpy as jnp
 
-from ivi_jax.analytic.riccati import heston_riccati
 from ivi_jax.analytic.volterra_riccati import volterra_transform
 from ivi_jax.checks.data import Array, Data, Real, static
 from ivi_jax.checks.errors import NoExactPriceError
@@ -14,6 +13,7 @@ from ivi_jax.models.dynamics import Dynamics
 from ivi_jax.models.jumps import Sampling
 from ivi_jax.request.time_grid import TimeGrid
 from ivi_jax.schemes.affine import log_transform
+from ivi_jax.schemes.riccati import heston_riccati
 from ivi_jax.schemes.stepper import HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
 

@@ -36,7 +36,7 @@ def make_parser(options: Sequence[Option] = OPTIONS) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ivi-jax",
         description="Heston prices, Greeks and calibration by the iVi scheme.",
-        epilog="Try: ivi-jax price case2 --spot 100 --strike 90 100 110",
+        epilog="Try: ivi-jax price case2 --spot 100 --strike 90 100 110 --tolerance 0.005",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)

@@ -212,7 +212,7 @@ OPTIONS = (
         "simulation",
         "scheme",
         str,
-        "ivi (default), ivi-simple, qe, qe-martingale, alfonsi or euler",
+        "ivi (default), exact, ivi-simple, qe, qe-martingale, alfonsi or euler",
     ),
     Option("simulation", "seed", count, "of the random key; default 0"),
     Option("estimator", "conditioning", bool, "integrate out the spot's own noise; on by default"),

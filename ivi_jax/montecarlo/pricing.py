@@ -49,7 +49,8 @@ def price(
         paths: How many to simulate. Four times as many halve the standard error.
         steps: Between consecutive dates of the product. By default the kind of product decides.
             A model with a local vol has its own grid, each step of which is cut in this many.
-        scheme: "ivi", "ivi-simple", "qe", "qe-martingale", "alfonsi", "euler", or a `Scheme`.
+        scheme: "ivi", "ivi-simple", "qe", "qe-martingale", "alfonsi", "euler", or a `Scheme`; or
+            "exact", which has no bias with one step between dates, and takes just one by default.
 
     Options:
         grid: "even", "graded" for steps that shorten towards each date, or "front-loaded" for

@@ -14,7 +14,7 @@ from ivi_jax.models.base import Model, Process
 from ivi_jax.montecarlo.safeguards.cautions import warn_of_inaccuracy
 from ivi_jax.multi_market import AnyMarket
 from ivi_jax.products.machinery.vanillas import Vanillas, takes_vanillas
-from ivi_jax.request.checked import Products, make_request
+from ivi_jax.request.checked import Products, make_request, one_step_between_dates
 from ivi_jax.request.request import Request
 from ivi_jax.request.step_limits import require_admissible
 from ivi_jax.runtime.devices import checked_mesh
@@ -87,10 +87,17 @@ def set_up(
 ) -> tuple[Request, Settings]:
     """All that comes before a simulation: check the input, lay out its grid, and warn."""
     require_known(options, list(Options.__annotations__), "the options")
-    request = make_request(model, product, market, steps, options.pop("grid", None))
+    request = make_request(model, product, market, steps, grid := options.pop("grid", None))
+    if (steps, grid) == (None, None) and is_unbiased(request, stepper_of(request.process, scheme)):
+        request, steps = one_step_between_dates(request), 1
     settings = make_settings(request, paths, scheme, **options)
     warn_of_inaccuracy(request, settings.stepper, steps is None and not settings.extrapolate)
     return request, settings
+
+
+def is_unbiased(request: Request, stepper: Stepper) -> bool:
+    """Whether one step between dates gives the model's own price."""
+    return stepper.is_exact and not request.stops_at_every_step()
 
 
 def make_settings(request: Request, paths: int, scheme: str | Scheme, **options: Any) -> Settings:

@@ -9,7 +9,7 @@ import numpy as np
 from ivi_jax.checks.data import Real, is_traced, magnitude
 from ivi_jax.checks.display import as_frame, as_table, by_quantity
 from ivi_jax.checks.errors import InputError, warn
-from ivi_jax.checks.rules import require_count, require_positive, require_type
+from ivi_jax.checks.rules import require_choice, require_count, require_positive, require_type
 from ivi_jax.market import Market
 from ivi_jax.models.base import Model
 from ivi_jax.montecarlo.estimators.bias import Bias, GridBias
@@ -17,15 +17,17 @@ from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.paths.policies import needs_policies
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.random.noise import key_for, require_key
-from ivi_jax.montecarlo.settings import Settings, stepper_of
+from ivi_jax.montecarlo.settings import Settings, is_unbiased, stepper_of
 from ivi_jax.multi_market import AnyMarket
 from ivi_jax.products.base import Product
-from ivi_jax.request.checked import make_request
+from ivi_jax.request.checked import make_request, one_step_between_dates
 from ivi_jax.request.request import Request
 from ivi_jax.request.step_limits import fewest_steps
+from ivi_jax.schemes.stepper import Stepper
 
 _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
+_MOST_EXACT_LEGS = 32  # With more dates, a step or two of iVi between them costs less.
 _NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Shares of the tolerance, where the bias is simulated.
 _BIAS_ACCURACY = 0.005  # The error allowed in an exact bias, as a share of the tolerance.
 _WORTH_POOLING = 1.35  # Up to this multiple of the target error, a second run is pooled in.
@@ -77,6 +79,7 @@ def price_to_tolerance(
     *,
     tolerance: float,
     budget: int = 2**33,
+    scheme: str = "ivi",
 ) -> ToleranceEstimate:
     """Price to a root-mean-square error of `tolerance`, bias included, in the price's own units.
 
@@ -92,6 +95,7 @@ def price_to_tolerance(
         key, model, product, market: As in `price`, for one product.
         tolerance: An amount of currency.
         budget: The most path-steps to spend.
+        scheme: "ivi", whose `settings` serve `greeks` too; "exact"; or the "fastest" of the two.
 
     Returns:
         A `ToleranceEstimate`.
@@ -108,7 +112,8 @@ def price_to_tolerance(
     if is_traced((key, request, tolerance)):
         raise InputError("price_to_tolerance cannot be traced: pass its .settings to price")
     limit = require_positive("tolerance", tolerance)
-    search = _Search(key, request, limit, require_count("budget", budget, most=2**62))
+    stepper = _stepper(request, scheme)
+    search = _Search(key, request, stepper, limit, require_count("budget", budget, most=2**62))
     estimate, bias, remark = search.run()
     error = float(np.max(np.hypot(estimate.stderr, bias)))
     converged = error <= search.tolerance
@@ -120,13 +125,30 @@ def price_to_tolerance(
     return ToleranceEstimate(*estimate, jax.device_put(bias), search.settings, converged, message)
 
 
+def _stepper(request: Request, scheme: str) -> Stepper:
+    require_choice("scheme", scheme, ("ivi", "exact", "fastest"))
+    if scheme == "fastest":
+        process, legs = request.process, request.grid.leg_count
+        is_possible = not process.schemes and process.dynamics().kernel is None
+        wins = is_possible and legs <= _MOST_EXACT_LEGS and not request.stops_at_every_step()
+        scheme = "exact" if wins else "ivi"
+    return stepper_of(request.process, scheme)
+
+
 class _Search:
-    def __init__(self, key: jax.Array, request: Request, tolerance: float, budget: int) -> None:
+    def __init__(
+        self, key: jax.Array, request: Request, stepper: Stepper, tolerance: float, budget: int
+    ) -> None:
         self.key, self.request, self.tolerance, self.budget = key, request, tolerance, budget
         self.arguments = request.model, request.products[0], request.market
         self.spent, self.runs = 0, 0
         self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
-        stepper, grid = stepper_of(request.process, "ivi"), request.grid.stepping.grid
+        self.draws, grid = stepper.draws, request.grid.stepping.grid
+        if stepper.is_exact:
+            self.settings |= {"scheme": "exact", "paths": _PILOT_PATHS // 4}
+        if is_unbiased(request, stepper):
+            request, grid = one_step_between_dates(request), "even"
+            self.request = request
         self.settings["steps"] = _power_of_two(fewest_steps(request, stepper) or 1)
         if grid != "even":
             self.settings["grid"] = grid
@@ -150,9 +172,8 @@ class _Search:
         return estimate, np.zeros(estimate.value.shape), f"; bias: {known.method}"
 
     def _cost(self, paths: int, steps: int) -> int:
-        return (
-            (3 if self.settings["extrapolate"] else 1) * paths * steps * self.request.grid.ends.size
-        )
+        draws = (3 if self.settings["extrapolate"] else 1) * self.draws * steps
+        return paths * draws * self.request.grid.ends.size
 
     def _affordable(self, paths: int, steps: int) -> bool:
         return paths <= 2**31 and self.spent + self._cost(paths, steps) <= self.budget

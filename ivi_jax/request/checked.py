@@ -57,6 +57,10 @@ def request_for_paths(
     return _on_a_grid(model, market, (), Schedule(times[None]), steps, grid)
 
 
+def one_step_between_dates(request: Request) -> Request:
+    return _on_a_grid(request.model, request.market, request.products, request.schedule, 1, None)
+
+
 def checked_setting(model: Model, market: AnyMarket) -> tuple[Model, Any]:
     """Convert a user's model and market, and raise on any bad concrete value."""
     model = model_as_arrays(model)

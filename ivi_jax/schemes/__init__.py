@@ -8,6 +8,7 @@ from ivi_jax.models.kernels import ExponentialKernel
 from ivi_jax.schemes.alfonsi import Alfonsi
 from ivi_jax.schemes.base import Scheme
 from ivi_jax.schemes.euler import Euler
+from ivi_jax.schemes.exact import Exact, ExactStepper
 from ivi_jax.schemes.factors import FactorStepper
 from ivi_jax.schemes.ivi import Ivi, IviStepper
 from ivi_jax.schemes.ivi_simple import IviSimple
@@ -16,7 +17,8 @@ from ivi_jax.schemes.stepper import Stepper
 from ivi_jax.schemes.volterra import VolterraStepper
 
 SCHEMES: dict[str, Scheme] = {
-    scheme.name: scheme for scheme in (Ivi(), IviSimple(), Qe(), QeMartingale(), Alfonsi(), Euler())
+    scheme.name: scheme
+    for scheme in (Ivi(), IviSimple(), Qe(), QeMartingale(), Alfonsi(), Euler(), Exact())
 }
 
 
@@ -28,11 +30,11 @@ def stepper_for(scheme: str | Scheme, model: Dynamics, sobol: bool = False) -> S
             f"got {scheme!r}"
         )
     chosen = SCHEMES[scheme] if isinstance(scheme, str) else scheme
-    if type(chosen) in (Qe, QeMartingale):
+    if type(chosen) in (Qe, QeMartingale, Exact):
         chosen = cast(type[Qe], type(chosen))(by_inversion=sobol)
     if not isinstance(chosen, Ivi):
         if model.kernel is None:
-            return Stepper(chosen)
+            return (ExactStepper if isinstance(chosen, Exact) else Stepper)(chosen)
         raise InputError(
             f'scheme "{chosen.name}" cannot simulate a rough or Volterra model: use "ivi"'
         )

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from ivi_jax.schemes.base import NO_STEP, Noise, Scheme, Step
 from ivi_jax.schemes.stepping import Stepping
 
 Draw = Partial
-"""Maps the number of a step in its leg to its `Noise`. It is a pytree."""
+"""Maps the number of a draw in its leg to its `Noise`. It is a pytree."""
 
 
 class Crossing(NamedTuple):
@@ -53,6 +53,8 @@ class Stepper:
     """
 
     scheme: Scheme
+    draws: ClassVar[int] = 1  # The noises that one step takes.
+    is_exact: ClassVar[bool] = False  # Whether a step of any length has the model's own law.
 
     def plan(self, model: Dynamics, legs: Annotated[Array, "row leg"], stepping: Stepping) -> Any:
         """What all paths share, with a leading axis of legs: here, the steps' constants."""

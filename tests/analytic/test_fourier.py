@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate
 
 import ivi_jax as ivi
-from ivi_jax.analytic.riccati import heston_riccati
 from ivi_jax.models.dynamics import Dynamics
+from ivi_jax.schemes.riccati import heston_riccati
 from tests.support import CALL, CASES, MARKET, MODEL, from_published, published, shared
 
 

@@ -24,9 +24,12 @@ from tests.support import (
     mean_of,
     over_keys,
     slow,
+    validation,
 )
 
-each_scheme = pytest.mark.parametrize("scheme", SCHEMES)
+each_scheme = pytest.mark.parametrize(
+    "scheme", [validation(name) if name == "exact" else name for name in SCHEMES]
+)
 MILD = ivi.Heston(0.05, 1.5, 0.04, 0.3, -0.6)
 EDGES = [{"v0": 0.0}, {"theta": 0.0}, {"kappa": 0.0}, {"sigma": 0.0}, {"rho": -1.0}, {"rho": 1.0}]
 

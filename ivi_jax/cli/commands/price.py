@@ -14,6 +14,8 @@ from ivi_jax.montecarlo.estimators.moments import Estimate
 from ivi_jax.montecarlo.pricing import price
 from ivi_jax.montecarlo.tolerance import price_to_tolerance
 
+_KEPT = {"seed", "scheme"}  # The settings that --tolerance leaves to the user.
+
 
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments)
@@ -26,9 +28,10 @@ def run(arguments: argparse.Namespace) -> int:
         if not arguments.no_bias:
             bias = bias_of(job, product, Estimate(value, stderr), price, exact_price)
     else:
-        if chosen := sorted((config["simulation"] | config["estimator"]).keys() - {"seed"}):
+        if chosen := sorted((config["simulation"] | config["estimator"]).keys() - _KEPT):
             raise InputError(f"--tolerance makes its own choice of {', '.join(chosen)}")
-        result = price_to_tolerance(*terms, tolerance=arguments.tolerance)
+        scheme = config["simulation"].get("scheme", "fastest")
+        result = price_to_tolerance(*terms, tolerance=arguments.tolerance, scheme=scheme)
         value, stderr, status = result.value, result.stderr, int(not result.converged)
         job, bias = job._replace(options=result.settings), Bias(result.message, result.bias)
     numbers = {"price": value, "stderr": stderr} | bias.columns()

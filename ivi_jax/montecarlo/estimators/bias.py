@@ -13,7 +13,7 @@ from ivi_jax.analytic.pricing import exact_price, require_exact
 from ivi_jax.checks.errors import NoExactPriceError
 from ivi_jax.montecarlo.estimators.estimator import estimate
 from ivi_jax.montecarlo.estimators.moments import Estimate
-from ivi_jax.montecarlo.settings import Settings
+from ivi_jax.montecarlo.settings import Settings, is_unbiased
 from ivi_jax.request.request import Request
 from ivi_jax.request.step_limits import fewest_steps
 
@@ -37,6 +37,7 @@ NOT_COMPUTED = Bias("not computed")
 _FITTED_GRID = Bias(
     "none is counted, since this grid is the one on which the model reprices its quotes"
 )
+_EXACT = Bias("none, since the scheme is exact")
 
 
 class GridBias:
@@ -54,13 +55,15 @@ class GridBias:
         accuracy: float | None = None,
     ) -> None:
         self.request, self.settings, self.exact, self.accuracy = request, settings, exact, accuracy
-        self.is_counted = not request.process.is_fitted_to_its_grid
+        self.absent = _FITTED_GRID if request.process.is_fitted_to_its_grid else None
+        if is_unbiased(request, settings.stepper):
+            self.absent = _EXACT
         self._gap = functools.cache(self._find_gap)
 
     def known(self, steps: int) -> Bias | None:
         """The bias with these `steps`, or None if it cannot be found without simulating."""
-        if not self.is_counted:
-            return _FITTED_GRID
+        if self.absent:
+            return self.absent
         multiples, weights = zip(*self.settings.levels(), strict=True)
         try:
             require_exact(self.request)
@@ -85,7 +88,7 @@ class GridBias:
 
         `run_with` makes an independent run with other steps.
         """
-        steps, truth = self.request.grid.stepping.steps, self._truth if self.is_counted else None
+        steps, truth = self.request.grid.stepping.steps, self._truth
         if known := self.known(steps):
             return known._replace(fourier=truth)
         if truth is not None:
@@ -96,8 +99,8 @@ class GridBias:
 
     def by_halving(self, key: jax.Array, say: Callable[[str], Any]) -> Bias:
         """The bias from halving every step, on half the paths. For a book, three runs are slow."""
-        if not self.is_counted:
-            return _FITTED_GRID
+        if self.absent:
+            return self.absent
         say("measuring the grid's bias")
         paths = -(-self.settings.paths // 2)
         halved = dataclasses.replace(self.settings, paths=paths, gives_bias=True)

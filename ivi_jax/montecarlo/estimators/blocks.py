@@ -44,7 +44,7 @@ class Work(NamedTuple):
 
     samples: int
     paths_each: int
-    steps: int  # On one path.
+    steps: int  # On one path. A step that draws many noises counts as that many.
     width: int = 1  # How many numbers one path gives or stores.
     kept: int = 1  # How many numbers one path's reverse pass keeps.
     assets: int = 1

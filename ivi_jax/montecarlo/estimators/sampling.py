@@ -48,7 +48,8 @@ def work_of(request: Request, settings: Settings) -> Work:
     stored = max(kind.stored_numbers(position) for kind, position in pricers)
     stored = max(stored * assets, 2 * rows * settings.hedges)
     width = max(rows, sum(position.width() for position in request.positions), legs * stored)
-    return Work(-(-settings.paths // each), each, steps, width, kept, assets)
+    draws = steps * settings.stepper.draws
+    return Work(-(-settings.paths // each), each, draws, width, kept, assets)
 
 
 class GridInputs(NamedTuple):

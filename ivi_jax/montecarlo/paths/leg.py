@@ -185,7 +185,7 @@ class Walker(NamedTuple):
 
     def _advance(self, old: State, leg: Leg, stream: Stream) -> tuple[Crossing, Any, Any]:
         """The variance's steps, the stepper's new memory, and with several assets the `Shocks`."""
-        first = leg.number * self.steps
+        first = leg.number * (self.steps * self.stepper.draws)
         if self.coupling:
             crossing, shocks = self.coupling.advance(
                 leg.of_scheme, old.variance, leg.length, leg.correlation, stream.source, first
