@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-all validate lint wheel paper bench accuracy
+.PHONY: demo test test-slow test-all validate lint wheel paper bench accuracy fits
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -40,6 +40,11 @@ bench: $(VENV)/.bench
 
 accuracy: $(VENV)/.base
 	$(BIN)/python -m experiments.accuracy
+
+fits: $(VENV)/.base
+	$(BIN)/python -m experiments.real_fits
+	$(BIN)/python -m experiments.rough_fit
+	$(BIN)/python -m experiments.mixing
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: set PYTHON")'

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import ivi_jax as ivi
+from experiments.manual import publish_figure
 from experiments.report import column, new_figure, save
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -39,6 +40,7 @@ def main() -> None:
         panel.set(title=name, xlabel="mixing", ylabel="price")
         panel.set_ylim(0.8 * prices.mean(), 1.2 * prices.mean())
     save(Path("results"), "mixing", rows, figure)
+    publish_figure(Path("results/mixing.png"))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from PIL import Image
 
 Rows = list[dict[str, Any]]
 
-_SCHEMES = ["alfonsi", "ivi", "qe", "euler", "ivi-simple", "qe-martingale"]
+_SCHEMES = ["alfonsi", "ivi", "qe", "euler", "ivi-simple", "qe-martingale", "exact"]
 
 
 def select(rows: Rows, **wanted: Any) -> Rows:

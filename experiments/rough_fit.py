@@ -1,16 +1,22 @@
-"""Fit Heston and rough Heston to one file of quotes, and compare their at-the-money skews."""
+"""Fit Heston and rough Heston to the SPX surface, and compare their at-the-money skews."""
 
-import argparse
-import time
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import ivi_jax as ivi
+from experiments.bench.surfaces import real_files
+from experiments.manual import publish, publish_figure, table
 from experiments.report import column, new_figure, save
+from tests.oracles.fits import FILES
 
 _WIDTH = 0.25  # Of the strikes that measure a skew, in standard deviations either side.
+_PARAMETERS = "v0", "kappa", "theta", "sigma", "rho", "hurst"
+_FITS = {
+    "Heston": {},
+    "rough Heston": {"model": ivi.RoughHeston},
+    "with hurst held": {"model": ivi.RoughHeston, "fixed": {"hurst": 0.05}},
+}
 
 
 def _skew(surface: ivi.Surface, vols: np.ndarray, maturity: float) -> float:
@@ -22,15 +28,14 @@ def _skew(surface: ivi.Surface, vols: np.ndarray, maturity: float) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("quotes")
-    surface, fits = ivi.read_quotes(parser.parse_args().quotes), {}
-    for name, model in {"rough Heston": ivi.RoughHeston, "Heston": ivi.Heston}.items():
-        start = time.perf_counter()
-        fits[name] = fit = ivi.calibrate(surface, model=model)
-        rounded = jax.tree.map(lambda x: round(x, 4), fit.model)
-        print(f"{rounded}: RMSE {100 * fit.rmse:.4f}, {fit.message}; on a bound: {fit.at_bounds}")
-        print(f"    {time.perf_counter() - start:.0f} s with compilation")
+    if not (paths := real_files(FILES["spx"].name)):
+        raise SystemExit(1)
+    surface, lines = ivi.read_quotes(*paths), []
+    fits = {name: ivi.calibrate(surface, **options) for name, options in _FITS.items()}
+    for name, fit in fits.items():
+        numbers = (vars(fit.model).get(x) for x in _PARAMETERS)
+        lines.append([name, f"{100 * fit.rmse:.3f}", *(f"{x:#.3g}" if x else "" for x in numbers)])
+    publish("make fits", "rough", table(["Model", "RMSE, vol points", *_PARAMETERS], lines))
     vols = {"market": surface.implied_vol} | {name: fit.model_vol for name, fit in fits.items()}
     rows = [
         {"expiry": expiry.label, "maturity": expiry.maturity}
@@ -48,6 +53,7 @@ def main() -> None:
     errors.set(xlabel="maturity, years", ylabel="RMSE, vol points")
     skews.legend()
     save(Path("results"), "rough_fit", rows, figure)
+    publish_figure(Path("results/rough_fit.png"))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.cli.main import main
 from ivi_jax.runtime.programs import _executable
-from tests.oracles.fits import FITS
+from tests.oracles.fits import FILES, FITS
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -30,19 +30,7 @@ SPX, DAX = ivi.Heston(*FITS["spx"]), ivi.Heston(*FITS["dax"])
 MARKET = ivi.Market(100.0, 0.03, 0.01)
 CALL = ivi.European(100.0, 1.0)
 
-# With the hints that each needs.
-REAL_FILES = {
-    "dax_2002_surface.csv": {},
-    "spx_2023_surface.csv": {},
-    "gatheral_spx_ivols_2023-02-15.csv": {},
-    "cboe_legacy_spx_2011-01-24.csv": {},
-    "cboe_spx_quotedata_2022-06-11.csv": {},
-    "cboe_datashop_spxw_2019-06-26.csv": {},
-    "optionmetrics_spx_2020-12-01.csv": {},
-    "yfinance_spx_2026-03-13.csv": {"rate": 0.037, "dividend": 0.012},
-    "semicolon_decimal_comma_spx.csv": {"spot": 4523, "rate": 0.001, "expiry_unit": "days"},
-    "ivgrid_cac40_2025-02-26.xlsx": {"moneyness": "spot"},
-}
+REAL_FILES = {file.name: file.hints for file in FILES.values()}
 
 each_case = pytest.mark.parametrize(("model", "maturity"), CASES.values(), ids=CASES)
 

@@ -1,4 +1,4 @@
-"""The examples in the README and the docs run, and their links lead somewhere."""
+"""The examples in the README and the docs print what they say, and their links lead somewhere."""
 
 import doctest
 import inspect
@@ -14,13 +14,14 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
-from tests.support import ROOT, command, slow, validation
+from experiments.manual import PAGES, publish, table
+from tests.support import ROOT, command, flat, slow, validation
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = ROOT / "tests" / "data" / "programs_0_1.md"
 TIERS = dict.fromkeys(["README", "architecture"], pytest.param)
 TIERS |= dict.fromkeys(["guide", "local", "several", "trades"], validation)
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+NUMBER = r"-?\d+(?:\.\d+)?"
 
 
 @pytest.mark.parametrize(
@@ -32,24 +33,64 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
     ],
     ids=lambda page: page.stem,
 )
-def test_examples_run_and_give_finite_numbers(page, tmp_path, monkeypatch):
+def test_examples_print_the_numbers_in_their_comments(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     monkeypatch.chdir(tmp_path)
-    printed, runs = [], []
-    scope = {"print": lambda *values: printed.extend(values), "__name__": __name__}
+    printed = []
+
+    def check_print(*values):
+        printed.append(line := text.splitlines()[inspect.currentframe().f_back.f_lineno - 1])
+        numbers, errors = np.hstack([_with_errors(value) for value in values])
+        shown, units = _shown(line)
+        assert np.isfinite(numbers).all()
+        assert len(shown) or page == RELEASED, f"{line} shows none of {numbers}"
+        misses = abs(numbers[: len(shown)] - shown) - 4 * errors[: len(shown)]
+        assert (misses <= units).all(), f"{line} prints {numbers}"
+
+    def check_command(line):
+        printed.append(run := command(*shlex.split(line, comments=True)[1:]))
+        assert (run.status, "ivi-jax:" in run.err) == (0, False), run.err
+        numbers = np.array(re.findall(NUMBER, run.out.replace(",", "")), float)
+        for number, unit in zip(*_shown(line), strict=True):
+            assert abs(numbers - number).min() <= unit, f"{line} prints {run.out}"
+
+    scope = {"print": check_print, "__name__": __name__}
     for language, text in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(text, scope)
         elif language == "toml":
             (tmp_path / "example.toml").write_text(text)
-            runs.append(command("price", "example.toml", "--no-bias"))
+            check_command("ivi-jax price example.toml --no-bias")
         else:
-            lines = map(shlex.split, text.splitlines())
-            runs += [command(*words[1:]) for words in lines if words[0] == "ivi-jax"]
-    numbers = [leaf for leaf in jax.tree.leaves(printed) if not isinstance(leaf, str)]
-    assert numbers or runs
-    assert all(np.isfinite(number).all() for number in numbers)
-    assert [(run.status, "ivi-jax:" in run.err) for run in runs] == [(0, False)] * len(runs)
+            for line in re.findall("^ivi-jax .*", text, re.MULTILINE):
+                check_command(line)
+    assert printed
+
+
+def _shown(line):
+    """The numbers in the line's comment, up to any colon, and the last digit's unit in each."""
+    words = re.findall(NUMBER, line.partition("  # ")[2].partition(":")[0])
+    return np.array(words, float), np.array([0.1 ** len(x.partition(".")[2]) for x in words])
+
+
+def _with_errors(value):
+    """Two rows: the numbers in a printed value, and their standard errors."""
+    each = value if isinstance(value, list) else [value]
+    if all(isinstance(x, ivi.Estimate | ivi.ToleranceEstimate) for x in each):
+        return np.array([flat([x[part] for x in each]) for part in (0, 1)])
+    leaves = [x for x in jax.tree.leaves(value) if not isinstance(x, str)]
+    return np.outer([1, 0], flat([*leaves, np.empty(0)]))
+
+
+def test_every_measured_table_has_been_written():
+    for page in PAGES:
+        assert re.findall(r"<!-- make .* -->\n(?!\S)", page.read_text()) == [], page.name
+
+
+def test_publishing_replaces_just_the_marked_table(tmp_path):
+    (page := tmp_path / "page.md").write_text("a\n\n<!-- make x: y -->\n| old |\n| 1 |\n\n| b |\n")
+    publish("make x", "y", table(["new"], [["2"]]), [page])
+    assert page.read_text() == "a\n\n<!-- make x: y -->\n| new |\n|---|\n| 2 |\n\n| b |\n"
 
 
 @pytest.mark.parametrize("name", ivi.__all__)

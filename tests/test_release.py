@@ -82,6 +82,7 @@ def test_every_released_call_is_still_allowed():
         line = re.sub(r", (surface=None, repricing=None|quote_date=None)\)$", ")", line)
         line = re.sub(rf", (\*, )?({NEW_TERMS})=(None|0\.0)", lambda x: ", *" * bool(x[1]), line)
         line = line.replace(", *)", ")")
+        line = re.sub(r"(budget=\d+), scheme='ivi'", r"\1", line)
         return line.replace("steps=None", "steps" if line.startswith("scheme_") else "steps=32")
 
     released = set((DATA / "interface.txt").read_text().splitlines())

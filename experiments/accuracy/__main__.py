@@ -1,4 +1,7 @@
-"""Compare prices and Greeks at default settings with independent truth, on the real fits."""
+"""Compare prices and Greeks at default settings with independent truth, on the real fits.
+
+A whole run writes its tables into docs/accuracy.md.
+"""
 
 import argparse
 import sys
@@ -8,9 +11,11 @@ from pathlib import Path
 import jax
 
 from experiments.accuracy.cases import CASES
+from experiments.accuracy.other_models import local_models, several_assets
 from experiments.accuracy.runs import RUNS, measure
-from experiments.accuracy.tables import report
+from experiments.accuracy.tables import tables
 from experiments.accuracy.truth import truth
+from experiments.manual import marked_for, publish
 from experiments.report import Rows, save
 from tests.oracles.fits import FITS
 
@@ -61,8 +66,15 @@ def main() -> None:
                 rows += measure(key, run, product, fit, truths[fit])
             save(arguments.output, "accuracy", rows)
         print(f"{product}: {time.perf_counter() - started:.0f} s", file=sys.stderr)
-    if rows:
-        print(report(rows))
+    found = tables(rows)
+    if not (arguments.products or arguments.runs or arguments.fits or arguments.truths_only):
+        key = jax.random.key(arguments.seed)
+        others = {"local models": local_models(key), "several assets": several_assets(key)}
+        found |= {name: text for name, text in others.items() if text}
+        for name in found.keys() & marked_for("make accuracy"):
+            publish("make accuracy", name, found[name])
+    for name, text in found.items():
+        print(f"## {name}\n\n{text}\n")
 
 
 if __name__ == "__main__":

@@ -6,13 +6,21 @@ import jax
 import jax.numpy as jnp
 
 import ivi_jax as ivi
-from tests.oracles.contracts import ArithmeticAsianCall, Cliquet, Contract, KnockOut
+from tests.oracles.contracts import (
+    ArithmeticAsianCall,
+    Autocallable,
+    Cliquet,
+    Contract,
+    KnockOut,
+    Vanilla,
+)
 
 SPOT, RATE, DIVIDEND = 100.0, 0.03, 0.01
 MARKET = ivi.Market(SPOT, RATE, DIVIDEND)
 
 _MONTHS = tuple(month / 12 for month in range(1, 13))
 _QUARTERS = (0.25, 0.5, 0.75, 1.0)
+_NOTE = _QUARTERS, SPOT, 0.02, 70.0
 _CLIQUET = Cliquet(initial=SPOT, floor=-0.02, cap=0.03, dates=_QUARTERS)
 
 
@@ -45,6 +53,8 @@ CASES = {
         "Up-and-out call, 120, monthly",
         KnockOut(SPOT, 1.0, 120.0, "up-and-out", monitoring=_MONTHS),
     ),
+    "american": Case("American put", ivi.American(SPOT, 1.0, False), Vanilla(SPOT, 1.0, False)),
+    "autocallable": Case("Autocallable, quarterly", ivi.Autocallable(*_NOTE), Autocallable(*_NOTE)),
     "forward-start-1y": Case(
         "30-day forward start in 1 year", ivi.ForwardStart(1.0, 1.0, 1 + 30 / 365)
     ),

@@ -1,11 +1,12 @@
 """The results as Markdown."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from experiments.accuracy.cases import CASES
-from experiments.accuracy.runs import REFINED
+from experiments.accuracy.runs import RUNS
+from experiments.manual import table
 from experiments.report import Rows, distinct, select
 
 Row = dict[str, Any]
@@ -14,26 +15,18 @@ _SHOWN_FITS = ("spx", "dax")
 # d_v0 is left out: its relative error is vega's.
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho", "d_kappa", "d_theta", "d_sigma", "d_rho")
 _ROUNDING = 1e-9  # Anything smaller is 0.
-_LEGEND = """\
-Each cell is the error ± its standard error, in percent of the true value's size: + is too high.
-Where either would pass 100%, it is the estimate ± its standard error, "for" the true value.
-**Bold** is over 4 standard errors beyond the truth's own error, so it is bias and not noise.
-A dot is a Greek that is 0 and comes out as 0. † marks a call that gave an `IviWarning`."""
 
 
-def report(rows: Rows) -> str:
-    sections = [_LEGEND]
-    if prices := select(rows, run="price"):
-        sections += ["### Prices at default settings", _prices(prices)]
-    greeks = select(rows, run="greeks")
-    for fit in distinct(greeks, "fit"):
-        sections += [f"### Greeks at default settings: {fit}", _greeks(select(greeks, fit=fit))]
-    if refined := select(rows, run="refined"):
-        options = ", ".join(f"{name}={value}" for name, value in REFINED.items())
-        sections += [f"### Prices with `{options}`", _refined(refined)]
+def tables(rows: Rows) -> dict[str, str]:
+    """By the names of their marks in docs/accuracy.md, which says how to read them."""
+    prices, greeks, refined = (select(rows, run=run) for run in RUNS)
+    found = {"prices": _prices(prices)} if prices else {}
+    found |= {f"greeks, {x}": _greeks(select(greeks, fit=x)) for x in distinct(greeks, "fit")}
+    if refined:
+        found["refined"] = _refined(refined)
     if warned := [row for row in rows if row["warnings"]]:
-        sections += ["### Warnings", "\n".join(_warnings(warned))]
-    return "\n\n".join(sections)
+        found["warnings"] = "\n".join(_warnings(warned))
+    return found
 
 
 def _prices(rows: Rows) -> str:
@@ -44,20 +37,20 @@ def _prices(rows: Rows) -> str:
         worst = max(own, key=_badness)
         cells = [_marked(select(own, fit=fit)[0]) for fit in shown]
         lines.append([label, *cells, _marked(worst), worst["fit"]])
-    return _table(["Product", *shown, f"Worst of {len(fits)}", "Which is"], lines)
+    return table(["Product", *shown, f"Worst of {len(fits)}", "Which is"], lines)
 
 
 def _greeks(rows: Rows) -> str:
     lines = [
-        [label + _mark(own[0]), *(_cell(select(own, quantity=name)[0]) for name in _GREEKS)]
+        [label + _mark(own[0]), *(cell(select(own, quantity=name)[0]) for name in _GREEKS)]
         for label, own in _by_product(rows)
     ]
-    return _table(["Product", *_GREEKS], lines)
+    return table(["Product", *_GREEKS], lines)
 
 
 def _refined(rows: Rows) -> str:
     lines = [[label, *map(_marked, own)] for label, own in _by_product(rows)]
-    return _table(["Product", *distinct(rows, "fit")], lines)
+    return table(["Product", *distinct(rows, "fit")], lines)
 
 
 def _warnings(rows: Rows) -> Iterator[str]:
@@ -82,10 +75,10 @@ def _mark(row: Row) -> str:
 
 
 def _marked(row: Row) -> str:
-    return _cell(row) + _mark(row)
+    return cell(row) + _mark(row)
 
 
-def _cell(row: Row) -> str:
+def cell(row: Row) -> str:
     error, stderr, size = row["error"], row["stderr"], abs(row["truth"])
     if math.isnan(error):
         return "NaN"
@@ -98,8 +91,3 @@ def _cell(row: Row) -> str:
         digits = 0 if noise >= 5 else 1 if noise >= 0.5 else 2
         text = f"{percent:+z.{digits}f} ± {noise:.{digits}f}"
     return f"**{text}**" if abs(error) > 4 * stderr + row["truth_error"] + _ROUNDING else text
-
-
-def _table(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
-    head, *body = ("| " + " | ".join(line) + " |" for line in (header, *lines))
-    return "\n".join([head, "|---" * len(header) + "|", *body])

@@ -1,4 +1,4 @@
-"""The European call against other simulators."""
+"""Throughput: the same paths and steps on each side. It is no time to an answer."""
 
 from collections.abc import Iterator
 
@@ -49,7 +49,7 @@ def simulators() -> Iterator[Row]:
     ours, single, *timings = race(_call, _in_float32, *theirs.values(), rounds=3)
     for peer, timing, target in zip(theirs, timings, (85, 18, 5), strict=True):
         require_agreement(peer, ours.result.value, timing.result, 1e-3)
-        yield speedup("A European call", ours, peer, timing, target)
+        yield speedup("Throughput, 2^20 paths of 32 steps", ours, peer, timing, target)
     yield at_most("The same in float32", single, "float64", ours)
 
 

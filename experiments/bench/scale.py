@@ -13,10 +13,13 @@ from experiments.bench.timing import (
     CASE2,
     PATHS,
     STEPS,
+    Timing,
+    first_call,
     process,
     race,
     require_agreement,
 )
+from experiments.manual import ROOT
 
 # The peak is read from /proc, since getrusage would report that of the parent process.
 _PEAK = """
@@ -83,3 +86,14 @@ def commands() -> Iterator[Row]:
             yield alone(f"`ivi-jax {words}`", run)._replace(
                 target=f"{limit} s", met=run.seconds <= limit
             )
+
+
+@benchmark
+def cached() -> Iterator[Row]:
+    work = f"ivi.greeks(key, model, call, paths={PATHS})"
+    with tempfile.TemporaryDirectory() as cache:
+        setup = f"ivi.enable_cache({cache!r})"
+        runs = [first_call(work, str(ROOT), setup, calls=3) for _ in range(6)][1:]
+    ours, warm = (Timing(x) for x in zip(*((x.seconds, x.result) for x in runs), strict=True))
+    row = at_most("The first `greeks` after `enable_cache`, in a later run", ours, "warm", warm)
+    yield row._replace(target="1.5x plus 0.5 s", met=ours.seconds <= 1.5 * warm.seconds + 0.5)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numba
@@ -10,6 +11,7 @@ import numpy as np
 import QuantLib as ql
 
 import ivi_jax as ivi
+from experiments.bench.equal_error import at_equal_error, at_our_best, quantlib_at_its_best
 from experiments.bench.rows import Row, at_most, benchmark, speedup
 from experiments.bench.timing import CALL, CASE2, race, require_agreement
 
@@ -62,21 +64,15 @@ def greeks() -> Iterator[Row]:
 def basket() -> Iterator[Row]:
     model = ivi.MultiAsset([ivi.Heston(0.16, 0.0, 0.0, 0.0, 0.0)] * 4, 0.5)
     call = ivi.Basket(ivi.European(100.0, 5.0), np.full(4, 0.25))
-    ours = functools.partial(ivi.price, KEY, model, call, ivi.Market(100.0), steps=1, sobol=True)
-    sizes = [2**power for power in range(10, 25)]
-    paths = next(x for x in sizes if ours(paths=x).stderr < _ERROR)
-    require_agreement("the basket", ours(paths=paths).value, _BASKET, 4 * _ERROR)
-    # QuantLib's Sobol points give no error bar, so they must be within the error from there on.
-    error = functools.cache(lambda x: abs(_quantlib_basket("lowdiscrepancy", x) - _BASKET))
-    points = next(x for x in sizes if max(error(x), error(2 * x), error(4 * x)) < _ERROR)
-    own, theirs = race(
-        lambda: ours(paths=paths), lambda: _quantlib_basket("lowdiscrepancy", points), rounds=3
+    terms, options = (model, call, ivi.Market(100.0)), {"steps": 1, "sobol": True}
+    ours = at_our_best(ivi.price, terms, _BASKET, _ERROR, **options)
+    best = quantlib_at_its_best({"1 step": _quantlib_basket}, _BASKET, _ERROR)
+    yield at_equal_error(
+        f"A constant-vol basket to {_ERROR}", ours, f"QuantLib, {best.name}", best.work
     )
-    peer = f"QuantLib `MCEuropeanBasketEngine`, {points:,} Sobol points, 1 thread"
-    yield speedup(f"A constant-vol basket to {_ERROR}, {paths:,} Sobol points", own, peer, theirs)
 
 
-def _quantlib_basket(numbers: str, paths: int) -> float:
+def _quantlib_basket(numbers: str, **settings: Any) -> ql.Instrument:
     today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
     zero = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, days))
     vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.4, days))
@@ -84,10 +80,9 @@ def _quantlib_basket(numbers: str, paths: int) -> float:
     processes = ql.StochasticProcessArray([process] * 4, (0.5 + 0.5 * np.eye(4)).tolist())
     payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100.0), 4)
     option = ql.BasketOption(payoff, ql.EuropeanExercise(today + 5 * 365))
-    option.setPricingEngine(
-        ql.MCEuropeanBasketEngine(processes, numbers, timeSteps=1, requiredSamples=paths, seed=1)
-    )
-    return option.NPV()
+    engine = ql.MCEuropeanBasketEngine(processes, numbers, timeSteps=1, seed=1, **settings)
+    option.setPricingEngine(engine)
+    return option
 
 
 @benchmark
@@ -106,7 +101,9 @@ def deltas() -> Iterator[Row]:
     require_agreement("the deltas", ours.result.sum(), theirs.result.mean(0).sum(), noise)
     more_paths = float((errors**2).sum() / (exact.stderr.delta**2).sum())
     peer = f"Numba, QE and 1% bumps on both cores, with {more_paths:.1f} times the paths"
-    yield speedup("The note's 5 deltas, at equal error", ours, peer, theirs.scaled(more_paths), 30)
+    yield speedup(
+        "The note's 5 deltas, at equal standard error", ours, peer, theirs.scaled(more_paths), 30
+    )
 
 
 @numba.njit(parallel=True, fastmath=True)

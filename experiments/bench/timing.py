@@ -1,5 +1,6 @@
 """Timing. The sides of a comparison take turns, so that a busy spell slows both."""
 
+import json
 import os
 import statistics
 import subprocess
@@ -15,9 +16,28 @@ import ivi_jax as ivi
 CASE2 = ivi.Heston(v0=0.023, kappa=2.15, theta=0.057, sigma=0.86, rho=-0.7)
 CALL = ivi.European(strike=1.0, maturity=1.0)
 BARRIER = ivi.Barrier(1.0, 1.0, 1.3, "up-and-out")
+BARRIER_OPTIONS = {"steps": 32, "grid": "graded", "control": "model"}
+PUT_MODEL, PUT = ivi.Heston(0.04, 2.5, 0.04, 0.66, -0.8), ivi.American(100.0, 1.0, False)
+MARKET = ivi.Market(100.0, 0.05)  # The put's.
 PATHS, STEPS = 2**20, 32
 
 _SHORTEST_TURN = 0.1  # Seconds. Quicker work is repeated within its turn.
+
+# Importing JAX is left out, and importing ivi-jax is counted.
+_FIRST_CALLS = """
+import json, time, jax
+jax.config.update("jax_enable_x64", True)
+key, times, start = jax.random.key(0), [], time.perf_counter()
+import ivi_jax as ivi
+from ivi_jax import American, Barrier, European, Heston, Market
+{setup}
+{inputs}
+for _ in range({calls}):
+    jax.block_until_ready({work})
+    times.append(time.perf_counter() - start)
+    start = time.perf_counter()
+print(json.dumps(times))
+"""
 
 Work = Callable[[], Any]
 
@@ -76,6 +96,15 @@ def process(*words: str, cache: str | None = None, folder: str | None = None) ->
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [sys.executable, *words]
     return once(lambda: subprocess.check_output(command, env=environment, cwd=folder, text=True))
+
+
+def first_call(work: str, folder: str, setup: str = "", calls: int = 1) -> Timing:
+    """In a new process, with the package in `folder`. Its result is the time of the last call."""
+    terms = {"model": CASE2, "call": CALL, "barrier": BARRIER, "put": (PUT_MODEL, PUT, MARKET)}
+    inputs = "\n".join(f"{name} = {value!r}" for name, value in terms.items())
+    script = _FIRST_CALLS.format(work=work, setup=setup, calls=calls, inputs=inputs)
+    times = json.loads(process("-c", script, folder=folder).result)
+    return Timing((times[0],), None, times[-1])
 
 
 def require_agreement(name: str, first: float, second: float, tolerance: float) -> None:

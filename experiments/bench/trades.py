@@ -1,22 +1,16 @@
-"""An American put against finite differences, and an autocallable's delta against a bump."""
+"""An autocallable's delta against a bump."""
 
 from collections.abc import Iterator
 
 import jax
 import numpy as np
-import QuantLib as ql
 
 import ivi_jax as ivi
-from experiments import quantlib
-from experiments.bench.rows import Row, benchmark, speedup
-from experiments.bench.timing import (
-    race,
-)
+from experiments.bench.rows import Row, benchmark
+from experiments.bench.timing import MARKET
 from tests.oracles.fits import FITS
 
-KEY, MARKET = jax.random.key(0), ivi.Market(100.0, 0.05)
-MODEL, PUT = ivi.Heston(0.04, 2.5, 0.04, 0.66, -0.8), ivi.American(100.0, 1.0, False)
-TRUTH = 5.6756  # QuantLib's finite differences, extrapolated from grids up to 400 x 400 x 100.
+KEY = jax.random.key(0)
 
 
 @benchmark
@@ -32,35 +26,6 @@ def autocallable() -> Iterator[Row]:
         KEY, surface, spx, mixing=0.5, particles=2**15, paths=2**18, corrections=1
     )
     yield _delta_row("an LSV model of it", fit.model)
-
-
-@benchmark
-def american() -> Iterator[Row]:
-    size = next(n for n in range(20, 200, 5) if abs(_by_finite_differences(n) / TRUTH - 1) < 1e-3)
-    ours, theirs = race(
-        lambda: ivi.price(KEY, MODEL, PUT, MARKET, paths=2**16),
-        lambda: _by_finite_differences(size),
-    )
-    keys = jax.random.split(KEY, 12)
-    values = np.array([ivi.price(key, MODEL, PUT, MARKET, paths=2**16).value for key in keys])
-    error = np.sqrt(np.mean((values / TRUTH - 1) ** 2))
-    peer = "QuantLib's finite differences to 0.1%, controlled and extrapolated, 1 thread"
-    yield speedup(f"An American put, off by {error:.2%} (RMS)", ours, peer, theirs)
-
-
-def _by_finite_differences(size: int) -> float:
-    model = ql.HestonModel(quantlib.process(MODEL, MARKET))
-
-    def value(exercise: ql.Exercise, engine: ql.PricingEngine) -> float:
-        option = ql.VanillaOption(quantlib.payoff(100.0, False), exercise)
-        option.setPricingEngine(engine)
-        return option.NPV()
-
-    last = quantlib.date(1.0)
-    early, late = ql.AmericanExercise(quantlib.TODAY, last), ql.EuropeanExercise(last)
-    engines = (ql.FdHestonVanillaEngine(model, n, 2 * n, n) for n in (size, 2 * size))
-    coarse, fine = (value(early, engine) - value(late, engine) for engine in engines)
-    return value(late, ql.AnalyticHestonEngine(model)) + 2 * fine - coarse
 
 
 def _delta_row(name: str, model: ivi.Heston) -> Row:

@@ -1,4 +1,4 @@
-"""Run the experiments. Each writes a figure and its numbers; claims.csv sums them up."""
+"""Run the experiments. Each writes a figure and its numbers; a whole run updates docs/paper.md."""
 
 import argparse
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 from rich.progress import track
 
+from experiments.manual import publish, publish_figure, table
 from experiments.paper import beyond, claims, convergence, process, smiles, time_to_accuracy
 from experiments.paper.setup import CONFIGS, load
 from experiments.report import save
@@ -40,6 +41,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     save(arguments.output, "claims", verdicts)
     for row in verdicts:
         print(f"{row['claim']}\n    {row['measured']}")
+    if not arguments.quick and arguments.config == CONFIGS / "paper.toml":
+        lines = (list(row.values()) for row in verdicts)
+        publish("make paper", "claims", table(["The paper says", "Measured"], lines))
+        publish("make paper", "times", time_to_accuracy.as_table(results["error_against_time"]))
+        for name in results:
+            publish_figure(arguments.output / f"{name}.png")
     print(f"Figures and tables are in {arguments.output}")
 
 

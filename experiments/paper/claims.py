@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from experiments.paper.smiles import mean_error
-from experiments.paper.time_to_accuracy import GOAL, seconds_to
 from experiments.report import Rows, column, distinct, select
 
 
@@ -22,7 +21,8 @@ def _wins(rows: Rows, names: tuple[str, ...], loss: Callable[[Rows], float]) -> 
         for label, group in _groups(rows, *names)
     }
     lost = [f"{label}: {winner}" for label, winner in winners.items() if winner != "ivi"]
-    return f"iVi in {len(winners) - len(lost)} of {len(winners)}; " + "; ".join(lost)
+    wins = f"iVi is best in {len(winners) - len(lost)} of {len(winners)}"
+    return "; ".join([wins, *lost] if len(lost) <= 3 else [wins])
 
 
 def _mean_miss(rows: Rows) -> float:
@@ -32,7 +32,7 @@ def _mean_miss(rows: Rows) -> float:
 def _one_step(rows: Rows, **wanted: str) -> str:
     return "; ".join(
         f"{row['case']} {row['quantity']}: {row['error'] / row['stderr']:+.1f} "
-        f"(exact {row['exact_bias'] / row['stderr']:+.1f}) standard errors"
+        f"(exact {row['exact_bias'] / row['stderr']:+.1f}) SE"
         for row in select(rows, scheme="ivi", steps=1, **wanted)
     )
 
@@ -40,8 +40,7 @@ def _one_step(rows: Rows, **wanted: str) -> str:
 def _worst_at_most_steps(rows: Rows) -> str:
     finest = select(rows, steps=max(distinct(rows, "steps")))
     return "; ".join(
-        f"{scheme}: at most {abs(column(own, 'error') / column(own, 'stderr')).max():.1f} "
-        "standard errors"
+        f"{scheme}: at most {abs(column(own, 'error') / column(own, 'stderr')).max():.1f} SE"
         for scheme, own in _groups(finest, "scheme")
     )
 
@@ -81,10 +80,6 @@ def measure(results: dict[str, Rows]) -> Rows:
             results["price_against_paths"],
             ("case", "quantity"),
             lambda own: np.std(column(own, "value")),
-        ),
-        f"Beyond the paper: milliseconds to an error of {GOAL:g}": "; ".join(
-            f"{label}: {1e3 * seconds_to(GOAL, own):.1f}"
-            for label, own in _groups(results["error_against_time"], "case", "scheme")
         ),
     }
     return [{"claim": claim, "measured": text} for claim, text in measured.items()]

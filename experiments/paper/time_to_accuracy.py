@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator
 
 import ivi_jax as ivi
 from experiments.bench.timing import once
+from experiments.manual import table
 from experiments.paper.setup import Case
 from experiments.report import Rows, by_scheme, column, distinct, new_figure, select
 from tests.oracles.fits import FITS
@@ -28,7 +29,9 @@ def _runs(setup: SimpleNamespace, case: Case, scheme: str, aids: str) -> Rows:
     """A bias that passes through 0 is luck, so each grid is charged the worst of any finer one."""
     call, rows, bias = ivi.European(1.0, case.maturity), [], 0.0
     truth = float(ivi.fourier_price(case.model, call))
-    for steps in sorted(setup.timed_steps, reverse=True):
+    if scheme == "exact" and "extrapolate" in AIDS[aids]:
+        return []
+    for steps in sorted([1] if scheme == "exact" else setup.timed_steps, reverse=True):
         options = {"steps": steps, "scheme": scheme, **AIDS[aids]}
         run = functools.partial(ivi.price, setup.key, case.model, call, **options)
         try:
@@ -54,8 +57,19 @@ def frontier(rows: Rows) -> Rows:
     return best
 
 
-def seconds_to(goal: float, rows: Rows) -> float:
-    return min((row["seconds"] for row in rows if row["error"] <= goal), default=np.inf)
+def as_table(rows: Rows) -> str:
+    def quickest(own: Rows) -> str:
+        if best := [row for row in frontier(own) if row["error"] <= GOAL]:
+            return f"{1e3 * best[0]['seconds']:.1f} (steps: {best[0]['steps']})"
+        least = frontier(own)[-1]
+        return f"{least['error']:.0e} in {1e3 * least['seconds']:.0f} ms"
+
+    schemes = distinct(rows, "scheme")
+    lines = (
+        [case, *(quickest(select(rows, case=case, scheme=scheme)) for scheme in schemes)]
+        for case in distinct(rows, "case")
+    )
+    return table([f"Milliseconds to {GOAL:.0e} of spot", *(f"`{x}`" for x in schemes)], lines)
 
 
 def error_against_time(setup: SimpleNamespace) -> tuple[Rows, Figure]:
@@ -80,5 +94,5 @@ def draw(rows: Rows) -> Figure:
         panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
         panel.tick_params(which="minor", labelbottom=False)
     panel.plot([], [], "k:", label="without aids")
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=6)
     return figure

@@ -18,6 +18,7 @@ from ivi_jax.runtime.progress import Say
 
 CAUSES = "delta", "gamma", "vega", "theta", "rates", "rest"
 _MOST_LISTED = 8
+_MOST_REDATED = 14 * DAY  # A dividend that moves by less is still the same one.
 _FARTHEST_SPOT = 2.0  # Fits whose spots differ by this factor are taken to be of two underlyings.
 
 
@@ -57,7 +58,8 @@ def planned_explanation(
         change = afterwards.book.smile(strikes * shift, maturities - elapsed) - before
         return np.where(maturities > elapsed + DAY / 2, change, 0.0)
 
-    curves = later.market.replace(cash_dividends=_revised(old, later.market, elapsed))
+    horizon = max(float(contract_of(trade).dates().max()) for trade in book.trades)
+    curves = later.market.replace(cash_dividends=_revised(old, later.market, elapsed, horizon))
     moves = Move(), Move(vol=vol_change), Move(curves=curves, is_bump=True)
     base, with_vols, with_curves = (plan.at(move) for move in moves)
     final = afterwards.at(Move())
@@ -81,13 +83,17 @@ def planned_explanation(
     return explanation
 
 
-def _revised(old: Market, later: Market, elapsed: float) -> Dividends | None:
-    """The first day's cash dividends, with the later day's amount for each ex-date that it kept."""
+def _revised(old: Market, later: Market, elapsed: float, horizon: float) -> Dividends | None:
+    """The first day's cash dividends with the later day's amounts. The paths' grid fixes dates."""
     if not (old.cash_dividends and later.cash_dividends):
         return old.cash_dividends
-    is_same = abs(ex_dividend_times(old)[:, None] - ex_dividend_times(later) - elapsed) < DAY / 2
-    revised = is_same @ later.cash_dividends.amounts
-    amounts = np.where(is_same.any(1), revised, old.cash_dividends.amounts)
+    first, times = ex_dividend_times(old), ex_dividend_times(later) + elapsed
+    gaps = np.where(first < elapsed + DAY / 2, np.inf, abs(times[:, None] - first))
+    if ((gaps.min(1) > DAY / 2) & (times < horizon + DAY / 2)).any():
+        warn("the later fit has new ex-dividend dates: what the dates change is left in `rest`")
+    is_same = (gaps == gaps.min(1, keepdims=True)) & (gaps < _MOST_REDATED)
+    revised = later.cash_dividends.amounts @ is_same
+    amounts = np.where(first < elapsed + DAY / 2, old.cash_dividends.amounts, revised)
     return old.cash_dividends.replace(amounts=amounts)
 
 
@@ -97,7 +103,8 @@ def _gone_ex(old: Market, elapsed: float) -> float:
     if paid := float((cash.times < elapsed + DAY / 2) @ cash.amounts) if cash else 0.0:
         warn(
             f"a dividend of {paid:g} went ex between the two days, so the spot's move is counted "
-            "without its drop. A share's change leaves it out, and no call was exercised for it"
+            "without its drop. The cash due to a share, or to a call that is exercised for it, is "
+            "not in `change`, so `rest` shows it as a loss"
         )
     return paid
 

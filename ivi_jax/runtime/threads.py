@@ -1,6 +1,7 @@
 """Running compiled calls side by side. One core for each call beats all cores for each loop."""
 
 import contextlib
+import importlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +24,7 @@ def core_count() -> int:
 @contextlib.contextmanager
 def with_one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread. Our matrices are small, and its idle threads spin on the cores."""
+    importlib.import_module("scipy.linalg")  # JAX would load its BLAS later, and so unlimited.
     with threadpool_limits(1, "blas"):
         yield
 

@@ -9,6 +9,7 @@ import openpyxl
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.cli.reports.output import with_error
 from ivi_jax.desk.trades.reader import read_trades
 from ivi_jax.quotes.hints import Hints, Reading
 from tests.desk.test_conventions import local_fit
@@ -273,3 +274,8 @@ def test_those_hedges_under_a_held_model(tmp_path):
     flags = "--spot", 4000, "--rate", 0.03, "--dividend", 0.01, "--paths", 1024
     result = command_json("risk", "case2", written(tmp_path, HEDGES), *flags)
     assert_hedges_are_linear(result, ivi.Market(4000.0, 0.03, 0.01))
+
+
+def test_a_small_exact_number_is_not_shown_as_0():
+    assert with_error(0.0049, 0.0).startswith("0.0049")
+    assert with_error(1e-17, 0.0) == "0 (0)"

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.desk.explain import _revised
 from ivi_jax.market import DAY, with_scaled_cash
 from tests.oracles.local_vol import by_backward_equation
 from tests.oracles.stock import (
@@ -90,6 +91,12 @@ def test_a_saved_fit_keeps_its_schedule(tmp_path):
     np.testing.assert_array_equal(saved.surface.forward, stock_fit().surface.forward)
     truth = stock_option(365, 100.0, 1, is_american=False)
     assert ivi.pde_price(saved.model, call, saved.market) == pytest.approx(truth, abs=0.01)
+
+
+def test_an_explanation_takes_the_later_amounts_and_warns_of_new_dates():
+    later = market_with(((80, 1.0), (170, 2.0), (200, 5.0), (352, 3.0)))  # One day later.
+    with pytest.warns(ivi.IviWarning, match="new ex-dividend dates"):
+        np.testing.assert_array_equal(_revised(MARKET, later, DAY, 1.0).amounts, [1, 2, 0, 3])
 
 
 def by_fitting_again(trades, sticky):

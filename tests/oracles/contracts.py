@@ -104,6 +104,25 @@ class Vanilla:
 
 
 @dataclasses.dataclass(frozen=True)
+class Autocallable:
+    """On a notional of 1. Under `protection` at the end, it pays the spot over the `trigger`."""
+
+    dates: tuple[float, ...]
+    trigger: float
+    coupon: float
+    protection: float
+
+    def layout(self) -> Layout:
+        return Layout(kinks=(), jumps=(self.protection, self.trigger))
+
+    def before(self, index: int, after: np.ndarray, spots: np.ndarray, rates: Rates) -> np.ndarray:
+        called, safe = (np.heaviside(spots - x, 0.5) for x in (self.trigger, self.protection))
+        if index == len(self.dates) - 1:
+            after = after + safe + (1 - safe) * spots / self.trigger
+        return called * (1 + (index + 1) * self.coupon) + (1 - called) * after
+
+
+@dataclasses.dataclass(frozen=True)
 class ArithmeticAsianCall:
     """The price is homogeneous in the spot and in the part of the strike not yet averaged away.
 

@@ -48,6 +48,14 @@ def test_a_dividend_that_the_schedule_lacks_is_placed():
     assert any("from 273 to 365 days the forward falls" in str(x.message) for x in caught)
 
 
+def test_forwards_that_step_down_at_dividends_are_not_taken_for_a_stale_spot():
+    times = np.array([30, 63, 91, 182, 273, 365]) / 365
+    columns = {"years": times, "strike": 100 + 0 * times, "iv": 0.25 + 0 * times}
+    columns["forward"] = market_with().forward(times)
+    market = ivi.read_quotes(columns, spot=100.0, rate=RATE).market
+    assert market.forward(7 / 365) == pytest.approx(market_with().forward(7 / 365), 1e-4)
+
+
 def schedule_of(source, **hints):
     cash = ivi.read_quotes(VOLS, cash_dividends=source, **KNOWN | hints).market.cash_dividends
     return dict(zip((365 * cash.times).round(6), cash.amounts, strict=True))

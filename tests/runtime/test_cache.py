@@ -80,7 +80,8 @@ def test_every_library_that_the_engines_import_is_in_the_key(monkeypatch):
         for source, target in imports()
         if source[1] not in ("cli", "quotes") and source[1:3] != ("desk", "trades")
     }
-    assert engines - sys.stdlib_module_names - {"ivi_jax", "pandas"} <= set(versions.LIBRARIES)
+    engines -= {"ivi_jax", "chardet", "pandas"}  # The last two only read files and make frames.
+    assert engines - sys.stdlib_module_names <= set(versions.LIBRARIES)
     before = versions.running_code()
     monkeypatch.setattr("optax.__version__", "99")
     assert versions.running_code() not in (before, None)

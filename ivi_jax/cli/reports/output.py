@@ -70,7 +70,8 @@ def with_error(value: float, error: float) -> str:
     if not np.isfinite(value):
         return "n/a"
     size = max(np.nan_to_num(error), 1e-5 * abs(value))
-    digits = int(np.clip(1 - np.floor(np.log10(size)), 0, 8)) if size > 1e-7 else 0
+    is_rounding = max(size, abs(value)) <= 1e-7
+    digits = 0 if is_rounding else int(np.clip(1 - np.floor(np.log10(size)), 0, 8))
     return f"{value:z,.{digits}f} ({error:,.{digits}f})"
 
 

@@ -14,6 +14,7 @@ from ivi_jax.desk.scenarios.moves import Move, scales_one_path, spot_move
 from ivi_jax.desk.scenarios.plan import Batches, Later, Plan, Sampled
 from ivi_jax.market import DAY, Market, cash_paid, ex_dividend_times
 from ivi_jax.numerics.smoothness.operations import JUMP
+from ivi_jax.products.abilities import HasExercisePolicy
 from ivi_jax.products.base import Contract, Leeway
 
 # Bumps of the spot, as shares of a trade's leeway: for a payoff that jumps, for one that does not,
@@ -67,7 +68,11 @@ def _leeway(trade: Contract[Any], market: Market, vol: float) -> Leeway:
     own, first = trade.leeway(market, vol), ex_dividend_times(market).min(initial=np.inf)
     if not trade.traits().watches_every_step or first > trade.dates()[-1]:
         return own
-    return own._replace(spot=min(own.spot, vol * np.sqrt(first)))
+    dropped = market.replace(spot=market.spot - cash_paid(market, np.asarray(first)))
+    # A call may be exercised for the dividend, above a level that is not known here.
+    is_exercised = isinstance(trade, HasExercisePolicy) and trade.product.is_call
+    after = 0.0 if is_exercised or dropped.spot <= 0 else trade.leeway(dropped, vol).spot
+    return own._replace(spot=min(own.spot, max(after, vol * np.sqrt(first))))
 
 
 def _vols_at_the_money(plan: Plan) -> np.ndarray:

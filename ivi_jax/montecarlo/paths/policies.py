@@ -12,6 +12,7 @@ from ivi_jax.products.abilities import HasExercisePolicy
 from ivi_jax.products.base import Contract, Product
 from ivi_jax.request.request import Request
 from ivi_jax.runtime.programs import program
+from ivi_jax.runtime.threads import with_one_blas_thread
 from ivi_jax.schemes.stepper import Stepper
 
 _FEWEST_PATHS, _MOST_PATHS = 2**13, 2**15
@@ -25,7 +26,10 @@ def needs_policies(request: Request) -> bool:
 
 def with_policies(seed: Array, request: Request, stepper: Stepper) -> tuple[Product, ...]:
     """The request's products, with any exercise policy fitted on the request's grid."""
-    return _with_policies(seed, request, stepper) if needs_policies(request) else request.products
+    if not needs_policies(request):
+        return request.products
+    with with_one_blas_thread():
+        return jax.block_until_ready(_with_policies(seed, request, stepper))
 
 
 @program("stepper")

@@ -36,5 +36,7 @@ def spot_basis(yields: Measured) -> float:
     excess = float(yields.accrued[0] - usual * first)
     if not spans.size:  # With nothing to compare it to, only a wild yield tells.
         return excess if first < 30 * DAY and abs(excess) > 0.1 * first else 0.0
-    is_dividend = first > 14 * DAY and 0 < excess < 1.5 * np.max((rates - usual) * spans)
-    return 0.0 if is_dividend or abs(excess) < (0.015 + 0.03 * first) * first else excess
+    # Where dividends are lumpy, a long first period may hold one, or be the one that has none.
+    noise = (0.015 + 0.03 * first) * first
+    is_lumpy = -max(usual, 0) * first - noise / 2 < excess < 1.5 * np.max((rates - usual) * spans)
+    return 0.0 if (is_lumpy and first > 14 * DAY) or abs(excess) < noise else excess

@@ -30,7 +30,7 @@ def workbook_sheets(data: bytes, largest: int) -> _Sheets:
     if package is None:
         return _sheets(book, xls_marks(data))
     if (main := package.main_part()) == "content.xml":
-        return _sheets(book, ods_marks(package, main))
+        return _sheets(book, ods_marks(package, main), has_merges=False)
     if main.endswith(".bin"):
         return _sheets(book, xlsb_marks(package, main))
     try:
@@ -40,23 +40,29 @@ def workbook_sheets(data: bytes, largest: int) -> _Sheets:
         return _sheets(book, xlsx_marks(package, main))
 
 
-def _sheets(book: Any, marks: dict[str, Iterator[Mark]]) -> _Sheets:
+def _sheets(book: Any, marks: dict[str, Iterator[Mark]], has_merges: bool = True) -> _Sheets:
+    """calamine cannot tell which cells of an ods file are merged."""
+
+    def rows(name: str) -> list[list[Any]]:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=has_merges)
+        return _rows(sheet, marks[name], sheet.merged_cell_ranges if has_merges else ())
+
     return [
         (
             about.name.strip(),
             about.visible != python_calamine.SheetVisibleEnum.Visible,
-            _rows(book.get_sheet_by_name(about.name), marks[about.name]),
+            rows(about.name),
         )
         for about in book.sheets_metadata
         if about.typ == python_calamine.SheetTypeEnum.WorkSheet
     ]
 
 
-def _rows(sheet: Any, marks: Iterable[Mark]) -> list[list[Any]]:
+def _rows(sheet: Any, marks: Iterable[Mark], merges: Iterable[Any]) -> list[list[Any]]:
     """A sheet's cells with `marks` applied, from row 1 and from the first column that is used."""
     rows = sheet.to_python(skip_empty_area=False)
     first = _apply(marks, rows, (sheet.start or (0, 0))[1])
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in merges:
         if top < len(rows) and left < len(rows[top]):
             for row in rows[top + 1 : bottom + 1]:  # A merged cell holds on each of its rows.
                 row[left : left + 1] = [rows[top][left]] * (left < len(row))
