@@ -33,7 +33,7 @@ class Americans(NamedTuple):
 @program(options=SMALL_KERNELS)
 def exercise_premiums(options: Americans, times: Array, amounts: Array) -> jax.Array:
     """Each American's value less its European's, if the spot drops by `amounts` at `times`."""
-    strike, maturity, sign, vol, rate, drift = options
+    strike, maturity, sign, vol, rate, drift = map(jnp.asarray, options)
     even, due = jnp.outer(np.linspace(0, 1, _STEPS + 1), maturity), times[:, None]
     dates = jnp.sort(jnp.concatenate([even, jnp.minimum(due, maturity)]), 0)
     drops = amounts[:, None] * jnp.exp(-drift * due)

@@ -15,7 +15,7 @@ from ivi_jax.runtime.jax_settings import usual_promotion
 _SERIES_RADIUS = 0.25
 
 
-def horner(coefficients: Sequence[float], x: SomeReal) -> SomeReal:
+def horner(coefficients: Sequence[Real], x: SomeReal) -> SomeReal:
     """Evaluate a polynomial, lowest power first, unrolled so that it fuses with its neighbours."""
     total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from ivi_jax.checks.data import Array
 from ivi_jax.numerics.lognormal import normal_cdf
 from ivi_jax.numerics.stable import horner
 from ivi_jax.runtime.fusion import materialised
@@ -25,7 +26,7 @@ class Variate(NamedTuple):
     excess: jax.Array  # Over the mean. It keeps its digits, however large that is.
 
 
-def poisson(mean: jax.Array, normal: jax.Array) -> Variate:
+def poisson(mean: Array, normal: jax.Array) -> Variate:
     """By summing the law, or for a large mean by Giles's expansion of its quantile (2016)."""
     level, chance = jnp.minimum(normal_cdf(normal), _NEARLY_SURE), jnp.exp(-mean)
     total, count = chance, jnp.zeros_like(chance)
@@ -40,7 +41,7 @@ def poisson(mean: jax.Array, normal: jax.Array) -> Variate:
     return Variate(*materialised(jnp.round(mean + excess), excess))
 
 
-def gamma(shape: jax.Array, normal: jax.Array, uniform: jax.Array) -> Variate:
+def gamma(shape: Array, normal: jax.Array, uniform: jax.Array) -> Variate:
     """Of scale 1. It is one whose shape is larger by 1, times `uniform` ** (1 / shape)."""
     raised = shape + 1
     per_root = jax.lax.rsqrt(raised)

@@ -84,7 +84,10 @@ def _entries(source: Any, reading: Reading) -> tuple[list[_Entry], str]:
     if len(sheet.rows) > _MOST_ROWS:
         raise InputError(f"{len(sheet.rows):,} rows are over the limit of {_MOST_ROWS:,}")
     reading.separator = sheet.separator
-    return _of_sheet(sheet, reading)
+    entries, heading = _of_sheet(sheet, reading)
+    if not entries and isinstance(source, str | os.PathLike):
+        raise InputError("it has headings, but no dividend")
+    return entries, heading
 
 
 def _meaning(cell: Cell, name: str) -> int:
@@ -129,7 +132,7 @@ def _of_sheet(sheet: Sheet, reading: Reading) -> tuple[list[_Entry], str]:
         )
         if reading.hints.root and name != "" and str(name).upper() != reading.hints.root.upper():
             continue
-        names.add(str(name))
+        names.add(str(name).upper())
         shown = f"{amount} ({kind})" if _NOT_CASH.search(str(kind)) else amount
         entries.append(_Entry(when, shown, sheet.place(index)))
     if len(names - {""}) > 1:

@@ -65,7 +65,8 @@ class _Terms(NamedTuple):
 
     def sums(self, factor: Real = 1.0) -> tuple[Array, Array]:
         """Their mean, times `factor`: for each unit of V + V', and of 2a / c^2 + 2n."""
-        return tuple((x * self.scale * factor).sum(0) for x in (self.rate, self.weight))
+        scale = self.scale * factor
+        return (self.rate * scale).sum(0), (self.weight * scale).sum(0)
 
 
 class Constants(NamedTuple):
@@ -89,7 +90,7 @@ class Exact(Scheme):
 
     def init(self, model: Dynamics, dt: jax.Array) -> Constants:
         a, b, c = (x + 0 * dt for x in (model.a, model.b, model.c))
-        c, dt = jnp.where(abs(c) < _QUIETEST, _QUIETEST, c), dt + 0 * b
+        c, dt = jnp.where(magnitude(c) < _QUIETEST, _QUIETEST, c), dt + 0 * b
         scale, reach = c * c * dt * exprel(b * dt) / 2, abs(c) * dt
         first, later = (_Terms.at(*rule(), b, c, dt) for rule in (_first_terms, _later_terms))
         by_ends, by_shape = later.sums(later.scale / reach**2)
@@ -122,7 +123,7 @@ class Exact(Scheme):
         u_excess = sum(terms.scale * (series.excess + counts.excess)) + reach * sigma * last[1]
         u_excess += by_ends * end_excess + by_shape * 2 * count.excess
         z = (end_excess - b * u_excess) / c
-        return Step(*(x.astype(variance.dtype) for x in (end, u, z)))
+        return Step(*(jnp.asarray(x, variance.dtype) for x in (end, u, z)))
 
     def limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
         return {f"its limit of {_LONGEST:g} on kappa dt": magnitude(model.b * dt) <= _LONGEST}

@@ -103,12 +103,13 @@ def test_dividends_in_python(source):
         ("date,amount,type\n2024-06-03,2,stock split\n", "no amount of cash"),
         ("date,amount\n2024-06-03,1\n2024-06-03,1\n", "row 3 repeats a dividend"),
         ("date,amount\n2023-06-03,1\n", "no ex-date is after the quote date"),
+        ("date,amount\n", "headings, but no dividend"),
         ("time,amount\n80,1\n", "days as in 80d"),
         ("date,amount\n2024-06-03,150\n", "another unit, such as cents"),
         ("ticker,date,amount\nA,2024-06-03,1\nB,2024-06-03,2\n", "--root"),
         ("years,amount\n" + "".join(f"{n / 100},0\n" for n in range(1, 1002)), "limit of 1,000"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_doubtful_schedule_is_refused(tmp_path, text, message):
     (path := tmp_path / "dividends.csv").write_text(text)
