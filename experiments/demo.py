@@ -9,17 +9,17 @@ from pathlib import Path
 from ivi_jax.cli import main as command
 
 ROOT, RESULTS = Path(__file__).parents[1], "results/demo"
-CHAIN, NOTE = "docs/synthetic_chain.csv", f"{RESULTS}/fit.json docs/note.toml"
+CHAIN, NOTE = "docs/synthetic_chain.csv", f"{RESULTS}/fit.json docs/note.toml --paths 65536"
 STEPS = {
     "Read a SYNTHETIC chain of option quotes, and find its forwards.": f"inspect {CHAIN}",
     "Fit a local vol inside bid-ask. JAX first compiles the equation that prices the quotes.": (
         f"calibrate {CHAIN} --model local-vol -o {RESULTS}/fit.json --plot {RESULTS}/fit.png"
     ),
     "Price an autocallable on that fit. The simulation compiles first.": (
-        f"price {NOTE} --tolerance 0.001"
+        f"price {NOTE} --control hedge --no-bias"
     ),
     "Take its Greeks, and hedge its vega. Their compiling is the longest wait.": (
-        f"greeks {NOTE} --paths 65536 --sticky strike --quote-vegas -o {RESULTS}/vegas.csv "
+        f"greeks {NOTE} --sticky strike --quote-vegas -o {RESULTS}/vegas.csv "
         f"--plot {RESULTS}/vegas.png"
     ),
 }

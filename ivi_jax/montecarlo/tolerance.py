@@ -27,7 +27,7 @@ from ivi_jax.schemes.stepper import Stepper
 
 _PILOT_PATHS = 2**14
 _MOST_EXACT_STEPS = 2**12
-_MOST_EXACT_LEGS = 32  # With more dates, a step or two of iVi between them costs less.
+_MOST_EXACT_DATES = 32  # With more, a step or two of iVi between them costs less.
 _NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Shares of the tolerance, where the bias is simulated.
 _BIAS_ACCURACY = 0.005  # The error allowed in an exact bias, as a share of the tolerance.
 _WORTH_POOLING = 1.35  # Up to this multiple of the target error, a second run is pooled in.
@@ -86,6 +86,7 @@ def price_to_tolerance(
     It uses extrapolation and, except under a local vol, Sobol points. It doubles steps and paths
     until the error is small enough. The bias is exact where the scheme's law gives the price;
     otherwise it is fitted to the last three runs, order included, and enlarged by its uncertainty.
+    The exact scheme has none, and takes one step between dates.
     A `LocalStochasticVol` stays on the grid that it was fitted on, without extrapolation, and only
     its noise is counted. With early exercise, what the fitted policy leaves behind is not counted:
     see `exercise_bounds`. `budget` limits paths times steps, over all runs: if it runs out,
@@ -128,9 +129,9 @@ def price_to_tolerance(
 def _stepper(request: Request, scheme: str) -> Stepper:
     require_choice("scheme", scheme, ("ivi", "exact", "fastest"))
     if scheme == "fastest":
-        process, legs = request.process, request.grid.leg_count
+        process, dates = request.process, request.schedule.dates.shape[-1]
         is_possible = not process.schemes and process.dynamics().kernel is None
-        wins = is_possible and legs <= _MOST_EXACT_LEGS and not request.stops_at_every_step()
+        wins = is_possible and dates <= _MOST_EXACT_DATES and not request.stops_at_every_step()
         scheme = "exact" if wins else "ivi"
     return stepper_of(request.process, scheme)
 
@@ -139,17 +140,16 @@ class _Search:
     def __init__(
         self, key: jax.Array, request: Request, stepper: Stepper, tolerance: float, budget: int
     ) -> None:
+        if is_unbiased(request, stepper):
+            request = one_step_between_dates(request)
         self.key, self.request, self.tolerance, self.budget = key, request, tolerance, budget
         self.arguments = request.model, request.products[0], request.market
         self.spent, self.runs = 0, 0
         self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
+        self.settings["steps"] = _power_of_two(fewest_steps(request, stepper) or 1)
         self.draws, grid = stepper.draws, request.grid.stepping.grid
         if stepper.is_exact:
             self.settings |= {"scheme": "exact", "paths": _PILOT_PATHS // 4}
-        if is_unbiased(request, stepper):
-            request, grid = one_step_between_dates(request), "even"
-            self.request = request
-        self.settings["steps"] = _power_of_two(fewest_steps(request, stepper) or 1)
         if grid != "even":
             self.settings["grid"] = grid
         if request.is_local():  # Its noise is spread over too many steps for Sobol points.
