@@ -41,7 +41,7 @@ def test_examples_print_the_numbers_in_their_comments(page, tmp_path, monkeypatc
     def check_print(*values):
         printed.append(line := text.splitlines()[inspect.currentframe().f_back.f_lineno - 1])
         numbers, errors = np.hstack([_with_errors(value) for value in values])
-        shown, units = _shown(line)
+        shown, units = _shown(line.partition("+/-")[0])
         assert np.isfinite(numbers).all()
         assert len(shown) or page == RELEASED, f"{line} shows none of {numbers}"
         misses = abs(numbers[: len(shown)] - shown) - 4 * errors[: len(shown)]
