@@ -41,7 +41,7 @@ def test_examples_print_the_numbers_in_their_comments(page, tmp_path, monkeypatc
     def check_print(*values):
         printed.append(line := text.splitlines()[inspect.currentframe().f_back.f_lineno - 1])
         numbers, errors = np.hstack([_with_errors(value) for value in values])
-        shown, units = _shown(line.partition("+/-")[0])
+        shown, units = _shown(line)
         assert np.isfinite(numbers).all()
         assert len(shown) or page == RELEASED, f"{line} shows none of {numbers}"
         misses = abs(numbers[: len(shown)] - shown) - 4 * errors[: len(shown)]
@@ -68,8 +68,8 @@ def test_examples_print_the_numbers_in_their_comments(page, tmp_path, monkeypatc
 
 
 def _shown(line):
-    """The numbers in the line's comment, up to any colon, and the last digit's unit in each."""
-    words = re.findall(NUMBER, line.partition("  # ")[2].partition(":")[0])
+    """The numbers with which the line's comment begins, and the last digit's unit in each."""
+    words = re.findall(NUMBER, re.match(r"[-\d., (]*", line.partition("  # ")[2])[0])
     return np.array(words, float), np.array([0.1 ** len(x.partition(".")[2]) for x in words])
 
 
