@@ -64,9 +64,9 @@ def several_assets(key: jax.Array) -> str:
     alone = float(ivi.fourier_price(spx, call, MARKET))
     cases = {
         ("The better of two assets at constant vols", "Margrabe's formula"): (
-            best_of_two(spots, vols, 0.4)["price"],
+            best_of_two(spots, vols, 0.4)["price"] / SPOT,
             ivi.MultiAsset(plain[:2], 0.4),
-            ivi.BestOf(ivi.European(0.0, 1.0), [1.0, 1.0]),
+            ivi.BestOf(ivi.European(0.0, 1.0), [SPOT, SPOT]),
             ivi.MultiMarket([ivi.Market(spot) for spot in spots]),
         ),
         ("A five-year basket call on four such assets", "Krekel and others (2004)"): (
@@ -82,9 +82,9 @@ def several_assets(key: jax.Array) -> str:
             MARKET,
         ),
         ("A worst-of call on two `spx` at a correlation of 1", "Fourier"): (
-            alone,
+            alone / SPOT,
             ivi.MultiAsset([spx, spx], 1.0),
-            ivi.WorstOf(call, [1.0, 1.0]),
+            ivi.WorstOf(call.replace(strike=1.0), [SPOT, SPOT]),
             MARKET,
         ),
     }
