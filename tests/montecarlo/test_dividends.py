@@ -179,8 +179,7 @@ def test_there_is_a_fourier_price_only_where_they_play_no_part():
         lambda: ivi.fourier_price(MODEL, CALL, CASH),
         lambda: ivi.scheme_price(MODEL, CALL, CASH),
         lambda: ivi.price(KEY, MODEL, ivi.Asian(100.0, [0.5, 1.0]), CASH, control="model"),
-        lambda: ivi.pde_price(other_models()["local"], CALL, CASH),
-        lambda: ivi.Surface([100.0], [1.0], [0.2], CASH),
+        lambda: ivi.calibrate(ivi.Surface(np.linspace(80, 120, 9), 1.0, 0.2, CASH)),
     ):
         with pytest.raises(ivi.InputError, match=r"cash.dividends"):
             refused()
