@@ -197,6 +197,7 @@ def test_a_parametric_fit_is_made_again_for_each_move():
         ({"sticky": "delta"}, "sticky must be one of"),
         ({"extrapolate": True}, "take no extrapolate"),
         ({"control": "model"}, "no other control"),
+        ({"scheme": "exact"}, "jump as the market moves"),
         ({"path": 10}, "unknown key 'path'"),
         ({"paths": 0}, "paths must be"),
     ],

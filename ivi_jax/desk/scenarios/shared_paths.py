@@ -54,6 +54,8 @@ class SharedPaths:
         book = book_of(rows, np.ones(len(rows))).replace(itemised=True)
         options = options | {"control": "hedge"}
         request, self.settings = set_up(today.model, book, today.market, **options)
+        if self.settings.stepper.is_exact:
+            raise InputError('the draws of scheme "exact" jump as the market moves: use "ivi"')
         self.key, self.request = key, request.with_dates_nearer(elapsed) if elapsed else request
         self._lock, self._with_todays_policies = threading.Lock(), cast(Book | None, None)
 
