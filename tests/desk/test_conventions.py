@@ -185,6 +185,8 @@ def test_a_parametric_fit_is_made_again_for_each_move():
     truth = level, (up - down) / 20, (up - 2 * level + down) / 100, vega
     np.testing.assert_allclose(value[:4], truth, 3e-3)
     np.testing.assert_allclose(value.rho, ivi.fourier_greeks(fit.model, put, fit.market).rho, 1e-3)
+    with pytest.raises(ivi.InputError, match="jump as the market moves"):
+        ivi.risk(KEY, fit, put, scheme="exact")
     held = ivi.risk(KEY, fit, put, sticky="model")
     exact = ivi.fourier_greeks(fit.model, put, fit.market).delta
     assert_agrees((held.value.delta, held.stderr.delta), exact, cap=0.003, slack=0.004)
@@ -197,7 +199,6 @@ def test_a_parametric_fit_is_made_again_for_each_move():
         ({"sticky": "delta"}, "sticky must be one of"),
         ({"extrapolate": True}, "take no extrapolate"),
         ({"control": "model"}, "no other control"),
-        ({"scheme": "exact"}, "jump as the market moves"),
         ({"path": 10}, "unknown key 'path'"),
         ({"paths": 0}, "paths must be"),
     ],
