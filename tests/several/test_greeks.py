@@ -117,8 +117,8 @@ def test_a_notes_greeks_agree_with_wide_bumps_of_its_term_sheet(model, note, ste
     bumped = over_keys(slopes, 16)
     found = ivi.greeks(KEY, model, ivi.WorstOf(note, REFERENCES), QUANTO, paths=2**16, steps=steps)
     value, stderr = (flat([read(part) for read in reads]) for part in found)
-    is_local = any(isinstance(own, ivi.LocalVol) for own in model.models)  # It is noisier.
-    caps, slack = (2.5e-3 if is_local else 4e-4) / np.array(widths), 0.03 * abs(value)
+    is_local = any(type(own) is not ivi.Heston for own in model.models)  # It is noisier.
+    caps, slack = (1e-3 if is_local else 4e-4) / np.array(widths), 0.03 * abs(value)
     assert_agrees((value, np.hypot(stderr, bumped.stderr)), bumped.value, caps, slack)
 
 
