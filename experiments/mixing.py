@@ -6,16 +6,14 @@ import jax
 import numpy as np
 
 import ivi_jax as ivi
-from experiments.manual import publish_figure
+from experiments.manual import ROOT, publish_figure
 from experiments.report import column, new_figure, save
-
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     fitting, pricing = jax.random.split(jax.random.key(0))
-    surface = ivi.read_quotes(DOCS / "synthetic_chain.csv")
+    surface = ivi.read_quotes(ROOT / "docs" / "synthetic_chain.csv")
     local, heston = ivi.calibrate(surface, model=ivi.LocalVol), ivi.calibrate(surface).model
     spot = surface.market.spot
     products = {

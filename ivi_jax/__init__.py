@@ -23,7 +23,7 @@ from typing import Any
 from ivi_jax.runtime import versions as _versions  # noqa: F401  It notes the files as they are now.
 from ivi_jax.runtime.collection import with_rare_collection
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The stub is the one list of public names, as in Scientific Python's SPEC 1 on lazy loading.
 _MODULES = {

@@ -17,9 +17,9 @@ import ivi_jax as ivi
 from experiments.manual import PAGES, publish, table
 from tests.support import ROOT, command, flat, slow, validation
 
-RELEASED = ROOT / "tests" / "data" / "programs_0_1.md"
+RELEASED = sorted((ROOT / "tests" / "data").glob("programs_*.md"))
 TIERS = dict.fromkeys(["README", "architecture"], pytest.param)
-TIERS |= dict.fromkeys(["guide", "local", "several", "trades"], validation)
+TIERS |= dict.fromkeys(["guide", "local", "several", "trades", "programs_0_2"], validation)
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 NUMBER = r"-?\d+(?:\.\d+)?"
 
@@ -28,7 +28,7 @@ NUMBER = r"-?\d+(?:\.\d+)?"
     "page",
     [
         TIERS.get(page.stem, slow)(page)
-        for page in [*PAGES, RELEASED]
+        for page in [*PAGES, *RELEASED]
         if BLOCK.search(page.read_text())
     ],
     ids=lambda page: page.stem,
@@ -43,7 +43,7 @@ def test_examples_print_the_numbers_in_their_comments(page, tmp_path, monkeypatc
         numbers, errors = np.hstack([_with_errors(value) for value in values])
         shown, units = _shown(line)
         assert np.isfinite(numbers).all()
-        assert len(shown) or page == RELEASED, f"{line} shows none of {numbers}"
+        assert len(shown) or page in RELEASED, f"{line} shows none of {numbers}"
         misses = abs(numbers[: len(shown)] - shown) - 4 * errors[: len(shown)]
         assert (misses <= units).all(), f"{line} prints {numbers}"
 

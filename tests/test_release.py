@@ -3,7 +3,6 @@
 import ast
 import inspect
 import json
-import re
 import tomllib
 
 import pytest
@@ -16,10 +15,7 @@ from ivi_jax.quotes.hints import Hints
 from tests.support import MODEL, ROOT, command_json
 
 DATA = ROOT / "tests" / "data"
-NEW_TERMS = (
-    "payment|cash_dividends|rebate|rebate_at|touched|past_fixings|fixing|last_fixing|realised"
-    "|elapsed"
-)
+RELEASES = "interface.txt", "interface_0_2.txt"  # Each has what was new in its release.
 LAYERS = [
     "cli",
     "desk",
@@ -67,26 +63,57 @@ def interface():
     yield from (f"[{each.section}] {each.key} --{each.flag or each.key}" for each in OPTIONS)
 
 
+def released():
+    return [line for name in RELEASES for line in (DATA / name).read_text().splitlines()]
+
+
 def test_the_public_interface_is_pinned():
-    """`interface.txt` is what was released, and `interface_since.txt` what has changed since."""
-    released = set((DATA / "interface.txt").read_text().splitlines())
-    current = [line for line in interface() if line not in released]
-    assert current == (DATA / "interface_since.txt").read_text().splitlines()
+    """`interface_since.txt` has what has changed since the last release."""
+    changed = [line for line in interface() if line not in released()]
+    assert changed == (DATA / "interface_since.txt").read_text().splitlines()
+
+
+def parameters(line):
+    """A signature's positional names in order, and the default of each name, or None."""
+    text = line[line.index("(") :].replace("<factory>", "...")
+    arguments = ast.parse(f"def _{text}: ...").body[0].args
+    positional = [x.arg for x in arguments.args]
+    defaults = [None] * (len(positional) - len(arguments.defaults)) + arguments.defaults
+    names = positional + [x.arg for x in arguments.kwonlyargs]
+    each = zip(names, defaults + arguments.kw_defaults, strict=True)
+    rest = {"**": "{}"} if arguments.kwarg else {}
+    return positional, {name: x and ast.unparse(x) for name, x in each} | rest
+
+
+def allows(new, old):
+    """Whether each call of the signature `old` is one of `new`, with the same meaning."""
+    (order, defaults), (old_order, old_defaults) = parameters(new), parameters(old)
+    may_be_tuned = "steps", "paths"
+
+    def is_kept(name, default):
+        if name not in defaults or default is None:
+            return name in defaults
+        own = (defaults[name] or "").replace(", cash_dividends=None", "")
+        return default in (own, defaults[name]) or (name in may_be_tuned and own != "")
+
+    return (
+        order[: len(old_order)] == old_order
+        and all(defaults[name] for name in defaults.keys() - old_defaults.keys())
+        and all(is_kept(*each) for each in old_defaults.items())
+    )
 
 
 def test_every_released_call_is_still_allowed():
-    """A signature may gain keywords, and leave `steps` to the library. Nothing else may change."""
+    current = {line.partition("(")[0]: line for line in interface()}
+    for line in released():
+        now = current[line.partition("(")[0]]
+        assert now == line or allows(now, line), line
 
-    def as_released(line):
-        line = re.sub(r" (grid|smoothing|sticky)=[^,]+,", "", line)
-        line = re.sub(r", (surface=None, repricing=None|quote_date=None)\)$", ")", line)
-        line = re.sub(rf", (\*, )?({NEW_TERMS})=(None|0\.0)", lambda x: ", *" * bool(x[1]), line)
-        line = line.replace(", *)", ")")
-        line = re.sub(r"(budget=\d+), scheme='ivi'", r"\1", line)
-        return line.replace("steps=None", "steps" if line.startswith("scheme_") else "steps=32")
 
-    released = set((DATA / "interface.txt").read_text().splitlines())
-    assert released - set(map(as_released, interface())) == set()
+@pytest.mark.parametrize("new", ["a, c=1", "b, a, c=1", "a, b, c=2", "a, b, c", "a, b, c=1, *, d"])
+def test_a_break_of_a_signature_would_be_seen(new):
+    assert allows("f(a, b=0, c=1, *, d=2)", "f(a, b, c=1)")
+    assert not allows(f"f({new})", "f(a, b, c=1)")
 
 
 @pytest.mark.parametrize("name", ["v1", "v2", "v2_lsv", "v3"])
@@ -147,6 +174,19 @@ def test_a_config_of_format_2_opens_whole():
     del written["product"]["dates"]
     for section in ("model", "market", "product", "simulation"):
         assert written[section].items() <= result[section].items()
+
+
+def test_a_config_of_format_3_opens_whole(monkeypatch):
+    monkeypatch.chdir(DATA)
+    written = tomllib.loads((DATA / "config_v3.toml").read_text())
+    result = command_json("price", "config_v3.toml", "--no-bias")
+    assets, product = result["assets"], result["product"]
+    assert list(assets["fits"]) == ["WEST", "EAST"]
+    assert (assets["correlation"][0], assets["vol_correlation"][0]) == ([1, 0.6], [1, 0.4])
+    assert (assets["fx_vols"], assets["fx_correlations"]) == ([0, 0.1], [0, -0.3])
+    assert assets["rate"] == written["assets"]["paying_rate"]
+    terms = product["product"] | {"on": product["type"], "references": product["references"]}
+    assert written["product"].items() <= terms.items()
 
 
 def imports():

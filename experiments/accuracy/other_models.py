@@ -12,7 +12,7 @@ from experiments.bench.surfaces import real_files
 from experiments.manual import table
 from tests.oracles.fits import FILES, FITS
 from tests.oracles.local_vol import by_backward_equation
-from tests.oracles.several import best_of_two
+from tests.oracles.several import KREKEL_BASKET, best_of_two
 
 _CHAINS = "spx-2011", "spx-2022", "spx-gatheral"
 _MONTH = 30 / 365
@@ -70,7 +70,7 @@ def several_assets(key: jax.Array) -> str:
             ivi.MultiMarket([ivi.Market(spot) for spot in spots]),
         ),
         ("A five-year basket call on four such assets", "Krekel and others (2004)"): (
-            28.00736954,
+            KREKEL_BASKET,
             ivi.MultiAsset(plain[2:] * 4, 0.5),
             ivi.Basket(call.replace(maturity=5.0), np.full(4, 0.25)),
             ivi.Market(SPOT),

@@ -69,12 +69,15 @@ def _run(name: str, shows_targets: bool) -> None:
 
 def _write_tables() -> None:
     """Each table whose benchmarks have all run, now or since `results` was last cleared."""
+    has_written = False
     for mark in marked_for(_COMMAND):
         files = [_RESULTS / f"{name}.json" for name in mark.split()]
         if all(file.exists() for file in files):
             rows = [row for file in files for row in json.loads(file.read_text())]
             publish(_COMMAND, mark, table(_HEADER, rows))
-            publish(_COMMAND, "machine", _machine())
+            has_written = True
+    if has_written:
+        publish(_COMMAND, "machine", _machine())
 
 
 def _machine() -> str:

@@ -14,10 +14,11 @@ import ivi_jax as ivi
 from experiments.bench.equal_error import at_equal_error, at_our_best, quantlib_at_its_best
 from experiments.bench.rows import Row, at_most, benchmark, speedup
 from experiments.bench.timing import CALL, CASE2, race, require_agreement
+from tests.oracles.several import KREKEL_BASKET
 
 KEY, PATHS, CORRELATION = jax.random.key(0), 2**16, 0.6
 NOTE = ivi.WorstOf(ivi.Autocallable(np.arange(1, 9) / 4, 1.0, 0.02, 0.7), np.ones(5))
-_BASKET, _ERROR = 28.00736954, 0.01  # Krekel et al. (2004): four assets at a vol of 40%.
+_ERROR = 0.01  # The basket's.
 
 
 def _model(assets: int) -> ivi.MultiAsset:
@@ -65,8 +66,8 @@ def basket() -> Iterator[Row]:
     model = ivi.MultiAsset([ivi.Heston(0.16, 0.0, 0.0, 0.0, 0.0)] * 4, 0.5)
     call = ivi.Basket(ivi.European(100.0, 5.0), np.full(4, 0.25))
     terms, options = (model, call, ivi.Market(100.0)), {"steps": 1, "sobol": True}
-    ours = at_our_best(ivi.price, terms, _BASKET, _ERROR, **options)
-    best = quantlib_at_its_best({"1 step": _quantlib_basket}, _BASKET, _ERROR)
+    ours = at_our_best(ivi.price, terms, KREKEL_BASKET, _ERROR, **options)
+    best = quantlib_at_its_best({"1 step": _quantlib_basket}, KREKEL_BASKET, _ERROR)
     yield at_equal_error(
         f"A constant-vol basket to {_ERROR}", ours, f"QuantLib, {best.name}", best.work
     )

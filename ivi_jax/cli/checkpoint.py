@@ -31,8 +31,8 @@ class Checkpoint:
         with open(self.path, "r+b") as file:
             if file.read(len(self._header)) != self._header:
                 raise InputError(
-                    f"{self.path} holds the progress of a different sweep: finish that one, "
-                    "delete the file, or choose another --output"
+                    f"{self.path} holds the progress of a different sweep, or of another release: "
+                    "finish that one, delete the file, or choose another --output"
                 )
             file.truncate(len(self._header) + 8 * width * len(self))  # A row may be half written.
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ivi_jax.calibration.result import Calibration, quotes_at_optimum
+from ivi_jax.checks.data import Array
 from ivi_jax.checks.errors import InputError, warn
 from ivi_jax.desk.scenarios.moves import Move
 from ivi_jax.desk.scenarios.plan import Batches, Plan, Sampled
@@ -23,7 +24,6 @@ _FARTHEST_SPOT = 2.0  # Fits whose spots differ by this factor are taken to be o
 
 
 def days_between(first: Calibration, later: Calibration) -> int:
-    ends = [ex_dividend_times(fit.market).max(initial=0.0) for fit in (first, later)]
     dates = [quotes_at_optimum(fit)[0].quote_date for fit in (first, later)]
     if dates[0] is None or dates[1] is None:
         raise InputError("to explain a change, both fits need a date: calibrate with --quote-date")
@@ -35,9 +35,18 @@ def days_between(first: Calibration, later: Calibration) -> int:
             "one underlying?"
         )
     days = (dates[1] - dates[0]).days
-    if (ends[0] > (days + 0.5) * DAY) != (ends[1] > 0):
-        raise InputError("only one of the fits has cash dividends to come: give them to both")
+    _require_dividends_in_both(first.market, later.market, days * DAY)
     return days
+
+
+def _require_dividends_in_both(old: Market, later: Market, elapsed: float) -> None:
+    if _is_past(ex_dividend_times(old), elapsed).all() == (ex_dividend_times(later) > 0).any():
+        raise InputError("only one of the fits has cash dividends to come: give them to both")
+
+
+def _is_past(times: Array, elapsed: float) -> Array:
+    """Whether times that count from the first day fall on the later one, or before it."""
+    return times < elapsed + DAY / 2
 
 
 def planned_explanation(
@@ -56,7 +65,7 @@ def planned_explanation(
     def vol_change(strikes: np.ndarray, maturities: np.ndarray) -> np.ndarray:
         before = expected(strikes, maturities)
         change = afterwards.book.smile(strikes * shift, maturities - elapsed) - before
-        return np.where(maturities > elapsed + DAY / 2, change, 0.0)
+        return np.where(_is_past(maturities, elapsed), 0.0, change)
 
     horizon = max(float(contract_of(trade).dates().max()) for trade in book.trades)
     curves = later.market.replace(cash_dividends=_revised(old, later.market, elapsed, horizon))
@@ -88,19 +97,19 @@ def _revised(old: Market, later: Market, elapsed: float, horizon: float) -> Divi
     if not (old.cash_dividends and later.cash_dividends):
         return old.cash_dividends
     first, times = ex_dividend_times(old), ex_dividend_times(later) + elapsed
-    gaps = np.where(first < elapsed + DAY / 2, np.inf, abs(times[:, None] - first))
+    gaps = np.where(_is_past(first, elapsed), np.inf, abs(times[:, None] - first))
     if ((gaps.min(1) > DAY / 2) & (times < horizon + DAY / 2)).any():
         warn("the later fit has new ex-dividend dates: what the dates change is left in `rest`")
     is_same = (gaps == gaps.min(1, keepdims=True)) & (gaps < _MOST_REDATED)
     revised = later.cash_dividends.amounts @ is_same
-    amounts = np.where(first < elapsed + DAY / 2, old.cash_dividends.amounts, revised)
+    amounts = np.where(_is_past(first, elapsed), old.cash_dividends.amounts, revised)
     return old.cash_dividends.replace(amounts=amounts)
 
 
 def _gone_ex(old: Market, elapsed: float) -> float:
     """The cash that went ex between the two days. Its drop was expected, so it is no move."""
     cash = old.cash_dividends
-    if paid := float((cash.times < elapsed + DAY / 2) @ cash.amounts) if cash else 0.0:
+    if paid := float(_is_past(cash.times, elapsed) @ cash.amounts) if cash else 0.0:
         warn(
             f"a dividend of {paid:g} went ex between the two days, so the spot's move is counted "
             "without its drop. The cash due to a share, or to a call that is exercised for it, is "

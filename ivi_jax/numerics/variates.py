@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 from ivi_jax.checks.data import Array
 from ivi_jax.numerics.lognormal import normal_cdf
@@ -53,6 +52,8 @@ def gamma(shape: Array, normal: jax.Array, uniform: jax.Array) -> Variate:
 @functools.cache
 def _gamma_quantile() -> list[list[float]]:
     """log(quantile / shape) for shapes from 1, as a polynomial: the form of Temme's expansion."""
+    from scipy import special  # It is slow to load, and only the exact scheme needs it.
+
     normal, per_root = (x.ravel() for x in np.meshgrid(np.r_[-6.4:6.4:129j], np.r_[0.02:1:50j]))
     shape, tail = per_root**-2, special.ndtr(-abs(normal))
     below, above = special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)

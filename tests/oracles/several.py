@@ -1,7 +1,11 @@
-"""Closed forms for two lognormal assets."""
+"""Closed forms and a published value, for lognormal assets."""
 
 import numpy as np
 from scipy.stats import norm
+
+# Krekel and others (2004): a five-year call at the money on the mean of four spots of 100, with
+# vols of 40%, correlations of 0.5 and no rates.
+KREKEL_BASKET = 28.00736954
 
 
 def best_of_two(spots, vols, correlation):
