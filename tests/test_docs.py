@@ -15,6 +15,8 @@ import pytest
 
 import ivi_jax as ivi
 from experiments.manual import PAGES, publish, table
+from tests.desk.test_conventions import local_fit
+from tests.oracles.local_vol import by_backward_equation
 from tests.support import ROOT, command, flat, slow, validation
 
 RELEASED = sorted((ROOT / "tests" / "data").glob("programs_*.md"))
@@ -65,6 +67,16 @@ def test_examples_print_the_numbers_in_their_comments(page, tmp_path, monkeypatc
             for line in re.findall("^ivi-jax .*", text, re.MULTILINE):
                 check_command(line)
     assert printed
+
+
+@pytest.mark.validation
+def test_the_guide_quotes_its_notes_price_by_finite_differences():
+    fit = local_fit("synthetic")
+    note = ivi.Autocallable([0.25, 0.5, 0.75, 1.0], trigger=4000, coupon=0.02, protection=3200)
+    (shown,) = re.findall(f"differences give ({NUMBER})", (ROOT / "docs" / "guide.md").read_text())
+    assert by_backward_equation(fit.model, note, fit.market) == pytest.approx(
+        float(shown), abs=1e-5
+    )
 
 
 def _shown(line):

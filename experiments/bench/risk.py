@@ -1,6 +1,8 @@
-"""`risk` under LSV: the sample book, and large books."""
+"""`risk` under LSV: the sample book, a note on three indices, and large books."""
 
+import json
 import resource
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,6 +30,23 @@ def sample() -> Iterator[Row]:
             for flags, target in ("--sticky strike", 3), ("--sticky moneyness --ladder", 2):
                 run = book.risk(*flags.split())._replace(first=None)
                 yield at_most(f"`{flags}`", run, "the first", plain, target)
+
+
+@benchmark
+def three_indices() -> Iterator[Row]:
+    """The example of docs/several.md."""
+    with tempfile.TemporaryDirectory() as scratch:
+        shutil.copytree(ROOT / "docs", Path(scratch, "docs"))
+
+        def command(words: str) -> Timing:
+            return process("-m", "ivi_jax", *words.split(), cache=scratch, folder=scratch)
+
+        for chain, name in ("chain", "west"), ("east", "east"), ("south", "south"):
+            command(f"calibrate docs/synthetic_{chain}.csv --model lsv -o {name}.json")
+        words = "risk docs/several.toml docs/several_book.csv --json"
+        cold, cached = command(words), command(words)
+    open("/tmp/s/three.json","w").write(cached.result)
+    yield alone("`ivi-jax risk` of a quanto note on 3 indices under LSV", cached._replace(first=cold.seconds))
 
 
 @benchmark

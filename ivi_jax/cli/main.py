@@ -27,7 +27,7 @@ _COMMANDS = {
     ),
     "inspect": ("show how a file of option quotes is read, without fitting", ("quotes",)),
     "calibrate": ("fit a model to a file of option quotes", ("quotes", "calibration")),
-    "sweep": ("a price or a Greek over many parameter sets; it resumes", ("sweep", *_PRICING)),
+    "sweep": ("a price or a Greek over many parameter sets, resumably", ("sweep", *_PRICING)),
     "simulate": ("write paths to a file", ("model", "market", "assets", "times", "simulation")),
 }
 
@@ -35,7 +35,7 @@ _COMMANDS = {
 def make_parser(options: Sequence[Option] = OPTIONS) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ivi-jax",
-        description="Heston prices, Greeks and calibration by the iVi scheme.",
+        description="Prices, Greeks and calibration under stochastic and local volatility.",
         epilog="Try: ivi-jax price case2 --spot 100 --strike 90 100 110 --tolerance 0.005",
     )
     parser.add_argument("--version", action="version", version=__version__)

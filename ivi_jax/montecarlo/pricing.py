@@ -50,7 +50,8 @@ def price(
         steps: Between consecutive dates of the product. By default the kind of product decides.
             A model with a local vol has its own grid, each step of which is cut in this many.
         scheme: "ivi", "ivi-simple", "qe", "qe-martingale", "alfonsi", "euler", or a `Scheme`; or
-            "exact", which has no bias with one step between dates, and takes just one by default.
+            "exact", which needs just one step between dates, and by default takes one. A continuous
+            barrier or an American still needs many, and is better left to "ivi".
 
     Options:
         grid: "even", "graded" for steps that shorten towards each date, or "front-loaded" for

@@ -26,8 +26,11 @@ from ivi_jax.request.step_limits import fewest_steps
 from ivi_jax.schemes.stepper import Stepper
 
 _PILOT_PATHS = 2**14
-_MOST_EXACT_STEPS = 2**12
-_MOST_EXACT_DATES = 32  # With more, a step or two of iVi between them costs less.
+# A price with a larger relative error rests on a few paths, and so does its standard error.
+_DOUBTFUL, _SURE_PATHS = 0.02, 2**17
+_MOST_STEPS = 2**12  # Of a search whose bias is known exactly.
+_MOST_EXACT_STEPS = 32  # With more, iVi costs less than the exact scheme.
+_EXACT_ACCURACY = 1e-5  # As a share of the price: its series is cut, and drawn in float32.
 _NOISE_SHARE, _BIAS_SHARE = 0.3, 0.45  # Shares of the tolerance, where the bias is simulated.
 _BIAS_ACCURACY = 0.005  # The error allowed in an exact bias, as a share of the tolerance.
 _WORTH_POOLING = 1.35  # Up to this multiple of the target error, a second run is pooled in.
@@ -117,10 +120,13 @@ def price_to_tolerance(
     search = _Search(key, request, stepper, limit, require_count("budget", budget, most=2**62))
     estimate, bias, remark = search.run()
     error = float(np.max(np.hypot(estimate.stderr, bias)))
-    converged = error <= search.tolerance
+    floor = _EXACT_ACCURACY * float(np.max(np.abs(estimate.value))) if stepper.is_exact else 0.0
+    converged = error <= search.tolerance and floor <= search.tolerance
     message = f"the estimated error is {error:.2g}, for a tolerance of {search.tolerance:.2g}"
     message += remark + f"; {_POLICY_LOSS}" * needs_policies(request)
-    if not converged:
+    if floor > search.tolerance:
+        warn(message := f'the exact scheme gives only five digits, so use scheme="ivi": {message}')
+    elif not converged:
         cause = "the budget ran out" if math.isfinite(error) else "the error could not be estimated"
         warn(message := f"{cause} after {search.spent:.2g} path-steps of {budget:.2g}: {message}")
     return ToleranceEstimate(*estimate, jax.device_put(bias), search.settings, converged, message)
@@ -129,11 +135,16 @@ def price_to_tolerance(
 def _stepper(request: Request, scheme: str) -> Stepper:
     require_choice("scheme", scheme, ("ivi", "exact", "fastest"))
     if scheme == "fastest":
-        process, dates = request.process, request.schedule.dates.shape[-1]
-        is_possible = not process.schemes and process.dynamics().kernel is None
-        wins = is_possible and dates <= _MOST_EXACT_DATES and not request.stops_at_every_step()
-        scheme = "exact" if wins else "ivi"
+        scheme = "exact" if _exact_scheme_wins(request) else "ivi"
     return stepper_of(request.process, scheme)
+
+
+def _exact_scheme_wins(request: Request) -> bool:
+    process = request.process
+    if process.schemes or process.dynamics().kernel is not None or request.stops_at_every_step():
+        return False
+    steps = fewest_steps(one_step_between_dates(request), stepper_of(process, "exact"))
+    return steps is not None and steps * request.schedule.dates.shape[-1] <= _MOST_EXACT_STEPS
 
 
 class _Search:
@@ -169,7 +180,7 @@ class _Search:
             return *self._with_exact_bias(), ""
         self.settings["extrapolate"] = False
         estimate = self._to_noise(0.9 * self.tolerance)
-        return estimate, np.zeros(estimate.value.shape), f"; bias: {known.method}"
+        return estimate, np.zeros(estimate.value.shape), f"; as for the bias, {known.method}"
 
     def _cost(self, paths: int, steps: int) -> int:
         draws = (3 if self.settings["extrapolate"] else 1) * self.draws * steps
@@ -189,6 +200,13 @@ class _Search:
             self.settings["paths"] //= 2
         while True:
             estimate, (paths, steps) = self._run(), self._size()
+            if (
+                paths < _SURE_PATHS
+                and _is_doubtful(estimate)
+                and self._affordable(_SURE_PATHS, steps)
+            ):
+                self.settings["paths"] = _SURE_PATHS
+                continue
             excess = float(np.max(np.asarray(estimate.stderr) / target))
             if 1 < excess < _WORTH_POOLING and self._affordable(2 * paths, steps):
                 estimate, self.settings["paths"] = _pooled(estimate, self._run()), 2 * paths
@@ -212,7 +230,7 @@ class _Search:
         while True:
             steps = self.settings["steps"]
             bias = cast(Bias, self.bias.known(steps)).bias
-            last = steps >= _MOST_EXACT_STEPS or not self._affordable(_PILOT_PATHS, 2 * steps)
+            last = steps >= _MOST_STEPS or not self._affordable(_PILOT_PATHS, 2 * steps)
             if last or abs(bias).max() <= 0.6 * self.tolerance:
                 room = np.sqrt(np.maximum(self.tolerance**2 - bias**2, bias**2))
                 # The margin covers the error of the standard error.
@@ -239,6 +257,11 @@ class _Search:
             if enough or hopeless or not self._affordable(self.settings["paths"], 2 * steps[-1]):
                 return estimate, bias
             self.settings["steps"] *= 2
+
+
+def _is_doubtful(estimate: Estimate[Any]) -> bool:
+    value, stderr = np.asarray(estimate.value), np.asarray(estimate.stderr)
+    return bool((stderr >= _DOUBTFUL * abs(value)).any())
 
 
 def _pooled(first: Estimate[Any], second: Estimate[Any]) -> Estimate[Any]:

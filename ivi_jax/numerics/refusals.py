@@ -21,7 +21,7 @@ class Inputs(NamedTuple):
     parameters: tuple[str, ...] = ()  # Fields of the model, or of a part: "models.0.rho".
     market: bool = False
     terms: bool = False  # The product's fields.
-    dates: bool = False
+    dates: bool = False  # Those of the products and of any cash dividends.
 
 
 class Refusal(NamedTuple):

@@ -6,9 +6,9 @@ a Poisson count. Given both, the integrated variance is a series of independent 
     U = sum over k of (2 c^2 h^2 / q) Gamma(2a / c^2 + 2n + Poisson(m)),   q = (b h)^2 + (2 pi k)^2,
     m = (V + V') (4 pi k)^2 / (c^2 h q).
 
-The paper draws the first few terms, and one Inverse Gaussian variate for the rest. At long steps
-that leaves a bias of up to 6e-4 of spot. Here ten draws stand for the first 128 terms: the log
-transform of a term is smooth in k, so their sum is taken by Gauss's quadrature.
+The paper draws the first few terms, and one Inverse Gaussian variate for the rest, which leaves a
+bias at long steps. Here ten draws stand for the first 128 terms: the log transform of a term is
+smooth in k, so their sum is taken by Gauss's quadrature.
 """
 
 import dataclasses
@@ -31,7 +31,10 @@ from ivi_jax.schemes.stepper import Crossing, Draw, HasExactLaw, Stepper
 from ivi_jax.schemes.stepping import Stepping
 
 _NODES, _TERMS = 10, 128
-_LONGEST = 300.0  # |b| h. Beyond it, the terms past `_TERMS` are too large a part of U.
+# The terms past `_TERMS` must stay a small part of U. That bounds -b h, and c^2 h / (v0 + a h):
+# where that is large, most paths have a U far under its mean, and as small as those terms.
+_MOST_DECAY, _MOST_NOISE = 300.0, 100.0
+_MOST_GROWTH = 10.0  # b h. Beyond it, Z loses its digits.
 _QUIETEST = 1e-6  # A smaller c is taken as this, since the law divides by it.
 
 
@@ -126,7 +129,14 @@ class Exact(Scheme):
         return Step(*(jnp.asarray(x, variance.dtype) for x in (end, u, z)))
 
     def limits(self, model: Dynamics, dt: Array) -> dict[str, Array]:
-        return {f"its limit of {_LONGEST:g} on kappa dt": magnitude(model.b * dt) <= _LONGEST}
+        v0, a, b, c, *_ = model
+        is_short = magnitude(c * dt) <= 1  # The later terms are then too small to move a price.
+        is_calm = is_short | (c * c * dt <= _MOST_NOISE * (v0 + a * dt))
+        return {
+            f"its limit of {_MOST_DECAY:g} on kappa dt": -b * dt <= _MOST_DECAY,
+            f"its limit of {_MOST_GROWTH:g} on b dt": b * dt <= _MOST_GROWTH,
+            f"its limit of {_MOST_NOISE:g} on sigma^2 dt / (v0 + kappa theta dt)": is_calm,
+        }
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,11 +6,12 @@ import pytest
 from scipy import special, stats
 
 import ivi_jax as ivi
+from ivi_jax.models.base import process_of
 from ivi_jax.numerics.variates import gamma, poisson
-from ivi_jax.schemes.exact import _first_terms, _later_terms
+from ivi_jax.schemes.exact import Exact, _first_terms, _later_terms
 from tests.oracles import contracts, finite_differences
 from tests.oracles.fits import FITS
-from tests.oracles.laws import true_price
+from tests.oracles.laws import heston_interval, true_price
 from tests.support import (
     CALL,
     CASES,
@@ -27,6 +28,7 @@ from tests.support import (
 
 MODELS = CASES | {name: (ivi.Heston(*fit), 1.0) for name, fit in FITS.items()}
 EXACT = {"scheme": "exact", "sobol": True, "paths": 2**17}
+WILD = ivi.Heston(0.02, 0.2, 0.02, 3.0, 0.0)  # One step of ten years would be 0.1% low.
 NORMALS = special.ndtri((np.arange(2**18) + 0.5) / 2**18).astype("f")
 
 
@@ -50,6 +52,41 @@ def test_the_quadrature_sums_a_series_like_ours(x):
     k, weights = np.hstack([_first_terms(), _later_terms()])
     truth = (x / 2 / np.tanh(x / 2) - 1) / (2 * x * x)
     assert weights @ (1 / (x * x + (2 * np.pi * k) ** 2)) == pytest.approx(truth, 2e-4)
+
+
+def log_moment_of_a_step(fit, years, z):
+    """log E[(S / forward)^z], from the scheme's own constants, with perfect variates."""
+    v0, kappa, _, sigma, rho = fit
+    law = jax.tree.map(np.asarray, Exact().init(process_of(ivi.Heston(*fit)).dynamics(), years))
+    in_u, count = z * (rho * kappa / sigma - 0.5 + z * (1 - rho**2) / 2), law.rate * v0
+    scale, weight, rate = law.terms
+    # The last draw is taken as two with the same mean and variance: for V + V', and for the shape.
+    by_ends, by_shape = (
+        2 * mean * in_u / (1 + np.sqrt(1 - 2 * in_u * variance * law.reach**2 / mean))
+        for mean, variance in zip(law.rest, law.rest_variance, strict=True)
+    )
+    by_ends += (rate * scale * in_u / (1 - scale * in_u)).sum(0)
+    by_shape -= (weight * special.log1p(-scale * in_u)).sum(0)
+    of_end = -special.log1p(-(by_ends + z * rho / sigma) * law.scale)
+    joint = by_ends * v0 + law.shape * (by_shape + of_end) + count * np.expm1(2 * by_shape + of_end)
+    # Z is centred on the means of V' and of U.
+    end = law.scale * (law.shape + count)
+    per_ends, per_shape = np.add(law.terms.sums(), law.rest)
+    u = per_ends * (v0 + end) + per_shape * (law.shape + 2 * count)
+    return joint - z * rho * (end + kappa * u) / sigma
+
+
+@pytest.mark.parametrize("years", [1 / 365, 1.0, 5.0])
+def test_the_series_leaves_a_european_almost_no_bias(years, monkeypatch):
+    """By Lewis's formula, for the gap between two laws."""
+    monkeypatch.setattr("ivi_jax.schemes.exact._plain", lambda x: x)
+    t, spacing = np.linspace(0, 12, 8001, retstep=True)
+    z, strikes = 0.5 + 0.5j * np.sinh(t), np.array([[0.7], [1.0], [1.4]])
+    for name, fit in FITS.items():
+        phi, psi = heston_interval(fit, years, z, 0.0)
+        gap = np.exp(phi + psi * fit[0]) - np.exp(log_moment_of_a_step(fit, np.array([years]), z))
+        bias = np.trapezoid((gap * strikes ** (1 - z)).real * 2 / np.cosh(t), dx=spacing) / np.pi
+        assert abs(bias).max() < 2e-6, name
 
 
 def products_to(maturity):
@@ -113,6 +150,10 @@ def test_what_it_cannot_do_is_refused_by_name():
             ivi.price(KEY, other_models()[name], CALL, MARKET, scheme="exact")
     with pytest.raises(ivi.InputError, match="limit of 300 on kappa dt: use steps=2"):
         ivi.price(KEY, MODEL.replace(kappa=400.0), CALL, MARKET, scheme="exact")
+    with pytest.raises(ivi.InputError, match=r"limit of 100 on sigma\^2 dt .*: use steps=30 "):
+        ivi.price(KEY, WILD, CALL.replace(maturity=10.0), MARKET, scheme="exact")
+    with pytest.raises(ivi.InputError, match="limit of 10 on b dt: use steps=4"):
+        ivi.simulate(KEY, ivi.SquareRoot(0.04, 0.04, 4.0, 0.1), [10.0], paths=8, scheme="exact")
     with pytest.raises(ivi.InputError, match="scheme must be one of"):
         ivi.price_to_tolerance(KEY, MODEL, CALL, MARKET, tolerance=0.1, scheme="qe")
 
@@ -129,6 +170,43 @@ def test_a_tolerance_is_met_by_the_fastest_scheme(product, scheme):
     found = ivi.price_to_tolerance(KEY, SPX, product, MARKET, tolerance=0.005, scheme="fastest")
     assert (found.converged, found.settings.get("scheme", "ivi")) == (True, scheme)
     assert_agrees(found, true_price(SPX, product, MARKET) + found.bias, cap=0.005)
+
+
+@pytest.mark.validation
+def test_a_wild_variance_gets_the_steps_that_it_needs():
+    call = CALL.replace(maturity=10.0)
+    terms = WILD, call, ivi.Market(100.0)
+    found = ivi.price_to_tolerance(KEY, *terms, tolerance=0.005, scheme="exact")
+    assert found.settings["steps"] == 32
+    assert_agrees(found, true_price(*terms), cap=0.005)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("scheme", ["exact", "ivi"])
+@pytest.mark.parametrize(("fit", "put"), [("spx", (60.0, 1 / 12)), ("optionmetrics", (70.0, 0.02))])
+def test_a_tolerance_holds_for_a_put_that_few_paths_reach(fit, put, scheme):
+    terms = MODELS[fit][0], ivi.European(*put, is_call=False), ivi.Market(100.0)
+    keys, options = jax.random.split(KEY, 100), {"tolerance": 1e-4, "scheme": scheme}
+    values = np.array([ivi.price_to_tolerance(key, *terms, **options).value for key in keys])
+    error = np.sqrt(np.mean((values - ivi.fourier_price(*terms)) ** 2))
+    assert error < 1.2e-4  # With 100 keys it is itself known to 7% at best.
+
+
+@pytest.mark.slow
+def test_a_tolerance_past_five_digits_is_not_claimed():
+    terms = ivi.Heston(0.04, 10.0, 0.09, 1e-4, -0.9), ivi.VarianceSwap(30.0)
+    with pytest.warns(ivi.IviWarning, match="only five digits"):
+        assert not ivi.price_to_tolerance(KEY, *terms, tolerance=1e-6, scheme="exact").converged
+
+
+@pytest.mark.parametrize("scheme", ["exact", "qe"])
+def test_the_derivative_in_a_dividends_time_is_refused(scheme):
+    def value(times):
+        market = MARKET.replace(cash_dividends=ivi.Dividends(times, [5.0]))
+        return ivi.price(KEY, MODEL, CALL, market, paths=64, steps=1, scheme=scheme).value
+
+    with pytest.raises(ivi.InputError, match="no valid pathwise derivative in time"):
+        jax.eval_shape(jax.grad(value), np.array([0.5]))
 
 
 @pytest.mark.slow

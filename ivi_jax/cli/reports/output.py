@@ -162,7 +162,7 @@ def describe(data: Any) -> str:
         elif name == "product":
             parts.append(describe(data.product))
         elif name in ("fixings", "monitoring", "dates", "knock_in") and not isinstance(value, str):
-            when = f"on {len(value)} dates to {value[-1]:g}" if value else "continuous"
+            when = f"on {len(value)} dates up to year {value[-1]:g}" if value else "continuous"
             parts.append(f"{name} {when}".removeprefix("dates on "))
         elif isinstance(value, list) and (isinstance(data, Model) or name in _LISTED):
             parts.append(f"{name} [{', '.join(map(_cell, value))}]")

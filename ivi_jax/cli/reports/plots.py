@@ -21,6 +21,7 @@ from ivi_jax.models.table import SpotTable
 from ivi_jax.quotes.surface import Surface
 
 _MOST_PANELS = 16
+_TIME_TICKS = 0, 0.02, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10, 20, 50  # About even in the root of time.
 _MOST_PATHS = _MOST_TRADES = 12
 
 
@@ -98,6 +99,8 @@ def _draw_table(panel: Axes, name: str, table: SpotTable, surface: Surface) -> N
     edges = np.r_[logs[0], (logs[1:] + logs[:-1]) / 2, logs[-1]]
     mesh = panel.pcolormesh(edges, np.r_[0.0, table.times], values, norm="log", rasterized=True)
     panel.set_yscale("function", functions=(lambda time: np.sqrt(np.maximum(time, 0)), np.square))
+    panel.set_yticks([time for time in _TIME_TICKS if time <= table.times[-1]])
+    panel.yaxis.set_major_formatter("{x:g}")
     limits = np.log(np.array([low.min(), high.max()]) / table.centre)
     panel.set(xlim=limits, xlabel="log(spot / today's spot)", ylabel="years")
     panel.set_title(f"{name}, where there are quotes")

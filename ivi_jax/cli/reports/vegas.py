@@ -16,6 +16,7 @@ from ivi_jax.products.base import Product, price_shape
 from ivi_jax.runtime.progress import Say
 
 _OF_OPTION = "expiry", "maturity", "strike", "black_vega"
+_CLEAR_OF_NOISE = 3.0  # Standard errors. Two would not do, since the options are the best of many.
 
 
 class VegaReport(QuoteVegas):
@@ -49,16 +50,18 @@ class VegaReport(QuoteVegas):
         hedge = self._hedge()
         if not (options := hedge["options"]):
             return
-        show_line("A hedge of that vega in liquid options:")
+        show_line("A hedge of that vega in liquid options, with standard errors in brackets:")
         shown = {name: [x[name] for x in options] for name in ("expiry", "type", "strike")}
         show_table(
             shown | {"to_buy": [with_error(x["to_buy"], x["to_buy_stderr"]) for x in options]}
         )
         left = hedge["unhedged_by_expiry"]
         show_line(
-            f"It leaves {hedge['unhedged_share']:.0%} of the risk from smooth moves of the vols, "
-            f"and a vega of {left.sum():.3g} to all quotes together."
+            f"It leaves {hedge['unhedged_share']:.0%} of the risk, as a standard deviation under "
+            f"smooth moves of the vols, and a vega of {left.sum():.3g} to all quotes together."
         )
+        if any(abs(x["to_buy"]) < _CLEAR_OF_NOISE * x["to_buy_stderr"] for x in options):
+            show_line("Noise may have chosen some of these options: give more --paths.")
 
 
 class VegasByName(NamedTuple):

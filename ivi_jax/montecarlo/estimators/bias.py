@@ -37,7 +37,7 @@ NOT_COMPUTED = Bias("not computed")
 _FITTED_GRID = Bias(
     "none is counted, since this grid is the one on which the model reprices its quotes"
 )
-_EXACT = Bias("none, since the scheme is exact")
+_EXACT = Bias("none shows in five digits, since the scheme is exact")
 
 
 class GridBias:

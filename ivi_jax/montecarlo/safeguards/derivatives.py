@@ -32,7 +32,7 @@ def refusing(
             [functools.reduce(_part, name.split("."), request.model) for name in inputs.parameters],
             request.market if inputs.market else None,
             request.products[index] if inputs.terms and index is not None else None,
-            request.schedule.dates if inputs.dates else None,
+            (request.schedule.dates, request.dividend_times()) if inputs.dates else None,
         ]
 
     return with_refusals(result, refusals, values_of, quiet=quiet)

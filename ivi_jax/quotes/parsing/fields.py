@@ -155,7 +155,9 @@ class Fields:
     def adopt_fact(self, meaning: str) -> None:
         """Let a fact from the titles stand in for a missing column."""
         if meaning not in self and meaning in self.facts:
-            self.reading.note(f"the {meaning} is {self.facts[meaning]}, from outside the table")
+            self.reading.note(
+                f"the {meaning} is {self.facts[meaning]}, from the text around the table"
+            )
             fact = self.facts[meaning]
             if isinstance(fact, str) and is_number(fact) and self.number(fact) is None:
                 fact = fact.translate(str.maketrans(".,", ",."))  # Titles may differ in their mark.
