@@ -86,7 +86,7 @@ def spx() -> Iterator[Row]:
 @benchmark
 def tolerance() -> Iterator[Row]:
     truth, goal = float(true_price(CASE2, CALL)), 2e-5
-    work, paths, first = at_our_best(ivi.price, (CASE2, CALL), truth, goal, **_EXACT)
+    work, label, first = at_our_best(ivi.price, (CASE2, CALL), truth, goal, **_EXACT)
 
     def searched(key: Any) -> Any:
         return ivi.price_to_tolerance(key, CASE2, CALL, tolerance=goal, scheme="fastest").value
@@ -98,7 +98,7 @@ def tolerance() -> Iterator[Row]:
         work, lambda: list(map(searched, KEYS)), lambda: _pyfeng_runs(scheme, steps), rounds=5
     )
     peer = f"PyFENG `{scheme}`, steps: {steps}, 1 thread", theirs.scaled(share)
-    yield speedup(f"A call to 2e-5 of spot, {paths:,} paths", ours._replace(first=first), *peer, 15)
+    yield speedup(f"A call to 2e-5 of spot, {label}", ours._replace(first=first), *peer, 15)
     search = Timing(search.scaled(1 / len(KEYS)).rounds)
     yield speedup("The same by `price_to_tolerance`, which finds its own paths", search, *peer, 15)
 
@@ -165,7 +165,8 @@ def barrier() -> Iterator[Row]:
 
 @benchmark
 def american() -> Iterator[Row]:
-    ours = at_our_best(ivi.price, (PUT_MODEL, PUT, MARKET), _AMERICAN, goal := 1e-3 * _AMERICAN)
+    goal, options = 1e-3 * _AMERICAN, {"steps": 64, "control": "model", "sobol": True}
+    ours = at_our_best(ivi.price, (PUT_MODEL, PUT, MARKET), _AMERICAN, goal, **options)
     size = _coarsest(_american_by_finite_differences, _AMERICAN, goal)
     peer = f"QuantLib's finite differences, extrapolated from {size} by {2 * size} by {size}"
     theirs = functools.partial(_american_by_finite_differences, size)

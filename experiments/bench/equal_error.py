@@ -11,7 +11,7 @@ import QuantLib as ql
 
 import ivi_jax as ivi
 from experiments.bench.rows import Row, speedup
-from experiments.bench.timing import Work, once, race
+from experiments.bench.timing import Work, once, race, require_agreement
 
 KEYS = list(jax.random.split(jax.random.key(0), 32))
 _SIZES = [2**power for power in range(9, 23)]
@@ -24,7 +24,7 @@ Simulation = Callable[..., ql.Instrument]
 
 class Ours(NamedTuple):
     work: Work
-    paths: int
+    label: str
     first: float  # The seconds of the call that compiled.
 
 
@@ -41,7 +41,10 @@ def error_over_keys(value: Callable[[jax.Array], Any], truth: float) -> float:
 def at_our_best(
     function: Callable[..., Any], terms: tuple[Any, ...], truth: float, goal: float, **options: Any
 ) -> Ours:
-    """`price` or `greeks`, with the first power of 2 of paths that gives the price to `goal`."""
+    """`price` or `greeks`, with the first power of 2 of paths that gives the price to `goal`.
+
+    It runs under `jit`, with all its inputs traced, if that is quicker.
+    """
 
     def called(function: Callable[..., Any], paths: int, key: jax.Array = KEYS[0]) -> Any:
         return function(key, *terms, paths=paths, **options)
@@ -49,15 +52,24 @@ def at_our_best(
     first = once(lambda: called(function, 2**14)).seconds
     for paths in _SIZES:
         if error_over_keys(lambda key, n=paths: called(ivi.price, n, key).value, truth) <= goal:
-            return Ours(functools.partial(called, function, paths), paths, first)
-    raise SystemExit(f"an error of {goal:g} is out of reach")
+            break
+    else:
+        raise SystemExit(f"an error of {goal:g} is out of reach")
+    plain = functools.partial(called, function, paths)
+    jitted = jax.jit(functools.partial(function, paths=paths, **options))
+    inside = functools.partial(jitted, KEYS[0], *jax.device_put(terms))
+    alone, under_jit = race(plain, inside, rounds=3)
+    require_agreement("jit", *(jax.tree.leaves(x.result)[0] for x in (alone, under_jit)), goal / 2)
+    if under_jit.seconds < alone.seconds:
+        return Ours(inside, f"{paths:,} paths under `jit`", under_jit.first)
+    return Ours(plain, f"{paths:,} paths", first)
 
 
 def at_equal_error(
     name: str, ours: Ours, peer: str, work: Work, target: float | None = None
 ) -> Row:
     own, theirs = race(ours.work, work, rounds=5)
-    name, own = f"{name}, {ours.paths:,} paths", own._replace(first=ours.first)
+    name, own = f"{name}, {ours.label}", own._replace(first=ours.first)
     return speedup(name, own, f"{peer}, 1 thread", theirs, target)
 
 

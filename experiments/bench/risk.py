@@ -45,8 +45,11 @@ def three_indices() -> Iterator[Row]:
             command(f"calibrate docs/synthetic_{chain}.csv --model lsv -o {name}.json")
         words = "risk docs/several.toml docs/several_book.csv --json"
         cold, cached = command(words), command(words)
-    open("/tmp/s/three.json","w").write(cached.result)
-    yield alone("`ivi-jax risk` of a quanto note on 3 indices under LSV", cached._replace(first=cold.seconds))
+    open("/tmp/s/three.json", "w").write(cached.result)
+    yield alone(
+        "`ivi-jax risk` of a quanto note on 3 indices under LSV",
+        cached._replace(first=cold.seconds),
+    )
 
 
 @benchmark

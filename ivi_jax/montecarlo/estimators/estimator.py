@@ -42,7 +42,7 @@ from ivi_jax.montecarlo.random.noise import PseudoRandom, seed_of
 from ivi_jax.montecarlo.settings import Settings
 from ivi_jax.request.request import Request
 from ivi_jax.request.step_limits import admissible
-from ivi_jax.runtime.programs import is_outermost, program
+from ivi_jax.runtime.programs import SMALL_KERNELS, is_outermost, program
 
 _PILOT_PATHS, _PILOT_SEED = (2**10, 2**13), np.uint32(0x85EBCA6B)
 # A hedge's pilot run: its fewest and most paths, and the budget of numbers that they store.
@@ -116,7 +116,7 @@ def _hedges(inputs: Inputs, settings: Settings, read: Readout, work: Work) -> li
     return learn_hedges(samples, ends, inputs.request.schedule.rows, instruments)
 
 
-@program("settings")
+@program("settings", options=SMALL_KERNELS)  # Its few paths take less time than its compiling.
 def _regressions(
     seed: Array, levels: list[GridInputs], request: Request, settings: Settings
 ) -> list[Regression]:
