@@ -193,7 +193,7 @@ def random_contract(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_random_contracts_on_the_real_fits(seed):
     model, option, market = random_contract(seed)
-    paths = 2**16 if model.kappa > 20 else 2**14  # Under the fastest fits, gamma is the noisiest.
+    paths = 2**18 if model.kappa > 20 else 2**14  # Under the fastest fits, gamma is the noisiest.
     truth = by_finite_differences(model, option, market)
     found = six_greeks(model, option, market, paths)
     payoff = max((market.spot - 100) * (1 if option.is_call else -1), 0)

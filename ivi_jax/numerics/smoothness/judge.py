@@ -93,7 +93,7 @@ def _apply(equation: Any, inputs: list[Facts], knows_callers: bool) -> list[Fact
         branches = [_run(branch, inputs[1:], knows_callers) for branch in params["branches"]]
         return [_chosen_by(inputs[0], _either(*cases)) for cases in zip(*branches, strict=True)]
     if name == "scan":
-        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+        first, last = _carry_of(equation)
         slices = [x._replace(series=None) for x in inputs[last:]]
         return _loop(params["jaxpr"], inputs[:first], inputs[first:last], slices, knows_callers)
     if name == "while":
@@ -102,6 +102,19 @@ def _apply(equation: Any, inputs: list[Facts], knows_callers: bool) -> list[Fact
         (goes_on,) = _run(params["cond_jaxpr"], [*inputs[:first], *carry], knows_callers)
         return [_chosen_by(goes_on, x) for x in carry]
     return [_primitive(equation, position, inputs) for position in range(len(equation.outvars))]
+
+
+def _carry_of(scan: Any) -> tuple[int, int]:
+    """Where a scan's carry starts and ends among its inputs.
+
+    JAX's releases record that differently. In all, only what is scanned over loses an axis inside.
+    """
+    body = getattr(scan.params["jaxpr"], "jaxpr", scan.params["jaxpr"])
+    last, carried = (
+        sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
+        for outer, inner in ((scan.invars, body.invars), (scan.outvars, body.outvars))
+    )
+    return last - carried, last
 
 
 def _chosen_by(choice: Facts, result: Facts) -> Facts:
@@ -119,8 +132,8 @@ def _call(name: str, body: Any, inputs: list[Facts], knows_callers: bool) -> lis
         unknown = Facts(ANY, fault=operations.unknown(rule))
         return [_inheriting(unknown, inputs)] * len(jaxpr.outvars)
     # JAX caches its own functions with the traceback of whoever called them first.
-    is_logsumexp = jaxpr.debug_info.func_name == "logsumexp"
-    return _run(body, inputs, knows_callers and (is_logsumexp or not is_from_jax))
+    may_give_sign = jaxpr.debug_info.func_name in operations.LOGSUMEXP
+    return _run(body, inputs, knows_callers and (may_give_sign or not is_from_jax))
 
 
 def _loop(

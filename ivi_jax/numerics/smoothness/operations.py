@@ -49,11 +49,13 @@ _DOMAINS = {  # Smooth strictly inside these.
 }
 _POWERS = {"sqrt": 0.5, "cbrt": 1 / 3, "rsqrt": -0.5, "log": 0.0}
 
+LOGSUMEXP = "logsumexp", "_logsumexp_impl"  # With weights it can return a sign, which jumps.
+
 # JAX writes these smooth functions with comparisons and maxima, for accuracy alone.
 _SMOOTH_FUNCTIONS = {
     **dict.fromkeys(["softmax", "ndtr"], FRACTION),
     **dict.fromkeys(["log_softmax", "log_ndtr", "log_sigmoid"], NEGATIVE),
-    **dict.fromkeys(["logsumexp", "logaddexp", "logaddexp2", "_logaddexp2"], ANY),
+    **dict.fromkeys([*LOGSUMEXP, "logaddexp", "logaddexp2", "_logaddexp2"], ANY),
     "softplus": POSITIVE,
 }
 _JAX = str(Path(jax.__file__).parent / "_")[:-1]
@@ -108,14 +110,14 @@ def is_from_jax(jaxpr: Any) -> bool:
 def range_of_smooth_function(jaxpr: Any) -> Range | None:
     """The range of `jaxpr`, if it is one of JAX's smooth functions."""
     name = jaxpr.debug_info.func_name
-    # With weights, logsumexp can return a sign, so its body is read instead.
-    return _SMOOTH_FUNCTIONS.get(name) if is_from_jax(jaxpr) and name != "logsumexp" else None
+    return _SMOOTH_FUNCTIONS.get(name) if is_from_jax(jaxpr) and name not in LOGSUMEXP else None
 
 
 def range_of_smooth_caller(equation: Any) -> Range | None:
     """The range of a smooth function of JAX that was inlined, found from the traceback."""
     traceback, found = equation.source_info.traceback, None
-    if traceback is None or equation.primitive.name == "sign":
+    # Any sign must be seen, also as the second result of a call.
+    if traceback is None or equation.primitive.name == "sign" or len(equation.outvars) > 1:
         return None
     for code in traceback.raw_frames()[0]:
         if not code.co_filename.startswith(_JAX):
