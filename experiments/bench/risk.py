@@ -45,11 +45,13 @@ def three_indices() -> Iterator[Row]:
             command(f"calibrate docs/synthetic_{chain}.csv --model lsv -o {name}.json")
         words = "risk docs/several.toml docs/several_book.csv --json"
         cold, cached = command(words), command(words)
-    open("/tmp/s/three.json", "w").write(cached.result)
-    yield alone(
-        "`ivi-jax risk` of a quanto note on 3 indices under LSV",
-        cached._replace(first=cold.seconds),
+    note = json.loads(cached.result)["trades"][0]
+    value, *deltas = (
+        note[f"{name}_stderr"] / abs(note[name])
+        for name in ("value", "delta_WEST", "delta_EAST", "delta_SOUTH")
     )
+    row = alone("`ivi-jax risk`, a quanto note on 3 indices", cached._replace(first=cold.seconds))
+    yield row._replace(figure=f"errors: value {value:.2%}, deltas up to {max(deltas):.0%}")
 
 
 @benchmark
