@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ivi_jax as ivi
+from ivi_jax.cli.reports.vegas import VegaReport
 from ivi_jax.desk.vega_hedge import liquid_hedge
 from ivi_jax.desk.vegas import QuoteVegas
 
@@ -50,3 +51,10 @@ def test_what_no_liquid_option_spans_is_reported():
 def test_no_vega_needs_no_hedge():
     hedge = liquid_hedge(vegas_of({}))
     assert (len(hedge.quotes), hedge.unhedged_share) == (0, 0)
+
+
+@pytest.mark.parametrize(("count", "noise", "is_noisy"), [(10, 0.001, False), (0, 1.0, True)])
+def test_the_report_says_when_noise_chose_the_hedge(count, noise, is_noisy, capsys):
+    fit = types.SimpleNamespace(expiries=[types.SimpleNamespace(label=str(x)) for x in TIMES])
+    VegaReport(fit, SURFACE, vegas_of({3 * 41 + 24: count}, noise).samples).show()
+    assert ("give more --paths" in capsys.readouterr().out) == is_noisy
