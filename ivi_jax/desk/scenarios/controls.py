@@ -16,26 +16,28 @@ from ivi_jax.montecarlo.estimators.controls import best_weights
 from ivi_jax.products.european import European, TerminalOption
 
 _SHARES_OF_LIFE = np.array([0.25, 0.5, 0.75, 1.0])
-_SCORES = np.array([-1.7, -0.7, 0.0, 0.5, 1.0])  # Log(strike / forward), in ATM deviations.
+_SCORES = np.array([-1.7, -0.7, 0.0, 0.5, 1.0, 1.5])  # Log(strike / forward), in ATM deviations.
 _RIDGE = 1e-3  # Regularises the regression, since the controls are many and nearly collinear.
+_SLIDE = 0.7  # How far the spot may move from the controls' strikes, in ATM deviations.
 _FARTHEST = 6.0  # A path is scaled down to keep each control within this many 95th percentiles.
 
 
 class Controls:
-    """The control variates: out-of-the-money Europeans, valued at today's spot after any move."""
+    """The control variates: Europeans that are out of the money today."""
 
-    def __init__(self, options: TerminalOption) -> None:
-        self.options = options
+    def __init__(self, options: TerminalOption, deviations: np.ndarray) -> None:
+        self.options, self._deviations = options, deviations
 
     @classmethod
     def for_lives(cls, lives: np.ndarray, smile: Smile, market: Market) -> "Controls":
-        """Five strikes at each of four maturities, spread over the trades' remaining `lives`."""
+        """Six strikes at each of four maturities, spread over the trades' remaining `lives`."""
         pooled = np.outer(lives, _SHARES_OF_LIFE)
         times = np.quantile(pooled, _SHARES_OF_LIFE, method="inverted_cdf")[:, None]
         forwards = np.asarray(market.forward(times))
-        strikes = forwards * np.exp(_SCORES * smile(forwards, times) * np.sqrt(times))
-        terms = np.broadcast_arrays(strikes, times, _SCORES >= 0)
-        return cls(as_arrays(European(*map(np.ravel, terms))))
+        deviations = smile(forwards, times) * np.sqrt(times)
+        terms = forwards * np.exp(_SCORES * deviations), times, _SCORES >= 0, deviations
+        *terms_of_options, deviations = map(np.ravel, np.broadcast_arrays(*terms))
+        return cls(as_arrays(European(*terms_of_options)), deviations)
 
     def __len__(self) -> int:
         return len(self.options.strike)
@@ -45,12 +47,22 @@ class Controls:
         terms = self.options.strike, self.options.maturity + elapsed, self.options.is_call
         return [as_arrays(European(*own)) for own in zip(*terms, strict=True)]
 
+    def scales(self, move: Move) -> np.ndarray:
+        """The multiple of the moved spot at which each is valued.
+
+        It is 1 for a bump under sticky strike: the strikes stay, as the trades' do, so that the
+        controls have the same errors in delta and gamma. A wider move takes them along with the
+        spot, or some would have only a few paths in the money.
+        """
+        farthest = min(move.reach, _SLIDE) * self._deviations
+        return np.asarray(np.exp(np.clip(move.spot, -farthest, farthest) - move.spot))
+
     def prices(self, fitted: Fitted, move: Move) -> np.ndarray:
-        options, ratio = self.options, np.exp(move.spot)
+        options, scales = self.options, self.scales(move)
         moved = options.replace(
-            strike=ratio * options.strike, maturity=move.clock(options.maturity)
+            strike=options.strike / scales, maturity=move.clock(options.maturity)
         )
-        return np.asarray(fitted.europeans(moved)) / ratio
+        return np.asarray(scales * fitted.europeans(moved))
 
 
 def robust_weights(

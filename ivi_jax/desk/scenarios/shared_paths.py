@@ -65,8 +65,8 @@ class SharedPaths:
         `nodes` is the most columns of `scales` in any call, so that all share one compiled program.
         """
         request, count = self._moved(move, fitted.model, fitted.market), len(scales)
-        of_control = np.exp(-move.spot) * np.eye(1, scales.shape[1])
-        scales = np.vstack([scales, np.tile(of_control, (len(self.controls), 1))])
+        of_controls = np.outer(self.controls.scales(move), np.eye(1, scales.shape[1]))
+        scales = np.vstack([scales, of_controls])
         if move.is_bump:
             request = request._replace(products=(self._with_policies(count, nodes),))
         found = []
