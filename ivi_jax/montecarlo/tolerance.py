@@ -116,27 +116,32 @@ def price_to_tolerance(
     if is_traced((key, request, tolerance)):
         raise InputError("price_to_tolerance cannot be traced: pass its .settings to price")
     limit = require_positive("tolerance", tolerance)
-    stepper = _stepper(request, scheme)
-    search = _Search(key, request, stepper, limit, require_count("budget", budget, most=2**62))
-    estimate, bias, remark = search.run()
+    steppers, most = _steppers(request, scheme), require_count("budget", budget, most=2**62)
+    spent = 0
+    for stepper in steppers:
+        search = _Search(key, request, stepper, limit, most, spent)
+        (estimate, bias, remark), spent = search.run(), search.spent
+        if not (lacks_digits := search.lacks_digits(estimate)):
+            break
     error = float(np.max(np.hypot(estimate.stderr, bias)))
-    floor = _EXACT_ACCURACY * float(np.max(np.abs(estimate.value))) if stepper.is_exact else 0.0
-    converged = error <= search.tolerance and floor <= search.tolerance
+    converged = error <= search.tolerance and not lacks_digits
     message = f"the estimated error is {error:.2g}, for a tolerance of {search.tolerance:.2g}"
     message += remark + f"; {_POLICY_LOSS}" * needs_policies(request)
-    if floor > search.tolerance:
+    if lacks_digits:
         warn(message := f'the exact scheme gives only five digits, so use scheme="ivi": {message}')
     elif not converged:
         cause = "the budget ran out" if math.isfinite(error) else "the error could not be estimated"
-        warn(message := f"{cause} after {search.spent:.2g} path-steps of {budget:.2g}: {message}")
+        warn(message := f"{cause} after {spent:.2g} path-steps of {budget:.2g}: {message}")
     return ToleranceEstimate(*estimate, jax.device_put(bias), search.settings, converged, message)
 
 
-def _stepper(request: Request, scheme: str) -> Stepper:
+def _steppers(request: Request, scheme: str) -> list[Stepper]:
+    """Those to try in turn, until one has enough digits."""
     require_choice("scheme", scheme, ("ivi", "exact", "fastest"))
+    names = [scheme]
     if scheme == "fastest":
-        scheme = "exact" if _exact_scheme_wins(request) else "ivi"
-    return stepper_of(request.process, scheme)
+        names = ["exact", "ivi"] if _exact_scheme_wins(request) else ["ivi"]
+    return [stepper_of(request.process, name) for name in names]
 
 
 def _exact_scheme_wins(request: Request) -> bool:
@@ -149,19 +154,24 @@ def _exact_scheme_wins(request: Request) -> bool:
 
 class _Search:
     def __init__(
-        self, key: jax.Array, request: Request, stepper: Stepper, tolerance: float, budget: int
+        self,
+        key: jax.Array,
+        request: Request,
+        stepper: Stepper,
+        tolerance: float,
+        budget: int,
+        spent: int,
     ) -> None:
         if is_unbiased(request, stepper):
             request = one_step_between_dates(request)
         self.key, self.request, self.tolerance, self.budget = key, request, tolerance, budget
         self.arguments = request.model, request.products[0], request.market
-        self.spent, self.runs = 0, 0
+        self.stepper, self.spent, self.runs = stepper, spent, 0
         self.settings: dict[str, Any] = {"paths": _PILOT_PATHS, "sobol": True, "extrapolate": True}
         self.settings["steps"] = _power_of_two(fewest_steps(request, stepper) or 1)
-        self.draws, grid = stepper.draws, request.grid.stepping.grid
         if stepper.is_exact:
             self.settings |= {"scheme": "exact", "paths": _PILOT_PATHS // 4}
-        if grid != "even":
+        if (grid := request.grid.stepping.grid) != "even":
             self.settings["grid"] = grid
         if request.is_local():  # Its noise is spread over too many steps for Sobol points.
             self.settings["sobol"] = False
@@ -182,8 +192,13 @@ class _Search:
         estimate = self._to_noise(0.9 * self.tolerance)
         return estimate, np.zeros(estimate.value.shape), f"; as for the bias, {known.method}"
 
+    def lacks_digits(self, estimate: Estimate[Any]) -> bool:
+        """Whether the scheme itself is too coarse for the tolerance, however many paths it has."""
+        floor = _EXACT_ACCURACY * float(np.max(np.abs(estimate.value)))
+        return self.stepper.is_exact and floor > self.tolerance
+
     def _cost(self, paths: int, steps: int) -> int:
-        draws = (3 if self.settings["extrapolate"] else 1) * self.draws * steps
+        draws = (3 if self.settings["extrapolate"] else 1) * self.stepper.draws * steps
         return paths * draws * self.request.grid.ends.size
 
     def _affordable(self, paths: int, steps: int) -> bool:
@@ -211,7 +226,7 @@ class _Search:
             if 1 < excess < _WORTH_POOLING and self._affordable(2 * paths, steps):
                 estimate, self.settings["paths"] = _pooled(estimate, self._run()), 2 * paths
                 paths, excess = 2 * paths, float(np.max(np.asarray(estimate.stderr) / target))
-            if not excess > 1:
+            if not excess > 1 or self.lacks_digits(estimate):
                 return estimate
             # With Sobol points the error tends to fall faster than 1 / sqrt(paths).
             power, most = (1.5, 32) if self.settings["sobol"] else (2, 1024)

@@ -76,17 +76,31 @@ def log_moment_of_a_step(fit, years, z):
     return joint - z * rho * (end + kappa * u) / sigma
 
 
-@pytest.mark.parametrize("years", [1 / 365, 1.0, 5.0])
-def test_the_series_leaves_a_european_almost_no_bias(years, monkeypatch):
-    """By Lewis's formula, for the gap between two laws."""
+@pytest.fixture
+def bias_of_a_step(monkeypatch):
+    """A European's largest, in units of the spot: Lewis's formula for the gap between two laws."""
     monkeypatch.setattr("ivi_jax.schemes.exact._plain", lambda x: x)
     t, spacing = np.linspace(0, 12, 8001, retstep=True)
     z, strikes = 0.5 + 0.5j * np.sinh(t), np.array([[0.7], [1.0], [1.4]])
-    for name, fit in FITS.items():
+
+    def bias(fit, years):
         phi, psi = heston_interval(fit, years, z, 0.0)
         gap = np.exp(phi + psi * fit[0]) - np.exp(log_moment_of_a_step(fit, np.array([years]), z))
-        bias = np.trapezoid((gap * strikes ** (1 - z)).real * 2 / np.cosh(t), dx=spacing) / np.pi
-        assert abs(bias).max() < 2e-6, name
+        each = np.trapezoid((gap * strikes ** (1 - z)).real * 2 / np.cosh(t), dx=spacing) / np.pi
+        return abs(each).max()
+
+    return bias
+
+
+@pytest.mark.parametrize("years", [1 / 365, 1.0, 5.0])
+def test_the_series_leaves_a_european_almost_no_bias(years, bias_of_a_step):
+    for name, fit in FITS.items():
+        assert bias_of_a_step(fit, years) < 2e-6, name
+
+
+def test_the_limit_on_a_step_is_what_keeps_a_wild_variance_unbiased(bias_of_a_step):
+    refused, longest = (bias_of_a_step(tuple(vars(WILD).values()), x) for x in (10.0, 1 / 3))
+    assert 30 * longest < 2e-6 < refused, (longest, refused)
 
 
 def products_to(maturity):
@@ -196,7 +210,11 @@ def test_a_tolerance_holds_for_a_put_that_few_paths_reach(fit, put, scheme):
 def test_a_tolerance_past_five_digits_is_not_claimed():
     terms = ivi.Heston(0.04, 10.0, 0.09, 1e-4, -0.9), ivi.VarianceSwap(30.0)
     with pytest.warns(ivi.IviWarning, match="only five digits"):
-        assert not ivi.price_to_tolerance(KEY, *terms, tolerance=1e-6, scheme="exact").converged
+        exact = ivi.price_to_tolerance(KEY, *terms, tolerance=5e-7, scheme="exact")
+    assert (exact.converged, exact.settings["paths"]) == (False, 2**12)
+    found = ivi.price_to_tolerance(KEY, *terms, tolerance=5e-7, scheme="fastest")
+    assert (found.converged, "scheme" in found.settings) == (True, False)
+    assert_agrees(found, 0.09 * 30 + (0.04 - 0.09) / 10, cap=5e-7)
 
 
 @pytest.mark.parametrize("scheme", ["exact", "qe"])
