@@ -1,6 +1,7 @@
 """What every later release must keep: the interface, the stored formats, and the layers."""
 
 import ast
+import functools
 import inspect
 import json
 import tomllib
@@ -63,6 +64,7 @@ def interface():
     yield from (f"[{each.section}] {each.key} --{each.flag or each.key}" for each in OPTIONS)
 
 
+@functools.cache
 def released():
     return [line for name in RELEASES for line in (DATA / name).read_text().splitlines()]
 
@@ -85,16 +87,22 @@ def parameters(line):
     return positional, {name: x and ast.unparse(x) for name, x in each} | rest
 
 
+def is_retuned(line, name, default):
+    """The released defaults that have changed. Each sets how a result is found, not what it is."""
+    is_leverage = line.startswith("calibrate_leverage(")
+    retuned = [("steps", "None")] + is_leverage * [("paths", str(2**18))]
+    return (name, default) in retuned
+
+
 def allows(new, old):
     """Whether each call of the signature `old` is one of `new`, with the same meaning."""
     (order, defaults), (old_order, old_defaults) = parameters(new), parameters(old)
-    may_be_tuned = "steps", "paths"
 
     def is_kept(name, default):
         if name not in defaults or default is None:
             return name in defaults
         own = (defaults[name] or "").replace(", cash_dividends=None", "")
-        return default in (own, defaults[name]) or (name in may_be_tuned and own != "")
+        return default in (own, defaults[name]) or is_retuned(new, name, own)
 
     return (
         order[: len(old_order)] == old_order
@@ -114,6 +122,11 @@ def test_every_released_call_is_still_allowed():
 def test_a_break_of_a_signature_would_be_seen(new):
     assert allows("f(a, b=0, c=1, *, d=2)", "f(a, b, c=1)")
     assert not allows(f"f({new})", "f(a, b, c=1)")
+
+
+@pytest.mark.parametrize("name", ["steps", "paths"])
+def test_a_new_default_size_would_be_seen(name):
+    assert not allows(f"f({name}=262144)", f"f({name}=64)")
 
 
 @pytest.mark.parametrize("name", ["v1", "v2", "v2_lsv", "v3"])
