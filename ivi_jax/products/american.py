@@ -14,7 +14,7 @@ import numpy as np
 
 from ivi_jax.checks.data import Array, Field, Real, field, is_traced, namespace
 from ivi_jax.checks.rules import Rule, non_negative, schedule
-from ivi_jax.market import Market, growth
+from ivi_jax.market import Market, cash_paid, ex_dividend_times, growth
 from ivi_jax.numerics import lognormal
 from ivi_jax.numerics.likelihood_ratio import tilt_near_boundary
 from ivi_jax.numerics.smoothness.judge import JUMPING, Flaw
@@ -186,6 +186,8 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         carry = -np.log(cash * growth(market, last) if option.is_call else cash)
         if carry <= 0 or option.strike == 0:  # Exercise hardly ever pays.
             return Leeway(deviation, last)
+        if self.is_american and not option.is_call:
+            first = _first_exercise_of_a_put(float(option.strike), last, market)
         beyond = min(0.8 * deviation, 0.7 * np.log1p(deviation**2 / (2 * carry)))
         out_of_the_money = np.log(option.strike / market.spot) * (1 if option.is_call else -1)
         # Even at the boundary only gamma jumps, so the bumps need not vanish.
@@ -364,3 +366,12 @@ class ExerciseContract(Contract[Any], HasExercisePolicy, ConditionsOnSurvival, F
         if self.is_premium:
             value -= last.date.discount * jnp.maximum(sign * (jnp.exp(last.log_spot) - strike), 0)
         return value, path.date.time[jnp.where(at_once, last_leg, leg), 0]
+
+
+def _first_exercise_of_a_put(strike: float, maturity: float, market: Market) -> float:
+    """The holder waits for as long as coming cash dividends outweigh the interest on the strike."""
+    times = ex_dividend_times(market)
+    times = np.r_[0.0, times[times <= maturity]]
+    drops = np.diff(cash_paid(market, times), prepend=0.0) * growth(market, times)
+    discounts = np.asarray(market.discount(times))
+    return float(times[np.argmax(strike * discounts + np.cumsum(drops * discounts))])

@@ -12,6 +12,7 @@ from ivi_jax.desk.explain import _revised
 from ivi_jax.market import DAY, with_scaled_cash
 from tests.oracles.local_vol import by_backward_equation
 from tests.oracles.stock import (
+    QUARTERLY,
     RATE,
     SPOT,
     TODAY,
@@ -28,9 +29,10 @@ SKEWED = ivi.LocalVol(ivi.SpotTable.of(lambda t, s: VOL * (s / SPOT) ** -0.5, [1
 
 
 @functools.cache
-def stock_fit():
-    hints = {"exercise": "american", "rate": RATE, "cash_dividends": MARKET.cash_dividends}
-    return ivi.calibrate(ivi.read_quotes(stock_chain(), **hints), model=ivi.LocalVol)
+def stock_fit(dividends=QUARTERLY):
+    cash, chain = market_with(dividends).cash_dividends, stock_chain(dividends=dividends)
+    surface = ivi.read_quotes(chain, exercise="american", rate=RATE, cash_dividends=cash)
+    return ivi.calibrate(surface, model=ivi.LocalVol)
 
 
 @pytest.mark.parametrize("dividends", [((91, 3.0), (273, 3.0)), ((365, 5.0),), ((1, 5.0),)])
@@ -99,9 +101,9 @@ def test_an_explanation_takes_the_later_amounts_and_warns_of_new_dates():
         np.testing.assert_array_equal(_revised(MARKET, later, DAY, 1.0).amounts, [1, 2, 0, 3])
 
 
-def by_fitting_again(trades, sticky):
+def by_fitting_again(trades, sticky, *dividends):
     """Rows of price, delta, gamma, vega, theta, and the derivative in the dividends."""
-    fit = stock_fit()
+    fit = stock_fit(*dividends)
     old, cash = fit.surface, fit.market.cash_dividends
 
     def values(scale=1.0, vol=0.0, elapsed=0.0, factor=1.0):
@@ -121,8 +123,8 @@ def by_fitting_again(trades, sticky):
     return np.array([price, (up - down) / 2, up - 2 * price + down, vega, theta, in_cash])
 
 
-def risk_rows(trades, sticky):
-    results = zip(*ivi.risk(KEY, stock_fit(), trades, sticky=sticky), strict=True)
+def risk_rows(trades, sticky, *dividends):
+    results = zip(*ivi.risk(KEY, stock_fit(*dividends), trades, sticky=sticky), strict=True)
     return [np.transpose([[*x[:5], x.model.cash_dividends] for x in each]) for each in results]
 
 
@@ -139,6 +141,13 @@ def test_the_risk_of_americans_and_a_barrier(sticky):
     trades.append(ivi.Barrier(100.0, 0.5, 120.0, "up-and-out"))
     truth, caps = by_fitting_again(trades, sticky), np.repeat([0.02, 0.01, 0.004, 0.5, 1, 0.1], 3)
     assert_agrees(risk_rows(trades, sticky), truth, caps, slack=0.005 * abs(truth).ravel())
+
+
+@pytest.mark.validation
+def test_a_puts_delta_and_gamma_stay_quiet_just_before_a_dividend():
+    terms = [ivi.American(x, 0.5, False) for x in (100.0, 110.0)], "strike", ((2, 3.0), (93, 3.0))
+    found, truth = np.array(risk_rows(*terms))[:, :3], by_fitting_again(*terms)[:3]
+    assert_agrees(found, truth, np.repeat([0.02, 0.01, 0.004], 2), slack=0.005 * abs(truth).ravel())
 
 
 @pytest.mark.validation
