@@ -194,8 +194,7 @@ class _Search:
 
     def lacks_digits(self, estimate: Estimate[Any]) -> bool:
         """Whether the scheme itself is too coarse for the tolerance, however many paths it has."""
-        floor = _EXACT_ACCURACY * float(np.max(np.abs(estimate.value)))
-        return self.stepper.is_exact and floor > self.tolerance
+        return self.stepper.is_exact and _exact_schemes_error(estimate) > self.tolerance
 
     def _cost(self, paths: int, steps: int) -> int:
         draws = (3 if self.settings["extrapolate"] else 1) * self.stepper.draws * steps
@@ -222,11 +221,13 @@ class _Search:
             ):
                 self.settings["paths"] = _SURE_PATHS
                 continue
+            if self.lacks_digits(estimate):
+                target = _exact_schemes_error(estimate)
             excess = float(np.max(np.asarray(estimate.stderr) / target))
             if 1 < excess < _WORTH_POOLING and self._affordable(2 * paths, steps):
                 estimate, self.settings["paths"] = _pooled(estimate, self._run()), 2 * paths
                 paths, excess = 2 * paths, float(np.max(np.asarray(estimate.stderr) / target))
-            if not excess > 1 or self.lacks_digits(estimate):
+            if not excess > 1:
                 return estimate
             # With Sobol points the error tends to fall faster than 1 / sqrt(paths).
             power, most = (1.5, 32) if self.settings["sobol"] else (2, 1024)
@@ -268,10 +269,14 @@ class _Search:
                 _, mean, error, _ = self.bias.fitted(steps[:-4:-1], runs[:-4:-1])
                 bias = np.copysign(np.hypot(mean, error), mean)
             enough = (abs(bias) <= _BIAS_SHARE * self.tolerance).all()
-            hopeless = not np.isfinite(estimate.value).all()
+            hopeless = not np.isfinite(estimate.value).all() or self.lacks_digits(estimate)
             if enough or hopeless or not self._affordable(self.settings["paths"], 2 * steps[-1]):
                 return estimate, bias
             self.settings["steps"] *= 2
+
+
+def _exact_schemes_error(estimate: Estimate[Any]) -> float:
+    return _EXACT_ACCURACY * float(np.max(np.abs(estimate.value)))
 
 
 def _is_doubtful(estimate: Estimate[Any]) -> bool:

@@ -372,6 +372,8 @@ def _first_exercise_of_a_put(strike: float, maturity: float, market: Market) -> 
     """The holder waits for as long as coming cash dividends outweigh the interest on the strike."""
     times = ex_dividend_times(market)
     times = np.r_[0.0, times[times <= maturity]]
-    drops = np.diff(cash_paid(market, times), prepend=0.0) * growth(market, times)
-    discounts = np.asarray(market.discount(times))
-    return float(times[np.argmax(strike * discounts + np.cumsum(drops * discounts))])
+    discounts, grown = np.asarray([market.discount(times), growth(market, times)])
+    cash = np.cumsum(np.diff(cash_paid(market, times), prepend=0.0) * grown * discounts)
+    # A negative yield costs the holder too, and most where the spot is as high as the strike.
+    lost = strike * np.maximum(grown * discounts - 1, 0)
+    return float(times[np.argmax(strike * discounts + cash - lost)])

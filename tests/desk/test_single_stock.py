@@ -10,6 +10,7 @@ import pytest
 import ivi_jax as ivi
 from ivi_jax.desk.explain import _revised
 from ivi_jax.market import DAY, with_scaled_cash
+from ivi_jax.products.american import _first_exercise_of_a_put
 from tests.oracles.local_vol import by_backward_equation
 from tests.oracles.stock import (
     QUARTERLY,
@@ -141,6 +142,18 @@ def test_the_risk_of_americans_and_a_barrier(sticky):
     trades.append(ivi.Barrier(100.0, 0.5, 120.0, "up-and-out"))
     truth, caps = by_fitting_again(trades, sticky), np.repeat([0.02, 0.01, 0.004, 0.5, 1, 0.1], 3)
     assert_agrees(risk_rows(trades, sticky), truth, caps, slack=0.005 * abs(truth).ravel())
+
+
+@pytest.mark.parametrize(
+    ("cash", "borrow", "days"),
+    [(1.4, 0.0, 0), (1.6, 0.0, 182), (1.6, -0.02, 0), (2.6, -0.02, 182)],
+)
+def test_a_put_is_held_for_a_dividend_that_outweighs_its_interest(cash, borrow, days):
+    """The strike earns 1.5 in the half year."""
+    dividends = ((182, cash),)
+    assert _first_exercise_of_a_put(100.0, 1.0, market_with(dividends, borrow)) == days / 365
+    deep = stock_option(365, 200.0, -1, ((182, 2 * cash),), borrow)  # The same, at a spot of 50.
+    assert (deep < 100.001) == (days == 0)
 
 
 @pytest.mark.validation

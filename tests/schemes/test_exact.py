@@ -217,6 +217,14 @@ def test_a_tolerance_past_five_digits_is_not_claimed():
     assert_agrees(found, 0.09 * 30 + (0.04 - 0.09) / 10, cap=5e-7)
 
 
+@pytest.mark.validation
+def test_past_five_digits_the_exact_scheme_still_gives_those_five():
+    call = CALL.replace(strike=50.0)
+    with pytest.warns(ivi.IviWarning, match="only five digits"):
+        found = ivi.price_to_tolerance(KEY, MODEL, call, MARKET, tolerance=1e-7, scheme="exact")
+    assert_agrees(found, truth := true_price(MODEL, call, MARKET), cap=1.01e-5 * truth)
+
+
 @pytest.mark.parametrize("scheme", ["exact", "qe"])
 def test_the_derivative_in_a_dividends_time_is_refused(scheme):
     def value(times):

@@ -50,9 +50,9 @@ class Controls:
     def scales(self, move: Move) -> np.ndarray:
         """The multiple of the moved spot at which each is valued.
 
-        It is 1 for a bump under sticky strike: the strikes stay, as the trades' do, so that the
-        controls have the same errors in delta and gamma. A wider move takes them along with the
-        spot, or some would have only a few paths in the money.
+        Under sticky strike it is 1 until the spot has moved by `_SLIDE` deviations: its strike
+        stays, as a trade's does, so the two have the same errors in delta and gamma. Beyond that it
+        follows the spot, or few paths might end in the money. Under moneyness it always does.
         """
         farthest = min(move.reach, _SLIDE) * self._deviations
         return np.asarray(np.exp(np.clip(move.spot, -farthest, farthest) - move.spot))
